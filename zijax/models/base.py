@@ -1,0 +1,22 @@
+"""A model: the distribution that the engine fits, with what a fitted one can report."""
+
+import abc
+
+from zijax.families.base import Distribution, Predictors, Values
+
+
+class Model(Distribution):
+    """A base family with some inflation applied to it."""
+
+    @property
+    def concave(self) -> bool:
+        """Whether the log-likelihood is known to have one maximum, so that one start is enough."""
+        return False
+
+    @abc.abstractmethod
+    def quantities(self, at: Predictors) -> dict[str, Values]:
+        """What `predict` can give, by name. It always holds `mean` and `variance`."""
+
+    def degeneracy(self, means: dict[str, Values]) -> Values | bool:
+        """Whether responses with these `start_statistics` leave nothing to fit: all are zero."""
+        return means["zero"] >= 1
