@@ -2,13 +2,13 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
-Values = Float[Array, "..."]
+from zijax.numerics.elementary import Values
 
 Predictors = Mapping[str, Values]
 """One array for each of a distribution's `parts`, and `"trials"` if it has them.
@@ -20,6 +20,11 @@ The arrays share one floating dtype and broadcast against each other.
 def role_of(part: str) -> str:
     """The argument that gives a part its design: `zero:5` follows `zero`, `tau1` follows `tau`."""
     return part.split(":")[0].rstrip("0123456789")
+
+
+def positive_mean(means: Mapping[str, Values], name: str) -> Values:
+    """The mean over non-zero responses of a start statistic that is 0 at y = 0."""
+    return means[name] / (1 - means["zero"])
 
 
 class Rule(NamedTuple):
@@ -37,8 +42,15 @@ class Distribution(eqx.Module):
     by `event_shape`. Array fields are traced under jit; other fields must be hashable.
     """
 
-    needs_trials: ClassVar[bool] = False
-    discrete: ClassVar[bool] = True
+    @property
+    def needs_trials(self) -> bool:
+        """Whether each row has a known number of trials."""
+        return False
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the response is a count."""
+        return True
 
     @property
     def name(self) -> str:
@@ -139,6 +151,10 @@ class Family(Distribution):
     @abc.abstractmethod
     def zero_mass(self, at: Predictors) -> ZeroMass:
         """The log-probabilities of a zero and of anything else."""
+
+    def log_mean(self, at: Predictors) -> Values:
+        """log E[Y]. A family whose `base` is not the log mean overrides this."""
+        return at["base"]
 
     @abc.abstractmethod
     def sample_positive(self, key: PRNGKeyArray, at: Predictors) -> Values:

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from zijax.families.base import Predictors, Values, ZeroMass
-from zijax.numerics.elementary import softplus
+from zijax.numerics.elementary import log_sigmoids
 
 
 class Inflation(eqx.Module):
@@ -30,8 +30,8 @@ class Inflation(eqx.Module):
 
     def log_masses(self, mass: ZeroMass, at: Predictors, log_mean: Values) -> tuple[Values, Values]:
         """log π̃₀ and log ρ. A type overrides this where it has a cheaper or more stable form."""
-        g = self.log_odds(mass, at, log_mean)
-        return -softplus(-g), -softplus(g) - mass.l1
+        log_zero, log_positive = log_sigmoids(self.log_odds(mass, at, log_mean))
+        return log_zero, log_positive - mass.l1
 
     def start(self, mass: ZeroMass, log_mean: Values, target: Values) -> dict[str, Values]:
         """Predictors at which g is near `target`. This one is exact where ∂g/∂γ = 1."""

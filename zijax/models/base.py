@@ -1,6 +1,9 @@
 """A model: the distribution that the engine fits, with what a fitted one can report."""
 
 import abc
+from typing import Any
+
+import equinox as eqx
 
 from zijax.families.base import Distribution, Predictors, Values
 
@@ -20,3 +23,11 @@ class Model(Distribution):
     def degeneracy(self, means: dict[str, Values]) -> Values | bool:
         """Whether responses with these `start_statistics` leave nothing to fit: all are zero."""
         return means["zero"] >= 1
+
+
+class Modifier(eqx.Module):
+    """An `inflation=` that does more than move one zero probability, and so builds its model."""
+
+    @abc.abstractmethod
+    def apply(self, family: Any) -> Model:
+        """The model for this base family. Raises `InputError` if the two do not go together."""
