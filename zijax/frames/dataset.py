@@ -1,24 +1,42 @@
 """Checked arrays, ready to fit."""
 
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from zijax.errors import InputError
+
+_Source = TypeVar("_Source")
+_Result = TypeVar("_Result")
+
 
 class Recipe(Protocol):
     """Rebuilds a fit's designs, offsets and trials on new rows. It pickles."""
 
-    def build(self, data: Any, **overrides: Any) -> "Dataset":
+    @property
+    def variables(self) -> Mapping[str, tuple[str, ...]]:
+        """The frame's columns that each part's design uses, offsets aside. Arrays have none."""
+        ...
+
+    @property
+    def levels(self) -> Mapping[str, tuple[Any, ...]]:
+        """The fitted levels of the categorical and boolean variables, the reference first."""
+        ...
+
+    def build(
+        self, data: Any, *, offset: Any = None, exposure: Any = None, trials: Any = None
+    ) -> "Dataset":
         """The new rows, with no response. Rows with a missing value are left out of `kept`."""
         ...
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """The rows of a model, in float64. Arrays hold the kept rows only."""
+    """The rows of a model, in float64. Arrays hold the kept rows only, and may be read-only."""
 
     y: Float[np.ndarray, "n *event"] | None
     designs: dict[str, Float[np.ndarray, "n _p"]]
@@ -26,6 +44,7 @@ class Dataset:
     offsets: dict[str, Float[np.ndarray, " n"]]
     """Only for parts that have one. The log exposure is included."""
     weights: Float[np.ndarray, " n"] | None
+    """Positive: rows of weight zero are not kept."""
     trials: Float[np.ndarray, " n"] | None
     responses: tuple[str, ...]
     source_index: pd.Index
@@ -36,6 +55,8 @@ class Dataset:
     """The kept rows of the user's frame, if there was one."""
     notes: tuple[str, ...] = ()
     """Doubts about the data, already raised as a `DataWarning`, for `summary()` to repeat."""
+    weightless: int = 0
+    """The number of rows left out for a weight of zero."""
 
     @property
     def index(self) -> pd.Index:
@@ -45,4 +66,50 @@ class Dataset:
     @property
     def dropped(self) -> int:
         """The number of rows left out for a missing value."""
-        return int(self.kept.size - np.count_nonzero(self.kept))
+        return int(self.kept.size - np.count_nonzero(self.kept)) - self.weightless
+
+    def take(self, rows: Any) -> "Dataset":
+        """The kept rows at some integer positions, which may repeat. Nothing is learnt again."""
+        index, positions = self.index, np.asarray(rows)
+        if positions.ndim != 1 or (positions.size and positions.dtype.kind not in "iu"):
+            raise InputError("The rows to take must be a vector of integer positions.")
+        positions = positions.astype(np.intp, copy=False)
+        if positions.size and not -len(index) <= positions.min() <= positions.max() < len(index):
+            raise InputError(f"A position to take is beyond the {len(index):,} kept rows.")
+
+        def pick(values: np.ndarray) -> np.ndarray:
+            return take_rows(values, positions)
+
+        return replace(
+            self,
+            y=None if self.y is None else pick(self.y),
+            designs=map_shared(pick, self.designs),
+            offsets=map_shared(pick, self.offsets),
+            weights=None if self.weights is None else pick(self.weights),
+            trials=None if self.trials is None else pick(self.trials),
+            source_index=index[positions],
+            kept=np.ones(len(positions), bool),
+            frame=None if self.frame is None else self.frame.take(positions),
+            weightless=0,
+        )
+
+
+def constant_design(rows: int, value: float = 1.0) -> np.ndarray:
+    """A single constant column that takes no memory."""
+    return np.broadcast_to(np.float64(value), (rows, 1))
+
+
+def take_rows(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Rows by position. A broadcast constant stays one."""
+    if len(values) and values.strides[0] == 0:
+        return np.broadcast_to(values[0], (len(positions), *values.shape[1:]))
+    return values[positions]
+
+
+def map_shared(
+    function: Callable[[_Source], _Result], by_part: Mapping[str, _Source]
+) -> dict[str, _Result]:
+    """Apply a function once to each distinct object, so that parts that shared one still do."""
+    distinct = {id(value): value for value in by_part.values()}
+    results = {key: function(value) for key, value in distinct.items()}
+    return {part: results[id(value)] for part, value in by_part.items()}

@@ -1,0 +1,168 @@
+"""Weights, offsets, exposure and trials: the inputs with one number for each row."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import InputError
+from zijax.families.base import Distribution
+from zijax.frames.columns import as_numbers, gaps_in
+from zijax.frames.roles import by_part, with_role
+from zijax.frames.rows import Rows, check_length
+from zijax.frames.tables import Table, from_other_library, subject_of
+
+
+class Forgotten(Enum):
+    """Stands for an array, which belongs to the fitted rows and cannot serve new ones."""
+
+    ARRAY = "array"
+
+
+class Vector(NamedTuple):
+    """An input's values, and how messages refer to it."""
+
+    subject: str
+    values: np.ndarray
+
+
+@dataclass(frozen=True)
+class Extras:
+    """The arguments as they were given: each a column name, a number or an array."""
+
+    parts: tuple[str, ...]
+    needs_trials: bool
+    arguments: dict[str, Any]
+    """By label: `weights=`, `exposure=`, `trials=`, and `offset= (part)` for each part."""
+
+    @classmethod
+    def for_model(cls, model: Distribution, *, offset: Any, **others: Any) -> "Extras":
+        """The arguments of a fit."""
+        if model.needs_trials and others["trials"] is None:
+            raise InputError(
+                f"The model ({model.name}) needs trials=: a column name, an array or a number."
+            )
+        return cls(tuple(model.parts), model.needs_trials, {})._updated(offset, others)
+
+    def for_new_rows(self, *, offset: Any, **others: Any) -> "Extras":
+        """The remembered arguments, with those given again in their place."""
+        updated = self._updated(offset, others)
+        for label, value in updated.arguments.items():
+            if value is Forgotten.ARRAY:
+                raise InputError(
+                    f"The model was fitted with an array for {label}, so new rows need their own. "
+                    f"Pass {label} again."
+                )
+        return updated
+
+    def _updated(self, offset: Any, others: Mapping[str, Any]) -> "Extras":
+        if others["trials"] is not None and not self.needs_trials:
+            raise InputError(
+                "trials= was given, but the model has no trials. Choose a family such as "
+                "'binomial', or use exposure= for a rate."
+            )
+        given = {f"{name}=": value for name, value in others.items() if value is not None}
+        if offset is not None:
+            offsets = offset if isinstance(offset, Mapping) else {"base": offset}
+            for part, value in by_part(offsets, self.parts, "offset=").items():
+                given[_offset_label(part)] = value
+        return Extras(self.parts, self.needs_trials, self.arguments | given)
+
+    def remembered(self) -> "Extras":
+        """What new rows can reuse: column names and numbers, and no weights."""
+        reusable = {
+            label: value if np.isscalar(value) else Forgotten.ARRAY
+            for label, value in self.arguments.items()
+            if label != "weights="
+        }
+        return Extras(self.parts, self.needs_trials, reusable)
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the columns among the arguments."""
+        return [value for value in self.arguments.values() if isinstance(value, str)]
+
+    def read(self, labels: pd.Index, table: Table | None) -> "ExtraValues":
+        """The arguments' values in every row."""
+        vectors = {
+            label: _read(label, value, labels, table) for label, value in self.arguments.items()
+        }
+        return ExtraValues(self.parts, vectors)
+
+
+def _offset_label(part: str) -> str:
+    return "offset=" if part == "base" else f"offset= (part {part!r})"
+
+
+def _read(label: str, value: Any, labels: pd.Index, table: Table | None) -> Vector:
+    subject = label
+    if isinstance(value, str):
+        if table is None:
+            raise InputError(f"{label} names the column {value!r}, but there is no frame.")
+        subject, value = f"{subject_of(value)} ({label})", table[value]
+    values = as_numbers(from_other_library(value), subject)
+    if values.ndim == 0:
+        values = np.broadcast_to(values, len(labels))
+    if values.shape[1:] not in ((), (1,)):
+        raise InputError(f"Expected one number for each row in {label}, not shape {values.shape}.")
+    check_length(len(values), len(labels), label, "the data")
+    return Vector(subject, values.reshape(-1))
+
+
+class CheckedExtras(NamedTuple):
+    """The kept rows of each input."""
+
+    weights: np.ndarray | None
+    trials: np.ndarray | None
+    offsets: list[tuple[str, Vector]]
+    log_exposure: dict[str, np.ndarray]
+
+    def total_offsets(self, terms: Sequence[tuple[str, Vector]] = ()) -> dict[str, np.ndarray]:
+        """Each part's offsets, from arguments and from a formula's terms, added up."""
+        totals = dict(self.log_exposure)
+        for part, (_, values) in (*self.offsets, *terms):
+            totals[part] = totals[part] + values if part in totals else values
+        return totals
+
+
+@dataclass(frozen=True)
+class ExtraValues:
+    """The arguments' values in every row that was given."""
+
+    parts: tuple[str, ...]
+    vectors: dict[str, Vector]
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        return self.vectors["weights="].values if "weights=" in self.vectors else None
+
+    def gaps(self) -> dict[str, np.ndarray]:
+        """The missing values of the inputs that have any."""
+        found = {subject: gaps_in(values) for subject, values in self.vectors.values()}
+        return {subject: gap for subject, gap in found.items() if gap is not None}
+
+    def check(self, rows: Rows, *, copy: bool) -> CheckedExtras:
+        """The kept rows, or an error for the first value that is not allowed."""
+        kept = {}
+        for label, (subject, values) in self.vectors.items():
+            values = rows.select(values)
+            rows.require_finite(values, subject)
+            if label == "weights=":
+                rows.refuse(values < 0, values, subject, "is negative")
+            elif label in ("exposure=", "trials="):
+                rows.refuse(values <= 0, values, subject, "is not positive")
+            if label == "trials=":
+                rows.refuse(values != values.round(), values, subject, "is not a whole number")
+            kept[label] = values.copy() if copy else values
+        offsets = [
+            (part, Vector(self.vectors[label].subject, kept[label]))
+            for part in self.parts
+            if (label := _offset_label(part)) in kept
+        ]
+        log_exposure = {}
+        if "exposure=" in kept:
+            log_exposure = dict.fromkeys(with_role(self.parts, "base"), np.log(kept["exposure="]))
+        return CheckedExtras(kept.get("weights="), kept.get("trials="), offsets, log_exposure)

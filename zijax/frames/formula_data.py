@@ -1,0 +1,286 @@
+"""A formula and a frame, as a dataset."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import DataWarning, InputError, warn
+from zijax.families.base import Distribution
+from zijax.frames.categories import observed_levels
+from zijax.frames.columns import as_numbers, is_text, numbers_or_nan, standardise
+from zijax.frames.dataset import Dataset, map_shared
+from zijax.frames.expressions import Expression
+from zijax.frames.extras import Extras, Vector
+from zijax.frames.formulas import (
+    CONSTANT,
+    Factor,
+    Formula,
+    Side,
+    expand_dot,
+    one_sided,
+    parse_side,
+    split_formula,
+)
+from zijax.frames.layouts import Layout, plan_layout, widest_term
+from zijax.frames.limits import check_coefficients, check_memory
+from zijax.frames.responses import check_response_count, check_support, doubt_offsets
+from zijax.frames.roles import assign, with_role
+from zijax.frames.rows import Rows, all_finite, choose_rows, complete_rows, shared_index
+from zijax.frames.tables import Table
+from zijax.frames.variables import Columns, Variable, learn_variable, single_column
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaRecipe:
+    """What a formula learnt from the fitted rows."""
+
+    learnt: dict[Factor, Variable]
+    layouts: dict[str, Layout]
+    terms: dict[str, tuple[str, ...]]
+    levels: dict[str, tuple[Any, ...]]
+    extras: Extras
+
+    @property
+    def variables(self) -> dict[str, tuple[str, ...]]:
+        """The frame's columns that each part's design uses, offsets aside."""
+        return {
+            part: _columns_of(
+                self.learnt[factor].expression for term in layout.side.terms for factor in term
+            )
+            for part, layout in self.layouts.items()
+        }
+
+    def build(
+        self, data: Any, *, offset: Any = None, exposure: Any = None, trials: Any = None
+    ) -> Dataset:
+        """The new rows, with no response. Rows with a missing value are left out of `kept`."""
+        extras = self.extras.for_new_rows(offset=offset, exposure=exposure, trials=trials)
+        table = _open(data, extras)
+        names = _columns_of(variable.expression for variable in self.learnt.values())
+        given = extras.read(table.frame.index, table)
+        rows = complete_rows(table.frame.index, table.gaps(names) | given.gaps())
+        checked = given.check(rows, copy=True)
+        _check_size(self.layouts, rows)
+        columns = table.kept_columns(names, rows)
+        values = {
+            factor: variable.evaluate(columns, rows) if rows.count else np.empty((0, 1))
+            for factor, variable in self.learnt.items()
+        }
+        return Dataset(
+            y=None,
+            designs=self.designs(values, rows),
+            terms=self.terms,
+            offsets=checked.total_offsets(self.offset_terms(values)),
+            weights=None,
+            trials=checked.trials,
+            responses=(),
+            source_index=rows.labels,
+            kept=rows.kept,
+            recipe=self,
+            frame=rows.select(table.frame),
+        )
+
+    def designs(self, values: Mapping[Factor, np.ndarray], rows: Rows) -> dict[str, np.ndarray]:
+        """Each part's design, from the values of the factors."""
+        designs = map_shared(lambda each: each.fill(self.learnt, values, rows.count), self.layouts)
+        for part, design in designs.items():
+            has_products = any(len(term) > 1 for term in self.layouts[part].side.terms)
+            if has_products and not all_finite(design):
+                for name, column in zip(self.terms[part], design.T, strict=True):
+                    rows.require_finite(column, f"the term {name!r}")
+        return designs
+
+    def offset_terms(self, values: Mapping[Factor, np.ndarray]) -> list[tuple[str, Vector]]:
+        """The values of the `offset()` terms, each with its part."""
+        return [
+            (part, Vector(self.learnt[factor].expression.subject, values[factor][:, 0].copy()))
+            for part, layout in self.layouts.items()
+            for factor in layout.side.offsets
+        ]
+
+
+def from_formula(
+    model: Distribution,
+    formula: str,
+    data: Any,
+    *,
+    dispersion: str | None = None,
+    tau: str | None = None,
+    parts: Mapping[str, str] | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    trials: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    many: bool = False,
+) -> Dataset:
+    """Check a frame against `y ~ base terms | zero terms`, and build each part's design.
+
+    An empty left side gives no response. With `many`, `y` has a column for each response, and
+    they are left unchecked: one that is missing or not a number is NaN, and drops no row.
+    """
+    split, context = split_formula(formula), context or {}
+    extras = Extras.for_model(
+        model, weights=weights, offset=offset, exposure=exposure, trials=trials
+    )
+    table = _open(data, extras)
+    if many and (model.event_shape or not split.responses):
+        raise InputError("A batch needs a model of one response, and responses left of the '~'.")
+    if split.responses and not many:
+        check_response_count(model, len(split.responses))
+    responses = [Expression.bind(factor, table, context) for factor in split.responses]
+    taken = [*_columns_of(responses), *extras.columns]
+    sides = _sides(model, split, dispersion, tau, parts, table, taken)
+    expressions = {
+        factor: Expression.bind(factor, table, context)
+        for side in sides.values()
+        for term in (*side.terms, side.offsets)
+        for factor in term
+    }
+    for factor in split.responses:
+        if factor in expressions and not many and len(responses) == 1:
+            raise InputError(f"The response {factor.text!r} is also among its own covariates.")
+
+    names = _columns_of(expressions.values())
+    given = extras.read(table.frame.index, table)
+    gaps = table.gaps(names if many else (*_columns_of(responses), *names)) | given.gaps()
+    rows = choose_rows(table.frame.index, gaps, given.weights, missing)
+    checked = given.check(rows, copy=True)
+    response_names = tuple(response.text for response in responses)
+    y = _read_responses(responses, table, rows, lenient=many) if responses else None
+    if y is not None and not many:
+        y = y.reshape(rows.count, *model.event_shape)
+        check_support(model, y, checked.trials, response_names, rows)
+
+    notes: list[str] = []
+    columns, learnt, values = table.kept_columns(names, rows), {}, {}
+    for factor, expression in expressions.items():
+        learnt[factor], values[factor] = learn_variable(
+            expression, columns, rows, checked.weights, notes
+        )
+    recipe = _plan(sides, learnt, columns, extras, rows)
+    offset_terms = recipe.offset_terms(values)
+    unlogged = [(part, term) for part, term in offset_terms if not _is_log(term.subject)]
+    notes += doubt_offsets(model, [*checked.offsets, *unlogged], y, checked.weights)
+    dataset = Dataset(
+        y=y,
+        designs=recipe.designs(values, rows),
+        terms=recipe.terms,
+        offsets=checked.total_offsets(offset_terms),
+        weights=checked.weights,
+        trials=checked.trials,
+        responses=response_names,
+        source_index=rows.labels,
+        kept=rows.kept,
+        recipe=recipe,
+        frame=rows.select(table.frame),
+        notes=tuple(dict.fromkeys(notes)),
+        weightless=rows.weightless,
+    )
+    for note in dataset.notes:
+        warn(note, DataWarning)
+    return dataset
+
+
+def _is_log(term: str) -> bool:
+    return "log(" in term or "log1p(" in term
+
+
+def _open(data: Any, extras: Extras) -> Table:
+    table = Table(data)
+    labelled = isinstance(data, pd.DataFrame) or (
+        isinstance(data, Mapping) and any(isinstance(each, pd.Series) for each in data.values())
+    )
+    shared_index({"the data": table.frame if labelled else None, **extras.arguments})
+    return table
+
+
+def _columns_of(expressions: Iterable[Expression]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for each in expressions for name in each.columns.values()))
+
+
+def _sides(
+    model: Distribution,
+    formula: Formula,
+    dispersion: Any,
+    tau: Any,
+    overrides: Any,
+    table: Table,
+    taken: Iterable[str],
+) -> dict[str, Side]:
+    """Each part's terms. A `.` stands for the columns that are not `taken`."""
+    zero = None if formula.zero == "1" and not with_role(model.parts, "zero") else formula.zero
+    by_role = {
+        "base": ("A formula", formula.base),
+        "zero": (f"'| {zero}'", zero),
+        "dispersion": ("dispersion=", dispersion),
+        "tau": ("tau=", tau),
+    }
+    taken = set(taken)
+    others = [name for name in table.names if name not in taken]
+    return {
+        part: CONSTANT if text is None else parse_side(expand_dot(one_sided(text, part), others))
+        for part, text in assign(model, by_role, overrides).items()
+    }
+
+
+def _read_responses(
+    responses: list[Expression], table: Table, rows: Rows, *, lenient: bool
+) -> np.ndarray:
+    y = np.empty((rows.count, len(responses)), order="F")
+    for column, response in zip(y.T, responses, strict=True):
+        inputs = {name: rows.select(table[name]) for name in response.columns.values()}
+        if response.factor.is_code:
+            inputs = {name: standardise(values) for name, values in inputs.items()}
+        value = single_column(response.evaluate(inputs, {}, None), response, rows)
+        if lenient:
+            column[:] = numbers_or_nan(value)
+            # An expression such as `y > 0` would hide a missing value.
+            for values in inputs.values() if response.factor.is_code else ():
+                column[values.isna().to_numpy()] = np.nan
+        else:
+            column[:] = as_numbers(value, f"the response {response.text!r}", rows)
+    return y
+
+
+def _plan(
+    sides: Mapping[str, Side],
+    learnt: dict[Factor, Variable],
+    columns: Columns,
+    extras: Extras,
+    rows: Rows,
+) -> FormulaRecipe:
+    for side in sides.values():
+        for variable in map(learnt.__getitem__, side.offsets):
+            if variable.coding or len(variable.number_labels) != 1:
+                subject = variable.expression.subject
+                raise InputError(f"Expected one number for each row from {subject}.")
+    planned = {side: plan_layout(side, learnt) for side in dict.fromkeys(sides.values())}
+    layouts = {part: planned[side] for part, side in sides.items()}
+    _check_size(layouts, rows)
+    terms = map_shared(lambda layout: layout.names(learnt), layouts)
+    return FormulaRecipe(learnt, layouts, terms, _levels(learnt, columns), extras.remembered())
+
+
+def _check_size(layouts: Mapping[str, Layout], rows: Rows) -> None:
+    cause = widest_term(layouts.values())
+    check_coefficients(sum(layout.width for layout in layouts.values()), cause)
+    dense = {layout for layout in layouts.values() if not layout.is_constant}
+    check_memory(rows.count, (layout.width for layout in dense), cause)
+
+
+def _levels(learnt: Mapping[Factor, Variable], columns: Columns) -> dict[str, tuple[Any, ...]]:
+    """The levels of each column that is coded as it stands, or that does not hold numbers."""
+    levels = {}
+    for variable in learnt.values():
+        if variable.coding and (name := variable.expression.plain_column):
+            levels.setdefault(name, variable.coding.seen)
+    for name, column in columns.items():
+        discrete = column.dtype == bool or isinstance(column.dtype, pd.CategoricalDtype)
+        if name not in levels and (discrete or is_text(column)):
+            levels[name] = tuple(observed_levels(column))
+    return levels

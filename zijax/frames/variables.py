@@ -1,0 +1,185 @@
+"""A formula's factors, learnt from the fitted rows and evaluated on any."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import InputError
+from zijax.frames.categories import Coding, Marked, learn_coding
+from zijax.frames.columns import as_numbers, is_text, standardise
+from zijax.frames.expressions import Expression, State
+from zijax.frames.limits import MAX_LEARNING_ROWS
+from zijax.frames.rows import Rows, show
+
+Columns = Mapping[str, pd.Series]
+
+
+class _Numbers(NamedTuple):
+    matrix: np.ndarray
+    labels: tuple[str, ...]
+    spans_intercept: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A factor with all that it has learnt. Its values are level codes, or a matrix of numbers."""
+
+    expression: Expression
+    state: State = field(default_factory=dict)
+    coding: Coding | None = None
+    number_labels: tuple[str, ...] = ("",)
+    spans_intercept: bool = True
+    rowwise: bool = True
+    """False if a row's value depends on other rows, as with `x - x.mean()`."""
+
+    def names(self, reduced: bool) -> list[str]:
+        """The names of its columns. Reduced, they no longer span the intercept."""
+        labels = self.coding.labels(reduced) if self.coding else self.number_labels[reduced:]
+        return [self.expression.text + label for label in labels]
+
+    def column(self, values: np.ndarray, number: int, reduced: bool) -> np.ndarray:
+        """One of its columns."""
+        if self.coding:
+            return self.coding.column(values, number, reduced)
+        return values[:, number + reduced]
+
+    def evaluate(self, columns: Columns, rows: Rows) -> np.ndarray:
+        """Its values on new rows."""
+        subject = self.expression.subject
+        if not self.rowwise:
+            raise InputError(
+                f"Cannot evaluate {subject} on new rows: its value in one row depends on the other "
+                "rows. Use center(), scale() or poly(), which remember the fitted rows, or make "
+                "it a column of the frame."
+            )
+        value = self.expression.evaluate(columns, self.state, rows)
+        if self.coding:
+            return self.coding.codes(_as_marked(value, subject, rows).values, subject, rows)
+        numbers = _as_numbers(value, self.expression, columns, rows)
+        if numbers.labels != self.number_labels:
+            raise InputError(f"The new rows give {subject} other columns than the fitted rows did.")
+        return numbers.matrix
+
+
+def learn_variable(
+    expression: Expression,
+    columns: Columns,
+    rows: Rows,
+    weights: np.ndarray | None,
+    notes: list[str],
+) -> tuple[Variable, np.ndarray]:
+    """A variable, and its values on the rows that it learnt from."""
+    state: State = {}
+    value = expression.evaluate(columns, state, rows)
+    if state and weights is not None and (repeated := _repeated_rows(weights)) is not None:
+        state = {}
+        expression.evaluate(_take(expression, columns, repeated), state, None)
+        value = expression.evaluate(columns, state, rows)
+    subject = expression.subject
+    if np.ndim(value) == 1 and getattr(value, "dtype", np.dtype(object)).kind not in "biuf":
+        value = standardise(pd.Series(value))
+    text = isinstance(value, pd.Series) and is_text(value)
+    if text or isinstance(value, Marked) or _has_categories(value):
+        marked = _as_marked(value, subject, rows)
+        coding = learn_coding(marked, subject, rows, notes, declared=not text)
+        variable = Variable(expression, state, coding)
+        values = coding.codes(marked.values, subject, rows)
+    else:
+        values, labels, spans_intercept = _as_numbers(value, expression, columns, rows)
+        variable = Variable(expression, state, None, labels, spans_intercept)
+    if expression.factor.is_code and not _is_rowwise(variable, columns, values):
+        variable = replace(variable, rowwise=False)
+    return variable, values
+
+
+def single_column(value: Any, expression: Expression, rows: Rows) -> pd.Series:
+    """A value that must have one entry for each row, such as a response."""
+    if isinstance(value, Marked) or np.shape(value) != (rows.count,):
+        raise InputError(f"Expected one number for each row from {expression.subject}.")
+    return value if isinstance(value, pd.Series) else pd.Series(value)
+
+
+def _has_categories(value: Any) -> bool:
+    return isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
+
+
+def _repeated_rows(weights: np.ndarray) -> np.ndarray | None:
+    """Each row as often as its whole weight, or in proportion where that would be too many."""
+    if (weights != weights.round()).any() or (weights == 1).all():
+        return None
+    repeats = np.ceil(weights * min(1.0, MAX_LEARNING_ROWS / weights.sum()))
+    return np.repeat(np.arange(len(weights)), repeats.astype(np.intp))
+
+
+def _take(expression: Expression, columns: Columns, positions: np.ndarray) -> Columns:
+    return {
+        name: pd.Series(columns[name].array.take(positions)) for name in expression.columns.values()
+    }
+
+
+def _is_rowwise(variable: Variable, columns: Columns, values: np.ndarray) -> bool:
+    """Whether the two extreme rows keep their values when each is evaluated without the rest."""
+    if not values.size:
+        return True
+    leading, rows = values.reshape(len(values), -1)[:, 0], Rows(pd.RangeIndex(2))
+    for position in (leading.argmin(), leading.argmax()):
+        pair = np.array([position, position])
+        try:
+            alone = variable.evaluate(_take(variable.expression, columns, pair), rows)
+        except InputError:
+            return False
+        if np.abs(alone - values[pair]).max() > 1e-9 * np.abs(values[pair]).max() + 1e-12:
+            return False
+    return True
+
+
+def _as_marked(value: Any, subject: str, rows: Rows) -> Marked:
+    marked = value if isinstance(value, Marked) else Marked(value)
+    if np.shape(marked.values) != (rows.count,):
+        raise InputError(f"Expected one level for each row from {subject}.")
+    values = standardise(pd.Series(marked.values))
+    rows.refuse(np.asarray(values.array.isna()), values, subject, "is not a level")
+    return replace(marked, values=values)
+
+
+def _as_numbers(value: Any, expression: Expression, columns: Columns, rows: Rows) -> _Numbers:
+    subject = expression.subject
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    value, fields = getattr(value, "__wrapped__", value), metadata and metadata.column_names
+    if isinstance(value, dict | pd.DataFrame):
+        fields = list(value)
+        value = np.column_stack([as_numbers(value[each], subject, rows) for each in fields])
+    if getattr(value, "dtype", np.dtype(float)).kind in "mM":
+        raise InputError(
+            f"There are dates or durations in {subject}. Convert them to numbers, such as days "
+            "since a start, or wrap the name in C() to make each a category."
+        )
+    matrix = as_numbers(value, subject, rows)
+    if matrix.ndim == 0:
+        matrix = np.broadcast_to(matrix, rows.count)
+    if matrix.ndim > 2 or len(matrix) != rows.count:
+        raise InputError(
+            f"Expected {rows.count:,} rows from {subject}, not shape {matrix.shape}. "
+            "Data with a value for each row must be columns of the frame."
+        )
+    if expression.factor.is_code:
+        _require_finite(matrix, expression, columns, rows)
+    if matrix.ndim == 1:
+        return _Numbers(matrix[:, None], ("",), False)
+    labels = tuple(f"[{each}]" for each in fields or range(matrix.shape[1]))
+    return _Numbers(matrix, labels, bool(metadata and metadata.spans_intercept))
+
+
+def _require_finite(
+    matrix: np.ndarray, expression: Expression, columns: Columns, rows: Rows
+) -> None:
+    broken = ~np.isfinite(matrix).reshape(len(matrix), -1).all(axis=1)
+    if broken.any():
+        inputs = ", ".join(
+            f"{name} = {show(columns[name].iloc[broken.argmax()])}"
+            for name in dict.fromkeys(expression.columns.values())
+        )
+        rows.require_finite(matrix, expression.subject, f" (from {inputs})" if inputs else "")
