@@ -1,6 +1,5 @@
 """Arrays, as a dataset. Clean float64 input is checked in one pass and never copied."""
 
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -284,8 +283,8 @@ def _read(given: _Input) -> _Matrix:
         check_coefficients(shape[1], cause)
         if not (isinstance(data, np.ndarray) and data.dtype == np.float64):
             check_memory(shape[0], shape[1:], cause)
-    if (sparse := sys.modules.get("scipy.sparse")) and sparse.issparse(data):
-        data = data.toarray()
+    if to_dense := getattr(data, "toarray", None):
+        data = to_dense()
     if isinstance(data, pd.Series):
         names = None if data.name in (None, "") else (str(data.name),)
         data = data.to_frame()

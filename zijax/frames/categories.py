@@ -1,6 +1,7 @@
 """The levels of a categorical variable, and the columns that code them."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -92,9 +93,10 @@ def learn_coding(
     if categories is None and isinstance(values.dtype, pd.CategoricalDtype):
         categories = values.cat.categories
     count = len(distinct if categories is None else categories)
-    check_coefficients(
-        count, f"There are {count:,} levels in {subject}. Is it an identifier, or a number?"
-    )
+    advice = "Is it an identifier, or a number?"
+    if len(distinct) <= MAX_COEFFICIENTS:
+        advice = f"Only {len(distinct):,} have rows: remove the unused categories."
+    check_coefficients(count, f"There are {count:,} levels in {subject}. {advice}")
     levels = observed_levels(values) if categories is None else list(categories)
     levels = [
         int(each) if isinstance(each, float) and each.is_integer() else each for each in levels
@@ -123,7 +125,7 @@ def _with_contrasts(contrasts: Any, levels: list[Any], seen: list[Any], subject:
     from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
     try:
-        if isinstance(contrasts, type):
+        if callable(contrasts):
             contrasts = contrasts()
         if not isinstance(contrasts, Contrasts):
             contrasts = CustomContrasts(contrasts)
@@ -166,9 +168,15 @@ def _doubt_text(levels: list[str], subject: str, notes: list[str]) -> None:
         )
     spellings: dict[str, str] = {}
     for level in levels:
-        first = spellings.setdefault(" ".join(level.casefold().split()), level)
+        first = spellings.setdefault(_as_read(level), level)
         if first != level:
             notes.append(
                 f"In {subject}, {first!r} and {level!r} were taken as different levels. {advice}"
             )
             return
+
+
+def _as_read(text: str) -> str:
+    """Text without what a reader would overlook: case, spacing and the encoding of accents."""
+    words = " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+    return "".join(filter(str.isprintable, words))

@@ -20,7 +20,7 @@ def gaps_in(column: pd.Series | np.ndarray) -> np.ndarray | None:
     if isinstance(column, np.ndarray):
         if all_finite(column):
             return None
-        gaps = np.isnan(column).reshape(len(column), -1).any(axis=1)
+        gaps = np.isnan(column)
     elif column.dtype.kind == "f":
         # Arrow and nullable floats can hold a NaN that is not a null.
         gaps = np.isnan(_floats(column))
@@ -103,7 +103,7 @@ def _floats(column: pd.Series) -> np.ndarray:
 
 def _refuse_non_numbers(array: np.ndarray, absent: np.ndarray, subject: str, rows: Rows) -> None:
     is_number = np.frompyfunc(lambda value: isinstance(value, _NUMBER_TYPES), 1, 1)
-    places = np.argwhere(~(absent | is_number(array).astype(bool)))
+    places = np.argwhere(~(absent | np.asarray(is_number(array), bool)))
     if not len(places):
         return
     # One stray word makes a file reader keep the whole column as text, so point to that word.

@@ -162,7 +162,6 @@ class ExtraValues:
             for part in self.parts
             if (label := _offset_label(part)) in kept
         ]
-        log_exposure = {}
-        if "exposure=" in kept:
-            log_exposure = dict.fromkeys(with_role(self.parts, "base"), np.log(kept["exposure="]))
+        exposed = with_role(self.parts, "base") if "exposure=" in kept else ()
+        log_exposure = {part: np.log(kept["exposure="]) for part in exposed}
         return CheckedExtras(kept.get("weights="), kept.get("trials="), offsets, log_exposure)

@@ -29,7 +29,7 @@ from zijax.frames.limits import check_coefficients, check_memory
 from zijax.frames.responses import check_response_count, check_support, doubt_offsets
 from zijax.frames.roles import assign, with_role
 from zijax.frames.rows import Rows, all_finite, choose_rows, complete_rows, shared_index
-from zijax.frames.tables import Table
+from zijax.frames.tables import Table, subject_of
 from zijax.frames.variables import Columns, Variable, learn_variable, single_column
 
 
@@ -41,6 +41,8 @@ class FormulaRecipe:
     layouts: dict[str, Layout]
     terms: dict[str, tuple[str, ...]]
     levels: dict[str, tuple[Any, ...]]
+    numeric: frozenset[str]
+    """The columns that held numbers. Text in their place would fail `k == 2` silently."""
     extras: Extras
 
     @property
@@ -65,6 +67,9 @@ class FormulaRecipe:
         checked = given.check(rows, copy=True)
         _check_size(self.layouts, rows)
         columns = table.kept_columns(names, rows)
+        for name in names:
+            if name in self.numeric:
+                as_numbers(columns[name], subject_of(name), rows)
         values = {
             factor: variable.evaluate(columns, rows) if rows.count else np.empty((0, 1))
             for factor, variable in self.learnt.items()
@@ -263,7 +268,9 @@ def _plan(
     layouts = {part: planned[side] for part, side in sides.items()}
     _check_size(layouts, rows)
     terms = map_shared(lambda layout: layout.names(learnt), layouts)
-    return FormulaRecipe(learnt, layouts, terms, _levels(learnt, columns), extras.remembered())
+    numeric = frozenset(name for name, column in columns.items() if column.dtype.kind in "biuf")
+    levels = _levels(learnt, columns)
+    return FormulaRecipe(learnt, layouts, terms, levels, numeric, extras.remembered())
 
 
 def _check_size(layouts: Mapping[str, Layout], rows: Rows) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from zijax.errors import InputError
 
+BACKTICK_ADVICE = "(A name with spaces or symbols goes in backticks, as in `my column`.)"
 QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _NAME = re.compile(r"`([^`]+)`|([^\W\d][\w.]*)")
 _DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
@@ -114,13 +115,10 @@ def _parse_terms(text: str) -> list[Term]:
                     "the zero part, and random effects such as (1 | g) are not supported."
                 )
         parsed: Any = DefaultFormulaParser().get_terms(text)
-        ordered = SimpleFormula(list(parsed.root))
+        ordered: Any = SimpleFormula(list(parsed.root))
     except (FormulaicError, SyntaxError, KeyError, RecursionError) as error:
         reason = str(error).partition("\n")[0]
-        raise InputError(
-            f"Cannot read the formula {text!r}: {reason} "
-            "(A name with spaces or symbols goes in backticks, as in `my column`.)"
-        ) from error
+        raise InputError(f"Cannot read the formula {text!r}: {reason} {BACKTICK_ADVICE}") from error
     terms = []
     for term in ordered:
         factors = [each for each in term.factors if each.eval_method.value != "literal"]

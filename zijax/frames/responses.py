@@ -10,7 +10,7 @@ from zijax.frames.extras import Vector
 from zijax.frames.rows import Rows
 
 _CHUNK = 32_768  # keeps the rules' temporaries in the cache
-_OFFSET_SAMPLE = 20_000
+_OFFSET_SAMPLE, _RESPONSE_SAMPLE = 20_000, 100
 _LARGEST_PLAUSIBLE_LOG = 40.0
 
 
@@ -85,7 +85,8 @@ def _looks_raw(offset: np.ndarray, y: np.ndarray | None, weights: np.ndarray | N
     sample = np.arange(0, len(offset), -(-len(offset) // _OFFSET_SAMPLE))
     sample = sample[offset[sample] > 0]
     offset, weight = offset[sample], 1.0 if weights is None else weights[sample]
-    responses = y.reshape(len(y), -1)[sample]
+    responses = y.reshape(len(y), -1)
+    responses = responses[sample, :: -(-responses.shape[1] // _RESPONSE_SAMPLE)]
     counts = weight * np.where(np.isfinite(responses), responses, 0).clip(min=0).sum(axis=1)
     if not counts.any():
         return False

@@ -20,6 +20,8 @@ def as_frame(data: Any) -> pd.DataFrame:
         return data.copy(deep=not _COPY_ON_WRITE)
     if isinstance(data, Mapping):
         return _from_columns(data)
+    if isinstance(data, pd.Series):  # one row, as frame.iloc[0] gives
+        return data.to_frame().T.infer_objects()
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data, copy=True)
     converted = from_other_library(data)
@@ -55,9 +57,9 @@ def _from_narwhals(column: Any) -> pd.Series:
     if column.implementation.is_pyarrow():
         return column.to_native().to_pandas().rename(column.name)
     # polars needs pyarrow for its own to_pandas.
-    dtype = column.dtype
+    dtype: Any = column.dtype
     if dtype in (nw.Enum, nw.Categorical):
-        levels = dtype.categories if dtype == nw.Enum else None
+        levels = dtype.categories if isinstance(dtype, nw.Enum) else None
         values = pd.Categorical(column.cast(nw.String).to_numpy(), categories=levels)
     elif dtype in (nw.Decimal, nw.Int128, nw.UInt128):
         values = column.cast(nw.Float64).to_numpy()

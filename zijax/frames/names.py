@@ -1,0 +1,112 @@
+"""The names in a formula that are not columns, kept in a form that pickles."""
+
+import builtins
+import copy
+import importlib
+import pickle
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import DataWarning, InputError, suggest, warn
+from zijax.frames.categories import mark_categorical
+
+_FROM_NUMPY = "abs cos exp exp2 expm1 log log10 log1p log2 pi sin sqrt tan tanh"
+_FROM_FORMULAIC = "bs cc center contr cr cs poly scale standardize Diff Helmert Poly Sum Treatment"
+# A missing column named `id` or `type` must not turn into Python's function.
+_BUILTIN_VALUES = ("bool", "float", "int", "str")
+
+
+@cache
+def _standard_names() -> dict[str, Any]:
+    from formulaic.transforms import TRANSFORMS
+
+    return {
+        **{name: getattr(np, name) for name in _FROM_NUMPY.split()},
+        **{name: TRANSFORMS[name] for name in _FROM_FORMULAIC.split()},
+        **dict.fromkeys(("C", "factor"), mark_categorical),
+        **dict.fromkeys(("I", "offset"), lambda values: values),
+        "np": np,
+        "pd": pd,
+    }
+
+
+@dataclass(frozen=True)
+class Name:
+    """A name that every formula has."""
+
+    name: str
+
+    def resolve(self) -> Any:
+        """The object that it stands for."""
+        return _standard_names().get(self.name) or getattr(builtins, self.name)
+
+
+class _Module(Name):
+    def resolve(self) -> Any:
+        return importlib.import_module(self.name)
+
+
+class _Lost(Name):
+    def resolve(self) -> Any:
+        raise InputError(
+            f"The formula uses {self.name!r}, which could not be pickled with the fit, so new rows "
+            "cannot be built. Define it with def at the top level of a module, and fit again."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Supplied(Name):
+    value: Any
+
+    def resolve(self) -> Any:
+        return self.value
+
+    def __deepcopy__(self, memo: Any) -> "_Supplied":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        try:
+            pickle.dumps(self.value)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            warn(
+                f"The formula uses {self.name!r}, which cannot be pickled. The copy keeps its "
+                "estimates but cannot predict on new rows. Define it with def at the top level of "
+                "a module.",
+                DataWarning,
+            )
+            return _Lost, (self.name,)
+        return _Supplied, (self.name, self.value)
+
+
+def capture_function(name: str, context: Mapping[str, Any]) -> Name:
+    """What a name that is called stands for: the caller's function, or else a standard one."""
+    if callable(context.get(name)):
+        return _Supplied(name, context[name])
+    if name in _standard_names() or hasattr(builtins, name):
+        return Name(name)
+    known = [*_standard_names(), *(key for key in context if callable(context[key]))]
+    raise InputError(
+        f"The formula calls {name!r}, which is not a known function. {suggest(name, known)}"
+    )
+
+
+def capture_value(name: str, context: Mapping[str, Any], rows: int) -> Name | None:
+    """What a name that is not a column stands for, if anything."""
+    if name not in context:
+        return Name(name) if name in _standard_names() or name in _BUILTIN_VALUES else None
+    value = context[name]
+    if isinstance(value, ModuleType):
+        return _Module(value.__name__)
+    if isinstance(value, pd.Series | pd.DataFrame) and len(value) == rows:
+        raise InputError(
+            f"The formula takes {name!r} from outside the data, so its rows may not match. "
+            "Use a column of the frame."
+        )
+    mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
+    return _Supplied(name, copy.copy(value) if mutable else value)
