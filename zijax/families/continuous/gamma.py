@@ -1,0 +1,50 @@
+"""The gamma family."""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from zijax.families.base import Predictors, Values, positive_mean
+from zijax.families.continuous.base import Density, relative_variance
+from zijax.numerics.tails import gamma_log_tails, log_gamma_bell
+
+
+class Gamma(Density):
+    """Positive values with log mean `base` and variance μ²/a, where `dispersion` is log a."""
+
+    def log_bell(self, u: Values, at: Predictors) -> Values:
+        return log_gamma_bell(u - at["base"], at["dispersion"])
+
+    def peak(self, at: Predictors) -> Values:
+        return at["base"]
+
+    def log_tails(self, u: Values, at: Predictors) -> tuple[Values, Values]:
+        return gamma_log_tails(u - at["base"], at["dispersion"])
+
+    def tail_moments(self, u: Values, upper: bool, at: Predictors) -> tuple[Values, Values]:
+        # Weighting a gamma density by y adds 1 to its shape and keeps its scale.
+        log_scale, log_area = at["base"] - at["dispersion"], self.log_tails(u, at)[upper]
+        log_moment, moments = -log_area, []
+        log_shape = at["dispersion"]
+        for _ in range(2):
+            log_moment += log_shape + log_scale
+            log_shape = jnp.logaddexp(log_shape, 0)
+            log_tails = gamma_log_tails(u - log_scale - log_shape, log_shape)
+            moments.append(jnp.exp(log_moment + log_tails[upper]))
+        return moments[0], moments[1]
+
+    def variance(self, at: Predictors) -> Values:
+        return jnp.exp(2 * at["base"] - at["dispersion"])
+
+    def sample(self, key: PRNGKeyArray, at: Predictors) -> Values:
+        shape = jnp.exp(at["dispersion"])
+        log_draw = jax.random.loggamma(key, shape, dtype=shape.dtype)
+        return self.response(log_draw + at["base"] - at["dispersion"])
+
+    def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
+        return {
+            "base": jnp.log(positive_mean(means, "y")),
+            "dispersion": -jnp.log(jnp.minimum(relative_variance(means), 10)),
+        }

@@ -1,0 +1,156 @@
+"""The Tweedie family with 1 < p < 2: a Poisson number of gamma amounts."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from zijax.families.base import Family, Predictors, Values, ZeroMass
+from zijax.families.poisson import Poisson
+from zijax.numerics.elementary import capped_exp, exponent_limit, log_sigmoids
+from zijax.numerics.quadrature import log_sum, series_nodes
+from zijax.numerics.tails import capped_expm1, gamma_log_tails, stirling_remainder
+
+_MOST_CDF_TERMS = 20_000
+
+
+class _Power(NamedTuple):
+    """p − 1, 2 − p and its log, and the log of α = (2 − p)/(p − 1), the shape of one amount."""
+
+    above_one: Values
+    below_two: Values
+    log_below_two: Values
+    log_shape: Values
+
+
+def _power(at: Predictors) -> _Power:
+    log_above, log_below = log_sigmoids(at["power"])
+    return _Power(jnp.exp(log_above), jnp.exp(log_below), log_below, -at["power"])
+
+
+def _log_rate(log_mean: Values, at: Predictors) -> Values:
+    """log λ, for λ = μ^(2−p) / (φ(2 − p)) amounts on average."""
+    power = _power(at)
+    return power.below_two * log_mean - at["dispersion"] - power.log_below_two
+
+
+def _log_series(log_count: Values, power: _Power) -> Values:
+    """log(y f(y)) where the mean is y itself, and so m = exp(`log_count`) amounts are expected.
+
+    Each term is a Poisson probability times a gamma density, both written with Stirling's
+    remainder δ so that nothing large cancels:
+
+        √α / 2π · exp(−(j log(j/m) + m − j)/(p − 1) − δ(j) − δ(jα))
+    """
+    log_count = jnp.minimum(log_count, exponent_limit(log_count))
+    count = jax.lax.stop_gradient(jnp.exp(log_count))
+    j, log_weights = series_nodes(count, count * power.above_one, power.above_one, 1.0, math.inf)
+    # Expanding about a constant leaves δ(jα) as the only costly term with a derivative.
+    anchor = jnp.maximum(count, 1)
+    shift, distance, log_j = log_count - jnp.log(anchor), j - anchor, jnp.log(j)
+    deviance = j * jnp.log1p(distance / anchor) - distance - distance * shift
+    sharpness = 1 / power.above_one
+    remainders = stirling_remainder(log_j) + stirling_remainder(log_j + power.log_shape)
+    total = log_sum(log_weights - sharpness * deviance - remainders)
+    shared = sharpness * anchor * (jnp.expm1(shift) - shift)
+    return total - shared + power.log_shape / 2 - math.log(2 * math.pi)
+
+
+class Tweedie(Family):
+    """Zeros and positive values with log mean `base` and variance φμᵖ.
+
+    `dispersion` is log φ and `power` is logit(p − 1), as in glmmTMB.
+    """
+
+    @property
+    def discrete(self) -> bool:
+        return False
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        return ("base", "dispersion", "power")
+
+    def log_kernel(self, y: Values, at: Predictors) -> Values:
+        power, log_y = _power(at), jnp.log(jnp.where(y > 0, y, 1))
+        log_count, gap = _log_rate(log_y, at), at["base"] - log_y
+        deviance = capped_expm1(power.below_two * gap)
+        deviance += jnp.exp(power.log_shape) * capped_expm1(-power.above_one * gap)
+        positive = _log_series(log_count, power) - capped_exp(log_count) * deviance
+        return jnp.where(y > 0, positive, self.zero_mass(at).l0)
+
+    def log_constant(self, y: Values, trials: Values | None) -> Values:
+        return -jnp.log(jnp.where(y > 0, y, 1))
+
+    def zero_mass(self, at: Predictors) -> ZeroMass:
+        return Poisson().zero_mass({"base": _log_rate(at["base"], at)})
+
+    def mean(self, at: Predictors) -> Values:
+        return jnp.exp(at["base"])
+
+    def variance(self, at: Predictors) -> Values:
+        return jnp.exp(at["dispersion"] + (1 + _power(at).above_one) * at["base"])
+
+    def cdf(self, y: Values, at: Predictors) -> Values:
+        power, log_rate = _power(at), _log_rate(at["base"], at)
+        rate = jnp.exp(log_rate)
+        log_ratio = jnp.log(jnp.where((y > 0) & (y < jnp.inf), y, 1)) - at["base"]
+        # As in the density, a wide sum is its integral. The terms vary on the scale √(λ(p − 1)).
+        reach = 12 + jnp.sqrt(144 + 72 * rate)
+        first = jnp.maximum(jnp.floor(rate - reach), 1)
+        stride = jnp.where(first > 1, jnp.maximum(jnp.sqrt(rate * power.above_one) / 2, 1), 1)
+        needed = (rate + reach - first) / stride + 1
+        too_many = ~(needed <= _MOST_CDF_TERMS)
+
+        def add_term(index: Values, total: Values) -> Values:
+            j = first + index.astype(rate.dtype) * stride
+            log_j = jnp.log(j)
+            gap = log_rate - log_j
+            log_poisson = -j * (jnp.expm1(gap) - gap) - stirling_remainder(log_j) - log_j / 2
+            log_below = gamma_log_tails(log_ratio + gap, log_j + power.log_shape)[0]
+            return total + stride * jnp.exp(log_poisson + log_below)
+
+        terms = jnp.where(too_many, 0, needed).max(initial=0).astype(jnp.int32)
+        total = jax.lax.fori_loop(jnp.int32(0), terms, add_term, jnp.zeros_like(log_ratio + rate))
+        positive = jnp.where(too_many, jnp.nan, total / math.sqrt(2 * math.pi))
+        value = jnp.minimum(jnp.exp(-rate) + jnp.where(y > 0, positive, 0), 1)
+        return jnp.where(jnp.isnan(y), y, jnp.where(y < 0, 0, jnp.where(y == jnp.inf, 1, value)))
+
+    def _total(self, key: PRNGKeyArray, count: Values, at: Predictors) -> Values:
+        """The sum of `count` amounts."""
+        log_shape = _power(at).log_shape
+        shape = jnp.maximum(count, 1) * jnp.exp(log_shape)
+        log_scale = at["base"] - _log_rate(at["base"], at) - log_shape
+        total = jnp.exp(jax.random.loggamma(key, shape, dtype=shape.dtype) + log_scale)
+        return jnp.where(count == 0, 0, jnp.maximum(total, jnp.finfo(total.dtype).tiny))
+
+    def sample(self, key: PRNGKeyArray, at: Predictors) -> Values:
+        count_key, amount_key = jax.random.split(key)
+        count = Poisson().sample(count_key, {"base": _log_rate(at["base"], at)})
+        return self._total(amount_key, count, at)
+
+    def sample_positive(self, key: PRNGKeyArray, at: Predictors) -> Values:
+        count_key, amount_key = jax.random.split(key)
+        count = Poisson().sample_positive(count_key, {"base": _log_rate(at["base"], at)})
+        return self._total(amount_key, count, at)
+
+    def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
+        # At p = 1.5, Var[Y]/μ² = 2/λ. The positive values give λ, whatever happens to the zeros.
+        positive = 1 - means["zero"]
+        spread = jnp.maximum(means["square"] * positive / means["y"] ** 2 - 1, 1e-6)
+        rate = jnp.maximum(2 / spread - 1.5, 0.7)
+        log_mean = jnp.log(means["y"] / positive * -jnp.expm1(-rate))
+        log_phi = log_mean / 2 - jnp.log(rate / 2)
+        return {"base": log_mean, "dispersion": log_phi, "power": jnp.zeros_like(log_mean)}
+
+    def limit(self, part: str, upward: bool) -> str | None:
+        if part != "power":
+            return None
+        if upward:
+            return 'The power runs to 2, which is the gamma limit. Use family="gamma".'
+        return (
+            "The power runs to 1, where the responses lie on a lattice and the likelihood has no "
+            "maximum. If they are counts, or multiples of a unit, use a count family."
+        )
