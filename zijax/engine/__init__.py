@@ -1,0 +1,1 @@
+"""The solver. Pure JAX and private; `zijax.solve` is its public face."""

@@ -4,8 +4,8 @@ Autodiff works on the few predictors of each row. The chain rule to the coeffici
 XᵀWZ product for each pair of parts.
 """
 
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,33 +30,51 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
+def _row_slopes(
+    model: Distribution, y: Values, at: Predictors, wanted: Sequence[str]
+) -> tuple[dict[str, Values], Values]:
+    """Each row's derivative in each wanted predictor, and its log-kernel."""
+
+    def kernel(free: Predictors) -> Values:
+        return model.log_kernel(y, {**at, **free})
+
+    slopes, values = {}, jnp.zeros(())
+    for name in (name for name in wanted if at[name].ndim == 0):
+        values, slopes[name] = jax.jvp(kernel, ({name: at[name]},), ({name: _ones(at[name])},))
+    if varying := {name: at[name] for name in wanted if at[name].ndim > 0}:
+        # Rows are independent, so the gradient of their sum holds each row's own derivative.
+        values, pull_back = jax.vjp(kernel, varying)
+        slopes.update(pull_back(_ones(values))[0])
+    return slopes, values
+
+
+def _ones(like: Values) -> Values:
+    return jnp.ones(like.shape, like.dtype)
+
+
 def row_derivatives(
     model: Distribution, y: Values, at: Predictors
 ) -> tuple[Values, dict[str, Values], PartPairs]:
     """Each row's log-kernel, and its first and second derivatives in the predictors.
 
-    Second derivatives are keyed by pairs of parts in the model's order. The predictors must have
-    one element for each row.
+    Second derivatives are keyed by pairs of parts in the model's order. A predictor is a scalar
+    or has one element for each row; work that depends on scalars alone is done once.
     """
-
-    def slopes_given(name: str, wanted: tuple[str, ...]) -> Callable:
-        def total(free: dict[str, Values]) -> tuple[Values, Values]:
-            values = model.log_kernel(y, {**at, **free})
-            return values.sum(), values
-
-        # Rows are independent, so the gradient of the sum holds each row's own derivative.
-        return lambda x: jax.grad(total, has_aux=True)({**{k: at[k] for k in wanted}, name: x})
-
-    parts = model.parts
+    position = model.parts.index
+    order = sorted(model.parts, key=lambda name: at[name].ndim)
     values, first, second = jnp.zeros(()), {}, {}
-    for index, name in enumerate(parts):
+    for index, name in enumerate(order):
         # Seeding one predictor at a time leaves the others' tangents as symbolic zeros.
         slopes, curvatures, kernel = jax.jvp(
-            slopes_given(name, parts[index:]), (at[name],), (jnp.ones_like(at[name]),), has_aux=True
+            lambda x, name=name, index=index: _row_slopes(model, y, {**at, name: x}, order[index:]),
+            (at[name],),
+            (_ones(at[name]),),
+            has_aux=True,
         )
         if index == 0:
             values, first = kernel, slopes
-        second.update({(name, other): curvatures[other] for other in parts[index:]})
+        for other, curvature in curvatures.items():
+            second[min(name, other, key=position), max(name, other, key=position)] = curvature
     return values, first, second
 
 
@@ -78,7 +96,8 @@ def predictors(model: Distribution, chunk: Rows, coefficients: Float[Array, " p"
     """The predictors of one chunk."""
     at = {} if chunk.trials is None else {"trials": chunk.trials}
     for part, beta in split_coefficients(coefficients, part_widths(model, chunk)).items():
-        linear = matmul(beta, chunk.designs[part])
+        design = chunk.designs[part]
+        linear = beta[0] * design[0, 0] if part in chunk.constant else matmul(beta, design)
         at[part] = linear + chunk.offsets[part] if part in chunk.offsets else linear
     return at
 
@@ -88,17 +107,25 @@ def weigh(weights: Values, values: Values) -> Values:
     return jnp.where(weights == 0, 0, weights * values)
 
 
+def _materialised(tree: Any, always: Array) -> Any:
+    """Make XLA store these arrays. It would otherwise recompute each for every design column,
+    and it drops an `optimization_barrier` before it decides that."""
+    return jax.lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), tree)
+
+
 def _evaluate_chunk(model: Distribution, chunk: Rows, coefficients: Array) -> Evaluation:
-    values, first, second = row_derivatives(model, chunk.y, predictors(model, chunk, coefficients))
     designs, weights = chunk.designs, chunk.weights
+    per_row = row_derivatives(model, chunk.y, predictors(model, chunk, coefficients))
+    values, first, second = jax.tree.map(lambda leaf: weigh(weights, leaf), per_row)
+    second = _materialised(second, weights[0] != -jnp.inf)
     blocks = {}
     for (left, right), curvature in second.items():
-        block = matmul(designs[left], (designs[right] * weigh(weights, curvature)).T)
+        block = matmul(designs[left], (designs[right] * curvature).T)
         blocks[right, left], blocks[left, right] = block.T, block
     parts = model.parts
     return Evaluation(
-        value=weigh(weights, values).sum(),
-        score=jnp.concatenate([matmul(designs[k], weigh(weights, first[k])) for k in parts]),
+        value=values.sum(),
+        score=jnp.concatenate([matmul(designs[k], first[k]) for k in parts]),
         information=-jnp.block([[blocks[left, right] for right in parts] for left in parts]),
     )
 

@@ -1,12 +1,14 @@
 """Data laid out for the fast path: column-major chunks that stay in cache."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
+
+from zijax.families.base import role_of
 
 Total = TypeVar("Total")
 
@@ -19,6 +21,22 @@ class Rows(eqx.Module):
     offsets: dict[str, Float[Array, "*chunks rows"]]
     weights: Float[Array, "*chunks rows"]
     trials: Float[Array, "*chunks rows"] | None = None
+    constant: tuple[str, ...] = eqx.field(static=True, default=())
+    """Parts whose design is one column with one value, padding included."""
+
+
+def chunk_rows() -> int:
+    """The rows in a chunk: few enough for a CPU's cache, or enough to fill an accelerator."""
+    return 2048 if jax.default_backend() == "cpu" else 1 << 18
+
+
+def scalar_parts(constant: Iterable[str], offsets: Container[str]) -> tuple[str, ...]:
+    """Of the parts with a constant design, those to mark as `Rows.constant`.
+
+    The saving is in the special functions of a dispersion. Marking the other parts would only
+    multiply the programs to compile.
+    """
+    return tuple(k for k in constant if k not in offsets and role_of(k) not in ("base", "zero"))
 
 
 def sum_over_chunks(

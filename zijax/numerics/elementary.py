@@ -1,10 +1,12 @@
 """Elementary functions whose derivatives of every order stay finite and accurate in the tails.
 
-They branch with `where` alone. `abs` and `maximum` would give wrong derivatives at their kinks.
+Their derivative rules reuse one exponential and one division. Autodiff through their bodies would
+repeat both, and go wrong at the kinks of `abs` and `maximum`.
 """
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -26,11 +28,37 @@ def capped_exp(x: Values) -> Values:
     return jnp.exp(jnp.where(over, limit, x)) * jnp.where(over, 1 + (x - limit), 1)
 
 
+@jax.custom_jvp
+def sigmoids(x: Values) -> tuple[Values, Values]:
+    """σ(x) and σ(−x), each with full relative accuracy."""
+    positive = x > 0
+    odds = jnp.exp(-jnp.abs(x))
+    larger = 1 / (1 + odds)
+    return jnp.where(positive, larger, odds * larger), jnp.where(positive, odds * larger, larger)
+
+
+@sigmoids.defjvp
+def _sigmoids_jvp(primals: tuple, tangents: tuple) -> tuple:
+    p, q = sigmoids(*primals)
+    change = p * q * tangents[0]
+    return (p, q), (change, -change)
+
+
+def _log1p_odds(x: Values) -> Values:
+    return jnp.log1p(jnp.exp(-jnp.abs(x)))
+
+
+@jax.custom_jvp
 def log_sigmoids(x: Values) -> tuple[Values, Values]:
     """log σ(x) and log σ(−x), for the price of one."""
-    positive = x > 0
-    shared = jnp.log1p(jnp.exp(jnp.where(positive, -x, x)))
-    return jnp.where(positive, 0, x) - shared, jnp.where(positive, -x, 0) - shared
+    shared = _log1p_odds(x)
+    return jnp.minimum(x, 0) - shared, jnp.minimum(-x, 0) - shared
+
+
+@log_sigmoids.defjvp
+def _log_sigmoids_jvp(primals: tuple, tangents: tuple) -> tuple:
+    p, q = sigmoids(*primals)
+    return log_sigmoids(*primals), (q * tangents[0], -p * tangents[0])
 
 
 def softplus(x: Values) -> Values:
@@ -44,14 +72,40 @@ def log_softplus(x: Values) -> Values:
     return jnp.where(far, x, jnp.log(jnp.where(far, 1, softplus(x))))
 
 
+def _gap(a: Values, b: Values) -> Values:
+    """a − b, taking −∞ − (−∞) as −∞."""
+    return jnp.where(a == -jnp.inf, -jnp.inf, a - b)
+
+
+@jax.custom_jvp
 def logaddexp(a: Values, b: Values) -> Values:
     """log(eᵃ + eᵇ). Either may be −∞."""
-    first = a > b
-    high, low = jnp.where(first, a, b), jnp.where(first, b, a)
-    return high + jnp.log1p(jnp.exp(low - jnp.where(high == -jnp.inf, 0, high)))
+    return jnp.maximum(a, b) + _log1p_odds(_gap(a, b))
+
+
+@logaddexp.defjvp
+def _logaddexp_jvp(primals: tuple, tangents: tuple) -> tuple:
+    p, q = sigmoids(_gap(*primals))
+    return logaddexp(*primals), p * tangents[0] + q * tangents[1]
+
+
+@jax.custom_jvp
+def _reciprocal_expm1(x: Values) -> Values:
+    return -1 / jnp.expm1(-x) - 1
+
+
+_reciprocal_expm1.defjvps(lambda tangent, value, _: -(value * tangent) * (1 + value))
+
+
+@jax.custom_jvp
+def _log1mexp(x: Values) -> Values:
+    return jnp.log(-jnp.expm1(-x))
+
+
+_log1mexp.defjvps(lambda tangent, _, x: tangent * _reciprocal_expm1(x))
 
 
 def log1mexp(x: Values, log_x: Values) -> Values:
     """log(1 − e⁻ˣ) for x ≥ 0. `log_x` keeps it right where x has underflowed."""
     tiny = x < float(jnp.finfo(x.dtype).eps) ** 0.5
-    return jnp.where(tiny, log_x - x / 2, jnp.log(-jnp.expm1(-jnp.where(tiny, 1, x))))
+    return jnp.where(tiny, log_x - x / 2, _log1mexp(jnp.where(tiny, 1, x)))

@@ -4,15 +4,31 @@ A difference of `gammaln`s cancels at large arguments, and its second derivative
 as much as the rest of a likelihood. Stirling's series for the ratio has neither fault.
 """
 
-import math
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
 from zijax.numerics.elementary import Values
 
 # B₂ₖ / (2k(2k − 1)), the coefficients of x^(1−2k) in Stirling's series for log Γ(x).
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+
+
+def _define_slopes(function: jax.custom_jvp, *slopes: Callable[..., Values]) -> None:
+    """Give a function its partial derivatives. Those that nobody asks for are never computed."""
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
+        terms = [
+            slope(*primals) * tangent
+            for slope, tangent in zip(slopes, tangents, strict=True)
+            if not isinstance(tangent, SymbolicZero)
+        ]
+        return function(*primals), sum(terms[1:], terms[0])
+
+    function.defjvp(rule, symbolic_zeros=True)
 
 
 def _plan(x: Values) -> tuple[int, tuple[float, ...]]:
@@ -27,53 +43,74 @@ def _even_polynomial(x: Values, coefficients: list[float] | tuple[float, ...]) -
     return total
 
 
-def _stirling_slope(inverse: Values, terms: tuple[float, ...]) -> Values:
-    """ψ(x) − log x, from 1/x."""
-    slopes = [(2 * k + 1) * term for k, term in enumerate(terms)]
-    return -inverse * (0.5 + inverse * _even_polynomial(inverse, slopes))
+def _rising(x: Values, count: int) -> tuple[Values, Values, Values]:
+    """x(x + 1)…(x + count − 1) and its first two derivatives.
+
+    Sums of reciprocals are ratios of these, so they take one division in place of `count`.
+    """
+    value, slope, bend = x, jnp.ones_like(x), jnp.zeros_like(x)
+    for j in range(1, count):
+        value, slope, bend = value * (x + j), slope * (x + j) + value, bend * (x + j) + 2 * slope
+    return value, slope, bend
 
 
+@functools.partial(jax.jit, inline=True)  # Traced once, however many derivative rules call it.
+def _remainders(x: Values) -> tuple[Values, Values, Values, Values]:
+    """With s the shift: log Γ(x + s) less its leading terms, 1/(x(x + 1)…(x + s − 1)),
+    ψ(x) − log(x + s), and ψ′(x) − 1/(x + s). The compiler drops whichever a caller does not use."""
+    shift, terms = _plan(x)
+    inverse = 1 / (x + shift)
+    value, slope, bend = _rising(x, shift)
+    reciprocal = 1 / value
+    harmonic = slope * reciprocal
+    first = [(2 * k + 1) * term for k, term in enumerate(terms)]
+    second = [(2 * k + 2) * term for k, term in enumerate(first)]
+    digamma = -inverse * (0.5 + inverse * _even_polynomial(inverse, first)) - harmonic
+    trigamma = inverse * inverse * (0.5 + inverse * _even_polynomial(inverse, second))
+    trigamma += harmonic * harmonic - bend * reciprocal
+    return inverse * _even_polynomial(inverse, terms), reciprocal, digamma, trigamma
+
+
+def _log_growth(y: Values, theta: Values) -> Values:
+    """log((θ + s + y) / (θ + s))."""
+    return jnp.log1p(y * (1 / (theta + _plan(theta)[0])))
+
+
+@jax.custom_jvp
 def _digamma_gap(y: Values, theta: Values) -> Values:
     """ψ(θ + y) − ψ(θ)."""
-    shift, terms = _plan(theta)
-    low = theta + shift
-    gap = jnp.log1p(y / low)
-    gap += _stirling_slope(1 / (low + y), terms) - _stirling_slope(1 / low, terms)
-    return gap + _reciprocal_sum(theta, shift) - _reciprocal_sum(theta + y, shift)
+    return _log_growth(y, theta) + (_remainders(theta + y)[2] - _remainders(theta)[2])
 
 
-def _reciprocal_sum(x: Values, count: int) -> Values:
-    """Σ 1/(x + j) over j < count, as one fraction: divisions dominate the cost otherwise."""
-    top, bottom = jnp.ones_like(x), x
-    for j in range(1, count):
-        top, bottom = top * (x + j) + bottom, bottom * (x + j)
-    return top / bottom
+def _trigamma(x: Values) -> Values:
+    return 1 / (x + _plan(x)[0]) + _remainders(x)[3]
+
+
+def _trigamma_gap(y: Values, theta: Values) -> Values:
+    """ψ′(θ + y) − ψ′(θ), with the leading terms subtracted exactly."""
+    shift = _plan(theta)[0]
+    leading = -y * (1 / (theta + shift)) * (1 / (theta + y + shift))
+    return leading + (_remainders(theta + y)[3] - _remainders(theta)[3])
+
+
+_define_slopes(_digamma_gap, lambda y, theta: _trigamma(theta + y), _trigamma_gap)
 
 
 @jax.custom_jvp
 def _scaled_ratio(y: Values, log_theta: Values) -> Values:
     theta = jnp.exp(log_theta)
-    shift, terms = _plan(theta)
-    low = theta + shift
-    inverse_low, inverse_high = 1 / low, 1 / (low + y)
-    series = inverse_high * _even_polynomial(inverse_high, terms)
-    series -= inverse_low * _even_polynomial(inverse_low, terms)
-    shifted = math.prod([theta + y + j for j in range(shift)])
-    shifted /= math.prod([theta + j for j in range(shift)])
-    main = (low + y - 0.5) * jnp.log1p(y / low) - y + y * jnp.log1p(shift / theta)
-    return main + series - jnp.log(shifted)
+    shift = _plan(theta)[0]
+    (high, reciprocal, *_), low = _remainders(theta + y), _remainders(theta)[0]
+    main = (theta + shift + y - 0.5) * _log_growth(y, theta) - y + y * jnp.log1p(shift / theta)
+    value = main + (high - low) + jnp.log(reciprocal * _rising(theta, shift)[0])
+    return jnp.where(y == 0, 0, value)
 
 
-def _slope_in_count(tangent: Values, _: Values, y: Values, log_theta: Values) -> Values:
-    return tangent * (jax.scipy.special.digamma(jnp.exp(log_theta) + y) - log_theta)
-
-
-def _slope_in_log_theta(tangent: Values, _: Values, y: Values, log_theta: Values) -> Values:
-    theta = jnp.exp(log_theta)
-    return tangent * (theta * _digamma_gap(y, theta) - y)
-
-
-_scaled_ratio.defjvps(_slope_in_count, _slope_in_log_theta)
+_define_slopes(
+    _scaled_ratio,
+    lambda y, log_theta: jax.scipy.special.digamma(jnp.exp(log_theta) + y) - log_theta,
+    lambda y, log_theta: jnp.exp(log_theta) * _digamma_gap(y, jnp.exp(log_theta)) - y,
+)
 
 
 def log_rising_ratio(y: Values, log_theta: Values) -> Values:

@@ -1,0 +1,39 @@
+"""From the solver's optimum to estimates on the user's scale. NumPy or JAX."""
+
+from typing import NamedTuple
+
+from zijax.engine.newton import flat_eigenvalue, loose_directions
+from zijax.engine.scaling import AnyArray, Scaling
+from zijax.engine.search import Optimum
+from zijax.engine.status import Status
+
+
+class Estimates(NamedTuple):
+    """The user's coefficients, end to end, and their uncertainty."""
+
+    coefficients: AnyArray
+    """Aliased ones are 0. One that runs away is left where the solver stopped."""
+    root: AnyArray
+    """R with covariance RRᵀ, over the directions that the data determine. Always finite."""
+    loose_root: AnyArray
+    """The same over the other directions, with enormous entries; zero for a converged fit."""
+    estimable: AnyArray
+    """Whether each coefficient has a finite estimate with a valid standard error."""
+
+
+def is_estimable(variance: AnyArray, loose_variance: AnyArray) -> AnyArray:
+    """Whether a function of the coefficients is untouched by the undetermined directions."""
+    return loose_variance <= 1e-2 * variance
+
+
+def estimates_of(optimum: Optimum, scaling: Scaling) -> Estimates:
+    """Undo the internal scaling, and set apart the directions that have no standard error."""
+    xp = optimum.basis.__array_namespace__()
+    status, basis = optimum.status, optimum.basis
+    loose = loose_directions(basis, optimum.eigenvalues) & (status != Status.CONVERGED.code)
+    floored = xp.maximum(xp.abs(optimum.eigenvalues), flat_eigenvalue(basis.dtype))
+    whole = scaling.to_user @ (basis / xp.sqrt(floored * optimum.unit))
+    root, loose_root = xp.where(loose, 0, whole), xp.where(loose, whole, 0)
+    estimable = is_estimable((root**2).sum(axis=1), (loose_root**2).sum(axis=1))
+    estimable &= ~scaling.aliased & (status <= Status.UNIDENTIFIED.code)
+    return Estimates(scaling.to_user @ optimum.coefficients, root, loose_root, estimable)

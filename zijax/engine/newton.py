@@ -1,0 +1,195 @@
+"""One safeguarded Newton ascent, as a state machine.
+
+The caller evaluates the objective at `climb.trial` and hands it to `update`. A rejected step and
+an accepted one take the same path, so a program holds one copy of the derivative pass, and a fit
+can be paused, vmapped, or fed by sums over devices or over a stream.
+
+A finite maximum and one at infinity both drive the Newton decrement to zero. They differ in the
+step: near the first it shrinks quadratically, and towards the second it stays about one unit of
+the predictor long. That is how they are told apart; the size of a coefficient plays no part.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from zijax.engine.derivatives import Evaluation
+from zijax.engine.status import Status
+
+RUNNING = -1
+
+_SMALL_GAIN = 1e-9  # A decrement, in log-likelihood units, that is not worth pursuing.
+_QUIET_STEPS = 3  # Steps with so small a decrement before a climb that still moves is ended.
+_FIRST_RADIUS = 2.0
+_BACKTRACK = 0.3
+_SHORTEST = 1e-9  # The fraction of a step at which the line search gives up.
+_LOOSE = 1e-5  # Information below which a direction of an unfinished fit has no standard error.
+
+
+class Point(NamedTuple):
+    """Coefficients and what is known there. The inverse information is B diag(1/λ) Bᵀ."""
+
+    coefficients: Float[Array, " p"]
+    value: Float[Array, ""]
+    basis: Float[Array, "p p"]
+    eigenvalues: Float[Array, " p"]
+    step: Float[Array, " p"]
+    decrement: Float[Array, ""]
+    """Twice the gain that Newton predicts."""
+
+
+class Climb(NamedTuple):
+    """An ascent from one start."""
+
+    point: Point
+    length: Float[Array, ""]
+    """The fraction of `point.step` under trial."""
+    radius: Float[Array, ""]
+    """The longest move along any one eigenvector."""
+    steps: Int[Array, ""]
+    quiet: Int[Array, ""]
+    escaping: Bool[Array, ""]
+    """Long steps for a vanishing gain have been seen."""
+    status: Int[Array, ""]
+
+    @property
+    def trial(self) -> Float[Array, " p"]:
+        """Where the objective is needed next."""
+        return self.point.coefficients + self.length * self.point.step
+
+
+def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`where` over pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def flat_eigenvalue(dtype: Any) -> float:
+    """An eigenvalue of the scaled information that rounding alone could have made."""
+    return float(jnp.finfo(dtype).eps) ** 0.75
+
+
+def loose_directions(basis: Any, eigenvalues: Any) -> Any:
+    """The eigenvectors along which the data say next to nothing. NumPy or JAX."""
+    curvature = eigenvalues / (basis * basis).sum(axis=0)
+    return (eigenvalues < 10 * flat_eigenvalue(basis.dtype)) | (curvature < _LOOSE)
+
+
+def begin_climb(start: Float[Array, " p"]) -> Climb:
+    """A climb whose first trial is `start`."""
+    size, real, count = start.shape[0], jnp.zeros((), start.dtype), jnp.zeros((), jnp.int32)
+    identity, zeros = jnp.eye(size, dtype=start.dtype), jnp.zeros_like(start)
+    point = Point(start, real - jnp.inf, identity, zeros, zeros, real)
+    return Climb(point, real + 1, real + _FIRST_RADIUS, count, count, count > 0, count + RUNNING)
+
+
+def _propose(
+    at: Float[Array, " p"], objective: Evaluation, radius: Array, stretch: Array
+) -> tuple[Point, Array]:
+    """The Newton step from a point, and whether it looks like a run to infinity."""
+    # Equilibration keeps a part with little information from drowning in another's rounding.
+    scale = jax.lax.rsqrt(jnp.abs(jnp.diagonal(objective.information)) + 1e-3)
+    vectors, eigenvalues = jax.lax.linalg.eigh(
+        objective.information * scale * scale[:, None], symmetrize_input=False
+    )
+    basis = vectors * scale[:, None]
+    squared_norms = (basis * basis).sum(axis=0)
+    pull = (objective.score[:, None] * basis).sum(axis=0)
+    flat = flat_eigenvalue(at.dtype)
+    # Absolute eigenvalues turn an indefinite Hessian into a direction of ascent.
+    newton = pull / jnp.maximum(jnp.abs(eigenvalues), flat)
+    decrement = (pull * newton).sum()
+
+    reach = jax.lax.rsqrt(squared_norms)  # The multiple of each eigenvector with unit length.
+    weak = jnp.abs(eigenvalues) < squared_norms * 0.1
+    sliding = weak & (eigenvalues > flat) & (jnp.abs(newton) > 0.02 * reach)
+    # Along an exponential tail Newton gains a factor of e a step; stretching gains e³.
+    moves = jnp.where(sliding & stretch, 3 * newton, newton)
+    # At a saddle the score vanishes, and only a push along the rising direction leaves it.
+    push = (eigenvalues < -(flat**0.5)) & (decrement < 1e-6)
+    moves = jnp.where(push, jnp.where(pull < 0, -0.1, 0.1) * reach, moves)
+    moves = jnp.clip(moves, -radius * reach, radius * reach)
+    step = (basis * moves).sum(axis=1)
+    escaping = (decrement < 1e-3) & (sliding & (eigenvalues < squared_norms * 1e-3)).any()
+    return Point(at, objective.value, basis, eigenvalues, step, decrement), escaping
+
+
+def _verdict(climb: Climb, origin: Array, noise: Array, max_steps: Array) -> Int[Array, ""]:
+    """The status of a climb, or `RUNNING`."""
+    point = climb.point
+    eps, flat = float(jnp.finfo(origin.dtype).eps), flat_eigenvalue(origin.dtype)
+    short = max(1e-6, eps**0.5)
+    movement = jnp.max(jnp.abs(point.step) / (1 + jnp.abs(point.coefficients)), initial=0)
+    least = jnp.min(point.eigenvalues, initial=1)
+    # On a curved ridge the least eigenvalue shrinks with the step, so the step must be the smaller.
+    settled = (point.decrement < 10 * _SMALL_GAIN + noise) & (least > 10 * flat)
+    settled &= movement < jnp.minimum(short, least * short * 1e3)
+
+    stalled = climb.length < _SHORTEST
+    ended = (climb.quiet >= _QUIET_STEPS) | (stalled & (point.decrement < 1e-6 + 100 * noise))
+    is_flat = point.eigenvalues < 10 * flat
+    along = ((point.coefficients - origin)[:, None] * point.basis).sum(axis=0)
+    far = (is_flat & (along**2 > 64 * (point.basis**2).sum(axis=0))).any()
+    runaway = jnp.where(least < 10 * flat, climb.escaping | far, movement > 10 * short)
+    return jnp.select(
+        [
+            point.value == -jnp.inf,
+            settled,
+            ended & runaway,
+            ended & (least < 10 * flat),
+            ended,
+            stalled | (climb.steps >= max_steps),
+        ],
+        [
+            jnp.int32(status.code)
+            for status in (
+                Status.INVALID,
+                Status.CONVERGED,
+                Status.BOUNDARY,
+                Status.UNIDENTIFIED,
+                Status.CONVERGED,
+                Status.MAX_STEPS,
+            )
+        ],
+        jnp.int32(RUNNING),
+    )
+
+
+def update(
+    climb: Climb,
+    objective: Evaluation,
+    origin: Float[Array, " p"],
+    noise: Float[Array, ""],
+    max_steps: Int[Array, ""],
+) -> Climb:
+    """Accept or reject the trial, given the objective there and the rounding error of its value.
+
+    `origin` is the default start, from which a run to infinity is measured.
+    """
+    old, length = climb.point, climb.length
+    finite = jnp.isfinite(objective.value + objective.score.sum() + objective.information.sum())
+    gain = objective.value - old.value
+    accepted = finite & (gain >= -noise)
+    # LAPACK must not see a NaN, even for a point that is then discarded.
+    objective = choose(finite, objective, jax.tree.map(jnp.zeros_like, objective))
+
+    moved = length * jnp.sqrt((old.step**2).sum())
+    radius = jnp.where(length == 1, jnp.maximum(climb.radius, 2 * moved), jnp.maximum(moved, 0.1))
+    # An exponential tail gives 1.26 times the gain that a quadratic would.
+    stretch = (length == 1) & (old.decrement < 0.1) & (gain > 0.55 * old.decrement)
+    point, escaping = _propose(climb.trial, objective, radius, stretch & (climb.steps > 0))
+    # A decrement that grows, however small, is a plateau being left.
+    is_quiet = point.decrement < _SMALL_GAIN + noise
+    is_quiet &= point.decrement < 1.5 * old.decrement + noise * 1e-3
+    is_quiet &= jnp.min(point.eigenvalues, initial=1) > -(flat_eigenvalue(origin.dtype) ** 0.5)
+    advanced = climb._replace(
+        point=point,
+        length=jnp.ones_like(length),
+        radius=radius,
+        quiet=jnp.where(is_quiet, climb.quiet + 1, 0),
+        escaping=climb.escaping | escaping,
+    )
+    climb = choose(accepted, advanced, climb._replace(length=length * _BACKTRACK))
+    climb = climb._replace(steps=climb.steps + 1)
+    return climb._replace(status=_verdict(climb, origin, noise, max_steps))

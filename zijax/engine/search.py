@@ -1,0 +1,169 @@
+"""The solver: Newton from one start or several, keeping the best.
+
+`begin` and `advance` never touch the data. `run` drives them inside jit for data on the device.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from zijax.engine.derivatives import Evaluation, evaluate
+from zijax.engine.newton import RUNNING, Climb, Point, begin_climb, choose, update
+from zijax.engine.rows import Rows
+from zijax.engine.starts import AUTOMATIC, EXTRA_STARTS, Layout, extra_start, is_doubtful
+from zijax.engine.status import Status
+from zijax.engine.survey import Survey, default_start, statistic_means, survey
+from zijax.models.base import Model
+
+MAX_STEPS = 200
+
+
+class Settings(NamedTuple):
+    """What the caller decides, in internal coordinates. None of it causes recompilation."""
+
+    free: Bool[Array, " p"]
+    penalty: Float[Array, "p p"]
+    start: Float[Array, " p"]
+    """NaN asks for the default."""
+    starts: Int[Array, ""] | int = AUTOMATIC
+    max_steps: Int[Array, ""] | int = MAX_STEPS
+
+
+class Search(NamedTuple):
+    """The state of a fit. Values are in units of the mean weight."""
+
+    climb: Climb
+    origin: Float[Array, " p"]
+    best: Point
+    status: Int[Array, ""]
+    attempts: Int[Array, ""]
+    steps: Int[Array, ""]
+    done: Bool[Array, ""]
+
+    @property
+    def trial(self) -> Float[Array, " p"]:
+        """Where `advance` needs the data evaluated."""
+        return self.climb.trial
+
+
+class Optimum(NamedTuple):
+    """A finished fit, in internal coordinates. The covariance is B diag(1/λ) Bᵀ times `unit`⁻¹."""
+
+    coefficients: Float[Array, " p"]
+    llf: Float[Array, ""]
+    """Without the penalty."""
+    basis: Float[Array, "p p"]
+    eigenvalues: Float[Array, " p"]
+    unit: Float[Array, ""]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    starts: Int[Array, ""]
+    drift: Float[Array, " p"]
+    """The way from the default start to the estimate."""
+
+
+def begin(model: Model, totals: Survey, settings: Settings) -> Search:
+    """The state before the first evaluation. It is done at once if the data are invalid."""
+    origin = default_start(model, totals)
+    invalid = (
+        (totals.faults != 0) | ~(totals.weight > 0) | model.degeneracy(statistic_means(totals))
+    )
+    climb = begin_climb(jnp.where(jnp.isnan(settings.start), origin, settings.start))
+    zero = jnp.zeros((), jnp.int32)
+    return Search(climb, origin, climb.point, zero + Status.INVALID.code, zero, zero, invalid)
+
+
+def _objective(data: Evaluation, at: Array, totals: Survey, settings: Settings) -> Evaluation:
+    """The penalised log-likelihood, scaled so that the tolerances hold for any size of weights."""
+    pull = (settings.penalty * at).sum(axis=1)
+    per_unit = totals.rows / totals.weight
+    # Idle columns get a curvature that keeps them out of every test.
+    idle = jnp.diag(jnp.where(settings.free, 0, 1e3).astype(at.dtype))
+    return Evaluation(
+        (data.value - 0.5 * (pull * at).sum()) * per_unit,
+        (data.score - pull) * per_unit,
+        (data.information + settings.penalty) * per_unit + idle,
+    )
+
+
+def advance(
+    model: Model, search: Search, data: Evaluation, totals: Survey, settings: Settings
+) -> Search:
+    """Take one step, given the data's evaluation at `search.trial`."""
+    objective = _objective(data, search.trial, totals, settings)
+    magnitude = jnp.abs(objective.value) + totals.rows * (
+        1 + jnp.abs(totals.constant / totals.weight)
+    )
+    noise = 8 * jnp.finfo(magnitude.dtype).eps * magnitude
+    climb = update(search.climb, objective, search.origin, noise, jnp.asarray(settings.max_steps))
+
+    point, best = climb.point, search.best
+    # An extra start that has levelled off below the best so far is not worth finishing.
+    beaten = (point.decrement < 1e-4) & (point.value + 3 * point.decrement < best.value + 1e-6)
+    beaten &= search.status <= Status.UNIDENTIFIED.code
+    ended = (climb.status != RUNNING) | beaten
+    # Between equal values the earlier fit stays, unless it was cut short.
+    margin = jnp.where(search.status > Status.UNIDENTIFIED.code, -1, 1) * (1e-7 + noise)
+    better = (climb.status != RUNNING) & (point.value > best.value + margin)
+    best, status = choose(better, (point, climb.status), (best, search.status))
+    attempts = search.attempts + ended.astype(jnp.int32)
+
+    given_start = (~jnp.isnan(settings.start).all()).astype(jnp.int32)
+    failed = status > Status.UNIDENTIFIED.code
+    doubtful = (status != Status.CONVERGED.code) | is_doubtful(best) | (attempts > 1)
+    extra = jnp.where(failed if model.concave else doubtful, EXTRA_STARTS + given_start, 0)
+    wanted = jnp.where(settings.starts == AUTOMATIC, 1 + extra, settings.starts)
+
+    layout = Layout(
+        jnp.concatenate([totals.columns[part] for part in model.parts]) / totals.weight,
+        settings.free,
+    )
+    widths = {part: totals.columns[part].shape[0] for part in model.parts}
+    number = attempts - 1 - given_start
+    start = jnp.where(number < 0, search.origin, extra_start(number, search.origin, layout, widths))
+    climb = choose(ended, begin_climb(start), climb)
+    return Search(
+        climb, search.origin, best, status, attempts, search.steps + 1, attempts >= wanted
+    )
+
+
+def conclude(search: Search, totals: Survey, settings: Settings) -> Optimum:
+    """The best point found."""
+    best, unit = search.best, totals.weight / totals.rows
+    at = best.coefficients
+    llf = best.value * unit + 0.5 * ((settings.penalty * at).sum(axis=1) * at).sum()
+    # The last step of a converged fit is too small to need checking, and squares the error.
+    at = jnp.where(search.status == Status.CONVERGED.code, at + best.step, at)
+    invalid = search.status == Status.INVALID.code
+    return Optimum(
+        jnp.where(invalid, jnp.nan, at),
+        jnp.where(invalid, jnp.nan, llf + totals.constant),
+        best.basis,
+        best.eigenvalues,
+        unit,
+        search.status,
+        search.steps,
+        search.attempts,
+        at - search.origin,
+    )
+
+
+def run(
+    model: Model,
+    rows: Rows,
+    settings: Settings,
+    used: Int[Array, ""] | int | None = None,
+    combine: Callable = lambda totals: totals,
+) -> Optimum:
+    """Fit. `combine` adds up sums over rows that are held on other devices."""
+    totals = combine(survey(model, rows, used))
+
+    def step(search: Search) -> Search:
+        data = combine(evaluate(model, rows, search.trial, used))
+        return advance(model, search, data, totals, settings)
+
+    search = jax.lax.while_loop(lambda search: ~search.done, step, begin(model, totals, settings))
+    return conclude(search, totals, settings)

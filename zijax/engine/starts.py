@@ -1,0 +1,63 @@
+"""When one start is not enough, and where the others go."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from zijax.engine.newton import Point
+from zijax.families.base import role_of
+
+AUTOMATIC = 0
+"""The value of `starts` that leaves their number to the solver."""
+
+EXTRA_STARTS = 16
+
+# A second maximum has been seen only where some direction is about this poorly determined.
+_DOUBTFUL_ERROR = 0.35
+
+# (shift of the predictor, length of the slopes) for the parts that inflate. Steep slopes about a
+# low level find the fits in which only one corner of the covariates has extra zeros.
+_RECIPES = np.array([(-2, 2), (-6, 4), (2, 0.5), (-12, 6), (-4, 4), (-24, 14), (0, 4), (-9, 4)])
+
+
+class Layout(NamedTuple):
+    """What the starts need to know of each internal coefficient."""
+
+    level: Float[Array, " p"]
+    """The coefficients that make each predictor 1."""
+    free: Bool[Array, " p"]
+
+
+def is_doubtful(point: Point) -> Bool[Array, ""]:
+    """Whether a converged fit is so weakly determined that another maximum may be higher."""
+    variances = (point.basis**2).sum(axis=0) / point.eigenvalues
+    return jnp.max(variances, initial=0) > _DOUBTFUL_ERROR**2
+
+
+def extra_start(
+    number: Int[Array, ""],
+    origin: Float[Array, " p"],
+    layout: Layout,
+    widths: dict[str, int],
+) -> Float[Array, " p"]:
+    """The start with this number, from 0. Consecutive pairs have opposite slopes."""
+    dtype = origin.dtype
+    part = np.repeat(np.arange(len(widths)), list(widths.values()))
+    column = np.concatenate([np.arange(width) for width in widths.values()])
+    roles = np.array([role_of(name) for name in widths])[part]
+    same_part = (part[:, None] == part).astype(dtype)
+
+    pair, sign = number // 2, (1 - 2 * (number % 2)).astype(dtype)
+    # A hash of the position within the part, so that padding columns change nothing.
+    phase = (pair + 1).astype(dtype) * (column * 1.618 + part * 0.414 + 0.7).astype(dtype) ** 2
+    direction = jnp.where(layout.free, jnp.sin(97 * phase), 0)
+    direction -= layout.level * (same_part * direction * layout.level).sum(axis=1)
+    direction *= sign / jnp.sqrt((same_part * direction**2).sum(axis=1) + 1e-6)
+
+    shift, steepness = jnp.asarray(_RECIPES, dtype)[pair % len(_RECIPES)]
+    inflating = shift * layout.level + steepness * direction
+    jostled = (sign * layout.level + 0.5 * direction) * (pair % 3).astype(dtype)
+    others = np.where(roles == "base", 0.25, 1.0).astype(dtype) * jostled
+    return origin + jnp.where(roles == "zero", inflating, others)

@@ -1,0 +1,64 @@
+"""The one pass over the data that comes before Newton: totals, validity and the default start."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from zijax.engine.derivatives import matmul, weigh
+from zijax.engine.rows import Rows, sum_over_chunks
+from zijax.models.base import Model
+
+
+class Survey(NamedTuple):
+    """Weighted sums over rows, and so additive."""
+
+    weight: Float[Array, ""]
+    rows: Float[Array, ""]
+    """The number with a positive weight."""
+    faults: Float[Array, ""]
+    """The number with a negative weight, or with weight and a response outside the support."""
+    constant: Float[Array, ""]
+    """The part of the log-likelihood that no coefficient changes."""
+    statistics: dict[str, Float[Array, ""]]
+    columns: dict[str, Float[Array, " _p"]]
+    offsets: dict[str, Float[Array, " _p"]]
+    """Each column times the part's offset."""
+
+
+def _survey_chunk(model: Model, chunk: Rows) -> Survey:
+    weights = chunk.weights
+    faulty = ~(weights >= 0) | ((weights > 0) & ~model.in_support(chunk.y, chunk.trials))
+    statistics = model.start_statistics(chunk.y, chunk.trials)
+    terms = [jnp.ones_like(weights), model.log_constant(chunk.y, chunk.trials)]
+    terms = [weigh(weights, term) for term in (*terms, *statistics.values())]
+    # One stacked sum compiles to one kernel.
+    stacked = jnp.stack([(weights > 0).astype(weights.dtype), faulty.astype(weights.dtype), *terms])
+    rows, faults, weight, constant, *sums = matmul(stacked, jnp.ones_like(weights))
+    return Survey(
+        weight,
+        rows,
+        faults,
+        constant,
+        dict(zip(statistics, sums, strict=True)),
+        {part: matmul(design, weights) for part, design in chunk.designs.items()},
+        {k: matmul(chunk.designs[k], weigh(weights, v)) for k, v in chunk.offsets.items()},
+    )
+
+
+def survey(model: Model, rows: Rows, used: Int[Array, ""] | int | None = None) -> Survey:
+    """Sum what the solver needs to know before it starts."""
+    return sum_over_chunks(lambda chunk: _survey_chunk(model, chunk), rows, used)
+
+
+def statistic_means(totals: Survey) -> dict[str, Float[Array, ""]]:
+    """The weighted means of the model's start statistics."""
+    return {name: total / totals.weight for name, total in totals.statistics.items()}
+
+
+def default_start(model: Model, totals: Survey) -> Float[Array, " p"]:
+    """Internal coefficients that bring each predictor nearest to the model's starting value."""
+    levels = model.start(statistic_means(totals))
+    # The columns are orthonormal, so least squares is a projection.
+    sums = [levels[k] * totals.columns[k] - totals.offsets.get(k, 0) for k in model.parts]
+    return jnp.concatenate(sums) / totals.weight
