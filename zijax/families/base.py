@@ -1,14 +1,18 @@
 """What the engine asks of a distribution, and what inflation asks of a base family."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from zijax.numerics.elementary import Values
+from zijax.numerics.elementary import Values, exponent_limit, log1mexp
+from zijax.numerics.loops import call_elementwise
+from zijax.numerics.sampling import open_uniform
+from zijax.numerics.summation import cumulate, expect_products, invert
 
 Predictors = Mapping[str, Values]
 """One array for each of a distribution's `parts`, and `"trials"` if it has them.
@@ -25,6 +29,39 @@ def role_of(part: str) -> str:
 def positive_mean(means: Mapping[str, Values], name: str) -> Values:
     """The mean over non-zero responses of a start statistic that is 0 at y = 0."""
     return means[name] / (1 - means["zero"])
+
+
+def untruncated_mean(means: Mapping[str, Values]) -> Values:
+    """Nearly the Poisson mean that gives the positive counts their average, and at least 0.1."""
+    average = positive_mean(means, "y")
+    return jnp.maximum(average * -jnp.expm1(-(average - 1 / average)), 0.1)
+
+
+def broadcast_predictors(at: Predictors) -> dict[str, Values]:
+    """The predictors, all of one shape."""
+    return dict(zip(at, jnp.broadcast_arrays(*at.values()), strict=True))
+
+
+def slopes(function: Callable[[Predictors], Any], at: Predictors, parts: Sequence[str]) -> Any:
+    """An elementwise function's value, and its derivatives in `parts` on a new leading axis."""
+    value, columns = None, []
+    for part in parts:
+        value, column = jax.jvp(
+            lambda x, part=part: function({**at, part: x}), (at[part],), (jnp.ones_like(at[part]),)
+        )
+        columns.append(column)
+    return value, jax.tree.map(lambda *each: jnp.stack(each), *columns)
+
+
+def summed_information(law: "Distribution", at: Predictors) -> Values:
+    """The variance of the score of one count, by a sum over its support. NaN beyond its reach."""
+    at = broadcast_predictors(at)
+    mean = law.mean(at)
+
+    def log_prob_and_score(k: Values) -> tuple[Values, Values]:
+        return slopes(lambda at: law.log_prob(jnp.full_like(mean, k), at), at, law.parts)
+
+    return expect_products(log_prob_and_score, len(law.parts), mean)
 
 
 class Rule(NamedTuple):
@@ -66,6 +103,11 @@ class Distribution(eqx.Module):
     def event_shape(self) -> tuple[int, ...]:
         """The shape of one observation: `()`, or `(k,)` for k responses."""
         return ()
+
+    @property
+    def range_note(self) -> str | None:
+        """Why the density is NaN at some finite predictors, if it is. A stalled fit shows it."""
+        return None
 
     @abc.abstractmethod
     def log_kernel(self, y: Values, at: Predictors) -> Values:
@@ -146,16 +188,109 @@ class ZeroMass(NamedTuple):
 
 
 class Family(Distribution):
-    """A base distribution of one response. Its `base` predictor is the log mean, or a logit."""
+    """A base distribution of one response. Its `base` predictor is the log mean, or a logit.
 
-    @abc.abstractmethod
+    A count family needs `log_kernel`, `mean` and `variance` alone. The other methods then sum over
+    the support, and give NaN where that takes over 100,000 terms. A continuous family also needs
+    `cdf`, `sample_positive` and `start`.
+    """
+
+    @property
+    def has_zero_mass(self) -> bool:
+        """Whether π₀ > 0. A continuous family with a mass at zero says so here."""
+        return self.discrete
+
+    @property
+    def canonical(self) -> bool:
+        """Whether `base` is the only predictor, and an exponential family's natural parameter."""
+        return False
+
+    def _log_prob_of(self, count: Values | float, at: Predictors) -> Values:
+        return self.log_prob(jnp.full((), count, at["base"].dtype), at)
+
     def zero_mass(self, at: Predictors) -> ZeroMass:
         """The log-probabilities of a zero and of anything else."""
+        if not self.has_zero_mass:
+            return ZeroMass(jnp.full_like(at["base"], -jnp.inf), jnp.zeros_like(at["base"]))
+        l0 = self._log_prob_of(0, at)
+        # Once l₀ has rounded to 0, the next count is all that is known of the rest.
+        rounded = l0 >= 0
+        rate = jnp.where(rounded, 1, -l0)
+        l1 = jnp.where(rounded, self._log_prob_of(1, at), log1mexp(rate, jnp.log(rate)))
+        return ZeroMass(l0, l1)
 
     def log_mean(self, at: Predictors) -> Values:
-        """log E[Y]. A family whose `base` is not the log mean overrides this."""
-        return at["base"]
+        """log E[Y]."""
+        return jnp.log(self.mean(at))
 
-    @abc.abstractmethod
+    def nonzero_moments(self, at: Predictors) -> tuple[Values, Values]:
+        """The mean and variance given that Y ≠ 0."""
+        l0, l1 = self.zero_mass(at)
+        # Below this, 1 − π₀ has no reciprocal. The series for rare counts then takes over.
+        floor = -2 * exponent_limit(l1)
+        scale = jnp.exp(-jnp.where(l1 < floor, floor, l1))
+        mean = jnp.exp(self.log_mean(at) - l1) if self.discrete else self.mean(at) * scale
+        variance = self.variance(at) * scale - jnp.exp(l0) * mean * mean
+        if not self.discrete:
+            return mean, variance
+        # That difference cancels when nearly every count is 1, but a few terms then give the sum.
+        two, three = (jnp.exp(self._log_prob_of(count, at) - l1) for count in (2, 3))
+        cutoff = float(jnp.finfo(l1.dtype).eps) ** (1 / 3)
+        series = two + 4 * three - (two + 2 * three) ** 2
+        return mean, jnp.where((mean < 1 + cutoff) & (variance < cutoff), series, variance)
+
+    def _nonzero_probability(self, at: Predictors) -> Callable[[Values], Values]:
+        if not self.discrete:
+            raise NotImplementedError(
+                f"{type(self).__name__} is continuous, so it must define cdf and sample_positive."
+            )
+        l1 = self.zero_mass(at).l1
+        return lambda count: jnp.exp(self._log_prob_of(count, at) - l1)
+
+    def _summed_cdf(self, arguments: Predictors) -> Values:
+        at = broadcast_predictors(arguments)
+        y = at.pop("y")
+        return jnp.where(jnp.isnan(y), jnp.nan, cumulate(self._nonzero_probability(at), y))
+
+    def cdf_nonzero(self, y: Values, at: Predictors) -> Values:
+        """P(Y ≤ y) given that Y ≠ 0."""
+        if self.discrete or type(self).cdf is Family.cdf:
+            return call_elementwise(self._summed_cdf, {**at, "y": y})
+        l0, l1 = self.zero_mass(at)
+        return jnp.clip((self.cdf(y, at) - jnp.where(y >= 0, jnp.exp(l0), 0)) / jnp.exp(l1), 0, 1)
+
+    def cdf(self, y: Values, at: Predictors) -> Values:
+        l0, l1 = self.zero_mass(at)
+        return jnp.where(y >= 0, jnp.exp(l0), 0) + jnp.exp(l1) * self.cdf_nonzero(y, at)
+
     def sample_positive(self, key: PRNGKeyArray, at: Predictors) -> Values:
         """An exact draw given that Y ≠ 0, in bounded time however near π₀ is to 1."""
+        at = jax.lax.stop_gradient(broadcast_predictors(at))
+        return invert(self._nonzero_probability(at), open_uniform(key, at["base"]))
+
+    def sample(self, key: PRNGKeyArray, at: Predictors) -> Values:
+        return self.sample_with_zeros(key, at, self.zero_mass(at).l0)
+
+    def sample_with_zeros(self, key: PRNGKeyArray, at: Predictors, log_zero: Values) -> Values:
+        """A draw that is zero with the given log-probability, in place of the family's own."""
+        zero_key, count_key = jax.random.split(key)
+        positive = jax.lax.stop_gradient(self.sample_positive(count_key, at))
+        draw = jnp.where(open_uniform(zero_key, positive) < jnp.exp(log_zero), 0, positive)
+        return jnp.where(jnp.isnan(log_zero), jnp.nan, draw)
+
+    def information(self, at: Predictors) -> Values:
+        """The expected information of one observation, (..., k, k) in the order of `parts`.
+
+        NaN where it is not known: for a continuous family that gives no formula.
+        """
+        if self.discrete:
+            return summed_information(self, at)
+        base, size = broadcast_predictors(at)["base"], len(self.parts)
+        return jnp.full((*base.shape, size, size), jnp.nan, base.dtype)
+
+    def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
+        """The Poisson's start for a log mean, or the binomial's for a logit, and 0 otherwise."""
+        mean = untruncated_mean(means)
+        if self.needs_trials:
+            mean = mean / jnp.maximum(means["trials"] - mean, 0.05 * means["trials"])
+        return {**{part: jnp.zeros_like(mean) for part in self.parts}, "base": jnp.log(mean)}

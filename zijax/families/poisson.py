@@ -1,17 +1,22 @@
 """The Poisson family."""
 
-from collections.abc import Mapping
-
+import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Family, Predictors, Values, ZeroMass, positive_mean
+from zijax.families.base import Predictors, Values, ZeroMass
+from zijax.families.classical import Classical, negbin_log_tails
+from zijax.numerics import sampling
 from zijax.numerics.elementary import capped_exp, log1mexp
 from zijax.numerics.gamma import log_factorial
 
 
-class Poisson(Family):
+class Poisson(Classical):
     """Poisson counts with log mean `base`."""
+
+    @property
+    def canonical(self) -> bool:
+        return True
 
     def log_kernel(self, y: Values, at: Predictors) -> Values:
         return y * at["base"] - capped_exp(at["base"])
@@ -23,26 +28,28 @@ class Poisson(Family):
         mean = capped_exp(at["base"])
         return ZeroMass(-mean, log1mexp(mean, at["base"]))
 
+    def log_mean(self, at: Predictors) -> Values:
+        return at["base"]
+
     def mean(self, at: Predictors) -> Values:
         return jnp.exp(at["base"])
 
     def variance(self, at: Predictors) -> Values:
         return self.mean(at)
 
-    def cdf(self, y: Values, at: Predictors) -> Values:
-        raise NotImplementedError
+    def log_tails(self, count: Values, at: Predictors) -> tuple[Values, Values]:
+        # The negative binomial's, at a θ that no count can tell from infinity.
+        mean = capped_exp(at["base"])
+        theta = jnp.full_like(mean, 2.0 ** (128 if mean.dtype == jnp.float64 else 54))
+        return negbin_log_tails(count, mean / theta, theta)
 
     def sample(self, key: PRNGKeyArray, at: Predictors) -> Values:
-        raise NotImplementedError
+        return sampling.poisson(key, self.mean(at))
 
     def sample_positive(self, key: PRNGKeyArray, at: Predictors) -> Values:
-        raise NotImplementedError
+        first_key, rest_key = jax.random.split(key)
+        mean = self.mean(at)
+        return 1 + sampling.poisson(rest_key, mean * sampling.time_left(first_key, mean))
 
-    def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
-        return {"base": jnp.log(untruncated_mean(means))}
-
-
-def untruncated_mean(means: Mapping[str, Values]) -> Values:
-    """Nearly the Poisson mean that gives the positive counts their average, and at least 0.1."""
-    average = positive_mean(means, "y")
-    return jnp.maximum(average * -jnp.expm1(-(average - 1 / average)), 0.1)
+    def information(self, at: Predictors) -> Values:
+        return self.variance(at)[..., None, None]

@@ -5,7 +5,8 @@ from typing import Any
 
 import equinox as eqx
 
-from zijax.families.base import Distribution, Predictors, Values
+from zijax.errors import InputError
+from zijax.families.base import Distribution, Predictors, Values, summed_information
 
 
 class Model(Distribution):
@@ -19,6 +20,17 @@ class Model(Distribution):
     @abc.abstractmethod
     def quantities(self, at: Predictors) -> dict[str, Values]:
         """What `predict` can give, by name. It always holds `mean` and `variance`."""
+
+    def expected_information(self, at: Predictors) -> Values:
+        """The variance of one observation's score, (..., k, k) in the order of `parts`.
+
+        This one sums over the support of a count, and gives NaN where that is too long.
+        """
+        if not self.discrete or self.event_shape:
+            raise InputError(
+                f"The model ({self.name}) has no expected information. Use the observed one."
+            )
+        return summed_information(self, at)
 
     def degeneracy(self, means: dict[str, Values]) -> Values | bool:
         """Whether responses with these `start_statistics` leave nothing to fit: all are zero."""

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Family, Predictors, Rule, Values
+from zijax.errors import InputError
+from zijax.families.base import Family, Predictors, Rule, Values, broadcast_predictors, slopes
 from zijax.inflation.base import Inflation
 from zijax.models.base import Model
 
@@ -17,6 +17,17 @@ class ZeroModified(Model):
 
     family: Family
     inflation: Inflation
+
+    def __check_init__(self) -> None:
+        if self.inflation.needs_zero_mass and not self.family.has_zero_mass:
+            raise InputError(
+                f"inflation={self.inflation.name!r} changes the family's own chance of a zero, and "
+                f'the {self.family.name} family has none. Use inflation="hurdle", or "none".'
+            )
+        if self.family.parts[:1] != ("base",):
+            raise InputError(f"A family's first part must be 'base', not {self.family.parts!r}.")
+        if len(set(self.parts)) < len(self.parts):
+            raise InputError(f"The family and the type share the name of a part: {self.parts!r}.")
 
     @property
     def name(self) -> str:
@@ -35,49 +46,147 @@ class ZeroModified(Model):
     def discrete(self) -> bool:
         return self.family.discrete
 
+    @property
+    def concave(self) -> bool:
+        return self.family.canonical and self.inflation.keeps_concavity
+
+    @property
+    def range_note(self) -> str | None:
+        return " ".join(filter(None, (self.family.range_note, self.inflation.range_note))) or None
+
+    @property
+    def _has_atom(self) -> bool:
+        """Whether a zero has a probability, rather than a density or nothing."""
+        has_mass = self.family.has_zero_mass or bool(self.inflation.parts)
+        return has_mass and self.inflation.allows_zero
+
+    def _with_a_trial(self, at: Predictors) -> Predictors:
+        """A row with no trials is zero for certain. One stands in, so that its terms are finite."""
+        if not self.needs_trials:
+            return at
+        return {**at, "trials": jnp.where(at["trials"] == 0, 1, at["trials"])}
+
+    def _unless_empty(self, at: Predictors, value: Values, if_empty: float) -> Values:
+        return jnp.where(at["trials"] == 0, if_empty, value) if self.needs_trials else value
+
+    def _arguments(self, at: Predictors) -> tuple[Any, Predictors, Values]:
+        """What every method of a type takes."""
+        at = self._with_a_trial(at)
+        return self.family.zero_mass(at), at, self.family.log_mean(at)
+
     def log_masses(self, at: Predictors) -> tuple[Values, Values]:
         """log π̃₀ and log ρ."""
-        return self.inflation.log_masses(self.family.zero_mass(at), at, self.family.log_mean(at))
+        log_zero, log_rho = self.inflation.log_masses(*self._arguments(at))
+        return self._unless_empty(at, log_zero, 0), self._unless_empty(at, log_rho, -jnp.inf)
+
+    def _off_zero(self, y: Values, trials: Values | None) -> Values:
+        """The response, with a stand-in for zeros if the family's density may be NaN there."""
+        return y if self.discrete else jnp.where(y == 0, self.family.placeholder(trials), y)
 
     def log_kernel(self, y: Values, at: Predictors) -> Values:
         log_zero, log_rho = self.log_masses(at)
-        return jnp.where(y == 0, log_zero, log_rho + self.family.log_kernel(y, at))
+        if not self._has_atom:
+            return log_rho + self.family.log_kernel(y, at)
+        kernel = self.family.log_kernel(self._off_zero(y, at.get("trials")), self._with_a_trial(at))
+        return jnp.where(y == 0, log_zero, log_rho + kernel)
 
     def log_constant(self, y: Values, trials: Values | None) -> Values:
-        return jnp.where(y == 0, 0, self.family.log_constant(y, trials))
+        if not self._has_atom:
+            return self.family.log_constant(y, trials)
+        return jnp.where(y == 0, 0, self.family.log_constant(self._off_zero(y, trials), trials))
 
     def support_rules(self, y: Any, trials: Any) -> list[Rule]:
-        return self.family.support_rules(y, trials)
+        rules = self.family.support_rules(y, trials)
+        if not self.inflation.allows_zero:
+            return [*rules, Rule(y == 0, "is zero, which a truncated model excludes")]
+        if self._has_atom and not self.family.has_zero_mass:
+            return [Rule(rule.broken & (y != 0), rule.problem) for rule in rules]
+        return rules
+
+    def placeholder(self, trials: Values | None) -> Values | float:
+        if self.discrete and not self.inflation.allows_zero:
+            return 1.0
+        return self.family.placeholder(trials)
 
     def mean(self, at: Predictors) -> Values:
-        return jnp.exp(self.log_masses(at)[1]) * self.family.mean(at)
+        log_rho, at = self.log_masses(at)[1], self._with_a_trial(at)
+        if self.discrete:
+            return jnp.exp(log_rho + self.family.log_mean(at))
+        return jnp.exp(log_rho) * self.family.mean(at)
 
     def variance(self, at: Predictors) -> Values:
-        rho = jnp.exp(self.log_masses(at)[1])
-        return rho * self.family.variance(at) + rho * (1 - rho) * self.family.mean(at) ** 2
+        # A sum of positive terms, where ρσ² + ρ(1 − ρ)μ² would cancel once ρ is large.
+        log_zero, log_rho = self.log_masses(at)
+        at = self._with_a_trial(at)
+        mean, variance = self.family.nonzero_moments(at)
+        nonzero = jnp.exp(log_rho + self.family.zero_mass(at).l1)
+        return nonzero * (variance + jnp.exp(log_zero) * mean * mean)
 
     def cdf(self, y: Values, at: Predictors) -> Values:
-        raise NotImplementedError
+        log_zero, log_rho = self.log_masses(at)
+        at = self._with_a_trial(at)
+        nonzero = jnp.exp(log_rho + self.family.zero_mass(at).l1) * self.family.cdf_nonzero(y, at)
+        total = jnp.where(y >= 0, jnp.exp(log_zero), 0) + nonzero
+        return jnp.where(total > 1, 1, total)
 
     def sample(self, key: PRNGKeyArray, at: Predictors) -> Values:
-        zero_key, count_key = jax.random.split(key)
-        is_zero = jax.random.bernoulli(zero_key, jnp.exp(self.log_masses(at)[0]))
-        return jnp.where(is_zero, 0, self.family.sample_positive(count_key, at))
+        at = broadcast_predictors(at)
+        return self.family.sample_with_zeros(key, self._with_a_trial(at), self.log_masses(at)[0])
 
     def quantities(self, at: Predictors) -> dict[str, Values]:
-        mass = self.family.zero_mass(at)
+        at = broadcast_predictors(at)
         log_zero, log_rho = self.log_masses(at)
-        omega = log_zero - mass.l0 - log_rho
+        arguments = self._arguments(at)
+        omega = self._unless_empty(at, self.inflation.omega(*arguments), 0)
         return {
             "mean": self.mean(at),
             "variance": self.variance(at),
             "base_mean": self.family.mean(at),
             "prob_zero": jnp.exp(log_zero),
-            "base_prob_zero": jnp.exp(mass.l0),
+            "base_prob_zero": self._unless_empty(at, jnp.exp(arguments[0].l0), 1),
             "omega": omega,
             "kappa": jnp.expm1(omega),
-            "rho": jnp.exp(log_rho),
+            "rho": self._unless_empty(at, jnp.exp(log_rho), 1),
         }
+
+    def slope(self, at: Predictors) -> Values:
+        """dg/d(logit π₀) as `base` moves and γ does not. Negative where the type is not monotone.
+
+        It is 0 where there is no π₀ or no π̃₀ to compare.
+        """
+        at = broadcast_predictors(at)
+        if not (self.family.has_zero_mass and self.inflation.allows_zero):
+            return jnp.zeros_like(at["base"])
+
+        def both_odds(at: Predictors) -> tuple[Values, Values]:
+            mass, at, log_mean = self._arguments(at)
+            return self.inflation.log_odds(mass, at, log_mean), mass.l0 - mass.l1
+
+        _, (modified, base) = slopes(both_odds, at, ["base"])
+        return self._unless_empty(at, modified[0] / base[0], 0)
+
+    def expected_information(self, at: Predictors) -> Values:
+        """A Bernoulli trial's information about g, plus that of the non-zero responses.
+
+        This is G H Gᵀ, rearranged so that each term keeps its accuracy at large means.
+        """
+        at = broadcast_predictors(at)
+
+        def log_terms(at: Predictors) -> tuple[Values, ...]:
+            return *self.log_masses(at), *self._arguments(at)[0]
+
+        (log_zero, log_rho, _, l1), changes = slopes(log_terms, at, self.parts)
+        d_zero, d_rho, d_l0, d_l1 = (jnp.moveaxis(change, 0, -1) for change in changes)
+
+        def outer(weight: Values, left: Values, right: Values) -> Values:
+            return weight[..., None, None] * left[..., :, None] * right[..., None, :]
+
+        d_odds, rho = d_zero - d_rho - d_l1, jnp.exp(log_rho)
+        total = outer(jnp.exp(log_zero + log_rho + l1), d_odds, d_odds) + outer(rho, d_l0, d_l1)
+        own = jnp.array([self.parts.index(part) for part in self.family.parts])
+        base = self.family.information(self._with_a_trial(at))
+        total = total.at[..., own[:, None], own].add(rho[..., None, None] * base)
+        return (total + total.mT) / 2
 
     def start_statistics(self, y: Values, trials: Values | None) -> dict[str, Values]:
         return self.family.start_statistics(y, trials)
@@ -87,8 +196,8 @@ class ZeroModified(Model):
         at = {**start, "trials": means["trials"]} if self.needs_trials else start
         share = jnp.clip(means["zero"], 1e-3, 1 - 1e-6)
         target = jnp.log(share / (1 - share))
-        mass, log_mean = self.family.zero_mass(at), self.family.log_mean(at)
-        return {**start, **self.inflation.start(mass, log_mean, target)}
+        mass, at, log_mean = self._arguments(at)
+        return {**start, **self.inflation.start(mass, log_mean, target, at)}
 
     def limit(self, part: str, upward: bool) -> str | None:
         owner = self.family if part in self.family.parts else self.inflation

@@ -1,0 +1,67 @@
+"""The binomial family."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from zijax.families.base import Predictors, Values, ZeroMass
+from zijax.families.classical import Classical
+from zijax.numerics import sampling
+from zijax.numerics.beta import log_beta_tails
+from zijax.numerics.elementary import log1mexp, log_sigmoids, log_softplus, sigmoids, softplus
+from zijax.numerics.gamma import log_factorial
+
+
+def log_choose(trials: Values, y: Values) -> Values:
+    """The log of the binomial coefficient."""
+    return log_factorial(trials) - log_factorial(trials - y) - log_factorial(y)
+
+
+class Binomial(Classical):
+    """Successes in a known number of trials, where `base` is the logit of the chance of one."""
+
+    @property
+    def needs_trials(self) -> bool:
+        return True
+
+    @property
+    def canonical(self) -> bool:
+        return True
+
+    def log_kernel(self, y: Values, at: Predictors) -> Values:
+        log_p, log_q = log_sigmoids(at["base"])
+        return y * log_p + (at["trials"] - y) * log_q
+
+    def log_constant(self, y: Values, trials: Values | None) -> Values:
+        assert trials is not None
+        return log_choose(trials, y)
+
+    def zero_mass(self, at: Predictors) -> ZeroMass:
+        rate = at["trials"] * softplus(at["base"])
+        return ZeroMass(-rate, log1mexp(rate, jnp.log(at["trials"]) + log_softplus(at["base"])))
+
+    def log_mean(self, at: Predictors) -> Values:
+        return jnp.log(at["trials"]) + log_sigmoids(at["base"])[0]
+
+    def mean(self, at: Predictors) -> Values:
+        return at["trials"] * sigmoids(at["base"])[0]
+
+    def variance(self, at: Predictors) -> Values:
+        return self.mean(at) * sigmoids(at["base"])[1]
+
+    def log_tails(self, count: Values, at: Predictors) -> tuple[Values, Values]:
+        p, q = sigmoids(at["base"])
+        return log_beta_tails(jnp.maximum(at["trials"] - count, 1), count + 1, q, p)
+
+    def sample(self, key: PRNGKeyArray, at: Predictors) -> Values:
+        return sampling.binomial(key, at["trials"], *sigmoids(at["base"]))
+
+    def sample_positive(self, key: PRNGKeyArray, at: Predictors) -> Values:
+        first_key, rest_key = jax.random.split(key)
+        trials = at["trials"]
+        left = sampling.time_left(first_key, trials * softplus(at["base"]))
+        after_first = jnp.maximum(jnp.minimum(jnp.floor(trials * left), trials - 1), 0)
+        return 1 + sampling.binomial(rest_key, after_first, *sigmoids(at["base"]))
+
+    def information(self, at: Predictors) -> Values:
+        return self.variance(at)[..., None, None]

@@ -1,0 +1,42 @@
+"""The strings that `inflation=` takes."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+
+from zijax.errors import InputError, suggest
+from zijax.inflation.links import Cloglog, Loglog, Power, Probit
+from zijax.inflation.mixtures import Deflating, Mixture, SalterTownshend, ZipTau
+from zijax.inflation.named import Additive, Hurdle, Multiplicative, NoInflation, Truncated
+from zijax.inflation.tau import Tau
+
+INFLATIONS = {
+    "multiplicative": Multiplicative,
+    "mixture": Mixture,
+    "hurdle": Hurdle,
+    "additive": Additive,
+    "none": NoInflation,
+    "truncated": Truncated,
+    "tau": Tau,
+    "power": Power,
+    "probit": Probit,
+    "cloglog": Cloglog,
+    "loglog": Loglog,
+    "deflating": Deflating,
+    "salter_townshend": SalterTownshend,
+    "zip_tau": ZipTau,
+}
+
+
+def look_up(choice: Any, known: Mapping[str, Callable[[], Any]], argument: str) -> Any:
+    """The module that an argument names, or the argument itself if it is one."""
+    if isinstance(choice, eqx.Module):
+        return choice
+    if isinstance(choice, type) and issubclass(choice, eqx.Module):
+        raise InputError(f"{argument}= takes an instance: write {choice.__name__}(...).")
+    if not isinstance(choice, str):
+        raise InputError(f"{argument}= takes a name or an instance of a module, not {choice!r}.")
+    if choice not in known:
+        raise InputError(f"Unknown {argument} {choice!r}. {suggest(choice, known)}")
+    return known[choice]()

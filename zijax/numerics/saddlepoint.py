@@ -1,0 +1,45 @@
+"""The pieces of Loader's saddle-point form of Poisson and binomial probabilities.
+
+y log μ − μ − log y! cancels to nothing at large means. These stay accurate at any size.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from zijax.numerics.elementary import Values
+
+HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def horner(x: Values, coefficients: list[float] | tuple[float, ...]) -> Values:
+    """The polynomial with these coefficients, the constant first."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def stirling_error(x: Values) -> Values:
+    """log Γ(x + 1) − (x + ½) log x + x − ½ log 2π, for x > 0."""
+    large = x > (16 if x.dtype == jnp.float64 else 3)
+    inverse, small = 1 / jnp.where(large, x, 16), jnp.where(large, 1, x)
+    series = inverse * horner(inverse * inverse, (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188))
+    direct = jax.lax.lgamma(small + 1) - (small + 0.5) * jnp.log(small) + small - HALF_LOG_TWO_PI
+    return jnp.where(large, series, direct)
+
+
+def deviance(x: Values, mean: Values, gap: Values) -> Values:
+    """x log(x/μ) + μ − x for positive x and μ, given the gap x − μ to full accuracy."""
+    v = gap / (x + mean)
+    series = v * (gap + 2 * x * v * v * horner(v * v, [1 / (2 * j + 3) for j in range(8)]))
+    return jnp.where(jnp.abs(v) < 0.1, series, x * (jnp.log(x) - jnp.log(mean)) - gap)
+
+
+def log_beta_weight(a: Values, b: Values, p: Values, q: Values, gap: Values) -> Values:
+    """log of pᵃ qᵇ / B(a, b), where q = 1 − p and `gap` is a − (a + b)p."""
+    total = a + b
+    errors = stirling_error(total) - stirling_error(a) - stirling_error(b)
+    spread = 0.5 * jnp.log(a * (b / total)) - HALF_LOG_TWO_PI
+    return errors + spread - deviance(a, total * p, gap) - deviance(b, total * q, -gap)

@@ -1,0 +1,88 @@
+"""Sums over the counts 1, 2, 3, …, for a family that has no closed form.
+
+Each runs until every element is done, and gives NaN for one that needs more than `MAX_TERMS`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from zijax.numerics.elementary import Values
+
+MAX_TERMS = 100_000
+
+Probability = Callable[[Values], Values]
+"""The probability of one count, for every element. They add up to 1."""
+
+
+def _walk(
+    step: Callable[[Values, Any], tuple[Any, Bool[Array, "..."]]],
+    start: Any,
+    going: Bool[Array, "..."],
+    first: int,
+) -> Any:
+    """Apply `step(k, state)` for k = first, first + 1, …, until it says that an element is done."""
+
+    def advance(carry: tuple) -> tuple:
+        k, state, going = carry
+        following, further = step(k, state)
+        state = jax.tree.map(lambda new, old: jnp.where(going, new, old), following, state)
+        return k + 1, state, going & further
+
+    _, state, going = jax.lax.while_loop(
+        lambda carry: carry[2].any() & (carry[0] <= MAX_TERMS),
+        advance,
+        (jnp.full((), first, jax.tree.leaves(start)[0].dtype), start, going),
+    )
+    return jax.tree.map(lambda value: jnp.where(going, jnp.nan, value), state)
+
+
+def _mass_remains(total: Values, term: Values) -> Bool[Array, "..."]:
+    """Whether to go on. The total is 1 only to rounding, so the terms must have died out too."""
+    eps = float(jnp.finfo(total.dtype).eps)
+    return (total < 1 - 16 * eps**0.5) | (term > eps / 64)
+
+
+def cumulate(probability: Probability, y: Values) -> Values:
+    """The probability of 1, 2, …, y. `y` has the full shape."""
+
+    def step(k: Values, total: Values) -> tuple:
+        term = probability(k)
+        return total + term, (k + 1 <= y) & _mass_remains(total + term, term)
+
+    return jnp.minimum(_walk(step, jnp.zeros_like(y), y >= 1, 1), 1)
+
+
+def invert(probability: Probability, u: Values) -> Values:
+    """The first count from 1 up at which the cumulative probability reaches `u`."""
+
+    def step(k: Values, state: tuple) -> tuple:
+        term = probability(k)
+        total = state[0] + term
+        count = jnp.where(jnp.isnan(total), jnp.nan, jnp.where(term > 0, k, state[1]))
+        return (total, count), (total < u) & _mass_remains(total, term)
+
+    return _walk(step, (jnp.zeros_like(u), jnp.ones_like(u)), u == u, 1)[1]
+
+
+def expect_products(
+    log_prob_and_values: Callable[[Values], tuple[Values, Values]], size: int, mean: Values
+) -> Values:
+    """E[f fᵀ] over 0, 1, 2, …, for `size` values f on a leading axis. The result's axes trail."""
+
+    def step(k: Values, state: tuple) -> tuple:
+        log_prob, values = log_prob_and_values(k)
+        term = jnp.exp(log_prob)
+        products = jnp.where(term == 0, 0, term * values[:, None] * values[None, :])
+        total = state[0] + term
+        # Where nearly all the mass is at zero, the information still comes from the rest.
+        matters = jnp.trace(products) > float(jnp.finfo(mean.dtype).eps) * jnp.trace(state[1])
+        return (total, state[1] + products), _mass_remains(total, term) | matters
+
+    start = (jnp.zeros_like(mean), jnp.zeros((size, size, *mean.shape), mean.dtype))
+    in_reach = mean < MAX_TERMS
+    products = jnp.where(in_reach, _walk(step, start, in_reach, 0)[1], jnp.nan)
+    return jnp.moveaxis(products, (0, 1), (-2, -1))
