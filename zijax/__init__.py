@@ -1,0 +1,69 @@
+"""A JAX likelihood engine for zero-inflated data."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from zijax import families, inflation, models
+from zijax.engine.solve import Solution, solve
+from zijax.engine.status import Status
+from zijax.errors import DataWarning, FitWarning, InputError
+from zijax.fitting.fit import fit, fit_arrays
+from zijax.fitting.result import FitResult
+from zijax.models.pure import cdf, logpmf, quantity, sample
+
+if TYPE_CHECKING:
+    from zijax import bayes, inference, nn, plots, studies
+    from zijax.bayes import fit_bayes
+    from zijax.fitting.many import ManyResult, fit_many
+    from zijax.fitting.stream import fit_stream
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DataWarning",
+    "FitResult",
+    "FitWarning",
+    "InputError",
+    "ManyResult",
+    "Solution",
+    "Status",
+    "bayes",
+    "cdf",
+    "families",
+    "fit",
+    "fit_arrays",
+    "fit_bayes",
+    "fit_many",
+    "fit_stream",
+    "inference",
+    "inflation",
+    "logpmf",
+    "models",
+    "nn",
+    "plots",
+    "quantity",
+    "sample",
+    "solve",
+    "studies",
+]
+
+# Loaded on first use, so that `import zijax` does not pay for NumPyro, Optax or matplotlib.
+_LAZY_MODULES = ("bayes", "classical", "inference", "nn", "plots", "studies")
+_LAZY_NAMES = {
+    "ManyResult": "zijax.fitting.many",
+    "fit_bayes": "zijax.bayes",
+    "fit_many": "zijax.fitting.many",
+    "fit_stream": "zijax.fitting.stream",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY_MODULES:
+        return importlib.import_module(f"zijax.{name}")
+    if name in _LAZY_NAMES:
+        return getattr(importlib.import_module(_LAZY_NAMES[name]), name)
+    raise AttributeError(f"module 'zijax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

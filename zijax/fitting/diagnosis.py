@@ -1,0 +1,86 @@
+"""What is doubtful about a fit, in words that say what to do."""
+
+import numpy as np
+
+from zijax.engine.status import Status
+from zijax.fitting.fitted import Fitted
+
+_FAR = 8.0  # A predictor that has moved this far from its start, in a runaway part, is running.
+_MOST_NAMES = 12
+
+
+def _names(fitted: Fitted, chosen: np.ndarray) -> str:
+    names = [f"{part}: {term}" for part, term in fitted.index[chosen]]
+    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+    return "; ".join(names[:_MOST_NAMES]) + more
+
+
+def _limits(fitted: Fitted, lost: np.ndarray) -> tuple[list[str], bool]:
+    """The model's own words for each predictor that runs away, and whether they cover it all."""
+    drift = fitted.by_part(fitted.scaling.to_user @ fitted.optimum.drift)
+    notes, explained = [], True
+    for part in (part for part, terms in fitted.by_part(lost).items() if terms.any()):
+        moved = fitted.dataset.designs[part] @ drift[part]
+        rising, falling = np.mean(moved > _FAR), np.mean(moved < -_FAR)
+        share = max(rising, falling)
+        meaning = fitted.model.limit(part, bool(rising > falling)) if share > 0.5 else None
+        if meaning is not None:
+            notes.append(meaning if share == 1 else f"In most rows, though not all: {meaning}")
+        explained &= meaning is not None and share == 1
+    return notes, explained
+
+
+def _boundary(fitted: Fitted, lost: np.ndarray) -> str:
+    sentences = ["The best fit lies at infinity (status: boundary)."]
+    if lost.any():
+        sentences.append(
+            f"These terms run away, and have no finite estimate or standard error: "
+            f"{_names(fitted, lost)}. The other estimates and standard errors are valid."
+        )
+    limits, explained = _limits(fitted, lost)
+    y = fitted.dataset.y
+    if y is not None and "zero" in fitted.model.parts and y.all():
+        sentences.append("The response has no zeros, so there is no zero part to estimate.")
+    elif not explained:
+        limits.append(
+            "The usual cause is a factor level, or a range of a covariate, that has only zeros, no "
+            "zeros, or only ones as positives. Merge or drop it, or set a penalty such as "
+            "penalty=0.1."
+        )
+    return " ".join(sentences + limits)
+
+
+def _unfinished(fitted: Fitted) -> str:
+    limit = fitted.model.range_note or ""
+    if fitted.status == Status.INVALID:
+        return (
+            "The log-likelihood is not finite at any start (status: invalid). Check that offsets "
+            f"are on the log scale, or give start=. {limit}"
+        ).strip()
+    return (
+        "The solver stopped short of a maximum (status: max_steps), so these are not estimates and "
+        f"have no standard errors. Raise max_steps=, give start=, or set a penalty. {limit}"
+    ).strip()
+
+
+def diagnose(fitted: Fitted) -> tuple[str, ...]:
+    """One note for each doubt about a fit."""
+    aliased, status = fitted.scaling.aliased, fitted.status
+    lost = ~fitted.estimates.estimable & ~aliased
+    notes = []
+    if aliased.any():
+        notes.append(
+            "These terms are empty or are combinations of earlier ones, and are reported as NaN "
+            f"(aliased): {_names(fitted, aliased)}."
+        )
+    if status == Status.BOUNDARY:
+        notes.append(_boundary(fitted, lost))
+    elif status == Status.UNIDENTIFIED:
+        notes.append(
+            "The data cannot tell these terms apart, and other values fit equally well (status: "
+            f"unidentified): {_names(fitted, lost)}. Simplify the model, or add covariates that "
+            "vary the base zero probability if the type of inflation is being estimated."
+        )
+    elif status != Status.CONVERGED:
+        notes.append(_unfinished(fitted))
+    return tuple(notes)

@@ -1,0 +1,99 @@
+"""A fit as the rest of the package sees it: plain arrays, with no presentation."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from zijax.engine.derivatives import split_coefficients
+from zijax.engine.estimates import Estimates, estimates_of
+from zijax.engine.scaling import Scaling
+from zijax.engine.search import Optimum
+from zijax.engine.status import Status
+from zijax.errors import InputError
+from zijax.fitting.driver import maximise
+from zijax.fitting.options import Options, Terms
+from zijax.fitting.packing import row_weights
+from zijax.frames import Dataset
+from zijax.models.base import Model
+
+
+def coefficient_index(terms: Terms) -> pd.MultiIndex:
+    """(part, term) for every coefficient, built so that pandas can look up either level."""
+    # Levels in order of appearance keep the codes sorted, which spares a PerformanceWarning.
+    names = list(dict.fromkeys(name for part in terms.values() for name in part))
+    position = {name: code for code, name in enumerate(names)}
+    codes = [
+        [code for code, part in enumerate(terms.values()) for _ in part],
+        [position[name] for part in terms.values() for name in part],
+    ]
+    return pd.MultiIndex([list(terms), names], codes, names=["part", "term"])
+
+
+def linear_predictors(dataset: Dataset, coefficients: np.ndarray) -> dict[str, np.ndarray]:
+    """The model's `Predictors` for each row of a dataset."""
+    widths = {part: design.shape[1] for part, design in dataset.designs.items()}
+    at = {
+        part: dataset.designs[part] @ beta + dataset.offsets.get(part, 0.0)
+        for part, beta in split_coefficients(coefficients, widths).items()
+    }
+    return at if dataset.trials is None else {**at, "trials": np.asarray(dataset.trials)}
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A model, its data and its estimates. Coefficients run end to end in the order of parts."""
+
+    model: Model
+    dataset: Dataset
+    options: Options
+    optimum: Optimum
+    scaling: Scaling
+    estimates: Estimates
+    nobs: float
+    """The sum of the weights."""
+
+    @property
+    def status(self) -> Status:
+        """How the solver ended."""
+        return Status.from_code(self.optimum.status)
+
+    @cached_property
+    def index(self) -> pd.MultiIndex:
+        """(part, term) for every coefficient."""
+        return coefficient_index(self.dataset.terms)
+
+    def by_part(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Cut an array's last axis, which runs over the coefficients, into parts."""
+        return split_coefficients(values, {k: len(v) for k, v in self.dataset.terms.items()})
+
+    def predictors(self, dataset: Dataset | None = None) -> dict[str, np.ndarray]:
+        """The fitted predictors for each row of a dataset; by default the fitted one."""
+        return linear_predictors(dataset or self.dataset, self.estimates.coefficients)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """The number of coefficients that count towards AIC; under a penalty, the effective one."""
+        count = float(np.count_nonzero(~self.scaling.aliased))
+        if self.status == Status.UNIDENTIFIED:
+            count -= np.count_nonzero(self.estimates.loose_root.any(axis=0))
+        if self.options.penalised:
+            basis, eigenvalues = self.optimum.basis, self.optimum.eigenvalues
+            shrinkage = ((self.scaling.penalty @ basis) * basis).sum(axis=0) / self.optimum.unit
+            determined = self.estimates.root.any(axis=0)
+            count -= float((shrinkage[determined] / eigenvalues[determined]).sum())
+        return count
+
+
+def fit_dataset(model: Model, dataset: Dataset, options: Options) -> Fitted:
+    """Fit checked data, without warning. Raises if there is nothing to fit."""
+    if dataset.y is None:
+        raise InputError('The formula has no response. Put one on the left, as in "y ~ x".')
+    nobs = float(row_weights(dataset).sum())
+    optimum, scaling = maximise(model, dataset, options)
+    if optimum.steps == 0:
+        name = " + ".join(dataset.responses)
+        cause = "is zero in every row" if not dataset.y.any() else "has no values to learn from"
+        raise InputError(f"The response {name!r} {cause}, so the model cannot be fitted.")
+    return Fitted(model, dataset, options, optimum, scaling, estimates_of(optimum, scaling), nobs)

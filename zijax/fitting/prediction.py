@@ -1,0 +1,143 @@
+"""Predictions and simulated responses from a fit."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from zijax.errors import FitWarning, InputError, suggest, warn
+from zijax.families.base import Predictors, Values
+from zijax.fitting.fitted import Fitted
+from zijax.fitting.rowwise import over_rows
+from zijax.frames import Dataset
+from zijax.models.base import Model
+
+_MOST_CELLS = 500_000_000
+_CELLS_AT_ONCE = 1 << 21
+
+
+def rows_to_predict(fitted: Fitted, data: Any, **extras: Any) -> Dataset:
+    """The fitted rows, or new ones built the same way."""
+    if data is not None:
+        return fitted.dataset.recipe.build(data, **extras)
+    for name in (name for name, value in extras.items() if value is not None):
+        raise InputError(f"{name}= describes new rows, so pass those rows too.")
+    return fitted.dataset
+
+
+def _outside_the_design(fitted: Fitted, dataset: Dataset) -> np.ndarray:
+    """Rows whose prediction would depend on an aliased coefficient, such as an empty cell's."""
+    scaling = fitted.scaling
+    unseen = (np.eye(len(scaling.aliased)) - scaling.to_user @ scaling.to_internal).T
+    blocks = fitted.by_part(unseen[scaling.aliased])
+    excess = sum(dataset.designs[part] @ block.T for part, block in blocks.items())
+    size = sum(np.abs(dataset.designs[part]) @ np.abs(block.T) for part, block in blocks.items())
+    typical = sum(
+        np.abs(fitted.dataset.designs[part]).max(axis=0) @ np.abs(block.T)
+        for part, block in blocks.items()
+    )
+    return (np.abs(excess) > 1e-6 * (size + typical)).any(axis=1)
+
+
+def predictors_for(fitted: Fitted, dataset: Dataset) -> dict[str, np.ndarray]:
+    """The fitted predictors, with NaN and a warning for rows that the fit says nothing about."""
+    at = fitted.predictors(dataset)
+    if dataset is fitted.dataset or not fitted.scaling.aliased.any():
+        return at
+    outside = _outside_the_design(fitted, dataset)
+    if outside.any():
+        warn(
+            f"{outside.sum()} of the new rows, first row {dataset.index[outside][0]!r}, depend on "
+            "aliased terms, which the fitted rows could not estimate. They are given as NaN.",
+            FitWarning,
+        )
+    return {name: np.where(outside, np.nan, values) for name, values in at.items()}
+
+
+def label_rows(
+    values: np.ndarray, dataset: Dataset, *, new: bool, columns: Any = None, name: Any = None
+) -> pd.Series | pd.DataFrame:
+    """Values for a dataset's rows under the user's labels. New rows keep their gaps, as NaN."""
+    index = dataset.index
+    if new and not dataset.kept.all():
+        whole = np.full((len(dataset.kept), *values.shape[1:]), np.nan)
+        whole[dataset.kept] = values
+        values, index = whole, dataset.source_index
+    if values.ndim == 1:
+        return pd.Series(values, index, name=name)
+    return pd.DataFrame(values, index, columns)
+
+
+def _quantity(model: Model, which: str, at: Predictors) -> Values:
+    known = model.quantities(at)
+    if which not in known:
+        choices = [*known, "prob", "linear"]
+        raise InputError(f"which={which!r} is not known. {suggest(which, choices)}")
+    return known[which]
+
+
+def _probabilities(model: Model, counts: Values, at: Predictors) -> Values:
+    return jnp.exp(jax.vmap(lambda y: model.log_prob(y, at), out_axes=1)(counts))
+
+
+def _counts_asked_for(fitted: Fitted, counts: Any, rows: int) -> np.ndarray:
+    model, y = fitted.model, fitted.dataset.y
+    if counts is None:
+        if not model.discrete or model.event_shape or y is None:
+            raise InputError('which="prob" needs counts=, the values of the response to evaluate.')
+        counts = range(int(y.max()) + 1)
+    if hasattr(counts, "__len__") and rows * len(counts) > _MOST_CELLS:
+        raise InputError(
+            f"{rows:,} rows by {len(counts):,} counts is over the limit of {_MOST_CELLS:,} "
+            "probabilities. Ask for fewer with counts=."
+        )
+    values = np.array(counts, ndmin=1 + len(model.event_shape))
+    if values.dtype.kind not in "iuf" or values.shape[1:] != model.event_shape or not values.size:
+        raise InputError(f"counts= must be a list of values of the response, not {counts!r}.")
+    return values
+
+
+def predict(fitted: Fitted, dataset: Dataset, which: str, counts: Any) -> pd.Series | pd.DataFrame:
+    """One quantity for each row."""
+    model, new = fitted.model, dataset is not fitted.dataset
+    at = predictors_for(fitted, dataset)
+    if counts is not None and which != "prob":
+        raise InputError('counts= goes with which="prob".')
+    if which == "linear":
+        values = np.column_stack([at[part] for part in model.parts])
+        return label_rows(values, dataset, new=new, columns=list(model.parts))
+    if which == "prob":
+        counts = _counts_asked_for(fitted, counts, len(dataset.index))
+        largest = max(1, _CELLS_AT_ONCE // len(counts))
+        values = over_rows(_probabilities, model, counts.astype(float), rows=at, largest=largest)
+        columns = pd.MultiIndex.from_arrays(list(counts.T)) if counts.ndim == 2 else counts
+        return label_rows(values, dataset, new=new, columns=columns)
+    values = over_rows(_quantity, model, which, rows=at)
+    responses = list(fitted.dataset.responses)
+    columns = responses if values.shape[1:] == (len(responses),) else None
+    return label_rows(values, dataset, new=new, columns=columns, name=which)
+
+
+def _draw(model: Model, seed: Values, rows: tuple[Values, Predictors]) -> Values:
+    positions, at = rows
+    # Each block of rows has its own stream.
+    return model.sample(jax.random.fold_in(jax.random.key(seed), positions[0]), at)
+
+
+def simulate(fitted: Fitted, dataset: Dataset, nsim: int, seed: int | None) -> pd.DataFrame:
+    """Responses drawn from the fitted model, a column for each simulation."""
+    if not (hasattr(nsim, "__index__") and nsim >= 1):
+        raise InputError(f"nsim must be a whole number of at least 1, not {nsim!r}.")
+    model, at = fitted.model, predictors_for(fitted, dataset)
+    seeds = np.random.default_rng(seed).integers(2**62, size=nsim)
+    rows = (np.arange(len(dataset.index), dtype=np.uint32), at)
+    draws = np.column_stack([over_rows(_draw, model, np.asarray(s), rows=rows) for s in seeds])
+    if model.discrete and (np.abs(draws) < 2**62).all():
+        draws = draws.astype(np.int64)
+    columns = pd.RangeIndex(nsim, name="simulation")
+    if model.event_shape:
+        columns = pd.MultiIndex.from_product([columns, list(fitted.dataset.responses)])
+    frame = label_rows(draws, dataset, new=dataset is not fitted.dataset, columns=columns)
+    return pd.DataFrame(frame)

@@ -1,0 +1,69 @@
+"""A fit laid out for reading, as text and as HTML."""
+
+import html
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+_WIDTH = 88
+
+
+def format_number(value: float) -> str:
+    """Four decimals, or four significant digits where those would hide a value or swamp it."""
+    if np.isnan(value):
+        return "NaN"
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """Prints as text, and shows as HTML in a notebook."""
+
+    title: str
+    facts: Mapping[str, str]
+    table: pd.DataFrame
+    """Cells already formatted, indexed by (part, term)."""
+    notes: Sequence[str]
+
+    def _sections(self) -> dict[str, list[list[str]]]:
+        sections: dict[str, list[list[str]]] = {}
+        for (part, term), cells in zip(self.table.index, self.table.to_numpy(), strict=True):
+            sections.setdefault(part, []).append([str(term), *cells])
+        return sections
+
+    def __str__(self) -> str:
+        pad = max(map(len, self.facts))
+        lines = [self.title, *(f"{name:<{pad}}  {value}" for name, value in self.facts.items())]
+        tables = [
+            [[part, *self.table.columns], *([f"  {term}", *cells] for term, *cells in rows)]
+            for part, rows in self._sections().items()
+        ]
+        columns = zip(*(row for table in tables for row in table), strict=True)
+        widths = [max(map(len, column)) for column in columns]
+        for table in tables:
+            lines.append("")
+            for label, *cells in table:
+                numbers = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
+                lines.append("  ".join([label.ljust(widths[0]), *numbers]))
+        for note in self.notes:
+            lines += ["", textwrap.fill(f"Note: {note}", _WIDTH, break_on_hyphens=False)]
+        return "\n".join(lines)
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        def row(tag: str, label: str, *cells: str) -> str:
+            first = f'<{tag} style="text-align:left">{html.escape(label)}</{tag}>'
+            return f"<tr>{first}{''.join(f'<{tag}>{html.escape(c)}</{tag}>' for c in cells)}</tr>"
+
+        facts = "".join(row("td", name, value) for name, value in self.facts.items())
+        body = "".join(
+            row("th", part, *self.table.columns) + "".join(row("td", *cells) for cells in rows)
+            for part, rows in self._sections().items()
+        )
+        notes = "".join(f"<p><b>Note:</b> {html.escape(note)}</p>" for note in self.notes)
+        title = f"<p><b>{html.escape(self.title)}</b></p>"
+        return f"<div>{title}<table>{facts}</table><table>{body}</table>{notes}</div>"
