@@ -19,6 +19,11 @@ FAMILIES = {
     "negbin": ("negbin", {"base": 0.9, "dispersion": 0.8}),
     "geometric": ("geometric", {"base": 0.6}),
     "binomial": ("binomial", {"base": -1.2, "trials": 9.0}),
+    "negbin1": ("negbin1", {"base": 0.9, "dispersion": 0.1}),
+    "genpoisson": ("genpoisson", {"base": 0.9, "dispersion": 0.6}),
+    "compoisson": ("compoisson", {"base": 0.9, "dispersion": -0.5}),
+    "betabinomial": ("betabinomial", {"base": -0.8, "dispersion": 1.8, "trials": 12.0}),
+    "doublepoisson": ("doublepoisson", {"base": 1.1, "dispersion": 0.4}),
 }
 
 TYPES = {

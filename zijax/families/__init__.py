@@ -1,16 +1,51 @@
 """Base distributions."""
 
 from zijax.families.base import Family, ZeroMass
+from zijax.families.betabinomial import BetaBinomial
 from zijax.families.binomial import Binomial
+from zijax.families.continuous import (
+    CONTINUOUS_FAMILIES,
+    Gamma,
+    InverseGaussian,
+    LogNormal,
+    Normal,
+    Tweedie,
+)
+from zijax.families.genpoisson import GeneralizedPoisson
 from zijax.families.geometric import Geometric
-from zijax.families.negbin import NegativeBinomial
+from zijax.families.negbin import NegativeBinomial, NegativeBinomial1
 from zijax.families.poisson import Poisson
+from zijax.families.power_series import COMPoisson, DoublePoisson, PowerSeries
 
-__all__ = ["Binomial", "Family", "Geometric", "NegativeBinomial", "Poisson", "ZeroMass"]
+__all__ = [
+    "BetaBinomial",
+    "Binomial",
+    "COMPoisson",
+    "DoublePoisson",
+    "Family",
+    "Gamma",
+    "GeneralizedPoisson",
+    "Geometric",
+    "InverseGaussian",
+    "LogNormal",
+    "NegativeBinomial",
+    "NegativeBinomial1",
+    "Normal",
+    "Poisson",
+    "PowerSeries",
+    "Tweedie",
+    "ZeroMass",
+]
 
 FAMILIES = {
     "poisson": Poisson,
     "negbin": NegativeBinomial,
     "geometric": Geometric,
     "binomial": Binomial,
+    "negbin1": NegativeBinomial1,
+    "genpoisson": GeneralizedPoisson,
+    "compoisson": COMPoisson,
+    "doublepoisson": DoublePoisson,
+    "betabinomial": BetaBinomial,
+    **CONTINUOUS_FAMILIES,
 }

@@ -37,6 +37,11 @@ def untruncated_mean(means: Mapping[str, Values]) -> Values:
     return jnp.maximum(average * -jnp.expm1(-(average - 1 / average)), 0.1)
 
 
+def log_variance_ratio(means: Mapping[str, Values]) -> Values:
+    """Nearly log(Var[Y]/E[Y]) of the base counts, whatever has happened to the zeros."""
+    return jnp.log(jnp.maximum(means["square"] / means["y"] - untruncated_mean(means), 1e-3))
+
+
 def broadcast_predictors(at: Predictors) -> dict[str, Values]:
     """The predictors, all of one shape."""
     return dict(zip(at, jnp.broadcast_arrays(*at.values()), strict=True))
@@ -201,8 +206,13 @@ class Family(Distribution):
         return self.discrete
 
     @property
+    def positive(self) -> bool:
+        """Whether the support is y > 0, so that only a type of inflation can give a zero."""
+        return False
+
+    @property
     def canonical(self) -> bool:
-        """Whether `base` is the only predictor, and an exponential family's natural parameter."""
+        """Whether the predictors are the natural parameters of an exponential family."""
         return False
 
     def _log_prob_of(self, count: Values | float, at: Predictors) -> Values:
@@ -239,7 +249,8 @@ class Family(Distribution):
         series = two + 4 * three - (two + 2 * three) ** 2
         return mean, jnp.where((mean < 1 + cutoff) & (variance < cutoff), series, variance)
 
-    def _nonzero_probability(self, at: Predictors) -> Callable[[Values], Values]:
+    def nonzero_probability(self, at: Predictors) -> Callable[[Values], Values]:
+        """P(Y = count) given that Y ≠ 0, with whatever does not depend on the count done once."""
         if not self.discrete:
             raise NotImplementedError(
                 f"{type(self).__name__} is continuous, so it must define cdf and sample_positive."
@@ -250,7 +261,7 @@ class Family(Distribution):
     def _summed_cdf(self, arguments: Predictors) -> Values:
         at = broadcast_predictors(arguments)
         y = at.pop("y")
-        return jnp.where(jnp.isnan(y), jnp.nan, cumulate(self._nonzero_probability(at), y))
+        return jnp.where(jnp.isnan(y), jnp.nan, cumulate(self.nonzero_probability(at), y))
 
     def cdf_nonzero(self, y: Values, at: Predictors) -> Values:
         """P(Y ≤ y) given that Y ≠ 0."""
@@ -266,7 +277,7 @@ class Family(Distribution):
     def sample_positive(self, key: PRNGKeyArray, at: Predictors) -> Values:
         """An exact draw given that Y ≠ 0, in bounded time however near π₀ is to 1."""
         at = jax.lax.stop_gradient(broadcast_predictors(at))
-        return invert(self._nonzero_probability(at), open_uniform(key, at["base"]))
+        return invert(self.nonzero_probability(at), open_uniform(key, at["base"]))
 
     def sample(self, key: PRNGKeyArray, at: Predictors) -> Values:
         return self.sample_with_zeros(key, at, self.zero_mass(at).l0)

@@ -6,17 +6,54 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, Values, ZeroMass, positive_mean, untruncated_mean
+from zijax.families.base import (
+    Predictors,
+    Values,
+    ZeroMass,
+    broadcast_predictors,
+    log_variance_ratio,
+    positive_mean,
+    slopes,
+    untruncated_mean,
+)
 from zijax.families.classical import Classical, negbin_log_tails
 from zijax.numerics import sampling
-from zijax.numerics.elementary import capped_exp, exponent_limit, log1mexp, log_softplus, softplus
+from zijax.numerics.elementary import (
+    capped_exp,
+    exponent_limit,
+    log1mexp,
+    log_softplus,
+    sigmoids,
+    softplus,
+)
 from zijax.numerics.gamma import log_factorial, log_rising_ratio
+from zijax.numerics.saddlepoint import horner
 
 
-def _log_theta(at: Predictors) -> Values:
-    """log θ, held where θ would overflow. The distribution is the Poisson long before."""
-    limit = exponent_limit(at["dispersion"])
-    return jnp.where(at["dispersion"] > limit, limit, at["dispersion"])
+def _size_information(eta: Values, log_theta: Values) -> Values:
+    """The expected information about log θ, at a cost that does not grow with the mean.
+
+    The score is a sum of orthogonal (Meixner) polynomials, so its variance is
+    θ² Σ (k − 1)! pᵏ / (k θ(θ + 1)…(θ + k − 1)) over k ≥ 2, with p = μ/(μ + θ). That series is slow
+    as p nears 1, but it equals θ² ∫ (1 − t)^(θ − 1) (−log(1 − pt) − pt) dt/t over (0, 1), and
+    with 1 − t = exp(−eˣ/θ) the trapezoid rule in x is exact to rounding.
+    """
+    p, q = sigmoids(eta - log_theta)
+    theta, step = jnp.exp(log_theta), 0.25
+    lowest = jnp.minimum(log_theta, 0) - 18
+    nodes = 240  # Enough to reach x = 4 for log θ down to −38.
+
+    def add(index: Values, total: Values) -> Values:
+        x = lowest + step * index.astype(eta.dtype)
+        decay = jnp.exp(x - log_theta)
+        t = -jnp.expm1(-decay)
+        z = p * t
+        series = z * horner(z, [1 / (j + 2) for j in range(12)])
+        excess = jnp.where(z < 0.05, series, -jnp.log(q + p * jnp.exp(-decay)) / z - 1)
+        return total + jnp.exp(x - jnp.exp(x)) * excess
+
+    total = jax.lax.fori_loop(jnp.int32(0), jnp.int32(nodes), add, jnp.zeros_like(p))
+    return jnp.where(lowest + step * nodes >= 4, theta * p * step * total, jnp.nan)
 
 
 class NegativeBinomial(Classical):
@@ -30,8 +67,18 @@ class NegativeBinomial(Classical):
     def parts(self) -> tuple[str, ...]:
         return ("base", "dispersion")
 
+    def log_size(self, at: Predictors) -> Values:
+        """log θ."""
+        return at["dispersion"]
+
+    def _log_theta(self, at: Predictors) -> Values:
+        """log θ, held where θ would overflow. The distribution is the Poisson long before."""
+        log_theta = self.log_size(at)
+        limit = exponent_limit(log_theta)
+        return jnp.where(log_theta > limit, limit, log_theta)
+
     def log_kernel(self, y: Values, at: Predictors) -> Values:
-        eta, log_theta = at["base"], _log_theta(at)
+        eta, log_theta = at["base"], self._log_theta(at)
         spread = (y + jnp.exp(log_theta)) * softplus(eta - log_theta)
         return log_rising_ratio(y, log_theta) + y * eta - spread
 
@@ -39,7 +86,7 @@ class NegativeBinomial(Classical):
         return -log_factorial(y)
 
     def zero_mass(self, at: Predictors) -> ZeroMass:
-        log_theta = _log_theta(at)
+        log_theta = self._log_theta(at)
         log_ratio = at["base"] - log_theta
         rate = jnp.exp(log_theta) * softplus(log_ratio)
         return ZeroMass(-rate, log1mexp(rate, log_theta + log_softplus(log_ratio)))
@@ -51,22 +98,33 @@ class NegativeBinomial(Classical):
         return jnp.exp(at["base"])
 
     def variance(self, at: Predictors) -> Values:
-        return self.mean(at) + capped_exp(2 * at["base"] - at["dispersion"])
+        return self.mean(at) + capped_exp(2 * at["base"] - self.log_size(at))
 
     def log_tails(self, count: Values, at: Predictors) -> tuple[Values, Values]:
-        theta = jnp.exp(_log_theta(at))
+        theta = jnp.exp(self._log_theta(at))
         return negbin_log_tails(count, capped_exp(at["base"]) / theta, theta)
 
     def sample_positive(self, key: PRNGKeyArray, at: Predictors) -> Values:
         # A Poisson process with a gamma rate. Its first event raises the gamma's shape to θ + 1,
         # which keeps the draw from underflowing however small θ is.
         first_key, gamma_key, rest_key = jax.random.split(key, 3)
-        log_theta = _log_theta(at)
+        log_theta = self._log_theta(at)
         theta, log_growth = jnp.exp(log_theta), softplus(at["base"] - log_theta)
         left = sampling.time_left(first_key, theta * log_growth)
         shape = jnp.broadcast_to(theta + 1, left.shape)
         rate = shape * jnp.expm1(left * log_growth) * sampling.relative_gamma(gamma_key, shape)
         return 1 + sampling.poisson(rest_key, rate)
+
+    def information(self, at: Predictors) -> Values:
+        at = broadcast_predictors(at)
+        log_theta, changes = slopes(self._log_theta, at, self.parts)
+        changes = jnp.moveaxis(changes, 0, -1)
+        # The log mean and log θ are orthogonal.
+        for_mean = jnp.exp(at["base"] - softplus(at["base"] - log_theta))
+        for_size = _size_information(at["base"], log_theta)[..., None, None]
+        return (
+            (for_size * changes[..., :, None] * changes[..., None, :]).at[..., 0, 0].add(for_mean)
+        )
 
     def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
         # E[Y(Y − 1)] / E[Y] = μ(1 + 1/θ), whatever happens to the zeros.
@@ -86,4 +144,27 @@ class NegativeBinomial(Classical):
         return (
             "θ runs to 0, where the positive counts follow a logarithmic series. The base mean "
             "is then not identified, though ratios of means are."
+        )
+
+
+class NegativeBinomial1(NegativeBinomial):
+    """Counts with log mean `base` and variance μ(1 + α), where `dispersion` is log α."""
+
+    @property
+    def name(self) -> str:
+        return "negbin1"
+
+    def log_size(self, at: Predictors) -> Values:
+        return at["base"] - at["dispersion"]
+
+    def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
+        excess = jnp.maximum(jnp.expm1(log_variance_ratio(means)), 0.1)
+        return {"base": jnp.log(untruncated_mean(means)), "dispersion": jnp.log(excess)}
+
+    def limit(self, part: str, upward: bool) -> str | None:
+        if part != "dispersion" or upward:
+            return None
+        return (
+            "The counts show no overdispersion, so α runs to 0: this is the Poisson limit, and "
+            'the other estimates are the Poisson fit\'s. Use family="poisson".'
         )

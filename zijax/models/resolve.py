@@ -8,6 +8,7 @@ from zijax.families.base import Family
 from zijax.inflation.base import Inflation
 from zijax.inflation.names import INFLATIONS, look_up
 from zijax.models.base import Model, Modifier
+from zijax.models.joint import JointFamily
 from zijax.models.zero_modified import ZeroModified
 
 FamilyLike = str | eqx.Module
@@ -22,6 +23,8 @@ def make_model(family: FamilyLike, inflation: InflationLike) -> Model:
         return change.apply(base)
     if not isinstance(change, Inflation):
         raise InputError(f"{type(change).__name__} is not a type of inflation.")
+    if isinstance(base, JointFamily):
+        return base.with_type(change)
     if not isinstance(base, Family):
         raise InputError(
             f"{type(base).__name__} is not a family of one response, "

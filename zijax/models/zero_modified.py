@@ -101,6 +101,8 @@ class ZeroModified(Model):
             return [*rules, Rule(y == 0, "is zero, which a truncated model excludes")]
         if self._has_atom and not self.family.has_zero_mass:
             return [Rule(rule.broken & (y != 0), rule.problem) for rule in rules]
+        if self.family.positive:
+            return [*rules, Rule(y == 0, 'is zero, which this family needs inflation="hurdle" for')]
         return rules
 
     def placeholder(self, trials: Values | None) -> Values | float:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from zijax.numerics.elementary import Values
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 
 
 def horner(x: Values, coefficients: list[float] | tuple[float, ...]) -> Values:
@@ -25,9 +26,19 @@ def stirling_error(x: Values) -> Values:
     """log Γ(x + 1) − (x + ½) log x + x − ½ log 2π, for x > 0."""
     large = x > (16 if x.dtype == jnp.float64 else 3)
     inverse, small = 1 / jnp.where(large, x, 16), jnp.where(large, 1, x)
-    series = inverse * horner(inverse * inverse, (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188))
+    series = inverse * horner(inverse * inverse, _STIRLING)
     direct = jax.lax.lgamma(small + 1) - (small + 0.5) * jnp.log(small) + small - HALF_LOG_TWO_PI
     return jnp.where(large, series, direct)
+
+
+def stirling_error_change(x: Values, step: Values) -> Values:
+    """`stirling_error` at x + step less that at x ≥ 10, accurate however small the step is."""
+    u, v = 1 / x, 1 / (x + step)
+    # Horner's rule for the series in u², and for its divided difference between u² and v².
+    value, divided = jnp.zeros_like(v), jnp.zeros_like(v)
+    for coefficient in _STIRLING[::-1]:
+        value, divided = value * (u * u) + coefficient, divided * (v * v) + value
+    return -(step * v) * u * (value + v * (u + v) * divided)
 
 
 def deviance(x: Values, mean: Values, gap: Values) -> Values:

@@ -1,0 +1,128 @@
+"""The beta-binomial family."""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from zijax.families.base import Family, Predictors, Values, ZeroMass, broadcast_predictors
+from zijax.families.binomial import Binomial
+from zijax.numerics import sampling
+from zijax.numerics.elementary import (
+    exponent_limit,
+    log1mexp,
+    log_sigmoids,
+    sigmoids,
+    softplus,
+)
+from zijax.numerics.gamma import log_rising_ratio
+from zijax.numerics.saddlepoint import stirling_error_change
+
+_DIRECT_TERMS = 10
+
+
+def _log_phi(at: Predictors) -> Values:
+    """log φ, held where φ would overflow. The distribution is the binomial long before."""
+    limit = exponent_limit(at["dispersion"])
+    return jnp.where(at["dispersion"] > limit, limit, at["dispersion"])
+
+
+def _failure_rate(trials: Values, logit: Values, log_phi: Values) -> tuple[Values, Values]:
+    """−log P(every trial fails) = Σ log(1 + a/(b + j)) over j < trials, and its log.
+
+    As a difference of log-gamma functions it would be lost to rounding when a is small.
+    """
+    # Far enough out, the sum is proportional to the odds.
+    floor = -exponent_limit(logit) / 2
+    held = jnp.where(logit < floor, floor, logit)
+    a, b = (share * jnp.exp(log_phi) for share in sigmoids(held))
+    j = jnp.arange(1, _DIRECT_TERMS, dtype=a.dtype).reshape(-1, *[1] * max(a.ndim, trials.ndim))
+    rate = softplus(held) + jnp.where(j < trials, jnp.log1p(a / (b + j)), 0).sum(axis=0)
+    # Stirling's series gives the other n terms, in pieces that are each proportional to a.
+    x, n = b + _DIRECT_TERMS, jnp.maximum(trials - _DIRECT_TERMS, 0)
+    rate += n * jnp.log1p(a / (x + n)) + a * jnp.log1p(n / (x + a))
+    rate -= (x - 0.5) * jnp.log1p(a / x * (n / (x + n + a)))
+    rate += stirling_error_change(x + n, a) - stirling_error_change(x, a)
+    return rate * jnp.exp(logit - held), jnp.log(rate) + (logit - held)
+
+
+class BetaBinomial(Family):
+    """A binomial whose chance is Beta(pφ, (1 − p)φ). `base` is logit p and `dispersion` is log φ."""
+
+    @property
+    def needs_trials(self) -> bool:
+        return True
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        return ("base", "dispersion")
+
+    def log_kernel(self, y: Values, at: Predictors) -> Values:
+        (log_p, log_q), log_phi, trials = log_sigmoids(at["base"]), _log_phi(at), at["trials"]
+        # One call for the three ratios keeps the compiled program small.
+        every = jnp.broadcast_arrays(
+            y, trials - y, trials, log_phi + log_p, log_phi + log_q, log_phi
+        )
+        successes, failures, both = log_rising_ratio(jnp.stack(every[:3]), jnp.stack(every[3:]))
+        return y * log_p + (trials - y) * log_q + successes + failures - both
+
+    def log_constant(self, y: Values, trials: Values | None) -> Values:
+        return Binomial().log_constant(y, trials)
+
+    def zero_mass(self, at: Predictors) -> ZeroMass:
+        rate, log_rate = _failure_rate(at["trials"], at["base"], _log_phi(at))
+        empty = at["trials"] == 0
+        return ZeroMass(
+            jnp.where(empty, 0, -rate), jnp.where(empty, -jnp.inf, log1mexp(rate, log_rate))
+        )
+
+    def log_mean(self, at: Predictors) -> Values:
+        return Binomial().log_mean(at)
+
+    def mean(self, at: Predictors) -> Values:
+        return Binomial().mean(at)
+
+    def variance(self, at: Predictors) -> Values:
+        return Binomial().variance(at) * (1 + (at["trials"] - 1) * sigmoids(at["dispersion"])[1])
+
+    def sample_positive(self, key: PRNGKeyArray, at: Predictors) -> Values:
+        # Find the trial of the first success by bisection, then update the beta and draw the rest.
+        at = jax.lax.stop_gradient(broadcast_predictors(at))
+        trials, logit, log_phi = at["trials"], at["base"], _log_phi(at)
+        first_key, gamma_key, boost_key, rest_key = jax.random.split(key, 4)
+        rate, log_rate = _failure_rate(trials, logit, log_phi)
+        log_arrival = log_rate + jnp.log1p(-sampling.time_left(first_key, rate))
+
+        def halve(state: tuple) -> tuple:
+            count, low, high = state
+            middle = jnp.ceil((low + high) / 2)
+            reached = (middle == high) | (_failure_rate(middle, logit, log_phi)[1] >= log_arrival)
+            return count + 1, jnp.where(reached, low, middle), jnp.where(reached, middle, high)
+
+        *_, first = jax.lax.while_loop(
+            lambda state: (state[2] - state[1] > 1).any() & (state[0] < 64),
+            halve,
+            (0, jnp.zeros_like(trials), trials),
+        )
+        a, b = (share * jnp.exp(log_phi) for share in sigmoids(logit))
+        b += first - 1
+        shapes = jnp.stack([a, b]) + 1
+        log_a, log_b = jnp.log(shapes * sampling.relative_gamma(gamma_key, shapes))
+        # Gamma(b) is Gamma(b + 1) times U^(1/b), which needs logs when b is small.
+        log_b += jnp.log(sampling.open_uniform(boost_key, b)) / b
+        return 1 + sampling.binomial(rest_key, trials - first, *sigmoids(log_a - log_b))
+
+    def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
+        start = super().start(means)
+        return {**start, "dispersion": start["dispersion"] + 2}
+
+    def limit(self, part: str, upward: bool) -> str | None:
+        if part != "dispersion":
+            return None
+        if upward:
+            return (
+                "The counts show no overdispersion, so φ runs to infinity: this is the binomial "
+                'limit, and the other estimates are the binomial fit\'s. Use family="binomial".'
+            )
+        return "φ runs to 0: within a row, the trials all succeed or all fail."

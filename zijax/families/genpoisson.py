@@ -1,0 +1,111 @@
+"""The generalised Poisson family."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from zijax.families.base import Family, Predictors, Values, ZeroMass, log_variance_ratio
+from zijax.numerics.elementary import capped_exp, log1mexp, log_sigmoids
+from zijax.numerics.gamma import log_factorial
+
+# A support that reaches this count has a total of 1 to rounding, for any λ ≥ −1.
+_SHORT = 24
+
+
+class _Shape(NamedTuple):
+    """Consul's θ and λ."""
+
+    log_theta: Values
+    theta: Values
+    lam: Values
+
+    def log_term(self, y: Values) -> Values:
+        """log of θ(θ + λy)^(y − 1) e^(−θ − λy), which is 0 once y > 1 and θ + λy ≤ 0."""
+        rate = self.theta + self.lam * y
+        power = (y - 1) * jnp.log(jnp.where((y > 1) & (rate > 0), rate, 1))
+        value = jnp.where(y > 0, self.log_theta + power, 0) - rate
+        return jnp.where((y > 1) & (rate <= 0), -jnp.inf, value)
+
+    @property
+    def short(self) -> Values:
+        return self.theta + _SHORT * self.lam < 0
+
+    def short_sums(self) -> tuple[Values, Values, Values]:
+        """Over the positive counts of a short support: the log total, the mean and the variance."""
+        theta, lam = jnp.where(self.short, self.theta, 1), jnp.where(self.short, self.lam, 0)
+        k = jnp.arange(2, _SHORT, dtype=theta.dtype).reshape(-1, *[1] * theta.ndim)
+        # Relative to the term at 1, so that θ can underflow.
+        relative = _Shape(theta + lam, theta, lam).log_term(k) - log_factorial(k)
+        rest, first, second = ((jnp.exp(relative) * (k - 1) ** i).sum(axis=0) for i in range(3))
+        excess = first / (1 + rest)
+        log_total = self.log_theta - theta - lam + jnp.log1p(rest)
+        return log_total, 1 + excess, second / (1 + rest) - excess * excess
+
+    def log_positive(self) -> Values:
+        """The log of the sum of the terms at y > 0."""
+        total = jnp.where(self.short, self.short_sums()[0], log1mexp(self.theta, self.log_theta))
+        return jnp.where(self.lam >= -1, total, jnp.nan)
+
+
+def _shape(at: Predictors) -> _Shape:
+    base, dispersion = jnp.broadcast_arrays(at["base"], at["dispersion"])
+    log_theta = base - dispersion / 2
+    return _Shape(log_theta, capped_exp(log_theta), -jnp.expm1(-dispersion / 2))
+
+
+class GeneralizedPoisson(Family):
+    """Consul's generalised Poisson, with log mean `base` and variance μ·exp(`dispersion`).
+
+    Under-dispersion cuts the support short. The probabilities are then rescaled to sum to 1, and
+    the mean and variance are those of the rescaled distribution.
+    """
+
+    @property
+    def name(self) -> str:
+        return "genpoisson"
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        return ("base", "dispersion")
+
+    @property
+    def range_note(self) -> str:
+        return (
+            "The generalised Poisson needs a variance of at least a quarter of its mean, and has a "
+            'largest count when under-dispersed. family="compoisson" has neither limit.'
+        )
+
+    def log_kernel(self, y: Values, at: Predictors) -> Values:
+        shape, (l0, l1) = _shape(at), self.zero_mass(at)
+        return jnp.where(y == 0, l0, shape.log_term(y) + (l1 - shape.log_positive()))
+
+    def log_constant(self, y: Values, trials: Values | None) -> Values:
+        return -log_factorial(y)
+
+    def zero_mass(self, at: Predictors) -> ZeroMass:
+        shape = _shape(at)
+        return ZeroMass(*log_sigmoids(-shape.theta - shape.log_positive()))
+
+    def log_mean(self, at: Predictors) -> Values:
+        shape = _shape(at)
+        rescaled = self.zero_mass(at).l1 + jnp.log(shape.short_sums()[1])
+        return jnp.where(shape.short | (shape.lam < -1), rescaled, at["base"])
+
+    def mean(self, at: Predictors) -> Values:
+        return jnp.exp(self.log_mean(at))
+
+    def variance(self, at: Predictors) -> Values:
+        shape, (l0, l1) = _shape(at), self.zero_mass(at)
+        _, mean, variance = shape.short_sums()
+        rescaled = jnp.exp(l1) * (variance + jnp.exp(l0) * mean * mean)
+        return jnp.where(shape.short, rescaled, self.mean(at) * jnp.exp(at["dispersion"]))
+
+    def nonzero_probability(self, at: Predictors) -> Callable[[Values], Values]:
+        shape = _shape(at)
+        log_total = shape.log_positive()
+        return lambda count: jnp.exp(shape.log_term(count) - log_factorial(count) - log_total)
+
+    def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
+        # Over-dispersed, so that every count starts inside the support.
+        return {**super().start(means), "dispersion": jnp.clip(log_variance_ratio(means), 0.1, 8)}

@@ -1,0 +1,190 @@
+"""Families with log π_y = θy + ζZ(y) + w(y) − A(θ, ζ), where A has to be summed."""
+
+import abc
+from collections.abc import Callable, Mapping
+from numbers import Integral
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from zijax.errors import InputError
+from zijax.families.base import (
+    Family,
+    Predictors,
+    Values,
+    ZeroMass,
+    broadcast_predictors,
+    log_variance_ratio,
+    slopes,
+)
+from zijax.numerics.elementary import capped_exp
+from zijax.numerics.gamma import log_factorial
+from zijax.numerics.series import Normalised, Series, first_guess, normalise
+
+
+class SummedFamily(Family):
+    """The sum stops where its tail is below rounding, and is NaN if that is beyond `max_count`."""
+
+    max_count: int = eqx.field(static=True, default=10_000, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.max_count, Integral) or self.max_count < 32:
+            raise InputError(
+                f"max_count must be a whole number of at least 32: {self.max_count!r}."
+            )
+
+    @property
+    @abc.abstractmethod
+    def series(self) -> Series:
+        """w and Z."""
+
+    @abc.abstractmethod
+    def normalised(self, at: Predictors) -> Normalised:
+        """The series at these predictors."""
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        return ("base",) if self.series.statistic is None else ("base", "dispersion")
+
+    @property
+    def range_note(self) -> str:
+        return (
+            f"The {self.name} family sums its probabilities over counts up to {self.max_count:,}, "
+            "and is undefined where they have not died out by then. Raise the limit with "
+            f'family={type(self).__name__}(max_count=...), or use family="negbin" for large counts.'
+        )
+
+    def log_kernel(self, y: Values, at: Predictors) -> Values:
+        here = self.normalised(at)
+        l0, l1 = here.zero_mass()
+        return jnp.where(y == 0, l0, l1 + here.log_ratio(y))
+
+    def log_constant(self, y: Values, trials: Values | None) -> Values:
+        return jnp.where(y == 0, 0, self.series.log_weight(y))
+
+    def zero_mass(self, at: Predictors) -> ZeroMass:
+        return ZeroMass(*self.normalised(at).zero_mass())
+
+    def log_mean(self, at: Predictors) -> Values:
+        return at["base"]
+
+    def mean(self, at: Predictors) -> Values:
+        return jnp.exp(self.log_mean(at))
+
+    def variance(self, at: Predictors) -> Values:
+        here = self.normalised(at)
+        return jnp.exp(here.zero_mass()[1]) * here.covariance(0, 0)
+
+    def nonzero_moments(self, at: Predictors) -> tuple[Values, Values]:
+        return self.normalised(at).nonzero_moments()
+
+    def nonzero_probability(self, at: Predictors) -> Callable[[Values], Values]:
+        here = self.normalised(at)
+        return lambda count: jnp.exp(here.log_ratio(count) + self.series.log_weight(count))
+
+    def information(self, at: Predictors) -> Values:
+        at, size = broadcast_predictors(at), len(self.parts)
+        here = self.normalised(at)
+        _, natural = slopes(lambda at: self.normalised(at)[1:3], at, self.parts)
+        total = sum(
+            natural[i][:, None] * natural[j][None, :] * here.covariance(i, j)
+            for i in range(size)
+            for j in range(size)
+        )
+        return jnp.moveaxis(jnp.exp(here.zero_mass()[1]) * total, (0, 1), (-2, -1))
+
+
+class PowerSeries(SummedFamily):
+    """log π_y = θy + ζZ(y) + w(y) − A(θ, ζ), from functions of y written with `jax.numpy`.
+
+    `log_weight` is w, and is −∞ for an impossible count. With a `statistic` Z, the part
+    `dispersion` is ζ. `base` is the log mean, or θ itself if `natural`. The terms must not rise
+    again once they have fallen below rounding.
+    """
+
+    log_weight: Callable[[Values], Values] = eqx.field(static=True)
+    statistic: Callable[[Values], Values] | None = eqx.field(
+        static=True, default=None, kw_only=True
+    )
+    natural: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not callable(self.log_weight) or not (
+            self.statistic is None or callable(self.statistic)
+        ):
+            raise InputError(
+                "PowerSeries takes log_weight and statistic as functions of the count."
+            )
+
+    @property
+    def series(self) -> Series:
+        return Series(self.log_weight, self.statistic, self.max_count)
+
+    @property
+    def canonical(self) -> bool:
+        return self.natural
+
+    def normalised(self, at: Predictors) -> Normalised:
+        zeta = jnp.zeros_like(at["base"]) if self.statistic is None else at["dispersion"]
+        return normalise(self.series, at["base"], zeta, natural=self.natural)
+
+    def log_mean(self, at: Predictors) -> Values:
+        if not self.natural:
+            return at["base"]
+        here = self.normalised(at)
+        return here.zero_mass()[1] + jnp.log(here.nonzero_moments()[0])
+
+    def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
+        start = super().start(means)
+        zero = jnp.zeros_like(start["base"])
+        # With no weight at zero, only means above 1 exist.
+        base = jnp.where(self.log_weight(zero) == -jnp.inf, jnp.log(means["y"]), start["base"])
+        return {**start, "base": first_guess(self.series, base, zero) if self.natural else base}
+
+
+class _PoissonTilt(SummedFamily):
+    """ζ = exp(−`dispersion`), so that 0 is the Poisson and Var[Y]/μ is near exp(`dispersion`)."""
+
+    def normalised(self, at: Predictors) -> Normalised:
+        return normalise(self.series, at["base"], capped_exp(-at["dispersion"]), natural=False)
+
+    def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
+        return {**super().start(means), "dispersion": jnp.clip(log_variance_ratio(means), -1, 1.5)}
+
+    def limit(self, part: str, upward: bool) -> str | None:
+        if part != "dispersion":
+            return None
+        if upward:
+            return (
+                f"The counts are more dispersed than the {self.name} family can be. "
+                'Use family="negbin".'
+            )
+        return "Given the covariates, the counts vary as little as whole numbers can."
+
+
+def _negative_log_factorial(y: Values) -> Values:
+    return -log_factorial(y)
+
+
+class COMPoisson(_PoissonTilt):
+    """The Conway–Maxwell–Poisson, π_y ∝ λʸ/(y!)^ν, with log mean `base`. `dispersion` is −log ν."""
+
+    @property
+    def series(self) -> Series:
+        return Series(jnp.zeros_like, _negative_log_factorial, self.max_count)
+
+
+def _efron_statistic(y: Values) -> Values:
+    return y - y * jnp.log(jnp.where(y > 0, y, 1))
+
+
+def _efron_weight(y: Values) -> Values:
+    return -_efron_statistic(y) - log_factorial(y)
+
+
+class DoublePoisson(_PoissonTilt):
+    """Efron's double Poisson, normalised exactly, with log mean `base`. `dispersion` is −log φ."""
+
+    @property
+    def series(self) -> Series:
+        return Series(_efron_weight, _efron_statistic, self.max_count)

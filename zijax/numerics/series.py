@@ -1,0 +1,215 @@
+"""The normalising sum of exp(θk + ζZ(k) + w(k)) over counts, with derivatives of every order.
+
+A loop runs once, outside autodiff, and keeps the sums of (k − c)ⁱ(Z − z)ʲ times each term. The
+derivative of one such sum is the next one, so autodiff only reads them from a table.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from zijax.numerics.elementary import Values, log_sigmoids
+
+_BLOCK = 16
+_MAX_NEWTON_STEPS = 60
+
+Power = tuple[int, int]
+
+
+class Series(NamedTuple):
+    """w, Z, and the count at which the sum gives up."""
+
+    log_weight: Callable[[Values], Values]
+    statistic: Callable[[Values], Values] | None
+    max_count: int
+
+    def z(self, k: Values) -> Values:
+        return jnp.zeros_like(k) if self.statistic is None else self.statistic(k)
+
+
+class _Table(NamedTuple):
+    """Sums over k ≥ 1 of terms that are divided by exp(`scale` + θ·`centre` + ζ·Z(`centre`))."""
+
+    theta: Values
+    zeta: Values
+    centre: Values
+    scale: Values
+    sums: dict[Power, Values]
+    complete: Values
+
+
+def _tabulate(
+    series: Series, theta: Values, zeta: Values, centre: Values, powers: tuple[Power, ...]
+) -> _Table:
+    """Add blocks of terms until what is left, taken as a geometric series, is below rounding."""
+    info = jnp.finfo(theta.dtype)
+    steps = jnp.arange(_BLOCK, dtype=theta.dtype).reshape(-1, *[1] * theta.ndim)
+    z_centre = series.z(centre)
+
+    def add_block(state: tuple) -> tuple:
+        first, going, old_scale, previous, sums = state
+        k = first + steps
+        dk, dz = k - centre, series.z(k) - z_centre
+        exponents = theta * dk + zeta * dz + series.log_weight(k)
+        scale = jnp.where(going, jnp.maximum(old_scale, exponents.max(axis=0)), old_scale)
+        terms, shrink = jnp.where(going, jnp.exp(exponents - scale), 0), jnp.exp(old_scale - scale)
+        blocks = {(i, j): (terms * dk**i * dz**j).sum(axis=0) for i, j in powers}
+        sums = {power: sums[power] * shrink + blocks[power] for power in powers}
+        block, total = blocks[0, 0], sums[0, 0]
+        fall = jnp.maximum(previous * shrink - block, 0)
+        going &= (block * block > float(info.eps) * total * fall) | (total == 0)
+        return first + _BLOCK, going, scale, block, sums
+
+    zeros = jnp.zeros_like(theta)
+    going = jnp.isfinite(theta) & jnp.isfinite(zeta)
+    _, unfinished, scale, _, sums = jax.lax.while_loop(
+        lambda state: state[1].any() & (state[0] <= series.max_count),
+        add_block,
+        (jnp.ones((), theta.dtype), going, zeros + info.min, zeros, dict.fromkeys(powers, zeros)),
+    )
+    return _Table(theta, zeta, centre, scale, sums, going & ~unfinished)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _sum(series: Series, power: Power, theta: Values, zeta: Values, table: _Table) -> Values:
+    if power in table.sums:
+        return table.sums[power]
+    return _tabulate(series, table.theta, table.zeta, table.centre, ((0, 0), power)).sums[power]
+
+
+@_sum.defjvp
+def _sum_jvp(series: Series, power: Power, primals: tuple, tangents: tuple) -> tuple:
+    i, j = power
+    change = _sum(series, (i + 1, j), *primals) * tangents[0]
+    if series.statistic is not None:
+        change += _sum(series, (i, j + 1), *primals) * tangents[1]
+    return _sum(series, power, *primals), change
+
+
+class Normalised(NamedTuple):
+    """A series at given θ and ζ. Its moments are those of the positive counts."""
+
+    series: Series
+    theta: Values
+    zeta: Values
+    table: _Table
+
+    def _total(self, power: Power) -> Values:
+        return _sum(self.series, power, self.theta, self.zeta, self.table)
+
+    def moment(self, i: int, j: int) -> Values:
+        """E[(Y − c)ⁱ(Z − Z(c))ʲ] given that Y > 0, about the table's centre c."""
+        return self._total((i, j)) / self._total((0, 0))
+
+    def log_ratio(self, y: Values) -> Values:
+        """log(π_y / (1 − π₀)) − w(y)."""
+        centre = self.table.centre
+        tilt = self.theta * (y - centre) + self.zeta * (self.series.z(y) - self.series.z(centre))
+        return tilt - self.table.scale - jnp.log(self._total((0, 0)))
+
+    def zero_mass(self) -> tuple[Values, Values]:
+        """log π₀ and log(1 − π₀)."""
+        zero = jnp.zeros((), self.theta.dtype)
+        return log_sigmoids(self.log_ratio(zero) + self.series.log_weight(zero))
+
+    def nonzero_moments(self) -> tuple[Values, Values]:
+        """The mean and variance given that Y > 0."""
+        shift = self.moment(1, 0)
+        return self.table.centre + shift, self.moment(2, 0) - shift * shift
+
+    def covariance(self, left: int, right: int) -> Values:
+        """The covariance of two of (Y, Z) over all counts, divided by 1 − π₀."""
+        centre = self.table.centre
+        at_zero = (-centre, self.series.z(jnp.zeros((), centre.dtype)) - self.series.z(centre))
+        a, b = self.moment(1 - left, left), self.moment(1 - right, right)
+        between = jnp.exp(self.zero_mass()[0]) * (a - at_zero[left]) * (b - at_zero[right])
+        return self.moment(2 - left - right, left + right) - a * b + between
+
+
+def _rough(series: Series, theta: Values, zeta: Values, centre: Values) -> Normalised:
+    table = _tabulate(series, theta, zeta, centre, ((0, 0), (1, 0), (2, 0)))
+    return Normalised(series, theta, zeta, table)
+
+
+def _full_table(series: Series, theta: Values, zeta: Values, centre: Values) -> _Table:
+    """Every sum that a second derivative of the density needs. NaN where the range is exceeded."""
+    depth = 1 if series.statistic is None else 4
+    powers = tuple((i, j) for j in range(depth) for i in range(4 - j))
+    table = _tabulate(series, theta, zeta, centre, powers)
+    sums = {key: jnp.where(table.complete, value, jnp.nan) for key, value in table.sums.items()}
+    return table._replace(sums=sums)
+
+
+def first_guess(series: Series, log_mean: Values, zeta: Values) -> Values:
+    """The θ at which π_(μ+1)/π_μ = μ/(1 + μ). It is exact for the classical families."""
+    mean = jnp.exp(log_mean)
+    whole = jnp.floor(mean)
+    low, middle, high = (
+        zeta * series.z(whole + j) + series.log_weight(whole + j) for j in range(3)
+    )
+    rise = middle - low + (mean - whole) * (high - 2 * middle + low)
+    return log_sigmoids(log_mean)[0] - jnp.where(jnp.isfinite(rise), rise, 0)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _table_at_mean(series: Series, log_mean: Values, zeta: Values) -> _Table:
+    """Newton's method for θ, kept inside a bracket."""
+    tolerance = float(jnp.finfo(zeta.dtype).eps) ** 0.5 / 4
+
+    def improve(state: tuple) -> tuple:
+        count, going, theta, centre, low, high, reach = state
+        here = _rough(series, jnp.where(going, theta, jnp.nan), zeta, centre)
+        mean = here.nonzero_moments()[0]
+        miss = log_mean - here.zero_mass()[1] - jnp.log(mean)
+        step = miss * mean / jnp.maximum(here.covariance(0, 0), tolerance**4)
+        low, high = jnp.where(miss > 0, theta, low), jnp.where(miss < 0, theta, high)
+        trial = theta + jnp.clip(step, -reach, reach)
+        trial = jnp.where((trial >= low) & (trial <= high), trial, (low + high) / 2)
+        theta, centre = jnp.where(going, trial, theta), jnp.where(going, jnp.round(mean), centre)
+        reach = jnp.where(jnp.abs(step) > reach, 2 * reach, reach)
+        return count + 1, going & (jnp.abs(miss) > tolerance), theta, centre, low, high, reach
+
+    mean, far = jnp.exp(log_mean), jnp.full_like(zeta, jnp.inf)
+    in_range = mean < series.max_count
+    guess = jnp.where(in_range, first_guess(series, log_mean, zeta), jnp.nan)
+    _, unfinished, theta, centre, *_ = jax.lax.while_loop(
+        lambda state: state[1].any() & (state[0] < _MAX_NEWTON_STEPS),
+        improve,
+        (0, in_range, guess, jnp.ceil(mean), -far, far, jnp.ones_like(zeta)),
+    )
+    return _full_table(series, jnp.where(unfinished, jnp.nan, theta), zeta, centre)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _table_at_theta(series: Series, theta: Values, zeta: Values) -> _Table:
+    mean = _rough(series, theta, zeta, jnp.ones_like(theta)).nonzero_moments()[0]
+    return _full_table(series, theta, zeta, jnp.round(mean))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _theta_at_mean(series: Series, log_mean: Values, zeta: Values, table: _Table) -> Values:
+    return table.theta
+
+
+@_theta_at_mean.defjvp
+def _theta_jvp(series: Series, primals: tuple, tangents: tuple) -> tuple:
+    # From dμ = Var[Y] dθ + Cov[Y, Z] dζ.
+    here = Normalised(series, _theta_at_mean(series, *primals), *primals[1:])
+    variance = here.covariance(0, 0)
+    change = here.nonzero_moments()[0] / variance * tangents[0]
+    if series.statistic is not None:
+        change -= here.covariance(0, 1) / variance * tangents[1]
+    return here.theta, change
+
+
+def normalise(series: Series, base: Values, zeta: Values, *, natural: bool) -> Normalised:
+    """The series at θ = `base` if `natural`, and otherwise at the θ whose log mean is `base`."""
+    base, zeta = jnp.broadcast_arrays(base, zeta)
+    frozen = jax.lax.stop_gradient((base, zeta))
+    if natural:
+        return Normalised(series, base, zeta, _table_at_theta(series, *frozen))
+    table = _table_at_mean(series, *frozen)
+    return Normalised(series, _theta_at_mean(series, base, zeta, table), zeta, table)
