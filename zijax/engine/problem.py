@@ -1,16 +1,17 @@
 """A fitting problem as JAX arrays on the user's scale, and its internal form."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from zijax.engine.arguments import by_part, check_length, ridge_weights
+from zijax.engine.derivatives import matmul
 from zijax.engine.rows import Rows, chunk_rows, scalar_parts
-from zijax.engine.scaling import Scaling, measure_spread, scale_design
+from zijax.engine.scaling import Scaling, Spread, measure_spread, scale_design
 from zijax.errors import InputError
 from zijax.families.base import role_of
 from zijax.models.base import Model
@@ -27,6 +28,23 @@ class Problem(eqx.Module):
     penalty: dict[str, Float[Array, "*_p"]]
     constant: tuple[str, ...] = eqx.field(static=True)
     """The parts that were given no design."""
+
+    def map_rows(self, function: Callable[[Array], Any]) -> "Problem":
+        """The problem with a function applied to every array that has a row axis."""
+        by_row = (self.y, self.designs, self.offsets, self.weights, self.trials)
+        y, designs, offsets, weights, trials = jax.tree.map(function, by_row)
+        return Problem(y, designs, offsets, weights, trials, self.penalty, self.constant)
+
+
+def as_array(value: Any, name: str) -> Array:
+    """An argument as a JAX array of real numbers."""
+    try:
+        array = jnp.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers, not {type(value).__name__}: {error}") from error
+    if jnp.iscomplexobj(array):
+        raise InputError(f"{name} must be real numbers.")
+    return array
 
 
 def make_problem(
@@ -45,8 +63,8 @@ def make_problem(
     `designs` is keyed by part or by role; None stands for a constant.
     """
     given = by_part({k: v for k, v in designs.items() if v is not None}, model.parts, "A design")
-    given = {part: jnp.asarray(design) for part, design in given.items()}
-    y = jnp.asarray(y)
+    given = {part: as_array(design, f"The {part!r} design") for part, design in given.items()}
+    y = as_array(y, "y")
     floats = [a.dtype for a in given.values() if jnp.issubdtype(a.dtype, jnp.floating)]
     dtype = max([jnp.dtype("float32"), *(floats or [jnp.result_type(float)])], key=_item_size)
     if y.ndim == 0 or y.shape[1:] != model.event_shape or y.shape[0] == 0:
@@ -54,7 +72,7 @@ def make_problem(
     count = y.shape[0]
 
     def column(value: Any, name: str) -> Array:
-        value = jnp.asarray(value, dtype)
+        value = as_array(value, name).astype(dtype)
         if value.shape not in ((), (count,)):
             raise InputError(f"{name} has shape {value.shape}, but y has {count} rows.")
         return jnp.broadcast_to(value, (count,))
@@ -76,9 +94,12 @@ def make_problem(
     }
     if exposure is not None:
         for part in (part for part in model.parts if role_of(part) == "base"):
-            offsets[part] = offsets.get(part, 0) + jnp.log(column(exposure, "exposure"))
+            offsets[part] = offsets.get(part, 0) + _log_exposure(column(exposure, "exposure"))
     matrices = {part: matrix(part) for part in model.parts}
-    ridge = {k: jnp.asarray(v, dtype) for k, v in ridge_weights(penalty, model.parts).items()}
+    ridge = {
+        part: as_array(value, "penalty=").astype(dtype)
+        for part, value in ridge_weights(penalty, model.parts).items()
+    }
     for part, vector in ridge.items():
         if vector.ndim:
             check_length(vector, matrices[part].shape[1], "penalty=", part)
@@ -97,23 +118,69 @@ def _item_size(dtype: Any) -> int:
     return dtype.itemsize
 
 
-def _finite_design(problem: Problem, part: str) -> Array:
+def _log_exposure(exposure: Array) -> Array:
+    """The log, with no derivative where it is not finite: a row of zero weight may hold anything."""
+    return jnp.log(jnp.where(exposure > 0, exposure, jax.lax.stop_gradient(exposure)))
+
+
+def start_vectors(model: Model, problem: Problem, start: Any) -> dict[str, Array]:
+    """The `start=` argument, as a vector for each part that it names."""
+    if start is not None and not isinstance(start, Mapping):
+        raise InputError('start= takes a mapping such as {"base": [0, 1]}.')
+    vectors = {}
+    for part, value in by_part(start or {}, model.parts, "start=").items():
+        vectors[part] = jnp.atleast_1d(as_array(value, "start=").astype(problem.y.dtype))
+        check_length(vectors[part], problem.designs[part].shape[1], "start=", part)
+    return vectors
+
+
+def internal_start(scalings: Mapping[str, Scaling], start: Mapping[str, Array]) -> Array:
+    """Starting vectors end to end in internal coordinates, with NaN for a part that has none."""
+    return jnp.concatenate(
+        [
+            matmul(each.to_internal, start[part])
+            if part in start
+            else jnp.full(each.free.shape, jnp.nan, each.to_user.dtype)
+            for part, each in scalings.items()
+        ]
+    )
+
+
+def _weighted_design(problem: Problem, part: str) -> Array:
     """A design whose rows of zero weight cannot spoil a sum."""
     design = problem.designs[part]
-    return jnp.where((problem.weights == 0)[:, None] & ~jnp.isfinite(design), 0, design)
+    if part in problem.constant:
+        return design
+    return jnp.where((problem.weights == 0)[:, None], 0, design)
 
 
-def scale_problem(model: Model, problem: Problem) -> dict[str, Scaling]:
-    """Each part's scaling, in the model's order."""
+def measure_problem(model: Model, problem: Problem) -> dict[str, Spread]:
+    """The spread of each part's design."""
+    return {k: measure_spread(_weighted_design(problem, k), problem.weights) for k in model.parts}
+
+
+def _is_intercept(spread: Spread) -> Bool[Array, " p"]:
+    deviation = jnp.sqrt(jnp.abs(jnp.diagonal(spread.covariance)))
+    rounding = 8 * float(jnp.finfo(deviation.dtype).eps) * jnp.abs(spread.mean)
+    return (deviation <= rounding) & (spread.mean != 0)
+
+
+def column_penalties(problem: Problem, spreads: Mapping[str, Spread]) -> dict[str, Array]:
+    """The ridge weight of every column. A part's single number spares its intercept."""
+    return {
+        part: ridge if ridge.ndim else jnp.where(_is_intercept(spreads[part]), 0, ridge)
+        for part, ridge in problem.penalty.items()
+    }
+
+
+def scale_problem(
+    model: Model, problem: Problem, spreads: Mapping[str, Spread] | None = None
+) -> dict[str, Scaling]:
+    """Each part's scaling, in the model's order. The spreads are by default the problem's own."""
     with jax.default_matmul_precision("highest"):
-        return {
-            part: scale_design(
-                measure_spread(_finite_design(problem, part), problem.weights),
-                problem.penalty[part],
-                spare_constant=problem.penalty[part].ndim == 0,
-            )
-            for part in model.parts
-        }
+        spreads = spreads or measure_problem(model, problem)
+        ridge = column_penalties(problem, spreads)
+        return {part: scale_design(spreads[part], ridge[part]) for part in model.parts}
 
 
 def pack_problem(model: Model, problem: Problem, scalings: Mapping[str, Scaling]) -> Rows:
@@ -127,7 +194,7 @@ def pack_problem(model: Model, problem: Problem, scalings: Mapping[str, Scaling]
         return jnp.pad(array, padding, mode).reshape(chunks, size, *array.shape[1:])
 
     def internal(part: str) -> Array:
-        design = stack(_finite_design(problem, part))
+        design = stack(_weighted_design(problem, part))
         return jnp.einsum("cnp,pq->cqn", design, scalings[part].to_user, precision="highest")
 
     return Rows(

@@ -4,15 +4,27 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from zijax.engine.arguments import by_part, check_effort, check_length
-from zijax.engine.derivatives import matmul, split_coefficients
+from zijax.engine.arguments import check_effort
+from zijax.engine.derivatives import split_coefficients
 from zijax.engine.estimates import estimates_of
-from zijax.engine.problem import Problem, make_problem, pack_problem, scale_problem
+from zijax.engine.implicit import Anchor, Outputs, frozen, with_derivatives
+from zijax.engine.problem import (
+    Problem,
+    internal_start,
+    make_problem,
+    measure_problem,
+    pack_problem,
+    scale_problem,
+    start_vectors,
+)
 from zijax.engine.scaling import join_scalings
 from zijax.engine.search import MAX_STEPS, Settings, run
+from zijax.engine.sharding import Devices, check_mesh, over_row_shards
 from zijax.engine.starts import AUTOMATIC
 from zijax.engine.status import Status
 from zijax.models.base import Model
@@ -42,35 +54,41 @@ class Solution(eqx.Module):
         return self.status == Status.CONVERGED.code
 
 
-@eqx.filter_jit
-def _solve(
-    model: Model, problem: Problem, start: dict[str, Array], starts: Array, max_steps: Array
+def _fit(
+    devices: Devices, problem: Problem, model: Model, start: dict[str, Array], effort: tuple
 ) -> Solution:
-    scalings = scale_problem(model, problem)
+    inputs = (model, problem)
+    model, problem, start = frozen((model, problem, start))
+    spreads = {k: devices.merge(each) for k, each in measure_problem(model, problem).items()}
+    scalings = scale_problem(model, problem, spreads)
     scaling = join_scalings(list(scalings.values()))
-    internal_start = [
-        matmul(each.to_internal, start[part])
-        if part in start
-        else jnp.full(each.free.shape, jnp.nan, problem.y.dtype)
-        for part, each in scalings.items()
-    ]
-    settings = Settings(
-        scaling.free, scaling.penalty, jnp.concatenate(internal_start), starts, max_steps
-    )
-    optimum = run(model, pack_problem(model, problem, scalings), settings)
+    settings = Settings(scaling.free, scaling.penalty, internal_start(scalings, start), *effort)
+    optimum = run(model, pack_problem(model, problem, scalings), settings, combine=devices.add)
     found = estimates_of(optimum, scaling)
-    known = found.estimable & found.estimable[:, None]
-    covariance = jnp.where(known, matmul(found.root, found.root.T), jnp.nan)
+    coefficients, covariance, llf = with_derivatives(
+        inputs,
+        Outputs(found.coefficients, found.root @ found.root.T, optimum.llf),
+        Anchor(optimum, found, spreads, scalings, devices),
+    )
+    errors = jnp.sqrt(jnp.where(found.estimable, jnp.diagonal(covariance), 1))
     widths = {part: problem.designs[part].shape[1] for part in model.parts}
     return Solution(
-        split_coefficients(found.coefficients, widths),
-        split_coefficients(jnp.sqrt(jnp.diagonal(covariance)), widths),
-        covariance,
-        optimum.llf,
+        split_coefficients(coefficients, widths),
+        split_coefficients(jnp.where(found.estimable, errors, jnp.nan), widths),
+        jnp.where(found.estimable[None] & found.estimable[:, None], covariance, jnp.nan),
+        llf,
         optimum.status,
         optimum.steps,
         model.parts,
     )
+
+
+@eqx.filter_jit
+def _solve(mesh: Mesh | None, problem: Problem, *shared: Any) -> Solution:
+    with jax.default_matmul_precision("highest"):
+        if mesh is None:
+            return _fit(Devices(), problem, *shared)
+        return over_row_shards(_fit, mesh, problem, *shared)
 
 
 def solve(
@@ -91,14 +109,22 @@ def solve(
     start: Mapping[str, ArrayLike] | None = None,
     starts: int | None = None,
     max_steps: int = MAX_STEPS,
+    mesh: Mesh | None = None,
 ) -> Solution:
     """Fit by maximum likelihood, in the dtype of the designs.
 
     The arguments are those of `fit_arrays`. Wrong shapes raise; wrong values never do, and give
-    the status `invalid`. A row of zero weight is ignored whatever it holds.
+    the status `invalid`. A row of zero weight is ignored whatever it holds. With a `mesh`, the
+    rows are shared among all its devices.
+
+    `params`, `bse`, `covariance` and `llf` have derivatives of any order, in either mode, in the
+    designs, weights, offsets, exposure, penalty and the array fields of the family and the type.
+    They come from the implicit function theorem, and hold fixed whatever the data leave
+    undetermined: aliased terms, a run to infinity, and every coefficient of a failed fit.
     """
     model = make_model(family, inflation)
     check_effort(starts, max_steps)
+    check_mesh(mesh)
     problem = make_problem(
         model,
         y,
@@ -109,8 +135,5 @@ def solve(
         trials=trials,
         penalty=penalty,
     )
-    vectors = {}
-    for part, value in by_part(start or {}, model.parts, "start=").items():
-        vectors[part] = jnp.atleast_1d(jnp.asarray(value, problem.y.dtype))
-        check_length(vectors[part], problem.designs[part].shape[1], "start=", part)
-    return _solve(model, problem, vectors, jnp.int32(starts or AUTOMATIC), jnp.int32(max_steps))
+    effort = jnp.int32(starts or AUTOMATIC), jnp.int32(max_steps)
+    return _solve(mesh, problem, model, start_vectors(model, problem, start), effort)
