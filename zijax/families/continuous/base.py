@@ -2,12 +2,13 @@
 
 import abc
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Family, Predictors, Values, ZeroMass, positive_mean
+from zijax.families.base import Family, Predictors, Rule, Values, positive_mean
 from zijax.numerics.inversion import bracketed_levels, invert_smooth
 
 
@@ -63,23 +64,34 @@ class Density(Family):
         return self.log_bell(self.coordinate(y), at)
 
     def log_constant(self, y: Values, trials: Values | None) -> Values:
+        return -self.coordinate(y) if self.positive else jnp.zeros_like(y)
+
+    def support_rules(self, y: Any, trials: Any) -> list[Rule]:
         if not self.positive:
-            return jnp.zeros_like(y)
-        return jnp.where(y > 0, -self.coordinate(y), -jnp.inf)
+            return []
+        advice = 'is zero, which a density cannot give: use inflation="hurdle" or Threshold'
+        return [Rule(y < 0, "is negative"), Rule(y == 0, advice)]
 
     def placeholder(self, trials: Values | None) -> Values | float:
         return 1.0
 
-    def zero_mass(self, at: Predictors) -> ZeroMass:
-        return ZeroMass(jnp.full_like(at["base"], -jnp.inf), jnp.zeros_like(at["base"]))
+    def log_mean(self, at: Predictors) -> Values:
+        return at["base"]
 
     def mean(self, at: Predictors) -> Values:
         return jnp.exp(at["base"])
 
-    def cdf(self, y: Values, at: Predictors) -> Values:
+    def on_whole_line(self, cdf: Callable[[Values], Values], y: Values) -> Values:
+        """A cdf at any y, given it as a function of a finite coordinate."""
         below = (y <= 0) if self.positive else (y == -jnp.inf)
-        inside = jnp.exp(self.log_tails(self.coordinate(jnp.where(jnp.isinf(y), 1, y)), at)[0])
+        inside = cdf(self.coordinate(jnp.where(jnp.isinf(y), 1, y)))
         return jnp.where(jnp.isnan(y), y, jnp.where(below, 0, jnp.where(y == jnp.inf, 1, inside)))
+
+    def cdf(self, y: Values, at: Predictors) -> Values:
+        return self.on_whole_line(lambda u: jnp.exp(self.log_tails(u, at)[0]), y)
+
+    def cdf_nonzero(self, y: Values, at: Predictors) -> Values:
+        return self.cdf(y, at)
 
     def sample_positive(self, key: PRNGKeyArray, at: Predictors) -> Values:
         return self.sample(key, at)
@@ -102,6 +114,12 @@ class Density(Family):
         if part != "dispersion":
             return None
         return "The non-zero responses are fitted exactly, so nothing is left to give a variance."
+
+
+def information_matrix(base: Values, cross: Values | float, dispersion: Values | float) -> Values:
+    """The symmetric matrix over `base` and `dispersion` with these entries."""
+    base, cross, dispersion = jnp.broadcast_arrays(base, cross, dispersion)
+    return jnp.stack([base, cross, cross, dispersion], axis=-1).reshape(*base.shape, 2, 2)
 
 
 def relative_variance(means: Mapping[str, Values]) -> Values:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from zijax.families.base import Predictors, Values, positive_mean
-from zijax.families.continuous.base import Density, relative_variance
-from zijax.numerics.tails import gamma_log_tails, log_gamma_bell
+from zijax.families.continuous.base import Density, information_matrix, relative_variance
+from zijax.numerics.tails import gamma_log_tails, log_gamma_bell, stirling_remainder
 
 
 class Gamma(Density):
@@ -42,6 +42,13 @@ class Gamma(Density):
         shape = jnp.exp(at["dispersion"])
         log_draw = jax.random.loggamma(key, shape, dtype=shape.dtype)
         return self.response(log_draw + at["base"] - at["dispersion"])
+
+    def information(self, at: Predictors) -> Values:
+        # a²ψ′(a) − a, in terms of Stirling's remainder so that it does not cancel at large a.
+        log_shape = at["dispersion"] + jnp.zeros_like(at["base"])
+        slope = jax.grad(lambda x: stirling_remainder(x).sum())
+        first, second = jax.jvp(slope, (log_shape,), (jnp.ones_like(log_shape),))
+        return information_matrix(jnp.exp(log_shape), 0.0, 0.5 + second - first)
 
     def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
         return {

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from zijax.families.base import Predictors, Values, positive_mean
-from zijax.families.continuous.base import Density
+from zijax.families.continuous.base import Density, information_matrix
 from zijax.numerics.elementary import capped_exp, logaddexp
 from zijax.numerics.tails import (
     LOG_ROOT_TWO_PI,
@@ -76,6 +76,9 @@ class InverseGaussian(Density):
         gap = 2 * jnp.arcsinh(jnp.abs(noise) * spread / 2)
         larger = jax.random.bernoulli(coin_key, jax.nn.sigmoid(-gap))
         return self.response(at["base"] + jnp.where(larger, gap, -gap))
+
+    def information(self, at: Predictors) -> Values:
+        return information_matrix(jnp.exp(-at["base"] - at["dispersion"]), 0.0, 0.5)
 
     def start_statistics(self, y: Values, trials: Values | None) -> dict[str, Values]:
         inverse = jnp.where(y > 0, 1 / jnp.where(y > 0, y, 1), 0)

@@ -1,14 +1,13 @@
 """The normal and log-normal families."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, Rule, Values, positive_mean
-from zijax.families.continuous.base import Density
+from zijax.families.base import Predictors, Values, positive_mean
+from zijax.families.continuous.base import Density, information_matrix
 from zijax.numerics.elementary import capped_exp
 from zijax.numerics.tails import LOG_ROOT_TWO_PI, normal_log_tails
 
@@ -44,9 +43,6 @@ class Normal(_Gaussian):
     def positive(self) -> bool:
         return False
 
-    def support_rules(self, y: Any, trials: Any) -> list[Rule]:
-        return []
-
     def peak(self, at: Predictors) -> Values:
         return at["base"]
 
@@ -64,6 +60,9 @@ class Normal(_Gaussian):
 
     def variance(self, at: Predictors) -> Values:
         return jnp.exp(2 * at["dispersion"])
+
+    def information(self, at: Predictors) -> Values:
+        return information_matrix(jnp.ones_like(at["base"]) / self.variance(at), 0.0, 2.0)
 
     def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
         mean = positive_mean(means, "y")
@@ -89,6 +88,10 @@ class LogNormal(_Gaussian):
 
     def variance(self, at: Predictors) -> Values:
         return jnp.exp(2 * at["base"]) * jnp.expm1(jnp.exp(2 * at["dispersion"]))
+
+    def information(self, at: Predictors) -> Values:
+        square = jnp.exp(2 * at["dispersion"])
+        return information_matrix(jnp.ones_like(at["base"]) / square, -1.0, 2 + square)
 
     def start_statistics(self, y: Values, trials: Values | None) -> dict[str, Values]:
         u = self.coordinate(y)

@@ -70,6 +70,10 @@ class Tweedie(Family):
         return False
 
     @property
+    def has_zero_mass(self) -> bool:
+        return True
+
+    @property
     def parts(self) -> tuple[str, ...]:
         return ("base", "dispersion", "power")
 
@@ -87,15 +91,18 @@ class Tweedie(Family):
     def zero_mass(self, at: Predictors) -> ZeroMass:
         return Poisson().zero_mass({"base": _log_rate(at["base"], at)})
 
+    def log_mean(self, at: Predictors) -> Values:
+        return at["base"]
+
     def mean(self, at: Predictors) -> Values:
         return jnp.exp(at["base"])
 
     def variance(self, at: Predictors) -> Values:
         return jnp.exp(at["dispersion"] + (1 + _power(at).above_one) * at["base"])
 
-    def cdf(self, y: Values, at: Predictors) -> Values:
+    def cdf_nonzero(self, y: Values, at: Predictors) -> Values:
         power, log_rate = _power(at), _log_rate(at["base"], at)
-        rate = jnp.exp(log_rate)
+        rate, log_nonzero = jnp.exp(log_rate), self.zero_mass(at).l1
         log_ratio = jnp.log(jnp.where((y > 0) & (y < jnp.inf), y, 1)) - at["base"]
         # As in the density, a wide sum is its integral. The terms vary on the scale √(λ(p − 1)).
         reach = 12 + jnp.sqrt(144 + 72 * rate)
@@ -110,13 +117,12 @@ class Tweedie(Family):
             gap = log_rate - log_j
             log_poisson = -j * (jnp.expm1(gap) - gap) - stirling_remainder(log_j) - log_j / 2
             log_below = gamma_log_tails(log_ratio + gap, log_j + power.log_shape)[0]
-            return total + stride * jnp.exp(log_poisson + log_below)
+            return total + stride * jnp.exp(log_poisson + log_below - log_nonzero)
 
         terms = jnp.where(too_many, 0, needed).max(initial=0).astype(jnp.int32)
         total = jax.lax.fori_loop(jnp.int32(0), terms, add_term, jnp.zeros_like(log_ratio + rate))
-        positive = jnp.where(too_many, jnp.nan, total / math.sqrt(2 * math.pi))
-        value = jnp.minimum(jnp.exp(-rate) + jnp.where(y > 0, positive, 0), 1)
-        return jnp.where(jnp.isnan(y), y, jnp.where(y < 0, 0, jnp.where(y == jnp.inf, 1, value)))
+        value = jnp.where(too_many, jnp.nan, jnp.minimum(total / math.sqrt(2 * math.pi), 1))
+        return jnp.where(jnp.isnan(y), y, jnp.where(y <= 0, 0, jnp.where(y == jnp.inf, 1, value)))
 
     def _total(self, key: PRNGKeyArray, count: Values, at: Predictors) -> Values:
         """The sum of `count` amounts."""

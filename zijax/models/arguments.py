@@ -1,0 +1,59 @@
+"""Checks of the arguments that define a model."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+from zijax.errors import InputError
+from zijax.families.continuous.base import Density
+from zijax.inflation.base import Inflation
+from zijax.inflation.names import INFLATIONS, look_up
+from zijax.models.base import Modifier
+
+
+def listed(values: Any) -> list[Any]:
+    """Several values as a list, or one as a list of one."""
+    single = isinstance(values, str) or not isinstance(values, Iterable)
+    return [values] if single else list(values)
+
+
+def real_number(value: Any, subject: str) -> float:
+    """The value as a float, which may be infinite. Raises for anything else."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or math.isnan(value):
+        raise InputError(f"{subject} must be a number, not {value!r}.")
+    return float(value)
+
+
+def whole_number(value: Any, least: int, subject: str) -> int:
+    """The value as an int. Raises unless it is a whole number of at least `least`."""
+    number = real_number(value, subject)
+    if not number.is_integer() or number < least:
+        raise InputError(f"{subject} must be a whole number of at least {least}, not {value!r}.")
+    return int(number)
+
+
+def checked_bounds(low: Any, high: Any) -> tuple[float, float]:
+    """The ends of an interval that is not empty."""
+    low, high = real_number(low, "The interval's start"), real_number(high, "The interval's end")
+    if not low < high:
+        raise InputError(f"The interval must start before it ends, unlike {low:g} to {high:g}.")
+    return low, high
+
+
+def inflation_type(inflation: Any) -> Inflation:
+    """The type of inflation with this name, or the type itself."""
+    chosen = look_up(inflation, INFLATIONS, "inflation")
+    if not isinstance(chosen, Inflation):
+        raise InputError(f"{type(chosen).__name__} is not a type of inflation.")
+    return chosen
+
+
+def require_density(family: Any, modifier: Modifier) -> Density:
+    """The family, if it is continuous with no mass of its own."""
+    if not isinstance(family, Density):
+        raise InputError(
+            f"{type(modifier).__name__} needs the family 'gamma', 'invgauss', 'lognormal' or "
+            "'normal'. A count or Tweedie family has its own mass at zero, and takes a plain type."
+        )
+    return family

@@ -1,0 +1,88 @@
+"""A density inflated by a constant factor over an interval."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from zijax.errors import InputError
+from zijax.families.base import Predictors, Values, ZeroMass, broadcast_predictors
+from zijax.inflation.base import Inflation
+from zijax.models.arguments import checked_bounds, inflation_type, require_density
+from zijax.models.base import Model, Modifier
+from zijax.models.reweighted import Reweighted, Weighting, log_between
+from zijax.numerics.elementary import logaddexp
+
+
+class IntervalInflated(Reweighted):
+    """The interval plays the part of zero: its base mass is π₀, and the type gives ω."""
+
+    inflation: Inflation
+
+    @property
+    def name(self) -> str:
+        return f"{self.family.name}, {self.inflation.name} from {self.low:g} to {self.high:g}"
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        base, *others = self.family.parts
+        return (base, *self.inflation.parts, *others)
+
+    def _mass(self, at: Predictors) -> ZeroMass:
+        start, end = (self.tails_at(edge, at) for edge in self.edges)
+        return ZeroMass(log_between(start, end), logaddexp(start[0], end[1]))
+
+    def weighting(self, at: Predictors) -> Weighting:
+        mass = self._mass(at)
+        log_inside, log_rho = self.inflation.log_masses(mass, at, self.family.log_mean(at))
+        log_factor = log_inside - mass.l0
+        start, end = self.edges
+        first = self.tails_at(start, at)
+
+        def moments() -> list[Values]:
+            from_below = self.tails_at(end, at)[0] < first[1]
+            # Tails that the choice of side discards can overflow, so they get no factor.
+            below, above = (
+                jnp.where(from_below, log_factor, 0),
+                jnp.where(from_below, 0, log_factor),
+            )
+            lower = [self.tail_integrals(edge, False, below, at) for edge in (end, start)]
+            upper = [self.tail_integrals(edge, True, above, at) for edge in (start, end)]
+            pieces = zip(*lower, *upper, strict=True)
+            return [jnp.where(from_below, a - b, c - d) for a, b, c, d in pieces]
+
+        def log_mass_to(u: Values) -> Values:
+            return log_factor + log_between(first, self.family.log_tails(u, at))
+
+        return Weighting(log_rho, log_inside, lambda _: log_factor, log_mass_to, moments)
+
+    def quantities(self, at: Predictors) -> dict[str, Values]:
+        law = self.weighting(broadcast_predictors(at))
+        return {**super().quantities(at), "omega": law.log_factor(at["base"]) - law.log_rho}
+
+    def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
+        start = self.family.start(means)
+        share = jnp.clip(means["inside"], 1e-3, 1 - 1e-3)
+        target = jnp.log(share / (1 - share))
+        log_mean = self.family.log_mean(start)
+        return {**start, **self.inflation.start(self._mass(start), log_mean, target, start)}
+
+
+class Interval(Modifier):
+    """Multiply a density by e^ω from `low` to `high`, and renormalise. Either may be infinite."""
+
+    low: float = eqx.field(static=True)
+    high: float = eqx.field(static=True)
+    inflation: Inflation
+
+    def __init__(
+        self, low: float, high: float, *, inflation: str | Inflation = "multiplicative"
+    ) -> None:
+        self.low, self.high = checked_bounds(low, high)
+        self.inflation = inflation_type(inflation)
+        if not self.inflation.parts:
+            raise InputError(f"inflation={self.inflation.name!r} gives the interval no ω to fit.")
+
+    def apply(self, family: Any) -> Model:
+        return IntervalInflated(require_density(family, self), self.low, self.high, self.inflation)

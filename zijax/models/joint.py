@@ -1,0 +1,188 @@
+"""Base distributions of several responses, and the models built on them."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from zijax.errors import InputError
+from zijax.families.base import Predictors, Rule, Values
+from zijax.models.base import Model
+
+
+def zero_patterns(size: int) -> Bool[np.ndarray, "patterns size"]:
+    """Which responses are zero in each pattern. Bit j of a pattern's number is response j."""
+    return (np.arange(2**size)[:, None] >> np.arange(size)) % 2 == 1
+
+
+def count_rules(y: Any) -> list[Rule]:
+    """What a count must be, with a flag for each response."""
+    return [Rule(y < 0, "is negative"), Rule(y != y.round(), "is not a whole number")]
+
+
+def by_response(values: Sequence[Values]) -> Values:
+    """One array with the responses on its last axis."""
+    return jnp.stack(jnp.broadcast_arrays(*values), axis=-1)
+
+
+class Moments(NamedTuple):
+    """The mean and variance of each response."""
+
+    mean: Values
+    variance: Values
+
+
+class JointFamily(eqx.Module):
+    """A base distribution of several responses, as inflating its patterns of zeros needs it.
+
+    Inflation changes the probability of each pattern and leaves the law within a pattern alone.
+    `log_shares` are the changed log-probabilities, with the patterns on the first axis. The
+    predictors all have one shape.
+    """
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of responses."""
+
+    @property
+    @abc.abstractmethod
+    def name(self) -> str:
+        """The name shown in summaries."""
+
+    @property
+    @abc.abstractmethod
+    def parts(self) -> tuple[str, ...]:
+        """The names of the predictors."""
+
+    @property
+    def needs_trials(self) -> bool:
+        """Whether each row has a known number of trials."""
+        return False
+
+    @property
+    def discrete(self) -> bool:
+        """Whether every response is a count."""
+        return True
+
+    @property
+    def canonical(self) -> bool:
+        """Whether the predictors are the natural parameters of an exponential family."""
+        return False
+
+    @property
+    def most_zeros(self) -> int:
+        """How many of the responses can be zero at once."""
+        return self.size
+
+    @property
+    def range_note(self) -> str | None:
+        """Why the density is NaN at some finite predictors, if it is."""
+        return None
+
+    def with_type(self, inflation: Any) -> Model:
+        """The model for a plain type: main effects for `multiplicative`, and no term for `none`."""
+        # Imported here because that module's models are built on this class.
+        from zijax.models.patterns import plain_model
+
+        return plain_model(self, inflation)
+
+    @abc.abstractmethod
+    def log_kernel(self, y: Values, at: Predictors) -> Values:
+        """The terms of the log-density that depend on a predictor."""
+
+    @abc.abstractmethod
+    def log_constant(self, y: Values, trials: Values | None) -> Values:
+        """The rest of the log-density."""
+
+    def response_rules(self, y: Any, trials: Any) -> list[Rule]:
+        """What puts one response outside its support, with a flag for each response."""
+        return count_rules(y)
+
+    def row_rules(self, y: Any, trials: Any) -> list[Rule]:
+        """What puts the responses outside the support together, with a flag for each row."""
+        return []
+
+    @abc.abstractmethod
+    def log_patterns(self, at: Predictors) -> Values:
+        """The base log-probability of each pattern, in the order of `zero_patterns`."""
+
+    @abc.abstractmethod
+    def mean(self, at: Predictors) -> Values:
+        """The base mean of each response."""
+
+    @abc.abstractmethod
+    def moments(self, log_shares: Values, at: Predictors) -> Moments:
+        """The moments of the responses after inflation."""
+
+    @abc.abstractmethod
+    def cdf(self, y: Values, log_shares: Values, at: Predictors) -> Values:
+        """The cdf of each response after inflation."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, zeros: Bool[Array, "... size"], at: Predictors) -> Values:
+        """A draw given exactly which responses are zero."""
+
+    def information_within(self, log_shares: Values, at: Predictors) -> Values:
+        """The expected information about `parts` that remains once the pattern is known."""
+        raise InputError(f"The {self.name} base has no expected information. Use the observed one.")
+
+    def start_statistics(self, y: Values, trials: Values | None) -> dict[str, Values]:
+        """Numbers whose weighted means `start` gets."""
+        statistics = {f"y:{j}": y[..., j] for j in range(self.size)}
+        return statistics if trials is None else {**statistics, "trials": trials}
+
+    @abc.abstractmethod
+    def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
+        """A finite starting value for each predictor."""
+
+    def limit(self, part: str, upward: bool) -> str | None:
+        """What it means for the whole of a predictor to run to +∞ or −∞, and what to do."""
+        return None
+
+
+class JointModel(Model):
+    """A model of several responses, whose support is that of its base."""
+
+    family: eqx.AbstractVar[JointFamily]
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return (self.family.size,)
+
+    @property
+    def needs_trials(self) -> bool:
+        return self.family.needs_trials
+
+    @property
+    def discrete(self) -> bool:
+        return self.family.discrete
+
+    @property
+    def range_note(self) -> str | None:
+        return self.family.range_note
+
+    def response_rules(self, y: Any, trials: Any) -> list[Rule]:
+        """The rules with a flag for each response, which let an error name the column."""
+        return self.family.response_rules(y, trials)
+
+    def support_rules(self, y: Any, trials: Any) -> list[Rule]:
+        return [*self.response_rules(y, trials), *self.family.row_rules(y, trials)]
+
+    def in_support(self, y: Values, trials: Values | None) -> Bool[Array, "..."]:
+        inside = jnp.isfinite(y).all(axis=-1)
+        for rule in self.response_rules(y, trials):
+            inside &= ~rule.broken.any(axis=-1)
+        for rule in self.family.row_rules(y, trials):
+            inside &= ~rule.broken
+        return inside
+
+    def mean(self, at: Predictors) -> Values:
+        return self.quantities(at)["mean"]
+
+    def variance(self, at: Predictors) -> Values:
+        return self.quantities(at)["variance"]

@@ -1,0 +1,321 @@
+"""A count family with several inflated values."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from zijax.families.base import (
+    Family,
+    Predictors,
+    Rule,
+    Values,
+    ZeroMass,
+    broadcast_predictors,
+)
+from zijax.inflation import Mixture, Multiplicative
+from zijax.inflation.base import Inflation
+from zijax.models.base import Model
+from zijax.numerics.inversion import bracketed_levels, invert_counts
+from zijax.numerics.quadrature import leading, log_sum
+
+TRIALS = "trials"
+"""The value that stands for each row's number of trials."""
+
+
+class Group(NamedTuple):
+    """Values that share the predictor `zero:<name>`."""
+
+    name: str
+    members: tuple[int | str, ...]
+
+    @property
+    def part(self) -> str:
+        return f"zero:{self.name}"
+
+
+class _Points(NamedTuple):
+    """Counts along the first axis and their log-probabilities. An impossible one has −∞."""
+
+    values: Values
+    log_probs: Values
+
+
+class _Base(NamedTuple):
+    """How the base family shares its mass among the listed values and the rest."""
+
+    listed: _Points
+    log_groups: list[Values]
+    log_rest: Values
+    has_rest: Values
+    nearby: _Points | None
+    use_nearby: Values
+    """The rest is too small to find by subtraction, and is the sum over `nearby`."""
+
+
+class _Table(NamedTuple):
+    """The inflated distribution: the listed values, their groups' totals, and the rest."""
+
+    base: _Base
+    listed: _Points
+    log_groups: list[Values]
+    log_rho: Values
+
+
+def _log_total(log_probs: Values) -> Values:
+    """log Σ exp over the first axis, which is −∞ with a zero derivative if every term is."""
+    if len(log_probs) == 1:
+        return log_probs[0]
+    empty = (log_probs == -jnp.inf).all(axis=0)
+    return jnp.where(empty, -jnp.inf, log_sum(jnp.where(empty, 0, log_probs)))
+
+
+def _finite(log_prob: Values) -> Values:
+    return jnp.where(log_prob == -jnp.inf, 0, log_prob)
+
+
+class ValueInflated(Model):
+    """log π̃_y = ω_k·1{y ∈ group k} + log ρ + log π_y.
+
+    The type sets the odds of each group against the values that are not listed, just as it sets
+    the odds of zero against the positive counts in the model with one value.
+    """
+
+    family: Family
+    inflation: Inflation
+    groups: tuple[Group, ...] = eqx.field(static=True)
+
+    @property
+    def name(self) -> str:
+        values = ", ".join(group.name for group in self.groups)
+        return f"{self.family.name}, {self.inflation.name} at {values}"
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        base, *others = self.family.parts
+        return (base, *(group.part for group in self.groups), *others)
+
+    @property
+    def needs_trials(self) -> bool:
+        return self.family.needs_trials
+
+    @property
+    def concave(self) -> bool:
+        return self.family.canonical and isinstance(self.inflation, Multiplicative)
+
+    @property
+    def range_note(self) -> str | None:
+        return self.family.range_note
+
+    @property
+    def _members(self) -> list[int | str]:
+        return [member for group in self.groups for member in group.members]
+
+    @property
+    def _fixed(self) -> list[int]:
+        return [member for member in self._members if isinstance(member, int)]
+
+    def _by_group(self, array: Values) -> list[Values]:
+        ends = list(itertools.accumulate((len(group.members) for group in self.groups), initial=0))
+        return [array[start:end] for start, end in itertools.pairwise(ends)]
+
+    def _listed_values(self, like: Values, trials: Values | None) -> Values:
+        """The listed counts. Trials that equal a fixed value yield to it, and become −1."""
+        values = leading([-1 if member == TRIALS else member for member in self._members], like)
+        if trials is None or TRIALS not in self._members:
+            return values
+        return jnp.where((values < 0) & ~(values == trials).any(axis=0), trials, values)
+
+    def _nearby_values(self, listed: Values, like: Values, trials: Values | None) -> Values | None:
+        """The unlisted counts that hold nearly all of the rest when the base is piled at an end."""
+        fixed = self._fixed
+        reach = min(6, sum(member != 0 for member in self._members))
+        low = [v for v in range(len(fixed) + reach) if v not in fixed][: reach * (1 in fixed)]
+        values = leading(low, like)
+        if trials is not None and reach:
+            high = trials - leading(np.arange(1, reach + 1), like)
+            taken = (high[:, None] == listed).any(axis=1) | (high[:, None] == values).any(axis=1)
+            values = jnp.broadcast_to(values, (len(low), *high.shape[1:]))
+            values = jnp.concatenate([values, jnp.where(taken, -1, high)])
+        return values if len(values) else None
+
+    def _base(self, at: Predictors) -> _Base:
+        like, trials = at["base"], at.get("trials")
+        values = self._listed_values(like, trials)
+        listed = _Points(values, self.family.log_prob(values, at))
+        log_groups = [_log_total(piece) for piece in self._by_group(listed.log_probs)]
+
+        # Subtracting from 1 − π₀, which the family knows exactly, spares the commonest loss.
+        log_whole, taken = jnp.zeros_like(like), listed.log_probs
+        if 0 in self._fixed:
+            log_whole, taken = self.family.zero_mass(at).l1, jnp.where(values == 0, -jnp.inf, taken)
+        left = 1 - jnp.exp(taken - log_whole).sum(axis=0)
+        eps = float(jnp.finfo(like.dtype).eps)
+        log_rest = log_whole + jnp.log(jnp.where(left < eps, eps, left))
+
+        nearby, use_nearby = None, jnp.zeros((), bool)
+        if (near := self._nearby_values(values, like, trials)) is not None:
+            nearby = _Points(near, self.family.log_prob(near, at))
+            log_nearby = _log_total(nearby.log_probs)
+            use_nearby = (left < eps**0.5) & (log_nearby > -jnp.inf)
+            log_rest = jnp.where(use_nearby, log_nearby, log_rest)
+        has_rest = jnp.ones((), bool)
+        if trials is not None:
+            has_rest = ((values >= 0) & (values <= trials)).sum(axis=0) <= trials
+        return _Base(
+            listed, log_groups, jnp.where(has_rest, log_rest, 0), has_rest, nearby, use_nearby
+        )
+
+    def _table(self, at: Predictors) -> _Table:
+        at = broadcast_predictors(at)
+        base, log_mean = self._base(at), self.family.log_mean(at)
+        odds = []
+        for group, log_group in zip(self.groups, base.log_groups, strict=True):
+            mass = ZeroMass(_finite(log_group), base.log_rest)
+            log_odds = self.inflation.log_odds(mass, {**at, "zero": at[group.part]}, log_mean)
+            odds.append(jnp.where(log_group == -jnp.inf, -jnp.inf, log_odds))
+        rest = jnp.where(base.has_rest, jnp.zeros_like(base.log_rest), -jnp.inf)
+        log_total = log_sum(jnp.stack([rest, *odds]))
+        log_groups = [log_odds - log_total for log_odds in odds]
+        pieces = zip(
+            self._by_group(base.listed.log_probs), base.log_groups, log_groups, strict=True
+        )
+        log_probs = jnp.concatenate([(piece - _finite(old)) + new for piece, old, new in pieces])
+        listed = _Points(base.listed.values, log_probs)
+        return _Table(base, listed, log_groups, rest - log_total - base.log_rest)
+
+    def _matches(self, y: Values, trials: Values | None) -> Values:
+        """Whether y is each listed value."""
+        like = y if trials is None else y + trials
+        return self._listed_values(like, trials) == y
+
+    def log_kernel(self, y: Values, at: Predictors) -> Values:
+        table = self._table(at)
+        y = jnp.broadcast_to(y, jnp.broadcast_shapes(y.shape, table.log_rho.shape))
+        matches = self._matches(y, at.get("trials"))
+        listed = jnp.where(matches, _aligned(table.listed.log_probs, y), 0).sum(axis=0)
+        return jnp.where(matches.any(axis=0), listed, table.log_rho + self.family.log_kernel(y, at))
+
+    def log_constant(self, y: Values, trials: Values | None) -> Values:
+        is_listed = self._matches(y, trials).any(axis=0)
+        return jnp.where(is_listed, 0, self.family.log_constant(y, trials))
+
+    def support_rules(self, y: Any, trials: Any) -> list[Rule]:
+        return self.family.support_rules(y, trials)
+
+    def placeholder(self, trials: Values | None) -> Values | float:
+        return self.family.placeholder(trials)
+
+    def _expect(self, table: _Table, function: Callable[[Values], Values], whole: Values) -> Values:
+        """The mean of a function, given its sum against the base family, less a listed zero."""
+
+        def total(points: _Points, log_scale: Values | float = 0.0) -> Values:
+            weights = jnp.exp(points.log_probs + log_scale)
+            return (_aligned(weights, whole) * function(_aligned(points.values, whole))).sum(axis=0)
+
+        base = table.base
+        positive = jnp.where(base.listed.values > 0, base.listed.log_probs, -jnp.inf)
+        rest = jnp.exp(table.log_rho) * (whole - total(_Points(base.listed.values, positive)))
+        if base.nearby is not None:
+            rest = jnp.where(base.use_nearby, total(base.nearby, table.log_rho), rest)
+        return total(table.listed) + rest
+
+    def _moments(self, table: _Table, at: Predictors) -> tuple[Values, Values]:
+        at = broadcast_predictors(at)
+        base_mean = self.family.mean(at)
+        mean = self._expect(table, lambda y: y, base_mean)
+        square = self._expect(table, jnp.square, self.family.variance(at) + base_mean**2)
+        return mean, jnp.maximum(square - mean * mean, 0)
+
+    def mean(self, at: Predictors) -> Values:
+        return self._moments(self._table(at), at)[0]
+
+    def variance(self, at: Predictors) -> Values:
+        return self._moments(self._table(at), at)[1]
+
+    def _cdf(self, table: _Table, y: Values, at: Predictors) -> Values:
+        l0, l1 = self.family.zero_mass(at)
+        whole = jnp.exp(l1) * self.family.cdf_nonzero(y, at)
+        if 0 not in self._fixed:
+            whole += jnp.where((y >= 0) & table.base.has_rest, jnp.exp(l0), 0)
+        whole = whole + jnp.zeros_like(table.log_rho)
+        return jnp.clip(self._expect(table, lambda v: (v <= y).astype(y.dtype), whole), 0, 1)
+
+    def cdf(self, y: Values, at: Predictors) -> Values:
+        return self._cdf(self._table(at), y, at)
+
+    def sample(self, key: PRNGKeyArray, at: Predictors) -> Values:
+        at = jax.lax.stop_gradient(dict(at))
+        table = self._table(at)
+        level, low, high = bracketed_levels(key, *self._moments(table, at))
+        high = jnp.minimum(high, at["trials"]) if self.needs_trials else high
+        return invert_counts(lambda y: self._cdf(table, y, at), level, low, high)
+
+    def quantities(self, at: Predictors) -> dict[str, Values]:
+        table = self._table(at)
+        mean, variance = self._moments(table, at)
+        named = {
+            "mean": mean,
+            "variance": variance,
+            "base_mean": self.family.mean(at),
+            "prob_zero": jnp.exp(self.log_prob(jnp.zeros_like(mean), at)),
+            "base_prob_zero": jnp.exp(self.family.zero_mass(at).l0),
+            "rho": jnp.exp(table.log_rho),
+        }
+        for group, old, new in zip(
+            self.groups, table.base.log_groups, table.log_groups, strict=True
+        ):
+            named[f"prob:{group.name}"] = jnp.exp(new)
+            named[f"base_prob:{group.name}"] = jnp.exp(old)
+            named[f"omega:{group.name}"] = new - old - table.log_rho
+        return named
+
+    def start_statistics(self, y: Values, trials: Values | None) -> dict[str, Values]:
+        matches = self._matches(y, trials)
+        # The base starts from the unlisted values: it takes the others for zeros, and ignores them.
+        unlisted = self.family.start_statistics(jnp.where(matches.any(axis=0), 0, y), trials)
+        shares = [piece.any(axis=0).astype(y.dtype) for piece in self._by_group(matches)]
+        return {
+            **self.family.start_statistics(y, trials),
+            **{f"unlisted {name}": value for name, value in unlisted.items()},
+            **{group.part: share for group, share in zip(self.groups, shares, strict=True)},
+        }
+
+    def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
+        some_unlisted = means["unlisted zero"] < 1
+        chosen = {
+            name: jnp.where(some_unlisted, means[f"unlisted {name}"], value)
+            for name, value in means.items()
+            if f"unlisted {name}" in means
+        }
+        start = self.family.start(chosen)
+        at = {**start, "trials": jnp.ceil(means["trials"])} if self.needs_trials else dict(start)
+        base, log_mean = self._base(at), self.family.log_mean(at)
+        rest = jnp.maximum(1 - sum(means[group.part] for group in self.groups), 1e-3)
+        for group, log_group in zip(self.groups, base.log_groups, strict=True):
+            target = jnp.log(jnp.maximum(means[group.part], 1e-3) / rest)
+            mass = ZeroMass(_finite(log_group), base.log_rest)
+            start[group.part] = self.inflation.start(mass, log_mean, target)["zero"]
+        return start
+
+    def limit(self, part: str, upward: bool) -> str | None:
+        if part in self.family.parts:
+            return self.family.limit(part, upward)
+        if upward:
+            return None
+        if isinstance(self.inflation, Mixture):
+            return (
+                f"The values of {part} are no commoner than the base family predicts. Leave them "
+                'out, or try inflation="multiplicative", which can also deflate.'
+            )
+        return f"No response takes a value of {part}, so the fit gives it no probability."
+
+
+def _aligned(stacked: Values, like: Values) -> Values:
+    """Keep the first axis first when broadcasting against an array of more dimensions."""
+    return jnp.expand_dims(stacked, tuple(range(1, like.ndim + 2 - stacked.ndim)))
