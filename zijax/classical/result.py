@@ -1,0 +1,47 @@
+"""The result of a classical algorithm."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from zijax.fitting.fitted import Fitted
+from zijax.fitting.result import FitResult
+from zijax.fitting.summary import Summary
+
+
+class ClassicalResult(FitResult):
+    """A `FitResult` that also holds the steps that led to it."""
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        notes: tuple[str, ...],
+        formula: str,
+        algorithm: str,
+        history: pd.DataFrame,
+        path: np.ndarray,
+    ) -> None:
+        super().__init__(fitted, notes, formula)
+        self._algorithm, self._history, self._path = algorithm, history, path
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row for the start and for each step.
+
+        The columns are `llf`; `distance`, from the maximum in standard errors; `length`, the
+        fraction of the step that was taken; and `min_weight`, the least weight that it gave a row.
+        """
+        return self._history.copy()
+
+    @property
+    def params_history(self) -> pd.DataFrame:
+        """The coefficients in each row of `history`, with columns (part, term)."""
+        values = np.where(self._fitted.scaling.aliased, np.nan, self._path)
+        return pd.DataFrame(values, self._history.index, self._fitted.index)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The fit laid out for reading, with the algorithm and its number of steps."""
+        summary, steps = super().summary(alpha), len(self._history) - 1
+        method = f"{self._algorithm}, {steps:,} step{'' if steps == 1 else 's'}"
+        return replace(summary, facts={**summary.facts, "Algorithm": method})
