@@ -1,0 +1,112 @@
+"""Normal approximations for very large data: Laplace's, and minibatch variational inference."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from zijax.bayes.chains import Draws, Plan, natural_draws, progress_bar, threads
+from zijax.bayes.density import (
+    Target,
+    Whitening,
+    chunk_likelihood,
+    likelihood_and_score,
+    potential,
+)
+
+_CHECKED_DRAWS = 100
+_STEPS_A_CALL = 200
+_ADAM = optax.scale_by_adam(b2=0.99)
+
+
+def sample_normal(target: Target, whitening: Whitening, plan: Plan) -> Draws:
+    """Draws that are standard normal in white coordinates, and how far that is from the posterior.
+
+    The error is half the variance of the log density ratio, which is the Kullback–Leibler
+    divergence when that is small.
+    """
+    size = len(whitening.centre)
+    white = plan.random.standard_normal((plan.chains, plan.draws, size))
+
+    def log_ratio(point: np.ndarray) -> float:
+        return 0.5 * point @ point - float(potential(target, whitening, point)[0])
+
+    first, *rest = plan.random.standard_normal((_CHECKED_DRAWS, size))
+    with threads(len(rest)) as each, np.errstate(all="ignore"):
+        error = 0.5 * np.var([log_ratio(first), *each(log_ratio, rest)], ddof=1)
+    error = float(error) if np.isfinite(error) else np.inf
+    return Draws(natural_draws(target, whitening, white), {}, error)
+
+
+def _guide(values: tuple) -> Whitening:
+    """The variational normal, as a map from noise to white coordinates."""
+    shift, lower, log_scale = values
+    split = len(lower)
+    scale = jnp.exp(log_scale)
+    root = scale[:split, None] * (jnp.eye(split) + jnp.tril(lower, -1) / split**0.5)
+    return Whitening(shift, root, scale[split:])
+
+
+@eqx.filter_jit
+def _begin(target: Target, whitening: Whitening) -> tuple:
+    size, split = len(whitening.centre), len(whitening.root)
+    anchor = target.natural(whitening.centre)[0]
+    values = jnp.zeros(size), jnp.zeros((split, split)), jnp.zeros(size)
+    return (values, _ADAM.init(values), values), (anchor, likelihood_and_score(target, anchor)[1])
+
+
+@eqx.filter_jit
+def _descend(
+    target: Target, whitening: Whitening, control: tuple, state: tuple, seed: Any, span: Any
+) -> tuple:
+    """Adam on the evidence lower bound, for the steps `span[0]` to `span[1]` of `span[2]`."""
+    (anchor, full_score), (first, last, total) = control, span
+
+    def step(index: Any, state: tuple) -> tuple:
+        values, moments, average = state
+        batch_key, noise_key = jax.random.split(jax.random.fold_in(jax.random.key(seed), index))
+        number = jax.random.randint(batch_key, (), 0, target.used)
+        batch = jax.tree.map(lambda leaf: leaf[number], target.rows)
+        noise = jax.random.normal(noise_key, anchor.shape) * jnp.array([[1.0], [-1.0]])
+
+        def points(values: tuple) -> tuple:
+            return jax.vmap(lambda each: target.natural(whitening(_guide(values)(each))))(noise)
+
+        (natural, prior), pull_back = jax.vjp(points, values)
+        scores = jax.vmap(jax.grad(lambda at: chunk_likelihood(target.model, batch, at)))(
+            jnp.vstack([natural, anchor])
+        )
+        # The batch only estimates how the score has changed since the mode. Its noise then stays
+        # the same size against the posterior's width, however many rows there are.
+        score = full_score + target.used * (scores[:2] - scores[2])
+        shift, lower, log_scale = pull_back((score / 2, jnp.full_like(prior, 0.5)))[0]
+        ascent = jax.tree.map(
+            lambda leaf: jnp.clip(jnp.nan_to_num(leaf), -1e3, 1e3), (shift, lower, log_scale + 1)
+        )
+        change, moments = _ADAM.update(ascent, moments)
+        rate = 0.002 + 0.05 * jnp.maximum(1 - 2 * index / total, 0)
+        values = jax.tree.map(lambda value, move: value + rate * move, values, change)
+        share = 1 / jnp.maximum(index - total // 2 + 1, 1)
+        return values, moments, jax.tree.map(lambda a, v: a + share * (v - a), average, values)
+
+    return jax.lax.fori_loop(first, last, step, state)
+
+
+@eqx.filter_jit
+def _composed(whitening: Whitening, values: tuple) -> Whitening:
+    shift, root, scale = _guide(values)
+    return Whitening(whitening(shift), whitening.root @ root, whitening.scale * scale)
+
+
+def sample_svi(target: Target, whitening: Whitening, plan: Plan) -> Draws:
+    """Fit a normal by stochastic gradients, with one chunk of shuffled rows as each batch."""
+    (state, control), seed = _begin(target, whitening), plan.seeds()[0]
+    with progress_bar(plan, plan.svi_steps, "SVI") as bar:
+        for first in range(0, plan.svi_steps, _STEPS_A_CALL):
+            span = np.array([first, min(first + _STEPS_A_CALL, plan.svi_steps), plan.svi_steps])
+            state = jax.block_until_ready(_descend(target, whitening, control, state, seed, span))
+            bar.update(int(span[1] - first))
+    return sample_normal(target, jax.device_get(_composed(whitening, state[2])), plan)

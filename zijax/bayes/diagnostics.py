@@ -1,0 +1,126 @@
+"""R-hat and effective sample sizes, and what is doubtful about a posterior.
+
+The statistics are the rank-normalised, split ones of Vehtari, Gelman, Simpson, Carpenter and
+Bürkner (2021).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from scipy import special
+
+from zijax.bayes.posterior import Posterior
+from zijax.engine.scaling import scale_design
+from zijax.fitting.packing import design_spread, row_weights
+
+_HIGHEST_R_HAT = 1.01
+_HIGHEST_EFFECT_R_HAT = 1.05  # Among hundreds of effects, some pass 1.01 by chance.
+_LEAST_DRAWS_A_CHAIN = 100
+_MOST_NAMES = 8
+_AT_ONCE = 256
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    ranks = pd.DataFrame(draws.reshape(-1, draws.shape[-1])).rank().to_numpy()
+    return special.ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
+
+
+def _effective(draws: np.ndarray) -> np.ndarray:
+    count = draws.shape[0] * draws.shape[1]
+    # Antithetic chains can drive the estimated autocorrelation time to zero or below.
+    return count / np.maximum(count / effective_sample_size(draws), 1 / np.log10(count))
+
+
+def _convergence(draws: np.ndarray) -> np.ndarray:
+    half = draws.shape[1] // 2
+    split = np.concatenate([draws[:, :half], draws[:, -half:]])
+    low, median, high = np.quantile(split, [0.05, 0.5, 0.95], axis=(0, 1))
+    bulk, folded = _normal_scores(split), _normal_scores(np.abs(split - median))
+    with np.errstate(all="ignore"):
+        r_hat = np.maximum(gelman_rubin(bulk), gelman_rubin(folded))
+        tail = np.minimum(*(_effective((split <= edge).astype(float)) for edge in (low, high)))
+        return np.column_stack([r_hat, _effective(bulk), tail])
+
+
+def convergence(draws: np.ndarray) -> pd.DataFrame:
+    """`r_hat`, `ess_bulk` and `ess_tail` for each coordinate of (chains, draws, coordinates)."""
+    blocks = range(0, draws.shape[-1], _AT_ONCE)
+    values = np.concatenate([_convergence(draws[..., at : at + _AT_ONCE]) for at in blocks])
+    return pd.DataFrame(values, columns=["r_hat", "ess_bulk", "ess_tail"])
+
+
+def _listed(names: Sequence[str], chosen: np.ndarray) -> str:
+    names = [name for name, flagged in zip(names, chosen, strict=False) if flagged]
+    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+    return "; ".join(names[:_MOST_NAMES]) + more
+
+
+def _chain_notes(posterior: Posterior, table: pd.DataFrame, names: list[str]) -> list[str]:
+    notes, chains = [], len(posterior.draws.natural)
+    is_effect = np.arange(len(table)) >= len(posterior.index)
+    r_hat = table["r_hat"].fillna(np.inf).to_numpy()
+    if (bad := r_hat > np.where(is_effect, _HIGHEST_EFFECT_R_HAT, _HIGHEST_R_HAT)).any():
+        notes.append(
+            f"The chains disagree (R-hat up to {r_hat[bad].max():.3f}) about {_listed(names, bad)}. "
+            "Raise warmup= and draws=. If that does not help, the posterior may have several modes."
+        )
+    least = np.nan_to_num(np.minimum(table["ess_bulk"].to_numpy(), table["ess_tail"].to_numpy()))
+    if (bad := least < _LEAST_DRAWS_A_CHAIN * chains).any():
+        notes.append(
+            f"The effective sample size is as low as {least.min():.0f}, under "
+            f"{_LEAST_DRAWS_A_CHAIN} a chain, for {_listed(names, bad)}. Raise draws=."
+        )
+    if count := int(np.sum(posterior.draws.stats.get("diverging", 0))):
+        notes.append(
+            f"{count} of the {len(posterior.flat):,} draws ended in a divergence, so part of the "
+            "posterior may be missed. Set target_accept=0.999, or give tighter priors. "
+            f"{posterior.model.range_note or ''}".strip()
+        )
+    return notes
+
+
+def _approximation_notes(posterior: Posterior, error: float) -> list[str]:
+    if error <= 0.25 + 0.01 * posterior.flat.shape[1]:
+        return []
+    advice = "Raise svi_steps=, or use" if posterior.method == "svi" else "Use"
+    return [
+        f"The normal approximation is poor (approximation_error {error:.3g}), so intervals and "
+        f'tail probabilities may be wrong. {advice} method="nuts".'
+    ]
+
+
+def _prior_notes(posterior: Posterior, scales: np.ndarray, names: list[str]) -> list[str]:
+    """Where a prior that the user did not choose is far from vague."""
+    dataset, draws = posterior.data.dataset, posterior.flat[:, : len(scales)]
+    weights, notes = row_weights(dataset), []
+    aliased = np.concatenate(
+        [scale_design(design_spread(x, weights), 0.0).aliased for x in dataset.designs.values()]
+    )
+    if aliased.any():
+        notes.append(
+            "These terms are empty or are combinations of earlier ones, so only the priors tell "
+            f"them apart (aliased): {_listed(names, aliased)}."
+        )
+    pulled = np.abs(draws.mean(axis=0)) > 3 * scales
+    if (shaped := pulled | (draws.std(axis=0) > 0.4 * scales)).any():
+        notes.append(
+            f"The default priors shape the posterior of {_listed(names, shaped)}. Either the data "
+            "say little about these terms, as when the likelihood is highest at infinity, or a "
+            "covariate needs centring and scaling. Choose their priors with priors=."
+        )
+    return notes
+
+
+def diagnose(posterior: Posterior, table: pd.DataFrame, scales: np.ndarray) -> tuple[str, ...]:
+    """One note for each doubt. `scales` are those of the default priors."""
+    names = [f"{part}: {term}" for part, term in posterior.index]
+    names += [f"{each.key}: {level}" for each in posterior.data.groupings for level in each.levels]
+    error = posterior.draws.approximation_error
+    sampling = (
+        _chain_notes(posterior, table, names)
+        if error is None
+        else _approximation_notes(posterior, error)
+    )
+    return (*sampling, *_prior_notes(posterior, scales, names))

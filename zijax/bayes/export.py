@@ -1,0 +1,59 @@
+"""Export to ArviZ, before and after its version 1."""
+
+import importlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from zijax.bayes.layout import repeated_rows
+from zijax.bayes.posterior import Posterior, pointwise
+from zijax.bayes.prediction import Setting, replicate, require_room
+
+
+def _labels(posterior: Posterior) -> tuple[dict, dict]:
+    dataset, groupings = posterior.data
+    coords = {f"{part}_term": list(terms) for part, terms in dataset.terms.items()}
+    dims = {part: [f"{part}_term"] for part in dataset.terms}
+    for each in groupings:
+        names = [":".join(map(str, v)) if isinstance(v, tuple) else v for v in each.levels]
+        coords[f"{each.name}_level"], dims[each.key] = names, [f"{each.name}_level"]
+    return coords, dims
+
+
+def to_arviz(
+    posterior: Posterior,
+    samples: Mapping[str, np.ndarray],
+    *,
+    log_likelihood: bool,
+    random: np.random.Generator | None,
+) -> Any:
+    """An InferenceData or a DataTree. Replicated responses are added if there is a generator."""
+    try:
+        arviz: Any = importlib.import_module("arviz")
+    except ImportError as error:
+        raise ImportError('to_arviz needs ArviZ: pip install "zijax[arviz]".') from error
+    data, natural, (coords, dims) = posterior.data, posterior.flat, _labels(posterior)
+    if log_likelihood or random is not None:
+        # ArviZ knows nothing of weights.
+        data = data.take(repeated_rows(data.dataset, "Exporting values for each observation"))
+        size = f"{data.count:,} observations by {len(natural):,} draws"
+        require_room(data.count * len(natural), f"{size} (see log_likelihood=False)")
+
+    def by_chain(values: np.ndarray) -> np.ndarray:
+        shape = (*posterior.draws.natural.shape[:2], len(values), *values.shape[2:])
+        return values.swapaxes(0, 1).reshape(shape)
+
+    groups = {"posterior": {name: np.array(each) for name, each in samples.items() if each.size}}
+    groups["observed_data"] = {"y": np.array(data.dataset.y)}
+    if posterior.draws.stats:
+        groups["sample_stats"] = posterior.draws.stats
+    if log_likelihood:
+        groups["log_likelihood"] = {"y": by_chain(pointwise(posterior, data, np.asarray))}
+    if random is not None:
+        setting = Setting(posterior, data, natural, posterior.effects(natural))
+        groups["posterior_predictive"] = {"y": by_chain(replicate(setting, random))}
+    dims["y"] = ["observation"]
+    if int(arviz.__version__.split(".")[0]) >= 1:
+        return arviz.from_dict(groups, coords=coords, dims=dims)
+    return arviz.from_dict(**groups, coords=coords, dims=dims)

@@ -1,0 +1,154 @@
+"""Quantities, replicated responses and multiplicities, for every draw of a posterior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from zijax.bayes import latent
+from zijax.bayes.groups import row_labels
+from zijax.bayes.layout import Data
+from zijax.bayes.posterior import Posterior, over_blocks
+from zijax.errors import InputError, suggest
+from zijax.fitting.prediction import _MOST_CELLS, _draw, _probabilities, _quantity
+from zijax.fitting.rowwise import over_rows
+from zijax.frames.tables import as_frame
+from zijax.models.base import Model
+
+_GROUP_CHOICES = ("fitted", "new", "zero")
+Reduce = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """Rows to predict for, with the draws and the group effects to use."""
+
+    posterior: Posterior
+    data: Data
+    natural: np.ndarray
+    effects: list[np.ndarray]
+
+    def map(self, function: Callable, reduce: Reduce | None, cells: int = 1) -> np.ndarray:
+        """`reduce` of `function(rows, at, evaluate)`, which is (rows, draws, …), block by block."""
+        count, draws = self.data.count, len(self.natural)
+        if reduce is None:
+            require_room(count * draws * cells, f"{count:,} rows by {draws:,} draws")
+
+        def block(rows: slice, evaluate: Callable) -> np.ndarray:
+            at = self.posterior.predictors(self.data, rows, self.natural, self.effects)
+            values = function(rows, at, evaluate)
+            with np.errstate(invalid="ignore"):
+                return values if reduce is None else reduce(values)
+
+        return over_blocks(block, count, draws * cells)
+
+
+def require_room(cells: int, what: str) -> None:
+    """Refuse a result that would take several gigabytes."""
+    if cells > _MOST_CELLS:
+        raise InputError(
+            f"The result for {what} is over the limit of {_MOST_CELLS:,} numbers. Ask for fewer."
+        )
+
+
+def spread_draws(posterior: Posterior, count: int | None) -> np.ndarray:
+    """Evenly spaced draws, which repeat if there are too few."""
+    flat = posterior.flat
+    return flat if count is None else flat[np.arange(count) * len(flat) // count]
+
+
+def _with_any_group(posterior: Posterior, data: Any) -> Any:
+    """New rows, with a stand-in for each absent column that is only a group."""
+    dataset, groupings = posterior.data
+    used = {name for names in dataset.recipe.variables.values() for name in names}
+    frame = as_frame(data)
+    for name in {name for each in groupings for name in each.columns} - used - {*frame.columns}:
+        frame[name] = row_labels(dataset, (name,))[0]
+    return frame
+
+
+def make_setting(
+    posterior: Posterior,
+    data: Any,
+    groups: str,
+    natural: np.ndarray,
+    random: np.random.Generator,
+    **extras: Any,
+) -> Setting:
+    """The fitted rows, or new ones built the same way."""
+    if groups not in _GROUP_CHOICES:
+        raise InputError(f"groups={groups!r} is not known. {suggest(groups, _GROUP_CHOICES)}")
+    dataset, groupings = posterior.data
+    if data is not None:
+        data = _with_any_group(posterior, data) if groupings and groups == "zero" else data
+        dataset = dataset.recipe.build(data, **extras)
+    for name in (name for name, value in extras.items() if value is not None and data is None):
+        raise InputError(f"{name}= describes new rows, so pass those rows too.")
+    if groups == "zero":
+        return Setting(posterior, Data(dataset, ()), natural, [])
+    if groups == "fitted":
+        if data is not None:
+            groupings = tuple(replace(each, codes=each.locate(dataset)) for each in groupings)
+        return Setting(posterior, Data(dataset, groupings), natural, posterior.effects(natural))
+    fresh, effects = [], []
+    for each, deviation in zip(groupings, posterior.deviations(natural), strict=True):
+        codes, levels = row_labels(dataset, each.columns).factorize()
+        require_room(len(natural) * len(levels), f"{len(levels):,} new groups")
+        fresh.append(replace(each, codes=codes, levels=levels))
+        effects.append(deviation[:, None] * random.standard_normal((len(natural), len(levels))))
+    return Setting(posterior, Data(dataset, tuple(fresh)), natural, effects)
+
+
+def _probabilities_by_draw(model: Model, counts: Any, at: Any) -> Any:
+    return jax.vmap(lambda one: _probabilities(model, counts, one), 1, 1)(at)
+
+
+def quantity(setting: Setting, which: str, counts: Any, reduce: Reduce | None) -> np.ndarray:
+    """What `FitResult.predict` gives, for each row and draw."""
+    model = setting.posterior.model
+
+    def function(_: slice, at: dict, evaluate: Callable) -> np.ndarray:
+        if which == "linear":
+            return np.stack([at[part] for part in model.parts], axis=-1)
+        if which == "prob":
+            return evaluate(_probabilities_by_draw, model, counts.astype(float), rows=at)
+        return evaluate(_quantity, model, which, rows=at)
+
+    return setting.map(function, reduce, 1 if counts is None else len(counts))
+
+
+def replicate(setting: Setting, random: np.random.Generator) -> np.ndarray:
+    """One response for each row and draw."""
+    model, seed = setting.posterior.model, random.integers(2**62)
+
+    def function(rows: slice, at: dict, _: Callable) -> np.ndarray:
+        # Samplers are slow to compile. Flat arrays share one among all numbers of draws.
+        shape, flat = at[model.parts[0]].shape, {name: each.ravel() for name, each in at.items()}
+        cells = np.arange(shape[0] * shape[1], dtype=np.uint32), flat
+        values = over_rows(_draw, model, np.asarray(seed + rows.start), rows=cells, largest=1024)
+        return values.reshape(*shape, *model.event_shape)
+
+    return setting.map(function, None)
+
+
+def _multiplicity(model: Model, seed: Any, first: Any, rows: tuple) -> Any:
+    omega, zero = latent.omega(model, rows[1]), jnp.expand_dims(rows[0] == 0, 1)
+    if seed is None:
+        return latent.expected(omega, zero)
+    return latent.sample(jax.random.fold_in(jax.random.key(seed), first), omega, zero)
+
+
+def multiplicity(posterior: Posterior, random: np.random.Generator | None) -> np.ndarray:
+    """E[M | y] for each fitted row; given a generator, a draw of M for each row and draw."""
+    model, y = latent.require_multiplicity(posterior.model), posterior.data.dataset.y
+    seed = None if random is None else np.asarray(random.integers(2**62))
+    setting = Setting(posterior, posterior.data, posterior.flat, posterior.effects(posterior.flat))
+    assert y is not None
+
+    def function(rows: slice, at: dict, evaluate: Callable) -> np.ndarray:
+        return evaluate(_multiplicity, model, seed, np.asarray(rows.start), rows=(y[rows], at))
+
+    return setting.map(function, (lambda values: values.mean(axis=1)) if seed is None else None)
