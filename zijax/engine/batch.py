@@ -1,0 +1,242 @@
+"""The solver for a block of fits.
+
+A few lanes work through the block. After each step a finished fit gives its lane to the next, so a
+slow fit holds up nothing. When too few are left to fill the lanes the program returns their
+states, and the caller puts them into a later block.
+
+A block is a `Problem` in which `y`, and any other array that is not shared, has a leading axis of
+fits.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from zijax.engine import search
+from zijax.engine.batch_pass import Stack, evaluate_lanes, stack_rows, take
+from zijax.engine.derivatives import matmul
+from zijax.engine.estimates import estimates_of
+from zijax.engine.problem import Problem, pack_problem
+from zijax.engine.rows import Rows, chunk_rows
+from zijax.engine.scaling import Scaling, join_scalings, measure_spread, scale_design
+from zijax.engine.search import Search, Settings
+from zijax.engine.status import Status
+from zijax.engine.survey import Survey, survey
+from zijax.models.base import Model
+
+
+class Geometry(NamedTuple):
+    """How a block is worked through. Each number divides the one before."""
+
+    block: int
+    lanes: int
+    """The fits that take a Newton step together."""
+    group: int
+    """The fits that pass over their rows together."""
+
+
+class Effort(NamedTuple):
+    """What every fit is told. None of it causes recompilation."""
+
+    start: dict[str, Float[Array, " _p"]]
+    """For each part, on the user's scale; NaN asks for the default."""
+    starts: Int[Array, ""]
+    max_steps: Int[Array, ""]
+    fewest: Float[Array, ""]
+    """A fit with fewer observations is invalid."""
+
+
+class Prepared(NamedTuple):
+    """Each fit's state, and what stays the same from step to step."""
+
+    scaling: Scaling
+    totals: Survey
+    settings: Settings
+    search: Search
+
+
+class Outcome(NamedTuple):
+    """One fit on the user's scale, or many along a leading axis."""
+
+    params: Float[Array, "*fits p"]
+    """NaN where aliased."""
+    bse: Float[Array, "*fits p"]
+    llf: Float[Array, "*fits"]
+    status: Int[Array, "*fits"]
+    steps: Int[Array, "*fits"]
+    nobs: Float[Array, "*fits"]
+    aliased: Bool[Array, "*fits p"]
+    n_params: Float[Array, "*fits"]
+    """The coefficients that count towards AIC; under a penalty, their effective number."""
+
+
+class Progress(NamedTuple):
+    """What a block's program returns. An outcome means nothing until its fit is done."""
+
+    outcome: Outcome
+    root: Float[Array, "block p p"]
+    """R with covariance RRᵀ."""
+    search: Search
+
+
+def _power_of_two(limit: float, most: int) -> int:
+    return min(most, 1 << (max(int(limit), 1).bit_length() - 1))
+
+
+def plan(rows: int, width: int, own_columns: int, *, shared: bool, platform: str) -> Geometry:
+    """The geometry for fits with `width` coefficients, and `own_columns` values in a row each.
+
+    It does not depend on the number of fits, so batches of any size share a program.
+    """
+    values = rows * own_columns + 8 * width * width
+    if platform != "cpu":
+        block = _power_of_two((1 << 25) / (values + rows * width), 1 << 14)
+        lanes = max(block // 4, 1)
+        return Geometry(block, lanes, lanes)
+    block = _power_of_two((1 << 20) / values, 512)
+    lanes = max(min(block // 4, 32), 1)
+    group = _power_of_two(8192 / min(rows, chunk_rows()), lanes) if shared else 1
+    return Geometry(block, lanes, group)
+
+
+def own_arrays(block: Problem) -> Problem:
+    """True in the place of each array that has an axis of fits, and false in the others'."""
+    return dataclasses.replace(
+        block,
+        y=True,
+        designs={part: design.ndim == 3 for part, design in block.designs.items()},
+        offsets={part: offset.ndim == 2 for part, offset in block.offsets.items()},
+        weights=block.weights.ndim == 2,
+        trials=None if block.trials is None else block.trials.ndim == 2,
+        penalty=dict.fromkeys(block.penalty, False),
+    )
+
+
+def over_fits(function: Callable, block: Problem, *others: Any, out_axes: Any = 0) -> Any:
+    """`function(problem, *others)` for each fit. Work on shared arrays alone is done once."""
+    own, shared = eqx.partition(block, own_arrays(block))
+    return jax.vmap(
+        lambda own, *others: function(eqx.combine(own, shared), *others), out_axes=out_axes
+    )(own, *others)
+
+
+def scale_each(design: Array, weights: Array, penalty: Array) -> Scaling:
+    """A part's scaling for each fit. The design or the weights, or both, have an axis of fits."""
+
+    def scale(design: Array, weights: Array) -> Scaling:
+        spread = measure_spread(design, weights)
+        return scale_design(spread, penalty, spare_constant=penalty.ndim == 0)
+
+    axes = (0 if design.ndim == 3 else None, 0 if weights.ndim == 2 else None)
+    with jax.default_matmul_precision("highest"):
+        return jax.vmap(scale, axes)(design, weights)
+
+
+def begin_block(
+    model: Model, block: Problem, scalings: dict[str, Scaling], effort: Effort
+) -> tuple[Stack, Prepared]:
+    """The rows in internal coordinates, and each fit's state before its first step."""
+    own = own_arrays(block)
+    own_scaling = {part: scalings[part].free.ndim == 2 for part in model.parts}
+    own_scalings, shared_scalings = eqx.partition(scalings, own_scaling)
+
+    def prepare(problem: Problem, scalings: dict[str, Scaling]) -> tuple[Rows, Rows, Prepared]:
+        scalings = eqx.combine(scalings, shared_scalings)
+        scaling = join_scalings([scalings[part] for part in model.parts])
+        rows = pack_problem(model, problem, scalings)
+        start = [matmul(scalings[part].to_internal, effort.start[part]) for part in model.parts]
+        settings = Settings(
+            scaling.free, scaling.penalty, jnp.concatenate(start), effort.starts, effort.max_steps
+        )
+        totals = survey(model, rows)
+        state = search.begin(model, totals, settings)
+        too_few = jnp.maximum(totals.rows, totals.weight) < effort.fewest
+        state = state._replace(done=state.done | too_few)
+        is_own = dataclasses.replace(
+            rows,
+            y=True,
+            designs=own_scaling,
+            offsets=own.offsets,
+            weights=own.weights,
+            trials=own.trials,
+        )
+        return *eqx.partition(rows, is_own), Prepared(scaling, totals, settings, state)
+
+    own_rows, shared_rows, prepared = over_fits(prepare, block, own_scalings, out_axes=(0, None, 0))
+    return stack_rows(model, own_rows, shared_rows), prepared
+
+
+def _flatten(tree: Any, dtype: Any) -> tuple[Array, Callable[[Array], Any]]:
+    """A matrix with a row for each fit, and the way back. A row moves in one kernel."""
+    leaves, structure = jax.tree.flatten(tree)
+    forms = [(leaf.shape[1:], leaf.dtype, leaf.size // len(leaf)) for leaf in leaves]
+
+    def restore(matrix: Array) -> Any:
+        pieces = jax.lax.split(matrix, [size for _, _, size in forms], axis=1)
+        return structure.unflatten(
+            piece.reshape(len(matrix), *shape).astype(kind)
+            for piece, (shape, kind, _) in zip(pieces, forms, strict=True)
+        )
+
+    columns = [leaf.reshape(len(leaf), -1).astype(dtype) for leaf in leaves]
+    return jnp.concatenate(columns, axis=1), restore
+
+
+def _report(prepared: Prepared) -> tuple[Outcome, Array]:
+    scaling, totals, settings, state = prepared
+    optimum = search.conclude(state, totals, settings)
+    found = estimates_of(optimum, scaling)
+    unidentified = optimum.status == Status.UNIDENTIFIED.code
+    shrinkage = (matmul(scaling.penalty, optimum.basis) * optimum.basis).sum(axis=0) / optimum.unit
+    count = scaling.free.sum() - jnp.where(unidentified, found.loose_root.any(axis=0).sum(), 0)
+    count -= jnp.where(found.root.any(axis=0), shrinkage / optimum.eigenvalues, 0).sum()
+    outcome = Outcome(
+        jnp.where(scaling.aliased, jnp.nan, found.coefficients),
+        jnp.where(found.estimable, jnp.sqrt((found.root**2).sum(axis=1)), jnp.nan),
+        optimum.llf,
+        optimum.status,
+        optimum.steps,
+        totals.weight,
+        scaling.aliased,
+        jnp.where(optimum.status == Status.INVALID.code, jnp.nan, count),
+    )
+    return outcome, found.root
+
+
+def run_block(
+    model: Model, geometry: Geometry, stack: Stack, prepared: Prepared, least: Int[Array, ""]
+) -> Progress:
+    """Advance a block's fits until fewer than `least` are unfinished."""
+    dtype = stack.own.y.dtype
+    states, restore = _flatten(prepared.search, dtype)
+    constants, restore_constants = _flatten((prepared.totals, prepared.settings), dtype)
+
+    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        states, waiting = carry
+        # The first unfinished fits, and then finished ones if there are too few.
+        fits = jax.lax.top_k(waiting.astype(jnp.float32), geometry.lanes)[1]
+        busy, before = take((waiting, states), fits)
+        lanes = restore(before)
+        trials = jax.vmap(lambda lane: lane.trial)(lanes)
+        data = evaluate_lanes(model, stack, fits, trials, busy.sum(), geometry.group)
+        lanes = jax.vmap(functools.partial(search.advance, model))(
+            lanes, data, *restore_constants(take(constants, fits))
+        )
+        after = jnp.where(busy[:, None], _flatten(lanes, dtype)[0], before)
+        return (
+            states.at[fits].set(after, unique_indices=True),
+            waiting.at[fits].set(busy & ~lanes.done, unique_indices=True),
+        )
+
+    states, _ = jax.lax.while_loop(
+        lambda carry: carry[1].sum() >= least, step, (states, ~prepared.search.done)
+    )
+    prepared = prepared._replace(search=restore(states))
+    with jax.default_matmul_precision("highest"):
+        return Progress(*jax.vmap(_report)(prepared), prepared.search)

@@ -1,0 +1,102 @@
+"""Likelihood-ratio tests in every fit of a batch, and false-discovery rates."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from zijax.engine.batch import Outcome
+from zijax.engine.derivatives import split_coefficients
+from zijax.engine.problem import Problem
+from zijax.engine.status import Status
+from zijax.errors import InputError, suggest
+from zijax.fitting.many.runner import Job
+
+_SLACK = 1e-5  # How far a reduced fit may exceed the full one through rounding and stopping alone.
+
+
+class Ratios(NamedTuple):
+    """A likelihood-ratio test in each fit. It is NaN where there is none."""
+
+    statistic: np.ndarray
+    df: np.ndarray
+    p_value: np.ndarray
+    failed: np.ndarray
+    """The full fit was usable, but the reduced one was cut short or beat it."""
+
+
+def choose_terms(index: pd.MultiIndex, terms: Any) -> np.ndarray:
+    """Flags for the coefficients that `terms` names.
+
+    It is a name, which is sought in every part, or a (part, name) pair, or a list of either. A
+    factor's name stands for all its levels.
+    """
+    parts, names = (np.array(index.get_level_values(level), object) for level in (0, 1))
+    factors = np.array([_without_levels(name) for name in names], object)
+    is_pair = isinstance(terms, tuple) and len(terms) == 2 and terms[0] in set(parts)
+    single = is_pair or isinstance(terms, str) or not isinstance(terms, Sequence | pd.Index)
+    chosen = np.zeros(len(index), bool)
+    for each in [terms] if single else terms:
+        part, name = each if isinstance(each, tuple) and len(each) == 2 else (None, each)
+        if not isinstance(name, str):
+            raise InputError(
+                f'terms takes a name, a pair such as ("base", "x"), or a list, not {each!r}.'
+            )
+        if part is not None and part not in set(parts):
+            raise InputError(f"The model has no part {part!r}. {suggest(part, parts)}")
+        within = np.ones(len(index), bool) if part is None else parts == part
+        found = within & ((names == name) | (factors == name))
+        if not found.any():
+            where = "The model" if part is None else f"The {part} part"
+            raise InputError(f"{where} has no term {name!r}. {suggest(name, names[within])}")
+        chosen |= found
+    if not chosen.any():
+        raise InputError("terms is empty. Name at least one term.")
+    return chosen
+
+
+def _without_levels(name: str) -> str:
+    """`g[T.b]:x` as `g:x`."""
+    return re.sub(r"\[[^\]]*\](?=:|$)", "", name)
+
+
+def without_terms(job: Job, widths: dict[str, int], chosen: np.ndarray) -> Job:
+    """The job with some columns set to zero. They are then aliased, and no shape changes."""
+    kept = split_coefficients(~chosen, widths)  # pyright: ignore[reportArgumentType]
+
+    def reduce(block: Problem) -> Problem:
+        designs = {k: x if kept[k].all() else x * kept[k] for k, x in block.designs.items()}
+        return dataclasses.replace(block, designs=designs)
+
+    return Job(job.fits, lambda fits: reduce(job.load(fits)), reduce(job.example))
+
+
+def likelihood_ratios(full: Outcome, reduced: Outcome) -> Ratios:
+    """Compare each fit with its reduced one. A supremum on a boundary serves as a maximum."""
+    gain, df = np.asarray(full.llf - reduced.llf), np.asarray(full.n_params - reduced.n_params)
+    usable = np.asarray(full.status) <= Status.UNIDENTIFIED.code
+    failed = usable & ((np.asarray(reduced.status) > Status.UNIDENTIFIED.code) | (gain < -_SLACK))
+    statistic = np.where(usable & ~failed & (df > 0), 2 * np.maximum(gain, 0), np.nan)
+    return Ratios(statistic, df, special.chdtrc(np.where(df > 0, df, 1), statistic), failed)
+
+
+def check_adjustment(method: str) -> None:
+    """Refuse an unknown adjustment."""
+    if method not in ("bh", "by"):
+        raise InputError(f"Unknown adjust={method!r}. {suggest(method, ('bh', 'by'))}")
+
+
+def false_discovery(p_values: np.ndarray, method: str) -> np.ndarray:
+    """Adjust each column of p-values over the fits that have one."""
+    from scipy.stats import false_discovery_control
+
+    check_adjustment(method)
+    adjusted = np.full(p_values.shape, np.nan)
+    for target, column in zip(adjusted.T, p_values.T, strict=True):
+        if (known := ~np.isnan(column)).any():
+            target[known] = false_discovery_control(column[known], method=method)
+    return adjusted
