@@ -1,0 +1,53 @@
+"""Choosing a type, and tests, uncertainty, effects and diagnostics after a fit."""
+
+from zijax.inference.candidates import rank
+from zijax.inference.chi_squared import HypothesisTest
+from zijax.inference.covariances import with_covariance
+from zijax.inference.diagnostics import (
+    Influence,
+    effective_sample_size,
+    influence,
+    residuals,
+    zero_weights,
+)
+from zijax.inference.effects import average_prediction, marginal_effects, prediction_contrast
+from zijax.inference.intervals import predict_interval
+from zijax.inference.profiles import profile_interval
+from zijax.inference.ranking import Ranking, compare
+from zijax.inference.significance import (
+    linear_contrast,
+    lr_test,
+    score_test,
+    vuong_test,
+    wald_test,
+)
+from zijax.inference.tau import TauRegion, tau_region, type_tests
+from zijax.inference.zeros import mixture_test, zero_test
+
+__all__ = [
+    "HypothesisTest",
+    "Influence",
+    "Ranking",
+    "TauRegion",
+    "average_prediction",
+    "compare",
+    "effective_sample_size",
+    "influence",
+    "linear_contrast",
+    "lr_test",
+    "marginal_effects",
+    "mixture_test",
+    "predict_interval",
+    "prediction_contrast",
+    "profile_interval",
+    "rank",
+    "residuals",
+    "score_test",
+    "tau_region",
+    "type_tests",
+    "vuong_test",
+    "wald_test",
+    "with_covariance",
+    "zero_test",
+    "zero_weights",
+]

@@ -1,0 +1,199 @@
+"""The Wald, score and likelihood-ratio statistics of a restriction."""
+
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from zijax.engine.estimates import is_estimable
+from zijax.engine.status import Status
+from zijax.errors import InputError
+from zijax.fitting.fitted import Fitted, linear_predictors
+from zijax.fitting.packing import row_weights
+from zijax.fitting.result import FitResult
+from zijax.inference import rowwise
+from zijax.inference.restrictions import (
+    RestrictedFit,
+    Restriction,
+    fit_restricted,
+    to_internal,
+    to_user,
+)
+from zijax.inference.results import (
+    covariance_of,
+    estimated,
+    likelihood_notes,
+    reached_maximum,
+    require_choice,
+    unpenalised,
+)
+
+TITLES = {"lr": "Likelihood-ratio test", "score": "Score test", "wald": "Wald test"}
+
+
+@dataclass(frozen=True, repr=False)
+class HypothesisTest:
+    """The outcome of a test. It prints as a short report."""
+
+    title: str
+    null: str
+    """The null hypothesis, in words."""
+    statistic: float
+    df: int | None
+    """The number of restrictions. Vuong's test has none."""
+    pvalue: float
+    reference: str
+    """The distribution that the p-value comes from."""
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        lines = [
+            self.title,
+            f"Null: {self.null}",
+            f"Statistic {self.statistic:.4f}, p = {self.pvalue:.4g} ({self.reference})",
+            *(f"Note: {note}" for note in self.notes),
+        ]
+        return "\n".join(textwrap.fill(line, 88, break_on_hyphens=False) for line in lines)
+
+
+def chi_squared_tail(statistic: float, df: int) -> float:
+    """P(χ² ≥ statistic). With no degrees of freedom, χ² is 0."""
+    return float(special.chdtrc(df, statistic)) if df else float(statistic <= 0)
+
+
+def normal_tail(z: float, alternative: str, sides: tuple[str, str]) -> float:
+    """The p-value against `sides`, which name a positive z and a negative one, or against both."""
+    require_choice(alternative, ("two-sided", *sides), "alternative")
+    if alternative == "two-sided":
+        return float(2 * special.ndtr(-abs(z)))
+    return float(special.ndtr(-z if alternative == sides[0] else z))
+
+
+def choose_method(fit: FitResult, method: str | None) -> str:
+    """The method asked for. The default is the likelihood ratio, or with a sandwich the score."""
+    if method is None:
+        return "score" if covariance_of(fit).robust else "lr"
+    require_choice(method, TITLES, "method")
+    return method
+
+
+def _quadratic_form(vector: np.ndarray, variance: np.ndarray, floor: float, cause: str) -> float:
+    values, vectors = np.linalg.eigh(variance)
+    if not values.min() > max(floor, 1e-12 * values.max()):
+        raise InputError(f"The hypothesis cannot be tested, since {cause}.")
+    return float(((vectors.T @ vector) ** 2 / values).sum())
+
+
+def _too_few_clusters(fit: FitResult) -> str:
+    return "its covariance is singular" + (
+        ": there are too few clusters for so many restrictions" * bool(covariance_of(fit).clusters)
+    )
+
+
+def wald_statistic(fit: FitResult, restriction: Restriction) -> float:
+    """The squared distance from the estimate to the restriction, in the fit's covariance."""
+    fitted = estimated(fit)
+    matrix, estimates = restriction.matrix @ to_internal(fitted), fitted.estimates
+    firm, loose = matrix @ estimates.root, matrix @ estimates.loose_root
+    if loose.any():
+        # Every combination of the rows must be estimable, so look along the least determined.
+        shares = np.linalg.svd(np.hstack([firm, loose]), full_matrices=False)[2]
+        worst = np.linalg.norm(shares[:, firm.shape[1] :], 2) ** 2
+        if not is_estimable(1 - worst, worst):
+            raise InputError(
+                f"The hypothesis involves terms with no standard error (status: {fit.status}). "
+                "A score or likelihood-ratio test needs none."
+            )
+    root = matrix @ fit._fitted.estimates.root
+    distance = matrix @ estimates.coefficients - restriction.values
+    return _quadratic_form(distance, root @ root.T, 0, _too_few_clusters(fit))
+
+
+def null_fit(fitted: Fitted, restriction: Restriction) -> RestrictedFit:
+    """The best fit under the null hypothesis, which must have reached its maximum."""
+    null = fit_restricted(fitted, restriction)
+    if not reached_maximum(null.status):
+        raise InputError(
+            f"The fit under the null hypothesis ({restriction.label}) did not reach a maximum "
+            f"(status: {null.status}). A Wald test does not need it."
+        )
+    return null
+
+
+def score_statistic(fit: FitResult, restriction: Restriction, null: RestrictedFit) -> float:
+    """Rao's statistic; with a sandwich covariance, its generalisation by Boos (1992)."""
+    fitted, covariance = unpenalised(fit, "A score test"), covariance_of(fit)
+    at, weights = linear_predictors(fitted.dataset, null.coefficients), row_weights(fitted.dataset)
+    _, score, per_row = rowwise.derivatives(fitted, at)
+    if not covariance.robust:
+        # Far from the estimate, only the expected information is sure to be positive.
+        expected = rowwise.expected_information(fitted.model, at)
+        per_row = per_row if expected is None else expected
+    directions = to_user(fitted) @ np.vstack([restriction.matrix, restriction.free]).T
+    designs = rowwise.directed_designs(fitted, fitted.dataset, directions)
+    information, df = rowwise.total_information(fitted, designs, per_row), restriction.df
+
+    # The efficient score is what is left after regression on the scores of the free directions.
+    inverse = np.linalg.pinv(information[df:, df:], rtol=1e-12, hermitian=True)
+    efficient = np.hstack([np.eye(df), -information[:df, df:] @ inverse])
+    scores = rowwise.row_scores(designs, score) @ efficient.T
+    variance = efficient @ information @ efficient.T
+    floor = 1e-10 * np.abs(information[:df, :df]).max()
+    cause = "the information about it is not positive at the null fit. Use the likelihood ratio"
+    if covariance.robust:
+        variance, floor, cause = covariance.meat(scores, weights), 0, _too_few_clusters(fit)
+    return _quadratic_form(weights @ scores, variance, floor, cause)
+
+
+def deviance(llf: float, restricted_llf: float) -> float:
+    """Twice the log-likelihood ratio. Rounding error is taken as 0."""
+    gap, noise = 2 * (llf - restricted_llf), 1e-6 + 1e-13 * abs(llf)
+    if gap < -1e3 * noise:
+        raise InputError(
+            f"A special case of the model has the higher log-likelihood ({restricted_llf:.4f} "
+            f"against {llf:.4f}), so the fit is only a local maximum. Refit with starts=20."
+        )
+    return gap if gap > noise else 0.0
+
+
+def require_identified(fitted: Fitted) -> None:
+    """Refuse a fit whose coefficients would overstate the degrees of freedom."""
+    if fitted.status == Status.UNIDENTIFIED:
+        raise InputError(
+            f"The model ({fitted.model.name}) is not identified by these data, so the test's "
+            "degrees of freedom are unknown. Its summary() names the terms."
+        )
+
+
+def status_notes(*statuses: Status) -> tuple[str, ...]:
+    """A caution if any fit is on a boundary."""
+    note = (
+        "A fit lies at infinity (status: boundary), so the reference distribution is approximate."
+    )
+    return (note,) if Status.BOUNDARY in statuses else ()
+
+
+def run_test(
+    fit: FitResult, restriction: Restriction, method: str, null: RestrictedFit | None = None
+) -> HypothesisTest:
+    """A χ² test of a restriction inside the parameter space, whose fit may be known already."""
+    fitted, covariance = estimated(fit), covariance_of(fit)
+    title = TITLES[method]
+    notes = likelihood_notes("A likelihood-ratio test", fit) if method == "lr" else ()
+    if method == "wald":
+        statistic = wald_statistic(fit, restriction)
+    else:
+        require_identified(unpenalised(fit, f"A {title.lower()}"))
+        null = null or null_fit(fitted, restriction)
+        if method == "lr":
+            statistic = deviance(fit.llf, null.llf)
+            notes += status_notes(fit.status, null.status)
+        else:
+            statistic = score_statistic(fit, restriction, null)
+            notes += status_notes(null.status)
+    if covariance.robust and method != "lr":
+        title += f", with the {covariance.label}"
+    df = restriction.df
+    pvalue = chi_squared_tail(statistic, df)
+    return HypothesisTest(title, restriction.label, statistic, df, pvalue, f"χ², {df} df", notes)

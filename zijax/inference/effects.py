@@ -1,0 +1,227 @@
+"""Average predictions, their contrasts, and average marginal effects."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from zijax.errors import InputError, suggest
+from zijax.families.base import Predictors, Values
+from zijax.fitting.fitted import Fitted
+from zijax.fitting.packing import row_weights
+from zijax.fitting.prediction import predictors_for
+from zijax.fitting.result import FitResult
+from zijax.fitting.rowwise import over_rows
+from zijax.frames import Dataset
+from zijax.inference import delta, rowwise
+from zijax.inference.results import estimated
+from zijax.inference.scenarios import altered, design_slopes, numbers_in
+from zijax.models.base import Model
+
+
+class _Average(NamedTuple):
+    """An estimate for each group and response, and its derivatives in the coefficients."""
+
+    estimate: np.ndarray
+    gradient: np.ndarray
+
+    def minus(self, other: "_Average") -> "_Average":
+        return _Average(self.estimate - other.estimate, self.gradient - other.gradient)
+
+
+def _along(model: Model, which: str, rows: tuple[Predictors, Predictors]) -> tuple[Values, ...]:
+    """A quantity's derivative along a direction, and that derivative's own two gradients."""
+    at, direction = rows
+
+    def function(free: Predictors) -> tuple[Values, Values]:
+        return rowwise.quantity_with_slopes(model, which, {**at, **free})
+
+    free = {part: at[part] for part in direction}
+    (_, slopes), (effect, curvature) = jax.jvp(function, (free,), (direction,))
+    return effect, curvature, slopes
+
+
+class _Averager:
+    """Weighted averages of one quantity over groups of the fitted rows."""
+
+    def __init__(self, fitted: Fitted, which: str, by: Any) -> None:
+        self.fitted, self.which = fitted, which
+        dataset, weights = fitted.dataset, row_weights(fitted.dataset)
+        codes, self.levels = np.zeros(len(weights), np.intp), {}
+        if by is not None:
+            codes, labels = rowwise.groups_of(dataset, by, "by")
+            self.levels = {labels.name: list(labels)}
+        self.groups = int(codes.max()) + 1
+        shares = weights / np.bincount(codes, weights)[codes]
+        self.shares = sparse.csr_array((shares, (codes, np.arange(len(codes)))))
+
+    def index(self, count: int) -> pd.DataFrame:
+        """A row of labels for each of the `count` estimates of one average."""
+        columns, responses = count // self.groups, self.fitted.dataset.responses
+        levels = dict(self.levels)
+        if columns > 1:
+            levels["response"] = list(responses if columns == len(responses) else range(columns))
+        if not levels:
+            return pd.DataFrame(index=[0])
+        return pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(False)
+
+    def _gradient(self, rows: Dataset, slopes: np.ndarray) -> np.ndarray:
+        designs = [rows.designs[part] for part in self.fitted.model.parts]
+        by_column = [
+            np.hstack([self.shares @ (x * column[:, k, None]) for k, x in enumerate(designs)])
+            for column in slopes.transpose(1, 0, 2)
+        ]
+        return np.stack(by_column, axis=1).reshape(-1, len(self.fitted.index))
+
+    def _predictors(self, rows: Dataset) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The predictors, and a column that is NaN for rows that the fit says nothing about."""
+        known = predictors_for(self.fitted, rows)[self.fitted.model.parts[0]]
+        return self.fitted.predictors(rows), np.where(np.isnan(known), np.nan, 0)[:, None]
+
+    def level(self, rows: Dataset) -> _Average:
+        """The average of the quantity."""
+        at, gaps = self._predictors(rows)
+        model = self.fitted.model
+        values, slopes = over_rows(rowwise.quantity_with_slopes, model, self.which, rows=at)
+        return _Average((self.shares @ (values + gaps)).ravel(), self._gradient(rows, slopes))
+
+    def slope(self, rows: Dataset, name: str) -> _Average:
+        """The average of its derivative in a numeric variable."""
+        fitted, model = self.fitted, self.fitted.model
+        change = design_slopes(fitted.dataset, rows, name)
+        spread = numbers_in(fitted.dataset, name).std() or 1.0
+        # A long step along the tangent shows whether the slope depends on an aliased term.
+        stepped = {part: x + spread * change.designs[part] for part, x in rows.designs.items()}
+        _, gaps = self._predictors(replace(rows, designs=stepped))
+        moves = fitted.predictors(change)
+        at, direction = fitted.predictors(rows), {part: moves[part] for part in model.parts}
+        effect, curvature, slopes = over_rows(_along, model, self.which, rows=(at, direction))
+        gradient = self._gradient(rows, curvature) + self._gradient(change, slopes)
+        return _Average((self.shares @ (effect + gaps)).ravel(), gradient)
+
+
+def _as_index(labels: pd.DataFrame, which: str) -> pd.Index:
+    if labels.shape[1] > 1:
+        return pd.MultiIndex.from_frame(labels)
+    return pd.Index(labels.iloc[:, 0]) if labels.shape[1] else pd.Index([which])
+
+
+def average_prediction(
+    fit: FitResult,
+    which: str = "mean",
+    *,
+    at: Mapping[str, Any] | None = None,
+    by: Any = None,
+    alpha: float = 0.05,
+) -> pd.DataFrame:
+    """The weighted average of a prediction over the fitted rows, with a confidence interval.
+
+    Args:
+        fit: The result of `fit` or `fit_arrays`.
+        which: A quantity of `predict`, such as `"mean"` or `"prob_zero"`.
+        at: Columns to change first: each a value, an array, or a function of the old column. For a
+            fit to arrays, designs by part.
+        by: A column name or a label for each row, for an average within each group.
+        alpha: One less the level of the interval.
+    """
+    fitted = estimated(fit)
+    averager, rows = _Averager(fitted, which, by), altered(fitted.dataset, at)
+    estimate, gradient = averager.level(rows)
+    error = delta.errors_from_gradients(fit, estimate, gradient)
+    trials = None if rows.trials is None else averager.shares @ rows.trials
+    columns = delta.interval(estimate, error, alpha, delta.link_for(fitted.model, which, trials))
+    return pd.DataFrame(columns, _as_index(averager.index(len(estimate)), which))
+
+
+def prediction_contrast(
+    fit: FitResult,
+    at: Mapping[str, Any],
+    versus: Mapping[str, Any] | None = None,
+    *,
+    which: str = "mean",
+    ratio: bool = False,
+    by: Any = None,
+    alpha: float = 0.05,
+) -> pd.DataFrame:
+    """The difference, or the ratio, between the average predictions under two scenarios.
+
+    `at` and `versus` change columns as in `average_prediction`. By default `versus` is the data as
+    they are.
+    """
+    fitted = estimated(fit)
+    averager = _Averager(fitted, which, by)
+    first, second = (averager.level(altered(fitted.dataset, each)) for each in (at, versus))
+    estimate, gradient = first.minus(second)
+    if ratio:
+        if (first.estimate <= 0).any() or (second.estimate <= 0).any():
+            raise InputError(f"A ratio needs positive averages, and those of {which!r} are not.")
+        estimate = first.estimate / second.estimate
+        gradient = (first.gradient - estimate[:, None] * second.gradient) / second.estimate[:, None]
+    error = delta.errors_from_gradients(fit, estimate, gradient)
+    index = _as_index(averager.index(len(estimate)), which)
+    return delta.tested_table(estimate, error, index, alpha, ratio=ratio)
+
+
+def _variables(dataset: Dataset, variables: str | Sequence[str] | None) -> list[str]:
+    if dataset.frame is None:
+        raise InputError(
+            "Marginal effects need a formula, since a design does not say which columns move "
+            'together. Use fit, or give prediction_contrast two designs, as in {"base": X}.'
+        )
+    known = list(dict.fromkeys(name for each in dataset.recipe.variables.values() for name in each))
+    if variables is None:
+        variables = known
+    names = [variables] if isinstance(variables, str) else list(variables)
+    if not (known and names):
+        raise InputError("There are no covariates to find the effects of.")
+    for name in (name for name in names if name not in known):
+        raise InputError(f"{name!r} is not a covariate of the model. {suggest(name, known)}")
+    return names
+
+
+def _effects_of(averager: _Averager, rows: Dataset, name: str) -> Iterator[tuple[str, _Average]]:
+    dataset = averager.fitted.dataset
+    levels = dataset.recipe.levels.get(name)
+    if levels is None and np.array_equal(np.unique(numbers_in(dataset, name)), [0, 1]):
+        levels = (0, 1)
+    if levels is None:
+        yield "slope", averager.slope(rows, name)
+        return
+    reference, *others = (averager.level(altered(rows, {name: level})) for level in levels)
+    for level, average in zip(levels[1:], others, strict=True):
+        yield f"{level} - {levels[0]}", average.minus(reference)
+
+
+def marginal_effects(
+    fit: FitResult,
+    variables: str | Sequence[str] | None = None,
+    *,
+    which: str = "mean",
+    at: Mapping[str, Any] | None = None,
+    by: Any = None,
+    alpha: float = 0.05,
+) -> pd.DataFrame:
+    """The average effect of each covariate on a prediction, through every term and part.
+
+    A number gets the average slope. A factor, a boolean or a 0/1 column gets the average change
+    from its reference level to each other level. See `average_prediction` for the other arguments.
+    """
+    fitted = estimated(fit)
+    names = _variables(fitted.dataset, variables)
+    averager, rows = _Averager(fitted, which, by), altered(fitted.dataset, at)
+    found = [(name, *each) for name in names for each in _effects_of(averager, rows, name)]
+    if not found:
+        raise InputError(f"{names[0]!r} has only one level, and so has no effect.")
+    estimate = np.concatenate([average.estimate for *_, average in found])
+    gradient = np.concatenate([average.gradient for *_, average in found])
+    inner = averager.index(len(estimate) // len(found))
+    index = pd.MultiIndex.from_tuples(
+        [(name, label, *rest) for name, label, _ in found for rest in inner.to_numpy().tolist()],
+        names=["variable", "contrast", *inner.columns],
+    )
+    error = delta.errors_from_gradients(fit, estimate, gradient)
+    return delta.tested_table(estimate, error, index, alpha)

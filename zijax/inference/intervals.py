@@ -1,0 +1,77 @@
+"""Confidence intervals for predictions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from zijax.families.base import Predictors, Values
+from zijax.fitting import prediction
+from zijax.fitting.result import FitResult
+from zijax.fitting.rowwise import over_rows
+from zijax.inference import delta, rowwise
+from zijax.inference.results import estimated
+from zijax.models.base import Model
+
+_CELLS_AT_ONCE = 1 << 19
+
+
+def _probability_slopes(model: Model, counts: Values, at: Predictors) -> tuple[Values, Values]:
+    def probabilities(at: Predictors) -> Values:
+        return jnp.exp(jax.vmap(lambda y: model.log_prob(y, at), out_axes=1)(counts))
+
+    return rowwise.with_slopes(model, probabilities, at)
+
+
+def _slopes(model: Model, which: str, columns: Any, at: rowwise.RowPredictors) -> np.ndarray:
+    """(rows, columns, k): the derivatives of a prediction in the predictors."""
+    if which == "linear":
+        count = len(model.parts)
+        return np.broadcast_to(np.eye(count), (len(at[model.parts[0]]), count, count))
+    if which == "prob":
+        counts, largest = np.array(list(columns), float), max(1, _CELLS_AT_ONCE // len(columns))
+        return over_rows(_probability_slopes, model, counts, rows=at, largest=largest)[1]
+    return over_rows(rowwise.quantity_with_slopes, model, which, rows=at)[1]
+
+
+def predict_interval(
+    fit: FitResult,
+    data: Any = None,
+    which: str = "mean",
+    *,
+    alpha: float = 0.05,
+    counts: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    trials: Any = None,
+) -> pd.DataFrame:
+    """`fit.predict`, with a standard error and a confidence interval of level 1 − alpha.
+
+    The columns are `estimate`, `std_error`, `lower` and `upper`. Where `predict` gives several
+    columns, each of the four holds them all. Intervals are formed on a log or logit scale, and so
+    stay within the quantity's range.
+    """
+    fitted = estimated(fit)
+    rows = prediction.rows_to_predict(fitted, data, offset=offset, exposure=exposure, trials=trials)
+    predicted, new = prediction.predict(fitted, rows, which, counts), rows is not fitted.dataset
+    table = pd.DataFrame(predicted)
+    estimate = table.to_numpy()[rows.kept] if new else table.to_numpy()
+    slopes = _slopes(fitted.model, which, table.columns, fitted.predictors(rows))
+
+    def variance_under(root: np.ndarray) -> np.ndarray:
+        products = rowwise.row_products(rowwise.directed_designs(fitted, rows, root))
+        return ((slopes @ products) * slopes).sum(axis=2)
+
+    error = delta.standard_errors(fit, estimate, variance_under)
+    link = delta.link_for(
+        fitted.model, which, None if rows.trials is None else rows.trials[:, None]
+    )
+    columns = delta.interval(estimate, error, alpha, link)
+    labels = list(columns)
+    if isinstance(predicted, pd.DataFrame):
+        levels = table.columns.to_frame().to_numpy().tolist()
+        labels = pd.MultiIndex.from_tuples([(name, *each) for name in columns for each in levels])
+    values = np.column_stack(list(columns.values()))
+    return pd.DataFrame(prediction.label_rows(values, rows, new=new, columns=labels))

@@ -1,0 +1,118 @@
+"""Whether two fits can be compared, and whether one model is a special case of the other."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import InputError
+from zijax.families.base import role_of
+from zijax.fitting.fitted import Fitted
+from zijax.fitting.packing import row_weights
+from zijax.inference import rowwise
+from zijax.inference.restrictions import Restriction, Span, confine, orthonormal_design
+
+_INFINITE = 40.0
+_PROBES = 64
+_ADVICE = "Fit both to one frame, after dropping the rows in which either has a missing value."
+
+Embedding = dict[str, str | float]
+"""For each part of the larger model, the smaller one's part or the constant that it equals."""
+
+
+def _zero_has_mass(fitted: Fitted) -> bool:
+    model = fitted.model
+    if "prob_zero" not in rowwise.quantity_names(model):
+        return False
+    return bool(rowwise.quantity(model, "prob_zero", fitted.predictors()).any())
+
+
+def require_same_rows(first: Fitted, second: Fitted) -> None:
+    """Refuse fits whose likelihoods are not of the same observations."""
+    a, b = first.dataset, second.dataset
+    if len(a.index) != len(b.index):
+        raise InputError(
+            f"The fits use different rows: {len(a.index):,} and {len(b.index):,} of them. {_ADVICE}"
+        )
+    if a.source_index.equals(b.source_index):
+        same = np.array_equal(a.kept, b.kept)
+    else:
+        # Arrays, and a frame whose index was reset, have no labels of their own to compare.
+        unlabelled = any(each.index.equals(pd.RangeIndex(len(a.index))) for each in (a, b))
+        same = unlabelled or a.index.equals(b.index)
+    if not same:
+        raise InputError(f"The fits use different rows, though equally many. {_ADVICE}")
+    y = rowwise.response_of(a)
+    if not np.array_equal(y, rowwise.response_of(b)):
+        raise InputError("The fits have different responses, or use different rows.")
+    if not np.array_equal(row_weights(a), row_weights(b)):
+        raise InputError("The fits have different weights, and so count different rows.")
+    discrete = first.model.discrete
+    if discrete != second.model.discrete or not (
+        discrete or y.all() or _zero_has_mass(first) == _zero_has_mass(second)
+    ):
+        raise InputError(
+            f"Of the models {first.model.name!r} and {second.model.name!r}, one gives some "
+            "responses a probability and the other a density. Their likelihoods are not comparable."
+        )
+
+
+def _embeddings(large: Fitted, small: Fitted) -> Iterator[Embedding]:
+    """Every plausible way to see the small model in the large one, those with limits last."""
+    shared: Embedding = {part: part for part in large.model.parts if part in small.model.parts}
+    extra = [part for part in large.model.parts if part not in shared]
+    renamed = [part for part in small.model.parts if part not in shared]
+    fixed = getattr(getattr(small.model, "inflation", None), "fixed", ())
+    constants = dict.fromkeys([0.0, -1.0, 1.0, *(each for each in fixed if each is not None)])
+    choices = [*renamed, *constants, -_INFINITE, _INFINITE]
+    # With many parts, those of one role move together.
+    key = (lambda part: part) if len(extra) <= 3 else role_of
+    keys = list(dict.fromkeys(map(key, extra)))
+    options = itertools.product(choices, repeat=len(keys))
+    for values in sorted(options, key=lambda each: sum(v in (-_INFINITE, _INFINITE) for v in each)):
+        if all(part in values for part in renamed):
+            yield shared | {part: values[keys.index(key(part))] for part in extra}
+
+
+def _find_embedding(large: Fitted, small: Fitted) -> Embedding | None:
+    """The embedding under which the two densities agree at arbitrary predictors, if any."""
+    candidates = list(_embeddings(large, small))
+    if not candidates or large.model.needs_trials != small.model.needs_trials:
+        return None
+    rng = np.random.default_rng(0)
+    rows = rng.integers(len(small.dataset.index), size=_PROBES)
+    y = rowwise.response_of(small.dataset)[rows]
+    y[:8] = 0
+    at = {part: rng.uniform(0.1, 1.2, _PROBES) for part in small.model.parts}
+    known = {} if small.dataset.trials is None else {"trials": small.dataset.trials[rows]}
+    wanted = rowwise.log_prob(small.model, y, at | known)
+    for embedding in candidates:
+        mapped = {
+            k: at[v] if isinstance(v, str) else np.full(_PROBES, v) for k, v in embedding.items()
+        }
+        found = rowwise.log_prob(large.model, y, mapped | known)
+        if np.allclose(found, wanted, rtol=1e-8, atol=1e-8, equal_nan=True):
+            return embedding
+    return None
+
+
+def nest(large: Fitted, small: Fitted) -> Restriction | str:
+    """The restriction that turns one fit's model into the other's, or the reason why none does."""
+    embedding = _find_embedding(large, small)
+    trials = large.dataset.trials, small.dataset.trials
+    if embedding is None or not np.array_equal(*map(np.asarray, trials)):
+        return f"{small.model.name!r} is not a special case of {large.model.name!r}"
+    spans = {
+        part: Span(small.dataset.offsets.get(source, 0.0), orthonormal_design(small, source))
+        if isinstance(source, str)
+        else Span(source)
+        for part, source in embedding.items()
+    }
+    label = f"the smaller model ({small.model.name}) holds"
+    restriction = confine(large, spans, label)
+    if isinstance(restriction, str):
+        return f"the larger one's terms for {restriction!r} cannot reproduce the smaller one's"
+    limits = tuple(part for part, value in embedding.items() if value in (-_INFINITE, _INFINITE))
+    return replace(restriction, limits=limits)

@@ -1,0 +1,110 @@
+"""Ranking fits by AIC and BIC."""
+
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import FitWarning, InputError, warn
+from zijax.fitting.result import FitResult
+from zijax.inference.nesting import require_same_rows
+from zijax.inference.results import (
+    reached_maximum,
+    refuse_sampling_weights,
+    require_choice,
+    require_result,
+)
+
+CRITERIA = ("aic", "bic")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ranking:
+    """Candidate models, best first. It prints as a table."""
+
+    table: pd.DataFrame
+    """`llf`, `n_params`, `aic`, `bic`, their excess over the least, `weight`, `status`, `note`."""
+    fits: Mapping[str, FitResult]
+    """The fits under the table's labels. A candidate that could not be fitted has none."""
+
+    @property
+    def best(self) -> FitResult:
+        """The fit at the top of the table."""
+        return self.fits[self.table.index[0]]
+
+    def __repr__(self) -> str:
+        shown = self.table.drop(columns="note")
+        lines = [shown.to_string(float_format="{:.2f}".format, na_rep="-", index_names=False)]
+        for name, note in self.table["note"].items():
+            lines += ["", textwrap.fill(f"{name}: {note}", 88)] if note else []
+        return "\n".join(lines)
+
+
+def distinct_labels(names: Iterable[str]) -> list[str]:
+    """The names, with a number after each repeat."""
+    names = list(names)
+    repeats = [names[:position].count(name) for position, name in enumerate(names)]
+    return [f"{name} ({k + 1})" if k else name for name, k in zip(names, repeats, strict=True)]
+
+
+def _row(outcome: FitResult | InputError) -> dict[str, float | str]:
+    scores = dict.fromkeys(("llf", "n_params", *CRITERIA), np.nan)
+    if isinstance(outcome, InputError):
+        return {**scores, "status": "failed", "note": str(outcome)}
+    if reached_maximum(outcome.status):
+        scores = {name: getattr(outcome, name) for name in scores}
+    return {**scores, "status": outcome.status.value, "note": " ".join(outcome._notes)}
+
+
+def tabulate(outcomes: Mapping[str, FitResult | InputError], criterion: str) -> Ranking:
+    """Rank fits to the same rows. Those that failed or stopped short come last, unscored."""
+    fits = {name: each for name, each in outcomes.items() if isinstance(each, FitResult)}
+    for each in fits.values():
+        refuse_sampling_weights(each, "Ranking by AIC or BIC")
+    finished = [each._fitted for each in fits.values() if reached_maximum(each.status)]
+    for other in finished[1:]:
+        require_same_rows(finished[0], other)
+    table = pd.DataFrame(list(map(_row, outcomes.values())), pd.Index(list(outcomes), name="model"))
+    if not finished:
+        raise InputError(f"No candidate could be fitted. {table.index[0]}: {table['note'].iloc[0]}")
+    for position, name in enumerate(CRITERIA, 4):
+        table.insert(position, f"delta_{name}", table[name] - table[name].min())
+    support = np.exp(-table[f"delta_{criterion}"] / 2)
+    table.insert(6, "weight", support / support.sum())
+    # Between equal scores, a fit with nothing to doubt comes first.
+    order = np.lexsort((table["note"] != "", table[f"delta_{criterion}"].round(4)))
+    table = table.iloc[order]
+    return Ranking(table, {name: fits[name] for name in table.index if name in fits})
+
+
+def warn_of_doubts(ranking: Ranking, *, about_best: bool) -> Ranking:
+    """Warn once if the ranking leaves a candidate out, or if the winner has a doubt of its own."""
+    table, doubts = ranking.table, []
+    if len(unscored := table.index[table["llf"].isna().to_numpy()]):
+        doubts.append(f"These candidates are not ranked (see their notes): {'; '.join(unscored)}.")
+    if about_best and (note := table["note"].iloc[0]):
+        doubts.append(f"The best candidate ({table.index[0]}) is doubtful. {note}")
+    if doubts:
+        warn(" ".join(doubts), FitWarning)
+    return ranking
+
+
+def compare(
+    fits: Sequence[FitResult] | Mapping[str, FitResult], *, criterion: str = "aic"
+) -> Ranking:
+    """Rank existing fits, given as a list or by name, by `"aic"` or `"bic"`.
+
+    Raises:
+        InputError: The fits do not all have the same rows, responses and weights.
+    """
+    require_choice(criterion, CRITERIA, "criterion")
+    if not (isinstance(fits, Sequence | Mapping) and fits):
+        raise InputError("compare takes a list of fits, or a dict of them by name.")
+    results = list(fits.values() if isinstance(fits, Mapping) else fits)
+    for each in results:
+        require_result(each)
+    names = map(str, fits) if isinstance(fits, Mapping) else (r._fitted.model.name for r in results)
+    outcomes = dict(zip(distinct_labels(names), results, strict=True))
+    return warn_of_doubts(tabulate(outcomes, criterion), about_best=False)

@@ -1,0 +1,171 @@
+"""Which covariance a fit carries, and what each kind of inference asks of a fit."""
+
+import itertools
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.engine.status import Status
+from zijax.errors import FitWarning, InputError, suggest, warn
+from zijax.fitting.fitted import Fitted
+from zijax.fitting.result import FitResult
+from zijax.fitting.summary import Summary
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """A way to estimate the covariance of the estimates."""
+
+    kind: str = "observed"
+    clusters: tuple[np.ndarray, ...] = ()
+    """For each way of clustering, a code from 0 for each fitted row."""
+    sampling: bool = False
+    """The weights are inverse probabilities of selection, and not frequencies."""
+
+    @property
+    def robust(self) -> bool:
+        return self.kind == "sandwich"
+
+    @property
+    def label(self) -> str:
+        if not self.robust:
+            return f"inverse {self.kind} information"
+        counts = " and ".join(f"{codes.max() + 1:,}" for codes in self.clusters)
+        name = f"cluster-robust sandwich ({counts} clusters)" if counts else "sandwich"
+        return f"{name}, with sampling weights" if self.sampling else name
+
+    def meat(self, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The variance of the total score, from each row's unweighted score."""
+        weighted = scores * weights[:, None]
+        if not self.clusters:
+            return weighted.T @ (weighted if self.sampling else scores)
+        total = np.zeros((scores.shape[1],) * 2)
+        # Inclusion and exclusion over the ways of clustering (Cameron, Gelbach and Miller).
+        for size in range(1, len(self.clusters) + 1):
+            for ways in itertools.combinations(self.clusters, size):
+                sums = pd.DataFrame(weighted).groupby(list(ways), sort=False).sum().to_numpy()
+                total += (-1) ** (size + 1) * len(sums) / (len(sums) - 1) * sums.T @ sums
+        return total
+
+
+class AdjustedResult(FitResult):
+    """A fit whose standard errors, intervals, tests and effects use another covariance."""
+
+    def __init__(
+        self, original: FitResult, covariance: Covariance, root: np.ndarray, notes: tuple[str, ...]
+    ) -> None:
+        fitted = original._fitted
+        adjusted = replace(fitted, estimates=fitted.estimates._replace(root=root))
+        super().__init__(adjusted, (*original._notes, *notes), original._formula)
+        self._original = original
+        self._covariance = covariance
+
+    @property
+    def nobs(self) -> int | float:
+        """The number of observations. Under sampling weights it is the number of rows."""
+        sampling = self._covariance.sampling
+        return len(self._fitted.dataset.index) if sampling else self._original.nobs
+
+    @property
+    def n_params(self) -> int | float:
+        """The coefficients counted by AIC and BIC."""
+        return self._original.n_params
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion. Sampling weights leave it undefined."""
+        refuse_sampling_weights(self, "AIC")
+        return self._original.aic
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion. Sampling weights leave it undefined."""
+        refuse_sampling_weights(self, "BIC")
+        return self._original.bic
+
+    def cov_params(self, kind: str | None = None) -> pd.DataFrame:
+        """The covariance behind `bse`, or the inverse `"observed"` or `"expected"` information."""
+        return super().cov_params() if kind is None else self._original.cov_params(kind)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The fit laid out for reading, with the name of its covariance."""
+        table = FitResult(self._fitted, ()).summary(alpha).table
+        summary = self._original.summary(alpha)
+        facts = {**summary.facts, "Covariance": self._covariance.label}
+        if self._covariance.sampling:
+            facts = {name: fact for name, fact in facts.items() if "AIC" not in name}
+            facts["Observations"] = f"{self.nobs:,}, standing for {self._fitted.nobs:,.6g}"
+        return replace(summary, facts=facts, table=table, notes=self.notes)
+
+
+def original_of(fit: FitResult) -> FitResult:
+    """The fit with its observed information."""
+    return fit._original if isinstance(fit, AdjustedResult) else fit
+
+
+def covariance_of(fit: Any) -> Covariance:
+    """The covariance that a fit's standard errors use."""
+    return fit._covariance if isinstance(fit, AdjustedResult) else Covariance()
+
+
+def require_choice(value: Any, choices: Collection[str], argument: str) -> None:
+    """Refuse a value that is not one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{argument}={value!r} is not known. {suggest(value, choices)}")
+
+
+def require_result(fit: Any) -> None:
+    """Refuse anything but the result of `fit` or `fit_arrays`."""
+    if not isinstance(fit, FitResult):
+        raise InputError(f"Expected the result of fit or fit_arrays, not {type(fit).__name__}.")
+
+
+def reached_maximum(status: Status) -> bool:
+    """Whether the log-likelihood is a maximum or a supremum."""
+    return status.code <= Status.UNIDENTIFIED.code
+
+
+def estimated(fit: Any) -> Fitted:
+    """The inside of a fit that reached a maximum, with its observed information."""
+    require_result(fit)
+    if not reached_maximum(fit.status):
+        raise InputError(
+            f"The fit ({fit._fitted.model.name}) did not reach a maximum (status: {fit.status}), "
+            "so it has no estimates to work from. Its summary() says what to try."
+        )
+    return original_of(fit)._fitted
+
+
+def refuse_sampling_weights(fit: FitResult, subject: str) -> None:
+    """Refuse to treat a weighted sum of log-likelihoods as a log-likelihood."""
+    if covariance_of(fit).sampling:
+        raise InputError(
+            f"{subject} is not valid under sampling weights, where the weighted total is not a "
+            "log-likelihood. Use a Wald or score test, or conf_int()."
+        )
+
+
+def unpenalised(fit: FitResult, subject: str) -> Fitted:
+    """The inside of a fit whose estimates maximise the likelihood itself."""
+    fitted = estimated(fit)
+    if fitted.options.penalised:
+        raise InputError(f"{subject} needs a fit with no penalty. Refit without penalty=.")
+    return fitted
+
+
+def likelihood_notes(subject: str, *fits: FitResult) -> tuple[str, ...]:
+    """Check that ratios of these fits' likelihoods mean something, and warn if that is in doubt."""
+    for fit in fits:
+        unpenalised(fit, subject)
+        refuse_sampling_weights(fit, subject)
+    if not any(covariance_of(fit).robust for fit in fits):
+        return ()
+    note = (
+        f"{subject} takes the model as true and the rows as independent, and so ignores the "
+        "sandwich covariance. Wald and score tests use it."
+    )
+    warn(note, FitWarning)
+    return (note,)

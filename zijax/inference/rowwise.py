@@ -1,0 +1,173 @@
+"""What a model says of each row, and its derivatives, as NumPy arrays."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from zijax.engine.derivatives import row_derivatives
+from zijax.errors import InputError, suggest
+from zijax.families.base import Predictors, Values, slopes
+from zijax.fitting.driver import in_float64
+from zijax.fitting.fitted import Fitted
+from zijax.fitting.packing import row_weights
+from zijax.fitting.rowwise import over_rows
+from zijax.frames import Dataset
+from zijax.frames.rows import check_length, show
+from zijax.frames.tables import Table, from_other_library
+from zijax.models.base import Model
+
+RowPredictors = Mapping[str, np.ndarray]
+
+
+class Derivatives(NamedTuple):
+    """Each row's log-kernel, and its derivatives in the k predictors."""
+
+    kernel: np.ndarray
+    score: np.ndarray
+    """(rows, k)."""
+    information: np.ndarray
+    """(rows, k, k)."""
+
+
+def response_of(dataset: Dataset) -> np.ndarray:
+    """The responses of fitted rows."""
+    assert dataset.y is not None
+    return dataset.y
+
+
+def _derivatives(model: Model, rows: tuple[Values, Predictors]) -> tuple[Values, ...]:
+    kernel, first, second = row_derivatives(model, *rows)
+    second = second | {(b, a): value for (a, b), value in second.items()}
+    curvature = jnp.stack(
+        [jnp.stack([second[a, b] for a in model.parts], 1) for b in model.parts], 1
+    )
+    return kernel, jnp.stack([first[part] for part in model.parts], 1), -curvature
+
+
+def derivatives(fitted: Fitted, at: RowPredictors) -> Derivatives:
+    """The derivatives of the fitted rows' log-likelihoods, at any predictors."""
+    return Derivatives(*over_rows(_derivatives, fitted.model, rows=(fitted.dataset.y, at)))
+
+
+def _expected_information(model: Model, at: Predictors) -> Values:
+    return model.expected_information(at)
+
+
+def expected_information(model: Model, at: RowPredictors) -> np.ndarray | None:
+    """Each row's expected information, or None if the model cannot give it."""
+    try:
+        information = over_rows(_expected_information, model, rows=at)
+    except InputError:
+        return None
+    return information if np.isfinite(information).all() else None
+
+
+def _log_prob(model: Model, rows: tuple[Values, Predictors]) -> Values:
+    return model.log_prob(*rows)
+
+
+def log_prob(model: Model, y: np.ndarray, at: RowPredictors) -> np.ndarray:
+    """Each row's log-density."""
+    return over_rows(_log_prob, model, rows=(y, at))
+
+
+def _cdf(model: Model, rows: tuple[Values, Predictors]) -> Values:
+    return model.cdf(*rows)
+
+
+def cdf(model: Model, y: np.ndarray, at: RowPredictors) -> np.ndarray:
+    """P(Y ≤ y) in each row, for each response if there are several."""
+    values = over_rows(_cdf, model, rows=(y, at))
+    if np.isnan(values).any():
+        raise InputError(
+            f"The distribution function of this model ({model.name}) cannot be computed at these "
+            f"estimates. {model.range_note or ''}".strip()
+        )
+    return values
+
+
+@in_float64
+def quantity_names(model: Model) -> list[str]:
+    """The names of what a model can predict."""
+    names = (*model.parts, *["trials"] * model.needs_trials)
+    at = dict.fromkeys(names, jax.ShapeDtypeStruct((1,), np.float64))
+    return list(jax.eval_shape(lambda at: model.quantities(at), at))
+
+
+def quantity_of(model: Model, which: str, at: Predictors) -> Values:
+    """One of the model's quantities, in JAX."""
+    known = model.quantities(at)
+    if which not in known:
+        raise InputError(f"The model ({model.name}) has no {which!r}. {suggest(which, known)}")
+    return known[which]
+
+
+def quantity(model: Model, which: str, at: RowPredictors) -> np.ndarray:
+    """One of the model's quantities in each row."""
+    return over_rows(quantity_of, model, which, rows=at)
+
+
+def with_slopes(model: Model, function: Any, at: Predictors) -> tuple[Values, Values]:
+    """A function's (rows, columns) values, and its (rows, columns, k) derivatives."""
+    value, changes = slopes(
+        lambda at: function(at).reshape(len(at[model.parts[0]]), -1), at, model.parts
+    )
+    return value, jnp.moveaxis(changes, 0, -1)
+
+
+def quantity_with_slopes(model: Model, which: str, at: Predictors) -> tuple[Values, Values]:
+    """`with_slopes` for one of the model's quantities."""
+    return with_slopes(model, lambda at: quantity_of(model, which, at), at)
+
+
+def directed_designs(fitted: Fitted, dataset: Dataset, directions: np.ndarray) -> np.ndarray:
+    """(k, rows, d): how each predictor moves along the d columns of `directions`."""
+    blocks = fitted.by_part(directions.T)
+    return np.stack([dataset.designs[part] @ blocks[part].T for part in fitted.model.parts])
+
+
+def row_products(designs: np.ndarray) -> np.ndarray:
+    """(rows, k, k): the predictors' covariance, given `directed_designs` along a root."""
+    return np.einsum("knd,lnd->nkl", designs, designs)
+
+
+def row_scores(designs: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """(rows, d): each row's unweighted score along the directions."""
+    return np.einsum("knd,nk->nd", designs, score)
+
+
+def total_information(fitted: Fitted, designs: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """(d, d): the information of all the rows along the directions."""
+    weighted = information * row_weights(fitted.dataset)[:, None, None]
+    total = sum(each.T @ row_scores(designs, weighted[:, k]) for k, each in enumerate(designs))
+    return np.asarray(total)
+
+
+def groups_of(dataset: Dataset, given: Any, argument: str) -> tuple[np.ndarray, pd.Index]:
+    """A code for each fitted row and the sorted labels, from a column's name or from values."""
+    name = argument
+    if isinstance(given, str):
+        if dataset.frame is None:
+            raise InputError(f"{argument}= names the column {given!r}, but there is no frame.")
+        name, values = given, Table(dataset.frame)[given]
+    else:
+        values = from_other_library(given)
+        if np.ndim(values) != 1:
+            raise InputError(f"{argument}= takes a column name, or one label for each row.")
+        labels = dataset.index if len(values) == len(dataset.index) else dataset.source_index
+        check_length(len(values), len(labels), f"{argument}=", "the data")
+        indexed = isinstance(given, pd.Series) and dataset.frame is not None
+        if indexed and not given.index.equals(labels):
+            raise InputError(f"The index of {argument}= differs from the data's. Align it first.")
+        values = pd.Series(values)
+        values = values if len(values) == len(dataset.index) else values[dataset.kept]
+    codes, levels = pd.factorize(values, sort=True)
+    if (codes < 0).any():
+        row = show(dataset.index[int(codes.argmin())])
+        subject = f"column {given!r} ({argument}=)" if isinstance(given, str) else f"{argument}="
+        raise InputError(f"There is a missing value in {subject}, first in row {row}.")
+    return codes, pd.Index(list(levels), name=name, tupleize_cols=False)

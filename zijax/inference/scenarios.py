@@ -1,0 +1,130 @@
+"""The fitted rows as they would be if some variables had other values."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import InputError, suggest
+from zijax.frames import Dataset
+from zijax.frames.columns import as_numbers
+from zijax.frames.extras import Forgotten
+from zijax.frames.formula_data import FormulaRecipe
+from zijax.frames.roles import by_part
+from zijax.frames.tables import Table
+
+_STEP = 2e-5
+
+
+def _with_designs(dataset: Dataset, changes: Mapping[str, Any]) -> Dataset:
+    designs = dict(dataset.designs)
+    for part, given in by_part(changes, list(designs), "at=").items():
+        values, shape = as_numbers(given, f"the design for {part!r}"), designs[part].shape
+        if values.shape not in (shape, shape[1:]) or not np.isfinite(values).all():
+            raise InputError(
+                f"The design for {part!r} must be finite, with shape {shape} or {shape[1:]}."
+            )
+        designs[part] = np.broadcast_to(values, shape)
+    return replace(dataset, designs=designs)
+
+
+def _new_column(old: pd.Series, value: Any) -> Any:
+    value = value(old) if callable(value) else value
+    if np.ndim(value) == 0:
+        keeps_type = isinstance(old.dtype, pd.CategoricalDtype) and value in old.cat.categories
+        return pd.Series(value, old.index, dtype=old.dtype if keeps_type else None).array
+    if np.shape(value) != old.shape:
+        raise InputError(
+            f"Give {old.name!r} one value, or one for each of the {len(old):,} fitted rows."
+        )
+    return pd.Series(value).array
+
+
+def altered(dataset: Dataset, changes: Mapping[str, Any] | None) -> Dataset:
+    """The rows with some columns set to a value, to an array, or to a function of the old column.
+
+    For a fit to arrays, `changes` holds designs by part.
+    """
+    if changes is not None and not isinstance(changes, Mapping):
+        raise InputError(f'Expected values by name, such as {{"age": 40}}, not {changes!r}.')
+    if not changes:
+        return dataset
+    recipe = dataset.recipe
+    if not isinstance(recipe, FormulaRecipe) or dataset.frame is None:
+        return _with_designs(dataset, changes)
+    table = Table(dataset.frame)
+    used = [name for each in recipe.learnt.values() for name in each.expression.columns.values()]
+    used += recipe.extras.columns
+    frame = dataset.frame.rename(columns=str)
+    for name, value in changes.items():
+        if table.find(name) not in used:
+            raise InputError(f"The model does not use a column {name!r}. {suggest(name, used)}")
+        frame[table.require(name)] = _new_column(table[name], value)
+
+    # Offsets and trials that came as arrays cannot be rebuilt, so only their changes are.
+    stand_ins = {k: 1 if v is Forgotten.ARRAY else v for k, v in recipe.extras.arguments.items()}
+    recipe = replace(recipe, extras=replace(recipe.extras, arguments=stand_ins))
+    after = recipe.build(frame)
+    if not after.kept.all():
+        raise InputError(f"The values given for {', '.join(map(repr, changes))} have gaps.")
+    before = recipe.build(dataset.frame) if dataset.offsets or after.trials is not None else after
+    offsets = {k: v + (after.offsets[k] - before.offsets[k]) for k, v in dataset.offsets.items()}
+    trials = dataset.trials
+    if trials is not None and after.trials is not None and before.trials is not None:
+        trials = trials + (after.trials - before.trials)
+    return replace(dataset, designs=after.designs, offsets=offsets, trials=trials, frame=frame)
+
+
+def numbers_in(dataset: Dataset, name: str) -> np.ndarray:
+    """A numeric column of the frame."""
+    return as_numbers(Table(dataset.frame)[name], f"column {name!r}")
+
+
+def _columns(dataset: Dataset) -> np.ndarray:
+    """Every design and offset, side by side."""
+    return np.column_stack([*dataset.designs.values(), *dataset.offsets.values()])
+
+
+def design_slopes(fitted_rows: Dataset, rows: Dataset, name: str) -> Dataset:
+    """A dataset whose designs and offsets are the derivatives of those of `rows` in a variable.
+
+    A formula's transforms are NumPy code, so these are extrapolated differences. They stay within
+    the fitted range, beyond which a spline or a log may not exist.
+    """
+    seen, x = numbers_in(fitted_rows, name), numbers_in(rows, name)
+    spread = seen.std() or 1.0
+    step = _STEP * (np.minimum(spread, np.abs(x)) if min(seen.min(), x.min()) > 0 else spread)
+    inside = (x >= seen.min()) & (x <= seen.max()) & (np.ptp(seen) > 0)
+    down = np.where(inside & (x - step < seen.min()), 0, step)
+    up = np.where(inside & (x + step > seen.max()), 0, step)
+
+    def difference(share: float) -> np.ndarray:
+        low, high = x - share * down, x + share * up
+        change = _columns(altered(rows, {name: high})) - _columns(altered(rows, {name: low}))
+        return change / (high - low)[:, None]
+
+    coarse, fine = difference(1.0), difference(0.5)
+    size = np.abs(fine).max(axis=0)
+    rough = (np.abs(fine - coarse) > 0.05 * size).any(axis=0)
+    if (x == seen).all():
+        # A column that differs between the ends of the range, yet has no slope, moves in steps.
+        ends = [_columns(altered(rows, {name: end})) for end in (seen.min(), seen.max())]
+        rough |= (size == 0) & (ends[0] != ends[1]).any(axis=0)
+    if rough.any():
+        terms = [term for part in rows.designs for term in rows.terms[part]]
+        term = [*terms, *["offset"] * len(rows.offsets)][int(rough.argmax())]
+        raise InputError(
+            f"The term {term!r} jumps or is infinitely steep in {name!r}, which so has no marginal "
+            "effect. Leave it out of variables=, and compare two values with prediction_contrast."
+        )
+    slopes = fine + (fine - coarse) * np.where(up == down, 1 / 3, 1)[:, None]
+    edges = np.cumsum([design.shape[1] for design in rows.designs.values()])
+    *designs, offsets = np.split(slopes, edges, axis=1)
+    return replace(
+        rows,
+        designs=dict(zip(rows.designs, designs, strict=True)),
+        offsets=dict(zip(rows.offsets, offsets.T, strict=True)),
+        trials=None if rows.trials is None else np.zeros(len(x)),
+    )

@@ -1,0 +1,163 @@
+"""What an estimated τ says about the type of inflation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import FitWarning, InputError, warn
+from zijax.fitting.fitted import Fitted
+from zijax.fitting.result import FitResult, normal_quantile
+from zijax.inference import chi_squared, delta
+from zijax.inference.profiles import distance_to_level
+from zijax.inference.restrictions import Restriction, Span, confine
+from zijax.inference.results import covariance_of, estimated, likelihood_notes, require_choice
+from zijax.inference.scenarios import altered
+from zijax.inflation import Tau
+
+NAMED_POINTS = {"multiplicative": (0.0, 0.0), "additive": (-1.0, 0.0), "hurdle": (-1.0, 1.0)}
+PARTS = ("tau1", "tau2")
+
+_RAYS = 48
+_FURTHEST = 50.0
+
+
+def _fixed_values(fitted: Fitted) -> tuple[float | None, float | None]:
+    inflation = getattr(fitted.model, "inflation", None)
+    if not (isinstance(inflation, Tau) and set(PARTS) & set(fitted.model.parts)):
+        raise InputError(f'This needs a fit with inflation="tau", not {fitted.model.name!r}.')
+    return inflation.fixed
+
+
+def _one_tau(
+    fitted: Fitted, parts: list[str], at: Mapping[str, Any] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix and offset that give τ from the coefficients, for one set of covariates."""
+    rows = altered(fitted.dataset, at)
+    matrix, offsets = np.zeros((len(parts), len(fitted.index))), np.zeros(len(parts))
+    for k, part in enumerate(parts):
+        design, offset = rows.designs[part], np.atleast_1d(rows.offsets.get(part, 0.0))
+        if np.ptp(design, axis=0).any() or np.ptp(offset) > 1e-9:
+            names = ", ".join(map(repr, rows.recipe.variables.get(part, ()))) or "its covariates"
+            raise InputError(
+                f"{part} differs between rows. Fix {names} with at=, a dict of values."
+            )
+        matrix[k, fitted.index.get_level_values(0) == part], offsets[k] = design[0], offset[0]
+    return matrix, offsets
+
+
+def type_tests(
+    fit: FitResult, *, at: Mapping[str, Any] | None = None, method: str | None = None
+) -> pd.DataFrame:
+    """Tests of the multiplicative, additive and hurdle types against an estimated τ.
+
+    Args:
+        fit: A fit with `inflation="tau"`. If one τ is fixed, the types on that line are tested.
+        at: Values of τ's covariates, such as `{"group": "a"}`, to test that group alone. By default
+            the null is that every row has the named type.
+        method: `"lr"`, `"score"` or `"wald"`. The default is the likelihood ratio, or the robust
+            score if the fit has a sandwich covariance.
+    """
+    fitted, method = estimated(fit), chi_squared.choose_method(fit, method)
+    fixed, rows = _fixed_values(fitted), {}
+    for name, point in NAMED_POINTS.items():
+        if any(own not in (None, value) for own, value in zip(fixed, point, strict=True)):
+            continue
+        wanted = {
+            k: value for k, value in zip(PARTS, point, strict=True) if k in fitted.model.parts
+        }
+        if at is None:
+            restriction = confine(fitted, {k: Span(value) for k, value in wanted.items()}, name)
+        else:
+            matrix, offsets = _one_tau(fitted, list(wanted), at)
+            values = np.array(list(wanted.values())) - offsets
+            restriction = Restriction.on_coefficients(fitted, matrix, values, name)
+        if isinstance(restriction, str) or not restriction.df:
+            raise InputError(
+                "The terms for τ cannot give every row a named type. Add an intercept."
+            )
+        test = chi_squared.run_test(fit, restriction, method)
+        rows[name] = (*point, test.statistic, test.df, test.pvalue)
+    if not rows:
+        raise InputError(f"No named type has the τ that is fixed in {fitted.model.name!r}.")
+    columns = pd.Index([*PARTS, "statistic", "df", "p_value"])
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="type"), columns)
+
+
+@dataclass(frozen=True, eq=False)
+class TauRegion:
+    """A joint confidence region for (τ₁, τ₂)."""
+
+    estimate: pd.Series
+    covariance: pd.DataFrame
+    level: float
+    method: str
+    bounded: bool
+    """False if the region goes on beyond `outline`, which stops 50 from the estimate."""
+    outline: pd.DataFrame = field(repr=False)
+    """Points around its edge, the first repeated last."""
+
+
+def tau_region(
+    fit: FitResult,
+    *,
+    at: Mapping[str, Any] | None = None,
+    alpha: float = 0.05,
+    method: str | None = None,
+) -> TauRegion:
+    """The joint confidence region for τ, of level 1 − alpha.
+
+    Args:
+        fit: A fit with `inflation="tau"`.
+        at: Values of τ's covariates, if it has any.
+        alpha: One less the level.
+        method: `"profile"`, for the points that a likelihood-ratio test accepts, or `"wald"`, for
+            an ellipse. The default is the first, unless the fit has a sandwich or a penalty.
+    """
+    fitted = estimated(fit)
+    normal_quantile(alpha)
+    if _fixed_values(fitted) != (None, None):
+        raise InputError("One τ is fixed, so the other has an interval. Use profile_interval.")
+    if method is None:
+        method = "wald" if covariance_of(fit).robust or fitted.options.penalised else "profile"
+    require_choice(method, ("profile", "wald"), "method")
+    matrix, offsets = _one_tau(fitted, list(PARTS), at)
+    centre, root = matrix @ fitted.estimates.coefficients, matrix @ fit._fitted.estimates.root
+    valid = delta.has_standard_error(fit, lambda root: ((matrix @ root) ** 2).sum(axis=1))
+    if not valid.all() or np.linalg.matrix_rank(root) < 2:
+        raise InputError(
+            f"The data do not determine τ (status: {fit.status}), so it has no region. It needs "
+            "covariates that vary the base zero probability widely."
+        )
+    covariance, level = root @ root.T, np.sqrt(-2 * np.log(alpha))
+    angles = np.linspace(0, 2 * np.pi, _RAYS if method == "profile" else 4 * _RAYS, endpoint=False)
+    rays = np.column_stack([np.cos(angles), np.sin(angles)]) @ np.linalg.cholesky(covariance).T
+    reach, furthest = np.full(len(rays), level), _FURTHEST / np.linalg.norm(rays, axis=1)
+    if method == "profile":
+        likelihood_notes("A profile region", fit)
+        for k, ray in enumerate(rays):
+
+            def restriction_at(distance: float, ray: np.ndarray = ray) -> Restriction:
+                return Restriction.on_coefficients(fitted, matrix, centre + distance * ray, "τ")
+
+            reach[k] = distance_to_level(fitted, restriction_at, level, level, furthest[k])
+    if (failed := np.isnan(reach)).any():
+        warn(
+            f"Fits failed along {failed.sum()} of the region's {len(rays)} rays, which its outline "
+            'leaves out. method="wald" needs no fits.',
+            FitWarning,
+        )
+    points = (centre + offsets + np.where(np.isinf(reach), furthest, reach)[:, None] * rays)[
+        ~failed
+    ]
+    labels = pd.Index(PARTS)
+    return TauRegion(
+        pd.Series(centre + offsets, labels, name="estimate"),
+        pd.DataFrame(covariance, labels, labels),
+        1 - alpha,
+        method,
+        not np.isinf(reach).any(),
+        pd.DataFrame(np.vstack([points, points[:1]]), columns=labels),
+    )

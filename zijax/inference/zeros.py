@@ -1,0 +1,95 @@
+"""Tests of whether the data have more or fewer zeros than the base family predicts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from zijax.errors import InputError
+from zijax.fitting.fitted import Fitted, linear_predictors
+from zijax.fitting.packing import row_weights
+from zijax.fitting.result import FitResult
+from zijax.frames.dataset import constant_design
+from zijax.inference import chi_squared, rowwise
+from zijax.inference.chi_squared import HypothesisTest
+from zijax.inference.covariances import adjusted
+from zijax.inference.restrictions import Restriction, refit
+from zijax.inference.results import covariance_of, unpenalised
+from zijax.inference.significance import lr_test
+from zijax.inflation import Inflation, Mixture, Multiplicative, NoInflation
+from zijax.models.zero_modified import ZeroModified
+
+
+def _with_type(fitted: Fitted, inflation: Inflation) -> FitResult:
+    """The fit's family and its terms, under another type with a constant zero part."""
+    model, dataset = fitted.model, fitted.dataset
+    if not (isinstance(model, ZeroModified) and model.family.has_zero_mass):
+        raise InputError(
+            "This test needs a model of one response that moves zero alone, with a family that "
+            f"has its own chance of a zero. The model {model.name!r} is not one."
+        )
+    if not model.inflation.allows_zero:
+        raise InputError("A truncated model has no zeros to count.")
+    other, own = ZeroModified(model.family, inflation), model.family.parts
+    ones = constant_design(len(dataset.index))
+    dataset = replace(
+        dataset,
+        designs={k: dataset.designs[k] if k in own else ones for k in other.parts},
+        terms={k: dataset.terms[k] if k in own else ("Intercept",) for k in other.parts},
+        offsets={k: offset for k, offset in dataset.offsets.items() if k in own},
+    )
+    return FitResult(refit(fitted, other, dataset), ())
+
+
+def zero_test(
+    fit: FitResult, *, alternative: str = "two-sided", method: str | None = None
+) -> HypothesisTest:
+    """Test the fit's family and base terms for too many or too few zeros, whatever its own type.
+
+    The test is of γ = 0 in the multiplicative type, which is inside the parameter space. The
+    statistic is a z that is positive for an excess.
+
+    Args:
+        fit: Any fit of the family, with `inflation="none"` or with any other type.
+        alternative: `"two-sided"`, `"more"` or `"fewer"`.
+        method: `"lr"`, `"score"` or `"wald"`. The default is the likelihood ratio, or the robust
+            score if the fit has a sandwich covariance.
+    """
+    method = chi_squared.choose_method(fit, method)
+    wider = _with_type(unpenalised(fit, "A test for zeros"), Multiplicative())
+    fitted = unpenalised(wider, "A test for zeros")
+    chosen = (fitted.index.get_level_values(0) == "zero").astype(float)
+    label = f"the {fitted.model.name.removesuffix(', multiplicative')} family predicts the number of zeros"
+    restriction = Restriction.on_coefficients(fitted, chosen[None], np.zeros(1), label)
+    null = chi_squared.null_fit(fitted, restriction)
+    test = chi_squared.run_test(adjusted(wider, covariance_of(fit))[0], restriction, method, null)
+
+    at, weights = linear_predictors(fitted.dataset, null.coefficients), row_weights(fitted.dataset)
+    expected = weights @ rowwise.quantity(fitted.model, "prob_zero", at)
+    observed = weights @ (fitted.dataset.y == 0)
+    z = float(np.sign(observed - expected) * np.sqrt(test.statistic))
+    counts = f"There are {observed:,.6g} zeros, where the family alone predicts {expected:,.1f}."
+    return replace(
+        test,
+        statistic=z,
+        pvalue=chi_squared.normal_tail(z, alternative, ("more", "fewer")),
+        reference=f"normal, {alternative}",
+        notes=(counts, *test.notes),
+    )
+
+
+def mixture_test(
+    fit: FitResult, *, nsim: int | None = None, seed: int | None = None
+) -> HypothesisTest:
+    """The likelihood-ratio test that a mixture fit has no extra zeros.
+
+    That null is on the boundary, so the reference is an equal mixture of 0 and χ² with 1 df. If the
+    zero part has covariates there is no standard reference, and `nsim` simulations are needed.
+    """
+    fitted = unpenalised(fit, "A likelihood-ratio test")
+    if not isinstance(getattr(fitted.model, "inflation", None), Mixture):
+        raise InputError(
+            f'mixture_test needs a fit with inflation="mixture", not {fitted.model.name!r}. '
+            "zero_test serves any type."
+        )
+    test = lr_test(fit, _with_type(fitted, NoInflation()), nsim=nsim, seed=seed)
+    return replace(test, null="the mixture has no extra zeros")
