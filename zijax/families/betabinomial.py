@@ -48,7 +48,7 @@ def _failure_rate(trials: Values, logit: Values, log_phi: Values) -> tuple[Value
 
 
 class BetaBinomial(Family):
-    """A binomial whose chance is Beta(pφ, (1 − p)φ). `base` is logit p and `dispersion` is log φ."""
+    """A binomial whose chance is Beta(pφ, (1 − p)φ). `base` is logit p, `dispersion` log φ."""
 
     @property
     def needs_trials(self) -> bool:

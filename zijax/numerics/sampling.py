@@ -60,7 +60,7 @@ def _search(u: Values, first: Values, ratio: Callable[[Values], Values]) -> Valu
 
     def beyond(left: Values, term: Values, k: Values) -> Flags:
         # Rounding can leave a sliver of u that the whole tail never covers.
-        return (left > 0) & (term * ratio(k + 1) > negligible * (1 - left))
+        return (left > 0) & ((term > negligible) | (ratio(k + 1) >= 1))
 
     def advance(state: tuple) -> tuple:
         k, left, term, count = state

@@ -167,10 +167,12 @@ def _table_at_mean(series: Series, log_mean: Values, zeta: Values) -> _Table:
         step = miss * mean / jnp.maximum(here.covariance(0, 0), tolerance**4)
         low, high = jnp.where(miss > 0, theta, low), jnp.where(miss < 0, theta, high)
         trial = theta + jnp.clip(step, -reach, reach)
-        trial = jnp.where((trial >= low) & (trial <= high), trial, (low + high) / 2)
+        # Near the root the sign of the miss is rounding, so the bracket is not to be trusted.
+        far = jnp.abs(miss) > tolerance
+        trial = jnp.where(far & ((trial < low) | (trial > high)), (low + high) / 2, trial)
         theta, centre = jnp.where(going, trial, theta), jnp.where(going, jnp.round(mean), centre)
         reach = jnp.where(jnp.abs(step) > reach, 2 * reach, reach)
-        return count + 1, going & (jnp.abs(miss) > tolerance), theta, centre, low, high, reach
+        return count + 1, going & far, theta, centre, low, high, reach
 
     mean, far = jnp.exp(log_mean), jnp.full_like(zeta, jnp.inf)
     in_range = mean < series.max_count
