@@ -58,7 +58,8 @@ def zero_test(
     wider = _with_type(unpenalised(fit, "A test for zeros"), Multiplicative())
     fitted = unpenalised(wider, "A test for zeros")
     chosen = (fitted.index.get_level_values(0) == "zero").astype(float)
-    label = f"the {fitted.model.name.removesuffix(', multiplicative')} family predicts the number of zeros"
+    family = fitted.model.name.removesuffix(", multiplicative")
+    label = f"the {family} family predicts the number of zeros"
     restriction = Restriction.on_coefficients(fitted, chosen[None], np.zeros(1), label)
     null = chi_squared.null_fit(fitted, restriction)
     test = chi_squared.run_test(adjusted(wider, covariance_of(fit))[0], restriction, method, null)

@@ -1,0 +1,16 @@
+"""Plots of the types of inflation and of fits. Each takes matplotlib axes and returns them."""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        'zijax.plots needs matplotlib. Install it with: pip install "zijax[plot]"'
+    ) from error
+
+from zijax.plots.counts import rootogram
+from zijax.plots.curves import types
+from zijax.plots.quantiles import qq
+from zijax.plots.regions import tau_region
+from zijax.plots.zeros import zero_probability
+
+__all__ = ["qq", "rootogram", "tau_region", "types", "zero_probability"]

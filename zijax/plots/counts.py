@@ -1,0 +1,81 @@
+"""The hanging rootogram (Kleiber and Zeileis, 2016)."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from zijax.errors import InputError
+from zijax.fitting.packing import row_weights
+from zijax.fitting.result import FitResult
+from zijax.inference import rowwise
+from zijax.plots.canvas import axes_or_new, model_and_rows, require_count, response_column
+
+_MOST_BARS = 60
+_MOST_POSTERIOR_COUNTS = 500
+
+
+def _expected_up_to(fit: Any, ends: np.ndarray, column: Any) -> np.ndarray:
+    """The expected number of responses that are at most each of `ends`."""
+    model, dataset = model_and_rows(fit)
+    weights, shape = row_weights(dataset), rowwise.response_of(dataset).shape
+    if not isinstance(fit, FitResult):
+        if model.event_shape or ends[-1] > _MOST_POSTERIOR_COUNTS:
+            raise InputError(
+                "The rootogram of a Bayesian fit needs one response, and a max_count= of at most "
+                f"{_MOST_POSTERIOR_COUNTS}."
+            )
+        chances = fit.predict(which="prob", counts=range(ends[-1] + 1)).to_numpy()
+        return np.cumsum(weights @ chances)[ends]
+    at, values = fit._fitted.predictors(), (np.full(shape, float(end)) for end in ends)
+    if model.event_shape or ends[-1] >= len(ends):
+        return np.array([weights @ rowwise.cdf(model, y, at)[column] for y in values])
+    return np.cumsum([weights @ np.exp(rowwise.log_prob(model, y, at)) for y in values])
+
+
+def rootogram(
+    fit: Any, *, max_count: int | None = None, response: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Observed frequencies hanging from the fitted ones, both as square roots.
+
+    A bar that ends below the axis is a count that the model predicts too seldom. Zero always has a
+    bar of its own, and the last, hatched, holds all the larger counts.
+
+    Args:
+        fit: The result of `fit`, `fit_arrays` or `fit_bayes`, for a count response.
+        max_count: The largest count before the last bar. The default covers 99% of the data.
+            Beyond 60, each bar holds several counts.
+        response: Which response to draw, if there are several.
+        ax: The axes to draw on; by default those of a new figure.
+    """
+    model, dataset = model_and_rows(fit)
+    if not model.discrete:
+        raise InputError(f"A rootogram is for counts. For the model {model.name!r}, use qq.")
+    column, name = response_column(model, dataset, response)
+    y, weights = rowwise.response_of(dataset)[column], row_weights(dataset)
+    if max_count is None:
+        max_count = max(1, int(np.quantile(y, 0.99, weights=weights, method="inverted_cdf")))
+    require_count(max_count, "max_count")
+    width = math.ceil(max_count / _MOST_BARS)
+    ends = np.arange(0, max_count + width, width)
+    expected = np.diff([0, *_expected_up_to(fit, ends, column), weights.sum()])
+    observed = np.bincount(np.searchsorted(ends, y), weights, len(expected))
+    x = np.append(ends, ends[-1] + width) - (width - 1) / 2
+    if not (observed[-1] or expected[-1] > 1e-6):
+        x, expected, observed = x[:-1], expected[:-1], observed[:-1]
+
+    ax, top, length = axes_or_new(ax), np.sqrt(np.maximum(expected, 0)), np.sqrt(observed)
+    style = {"color": "0.82", "edgecolor": "0.45", "linewidth": 0.6}
+    bars = ax.bar(x, length, 0.85 * width, top - length, label="observed", **style)
+    ax.plot(x[: len(ends)], top[: len(ends)], "o-", color="C3", markersize=3.5, label="fitted")
+    if len(x) > len(ends):
+        bars[-1].set(hatch="////", label=f"over {ends[-1]:,}")
+        ax.plot(x[-1], top[-1], "o", color="C3", markersize=3.5)
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.use_sticky_edges = False
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    ax.set(xlabel=name, ylabel="Square root of frequency", title=model.name)
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,65 @@
+"""A normal QQ plot of randomised quantile residuals."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy import special
+
+from zijax.fitting.packing import row_weights
+from zijax.fitting.result import FitResult, normal_quantile
+from zijax.inference.diagnostics import Tails, tails
+from zijax.inference.results import covariance_of, estimated
+from zijax.plots.canvas import GUIDE, axes_or_new, response_column
+
+_MOST_DRAWS = 2_000_000
+_MOST_POINTS = 2000
+
+
+def _thinned(quantiles: np.ndarray) -> np.ndarray:
+    """Positions evenly spaced along sorted quantiles, which keeps every point in the tails."""
+    if len(quantiles) <= _MOST_POINTS:
+        return np.arange(len(quantiles))
+    return np.unique(np.searchsorted(quantiles, np.linspace(*quantiles[[0, -1]], _MOST_POINTS)))
+
+
+def qq(
+    fit: FitResult,
+    *,
+    seed: int | None = None,
+    alpha: float = 0.05,
+    response: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Randomised quantile residuals against normal quantiles, with a pointwise band.
+
+    Args:
+        fit: The result of `fit` or `fit_arrays`. A row of frequency w gives w residuals.
+        seed: Fixes the randomisation.
+        alpha: One less the level of the band, which takes the estimates as known.
+        response: Which response to draw, if there are several.
+        ax: The axes to draw on; by default those of a new figure.
+    """
+    fitted = estimated(fit)
+    normal_quantile(alpha)
+    column, _ = response_column(fitted.model, fitted.dataset, response)
+    weights = row_weights(fitted.dataset)
+    if covariance_of(fit).sampling:
+        copies, size = np.ones(len(weights), np.intp), weights.sum() ** 2 / (weights**2).sum()
+    else:
+        copies = np.ceil(weights * min(1, _MOST_DRAWS / weights.sum())).astype(np.intp)
+        size = min(weights.sum(), copies.sum())
+    values = Tails(*(np.repeat(each[column], copies) for each in tails(fitted))).randomised(seed)
+    order = np.argsort(values)
+    shares = np.repeat(weights / copies / weights.sum(), copies)[order]
+    levels = np.clip(np.cumsum(shares) - shares / 2, 1e-15, 1 - 1e-15)
+    shown = _thinned(special.ndtri(levels))
+    x, rank = special.ndtri(levels[shown]), levels[shown] * size + 0.5
+    # An order statistic of uniform draws has a beta distribution.
+    band = [special.betaincinv(rank, size + 1 - rank, tail) for tail in (alpha / 2, 1 - alpha / 2)]
+
+    ax, label = axes_or_new(ax), f"{100 * (1 - alpha):g}% pointwise band"
+    ax.fill_between(x, *special.ndtri(band), color="0.88", linewidth=0, label=label)
+    ax.plot(x, values[order][shown], "o", markersize=2.5, label="residuals")
+    ax.axline((0, 0), slope=1, **GUIDE)
+    ax.set(xlabel="Normal quantile", ylabel="Quantile residual", title=fitted.model.name)
+    ax.legend(loc="upper left", frameon=False)
+    return ax

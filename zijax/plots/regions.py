@@ -1,0 +1,64 @@
+"""The confidence region for τ among the named types."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
+
+from zijax import inference
+from zijax.fitting.result import FitResult
+from zijax.inference.results import estimated
+from zijax.inference.tau import NAMED_POINTS, PARTS
+from zijax.plots.canvas import axes_or_new
+
+_MOST_GROUPS = 10
+
+
+def _groups(fit: FitResult) -> Sequence[Mapping[str, Any] | None]:
+    """Each combination of the levels of τ's covariates, if they are a few factors."""
+    recipe = estimated(fit).dataset.recipe
+    names = list(dict.fromkeys(name for part in PARTS for name in recipe.variables.get(part, ())))
+    levels = itertools.product(*(recipe.levels.get(name, ()) for name in names))
+    groups = [
+        dict(zip(names, each, strict=True)) for each in itertools.islice(levels, _MOST_GROUPS + 1)
+    ]
+    return groups if 0 < len(groups) <= _MOST_GROUPS else [None]
+
+
+def tau_region(
+    fit: FitResult,
+    *,
+    at: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    alpha: float = 0.05,
+    method: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The joint confidence region for τ, with the named types and the monotone quadrant marked.
+
+    `at` is a dict of values for τ's covariates, or a list of dicts for several regions. If they are
+    factors, the default is a region for each group. See `zijax.inference.tau_region` for the rest.
+    """
+    groups = _groups(fit) if at is None else at if isinstance(at, Sequence) else [at]
+    regions = [inference.tau_region(fit, at=each, alpha=alpha, method=method) for each in groups]
+    ax = axes_or_new(ax)
+    for number, (group, region) in enumerate(zip(groups, regions, strict=True)):
+        name = ", ".join(f"{key} = {value}" for key, value in (group or {}).items()) or "estimate"
+        colour, outline = f"C{number}", region.outline.to_numpy().T
+        ax.fill(*outline, color=colour, alpha=0.2, linewidth=0)
+        ax.plot(*outline, color=colour, linewidth=1.2, linestyle="-" if region.bounded else "--")
+        label = name if region.bounded else f"{name} (region unbounded)"
+        ax.plot(*region.estimate, "+", color=colour, markersize=9, markeredgewidth=1.5, label=label)
+    # The names go in the legend, since a wide region puts the three points close together.
+    for (name, point), marker in zip(NAMED_POINTS.items(), "os^", strict=True):
+        ax.plot(*point, marker, color="black", markersize=6, label=name)
+    ax.margins(0.12)
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    corner = NAMED_POINTS["hurdle"]
+    size = right - corner[0], bottom - corner[1]
+    ax.add_patch(Rectangle(corner, *size, color="0.93", zorder=0, label="monotone types"))
+    ax.set(xlim=(left, right), ylim=(bottom, top), xlabel=r"$\tau_1$", ylabel=r"$\tau_2$")
+    ax.set_title(f"{100 * (1 - alpha):g}% region for the type of inflation")
+    ax.legend(fontsize="small")
+    return ax

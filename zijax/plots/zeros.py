@@ -1,0 +1,168 @@
+"""A fit's chance of a zero against its base family's, beside the observed rates."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from zijax.errors import InputError
+from zijax.fitting.packing import row_weights
+from zijax.fitting.result import FitResult, normal_quantile
+from zijax.frames import Dataset
+from zijax.inference import average_prediction, predict_interval, rowwise
+from zijax.inference.results import covariance_of
+from zijax.plots.canvas import (
+    axes_or_new,
+    label_zero_axes,
+    model_and_rows,
+    on_scale,
+    require_count,
+)
+
+_MOST_GROUPS = 10
+_MOST_POINTS = 3000
+_BAND = ["estimate", "lower", "upper"]
+
+
+class _Chances(NamedTuple):
+    """π₀ for each row, and π̃₀ as the columns of `_BAND`: for each row, or averaged by bin."""
+
+    base: np.ndarray
+    by_row: Callable[[], np.ndarray]
+    by_bin: Callable[[np.ndarray], np.ndarray]
+
+
+def _newton_chances(fit: FitResult, alpha: float) -> _Chances:
+    return _Chances(
+        fit.predict(which="base_prob_zero").to_numpy(),
+        lambda: predict_interval(fit, which="prob_zero", alpha=alpha)[_BAND].to_numpy(),
+        lambda bins: average_prediction(fit, "prob_zero", by=bins, alpha=alpha)[_BAND].to_numpy(),
+    )
+
+
+def _posterior_chances(post: Any, weights: np.ndarray, alpha: float) -> _Chances:
+    draws, levels = post.predict(which="prob_zero", draws=True), [0.5, alpha / 2, 1 - alpha / 2]
+
+    def by_bin(bins: np.ndarray) -> np.ndarray:
+        shares = (bins[:, None] == np.arange(bins.max() + 1)) * weights[:, None]
+        return np.quantile(draws @ (shares / shares.sum(axis=0)), levels, axis=0).T
+
+    base = np.median(post.predict(which="base_prob_zero", draws=True), axis=0)
+    return _Chances(base, lambda: np.quantile(draws, levels, axis=0).T, by_bin)
+
+
+def _bins(base: np.ndarray, weights: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+    """Codes for bins of about equal weight within each group. Equal values share a bin."""
+    codes = np.zeros(len(base), np.intp)
+    for group in range(groups.max() + 1):
+        rows = groups == group
+        _, position = np.unique(base[rows].astype(np.float32), return_inverse=True)
+        totals = np.bincount(position, weights[rows])
+        middles = (np.cumsum(totals) - totals / 2) / totals.sum()
+        codes[rows] = group * count + np.minimum(middles * count, count - 1).astype(int)[position]
+    return np.unique(codes, return_inverse=True)[1]
+
+
+def _wilson(rate: np.ndarray, size: np.ndarray, alpha: float) -> np.ndarray:
+    """A proportion with Wilson's interval, as the columns of `_BAND`."""
+    pull = normal_quantile(alpha) ** 2 / size
+    half = np.sqrt(pull * np.abs(rate * (1 - rate)) + pull**2 / 4)
+    return np.column_stack([rate, *((rate + pull / 2 + h) / (1 + pull) for h in (-half, half))])
+
+
+def _on_one_curve(dataset: Dataset, rows: np.ndarray) -> bool:
+    """Whether these rows differ in the base predictor alone."""
+    others = [
+        x for part, x in (*dataset.designs.items(), *dataset.offsets.items()) if part != "base"
+    ]
+    others += [] if dataset.trials is None else [dataset.trials]
+    return not any(np.ptp(values[rows], axis=0).any() for values in others)
+
+
+def _spread_out(rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Few enough of the rows to draw, in the order of x."""
+    ordered = rows[np.argsort(x[rows])]
+    return ordered[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_POINTS)).astype(int)]
+
+
+def zero_probability(
+    fit: Any,
+    *,
+    by: Any = None,
+    scale: str = "probability",
+    bins: int = 10,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Axes:
+    """The fitted π̃₀ against π₀, with its interval and the observed rate of zeros in bins of π₀.
+
+    Where covariates move π̃₀ by themselves, the rows are points and the line joins the bins' means.
+
+    Args:
+        fit: The result of `fit`, `fit_arrays` or `fit_bayes`, for which medians are drawn.
+        by: A column name or a label for each row, to draw each group apart.
+        scale: `"probability"` or `"logit"`.
+        bins: The most bins in each group.
+        alpha: One less the level of the intervals.
+        ax: The axes to draw on; by default those of a new figure.
+    """
+    model, dataset = model_and_rows(fit)
+    require_count(bins, "bins")
+    normal_quantile(alpha)
+    if model.event_shape or not {"prob_zero", "base_prob_zero"} <= {*rowwise.quantity_names(model)}:
+        raise InputError(
+            f"This plot needs one response with a chance of zero, unlike {model.name!r}."
+        )
+    weights, groups, labels = row_weights(dataset), np.zeros(len(dataset.index), np.intp), [None]
+    if by is not None:
+        groups, labels = rowwise.groups_of(dataset, by, "by")
+        if len(labels) > _MOST_GROUPS:
+            raise InputError(
+                f"by= gives {len(labels):,} groups, and at most {_MOST_GROUPS} can be drawn."
+            )
+    newton = isinstance(fit, FitResult)
+    chances = _newton_chances(fit, alpha) if newton else _posterior_chances(fit, weights, alpha)
+    if not chances.base.any():
+        raise InputError(f"The base family of {model.name!r} has no chance of a zero to draw.")
+
+    x, codes = on_scale(chances.base, scale), _bins(chances.base, weights, groups, bins)
+    totals = np.bincount(codes, weights)
+    sizes = totals**2 / np.bincount(codes, weights**2) if covariance_of(fit).sampling else totals
+    centres = on_scale(np.bincount(codes, weights * chances.base) / totals, scale)
+    rates = _wilson(np.bincount(codes, weights * (dataset.y == 0)) / totals, sizes, alpha)
+    members = [np.flatnonzero(groups == group) for group in range(len(labels))]
+    smooth = all(_on_one_curve(dataset, rows) and np.ptp(x[rows]) > 0 for rows in members)
+    by_row = on_scale(chances.by_row(), scale)
+    by_bin = None if smooth else on_scale(chances.by_bin(codes), scale)
+
+    ax, level = axes_or_new(ax), f"{100 * (1 - alpha):g}%"
+    for number, (label, rows) in enumerate(zip(labels, members, strict=True)):
+        colour, shown, own = f"C{number}", _spread_out(rows, x), np.unique(codes[rows])
+        along, band = (x[shown], by_row[shown]) if by_bin is None else (centres[own], by_bin[own])
+        if not smooth:
+            ax.scatter(x[shown], by_row[shown, 0], s=5, color=colour, alpha=0.2, linewidths=0)
+        name = f"fitted{'' if smooth else ' mean'}, {level} interval" if by is None else str(label)
+        ax.fill_between(along, band[:, 1], band[:, 2], color=colour, alpha=0.25, linewidth=0)
+        ax.plot(along, band[:, 0], color=colour, label=name, marker="" if smooth else "_")
+        _draw_rates(ax, centres[own], rates[own], scale, "black" if by is None else colour)
+    ax.errorbar(
+        [], [], [], fmt="o", color="black", markersize=4, label=f"observed, {level} interval"
+    )
+    label_zero_axes(ax, scale)
+    ax.set_title(model.name)
+    ax.legend(frameon=False, title=by if isinstance(by, str) else None)
+    return ax
+
+
+def _draw_rates(ax: Axes, x: np.ndarray, rates: np.ndarray, scale: str, colour: str) -> None:
+    middle, lower, upper = on_scale(rates, scale).T
+    finite = np.full(len(x), True)
+    if scale == "logit":
+        # A rate of 0 or 1 has no logit, so an arrowhead marks the one end that its interval has.
+        none, every = rates[:, 0] <= 0, rates[:, 0] >= 1 - 1e-12
+        ax.plot(x[none], upper[none], "v", color=colour, markersize=4)
+        ax.plot(x[every], lower[every], "^", color=colour, markersize=4)
+        finite = ~(none | every)
+    reach = np.abs([middle - lower, upper - middle])[:, finite]
+    ax.errorbar(x[finite], middle[finite], reach, fmt="o", color=colour, markersize=4, linewidth=1)
