@@ -119,7 +119,7 @@ def _item_size(dtype: Any) -> int:
 
 
 def _log_exposure(exposure: Array) -> Array:
-    """The log, with no derivative where it is not finite: a row of zero weight may hold anything."""
+    """The log, with no derivative where it has none: a row of zero weight may hold anything."""
     return jnp.log(jnp.where(exposure > 0, exposure, jax.lax.stop_gradient(exposure)))
 
 

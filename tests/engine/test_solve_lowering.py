@@ -1,0 +1,44 @@
+"""The programs lower for CUDA with no host callbacks. Nothing here runs on a GPU."""
+
+import re
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+import zijax as zj
+from zijax.engine.scaling import join_scalings
+from zijax.engine.search import run
+from zijax.fitting import packing
+from zijax.fitting.options import check_options
+from zijax.frames import from_arrays
+from zijax.models.resolve import make_model
+
+Y, X = np.arange(8.0) % 3, np.column_stack([np.ones(8), np.arange(8.0)])
+
+
+def assert_stays_on_the_device(function, *arguments):
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    assert any(name.startswith("cusolver") for name in calls)
+    assert not [name for name in calls if re.search("callback|lapack", name)]
+    assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
+
+
+def test_a_sharded_solve_and_its_gradient():
+    mesh = Mesh(jax.devices()[:1], "rows")
+
+    def slope(penalty):
+        return zj.solve(Y, X, penalty=penalty, mesh=mesh).params["base"][1]
+
+    assert_stays_on_the_device(jax.value_and_grad(slope), 1.0)
+
+
+def test_the_checked_fit():
+    model = make_model("negbin", "mixture")
+    dataset = from_arrays(model, Y, X)
+    options = check_options(dataset.terms)
+    scalings = packing.scale_dataset(dataset, options)
+    settings = packing.make_settings(scalings, join_scalings(list(scalings.values())), options)
+    piece = packing.pack(dataset, scalings, packing.constant_parts(dataset), packing.SMALL)
+    assert_stays_on_the_device(lambda *each: run(model, *each), piece.rows, settings, piece.used)

@@ -1,0 +1,219 @@
+"""An Equinox layer that turns features into a distribution."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from zijax.engine.arguments import by_part
+from zijax.engine.problem import as_array
+from zijax.engine.solve import Solution, solve
+from zijax.errors import InputError
+from zijax.families.base import role_of
+from zijax.models import pure
+from zijax.models.base import Model
+from zijax.models.resolve import FamilyLike, InflationLike, make_model
+
+
+class Output(eqx.Module):
+    """The distribution that a `Head` gives each row. A pytree, so it can leave a vmap."""
+
+    predictors: dict[str, Float[Array, "*batch"]]
+    trials: Float[Array, "*batch"] | None
+    family: Any
+    inflation: Any
+
+    def _call(self, function: Any, first: Any, **others: Any) -> Array:
+        family, inflation = self.family.value, self.inflation.value
+        return function(
+            first,
+            None,
+            family=family,
+            inflation=inflation,
+            trials=self.trials,
+            parts=self.predictors,
+            **others,
+        )
+
+    def log_prob(self, y: ArrayLike) -> Array:
+        """The log-probability or log-density of each row's response; −∞ off the support."""
+        y = as_array(y, "y")
+        batch = next(iter(self.predictors.values())).shape
+        shape = batch + make_model(self.family.value, self.inflation.value).event_shape
+        # (n, 1) against (n,) would broadcast to (n, n), and train on every pair without a word.
+        if y.ndim > len(shape) and batch and y.shape[: len(shape)] == shape and y.shape[-1] == 1:
+            raise InputError(
+                f"y has shape {y.shape}, but the rows have {shape}. Drop its last axis."
+            )
+        return self._call(pure.logpmf, y)
+
+    def cdf(self, y: ArrayLike) -> Array:
+        """P(Y ≤ y)."""
+        return self._call(pure.cdf, y)
+
+    def quantity(self, which: str) -> Array:
+        """`"mean"`, `"variance"`, `"prob_zero"`, or another name that `zijax.quantity` takes."""
+        return self._call(pure.quantity, which)
+
+    def sample(self, key: PRNGKeyArray, *, shape: int | tuple[int, ...] | None = None) -> Array:
+        """One exact draw for each row, or an array of `shape`, which ends in the rows' own."""
+        return self._call(pure.sample, key, shape=shape)
+
+
+class _Choice(eqx.Module):
+    """A `family=` or `inflation=`, with a name kept out of the leaves so that plain jit works."""
+
+    name: str | None = eqx.field(static=True)
+    module: eqx.Module | None
+
+    @classmethod
+    def of(cls, choice: Any) -> "_Choice":
+        return cls(choice, None) if isinstance(choice, str) else cls(None, choice)
+
+    @property
+    def value(self) -> Any:
+        return self.module if self.name is None else self.name
+
+
+class Head(eqx.Module):
+    """A linear layer with one output for each predictor of a model.
+
+    It takes features with any leading axes, so it works with or without vmap.
+    """
+
+    weight: dict[str, Float[Array, " features"]]
+    """For the parts that depend on the features."""
+    bias: dict[str, Float[Array, ""]]
+    family: _Choice
+    inflation: _Choice
+    in_features: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        in_features: int,
+        *,
+        key: PRNGKeyArray,
+        family: FamilyLike = "poisson",
+        inflation: InflationLike = "multiplicative",
+        constant: Sequence[str] | None = None,
+        y: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        dtype: Any = None,
+    ) -> None:
+        """Make a layer with small random weights.
+
+        Args:
+            in_features: The length of a row of features.
+            key: For the weights.
+            family: The base distribution, as a name or a module.
+            inflation: The type of inflation, as a name or a module.
+            constant: The parts, or roles, that ignore the features. By default every part but the
+                base and zero ones, so a dispersion is shared by all the rows.
+            y: Training responses. The biases then start near their level, and not at 0.
+            trials: The trials of those responses, for binomial families.
+            dtype: By default JAX's.
+        """
+        if not (hasattr(in_features, "__index__") and in_features >= 1):
+            raise InputError(f"in_features must be a whole number above 0, not {in_features!r}.")
+        model, dtype = make_model(family, inflation), dtype or jnp.result_type(float)
+        if constant is None:
+            constant = [part for part in model.parts if role_of(part) not in ("base", "zero")]
+        names = [constant] if isinstance(constant, str) else constant
+        fixed = by_part(dict.fromkeys(names, True), model.parts, "constant=")
+        varying = [part for part in model.parts if part not in fixed]
+        limit = 0.1 / math.sqrt(in_features)
+        weights = jax.random.uniform(key, (len(varying), in_features), dtype, -limit, limit)
+        self.weight = dict(zip(varying, weights, strict=True))
+        self.bias = _starting_biases(model, y, trials, dtype)
+        self.family, self.inflation = _Choice.of(family), _Choice.of(inflation)
+        self.in_features = int(in_features)
+
+    def _features(self, features: ArrayLike) -> Array:
+        features = as_array(features, "The features")
+        if features.shape[-1:] != (self.in_features,):
+            raise InputError(
+                f"The features have shape {features.shape}, but must end in {self.in_features}."
+            )
+        return features
+
+    def __call__(
+        self,
+        features: Float[ArrayLike, "*batch features"],
+        *,
+        offset: Any = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        key: PRNGKeyArray | None = None,
+    ) -> Output:
+        """Each row's distribution. `key` is ignored, and lets this end an `eqx.nn.Sequential`."""
+        features = self._features(features)
+        batch, parts = features.shape[:-1], tuple(self.bias)
+        at = {part: jnp.broadcast_to(bias, batch) for part, bias in self.bias.items()}
+        at |= {part: features @ weight + at[part] for part, weight in self.weight.items()}
+
+        def by_row(value: Any, name: str) -> Array:
+            value = as_array(value, name).astype(at[parts[0]].dtype)
+            if value.shape not in ((), batch):
+                raise InputError(f"{name} has shape {value.shape}, but the rows have {batch}.")
+            return jnp.broadcast_to(value, batch)
+
+        offsets = offset if isinstance(offset, dict) else {"base": offset}
+        for part, value in by_part(offsets, parts, "offset=").items():
+            at[part] += by_row(value, "offset=")
+        if exposure is not None:
+            for part in (part for part in parts if role_of(part) == "base"):
+                at[part] += jnp.log(by_row(exposure, "exposure="))
+        trials = None if trials is None else by_row(trials, "trials=")
+        return Output(at, trials, self.family, self.inflation)
+
+    def refit(
+        self, features: Float[ArrayLike, "rows features"], y: ArrayLike, **options: Any
+    ) -> tuple["Head", Solution]:
+        """The best layer for fixed features, by Newton from this one, and the fit behind it.
+
+        `options` go to `solve`: `penalty`, `weights`, `exposure` and so on. Each part's
+        coefficients are its bias and then its weights. An invalid fit leaves the layer as it was.
+        """
+        features = self._features(features)
+        if features.ndim != 2:
+            raise InputError(f"refit takes a matrix of features, not shape {features.shape}.")
+        design = jnp.pad(features, [(0, 0), (1, 0)], constant_values=1)
+        start = {part: bias[None] for part, bias in self.bias.items()}
+        start |= {k: jnp.concatenate([start[k], weight]) for k, weight in self.weight.items()}
+        ones = design[:, :1]
+        designs = {part: design if part in self.weight else ones for part in self.bias}
+        model = {"family": self.family.value, "inflation": self.inflation.value}
+        solution = solve(y, design, parts=designs, start=start, **model, **options)
+        best = {
+            part: jnp.where(jnp.isnan(solution.llf), old, solution.params[part].astype(old.dtype))
+            for part, old in start.items()
+        }
+        weight, bias = {k: best[k][1:] for k in self.weight}, {k: best[k][0] for k in self.bias}
+        return eqx.tree_at(lambda head: (head.weight, head.bias), self, (weight, bias)), solution
+
+
+@eqx.filter_jit
+def _levels(model: Model, y: Array, trials: Array | None) -> dict[str, Array]:
+    usable = model.in_support(y, trials)
+    statistics = model.start_statistics(y, trials)
+    means = {k: jnp.broadcast_to(v, usable.shape).mean(where=usable) for k, v in statistics.items()}
+    levels = {part: jnp.asarray(level, y.dtype) for part, level in model.start(means).items()}
+    return {part: jnp.where(jnp.isfinite(levels[part]), levels[part], 0) for part in model.parts}
+
+
+def _starting_biases(model: Model, y: Any, trials: Any, dtype: Any) -> dict[str, Array]:
+    if y is None:
+        return {part: jnp.zeros((), dtype) for part in model.parts}
+    y = as_array(y, "y").astype(dtype)
+    if y.ndim == 0 or y.shape[1:] != model.event_shape:
+        raise InputError(f"y has shape {y.shape}, but needs {('rows', *model.event_shape)}.")
+    if model.needs_trials != (trials is not None):
+        need = "needs" if model.needs_trials else "takes no"
+        raise InputError(f"With y=, the model ({model.name}) {need} trials=.")
+    if trials is not None:
+        trials = jnp.broadcast_to(as_array(trials, "trials=").astype(dtype), y.shape[:1])
+    return _levels(model, y, trials)

@@ -1,0 +1,129 @@
+"""A linear model fitted by stochastic gradients."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from zijax.engine.derivatives import split_coefficients
+from zijax.engine.newton import choose
+from zijax.engine.problem import (
+    Problem,
+    internal_start,
+    make_problem,
+    pack_problem,
+    scale_problem,
+    start_vectors,
+)
+from zijax.engine.scaling import join_scalings
+from zijax.engine.search import Settings, begin
+from zijax.engine.survey import survey
+from zijax.errors import InputError
+from zijax.models.base import Model
+from zijax.models.resolve import FamilyLike, InflationLike, make_model
+
+
+class Descent(eqx.Module):
+    """The result of `fit_minibatch`. A pytree."""
+
+    params: dict[str, Float[Array, " _p"]]
+    """Near the maximum, not at it. Pass them as `start=` for Newton to finish. NaN for bad data."""
+    losses: Float[Array, " steps"]
+    """Each batch's estimate of minus the penalised log-likelihood, for each unit of weight."""
+
+
+@eqx.filter_jit
+def _descend(
+    model: Model,
+    problem: Problem,
+    start: dict[str, Array],
+    optimizer: optax.GradientTransformation | None,
+    key: PRNGKeyArray,
+    steps: int,
+    batch_size: int,
+) -> Descent:
+    scalings = scale_problem(model, problem)
+    scaling = join_scalings(list(scalings.values()))
+    widths = {part: problem.designs[part].shape[1] for part in model.parts}
+    totals = survey(model, pack_problem(model, problem, scalings))
+    settings = Settings(scaling.free, scaling.penalty, internal_start(scalings, start))
+    first = begin(model, totals, settings)
+    weighted = problem.weights > 0
+    candidates = jnp.flatnonzero(weighted, size=weighted.size)
+
+    def loss(coefficients: Array, batch: Problem) -> Array:
+        at = {} if batch.trials is None else {"trials": batch.trials}
+        for part, beta in split_coefficients(coefficients, widths).items():
+            design = jnp.matmul(batch.designs[part], scalings[part].to_user, precision="highest")
+            at[part] = design @ beta + batch.offsets.get(part, 0)
+        llf = totals.rows * (batch.weights * model.log_prob(batch.y, at)).mean()
+        return (0.5 * coefficients @ scaling.penalty @ coefficients - llf) / totals.weight
+
+    method = optimizer or optax.chain(
+        optax.clip_by_global_norm(5.0), optax.adam(optax.cosine_decay_schedule(0.05, steps))
+    )
+
+    def step(carry: tuple, key: PRNGKeyArray) -> tuple[tuple, Array]:
+        at, last_good, state = carry
+        rows = candidates[jax.random.randint(key, (batch_size,), 0, weighted.sum())]
+        value, slope = jax.value_and_grad(loss)(at, problem.map_rows(lambda array: array[rows]))
+        change, advanced = method.update(slope, state, at)
+        # Some types have a bounded range. A step that has left it is taken back.
+        finite = jnp.isfinite(value + slope.sum())
+        retreat = ((at + last_good) / 2, last_good, state)
+        return choose(finite, (at + change, at, advanced), retreat), value
+
+    carry = (first.trial, first.trial, method.init(first.trial))
+    (_, at, _), losses = jax.lax.scan(step, carry, jax.random.split(key, steps))
+    invalid = first.done | ~jnp.isfinite(losses).any()
+    coefficients = jnp.matmul(scaling.to_user, at, precision="highest")
+    return Descent(split_coefficients(jnp.where(invalid, jnp.nan, coefficients), widths), losses)
+
+
+def fit_minibatch(
+    y: ArrayLike,
+    X: ArrayLike,
+    Z: ArrayLike | None = None,
+    *,
+    key: PRNGKeyArray,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 1000,
+    batch_size: int = 256,
+    family: FamilyLike = "poisson",
+    inflation: InflationLike = "multiplicative",
+    dispersion: ArrayLike | None = None,
+    tau: ArrayLike | None = None,
+    parts: Mapping[str, ArrayLike] | None = None,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    exposure: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    penalty: Any = None,
+    start: Mapping[str, ArrayLike] | None = None,
+) -> Descent:
+    """Approach the fit that `solve` finds, by gradient steps on random batches of rows.
+
+    The optimizer works in coordinates where each design is orthonormal, so one learning rate
+    serves however the covariates are scaled. Arguments not listed here are those of `solve`.
+
+    Args:
+        key: For drawing the batches, with replacement.
+        optimizer: By default Adam with clipped gradients, at a rate that decays from 0.05 to 0.
+        steps: The number of batches.
+        batch_size: The rows in each.
+    """
+    for name, value in (("steps", steps), ("batch_size", batch_size)):
+        if not (hasattr(value, "__index__") and value >= 1):
+            raise InputError(f"{name}= must be a whole number of at least 1, not {value!r}.")
+    if isinstance(key, int):
+        raise InputError(f"key= takes a JAX key, not a seed: pass jax.random.key({key}).")
+    model = make_model(family, inflation)
+    designs = {"base": X, "zero": Z, "dispersion": dispersion, "tau": tau, **(parts or {})}
+    by_row = {"weights": weights, "offset": offset, "exposure": exposure, "trials": trials}
+    problem = make_problem(model, y, designs, penalty=penalty, **by_row)
+    start = start_vectors(model, problem, start)
+    return _descend(model, problem, start, optimizer, key, int(steps), int(batch_size))
