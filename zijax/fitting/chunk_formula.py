@@ -1,0 +1,249 @@
+"""A formula that means the same in every chunk.
+
+One pass collects reference rows: one for every level, the extremes of every number, and a random
+sample. The formula learns from those, and is then held fixed.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import DataWarning, InputError, warn
+from zijax.fitting.chunks import Unused, is_about_no_rows, read_chunks, refuse_arrays, unused
+from zijax.fitting.row_sample import RowSample
+from zijax.fitting.team import Team
+from zijax.frames import Dataset, from_formula
+from zijax.frames.categories import Marked
+from zijax.frames.expressions import Expression, State
+from zijax.frames.extras import CheckedExtras, Extras
+from zijax.frames.formula_data import FormulaRecipe, _columns_of, _read_responses, _sides
+from zijax.frames.formulas import split_formula
+from zijax.frames.limits import MAX_COEFFICIENTS
+from zijax.frames.responses import check_response_count, check_support
+from zijax.frames.rows import Rows, choose_rows
+from zijax.frames.tables import Table
+from zijax.frames.variables import learn_variable
+from zijax.models.base import Model
+
+LEARNING_ROWS = 100_000
+"""The random rows that `scale`, `poly` and splines learn from."""
+_FEW_ROWS = 256
+
+
+class _Opened(NamedTuple):
+    table: Table
+    rows: Rows
+    extras: CheckedExtras
+    y: np.ndarray
+
+
+def _telling_rows(value: Any, count: int) -> Sequence[int]:
+    """The first row of each level, or the rows of the least and the greatest number."""
+    values = value.values if isinstance(value, Marked) else value
+    if np.shape(values) != (count,):
+        return ()
+    column = pd.Series(values)
+    if column.dtype.kind in "biuf" and not isinstance(value, Marked):
+        return int(column.to_numpy().argmin()), int(column.to_numpy().argmax())
+    return np.flatnonzero(~column.duplicated())[: MAX_COEFFICIENTS + 1].tolist()
+
+
+def _join_frames(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    for frame in frames[1:]:
+        if set(frame.columns) != set(frames[0].columns):
+            raise InputError("The formula uses different columns in different processes.")
+    joined = pd.concat(frames)
+    for name in joined.columns:
+        chunks = {frame[name].dtype.kind in "biuf": frame.index[0][0] for frame in frames}  # pyright: ignore[reportIndexIssue]
+        if len(chunks) > 1:
+            raise InputError(
+                f"Column {name!r} holds numbers in chunk {chunks[True]}, but text or categories in "
+                f"chunk {chunks[False]}. Give it one type when you read it."
+            )
+        # pandas forgets that a column is categorical if the categories differ.
+        if any(isinstance(frame[name].dtype, pd.CategoricalDtype) for frame in frames):
+            joined[name] = joined[name].astype("category")
+    return joined
+
+
+def _evaluate(expression: Expression, frame: pd.DataFrame) -> tuple[Any, State]:
+    """A factor's value and what it learns. A fault is left for the checks to report."""
+    state: State = {}
+    columns = {name: pd.Series(frame[name].array) for name in expression.columns.values()}
+    try:
+        return expression.evaluate(columns, state, None), state
+    except InputError:
+        return None, state
+
+
+class FormulaReader:
+    """Turns each chunk into a dataset, after `learn` has seen them all."""
+
+    recipe: FormulaRecipe
+    count: int
+    """The number of this process's rows that `learn` could use."""
+
+    def __init__(
+        self,
+        model: Model,
+        formula: str,
+        arguments: Mapping[str, Any],
+        missing: str,
+        context: Mapping[str, Any],
+    ) -> None:
+        self._model, self._formula, self._split = model, formula, split_formula(formula)
+        self._arguments, self._missing, self._context = arguments, missing, context
+        if not self._split.responses:
+            raise InputError('The formula has no response. Put one on the left, as in "y ~ x".')
+        check_response_count(model, len(self._split.responses))
+        by_row = {name: arguments[name] for name in ("weights", "offset", "exposure", "trials")}
+        refuse_arrays(by_row, "Make it a column, and give the column's name.")
+        self._extras = Extras.for_model(model, **by_row)
+        self._responses: list[Expression] = []
+        self._factors: list[Expression] = []
+
+    def _bind(self, table: Table) -> None:
+        """Settle which names are columns, once."""
+        if self._responses:
+            return
+        responses = [Expression.bind(each, table, self._context) for each in self._split.responses]
+        others = (self._arguments[name] for name in ("dispersion", "tau", "parts"))
+        taken = [*_columns_of(responses), *self._extras.columns]
+        sides = _sides(self._model, self._split, *others, table, taken)  # pyright: ignore[reportCallIssue]
+        terms = (term for side in sides.values() for term in (*side.terms, side.offsets))
+        factors = dict.fromkeys(itertools.chain.from_iterable(terms))
+        self._factors = [Expression.bind(each, table, self._context) for each in factors]
+        self._responses = responses
+
+    def _open(self, chunk: Any) -> _Opened | Unused:
+        """Choose a chunk's rows and check its response, as `from_formula` does."""
+        table = Table(chunk)
+        if not len(table.frame):
+            return Unused(0)
+        self._bind(table)
+        given = self._extras.read(table.frame.index, table)
+        gaps = table.gaps(_columns_of([*self._responses, *self._factors])) | given.gaps()
+        try:
+            rows = choose_rows(table.frame.index, gaps, given.weights, self._missing)
+        except InputError as error:
+            if not is_about_no_rows(error):
+                raise
+            return unused(len(table.frame), given.weights)
+        extras = given.check(rows, copy=False)
+        y = _read_responses(self._responses, table, rows, lenient=False)
+        y = y.reshape(rows.count, *self._model.event_shape)
+        check_support(self._model, y, extras.trials, [each.text for each in self._responses], rows)
+        return _Opened(table, rows, extras, y)
+
+    def _used_columns(self, chunk: Any) -> tuple[pd.DataFrame, np.ndarray] | None:
+        """The rows and columns that the model uses, and the rows' positions."""
+        opened = self._open(chunk)
+        if isinstance(opened, Unused):
+            return None
+        table, rows = opened.table, opened.rows
+        used = {*_columns_of([*self._responses, *self._factors])}
+        used |= {table.require(name) for name in self._extras.columns}
+        columns = table.kept_columns((name for name in table.names if name in used), rows)
+        return pd.DataFrame(columns), np.flatnonzero(rows.kept)
+
+    def _essential(self, frame: pd.DataFrame) -> np.ndarray:
+        values = [frame[name] for name in _columns_of(self._factors)]
+        values += [_evaluate(each, frame)[0] for each in self._factors if each.factor.is_code]
+        return np.array(
+            [row for each in values for row in _telling_rows(each, len(frame))], np.intp
+        )
+
+    def _learners(self, sample: RowSample[pd.DataFrame]) -> list[str]:
+        """The factors that would learn something else from more rows."""
+        code = [each for each in self._factors if each.factor.is_code]
+        if not (code and sample.count):
+            return []
+        few, many = sample.with_essentials(_FEW_ROWS), sample.with_essentials(LEARNING_ROWS)
+        with np.printoptions(precision=17, threshold=1 << 30):
+            return [
+                e.text for e in code if repr(_evaluate(e, few)[1]) != repr(_evaluate(e, many)[1])
+            ]
+
+    def _reference(self, source: Any, team: Team) -> tuple[pd.DataFrame, list[str]]:
+        """The reference rows, alike in every process, and a note if they are a sample."""
+        sample = RowSample(LEARNING_ROWS, _join_frames, self._essential)
+
+        def scan() -> tuple[int, list[str]]:
+            for number, used in enumerate(read_chunks(source, self._used_columns)):
+                if used is not None:
+                    frame, positions = used
+                    frame.index = pd.MultiIndex.from_product([[number], positions])
+                    sample.add(frame, len(frame))
+            return sample.count, self._learners(sample)
+
+        counts, found = zip(*team.each(scan), strict=True)
+        self.count = sample.count
+        total, learners = sum(counts), list(dict.fromkeys(itertools.chain(*found)))
+        if not total:
+            raise InputError("The data have no rows with a weight and without a missing value.")
+        size = math.ceil(LEARNING_ROWS * sample.count / total) if learners else _FEW_ROWS
+        shares = team.each(lambda: sample.with_essentials(size) if sample.count else None)
+        reference = _join_frames([share for share in shares if share is not None])
+        note = (
+            f"The terms {', '.join(learners)} learnt their means, scales or knots from a random "
+            f"{LEARNING_ROWS:,} of the {total:,} rows, and used them for all. To choose them "
+            "yourself, write scale(x, center=…, scale=…), poly(x, 2, raw=True) or bs(x, knots=…)."
+        )
+        return reference, [note] if learners and len(reference) < total else []
+
+    def learn(self, source: Any, team: Team) -> None:
+        """Read the source once, and fix every level and transform."""
+        reference, notes = self._reference(source, team)
+        try:
+            learnt = from_formula(
+                self._model, self._formula, reference, context=self._context, **self._arguments
+            )
+        except InputError as error:
+            if " row (" not in str(error):
+                raise
+            raise InputError(f"{error} (Rows are named by chunk and place in it.)") from error
+        assert isinstance(learnt.recipe, FormulaRecipe)
+        self.recipe, self._notes = learnt.recipe, (*learnt.notes, *notes)
+        self._refuse_summaries(Table(reference))
+        for note in notes:
+            warn(note, DataWarning)
+
+    def _refuse_summaries(self, reference: Table) -> None:
+        self._bind(reference)
+        rows = Rows(reference.frame.index)
+        columns = reference.kept_columns(_columns_of(self._responses), rows)
+        responses = [learn_variable(each, columns, rows, None, [])[0] for each in self._responses]
+        for variable in (*self.recipe.learnt.values(), *responses):
+            if not variable.rowwise or (variable in responses and any(variable.state.values())):
+                raise InputError(
+                    f"The value of {variable.expression.subject} in one row depends on the other "
+                    "rows, so it would mean something else in each chunk. Write the numbers in, or "
+                    "for a covariate use center(), scale() or poly()."
+                )
+
+    def __call__(self, chunk: Any) -> Dataset | Unused:
+        """One chunk's rows."""
+        opened, recipe = self._open(chunk), self.recipe
+        if isinstance(opened, Unused):
+            return opened
+        table, rows, extras, y = opened
+        columns = table.kept_columns(_columns_of(self._factors), rows)
+        values = {factor: each.evaluate(columns, rows) for factor, each in recipe.learnt.items()}
+        return Dataset(
+            y=y,
+            designs=recipe.designs(values, rows),
+            terms=recipe.terms,
+            offsets=extras.total_offsets(recipe.offset_terms(values)),
+            weights=extras.weights,
+            trials=extras.trials,
+            responses=tuple(each.text for each in self._responses),
+            source_index=rows.labels,
+            kept=rows.kept,
+            recipe=recipe,
+            notes=self._notes,
+            weightless=rows.weightless,
+        )
