@@ -58,14 +58,14 @@ def progress_bar(plan: Plan, total: int, label: str) -> tqdm:
 
 
 class Runner:
-    """Advances chains together in short calls, so that progress shows and an interrupt is prompt."""
+    """Advances chains together in short calls, so that progress shows and interrupts work."""
 
     def __init__(self, target: Target, each: Callable[..., list], bar: tqdm) -> None:
         rows = int(target.used) * target.rows.weights.shape[1]
         self.block, self.each, self.bar = int(np.clip(4_000_000 // rows, 1, BLOCK)), each, bar
 
     def run(self, advance: Callable, chains: Sequence[Any], count: int) -> tuple[list, Any]:
-        """`advance(chain, size)` gives a chain and a record. Records come back (chains, count, …)."""
+        """`advance(chain, size)` gives a chain and a record; these return as (chains, count)."""
         blocks = []
         for first in range(0, count, self.block):
             size = min(self.block, count - first)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from zijax.bayes.effects import Effects, log_deviations, place_effects
 from zijax.bayes.priors import Prior
 from zijax.engine.derivatives import matmul, predictors, weigh
 from zijax.engine.rows import Rows, sum_over_chunks
@@ -26,22 +27,6 @@ class GroupedRows(Rows):
 
     places: tuple[Int[Array, "*chunks rows"], ...] = ()
     grouped_parts: tuple[str, ...] = eqx.field(static=True, default=())
-
-
-class Effects(NamedTuple):
-    """A normal approximation to each group effect, given the coefficients and its group's σ.
-
-    The free coordinate is the effect standardised by it. That is the non-centred form for a group
-    with few data and the centred form for one with many, so neither makes a funnel. It is a change
-    of variables, and so is exact however poor the approximation.
-    """
-
-    deviation: Int[Array, " q"]
-    """The place of each effect's σ."""
-    curvature: Float[Array, " q"]
-    pull: Float[Array, " q"]
-    coupling: Float[Array, "q p"]
-    anchor: Float[Array, " p"]
 
 
 class Whitening(NamedTuple):
@@ -68,17 +53,16 @@ class Target(eqx.Module):
 
     def natural(self, free: Vector) -> tuple[Vector, Float[Array, ""]]:
         """The natural coordinates, and the log prior density of the free ones."""
-        split = self.prior.loc.shape[0]
-        values, density = self.prior.constrain(free[:split])
         if self.effects is None:
+            values, density = self.prior.constrain(free)
             return values, density.sum()
-        deviation, curvature, pull, coupling, anchor = self.effects
-        sigma = values[deviation]
-        shrink = jax.lax.rsqrt(1 + curvature * sigma * sigma)
-        pull = pull - matmul(coupling, values[: anchor.shape[0]] - anchor)
-        standard = shrink * (sigma * shrink * pull + free[split:])
-        own = jnp.log(shrink) - 0.5 * standard * standard
-        return jnp.concatenate([values, sigma * standard]), density.sum() + own.sum()
+        coefficients, deviations, rest = jnp.split(
+            free, [len(self.effects.anchor), len(self.prior.loc)]
+        )
+        deviations, jacobian = log_deviations(self.effects, deviations)
+        values, density = self.prior.constrain(jnp.concatenate([coefficients, deviations]))
+        effects, own = place_effects(self.effects, values, rest)
+        return jnp.concatenate([values, effects]), density.sum() + jacobian.sum() + own
 
 
 def grouped_predictors(model: Model, chunk: GroupedRows, natural: Vector) -> dict[str, Values]:

@@ -63,8 +63,9 @@ def _chain_notes(posterior: Posterior, table: pd.DataFrame, names: list[str]) ->
     r_hat = table["r_hat"].fillna(np.inf).to_numpy()
     if (bad := r_hat > np.where(is_effect, _HIGHEST_EFFECT_R_HAT, _HIGHEST_R_HAT)).any():
         notes.append(
-            f"The chains disagree (R-hat up to {r_hat[bad].max():.3f}) about {_listed(names, bad)}. "
-            "Raise warmup= and draws=. If that does not help, the posterior may have several modes."
+            f"The chains disagree (R-hat up to {r_hat[bad].max():.3f}) about "
+            f"{_listed(names, bad)}. Raise warmup= and draws=. If that does not help, the "
+            "posterior may have several modes."
         )
     least = np.nan_to_num(np.minimum(table["ess_bulk"].to_numpy(), table["ess_tail"].to_numpy()))
     if (bad := least < _LEAST_DRAWS_A_CHAIN * chains).any():

@@ -1,5 +1,6 @@
 """Random intercepts: `(1 | group)` in a formula, and each row's level."""
 
+import keyword
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -77,6 +78,10 @@ def _nested(text: str) -> list[Columns]:
     return found
 
 
+def _as_code(name: str) -> str:
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
 def _extract(text: Any) -> tuple[Any, list[Columns]]:
     """A formula's groups, and the formula with an offset of zero in place of each.
 
@@ -102,7 +107,7 @@ def _extract(text: Any) -> tuple[Any, list[Columns]]:
             )
         groups = _nested(match[1])
         found = groups + found
-        zeros = " + ".join(f"offset(0.0 * `{name}`.isna())" for name in groups[-1])
+        zeros = " + ".join(f"offset(0.0 * {_as_code(name)}.isna())" for name in groups[-1])
         text = text[: start - 1] + zeros + text[end + 1 :]
     return text, list(dict.fromkeys(found))
 

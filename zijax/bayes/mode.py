@@ -11,10 +11,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from zijax.bayes.density import Effects, Whitening
+from zijax.bayes.density import Whitening
+from zijax.bayes.effects import Effects, approximate_effects
 from zijax.bayes.groups import level_edges
 from zijax.bayes.layout import Data
 from zijax.bayes.priors import Prior, default_scale
@@ -98,7 +99,8 @@ class _Step(NamedTuple):
     gain: float
     root: np.ndarray
     """Of the coefficients' covariance, with the effects integrated out."""
-    curvature: np.ndarray
+    information: Any
+    """Of the effects, as a sparse matrix."""
     response: np.ndarray
     """How far the best effects fall as each coefficient rises."""
 
@@ -139,22 +141,22 @@ class _Joint:
         designs = list(enumerate(self.dataset.designs.values()))
         gradient = np.concatenate([score[:, i] @ x for i, x in designs])
         dense = np.block([[(x.T * weight[:, i, j]) @ z for j, z in designs] for i, x in designs])
-        own, curvature, response = np.zeros(0), np.zeros(0), np.zeros((0, self.width))
-        gain = 0.0
+        own, response, gain = np.zeros(0), np.zeros((0, self.width)), 0.0
+        inner: Any = np.zeros((0, 0))
         if groups := [(self.model.parts.index(k), z) for k, z in self.indicators.items()]:
             pull = sum(score[:, i] @ z for i, z in groups) - precision * point.effects
             mixed = np.hstack(
                 [sum(z.T @ (x.T * weight[:, i, j]).T for i, z in groups) for j, x in designs]
             )
-            inner: Any = sum(a.T * weight[:, i, j] @ b for i, a in groups for j, b in groups)
+            inner = sum(a.T * weight[:, i, j] @ b for i, a in groups for j, b in groups)
             solver = splu(sparse.csc_array(inner + sparse.diags_array(precision)))
-            own, curvature, response = solver.solve(pull), inner.diagonal(), solver.solve(mixed)
+            own, response = solver.solve(pull), solver.solve(mixed)
             gradient, dense, gain = gradient - own @ mixed, dense - mixed.T @ response, pull @ own
         root = _inverse_root(dense * slope * slope[:, None] - np.diag(gradient * bend + prior_bend))
         white = (gradient * slope + prior_slope) @ root
         move = root @ white
         effects = own - response @ (slope * move)
-        return _Step(move, effects, gain + white @ white, root, curvature, response)
+        return _Step(move, effects, gain + white @ white, root, inner, response)
 
     def climb(self, point: _Point, step: _Step, precision: np.ndarray) -> _Point:
         """The first of the step's halvings that goes uphill, or the point itself."""
@@ -188,7 +190,7 @@ def _refine(model: Model, data: Data, prior: Prior, coefficients: np.ndarray) ->
     while True:
         precision = sigma[owner] ** -2
         step = joint.step(point, precision)
-        determined = step.curvature / (step.curvature + precision)
+        determined = 1 - precision / (step.information.diagonal() + precision)
         steps += 1
         if steps > _MOST_STEPS or (settled and step.gain < (0.05 if len(sigma) else 1e-8)):
             break
@@ -203,14 +205,18 @@ def _refine(model: Model, data: Data, prior: Prior, coefficients: np.ndarray) ->
     if not len(sigma):
         return Mode(Whitening(point.free, step.root, np.zeros(0)), None)  # pyright: ignore[reportArgumentType]
 
-    anchor, total = point.prior[0][0], step.curvature + precision
-    effects = width + owner, step.curvature, total * point.effects, (total * step.response.T).T
-    free = np.asarray(_unconstrain(prior, np.concatenate([anchor, sigma])))
-    root = np.zeros((len(free), len(free)))
-    root[:width, :width] = step.root
-    root[width:, width:] = np.diag((2 + 2 * np.bincount(owner, determined**2)) ** -0.5)
-    centre = np.concatenate([point.free, free[width:], np.zeros(len(owner))])
-    return Mode(Whitening(centre, root, np.ones(len(owner))), Effects(*effects, anchor))  # pyright: ignore[reportArgumentType]
+    anchor = point.prior[0][0]
+    log_sigma = np.asarray(_unconstrain(prior, np.concatenate([anchor, sigma])))[width:]
+    # Each σ is measured in units of about its own standard error.
+    error = (2 + 2 * np.bincount(owner, determined**2)) ** -0.5
+    slope = -np.expm1(-1 / error)
+    root = linalg.block_diag(step.root, np.diag(1 / slope))
+    centre = np.concatenate([point.free, 1 / error + np.log(slope), np.zeros(len(owner))])
+    means = {"best": point.effects, "response": step.response, "anchor": anchor}
+    effects = approximate_effects(
+        step.information, owner, sigma, log_sigma + np.log(error), **means
+    )
+    return Mode(Whitening(centre, root, np.ones(len(owner))), effects)  # pyright: ignore[reportArgumentType]
 
 
 def find_mode(model: Model, data: Data, prior: Prior, options: Options) -> Mode:

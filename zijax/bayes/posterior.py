@@ -59,7 +59,7 @@ class Posterior:
     def predictors(
         self, data: Data, rows: slice, natural: np.ndarray, effects: Sequence[np.ndarray]
     ) -> dict[str, np.ndarray]:
-        """(rows, draws) for each part. `effects` has (draws, levels) for each of data's groupings."""
+        """(rows, draws) for each part. `effects` has (draws, levels) for each grouping."""
         dataset = data.dataset
         at = {k: dataset.designs[k][rows] @ b.T for k, b in self.coefficients(natural).items()}
         for part, offset in dataset.offsets.items():
