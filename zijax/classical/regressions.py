@@ -85,7 +85,7 @@ def fit_counts(problem: Problem, coefficients: Vector, weights: Column) -> Vecto
 
     def objective(move: Vector) -> Objective:
         value, score, information = total(move, sizes)
-        return Objective(value + tilt @ move, score + tilt, information)
+        return Objective(value + float(tilt @ move), score + tilt, information)
 
     return problem.shifted(coefficients, parts, _climb(problem, objective, np.ones_like(origin)))
 
