@@ -1,5 +1,6 @@
 """The multinomial base."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,13 +16,14 @@ from zijax.models.arguments import whole_number
 from zijax.models.joint import JointFamily, Moments, by_response, zero_patterns
 from zijax.numerics.elementary import logaddexp
 from zijax.numerics.gamma import log_factorial
-from zijax.numerics.quadrature import leading, log_sum
+from zijax.numerics.quadrature import leading, log_normalised, log_sum
 from zijax.numerics.tails import log_complement
 
 _NEVER = -1e30  # The log-probability of no category at all. It must survive subtraction.
 _MOST_PROPOSALS = 1000
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def _only_to_exactly(log_only: Values, size: int) -> Values:
     """From P(these responses are zero) to P(just these are), by inclusion and exclusion in logs."""
     shape, gap = log_only.shape, float(jnp.finfo(log_only.dtype).eps)
@@ -69,7 +71,7 @@ class Multinomial(JointFamily):
 
     def _log_chances(self, at: Predictors) -> Values:
         logits = jnp.stack([jnp.zeros_like(at["base:1"]), *(at[part] for part in self.parts)])
-        return logits - log_sum(logits)
+        return log_normalised(logits)
 
     def _log_allowed(self, at: Predictors) -> Values:
         """For each pattern, the log chance that one trial avoids its zeros."""

@@ -16,7 +16,7 @@ from zijax.inflation import Multiplicative, NoInflation
 from zijax.models.arguments import listed, whole_number
 from zijax.models.base import Model, Modifier
 from zijax.models.joint import JointFamily, JointModel, by_response, zero_patterns
-from zijax.numerics.quadrature import log_sum
+from zijax.numerics.quadrature import log_normalised, log_sum
 
 MOST_RESPONSES = 10
 """For a model that sums over its 2ᵏ patterns."""
@@ -81,8 +81,7 @@ class PatternInflated(JointModel):
         return log_patterns + jnp.tensordot(holds, gammas, 1, precision=jax.lax.Precision.HIGHEST)
 
     def _log_shares(self, at: Predictors) -> Values:
-        log_weights = self._log_weights(at)
-        return log_weights - log_sum(log_weights)
+        return log_normalised(self._log_weights(at))
 
     def log_kernel(self, y: Values, at: Predictors) -> Values:
         at, zero = broadcast_predictors(at), y == 0

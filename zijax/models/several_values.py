@@ -22,7 +22,7 @@ from zijax.inflation import Mixture, Multiplicative
 from zijax.inflation.base import Inflation
 from zijax.models.base import Model
 from zijax.numerics.inversion import bracketed_levels, invert_counts
-from zijax.numerics.quadrature import leading, log_sum
+from zijax.numerics.quadrature import leading, log_normalised, log_sum
 
 TRIALS = "trials"
 """The value that stands for each row's number of trials."""
@@ -73,6 +73,11 @@ def _log_total(log_probs: Values) -> Values:
         return log_probs[0]
     empty = (log_probs == -jnp.inf).all(axis=0)
     return jnp.where(empty, -jnp.inf, log_sum(jnp.where(empty, 0, log_probs)))
+
+
+def _with_a_trial(at: Predictors) -> Predictors:
+    """With no trials 1 − π₀ is 0. One trial stands in, where the result is then not used."""
+    return {**at, "trials": jnp.maximum(at["trials"], 1)} if "trials" in at else at
 
 
 def _finite(log_prob: Values) -> Values:
@@ -153,7 +158,10 @@ class ValueInflated(Model):
         # Subtracting from 1 − π₀, which the family knows exactly, spares the commonest loss.
         log_whole, taken = jnp.zeros_like(like), listed.log_probs
         if 0 in self._fixed:
-            log_whole, taken = self.family.zero_mass(at).l1, jnp.where(values == 0, -jnp.inf, taken)
+            log_whole, taken = (
+                self.family.zero_mass(_with_a_trial(at)).l1,
+                jnp.where(values == 0, -jnp.inf, taken),
+            )
         left = 1 - jnp.exp(taken - log_whole).sum(axis=0)
         eps = float(jnp.finfo(like.dtype).eps)
         log_rest = log_whole + jnp.log(jnp.where(left < eps, eps, left))
@@ -173,21 +181,20 @@ class ValueInflated(Model):
 
     def _table(self, at: Predictors) -> _Table:
         at = broadcast_predictors(at)
-        base, log_mean = self._base(at), self.family.log_mean(at)
+        base, log_mean = self._base(at), self.family.log_mean(_with_a_trial(at))
         odds = []
         for group, log_group in zip(self.groups, base.log_groups, strict=True):
             mass = ZeroMass(_finite(log_group), base.log_rest)
             log_odds = self.inflation.log_odds(mass, {**at, "zero": at[group.part]}, log_mean)
             odds.append(jnp.where(log_group == -jnp.inf, -jnp.inf, log_odds))
         rest = jnp.where(base.has_rest, jnp.zeros_like(base.log_rest), -jnp.inf)
-        log_total = log_sum(jnp.stack([rest, *odds]))
-        log_groups = [log_odds - log_total for log_odds in odds]
+        log_rest, *log_groups = log_normalised(jnp.stack([rest, *odds]))
         pieces = zip(
             self._by_group(base.listed.log_probs), base.log_groups, log_groups, strict=True
         )
         log_probs = jnp.concatenate([(piece - _finite(old)) + new for piece, old, new in pieces])
         listed = _Points(base.listed.values, log_probs)
-        return _Table(base, listed, log_groups, rest - log_total - base.log_rest)
+        return _Table(base, listed, log_groups, log_rest - base.log_rest)
 
     def _matches(self, y: Values, trials: Values | None) -> Values:
         """Whether y is each listed value."""
@@ -239,10 +246,12 @@ class ValueInflated(Model):
         return self._moments(self._table(at), at)[1]
 
     def _cdf(self, table: _Table, y: Values, at: Predictors) -> Values:
-        l0, l1 = self.family.zero_mass(at)
-        whole = jnp.exp(l1) * self.family.cdf_nonzero(y, at)
+        l0, l1 = self.family.zero_mass(_with_a_trial(at))
+        whole = jnp.exp(l1) * self.family.cdf_nonzero(y, _with_a_trial(at))
         if 0 not in self._fixed:
-            whole += jnp.where((y >= 0) & table.base.has_rest, jnp.exp(l0), 0)
+            whole += jnp.where(y >= 0, jnp.exp(l0), 0)
+        if self.needs_trials:
+            whole = jnp.where((at["trials"] == 0) & (y >= 0), 1, whole)
         whole = whole + jnp.zeros_like(table.log_rho)
         return jnp.clip(self._expect(table, lambda v: (v <= y).astype(y.dtype), whole), 0, 1)
 
@@ -264,7 +273,7 @@ class ValueInflated(Model):
             "variance": variance,
             "base_mean": self.family.mean(at),
             "prob_zero": jnp.exp(self.log_prob(jnp.zeros_like(mean), at)),
-            "base_prob_zero": jnp.exp(self.family.zero_mass(at).l0),
+            "base_prob_zero": jnp.exp(self.family.log_prob(jnp.zeros_like(mean), at)),
             "rho": jnp.exp(table.log_rho),
         }
         for group, old, new in zip(

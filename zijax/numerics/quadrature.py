@@ -25,10 +25,20 @@ def negligible(x: Values) -> float:
     return 30.0 if x.dtype == jnp.float64 else 16.0
 
 
+@jax.jit
 def log_sum(log_terms: Values) -> Values:
     """log Σ exp over the first axis. Terms may be −∞, so long as one is not."""
     peak = jax.lax.stop_gradient(log_terms.max(axis=0))
     return peak + jnp.log(jnp.exp(log_terms - peak).sum(axis=0))
+
+
+@jax.jit
+def log_normalised(log_terms: Values) -> Values:
+    """The log of each term's share along the first axis, accurate where a share is nearly 1."""
+    largest = leading(np.arange(len(log_terms)), log_terms[0]) == log_terms.argmax(axis=0)
+    relative = jnp.where(largest, 0, log_terms - jnp.where(largest, log_terms, 0).sum(axis=0))
+    others = jnp.where(largest, 0, jnp.exp(relative)).sum(axis=0)
+    return relative - jnp.log1p(others)
 
 
 def legendre_nodes(start: Values, width: Values, count: int) -> tuple[Values, Values]:

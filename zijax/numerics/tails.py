@@ -1,6 +1,7 @@
 """Logs of normal and gamma tail areas, with derivatives of every order in every argument.
 
 JAX's `gammainc` has no second derivative in its shape, and underflows where a log would not.
+The functions are jitted so that a derivative pass, which calls them often, traces each once.
 """
 
 import math
@@ -28,6 +29,7 @@ def capped_expm1(x: Values) -> Values:
     return jnp.expm1(jnp.where(over, limit, x)) * jnp.where(over, 1 + (x - limit), 1)
 
 
+@jax.jit
 def log_complement(log_p: Values) -> Values:
     """log(1 − p), from log p. A p that has rounded to 1 counts as just under it."""
     gap = float(jnp.finfo(log_p.dtype).eps) ** 2
@@ -37,6 +39,7 @@ def log_complement(log_p: Values) -> Values:
     return jnp.where(small, jnp.log1p(-jnp.exp(far)), jnp.log(-jnp.expm1(near)))
 
 
+@jax.jit
 def stirling_remainder(log_x: Values) -> Values:
     """log Γ(x) − (x − ½) log x + x − ½ log 2π, for any x > 0."""
     shift, terms = _plan(log_x)
@@ -50,6 +53,7 @@ def stirling_remainder(log_x: Values) -> Values:
     return series + ((x + 0.5) * softplus(math.log(shift) - log_x) - shift) - jnp.log(shifted)
 
 
+@jax.jit
 def log_mills(x: Values) -> Values:
     """log(Φ(−x) / φ(x)) for x ≥ 0."""
     switch = 12.0 if x.dtype == jnp.float64 else 6.0
@@ -65,6 +69,7 @@ def _both_tails(log_tail: Values, is_lower: Values) -> tuple[Values, Values]:
     return jnp.where(is_lower, log_tail, other), jnp.where(is_lower, other, log_tail)
 
 
+@jax.jit
 def normal_log_tails(z: Values) -> tuple[Values, Values]:
     """log Φ(z) and log Φ(−z)."""
     log_tail = log_mills(jnp.where(z < 0, -z, z)) - z * z / 2 - LOG_ROOT_TWO_PI
@@ -77,6 +82,7 @@ def log_gamma_bell(log_ratio: Values, log_shape: Values) -> Values:
     return height - jnp.exp(log_shape) * (capped_expm1(log_ratio) - log_ratio)
 
 
+@jax.jit
 def gamma_log_tails(log_ratio: Values, log_shape: Values) -> tuple[Values, Values]:
     """log P(Y ≤ y) and log P(Y > y) for a gamma Y of mean μ, given log(y/μ)."""
     log_ratio, log_shape = jnp.broadcast_arrays(log_ratio, log_shape)
