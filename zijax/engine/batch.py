@@ -44,11 +44,11 @@ class Geometry(NamedTuple):
 class Effort(NamedTuple):
     """What every fit is told. None of it causes recompilation."""
 
-    start: dict[str, Float[Array, " _p"]]
+    start: dict[str, Any]
     """For each part, on the user's scale; NaN asks for the default."""
-    starts: Int[Array, ""]
-    max_steps: Int[Array, ""]
-    fewest: Float[Array, ""]
+    starts: Any
+    max_steps: Any
+    fewest: Any
     """A fit with fewer observations is invalid."""
 
 
@@ -224,7 +224,10 @@ def run_block(
         busy, before = take((waiting, states), fits)
         lanes = restore(before)
         trials = jax.vmap(lambda lane: lane.trial)(lanes)
-        data = evaluate_lanes(model, stack, fits, trials, busy.sum(), geometry.group)
+        # An idle lane repeats the first: an invalid fit's data could make a family's loops long.
+        like = jnp.where(busy, jnp.arange(geometry.lanes), 0)
+        evaluated, trials = take((fits, trials), like)
+        data = evaluate_lanes(model, stack, evaluated, trials, busy.sum(), geometry.group)
         lanes = jax.vmap(functools.partial(search.advance, model))(
             lanes, data, *restore_constants(take(constants, fits))
         )

@@ -224,7 +224,8 @@ def _group(
     notes = ()
     if (keyless := codes < 0).any():
         first = show(table.frame.index[keyless.argmax()])
-        problem = f"The key {', '.join(map(repr, names))} is missing in {keyless.sum():,} rows, first row {first}."
+        key = ", ".join(map(repr, names))
+        problem = f"The key {key} is missing in {keyless.sum():,} rows, first row {first}."
         if given["missing"] == "raise" or keyless.all():
             raise InputError(problem)
         notes = (f"{problem} They are in no fit.",)
@@ -259,6 +260,8 @@ def from_frame(
 
     if responses is not None:
         names = [responses] if isinstance(responses, str) else responses
+        if not len(names):
+            raise InputError("responses= is empty. Name at least one column.")
         formula = " + ".join(f"`{table.require(str(name))}`" for name in names) + formula
     count = len(split_formula(formula).responses)
     if model.event_shape:

@@ -37,5 +37,5 @@ def _cpu_options() -> dict[str, Any]:
 @functools.cache
 def compiled(function: Callable, platform: str) -> Callable:
     """A module-level function under jit, for calling from one thread on each core."""
-    options = {"compiler_options": _cpu_options()} if platform == "cpu" else {}
+    options: Any = {"compiler_options": _cpu_options()} if platform == "cpu" else {}
     return eqx.filter_jit(function, **options)

@@ -19,7 +19,7 @@ from zijax.frames.rows import show
 from zijax.models.base import Model
 
 _MEANINGS = {
-    Status.BOUNDARY: "the best fit lies at infinity, and terms that run away have no standard error",
+    Status.BOUNDARY: "the best fit lies at infinity, and runaway terms have no standard error",
     Status.UNIDENTIFIED: "the data cannot tell some terms apart",
     Status.MAX_STEPS: "stopped short of a maximum, so these are not estimates",
     Status.INVALID: "all zeros, an impossible value, or too few rows, so every result is NaN",
@@ -54,7 +54,8 @@ def diagnose_batch(outcome: Outcome, labels: pd.Index, terms: pd.MultiIndex) -> 
     if aliased.any():
         names = [f"{part}: {term}" for part, term in terms[aliased.any(axis=0)]]
         notes.append(
-            f"Some terms are aliased, and reported as NaN, in {_some(labels, aliased.any(axis=1))}: "
+            "Some terms are aliased, and reported as NaN, in "
+            f"{_some(labels, aliased.any(axis=1))}: "
             f"{'; '.join(names[:12])}{'; …' if len(names) > 12 else ''}."
         )
     return tuple(notes)
@@ -227,7 +228,7 @@ class ManyResult:
         count = int(chosen.sum())
         values = pd.DataFrame({name: column.ravel() for name, column in columns.items()})
         values["status"] = status_labels(np.repeat(self._outcome.status, count))
-        terms = self._terms[np.tile(np.flatnonzero(chosen), len(labels))].to_frame(index=False)
+        terms = self._terms.take(np.tile(np.flatnonzero(chosen), len(labels))).to_frame(index=False)
         fits = labels.repeat(count).to_frame(index=False)
         # A key that is named like one of the other columns would hide it.
         fits.columns = [f"{name}_" if name in (*terms, *values) else name for name in fits]

@@ -85,7 +85,7 @@ class _Run:
 
     def __init__(self, model: Model, options: Options, job: Job, bar: tqdm) -> None:
         self.model, self.job, self.bar = model, job, bar
-        example, default = job.example, jax.config.jax_default_device
+        example, default = job.example, jax.default_device.value
         self.devices = (
             [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)
         )
@@ -121,7 +121,7 @@ class _Run:
         self.finished: list[tuple[np.ndarray, Outcome]] = []
 
     def _claim(self, room: int) -> tuple[np.ndarray, bool]:
-        """The next fits, and whether they are the last. Shares shrink so that threads end together."""
+        """The next fits, and whether they are the last. Shares shrink towards the end."""
         total = len(self.job.fits)
         with self.lock:
             left, first = total - self.taken, self.taken

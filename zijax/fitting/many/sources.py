@@ -1,7 +1,7 @@
 """The data of a batch, read a block of fits at a time. Nothing that is per fit is copied whole."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,9 +18,11 @@ from zijax.frames import Dataset
 
 _SLAB = 1 << 20  # Values scanned at a time.
 
+_problem: Callable[..., Problem] = Problem  # On the host it holds NumPy arrays.
+
 
 class PerFit(NamedTuple):
-    """The inputs that differ from fit to fit, each (fits, rows, ...), dense or CSR, of any dtype."""
+    """The inputs that differ from fit to fit: (fits, rows, ...), dense or CSR, of any dtype."""
 
     y: Any
     designs: Mapping[str, Any] = {}
@@ -34,7 +36,7 @@ def shared_problem(dataset: Dataset, options: Options, length: int, y: Any = Non
     """A dataset as the shared arrays of a block. Padding repeats a row, with zero weight."""
     weights = row_weights(dataset)
     rows = np.minimum(np.arange(length), len(weights) - 1)
-    return Problem(
+    return _problem(
         y,
         {part: design[rows] for part, design in dataset.designs.items()},
         {part: offset[rows] for part, offset in dataset.offsets.items()},
@@ -45,7 +47,7 @@ def shared_problem(dataset: Dataset, options: Options, length: int, y: Any = Non
     )
 
 
-def _by_row(flags: np.ndarray) -> np.ndarray:
+def _by_row(flags: np.ndarray) -> Any:
     return flags if flags.ndim == 2 else flags.any(axis=tuple(range(2, flags.ndim)))
 
 
@@ -79,13 +81,17 @@ def _combine(shared: Problem, own: PerFit) -> Problem:
         added += [(part, logged) for part in shared.designs if role_of(part) == "base"]
     for part, values in added:
         offsets[part] = offsets[part] + values if part in offsets else values
-    weights = shared.weights if own.weights is None else shared.weights * own.weights
+    weights = shared.weights
+    if own.weights is not None:
+        weights = weights * np.where(weights == 0, 0, own.weights)
     others = (own.designs, own.weights, own.trials, [values for _, values in added])
     faults = [_by_row(~np.isfinite(values)) for values in jax.tree.leaves(others)]
     if own.trials is not None:
         faults.append((own.trials <= 0) | (own.trials != own.trials.round()))
     for fault in faults:
         own.y[fault & (weights != 0)] = np.nan
+    if own.weights is not None:
+        own.y[weights == 0] = 1
     for design in own.designs.values():
         design[~np.isfinite(design)] = 0
     return Problem(
@@ -208,7 +214,7 @@ class Groups:
             y = self.y[response, rows]
             absent = _by_row(np.isnan(y)) | (steps >= sizes[group])
             y[absent] = 1
-            return Problem(
+            return _problem(
                 y,
                 {part: design[rows] for part, design in dataset.designs.items()},
                 {part: offset[rows] for part, offset in dataset.offsets.items()},

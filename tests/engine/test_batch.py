@@ -1,0 +1,50 @@
+"""The batch programs as an accelerator would get them."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+from zijax.engine import batch
+from zijax.engine.problem import Problem
+from zijax.engine.scaling import measure_spread, scale_design
+from zijax.models.resolve import make_model
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_lowers_for_cuda_with_no_host_callback(shared):
+    model, rows = make_model("negbin", "mixture"), 64
+    geometry = batch.plan(rows, 5, 1, shared=shared, platform="gpu")
+    design = np.column_stack([np.ones(rows), np.arange(rows)])
+    designs = {"base": design, "zero": design, "dispersion": design[:, :1]}
+    weights = np.ones(rows if shared else (geometry.block, rows))
+    penalty = dict.fromkeys(designs, np.zeros(()))
+    y = np.ones((geometry.block, rows))
+    start = {part: np.full(each.shape[1], np.nan) for part, each in designs.items()}
+    effort = batch.Effort(start, np.int32(0), np.int32(200), np.float64(5))
+
+    def scale(design, weights):
+        if shared:
+            return scale_design(measure_spread(design, np.ones(rows)), np.zeros(()))
+        return batch.scale_each(jax.numpy.asarray(design), weights, np.zeros(()))
+
+    def program(y, weights):
+        scalings = {part: scale(each, weights) for part, each in designs.items()}
+        problem = Problem(y, designs, {}, weights, None, penalty, ("dispersion",))
+        stack, prepared = batch.begin_block(model, problem, scalings, effort)
+        assert bool(stack.products) == shared
+        return tuple(batch.run_block(model, geometry, stack, prepared, np.int32(1)).outcome)
+
+    text = jax.export.export(jax.jit(program), platforms=["cuda"])(y, weights).mlir_module()
+    assert geometry.lanes >= 1024
+    assert "cusolver" in text
+    assert not re.search("python_.*callback|infeed|outfeed|lapack", text)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+@pytest.mark.parametrize(("rows", "width"), [(16, 1), (512, 5), (5120, 60), (10**7, 5), (64, 2000)])
+def test_a_block_is_bounded(platform, rows, width):
+    block, lanes, group = batch.plan(rows, width, 1 + width, shared=False, platform=platform)
+    assert block % lanes == lanes % group == 0
+    assert block == 1 or block * (rows * width + width**2) <= 1 << 25

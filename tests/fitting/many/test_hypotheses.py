@@ -1,0 +1,86 @@
+"""The tidy table and likelihood-ratio tests of a batch."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from statsmodels.stats.multitest import multipletests
+
+import zijax as zj
+from tests.batches import MIXTURE, X, Z, mixture_counts, quietly
+from zijax.fitting.many.hypotheses import choose_terms, likelihood_ratios
+
+Y = mixture_counts(8)
+Y[6, X[:, 2] == 1] = np.nan
+Y[7] = 0
+
+
+@pytest.fixture(scope="module")
+def many():
+    return quietly(zj.fit_many, Y, X, Z, **MIXTURE)
+
+
+def llf(y, X, Z):
+    return quietly(zj.fit_arrays, y, X, Z, **MIXTURE).llf
+
+
+def test_wald_columns_are_each_fits_own(many):
+    alone, table = zj.fit_arrays(Y[2], X, Z, **MIXTURE).tidy(0.1), many.tidy(0.1)
+    pd.testing.assert_frame_equal(
+        table[table["fit"] == 2][alone.columns].reset_index(drop=True), alone
+    )
+
+
+@pytest.mark.parametrize("adjust", ["bh", "by"])
+def test_ratios_and_false_discovery_for_one_term(many, adjust):
+    table = many.tidy(terms="x2", lr=True, adjust=adjust)
+    statistic = [2 * (llf(y, X, Z) - llf(y, X[:, :2], Z)) for y in Y[:6]]
+    np.testing.assert_allclose(table["lr_p_value"][:6], stats.chi2.sf(statistic, 1), rtol=1e-6)
+    for prefix in ("", "lr_"):
+        expected = multipletests(table[f"{prefix}p_value"][:6], method=f"fdr_{adjust}")[1]
+        np.testing.assert_allclose(table[f"{prefix}q_value"], [*expected, np.nan, np.nan])
+
+
+def test_a_joint_test_counts_only_terms_that_were_estimated(many):
+    table = many.lr_test(["x2", ("zero", "z1")])
+    statistic = [2 * (llf(y, X, Z) - llf(y, X[:, :2], Z[:, :1])) for y in Y[:7]]
+    np.testing.assert_array_equal(table["df"], [2] * 6 + [1, np.nan])
+    np.testing.assert_allclose(
+        table["p_value"][:7], stats.chi2.sf(statistic, table["df"][:7]), rtol=1e-6
+    )
+
+
+def test_a_reduced_fit_that_wins_or_fails_gives_no_p_value(many):
+    full = many._outcome
+    reduced = full._replace(
+        llf=full.llf + np.array([1, 1e-9, -1, -1, 0, 0, 0, 0]), n_params=full.n_params - 1
+    )
+    reduced = reduced._replace(
+        status=np.where(np.arange(8) == 3, zj.Status.MAX_STEPS.code, full.status)
+    )
+    ratios = likelihood_ratios(full, reduced)
+    np.testing.assert_allclose(ratios.statistic[:4], [np.nan, 0, 2, np.nan])
+    assert np.flatnonzero(ratios.failed).tolist() == [0, 3]
+
+
+def test_a_factors_name_stands_for_its_levels():
+    names = ["x", "g[T.b]", "g[T.c]", "g[T.b]:x"]
+    index = pd.MultiIndex.from_product([["base", "zero"], names])
+    assert np.flatnonzero(choose_terms(index, "g")).tolist() == [1, 2, 5, 6]
+    assert np.flatnonzero(choose_terms(index, ("zero", "g:x"))).tolist() == [7]
+    assert np.flatnonzero(choose_terms(index, ("x", "g[T.c]"))).tolist() == [0, 2, 4, 6]
+
+
+def test_bad_requests(many):
+    for terms, message in [
+        ("x11", "Did you mean 'x1'"),
+        ([("zer", "z1")], "no part"),
+        ([], "empty"),
+        (3, "takes a name"),
+    ]:
+        with pytest.raises(zj.InputError, match=message):
+            many.lr_test(terms)
+    with pytest.raises(zj.InputError, match="adjust="):
+        many.tidy(adjust="holm")
+    with pytest.raises(zj.InputError, match="penalty"):
+        zj.fit_many(Y[:2], X, Z, penalty=1, **MIXTURE).lr_test("x1")

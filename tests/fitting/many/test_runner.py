@@ -1,0 +1,83 @@
+"""Threads, devices, progress and compilation."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import zijax as zj
+from tests.batches import MIXTURE, X, Z, mixture_counts, quietly
+from zijax.engine import search
+from zijax.fitting.many import programs, runner, sources
+
+ON_TWO_DEVICES = """
+import jax, numpy as np, zijax as zj
+from zijax.fitting.many import runner
+
+jax.config.update("jax_disable_most_optimizations", True)
+runner.core_count = lambda: 1
+used, resume = set(), runner._resume
+runner._resume = lambda fresh, *rest: used.update(fresh.done.devices()) or resume(fresh, *rest)
+Y = np.random.default_rng(0).poisson(3, (40, 30))
+many = zj.fit_many(Y, np.ones(30), inflation="none")
+assert len(used) == 2, used
+assert not jax.config.jax_enable_x64
+np.testing.assert_allclose(many.params.iloc[:, 0], np.log(Y.mean(axis=1)), rtol=1e-10)
+"""
+
+
+def test_every_device_is_used_in_float64_whatever_the_setting():
+    environment = os.environ | {
+        "JAX_NUM_CPU_DEVICES": "2",
+        "JAX_PLATFORMS": "cpu",
+        "JAX_ENABLE_X64": "0",
+    }
+    subprocess.run([sys.executable, "-c", ON_TWO_DEVICES], env=environment, check=True, timeout=300)
+
+
+def test_other_numbers_of_fits_and_rows_do_not_recompile(monkeypatch):
+    Y = mixture_counts(9)
+    quietly(zj.fit_many, Y[:2], X, Z, **MIXTURE)
+    for name in ("begin", "advance"):
+        monkeypatch.setattr(search, name, lambda *_: pytest.fail("traced again"))
+    many = quietly(zj.fit_many, Y[:, :85], X[:85], Z[:85], **MIXTURE)
+    assert many.lr_test("x1")["p_value"].notna().all()
+
+
+def test_progress_is_shown_only_for_a_long_run(monkeypatch, capsys):
+    Y = mixture_counts(2)
+    monkeypatch.setattr(runner, "_QUIET_SECONDS", 0)
+    zj.fit_many(Y, X, Z, progress=False, **MIXTURE)
+    assert not capsys.readouterr().err
+    zj.fit_many(Y, X, Z, **MIXTURE)
+    assert "/2 " in capsys.readouterr().err
+    monkeypatch.setattr(runner, "_QUIET_SECONDS", 1e6)
+    zj.fit_many(Y, X, Z, **MIXTURE)
+    assert not capsys.readouterr().err
+
+
+def test_an_error_in_a_thread_reaches_the_caller(monkeypatch):
+    combine = sources._combine
+    monkeypatch.setattr(
+        sources, "_combine", lambda shared, own: combine(shared, own) if len(own.y) == 1 else 1 / 0
+    )
+    with pytest.raises(ZeroDivisionError):
+        zj.fit_many(mixture_counts(4), X, Z, **MIXTURE)
+
+
+def test_padding_is_bounded():
+    sizes = np.concatenate([np.random.default_rng(0).integers(1, 60, 50_000), [0, 900, 100_000]])
+    lengths = runner.capacities(sizes)
+    assert (lengths >= sizes).all() and not (lengths % 16).any()
+    assert len(set(lengths)) <= 3 and lengths.sum() < 2 * sizes.sum() + 6e6
+
+
+def test_a_compiler_option_that_xla_lacks_is_left_out(monkeypatch):
+    monkeypatch.setattr(
+        programs, "_CPU_OPTIONS", {"xla_no_such_option": True, "xla_disable_hlo_passes": "none"}
+    )
+    assert programs._cpu_options.__wrapped__() == {"xla_disable_hlo_passes": "none"}
+    assert jax.default_backend() != "cpu" or programs._cpu_options()

@@ -1,0 +1,130 @@
+"""The bootstrap and bias correction, against closed forms."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import zijax as zj
+from tests.batches import MIXTURE, ROWS, X, Z, mixture_counts, quietly
+from zijax.studies import bootstrap, correct_bias
+
+COUNTS, WEIGHTS = np.array([0, 1, 2, 5, 14]), np.array([12, 6, 5, 4, 3])
+TOTAL = COUNTS @ WEIGHTS
+
+
+@pytest.fixture(scope="module")
+def mean_only():
+    return zj.fit_arrays(COUNTS, np.ones(5), inflation="none", weights=WEIGHTS)
+
+
+@pytest.fixture(scope="module")
+def repeated():
+    return zj.fit_arrays(np.repeat(COUNTS, WEIGHTS), np.ones(30), inflation="none")
+
+
+def test_parametric_replicates_have_the_fitted_law(mean_only, repeated):
+    result = bootstrap(mean_only, replicates=4000, progress=False)
+    totals = 30 * np.exp(result.params.to_numpy()[:, 0])
+    np.testing.assert_allclose(totals, totals.round(), atol=1e-6)
+    assert abs(totals.mean() - TOTAL) < 3.5 * np.sqrt(TOTAL / 4000)
+    np.testing.assert_allclose(result.bse, TOTAL**-0.5, rtol=0.05)
+    np.testing.assert_allclose(result.cov_params().iloc[0], result.bse**2)
+    same = bootstrap(repeated, replicates=range(3990, 4000))
+    np.testing.assert_allclose(same.params, result.params[3990:], rtol=1e-10)
+
+    estimate, tails = np.log(TOTAL / 30), stats.poisson.ppf([0.05, 0.95], TOTAL)
+    exact = {
+        "percentile": np.log(tails / 30),
+        "basic": 2 * estimate - np.log(tails[::-1] / 30),
+        "studentised": estimate - (np.log(tails / TOTAL) * np.sqrt(tails / TOTAL))[::-1],
+        "normal": estimate + stats.norm.ppf([0.05, 0.95]) / np.sqrt(TOTAL),
+    }
+    for method, bounds in exact.items():
+        np.testing.assert_allclose(result.conf_int(0.1, method=method).iloc[0], bounds, atol=0.017)
+
+
+def test_case_replicates_have_the_spread_of_the_data(repeated):
+    y = np.repeat(COUNTS, WEIGHTS)
+    # Four copies of the table, so that it has the same compiled shape.
+    pairs = zj.fit_arrays(
+        np.tile(COUNTS, 4), np.ones(20), inflation="none", weights=np.tile(WEIGHTS, 4)
+    )
+    halves = zj.fit_arrays(y, np.ones(30), inflation="none", weights=0.5)
+    for fit, rows in ((repeated, 30), (pairs, 120), (halves, 30)):
+        means = np.exp(
+            bootstrap(fit, kind="case", replicates=3000, progress=False).params.to_numpy()
+        )
+        np.testing.assert_allclose(means.std(), y.std() / np.sqrt(rows), rtol=0.05)
+        np.testing.assert_allclose(means.mean(), y.mean(), rtol=0.02)
+    with pytest.raises(zj.InputError, match="fractional"):
+        bootstrap(halves)
+
+
+def test_replicates_that_lose_a_term_are_counted():
+    y, design = mixture_counts(1)[0], X.copy()
+    design[:, 2] = np.arange(ROWS) == y.argmax()
+    fit = zj.fit_arrays(y, design, Z, starts=1, **MIXTURE)
+    with pytest.warns(zj.FitWarning, match="with an aliased term"):
+        result = bootstrap(fit, kind="case", replicates=300, progress=False)
+    assert stats.binomtest(result.tidy()["used"][2], 300, 1 - (1 - 1 / ROWS) ** ROWS).pvalue > 1e-3
+
+
+def test_cox_snell_for_poisson_regression_is_the_known_formula():
+    rng = np.random.default_rng(0)
+    time, weights = rng.uniform(0.5, 2, ROWS), rng.integers(1, 4, ROWS)
+    design = np.column_stack([X[:, 0], 2000 + X[:, 1], X[:, 2], 3 * X[:, 2]])
+    options = {"inflation": "none", "exposure": time, "weights": weights}
+    fit = quietly(zj.fit_arrays, rng.poisson(time), design, **options)
+    q, r = np.linalg.qr(design[:, :3] * np.sqrt(w := weights * fit.predict().to_numpy())[:, None])
+    exact = -0.5 * np.linalg.solve(r, q.T @ ((q**2).sum(axis=1) / np.sqrt(w)))
+    table = correct_bias(fit)
+    np.testing.assert_allclose(table["bias"], [*exact, np.nan], rtol=1e-6)
+    np.testing.assert_allclose(table["corrected"], fit.params - [*exact, 0])
+
+
+def test_cox_snell_for_a_mixture_matches_the_delta_method():
+    """With no covariates, the estimates are a smooth function of two sample means."""
+    fit = zj.fit_arrays(mixture_counts(1, base=(0.7, 0, 0))[0], np.ones(ROWS), **MIXTURE)
+
+    def estimator(mean, positive):
+        ratio = mean / positive
+        mu = ratio + special.lambertw(-ratio * np.exp(-ratio)).real
+        return np.array([np.log(mu), special.logit(1 - mean / mu)])
+
+    mu, q = np.exp(fit.params.iloc[0]), special.expit(-fit.params.iloc[1])
+    means = np.array([q * mu, -q * np.expm1(-mu)])
+    covariance = [[q * mu * (1 + mu), means[0]], means] - np.outer(means, means)
+    steps = 1e-3 * np.linalg.cholesky(covariance).T
+    bend = sum(estimator(*means + h) + estimator(*means - h) - 2 * estimator(*means) for h in steps)
+    np.testing.assert_allclose(correct_bias(fit)["bias"], bend / 1e-6 / (2 * ROWS), rtol=1e-4)
+
+
+def test_cox_snell_for_a_continuous_family_is_within_its_error():
+    y = np.random.default_rng(0).normal(size=ROWS)
+    fit = zj.fit_arrays(y, X, family="normal", inflation="none")
+    table = correct_bias(fit)
+    # The coefficients are unbiased, and log σ is low by (p + 1)/2n.
+    scale = fit.params.iloc[-1] / np.log(np.std(y - fit.predict()))
+    exact = [0, 0, 0, -scale * 4 / (2 * ROWS)]
+    assert (np.abs(table["bias"] - exact) < 4 * table["bias_mcse"]).all()
+    assert (table["bias_mcse"] < 0.02 * abs(exact[-1])).all()
+
+
+def test_bootstrap_correction(repeated):
+    row = correct_bias(repeated, method="bootstrap", replicates=20_000, progress=False).iloc[0]
+    assert abs(row["bias"] + 1 / (2 * TOTAL)) < 3.5 * row["bias_mcse"] < 0.5 / (2 * TOTAL)
+
+
+def test_refusals(repeated):
+    y = mixture_counts(1)[0]
+    for function, fit, options, message in [
+        (bootstrap, "fit", {}, "Expected the result"),
+        (bootstrap, repeated, {"kind": "cases"}, "Did you mean 'case'"),
+        (bootstrap, quietly(zj.fit_arrays, y, X, max_steps=1, **MIXTURE), {}, "no estimates"),
+        (correct_bias, repeated, {"method": "coxsnell"}, "Did you mean"),
+        (correct_bias, repeated, {"replicates": 9}, "goes with"),
+        (correct_bias, quietly(zj.fit_arrays, y + 1, X, **MIXTURE), {}, "converged"),
+        (correct_bias, zj.fit_arrays(y, X, penalty=1, **MIXTURE), {}, "penalty"),
+    ]:
+        with pytest.raises(zj.InputError, match=message):
+            function(fit, **options)

@@ -1,0 +1,80 @@
+"""`correct_bias`."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from zijax.engine.status import Status
+from zijax.errors import InputError, suggest
+from zijax.fitting.covariance import observed_root
+from zijax.fitting.driver import in_float64
+from zijax.fitting.fitted import Fitted
+from zijax.fitting.many.runner import padded_length
+from zijax.fitting.many.sources import shared_problem
+from zijax.fitting.result import FitResult
+from zijax.studies.cox_snell import first_order_bias, is_summed
+from zijax.studies.resampling import bootstrap, fitted_of
+from zijax.studies.simulation import check_seed
+
+_METHODS = ("cox_snell", "bootstrap")
+_ROUNDS, _DRAWS = 16, 1 << 17  # For a model whose expectations are averages over draws.
+
+
+@in_float64
+def _cox_snell(fitted: Fitted, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The bias, and its Monte Carlo error."""
+    model, dataset = fitted.model, fitted.dataset
+    if fitted.options.penalised:
+        raise InputError(
+            'The Cox–Snell formula does not hold under a penalty. Use method="bootstrap".'
+        )
+    problem = shared_problem(dataset, fitted.options, padded_length(len(dataset.index)))
+    at: Any = (model, problem, fitted.estimates.coefficients, observed_root(fitted))
+    keys = jax.random.split(jax.random.key(seed), 1 if is_summed(model) else _ROUNDS)
+    rounds = np.array([first_order_bias(*at, key, _DRAWS) for key in keys])
+    if not np.isfinite(rounds).all():
+        raise InputError(
+            "The counts spread too widely to sum over, so there is no Cox–Snell correction. Use "
+            'method="bootstrap".'
+        )
+    return rounds.mean(axis=0), rounds.std(axis=0) / np.sqrt(max(len(rounds) - 1, 1))
+
+
+def correct_bias(
+    fit: FitResult,
+    *,
+    method: str = "cox_snell",
+    replicates: Any = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Estimate the small-sample bias of a converged fit, and take it off.
+
+    Args:
+        fit: The result of `fit` or `fit_arrays`.
+        method: `"cox_snell"`, the analytic bias of order 1/n, or the parametric `"bootstrap"`.
+        replicates: For the bootstrap; by default 2,000.
+        seed: For the bootstrap, and for the expectations of a continuous or multivariate model.
+        progress: Whether a long run shows a progress bar.
+
+    Returns:
+        For each (part, term): estimate, bias, bias_mcse, corrected, and the fit's std_error, which
+        holds for the corrected estimate to first order.
+    """
+    fitted = fitted_of(fit)
+    if method not in _METHODS:
+        raise InputError(f"Unknown method {method!r}. {suggest(method, _METHODS)}")
+    if fitted.status != Status.CONVERGED:
+        raise InputError(f"Only a converged fit has a bias to correct (status: {fitted.status}).")
+    if method == "bootstrap":
+        count = 2000 if replicates is None else replicates
+        table = bootstrap(fit, replicates=count, seed=seed, progress=progress).tidy()
+        bias, error = table["bias"].to_numpy(), table["bias_mcse"].to_numpy()
+    elif replicates is not None:
+        raise InputError('replicates= goes with method="bootstrap".')
+    else:
+        bias, error = np.where(fitted.scaling.aliased, np.nan, _cox_snell(fitted, check_seed(seed)))
+    columns = {"estimate": fit.params, "bias": bias, "bias_mcse": error}
+    return pd.DataFrame(columns | {"corrected": fit.params - bias, "std_error": fit.bse})

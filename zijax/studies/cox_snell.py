@@ -1,0 +1,123 @@
+"""The first-order bias of a maximum-likelihood estimate, after Cox and Snell.
+
+With K the expected information and ℓ a row's log-density, Bartlett's identity turns their formula
+into one that needs second derivatives only:
+
+    bias = −½ K⁻¹ Σ E[∇ℓ · tr(K⁻¹(∇²ℓ + ∇ℓ ∇ℓᵀ))]
+
+Autodiff and the expectation work on a row's few predictors; the designs come in afterwards.
+"""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from zijax.engine.batch import Outcome, own_arrays
+from zijax.engine.derivatives import row_derivatives, split_coefficients
+from zijax.engine.problem import Problem
+from zijax.engine.status import Status
+from zijax.families.base import Predictors, Values
+from zijax.models.base import Model
+from zijax.numerics.summation import expect_products
+
+_CHUNK = 2048
+_CELLS_AT_ONCE = 4096
+_FEWEST_DRAWS = 32
+
+
+def is_summed(model: Model) -> bool:
+    """Whether expectations are exact sums over the support, and not averages over draws."""
+    return model.discrete and not model.event_shape
+
+
+def _features(model: Model, y: Values, at: Predictors) -> Float[Array, "features rows"]:
+    """The score in each predictor, then the upper triangle of ∇²ℓ + ∇ℓ∇ℓᵀ."""
+    parts = model.parts
+    _, first, second = row_derivatives(model, y, at)
+    pairs = [(parts[i], parts[j]) for i, j in zip(*np.triu_indices(len(parts)), strict=True)]
+    bends = [second[a, b] + first[a] * first[b] for a, b in pairs]
+    return jnp.stack([*(first[part] for part in parts), *bends])
+
+
+def _moments(model: Model, at: Predictors, key: Array, draws: int) -> Float[Array, "rows k _"]:
+    """The expected product of each score with each feature."""
+    count, like = len(model.parts), at[model.parts[0]]
+    features = count * (count + 3) // 2
+    if is_summed(model):
+
+        def at_count(value: Values) -> tuple[Values, Values]:
+            y = jnp.full_like(like, value)
+            return model.log_prob(y, at), _features(model, y, at)
+
+        return expect_products(at_count, features, model.mean(at))[:, :count]
+
+    def add(index: Array, total: Array) -> Array:
+        values = _features(model, model.sample(jax.random.fold_in(key, index), at), at)
+        return total + values[:count, None] * values
+
+    total = jax.lax.fori_loop(0, draws, add, jnp.zeros((count, features, len(like)), like.dtype))
+    return jnp.moveaxis(total, -1, 0) / draws
+
+
+@eqx.filter_jit
+def first_order_bias(
+    model: Model,
+    problem: Problem,
+    coefficients: Float[Array, " p"],
+    root: Float[Array, "p _directions"],
+    key: Array,
+    draws: int,
+) -> Float[Array, " p"]:
+    """The bias at these coefficients, where aliased ones are 0.
+
+    `root` spans the estimable directions, and whitens them. `draws` is the number over all rows.
+    """
+    parts, length = model.parts, len(problem.weights)
+    widths = {part: problem.designs[part].shape[1] for part in parts}
+    at = {
+        part: problem.designs[part] @ beta + problem.offsets.get(part, 0)
+        for part, beta in split_coefficients(coefficients, widths).items()
+    }
+    live = problem.weights != 0
+    at = at if problem.trials is None else {**at, "trials": problem.trials}
+    # A row of zero weight takes a real row's values, so that it cannot prolong the sums.
+    at = {name: jnp.where(live, values, values[live.argmax()]) for name, values in at.items()}
+    size = length if length <= _CHUNK else math.gcd(length, _CHUNK)
+    moments = jax.lax.map(
+        lambda chunk: _moments(model, chunk[0], chunk[1], max(draws // length, _FEWEST_DRAWS)),
+        ({k: v.reshape(-1, size) for k, v in at.items()}, jax.random.split(key, length // size)),
+    )
+    moments = moments.reshape(length, len(parts), -1) * problem.weights[:, None, None]
+
+    roots = split_coefficients(root.T, widths)
+    whitened = jnp.stack([problem.designs[part] @ roots[part].T for part in parts], axis=1)
+    information = jnp.einsum("nap,nab,nbq->pq", whitened, moments[..., : len(parts)], whitened)
+    # An aliased term leaves a direction that moves nothing.
+    inverse = jnp.linalg.inv(information + jnp.diag(jnp.diagonal(information) < 1e-12))
+    left, right = np.triu_indices(len(parts))
+    variances = jnp.einsum("nap,pq,nbq->nab", whitened, inverse, whitened)[:, left, right]
+    pull = jnp.einsum("naf,nf->na", moments[..., len(parts) :], variances * (2 - (left == right)))
+    return -0.5 * root @ inverse @ jnp.einsum("nap,na->p", whitened, pull)
+
+
+@eqx.filter_jit
+def correct_block(model: Model, block: Problem, outcome: Outcome, root: Array) -> Outcome:
+    """A block's estimates less their bias. A fit that has not converged has no correction."""
+    own, shared = eqx.partition(block, own_arrays(block))
+    converged = (outcome.status == Status.CONVERGED.code)[:, None]
+    coefficients = jnp.where(converged, jnp.where(outcome.aliased, 0, outcome.params), jnp.nan)
+
+    def bias_of(fit: tuple) -> Array:
+        own, coefficients, root = fit
+        # A key that depends on the data keeps the errors of the replicates' averages independent.
+        key = jax.random.fold_in(jax.random.key(0), (own.y.sum() * 4096 % 2**32).astype(jnp.uint32))
+        return first_order_bias(model, eqx.combine(own, shared), coefficients, root, key, 1 << 15)
+
+    fits, length = block.y.shape[:2]
+    together = min(1 << (max(_CELLS_AT_ONCE // length, 1).bit_length() - 1), fits)
+    params = outcome.params - jax.lax.map(bias_of, (own, coefficients, root), batch_size=together)
+    return outcome._replace(params=params, bse=jnp.where(jnp.isnan(params), jnp.nan, outcome.bse))

@@ -1,0 +1,95 @@
+"""The plot of a study."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import InputError, suggest
+from zijax.fitting.many.hypotheses import choose_terms
+from zijax.studies.measures import MEASURES
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LABELS = ("Bias", "Empirical SE", "Model SE", "RMSE", "Coverage", "Rejection rate")
+_MARKERS = "osD^vP"
+_MOST_TERMS = 6
+
+
+def _columns(table: pd.DataFrame, terms: Any) -> pd.MultiIndex:
+    every: Any = pd.MultiIndex.from_frame(table[["part", "term"]])  # pyright: ignore[reportArgumentType]
+    if terms is not None:
+        return every[choose_terms(every, terms)].unique()
+    judged = np.asarray(table["truth"].notna())
+    return (every[judged] if judged.any() else every).unique()[:_MOST_TERMS]
+
+
+def _caption(shown: pd.DataFrame) -> str:
+    caption, lost = "Bars: ±2 Monte Carlo errors.", 1 - shown["used"] / shown["replicates"]
+    if (most := float(np.max(lost))) > 0:
+        caption += f" Up to {100 * most:.3g}% of fits at a point gave no estimate."
+    return caption
+
+
+def plot_study(
+    table: pd.DataFrame, measures: str | Sequence[str], terms: Any, alpha: float
+) -> "Figure":
+    """A row of panels for each measure, and a column for each coefficient."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install 'zijax[plot]'.") from error
+
+    measures = [measures] if isinstance(measures, str) else list(measures)
+    for measure in (each for each in measures or [""] if each not in MEASURES):
+        raise InputError(f"Unknown measure {measure!r}. {suggest(measure, MEASURES)}")
+    columns, models = _columns(table, terms), list(dict.fromkeys(table["model"]))
+    table = table.merge(columns.to_frame(index=False))
+    sizes = np.unique(table["size"])
+    references = {"bias": 0, "coverage": 1 - alpha, "rejection": alpha}
+    figure, axes = plt.subplots(
+        len(measures),
+        len(columns),
+        figsize=(max(2.8 * len(columns), 6.4), 2.1 * len(measures) + 1.1),
+        sharex=True,
+        squeeze=False,
+        layout="constrained",
+    )
+    handles = {}
+    for (row, column), panel in np.ndenumerate(axes):
+        measure, (part, term) = measures[row], columns[column]
+        if measure in references:
+            panel.axhline(references[measure], color="0.5", linewidth=0.8, linestyle="--")
+        for number, model in enumerate(models):
+            line = table[
+                (table["model"] == model) & (table["part"] == part) & (table["term"] == term)
+            ]
+            # Models stand side by side, so that their bars do not hide each other.
+            shift = np.exp(0.04 * (number - (len(models) - 1) / 2))
+            handles[str(model)] = panel.errorbar(
+                line["size"] * shift,
+                line[measure],
+                2 * line[f"{measure}_mcse"],
+                color=f"C{number}",
+                marker=_MARKERS[number % len(_MARKERS)],
+                markersize=4,
+                linewidth=1.2,
+            )
+        panel.set(xscale="log", xlim=(sizes[0] / 1.3, sizes[-1] * 1.3))
+        panel.set_xticks(sizes, [f"{size:,}" for size in sizes])
+        panel.minorticks_off()
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.set_title(f"{part}: {term}" if row == 0 else "", fontsize="medium")
+        panel.set_ylabel(_LABELS[MEASURES.index(measure)] if column == 0 else "")
+        panel.set_xlabel("Rows" if row == len(measures) - 1 else "")
+    figure.legend(
+        handles.values(),
+        handles,
+        loc="outside upper center",
+        ncols=min(len(models), 4),
+        frameon=False,
+    )
+    figure.supxlabel(_caption(table), fontsize="small", color="0.35")
+    return figure

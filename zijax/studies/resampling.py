@@ -1,0 +1,196 @@
+"""The parametric and the case bootstrap."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.engine.batch import Outcome
+from zijax.engine.problem import Problem
+from zijax.engine.status import Status
+from zijax.errors import FitWarning, InputError, suggest, warn
+from zijax.fitting.fitted import Fitted, linear_predictors
+from zijax.fitting.many.result import count_statuses, status_labels
+from zijax.fitting.many.runner import Job, padded_length, run_jobs
+from zijax.fitting.many.sources import shared_problem
+from zijax.fitting.packing import row_weights
+from zijax.fitting.result import FitResult, normal_quantile
+from zijax.frames.limits import check_memory
+from zijax.studies.measures import average, deviation
+from zijax.studies.simulation import Truth, check_seed, replicate_numbers, simulation_job
+
+_KINDS = ("parametric", "case")
+_INTERVALS = ("percentile", "basic", "studentised", "normal")
+
+
+def fitted_of(fit: Any) -> Fitted:
+    """The inside of a fit that has estimates and its rows."""
+    if not isinstance(fit, FitResult):
+        raise InputError(f"Expected the result of fit or fit_arrays, not {type(fit).__name__}.")
+    if fit.status.code > Status.UNIDENTIFIED.code:
+        raise InputError(f"The fit has no estimates (status: {fit.status}).")
+    return fit._fitted
+
+
+def _parametric_job(fitted: Fitted, numbers: np.ndarray, seed: int) -> Job:
+    dataset = fitted.dataset
+    if (weights := dataset.weights) is not None:
+        if (weights != weights.round()).any():
+            raise InputError(
+                "A weight is a number of rows to simulate, and some of these are fractional. Use "
+                'the bootstrap with kind="case".'
+            )
+        widths = [design.shape[1] for design in dataset.designs.values()]
+        check_memory(int(weights.sum()), widths, "A row is simulated for each unit of weight.")
+        rows = np.repeat(np.arange(len(weights)), weights.astype(np.intp))
+        dataset = dataclasses.replace(dataset, frame=None, weights=None).take(rows)
+    truth = Truth(fitted.model, linear_predictors(dataset, fitted.estimates.coefficients), seed)
+    size = len(dataset.index)
+    return simulation_job(
+        truth, dataset, fitted.options, numbers, size=size, length=padded_length(size)
+    )
+
+
+def _case_job(fitted: Fitted, numbers: np.ndarray, seed: int) -> Job:
+    """A resample is the same rows with other weights."""
+    weights, y = row_weights(fitted.dataset), fitted.dataset.y
+    assert y is not None
+    count, length = len(weights), padded_length(len(weights))
+    shared = shared_problem(fitted.dataset, fitted.options, length)
+    y = y[np.minimum(np.arange(length), count - 1)]
+    repeats = (weights == weights.round()).all() and (weights > 1).any()
+
+    def resample(number: int) -> np.ndarray:
+        rng = np.random.default_rng([seed, number])
+        if repeats:
+            return rng.multinomial(int(fitted.nobs), weights / fitted.nobs)
+        return weights * np.bincount(rng.integers(count, size=count), minlength=count)
+
+    def load(numbers: np.ndarray) -> Problem:
+        distinct, place = np.unique(numbers, return_inverse=True)
+        drawn = np.zeros((len(distinct), length))
+        drawn[:, :count] = [resample(number) for number in distinct.tolist()]
+        responses = np.broadcast_to(y, (len(numbers), *y.shape))
+        return dataclasses.replace(shared, y=responses, weights=drawn[place])
+
+    return Job(numbers, load, load(numbers[:1]))
+
+
+class BootstrapResult:
+    """The replicates of a fit, as `bootstrap` returns them. Coefficients are (part, term).
+
+    A term that has no standard error in the fit itself has NaN for every summary.
+    """
+
+    def __init__(self, fit: FitResult, kind: str, numbers: np.ndarray, outcome: Outcome) -> None:
+        self._estimate, self._error = fit.params.to_numpy(), fit.bse.to_numpy()
+        self._terms, self._kind = fit.params.index, kind
+        self._index = pd.Index(numbers, name="replicate")
+        self._params, self._bse, self._status = map(
+            np.asarray, (outcome.params, outcome.bse, outcome.status)
+        )
+        # Where the reference level of a factor is not drawn, the other terms change their meaning.
+        lost_rank = (np.asarray(outcome.aliased) & ~np.isnan(self._estimate)).any(axis=1)
+        self._sound = (self._status <= Status.UNIDENTIFIED.code) & ~lost_rank
+        self._used = self._sound[:, None] & np.isfinite(self._bse) & np.isfinite(self._error)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The estimates in each replicate."""
+        return pd.DataFrame(self._params, self._index, self._terms, copy=True)
+
+    @property
+    def status(self) -> pd.Series:
+        """How each replicate's fit ended."""
+        return pd.Series(status_labels(self._status), self._index, name="status")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of the replicates that have a finite estimate."""
+        return pd.Series(deviation(self._params, self._used)[0], self._terms, name="std_error")
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the summaries leave out, as warned."""
+        lacking = (~self._used & np.isfinite(self._error)).any(axis=1)
+        if not lacking.any():
+            return ()
+        counts = count_statuses(self._status[lacking])
+        counts["with an aliased term"] = counts.pop(Status.CONVERGED.value)
+        listed = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
+        return (
+            f"{lacking.sum():,} of {lacking.size:,} replicates lack a finite estimate of some "
+            f"coefficient ({listed}). Its standard error and bias leave them out, and so "
+            "understate its spread; percentile intervals keep those that ran away.",
+        )
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the replicates, each pair over those that have both."""
+        return pd.DataFrame(np.where(self._used, self._params, np.nan), columns=self._terms).cov()
+
+    def conf_int(self, alpha: float = 0.05, *, method: str = "percentile") -> pd.DataFrame:
+        """Intervals of level 1 − alpha: "percentile", "basic", "studentised" or "normal"."""
+        half = normal_quantile(alpha)
+        if method not in _INTERVALS:
+            raise InputError(f"Unknown method {method!r}. {suggest(method, _INTERVALS)}")
+
+        def tails(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
+            table = pd.DataFrame(np.where(kept & np.isfinite(self._error), values, np.nan))
+            return table.quantile([alpha / 2, 1 - alpha / 2]).to_numpy()
+
+        if method == "normal":
+            bounds = self._estimate + np.array([[-half], [half]]) * self.bse.to_numpy()
+        elif method == "studentised":
+            pivots = tails((self._params - self._estimate) / self._bse, self._used)
+            bounds = self._estimate - pivots[::-1] * self._error
+        else:
+            bounds = tails(self._params, self._sound[:, None])
+            bounds = bounds if method == "percentile" else 2 * self._estimate - bounds[::-1]
+        return pd.DataFrame({"lower": bounds[0], "upper": bounds[1]}, self._terms)
+
+    def tidy(self, alpha: float = 0.05, *, method: str = "percentile") -> pd.DataFrame:
+        """A row for each coefficient: estimate, bias, bias_mcse, std_error, lower, upper, used."""
+        bias, error = average(self._params - self._estimate, self._used)
+        columns = {"estimate": self._estimate, "bias": bias, "bias_mcse": error}
+        columns["std_error"] = self.bse.to_numpy()
+        columns |= {k: v.to_numpy() for k, v in self.conf_int(alpha, method=method).items()}
+        return pd.DataFrame(columns | {"used": self._used.sum(axis=0)}, self._terms).reset_index()
+
+    def __repr__(self) -> str:
+        table = self.tidy().set_index(["part", "term"]).to_string(float_format="{:.4f}".format)
+        title = f"{self._kind.capitalize()} bootstrap, {len(self._index):,} replicates"
+        return "\n".join([title, table, *self.notes])
+
+
+def bootstrap(
+    fit: FitResult,
+    *,
+    kind: str = "parametric",
+    replicates: Any = 1000,
+    seed: int = 0,
+    progress: bool = True,
+) -> BootstrapResult:
+    """Fit the same model, with the same options, to many replicates of a fit's data.
+
+    Args:
+        fit: The result of `fit` or `fit_arrays`.
+        kind: `"parametric"` draws new responses from the fitted model. `"case"` draws rows with
+            replacement, and does not need the model to be true.
+        replicates: How many, or their numbers. A replicate depends only on its number and the seed.
+        seed: The seed of every replicate.
+        progress: Whether a long run shows a progress bar.
+    """
+    fitted = fitted_of(fit)
+    if kind not in _KINDS:
+        raise InputError(f"Unknown kind {kind!r}. {suggest(kind, _KINDS)}")
+    numbers, make_job = (
+        replicate_numbers(replicates),
+        _case_job if kind == "case" else _parametric_job,
+    )
+    job = make_job(fitted, numbers, check_seed(seed))
+    outcome = run_jobs(fitted.model, fitted.options, [job], progress=progress)
+    result = BootstrapResult(fit, kind, numbers, outcome)
+    if result.notes:
+        warn(" ".join(result.notes), FitWarning)
+    return result

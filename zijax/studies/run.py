@@ -1,0 +1,114 @@
+"""`study`."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from zijax.errors import FitWarning, InputError, warn
+from zijax.fitting.fit import callers_names
+from zijax.fitting.fitted import coefficient_index, linear_predictors
+from zijax.fitting.many.runner import capacities, progress_bar, run_job
+from zijax.models.resolve import FamilyLike, InflationLike
+from zijax.studies.cox_snell import correct_block
+from zijax.studies.result import Cell, StudyResult
+from zijax.studies.simulation import (
+    Truth,
+    check_defined,
+    check_seed,
+    replicate_numbers,
+    simulation_job,
+)
+from zijax.studies.specification import fingerprint, fitted_model, true_model
+
+
+def _sizes(sizes: Any) -> np.ndarray:
+    values = np.atleast_1d(sizes)
+    if values.ndim != 1 or not values.size or values.dtype.kind not in "iu" or values.min() < 1:
+        raise InputError(f"sizes= takes a number of rows, or a list of them, not {sizes!r}.")
+    return np.unique(values)
+
+
+def study(
+    formula: str,
+    design: Any = None,
+    *,
+    params: Any,
+    family: FamilyLike = "poisson",
+    inflation: InflationLike = "multiplicative",
+    dispersion: str | None = None,
+    tau: str | None = None,
+    parts: Mapping[str, str] | None = None,
+    offset: Any = None,
+    exposure: Any = None,
+    trials: Any = None,
+    models: Mapping[str, Mapping[str, Any]] | None = None,
+    sizes: Any = None,
+    replicates: Any = 1000,
+    resample: bool = False,
+    seed: int = 0,
+    progress: bool = True,
+) -> StudyResult:
+    """Simulate from a true model, and fit several models to each replicate, on the device.
+
+    The arguments from `family` to `trials` describe the true model, as in `fit`.
+
+    Args:
+        formula: The true model's terms, as in `"~ x | z"`. A response on the left is ignored.
+        design: A frame of covariates. It may be left out if there are none.
+        params: The true coefficients: a mapping by part, or a fit's `params`.
+        models: The models to fit, by name, each as the keywords in which it differs from the true
+            one: `formula`, any keyword of `fit` but `missing`, `correction="cox_snell"`, and
+            `truth`, the values to compare its coefficients with. `weights` may be a JAX function
+            of the response. By default the true model alone is fitted.
+        sizes: The numbers of rows; by default the design's. A size takes the design's rows in
+            order, and starts again if they run out.
+        replicates: How many, or their numbers, such as `range(1000, 2000)`. A replicate depends
+            only on its number and the seed.
+        resample: Draw each replicate's rows from the design at random, with replacement.
+        seed: The seed of every replicate.
+        progress: Whether a long run shows a progress bar.
+
+    Raises:
+        InputError: An argument cannot be used.
+    """
+    if design is None and sizes is None:
+        raise InputError("Give a design, or sizes=, so that the number of rows is known.")
+    design, context = {"": [0]} if design is None else design, callers_names()
+    keywords = {"formula": formula, "family": family, "inflation": inflation}
+    keywords |= {"dispersion": dispersion, "tau": tau, "parts": parts}
+    keywords |= {"offset": offset, "exposure": exposure, "trials": trials}
+    generator = true_model(keywords, params, design, context)
+    models = {"true": {}} if models is None else models
+    if not (isinstance(models, Mapping) and models and all(isinstance(k, str) for k in models)):
+        raise InputError('models= takes a dict such as {"hurdle": {"inflation": "hurdle"}}.')
+    candidates = {}
+    for name, changes in models.items():
+        try:
+            candidates[name] = fitted_model(generator, changes, design, context)
+        except InputError as error:
+            raise InputError(f"In the model {name!r}: {error}") from None
+    sizes = _sizes(len(generator.dataset.index) if sizes is None else sizes)
+    numbers = replicate_numbers(replicates)
+    at = linear_predictors(generator.dataset, np.concatenate([*generator.coefficients.values()]))
+    truth = Truth(generator.model, at, check_seed(seed), bool(resample))
+    check_defined(truth)
+
+    cells, lengths = {}, capacities(sizes, len(numbers))
+    with progress_bar(len(candidates) * len(sizes) * len(numbers), shown=progress) as bar:
+        for name, each in candidates.items():
+            terms, digest = coefficient_index(each.dataset.terms), fingerprint(truth, each)
+            for size, length in zip(sizes.tolist(), lengths.tolist(), strict=True):
+                shape = {"size": size, "length": length}
+                job = simulation_job(
+                    truth, each.dataset, each.options, numbers, weigh=each.weigh, **shape
+                )
+                if each.corrected:
+                    job = job._replace(adjust=functools.partial(correct_block, each.model))
+                outcome = run_job(each.model, each.options, job, bar)
+                cells[name, size] = Cell(terms, each.truth, numbers, outcome, digest)
+    result = StudyResult(cells)
+    if result.notes:
+        warn(" ".join(result.notes), FitWarning)
+    return result

@@ -1,0 +1,148 @@
+"""Replicates that are drawn on the device as the batch engine asks for them."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from zijax.engine.problem import Problem
+from zijax.errors import InputError
+from zijax.fitting.driver import in_float64
+from zijax.fitting.many.runner import Job
+from zijax.fitting.many.sources import shared_problem
+from zijax.fitting.options import Options
+from zijax.fitting.rowwise import over_rows
+from zijax.frames import Dataset
+from zijax.models.base import Model
+
+_STREAM = 16  # Rows to a random stream, so that padding changes no draw. It divides every length.
+
+
+class Truth(NamedTuple):
+    """Where responses come from: a model, and its predictors in each row of a design."""
+
+    model: Model
+    at: dict[str, Float[np.ndarray, " rows"]]
+    seed: int
+    resample: bool = False
+    """Whether each replicate draws its rows from the design, or takes them in turn."""
+
+
+def replicate_numbers(replicates: Any) -> np.ndarray:
+    """The `replicates=` argument: a count, or the numbers themselves."""
+    if hasattr(replicates, "__index__") and np.ndim(replicates) == 0:
+        replicates = range(replicates)
+    numbers = np.asarray(replicates)
+    valid = numbers.ndim == 1 and numbers.size and numbers.dtype.kind in "iu"
+    if not (valid and 0 <= numbers.min() <= numbers.max() < 2**32):
+        raise InputError(
+            "replicates= takes a whole number of at least 1, or the numbers of the replicates, "
+            "such as range(1000, 2000)."
+        )
+    if len(distinct := np.unique(numbers)) < len(numbers):
+        raise InputError("replicates= has a number more than once.")
+    return distinct.astype(np.int64)
+
+
+def check_seed(seed: Any) -> int:
+    """The `seed=` argument."""
+    if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**63):
+        raise InputError(f"seed= must be a whole number from 0 up, not {seed!r}.")
+    return int(seed)
+
+
+def _mean(model: Model, at: dict[str, Array]) -> Array:
+    return model.mean(at)
+
+
+def check_defined(truth: Truth) -> None:
+    """Refuse a true model that is no distribution in some row."""
+    means = over_rows(_mean, truth.model, rows=truth.at)
+    if len(broken := np.argwhere(~np.isfinite(means))):
+        raise InputError(
+            f"The true model has no finite mean in row {broken[0, 0]} of the design. "
+            f"{truth.model.range_note or 'Check params=.'}"
+        )
+
+
+@eqx.filter_jit
+def _draw(
+    model: Model,
+    at: dict[str, Array],
+    seed: Int[Array, ""],
+    resample: bool,
+    length: int,
+    numbers: Int[Array, " fits"],
+) -> tuple[Float[Array, "fits length *event"], Int[Array, "fits length"]]:
+    """Each replicate's responses, and the rows of the design that they belong to."""
+    pool, root = len(at[model.parts[0]]), jax.random.key(seed, impl="threefry2x32")
+
+    def stream(key: Array, index: Array) -> tuple[Array, Array]:
+        row_key, response_key = jax.random.split(jax.random.fold_in(key, index))
+        rows = (index * _STREAM + jnp.arange(_STREAM)) % pool
+        if resample:
+            rows = jax.random.randint(row_key, (_STREAM,), 0, pool)
+        return model.sample(response_key, {name: each[rows] for name, each in at.items()}), rows
+
+    def replicate(number: Array) -> tuple[Array, Array]:
+        key = jax.random.fold_in(root, number.astype(jnp.uint32))
+        y, rows = jax.vmap(functools.partial(stream, key))(jnp.arange(length // _STREAM))
+        return y.reshape(length, *model.event_shape), rows.reshape(length)
+
+    return jax.vmap(replicate)(numbers)
+
+
+@eqx.filter_jit
+def _gather(pool: Problem, rows: Int[Array, "fits length"], size: Int[Array, ""]) -> Problem:
+    block = pool.map_rows(lambda values: values[rows])
+    return dataclasses.replace(block, weights=block.weights * (jnp.arange(rows.shape[1]) < size))
+
+
+@eqx.filter_jit
+def _reweigh(function: Callable, y: Array, weights: Array) -> Array:
+    factors = jax.vmap(function)(y)
+    if jnp.shape(factors) != y.shape[:2]:
+        raise InputError("A function given as weights must return one number for each row.")
+    return jnp.where(weights == 0, 0, weights * factors)
+
+
+@in_float64
+def simulation_job(
+    truth: Truth,
+    dataset: Dataset,
+    options: Options,
+    numbers: np.ndarray,
+    *,
+    size: int,
+    length: int,
+    weigh: Callable | None = None,
+) -> Job:
+    """Replicates of `size` rows, padded to `length`, for a model whose designs are the dataset's.
+
+    The dataset has the truth's rows. `weigh` gives weights from a replicate's response.
+    """
+    pool = len(dataset.index)
+    if truth.resample:
+        shared = shared_problem(dataset, options, pool)
+    else:
+        shared = shared_problem(dataset.take(np.arange(size) % pool), options, length)
+
+    def assemble(y: Any, rows: Any, call: Callable) -> Problem:
+        block = call(_gather, shared, rows, np.asarray(size)) if truth.resample else shared
+        weights = block.weights if weigh is None else call(_reweigh, weigh, y, block.weights)
+        return dataclasses.replace(block, y=y, weights=weights)
+
+    def load(numbers: np.ndarray) -> Problem:
+        model, at, seed, resample = truth
+        arguments: Any = (model, at, np.asarray(seed), resample, length, numbers)
+        y, rows = _draw(*arguments)
+        return assemble(y, rows, lambda function, *arguments: function(*arguments))
+
+    blank = np.zeros((1, length, *truth.model.event_shape)), np.zeros((1, length), int)
+    return Job(numbers, load, assemble(*blank, eqx.filter_eval_shape))

@@ -1,0 +1,162 @@
+"""The true and the fitted models of a study, checked against its design."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from zijax.engine.search import MAX_STEPS
+from zijax.errors import InputError, suggest
+from zijax.families import FAMILIES
+from zijax.families.base import role_of
+from zijax.fitting.options import Options, Terms, check_options
+from zijax.frames import Dataset, from_formula
+from zijax.frames.formulas import split_formula
+from zijax.inflation.names import INFLATIONS, look_up
+from zijax.models.base import Model
+from zijax.models.resolve import make_model
+from zijax.studies.simulation import Truth
+
+_DATA_KEYS = ("dispersion", "tau", "parts", "offset", "exposure", "trials")
+_EFFORT_KEYS = ("penalty", "start", "starts", "max_steps")
+_KEYS = ("formula", "family", "inflation", *_DATA_KEYS, *_EFFORT_KEYS)
+_KEYS += ("weights", "correction", "truth")
+
+
+class Generator(NamedTuple):
+    """The true model."""
+
+    model: Model
+    dataset: Dataset
+    coefficients: dict[str, np.ndarray]
+    keywords: Mapping[str, Any]
+
+
+class Candidate(NamedTuple):
+    """A model to fit to every replicate."""
+
+    model: Model
+    dataset: Dataset
+    options: Options
+    weigh: Callable | None
+    corrected: bool
+    truth: np.ndarray
+    """What each coefficient is compared with, or NaN."""
+
+
+def _dataset(model: Model, keywords: Mapping[str, Any], design: Any, context: Any) -> Dataset:
+    formula = split_formula(keywords["formula"])
+    text = f"~ {formula.base}" + ("" if formula.zero is None else f" | {formula.zero}")
+    given: Any = {key: keywords.get(key) for key in (*_DATA_KEYS, "weights")}
+    dataset = from_formula(model, text, design, missing="raise", context=context, **given)
+    if dataset.weightless:
+        raise InputError("The weights of a study must be positive.")
+    return dataset
+
+
+def _coefficients(values: Any, terms: Terms, argument: str) -> dict[str, np.ndarray]:
+    """Coefficients by part. They are given as a start is."""
+    try:
+        return check_options(terms, start=values).start
+    except InputError as error:
+        raise InputError(str(error).replace("start=", argument)) from None
+
+
+def true_model(keywords: Mapping[str, Any], params: Any, design: Any, context: Any) -> Generator:
+    """Check the true model."""
+    model = make_model(keywords["family"], keywords["inflation"])
+    dataset = _dataset(model, keywords, design, context)
+    given = _coefficients(params, dataset.terms, "params=")
+    for part, terms in dataset.terms.items():
+        if terms and part not in given:
+            raise InputError(
+                f"params= needs the {part!r} part, whose terms are {', '.join(terms)}."
+            )
+    return Generator(model, dataset, {k: given.get(k, np.empty(0)) for k in model.parts}, keywords)
+
+
+def _inherited(model: Model, true: Mapping[str, Any]) -> dict[str, Any]:
+    """The true model's keywords, less those for parts that this model lacks."""
+    has = {*model.parts, *map(role_of, model.parts)} | ({"trials"} if model.needs_trials else set())
+    keywords = {
+        k: v for k, v in true.items() if k in has or k not in ("dispersion", "tau", "trials")
+    }
+    for key in ("parts", "offset"):
+        if isinstance(keywords[key], Mapping):
+            keywords[key] = {part: value for part, value in keywords[key].items() if part in has}
+    if "zero" not in has:
+        keywords["formula"] = f"~ {split_formula(true['formula']).base}"
+    return keywords
+
+
+def _targets(generator: Generator, model: Model, terms: Terms, keywords: Mapping) -> np.ndarray:
+    """The true value of each coefficient whose part means the same in both models."""
+    same_family, same_type = (
+        eqx.tree_equal(*(look_up(each[key], known, key) for each in (keywords, generator.keywords)))
+        for key, known in (("family", FAMILIES), ("inflation", INFLATIONS))
+    )
+    stated = _coefficients(keywords["truth"], terms, "truth") if "truth" in keywords else {}
+    targets = []
+    for part, names in terms.items():
+        role = role_of(part)
+        comparable = same_type if role in ("zero", "tau") else same_family
+        if role == "base":
+            comparable = model.needs_trials == generator.model.needs_trials
+        if part in stated:
+            targets.extend(stated[part])
+        elif comparable and part in generator.coefficients:
+            true = dict(
+                zip(generator.dataset.terms[part], generator.coefficients[part], strict=True)
+            )
+            # A term that the truth lacks is 0, unless it may stand in for one that was left out.
+            nested = true.keys() <= set(names)
+            targets.extend(true.get(name, 0.0 if nested else np.nan) for name in names)
+        else:
+            targets.extend([np.nan] * len(names))
+    return np.array(targets, float)
+
+
+def fitted_model(generator: Generator, changes: Any, design: Any, context: Any) -> Candidate:
+    """Check a fitted model, which is given as its differences from the true one."""
+    if not isinstance(changes, Mapping):
+        raise InputError('Give it as a dict of keywords, such as {"inflation": "hurdle"}.')
+    for key in changes.keys() - set(_KEYS):
+        raise InputError(f"There is no keyword {key!r}. {suggest(key, _KEYS)}")
+    model = make_model(*({**generator.keywords, **changes}[key] for key in ("family", "inflation")))
+    if model.event_shape != generator.model.event_shape:
+        raise InputError("It must have as many responses as the true model.")
+    keywords = _inherited(model, generator.keywords) | dict(changes)
+    weigh = keywords.pop("weights") if callable(keywords.get("weights")) else None
+    dataset = _dataset(model, keywords, design, context)
+    effort = {"max_steps": MAX_STEPS} | {
+        key: changes[key] for key in _EFFORT_KEYS if key in changes
+    }
+    options = check_options(dataset.terms, **effort)
+    correction = keywords.get("correction")
+    if correction not in (None, "cox_snell"):
+        raise InputError(f"Unknown correction {correction!r}. {suggest(correction, ['cox_snell'])}")
+    if correction and (options.penalised or "weights" in changes):
+        raise InputError("The Cox–Snell correction does not hold with a penalty or with weights.")
+    truth = _targets(generator, model, dataset.terms, keywords)
+    return Candidate(model, dataset, options, weigh, bool(correction), truth)
+
+
+def _digest(model: Model, *settings: Any) -> str:
+    digest = hashlib.sha256(f"{model.name} {model.parts}".encode())
+    for leaf in jax.tree.leaves((model, settings)):
+        if isinstance(leaf, np.ndarray | jax.Array):
+            # Single precision forgives the last digits, in which two machines may differ.
+            digest.update(np.asarray(leaf, np.float32).tobytes())
+        else:
+            digest.update(getattr(leaf, "__name__", str(leaf)).encode())
+    return digest.hexdigest()
+
+
+def fingerprint(truth: Truth, candidate: Candidate) -> tuple[str, str]:
+    """Digests of where the replicates come from, and of how they are fitted."""
+    model, dataset, options, *others = candidate
+    arrays = (dataset.designs, dataset.offsets, dataset.weights, dataset.trials)
+    return _digest(*truth), _digest(model, arrays, vars(options), others)
