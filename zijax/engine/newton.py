@@ -103,6 +103,10 @@ def _propose(
 
     reach = jax.lax.rsqrt(squared_norms)  # The multiple of each eigenvector with unit length.
     weak = jnp.abs(eigenvalues) < squared_norms * 0.1
+    # Until the well-determined directions settle, the curvature of the others is mostly an effect
+    # of that, and an undamped step would wander along a ridge.
+    damping = 0.03 * jnp.sqrt(jnp.where(weak, 0, pull * newton).sum()) * squared_norms
+    newton = jnp.where(weak, pull / (jnp.maximum(jnp.abs(eigenvalues), flat) + damping), newton)
     sliding = weak & (eigenvalues > flat) & (jnp.abs(newton) > 0.02 * reach)
     # Along an exponential tail Newton gains a factor of e a step; stretching gains e³.
     moves = jnp.where(sliding & stretch, 3 * newton, newton)

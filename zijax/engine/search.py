@@ -13,12 +13,13 @@ from jaxtyping import Array, Bool, Float, Int
 from zijax.engine.derivatives import Evaluation, evaluate
 from zijax.engine.newton import RUNNING, Climb, Point, begin_climb, choose, update
 from zijax.engine.rows import Rows
-from zijax.engine.starts import AUTOMATIC, EXTRA_STARTS, Layout, extra_start, is_doubtful
+from zijax.engine.starts import AUTOMATIC, Layout, extra_start, is_doubtful, patience
 from zijax.engine.status import Status
 from zijax.engine.survey import Survey, default_start, statistic_means, survey
 from zijax.models.base import Model
 
 MAX_STEPS = 200
+_MOST_STARTS = 100  # Unless the user asks for more.
 
 
 class Settings(NamedTuple):
@@ -33,13 +34,15 @@ class Settings(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The state of a fit. Values are in units of the mean weight."""
+    """The state of a fit. Values are per `_unit` of weight."""
 
     climb: Climb
     origin: Float[Array, " p"]
     best: Point
     status: Int[Array, ""]
     attempts: Int[Array, ""]
+    improved: Int[Array, ""]
+    """The last attempt to raise the best value materially."""
     steps: Int[Array, ""]
     done: Bool[Array, ""]
 
@@ -73,13 +76,27 @@ def begin(model: Model, totals: Survey, settings: Settings) -> Search:
     )
     climb = begin_climb(jnp.where(jnp.isnan(settings.start), origin, settings.start))
     zero = jnp.zeros((), jnp.int32)
-    return Search(climb, origin, climb.point, zero + Status.INVALID.code, zero, zero, invalid)
+    return Search(climb, origin, climb.point, zero + Status.INVALID.code, zero, zero, zero, invalid)
+
+
+def _size(totals: Survey) -> Float[Array, ""]:
+    """About the sum of the absolute terms of the log-likelihood, on which its rounding depends."""
+    return totals.weight + jnp.abs(totals.constant)
+
+
+def _unit(totals: Survey) -> Float[Array, ""]:
+    """The weight that the tolerances count as one observation.
+
+    It is 1, so that whole weights act as repeated rows, unless the weights are smaller than that
+    on average or so large that rounding would swamp the tolerances.
+    """
+    return jnp.minimum(totals.weight / totals.rows, jnp.maximum(1, 2e-8 * _size(totals)))
 
 
 def _objective(data: Evaluation, at: Array, totals: Survey, settings: Settings) -> Evaluation:
     """The penalised log-likelihood, scaled so that the tolerances hold for any size of weights."""
     pull = (settings.penalty * at).sum(axis=1)
-    per_unit = totals.rows / totals.weight
+    per_unit = 1 / _unit(totals)
     # Idle columns get a curvature that keeps them out of every test.
     idle = jnp.diag(jnp.where(settings.free, 0, 1e3).astype(at.dtype))
     return Evaluation(
@@ -94,9 +111,7 @@ def advance(
 ) -> Search:
     """Take one step, given the data's evaluation at `search.trial`."""
     objective = _objective(data, search.trial, totals, settings)
-    magnitude = jnp.abs(objective.value) + totals.rows * (
-        1 + jnp.abs(totals.constant / totals.weight)
-    )
+    magnitude = jnp.abs(objective.value) + _size(totals) / _unit(totals)
     noise = 8 * jnp.finfo(magnitude.dtype).eps * magnitude
     climb = update(search.climb, objective, search.origin, noise, jnp.asarray(settings.max_steps))
 
@@ -110,29 +125,39 @@ def advance(
     better = (climb.status != RUNNING) & (point.value > best.value + margin)
     best, status = choose(better, (point, climb.status), (best, search.status))
     attempts = search.attempts + ended.astype(jnp.int32)
-
-    given_start = (~jnp.isnan(settings.start).all()).astype(jnp.int32)
-    failed = status > Status.UNIDENTIFIED.code
-    doubtful = (status != Status.CONVERGED.code) | is_doubtful(best) | (attempts > 1)
-    extra = jnp.where(failed if model.concave else doubtful, EXTRA_STARTS + given_start, 0)
-    wanted = jnp.where(settings.starts == AUTOMATIC, 1 + extra, settings.starts)
-
-    layout = Layout(
-        jnp.concatenate([totals.columns[part] for part in model.parts]) / totals.weight,
-        settings.free,
+    improved = jnp.where(
+        better & (point.value > search.best.value + 1e-4), attempts, search.improved
     )
+
+    level = jnp.concatenate([totals.columns[part] for part in model.parts]) / totals.weight
+    layout = Layout(level, settings.free)
     widths = {part: totals.columns[part].shape[0] for part in model.parts}
+    given_start = (~jnp.isnan(settings.start).all()).astype(jnp.int32)
+    if model.concave:
+        doubtful = status > Status.UNIDENTIFIED.code
+    else:
+        per_row = totals.weight / totals.rows / _unit(totals)
+        doubtful = (status != Status.CONVERGED.code) | is_doubtful(best, per_row) | (attempts > 1)
+    enough = jnp.minimum(improved + given_start + patience(layout, widths), _MOST_STARTS)
+    wanted = jnp.where(settings.starts == AUTOMATIC, doubtful * enough, settings.starts)
+
+    # After a user's start comes the default one.
     number = attempts - 1 - given_start
     start = jnp.where(number < 0, search.origin, extra_start(number, search.origin, layout, widths))
-    climb = choose(ended, begin_climb(start), climb)
-    return Search(
-        climb, search.origin, best, status, attempts, search.steps + 1, attempts >= wanted
+    return search._replace(
+        climb=choose(ended, begin_climb(start), climb),
+        best=best,
+        status=status,
+        attempts=attempts,
+        improved=improved,
+        steps=search.steps + 1,
+        done=ended & (attempts >= wanted),
     )
 
 
 def conclude(search: Search, totals: Survey, settings: Settings) -> Optimum:
     """The best point found."""
-    best, unit = search.best, totals.weight / totals.rows
+    best, unit = search.best, _unit(totals)
     at = best.coefficients
     llf = best.value * unit + 0.5 * ((settings.penalty * at).sum(axis=1) * at).sum()
     # The last step of a converged fit is too small to need checking, and squares the error.

@@ -12,14 +12,12 @@ from zijax.families.base import role_of
 AUTOMATIC = 0
 """The value of `starts` that leaves their number to the solver."""
 
-EXTRA_STARTS = 16
-
 # A second maximum has been seen only where some direction is about this poorly determined.
 _DOUBTFUL_ERROR = 0.35
 
 # (shift of the predictor, length of the slopes) for the parts that inflate. Steep slopes about a
 # low level find the fits in which only one corner of the covariates has extra zeros.
-_RECIPES = np.array([(-2, 2), (-6, 4), (2, 0.5), (-12, 6), (-4, 4), (-24, 14), (0, 4), (-9, 4)])
+_RECIPES = np.array([(-2, 2), (2, 0.5), (-6, 4), (-12, 6), (-24, 14), (-4, 4), (-40, 18)])
 
 
 class Layout(NamedTuple):
@@ -30,10 +28,30 @@ class Layout(NamedTuple):
     free: Bool[Array, " p"]
 
 
-def is_doubtful(point: Point) -> Bool[Array, ""]:
-    """Whether a converged fit is so weakly determined that another maximum may be higher."""
-    variances = (point.basis**2).sum(axis=0) / point.eigenvalues
+def is_doubtful(point: Point, row_weight: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether a converged fit is so weakly determined that another maximum may be higher.
+
+    Repeating every row would not change which maxima there are, so errors are per distinct row.
+    """
+    variances = row_weight * (point.basis**2).sum(axis=0) / point.eigenvalues
     return jnp.max(variances, initial=0) > _DOUBTFUL_ERROR**2
+
+
+def _describe(widths: dict[str, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each coefficient's part, as a number, its position within the part, and its role."""
+    part = np.repeat(np.arange(len(widths)), list(widths.values()))
+    column = np.concatenate([np.arange(width) for width in widths.values()])
+    return part, column, np.array([role_of(name) for name in widths])[part]
+
+
+def patience(layout: Layout, widths: dict[str, int]) -> Int[Array, ""]:
+    """How many starts in a row must fail to improve a doubtful fit before the search ends.
+
+    Maxima multiply with the covariates of the parts that inflate.
+    """
+    _, column, roles = _describe(widths)
+    slopes = (layout.free & (roles == "zero") & (column > 0)).sum(dtype=jnp.int32)
+    return jnp.minimum(4 + 10 * slopes, 28)
 
 
 def extra_start(
@@ -44,9 +62,7 @@ def extra_start(
 ) -> Float[Array, " p"]:
     """The start with this number, from 0. Consecutive pairs have opposite slopes."""
     dtype = origin.dtype
-    part = np.repeat(np.arange(len(widths)), list(widths.values()))
-    column = np.concatenate([np.arange(width) for width in widths.values()])
-    roles = np.array([role_of(name) for name in widths])[part]
+    part, column, roles = _describe(widths)
     same_part = (part[:, None] == part).astype(dtype)
 
     pair, sign = number // 2, (1 - 2 * (number % 2)).astype(dtype)
@@ -58,6 +74,6 @@ def extra_start(
 
     shift, steepness = jnp.asarray(_RECIPES, dtype)[pair % len(_RECIPES)]
     inflating = shift * layout.level + steepness * direction
-    jostled = (sign * layout.level + 0.5 * direction) * (pair % 3).astype(dtype)
+    jostled = (sign * layout.level + 0.5 * direction) * ((pair + 1) % 3).astype(dtype)
     others = np.where(roles == "base", 0.25, 1.0).astype(dtype) * jostled
     return origin + jnp.where(roles == "zero", inflating, others)

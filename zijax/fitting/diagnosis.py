@@ -26,8 +26,8 @@ def _limits(fitted: Fitted, lost: np.ndarray) -> tuple[list[str], bool]:
         meaning = fitted.model.limit(part, bool(rising > falling)) if share > 0.5 else None
         if meaning is not None:
             notes.append(meaning if share == 1 else f"In most rows, though not all: {meaning}")
-        explained &= meaning is not None and share == 1
-    return notes, explained
+        explained &= share == 1
+    return notes, explained and bool(notes)
 
 
 def _boundary(fitted: Fitted, lost: np.ndarray) -> str:

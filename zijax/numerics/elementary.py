@@ -91,7 +91,7 @@ def _logaddexp_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 @jax.custom_jvp
 def _reciprocal_expm1(x: Values) -> Values:
-    return -1 / jnp.expm1(-x) - 1
+    return -jnp.exp(-x) / jnp.expm1(-x)
 
 
 _reciprocal_expm1.defjvps(lambda tangent, value, _: -(value * tangent) * (1 + value))
@@ -99,7 +99,9 @@ _reciprocal_expm1.defjvps(lambda tangent, value, _: -(value * tangent) * (1 + va
 
 @jax.custom_jvp
 def _log1mexp(x: Values) -> Values:
-    return jnp.log(-jnp.expm1(-x))
+    rest = -jnp.expm1(-x)
+    # The second term restores what rounding took from `rest` where it is nearly 1.
+    return jnp.log(rest) - jnp.where(rest > 0.5, jnp.exp(-x) - jnp.minimum(1 - rest, 1), 0)
 
 
 _log1mexp.defjvps(lambda tangent, _, x: tangent * _reciprocal_expm1(x))
