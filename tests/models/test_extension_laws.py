@@ -5,6 +5,7 @@ The reference throughout is the density itself, summed or integrated on a fine g
 
 import functools
 import itertools
+import os
 
 import equinox as eqx
 import jax
@@ -18,6 +19,13 @@ from zijax.families.base import role_of
 
 ROWS = 8000  # One size, so that each model's sampler is compiled once.
 every_case = pytest.mark.parametrize("name", CASE_NAMED)
+
+
+def every_case_when_thorough(*always):
+    """Each model takes seconds to compile, so only these run unless ZIJAX_THOROUGH is set."""
+    skip = pytest.mark.skipif("ZIJAX_THOROUGH" not in os.environ, reason="set ZIJAX_THOROUGH=1")
+    cases = [name if name in always else pytest.param(name, marks=skip) for name in CASE_NAMED]
+    return pytest.mark.parametrize("name", cases)
 
 
 def grid(case):
@@ -87,7 +95,7 @@ def test_samples_follow_the_density(name):
     assert stats.chisquare(*pooled).pvalue > 1e-3
 
 
-@every_case
+@every_case_when_thorough("tweedie", "gamma-hurdle", "tobit", "poisson-at-0-and-3", "margins")
 def test_a_fit_recovers_the_coefficients(name):
     case = CASE_NAMED[name]
     y, design, trials, truth = simulate(case, ROWS)
@@ -100,7 +108,7 @@ def test_a_fit_recovers_the_coefficients(name):
     assert fit.bse.max() < 0.25
 
 
-@every_case
+@every_case_when_thorough("tweedie", "tobit", "poisson-at-0-and-3", "bivariate-poisson")
 def test_extreme_predictors_give_finite_values_and_gradients_in_float32(name):
     case = CASE_NAMED[name]
     model, (points, masses, *_) = case.model, law(name)

@@ -56,3 +56,11 @@ def test_a_normal_fit_does_not_depend_on_the_unit_of_the_response(unit):
     assert scaled.converged
     np.testing.assert_allclose(scaled.params["base"], unit * plain.params["base"], rtol=1e-7)
     np.testing.assert_allclose(scaled.bse["base"], unit * plain.bse["base"], rtol=1e-6)
+
+
+def test_a_value_that_never_occurs_is_a_boundary_and_is_named():
+    data = DATA[DATA.count_y != 3]
+    with pytest.warns(zj.FitWarning, match="zero:3 are no commoner"):
+        fit = zj.fit("count_y ~ x | x", data, **CASE_NAMED["poisson-at-0-and-3"].options)
+    assert fit.status == "boundary"
+    assert np.isfinite(fit.bse["base"]).all()

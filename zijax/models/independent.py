@@ -218,7 +218,7 @@ def _for_response(index: str, note: str | None) -> str | None:
 class Margins(JointModel):
     """Independent responses, each inflated on its own. No pattern is enumerated."""
 
-    family: Independent
+    family: JointFamily
     models: tuple[ZeroModified, ...]
 
     @property

@@ -1,5 +1,6 @@
 """Which values of a count to inflate: any set, or round numbers."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -34,7 +35,7 @@ def _checked_groups(named: Iterable[tuple[str, Iterable[int | str]]]) -> tuple[G
             f"them; this is {len(members)} with {len(groups)}. A dict lets values share one."
         )
     for kind, items in ("value", members), ("name", [group.name for group in groups]):
-        if repeated := [item for item in items if items.count(item) > 1]:
+        if repeated := [item for item, count in Counter(items).items() if count > 1]:
             raise InputError(f"The inflated {kind} {repeated[0]!r} is listed twice.")
     return groups
 

@@ -68,7 +68,7 @@ def test_the_tweedie_density_from_few_amounts_to_thousands():
     with mp.workdps(25):
         rows = zip(y, log_phi, power, strict=True)
         wanted = [exact_tweedie(mp.mpf(v), mp.mpf(0.2), mp.mpf(d), mp.mpf(p)) for v, d, p in rows]
-    np.testing.assert_allclose(found, wanted, rtol=1e-11, atol=1e-8)
+    np.testing.assert_allclose(found, wanted, rtol=1e-11, atol=1e-10)
 
 
 def test_the_tweedie_tends_to_the_gamma():
