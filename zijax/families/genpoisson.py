@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from zijax.families.base import Family, Predictors, Values, ZeroMass, log_variance_ratio
-from zijax.numerics.elementary import capped_exp, log1mexp, log_sigmoids
+from zijax.numerics.elementary import capped_exp, log1mexp, log_sigmoids, logaddexp
 from zijax.numerics.gamma import log_factorial
 
 # A support that reaches this count has a total of 1 to rounding, for any λ ≥ −1.
@@ -41,6 +41,11 @@ class _Shape(NamedTuple):
         excess = first / (1 + rest)
         log_total = self.log_theta - theta - lam + jnp.log1p(rest)
         return log_total, 1 + excess, second / (1 + rest) - excess * excess
+
+    def log_total(self) -> Values:
+        """The log of the sum of all the terms."""
+        total = jnp.where(self.short, logaddexp(-self.theta, self.short_sums()[0]), 0)
+        return jnp.where(self.lam >= -1, total, jnp.nan)
 
     def log_positive(self) -> Values:
         """The log of the sum of the terms at y > 0."""
@@ -77,8 +82,8 @@ class GeneralizedPoisson(Family):
         )
 
     def log_kernel(self, y: Values, at: Predictors) -> Values:
-        shape, (l0, l1) = _shape(at), self.zero_mass(at)
-        return jnp.where(y == 0, l0, shape.log_term(y) + (l1 - shape.log_positive()))
+        shape = _shape(at)
+        return shape.log_term(y) - shape.log_total()
 
     def log_constant(self, y: Values, trials: Values | None) -> Values:
         return -log_factorial(y)

@@ -36,12 +36,11 @@ def _size_information(eta: Values, log_theta: Values) -> Values:
     The score is a sum of orthogonal (Meixner) polynomials, so its variance is
     θ² Σ (k − 1)! pᵏ / (k θ(θ + 1)…(θ + k − 1)) over k ≥ 2, with p = μ/(μ + θ). That series is slow
     as p nears 1, but it equals θ² ∫ (1 − t)^(θ − 1) (−log(1 − pt) − pt) dt/t over (0, 1), and
-    with 1 − t = exp(−eˣ/θ) the trapezoid rule in x is exact to rounding.
+    with 1 − t = exp(−eˣ/θ) the trapezoid rule in x is good to seven digits or more.
     """
     p, q = sigmoids(eta - log_theta)
-    theta, step = jnp.exp(log_theta), 0.25
-    lowest = jnp.minimum(log_theta, 0) - 18
-    nodes = 240  # Enough to reach x = 4 for log θ down to −38.
+    theta, lowest, nodes = jnp.exp(log_theta), jnp.clip(log_theta - 18, -37, -18), 256
+    step = (4 - lowest) / nodes
 
     def add(index: Values, total: Values) -> Values:
         x = lowest + step * index.astype(eta.dtype)
@@ -53,7 +52,7 @@ def _size_information(eta: Values, log_theta: Values) -> Values:
         return total + jnp.exp(x - jnp.exp(x)) * excess
 
     total = jax.lax.fori_loop(jnp.int32(0), jnp.int32(nodes), add, jnp.zeros_like(p))
-    return jnp.where(lowest + step * nodes >= 4, theta * p * step * total, jnp.nan)
+    return theta * p * step * total
 
 
 class NegativeBinomial(Classical):

@@ -1,5 +1,6 @@
 """Types that a user builds: from a function, or from other types."""
 
+import functools
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
@@ -128,7 +129,7 @@ class Composed(ByMasses):
 
     def log_masses(self, mass: ZeroMass, at: Predictors, log_mean: Values) -> tuple[Values, Values]:
         log_zeros, log_rhos, _ = zip(*self._steps(mass, at, log_mean), strict=True)
-        return log_zeros[-1], sum(log_rhos[1:], log_rhos[0])
+        return log_zeros[-1], functools.reduce(jnp.add, log_rhos)
 
     def omega(self, mass: ZeroMass, at: Predictors, log_mean: Values) -> Values:
         first, *rest = (omega for *_, omega in self._steps(mass, at, log_mean))

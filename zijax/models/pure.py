@@ -81,6 +81,8 @@ def _gather(model: Model, by_role: Mapping[str, Any], parts: Any, trials: Any) -
 
 
 def _as_array(value: Any, name: str) -> Array:
+    if isinstance(value, str):
+        raise InputError(f"{name} must be numbers, not the text {value!r}.")
     try:
         array = jnp.asarray(np.asarray(value) if hasattr(value, "to_numpy") else value)
     except (TypeError, ValueError) as error:

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 
 from zijax.numerics.elementary import Values, log_sigmoids
 
-_BLOCK = 16
+_BLOCK = 8
+_GROUP = 128
 _MAX_NEWTON_STEPS = 60
 
 Power = tuple[int, int]
@@ -38,13 +39,21 @@ class _Table(NamedTuple):
     centre: Values
     scale: Values
     sums: dict[Power, Values]
-    complete: Values
 
 
 def _tabulate(
-    series: Series, theta: Values, zeta: Values, centre: Values, powers: tuple[Power, ...]
+    series: Series,
+    theta: Values,
+    zeta: Values,
+    centre: Values,
+    powers: tuple[Power, ...],
+    *,
+    partial: bool = False,
 ) -> _Table:
-    """Add blocks of terms until what is left, taken as a geometric series, is below rounding."""
+    """Add blocks of terms until what is left, taken as a geometric series, is below rounding.
+
+    A sum that passes `max_count` first is NaN, unless a `partial` one will do.
+    """
     info = jnp.finfo(theta.dtype)
     steps = jnp.arange(_BLOCK, dtype=theta.dtype).reshape(-1, *[1] * theta.ndim)
     z_centre = series.z(centre)
@@ -54,9 +63,10 @@ def _tabulate(
         k = first + steps
         dk, dz = k - centre, series.z(k) - z_centre
         exponents = theta * dk + zeta * dz + series.log_weight(k)
-        scale = jnp.where(going, jnp.maximum(old_scale, exponents.max(axis=0)), old_scale)
+        # Written out term by term, these run three times as fast as a reduction on a CPU.
+        scale = jnp.where(going, functools.reduce(jnp.maximum, exponents, old_scale), old_scale)
         terms, shrink = jnp.where(going, jnp.exp(exponents - scale), 0), jnp.exp(old_scale - scale)
-        blocks = {(i, j): (terms * dk**i * dz**j).sum(axis=0) for i, j in powers}
+        blocks = {(i, j): functools.reduce(jnp.add, terms * dk**i * dz**j) for i, j in powers}
         sums = {power: sums[power] * shrink + blocks[power] for power in powers}
         block, total = blocks[0, 0], sums[0, 0]
         fall = jnp.maximum(previous * shrink - block, 0)
@@ -70,7 +80,9 @@ def _tabulate(
         add_block,
         (jnp.ones((), theta.dtype), going, zeros + info.min, zeros, dict.fromkeys(powers, zeros)),
     )
-    return _Table(theta, zeta, centre, scale, sums, going & ~unfinished)
+    if not partial:
+        sums = {power: jnp.where(going & ~unfinished, sums[power], jnp.nan) for power in powers}
+    return _Table(theta, zeta, centre, scale, sums)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -102,7 +114,7 @@ class Normalised(NamedTuple):
 
     def moment(self, i: int, j: int) -> Values:
         """E[(Y − c)ⁱ(Z − Z(c))ʲ] given that Y > 0, about the table's centre c."""
-        return self._total((i, j)) / self._total((0, 0))
+        return self._total((i, j)) * (1 / self._total((0, 0)))
 
     def log_ratio(self, y: Values) -> Values:
         """log(π_y / (1 − π₀)) − w(y)."""
@@ -130,17 +142,15 @@ class Normalised(NamedTuple):
 
 
 def _rough(series: Series, theta: Values, zeta: Values, centre: Values) -> Normalised:
-    table = _tabulate(series, theta, zeta, centre, ((0, 0), (1, 0), (2, 0)))
+    table = _tabulate(series, theta, zeta, centre, ((0, 0), (1, 0), (2, 0)), partial=True)
     return Normalised(series, theta, zeta, table)
 
 
 def _full_table(series: Series, theta: Values, zeta: Values, centre: Values) -> _Table:
-    """Every sum that a second derivative of the density needs. NaN where the range is exceeded."""
+    """Every sum that a second derivative of the density needs."""
     depth = 1 if series.statistic is None else 4
     powers = tuple((i, j) for j in range(depth) for i in range(4 - j))
-    table = _tabulate(series, theta, zeta, centre, powers)
-    sums = {key: jnp.where(table.complete, value, jnp.nan) for key, value in table.sums.items()}
-    return table._replace(sums=sums)
+    return _tabulate(series, theta, zeta, centre, powers)
 
 
 def first_guess(series: Series, log_mean: Values, zeta: Values) -> Values:
@@ -154,7 +164,6 @@ def first_guess(series: Series, log_mean: Values, zeta: Values) -> Values:
     return log_sigmoids(log_mean)[0] - jnp.where(jnp.isfinite(rise), rise, 0)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _table_at_mean(series: Series, log_mean: Values, zeta: Values) -> _Table:
     """Newton's method for θ, kept inside a bracket."""
     tolerance = float(jnp.finfo(zeta.dtype).eps) ** 0.5 / 4
@@ -185,10 +194,25 @@ def _table_at_mean(series: Series, log_mean: Values, zeta: Values) -> _Table:
     return _full_table(series, jnp.where(unfinished, jnp.nan, theta), zeta, centre)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _table_at_theta(series: Series, theta: Values, zeta: Values) -> _Table:
     mean = _rough(series, theta, zeta, jnp.ones_like(theta)).nonzero_moments()[0]
     return _full_table(series, theta, zeta, jnp.round(mean))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _table(series: Series, natural: bool, base: Values, zeta: Values) -> _Table:
+    """Rows run as long as the slowest in their loop, so those of like mean share one."""
+    build = functools.partial(_table_at_theta if natural else _table_at_mean, series)
+    if base.size <= _GROUP:
+        return build(base, zeta)
+    order = jnp.argsort(base.ravel())
+    places = jnp.zeros_like(order).at[order].set(jnp.arange(base.size, dtype=order.dtype))
+    groups = jnp.pad(order, (0, -base.size % _GROUP), mode="edge").reshape(-1, _GROUP)
+    tables = jax.lax.map(lambda pair: build(*pair), (base.ravel()[groups], zeta.ravel()[groups]))
+    # One gather for every array keeps the compiled program small.
+    leaves, structure = jax.tree.flatten(tables)
+    restored = jnp.stack(leaves).reshape(len(leaves), -1)[:, places].reshape(-1, *base.shape)
+    return structure.unflatten(restored)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -210,8 +234,6 @@ def _theta_jvp(series: Series, primals: tuple, tangents: tuple) -> tuple:
 def normalise(series: Series, base: Values, zeta: Values, *, natural: bool) -> Normalised:
     """The series at θ = `base` if `natural`, and otherwise at the θ whose log mean is `base`."""
     base, zeta = jnp.broadcast_arrays(base, zeta)
-    frozen = jax.lax.stop_gradient((base, zeta))
-    if natural:
-        return Normalised(series, base, zeta, _table_at_theta(series, *frozen))
-    table = _table_at_mean(series, *frozen)
-    return Normalised(series, _theta_at_mean(series, base, zeta, table), zeta, table)
+    table = _table(series, natural, *jax.lax.stop_gradient((base, zeta)))
+    theta = base if natural else _theta_at_mean(series, base, zeta, table)
+    return Normalised(series, theta, zeta, table)
