@@ -112,6 +112,10 @@ def _datasets(candidates: Mapping[str, Any], data: Any) -> dict[str, Dataset | I
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         datasets = {name: _attempt(build, each) for name, each in candidates.items()}
+        for name, candidate in candidates.items():
+            if isinstance(datasets[name], InputError) and isinstance(candidate, _Candidate):
+                # A response can be beyond one candidate. Any other fault is raised here.
+                build(candidate._replace(formula="~" + candidate.formula.partition("~")[2]))
         common = np.all([each.kept for each in datasets.values() if isinstance(each, Dataset)], 0)
         datasets = {
             name: _attempt(narrow, each, datasets[name]) for name, each in candidates.items()
@@ -151,6 +155,7 @@ def rank(
     A candidate that cannot be fitted is listed last, with its status and the reason.
     """
     require_choice(criterion, CRITERIA, "criterion")
+    split_formula(formula)
     known = inspect.signature(fit).parameters.keys() - {"formula", "data", "family", "inflation"}
     for name in options.keys() - known:
         choices = sorted({*known, "families", "inflations", "criterion"})

@@ -29,7 +29,8 @@ class Tails(NamedTuple):
 
     def randomised(self, seed: int | None) -> np.ndarray:
         """Normal quantiles of points drawn uniformly within each response's own probability."""
-        share = np.random.default_rng(seed).uniform(_SMALLEST_TAIL, 1, self.at.shape)
+        # A child stream, since data simulated from the same seed would share the parent's draws.
+        share = np.random.default_rng(seed).spawn(1)[0].uniform(_SMALLEST_TAIL, 1, self.at.shape)
         lower = np.logaddexp(self.below, self.at + np.log(share))
         upper = np.logaddexp(self.above, self.at + np.log1p(-share))
         return np.sign(upper - lower) * special.ndtri_exp(np.minimum(lower, upper))
@@ -103,6 +104,11 @@ def influence(fit: FitResult) -> Influence:
     removed = weights if sampling else np.minimum(weights, 1)
     designs = rowwise.directed_designs(fitted, fitted.dataset, root)
     _, score, information = rowwise.derivatives(fitted, fitted.predictors())
+    # The solver's information is one tiny step old, which would hide a leverage of exactly 1.
+    internal = fitted.scaling.to_internal @ root
+    total = rowwise.total_information(fitted, designs, information)
+    values, vectors = np.linalg.eigh(total + internal.T @ fitted.scaling.penalty @ internal)
+    root, designs = (each @ (vectors / np.sqrt(np.abs(values))) for each in (root, designs))
     hat = removed[:, None, None] * information @ rowwise.row_products(designs)
     # By Woodbury's identity, taking a row out of the information needs only a k × k solve.
     identity = np.eye(len(designs))

@@ -132,7 +132,9 @@ def average_prediction(
     averager, rows = _Averager(fitted, which, by), altered(fitted.dataset, at)
     estimate, gradient = averager.level(rows)
     error = delta.errors_from_gradients(fit, estimate, gradient)
-    trials = None if rows.trials is None else averager.shares @ rows.trials
+    trials = None
+    if rows.trials is not None:
+        trials = np.repeat(averager.shares @ rows.trials, len(estimate) // averager.groups)
     columns = delta.interval(estimate, error, alpha, delta.link_for(fitted.model, which, trials))
     return pd.DataFrame(columns, _as_index(averager.index(len(estimate)), which))
 

@@ -94,7 +94,7 @@ class TauRegion:
     covariance: pd.DataFrame
     level: float
     method: str
-    bounded: bool
+    complete: bool
     """False if the region goes on beyond `outline`, which stops 50 from the estimate."""
     outline: pd.DataFrame = field(repr=False)
     """Points around its edge, the first repeated last."""

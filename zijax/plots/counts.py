@@ -67,6 +67,7 @@ def rootogram(
         x, expected, observed = x[:-1], expected[:-1], observed[:-1]
 
     ax, top, length = axes_or_new(ax), np.sqrt(np.maximum(expected, 0)), np.sqrt(observed)
+    ax.use_sticky_edges = False
     style = {"color": "0.82", "edgecolor": "0.45", "linewidth": 0.6}
     bars = ax.bar(x, length, 0.85 * width, top - length, label="observed", **style)
     ax.plot(x[: len(ends)], top[: len(ends)], "o-", color="C3", markersize=3.5, label="fitted")
@@ -74,7 +75,6 @@ def rootogram(
         bars[-1].set(hatch="////", label=f"over {ends[-1]:,}")
         ax.plot(x[-1], top[-1], "o", color="C3", markersize=3.5)
     ax.axhline(0, color="black", linewidth=0.8)
-    ax.use_sticky_edges = False
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     ax.set(xlabel=name, ylabel="Square root of frequency", title=model.name)
     ax.legend(frameon=False)

@@ -47,8 +47,8 @@ def tau_region(
         name = ", ".join(f"{key} = {value}" for key, value in (group or {}).items()) or "estimate"
         colour, outline = f"C{number}", region.outline.to_numpy().T
         ax.fill(*outline, color=colour, alpha=0.2, linewidth=0)
-        ax.plot(*outline, color=colour, linewidth=1.2, linestyle="-" if region.bounded else "--")
-        label = name if region.bounded else f"{name} (region unbounded)"
+        ax.plot(*outline, color=colour, linewidth=1.2, linestyle="-" if region.complete else "--")
+        label = name if region.complete else f"{name} (region cut off)"
         ax.plot(*region.estimate, "+", color=colour, markersize=9, markeredgewidth=1.5, label=label)
     # The names go in the legend, since a wide region puts the three points close together.
     for (name, point), marker in zip(NAMED_POINTS.items(), "os^", strict=True):

@@ -149,9 +149,11 @@ def zero_probability(
     ax.errorbar(
         [], [], [], fmt="o", color="black", markersize=4, label=f"observed, {level} interval"
     )
+    if np.ptp(x) < 1e-6:
+        ax.set_xlim((0, 1) if scale == "probability" else (x[0] - 1, x[0] + 1))
     label_zero_axes(ax, scale)
     ax.set_title(model.name)
-    ax.legend(frameon=False, title=by if isinstance(by, str) else None)
+    ax.legend(fontsize="small", title=by if isinstance(by, str) else None)
     return ax
 
 
