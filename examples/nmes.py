@@ -31,6 +31,7 @@ def main(quick):
     few = {"families": "negbin", "inflations": ["hurdle", "tau"]}
     ranking = zj.inference.rank(FORMULA, people, criterion="bic", **(few if quick else {}))
     show("Candidates", ranking)
+    # An estimated τ wins. Its curve is not monotone at the smallest π₀, as the figure shows.
     best, free = ranking.best, ranking.fits["negbin, tau"]
     method = "wald" if quick else None
     show("The named types against an estimated τ", zj.inference.type_tests(free, method=method))

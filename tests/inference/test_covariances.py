@@ -87,6 +87,12 @@ def test_boundary_and_aliased_fits_keep_the_reduced_fits_sandwich():
         assert_allclose(errors.dropna(), wanted, rtol=1e-4)
 
 
+def test_a_penalised_fit_keeps_its_effective_number_of_coefficients():
+    fit = zj.fit("y ~ x + g", frame(), penalty=5)
+    assert f"leaving {fit.n_params:.2f}" in str(inference.with_covariance(fit).summary())
+    assert inference.influence(fit).leverage.sum() == pytest.approx(fit.n_params)
+
+
 def test_few_clusters_warn_and_limit_the_tests():
     with pytest.warns(zj.FitWarning, match="only 2 clusters"):
         robust = inference.with_covariance(chemists_fit(), cluster="fem")

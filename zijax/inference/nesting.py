@@ -101,8 +101,8 @@ def _find_embedding(large: Fitted, small: Fitted) -> Embedding | None:
 def nest(large: Fitted, small: Fitted) -> Restriction | str:
     """The restriction that turns one fit's model into the other's, or the reason why none does."""
     embedding = _find_embedding(large, small)
-    trials = large.dataset.trials, small.dataset.trials
-    if embedding is None or not np.array_equal(*map(np.asarray, trials)):
+    ours, theirs = (np.asarray(each.dataset.trials) for each in (large, small))
+    if embedding is None or not np.array_equal(ours, theirs):
         return f"{small.model.name!r} is not a special case of {large.model.name!r}"
     spans = {
         part: Span(small.dataset.offsets.get(source, 0.0), orthonormal_design(small, source))

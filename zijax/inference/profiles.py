@@ -112,7 +112,7 @@ def profile_interval(fit: FitResult, terms: Any = None, *, alpha: float = 0.05) 
         positions = matrix.nonzero()[1]
     aliased = fitted.scaling.aliased[positions]
     ends = [
-        [math.nan if skip else _end(fitted, position, sign, level) for sign in (-1, 1)]
+        [math.nan if skip else _end(fitted, int(position), sign, level) for sign in (-1, 1)]
         for position, skip in zip(positions, aliased, strict=True)
     ]
     table = pd.DataFrame(ends, fitted.index[positions], pd.Index(["lower", "upper"]))

@@ -37,7 +37,7 @@ class Ranking:
     def __repr__(self) -> str:
         shown = self.table.drop(columns="note")
         lines = [shown.to_string(float_format="{:.2f}".format, na_rep="-", index_names=False)]
-        for name, note in self.table["note"].items():
+        for name, note in zip(self.table.index, map(str, self.table["note"]), strict=True):
             lines += ["", textwrap.fill(f"{name}: {note}", 88)] if note else []
         return "\n".join(lines)
 
@@ -50,7 +50,7 @@ def distinct_labels(names: Iterable[str]) -> list[str]:
 
 
 def _row(outcome: FitResult | InputError) -> dict[str, float | str]:
-    scores = dict.fromkeys(("llf", "n_params", *CRITERIA), np.nan)
+    scores: dict[str, float] = dict.fromkeys(("llf", "n_params", *CRITERIA), np.nan)
     if isinstance(outcome, InputError):
         return {**scores, "status": "failed", "note": str(outcome)}
     if reached_maximum(outcome.status):

@@ -7,7 +7,7 @@ rank decision depends on a covariate's units.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
@@ -36,7 +36,7 @@ def to_internal(fitted: Fitted) -> np.ndarray:
     return fitted.scaling.to_internal[fitted.scaling.free]
 
 
-def _by_part(fitted: Fitted, values: np.ndarray) -> dict[str, np.ndarray]:
+def _by_part(fitted: Fitted, values: Any) -> dict[str, Any]:
     """Cut a last axis that runs over the solver's coordinates."""
     widths = {k: int((~each).sum()) for k, each in fitted.by_part(fitted.scaling.aliased).items()}
     return split_coefficients(values, widths)
@@ -115,7 +115,7 @@ def confine(fitted: Fitted, spans: dict[str, Span], label: str) -> Restriction |
             return part
         blocks.append(_spaces(solved[:, 1:].T)[1])
         values.append(blocks[-1] @ solved[:, 0])
-    return Restriction(linalg.block_diag(*blocks), np.concatenate(values), label)
+    return Restriction(np.asarray(linalg.block_diag(*blocks)), np.concatenate(values), label)
 
 
 class RestrictedFit(NamedTuple):
@@ -187,7 +187,7 @@ def _fit_across_parts(fitted: Fitted, restriction: Restriction) -> RestrictedFit
         if not all(np.isfinite(each).all() for each in (kernel, score, information)):
             return np.inf, np.zeros(len(point)), np.eye(len(point))
         return (
-            weights @ (best - kernel),
+            float(weights @ (best - kernel)),
             -weights @ rowwise.row_scores(designs, score),
             rowwise.total_information(fitted, designs, information),
         )

@@ -1,5 +1,6 @@
 """Which covariance a fit carries, and what each kind of inference asks of a fit."""
 
+import copy
 import itertools
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -46,7 +47,7 @@ class Covariance:
         # Inclusion and exclusion over the ways of clustering (Cameron, Gelbach and Miller).
         for size in range(1, len(self.clusters) + 1):
             for ways in itertools.combinations(self.clusters, size):
-                sums = pd.DataFrame(weighted).groupby(list(ways), sort=False).sum().to_numpy()
+                sums = np.asarray(pd.DataFrame(weighted).groupby(list(ways), sort=False).sum())
                 total += (-1) ** (size + 1) * len(sums) / (len(sums) - 1) * sums.T @ sums
         return total
 
@@ -92,13 +93,14 @@ class AdjustedResult(FitResult):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit laid out for reading, with the name of its covariance."""
-        table = FitResult(self._fitted, ()).summary(alpha).table
-        summary = self._original.summary(alpha)
+        unrefusing = copy.copy(self)  # The usual summary asks for AIC.
+        unrefusing._covariance = Covariance()
+        summary = FitResult.summary(unrefusing, alpha)
         facts = {**summary.facts, "Covariance": self._covariance.label}
         if self._covariance.sampling:
             facts = {name: fact for name, fact in facts.items() if "AIC" not in name}
             facts["Observations"] = f"{self.nobs:,}, standing for {self._fitted.nobs:,.6g}"
-        return replace(summary, facts=facts, table=table, notes=self.notes)
+        return replace(summary, facts=facts)
 
 
 def original_of(fit: FitResult) -> FitResult:

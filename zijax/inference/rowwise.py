@@ -156,8 +156,9 @@ def groups_of(dataset: Dataset, given: Any, argument: str) -> tuple[np.ndarray, 
         name, values = given, Table(dataset.frame)[given]
     else:
         values = from_other_library(given)
-        if np.ndim(values) != 1:
-            raise InputError(f"{argument}= takes a column name, or one label for each row.")
+        several = isinstance(given, list | tuple) and len(given) < len(dataset.index)
+        if np.ndim(values) != 1 or several:
+            raise InputError(f"{argument}= takes one column name, or one label for each row.")
         labels = dataset.index if len(values) == len(dataset.index) else dataset.source_index
         check_length(len(values), len(labels), f"{argument}=", "the data")
         indexed = isinstance(given, pd.Series) and dataset.frame is not None

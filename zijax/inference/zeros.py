@@ -13,7 +13,7 @@ from zijax.inference import chi_squared, rowwise
 from zijax.inference.chi_squared import HypothesisTest
 from zijax.inference.covariances import adjusted
 from zijax.inference.restrictions import Restriction, refit
-from zijax.inference.results import covariance_of, unpenalised
+from zijax.inference.results import covariance_of, reached_maximum, unpenalised
 from zijax.inference.significance import lr_test
 from zijax.inflation import Inflation, Mixture, Multiplicative, NoInflation
 from zijax.models.zero_modified import ZeroModified
@@ -37,7 +37,13 @@ def _with_type(fitted: Fitted, inflation: Inflation) -> FitResult:
         terms={k: dataset.terms[k] if k in own else ("Intercept",) for k in other.parts},
         offsets={k: offset for k, offset in dataset.offsets.items() if k in own},
     )
-    return FitResult(refit(fitted, other, dataset), ())
+    result = FitResult(refit(fitted, other, dataset), ())
+    if not reached_maximum(result.status):
+        raise InputError(
+            f"This test needs the model {other.name!r}, which could not be fitted to these data "
+            f"(status: {result.status}). Compare types with rank."
+        )
+    return result
 
 
 def zero_test(
@@ -57,7 +63,7 @@ def zero_test(
     method = chi_squared.choose_method(fit, method)
     wider = _with_type(unpenalised(fit, "A test for zeros"), Multiplicative())
     fitted = unpenalised(wider, "A test for zeros")
-    chosen = (fitted.index.get_level_values(0) == "zero").astype(float)
+    chosen = np.asarray(fitted.index.get_level_values(0) == "zero", float)
     family = fitted.model.name.removesuffix(", multiplicative")
     label = f"the {family} family predicts the number of zeros"
     restriction = Restriction.on_coefficients(fitted, chosen[None], np.zeros(1), label)

@@ -60,7 +60,7 @@ def response_column(model: Model, dataset: Dataset, response: Any) -> tuple[Any,
     if response is not None and response not in names:
         raise InputError(f"There is no response {response!r}. {suggest(response, names)}")
     if model.event_shape:
-        return np.s_[:, names.index(response)], response
+        return np.s_[:, names.index(str(response))], str(response)
     return np.s_[:], names[0]
 
 

@@ -18,7 +18,9 @@ def _thinned(quantiles: np.ndarray) -> np.ndarray:
     """Positions evenly spaced along sorted quantiles, which keeps every point in the tails."""
     if len(quantiles) <= _MOST_POINTS:
         return np.arange(len(quantiles))
-    return np.unique(np.searchsorted(quantiles, np.linspace(*quantiles[[0, -1]], _MOST_POINTS)))
+    return np.unique(
+        np.searchsorted(quantiles, np.linspace(quantiles[0], quantiles[-1], _MOST_POINTS))
+    )
 
 
 def qq(
