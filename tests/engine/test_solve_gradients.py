@@ -2,7 +2,6 @@
 
 import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ import zijax as zj
 from zijax.inflation.base import ByOmega
 
 ROWS = 240
+COTANGENT = np.random.default_rng(2).normal(size=36)
 
 
 class Tilted(ByOmega):
@@ -48,15 +48,12 @@ def outputs(y, inputs):
 
 
 @jax.jit
-def forward(y, inputs, direction):
+def both_modes(y, inputs, direction):
+    """One program, since compiling is the cost. A NaN output gets a NaN cotangent, as in a loss."""
     with jax.numpy_dtype_promotion("strict"):
-        return jax.jvp(functools.partial(outputs, y), (inputs,), (direction,), has_aux=True)
-
-
-@jax.jit
-def backward(y, inputs, cotangent):
-    with jax.numpy_dtype_promotion("strict"):
-        return jax.vjp(functools.partial(outputs, y), inputs, has_aux=True)[1](cotangent)[0]
+        value, linear, status = jax.linearize(functools.partial(outputs, y), inputs, has_aux=True)
+        pulled = jax.linear_transpose(linear, inputs)(COTANGENT + 0 * value)[0]
+        return value, linear(direction), pulled, status
 
 
 def along(inputs, name, value=None):
@@ -74,22 +71,20 @@ def difference(y, inputs, direction, step=1e-3):
 
     def at(t):
         moved = jax.tree.map(lambda x, d: np.asarray(x + t * d), inputs, direction)
-        return np.asarray(forward(y, moved, direction)[0])
+        return np.asarray(both_modes(y, moved, direction)[0])
 
     return (-11 * at(0) + 18 * at(step) - 9 * at(2 * step) + 2 * at(3 * step)) / (6 * step)
 
 
 def check(y, inputs, direction, status="converged", compared=slice(None)):
     """Forward mode matches differences, reverse mode is its transpose, and both are finite."""
-    value, slope, code = jax.device_get(forward(y, inputs, direction))
+    _, slope, pulled, code = jax.device_get(both_modes(y, inputs, direction))
     assert zj.Status.from_code(code) == status
     expected = np.nan_to_num(difference(y, inputs, direction))
     assert np.abs(expected[compared]).max() > 1e-4
     assert_allclose(slope[compared], expected[compared], rtol=1e-4, atol=2e-6)
-    cotangent = np.random.default_rng(2).normal(size=value.shape)
-    pulled = backward(y, inputs, np.where(np.isnan(value), np.nan, cotangent))
-    products = jax.tree.map(np.vdot, jax.device_get(pulled), direction)
-    assert_allclose(sum(jax.tree.leaves(products)), cotangent @ slope, rtol=1e-8, equal_nan=False)
+    products = jax.tree.map(np.vdot, pulled, direction)
+    assert_allclose(sum(jax.tree.leaves(products)), COTANGENT @ slope, rtol=1e-8, equal_nan=False)
     return slope
 
 
@@ -144,11 +139,11 @@ def test_a_boundary_leaves_the_estimable_terms_right(name):
 def test_an_invalid_fit_has_zero_derivatives(spoilt):
     y, inputs = draw()
     (y if spoilt == "y" else inputs["X"])[3] = np.nan
-    value, slope, status = forward(y, inputs, along(inputs, "weights"))
+    value, slope, pulled, status = both_modes(y, inputs, along(inputs, "weights"))
     assert status == zj.Status.INVALID.code
     assert np.isnan(value).all()
     assert not np.any(slope)
-    assert not any(np.any(leaf) for leaf in jax.tree.leaves(backward(y, inputs, np.asarray(value))))
+    assert not any(np.any(leaf) for leaf in jax.tree.leaves(pulled))
 
 
 def test_second_derivatives_through_scan_match_a_closed_form():
@@ -169,26 +164,32 @@ def test_second_derivatives_through_scan_match_a_closed_form():
         constant = weights @ (stats.poisson.logpmf(y, 1) + 1)
         return jnp.stack([jnp.log(mean), total**-0.5, total * jnp.log(mean) - total + constant])
 
+    @jax.jit
+    def over_reverse(w):
+        _, linear = jax.linearize(jax.jacrev(fitted), w)
+        return linear(1.0), jax.vmap(jax.linear_transpose(linear, w))(jnp.eye(3))[0]
+
     expected = jax.jit(jax.hessian(exact))
-    for outer in (jax.jacfwd, jax.jacrev):
-        second = jax.jit(outer(jax.jacrev(fitted)))
-        for w in (1.7, 0.0):
-            assert_allclose(second(w), expected(w), rtol=1e-7)
+    for w in (1.7, 0.0):
+        for second in over_reverse(w):
+            assert_allclose(second, expected(w), rtol=1e-7)
 
 
 def test_a_batch_with_a_bad_fit_gives_the_gradient_of_the_good_ones():
     rng = np.random.default_rng(3)
     X = np.column_stack([np.ones(ROWS), rng.normal(size=ROWS)])
-    Y = rng.negative_binomial(2, 0.3, (3, ROWS)) * (rng.random((3, ROWS)) < 0.7)
-    Y[1] = 0
+    Y = rng.poisson(2, (3, ROWS)) * np.array([[1], [0], [1]])
 
     def loss(penalty):
-        fit = functools.partial(zj.solve, X=X, family="negbin", inflation="mixture")
-        sols = eqx.filter_vmap(lambda y: fit(y, penalty=penalty))(Y)
-        each = sols.params["base"][:, 1] ** 2 + sols.bse["dispersion"][:, 0] + sols.llf
-        return jnp.where(sols.converged, each, 0).sum(), sols.converged
+        sols = jax.vmap(lambda y: zj.solve(y, X, inflation="none", penalty=penalty))(Y)
+        each = sols.params["base"][:, 1] ** 2 + sols.llf
+        return jnp.where(sols.converged, each, 0).sum(), sols
 
-    run = jax.jit(jax.value_and_grad(loss, has_aux=True))
-    (_, converged), slope = run(20.0)
-    assert converged.tolist() == [True, False, True]
-    assert_allclose(slope, (run(20.01)[0][0] - run(19.99)[0][0]) / 0.02, rtol=1e-4)
+    penalty, expected = 20.0, 0.0
+    slope, sols = jax.device_get(jax.jit(jax.grad(loss, has_aux=True))(penalty))
+    assert sols.converged.tolist() == [True, False, True]
+    for beta in sols.params["base"][sols.converged]:
+        information = (X.T * np.exp(X @ beta)) @ X + np.diag([0, penalty])
+        shrinkage = -np.linalg.inv(information)[1, 1] * beta[1]
+        expected += (2 + penalty) * beta[1] * shrinkage
+    assert_allclose(slope, expected, rtol=1e-8)

@@ -14,7 +14,10 @@ import pandas as pd
 from jax.sharding import NamedSharding, PartitionSpec
 
 import zijax as zj
+from zijax.engine.problem import make_problem
+from zijax.engine.sharding import over_row_shards
 from zijax.fitting.sharded import fit_sharded
+from zijax.models.resolve import make_model
 
 FORMULA, OPTIONS = "y ~ scale(x) + g | x", {"exposure": "t", "penalty": {"zero": 2.0}}
 ROWS, CUT = 403, 90
@@ -52,7 +55,14 @@ def several_devices():
     each = jax.vmap(lambda y: zj.solve(y, np.ones(50), inflation="none").params["base"][0])
     each = jax.jit(jax.shard_map(each, mesh=mesh, in_specs=fits, out_specs=fits, check_vma=False))
     means = each(jax.device_put(y[:400].reshape(8, 50), by_row))
+
+    @jax.jit
+    def uneven_total(y):
+        problem = make_problem(make_model("poisson", "none"), y, {})
+        return over_row_shards(lambda devices, own: devices.add(own.weights @ own.y), mesh, problem)
+
     return {
+        "uneven total": float(uneven_total(y + 1)),
         "fit": fit_sharded(df, FORMULA, mesh=mesh, **OPTIONS),
         "solve": jax.device_get((slopes, sol)),
         "fits": (np.asarray(means), len(means.devices())),

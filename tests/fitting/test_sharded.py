@@ -76,6 +76,10 @@ def test_solve_on_a_mesh_has_the_poisson_influence_function(found):
     assert_allclose(slopes, scores @ covariance[1] + logs, rtol=1e-8)
 
 
+def test_rows_that_do_not_divide_evenly_count_once_each(found):
+    assert found[0]["uneven total"] == (frame().y + 1).sum()
+
+
 def test_fits_on_four_devices(found):
     means, devices = found[0]["fits"]
     assert devices == 4

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 from zijax.engine.derivatives import row_derivatives, split_coefficients
 from zijax.engine.estimates import Estimates
 from zijax.engine.newton import flat_eigenvalue
-from zijax.engine.problem import Problem, column_penalties
+from zijax.engine.problem import Problem, column_penalties, own_settings
 from zijax.engine.scaling import Scaling, Spread, join_scalings
 from zijax.engine.search import Optimum
 from zijax.engine.sharding import Devices
@@ -139,7 +139,7 @@ def _maximiser(local: _Local, frame: _Frame) -> Array:
 @_maximiser.def_jvp
 def _move_maximiser(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     local, frame = primals
-    with jax.default_matmul_precision("highest"):
+    with own_settings():
         at = _maximiser(local, frame)
         _, push = eqx.filter_jvp(lambda each: _score(each, frame, at), (local,), tangents[:1])
         return at, jnp.zeros_like(at) if push is None else _covariance(local, frame, at) @ push
@@ -196,7 +196,7 @@ def with_derivatives(inputs: Inputs, outputs: Outputs, anchor: Anchor) -> Output
 @with_derivatives.def_jvp
 def _move_outputs(primals: tuple, tangents: tuple) -> tuple[Outputs, Outputs]:
     inputs, outputs, anchor = primals
-    with jax.default_matmul_precision("highest"):
+    with own_settings():
         frame = _frame(inputs, anchor)
         _, moves = eqx.filter_jvp(
             lambda each: _recompute(each, anchor, frame), (inputs,), tangents[:1]

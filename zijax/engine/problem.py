@@ -1,6 +1,7 @@
 """A fitting problem as JAX arrays on the user's scale, and its internal form."""
 
-from collections.abc import Callable, Mapping
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -34,6 +35,16 @@ class Problem(eqx.Module):
         by_row = (self.y, self.designs, self.offsets, self.weights, self.trials)
         y, designs, offsets, weights, trials = jax.tree.map(function, by_row)
         return Problem(y, designs, offsets, weights, trials, self.penalty, self.constant)
+
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """Trace at full precision, and under the dtype rules that families and types are written for.
+
+    `make_problem` has settled on one dtype, so a caller's strict promotion has nothing to catch.
+    """
+    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def as_array(value: Any, name: str) -> Array:

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -18,6 +17,7 @@ from zijax.engine.problem import (
     internal_start,
     make_problem,
     measure_problem,
+    own_settings,
     pack_problem,
     scale_problem,
     start_vectors,
@@ -85,7 +85,7 @@ def _fit(
 
 @eqx.filter_jit
 def _solve(mesh: Mesh | None, problem: Problem, *shared: Any) -> Solution:
-    with jax.default_matmul_precision("highest"):
+    with own_settings():
         if mesh is None:
             return _fit(Devices(), problem, *shared)
         return over_row_shards(_fit, mesh, problem, *shared)

@@ -15,6 +15,7 @@ from zijax.engine.problem import (
     Problem,
     internal_start,
     make_problem,
+    own_settings,
     pack_problem,
     scale_problem,
     start_vectors,
@@ -58,7 +59,7 @@ def _descend(
     def loss(coefficients: Array, batch: Problem) -> Array:
         at = {} if batch.trials is None else {"trials": batch.trials}
         for part, beta in split_coefficients(coefficients, widths).items():
-            design = jnp.matmul(batch.designs[part], scalings[part].to_user, precision="highest")
+            design = batch.designs[part] @ scalings[part].to_user
             at[part] = design @ beta + batch.offsets.get(part, 0)
         llf = totals.rows * (batch.weights * model.log_prob(batch.y, at)).mean()
         return (0.5 * coefficients @ scaling.penalty @ coefficients - llf) / totals.weight
@@ -80,7 +81,7 @@ def _descend(
     carry = (first.trial, first.trial, method.init(first.trial))
     (_, at, _), losses = jax.lax.scan(step, carry, jax.random.split(key, steps))
     invalid = first.done | ~jnp.isfinite(losses).any()
-    coefficients = jnp.matmul(scaling.to_user, at, precision="highest")
+    coefficients = scaling.to_user @ at
     return Descent(split_coefficients(jnp.where(invalid, jnp.nan, coefficients), widths), losses)
 
 
@@ -126,4 +127,5 @@ def fit_minibatch(
     by_row = {"weights": weights, "offset": offset, "exposure": exposure, "trials": trials}
     problem = make_problem(model, y, designs, penalty=penalty, **by_row)
     start = start_vectors(model, problem, start)
-    return _descend(model, problem, start, optimizer, key, int(steps), int(batch_size))
+    with own_settings():
+        return _descend(model, problem, start, optimizer, key, int(steps), int(batch_size))
