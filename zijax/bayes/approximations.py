@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.scipy.linalg import solve_triangular
 
 from zijax.bayes.chains import Draws, Plan, natural_draws, progress_bar, threads
 from zijax.bayes.density import (
@@ -32,7 +33,7 @@ def sample_normal(target: Target, whitening: Whitening, plan: Plan) -> Draws:
     white = plan.random.standard_normal((plan.chains, plan.draws, size))
 
     def log_ratio(point: np.ndarray) -> float:
-        return 0.5 * point @ point - float(potential(target, whitening, point)[0])
+        return 0.5 * float(point @ point) - float(potential(target, whitening, point)[0])
 
     first, *rest = plan.random.standard_normal((_CHECKED_DRAWS, size))
     with threads(len(rest)) as each, np.errstate(all="ignore"):
@@ -73,19 +74,23 @@ def _descend(
         noise = jax.random.normal(noise_key, anchor.shape) * jnp.array([[1.0], [-1.0]])
 
         def points(values: tuple) -> tuple:
-            return jax.vmap(lambda each: target.natural(whitening(_guide(values)(each))))(noise)
+            white = jax.vmap(_guide(values))(noise)
+            return white, *jax.vmap(lambda each: target.natural(whitening(each)))(white)
 
-        (natural, prior), pull_back = jax.vjp(points, values)
+        (_, natural, prior), pull_back = jax.vjp(points, values)
         scores = jax.vmap(jax.grad(lambda at: chunk_likelihood(target.model, batch, at)))(
             jnp.vstack([natural, anchor])
         )
         # The batch only estimates how the score has changed since the mode. Its noise then stays
         # the same size against the posterior's width, however many rows there are.
         score = full_score + target.used * (scores[:2] - scores[2])
-        shift, lower, log_scale = pull_back((score / 2, jnp.full_like(prior, 0.5)))[0]
-        ascent = jax.tree.map(
-            lambda leaf: jnp.clip(jnp.nan_to_num(leaf), -1e3, 1e3), (shift, lower, log_scale + 1)
-        )
+        # The entropy's gradient is taken along the draws' paths too. The noise of the two terms
+        # then cancels as the guide nears the posterior.
+        _, root, scale = _guide(values)
+        dense = solve_triangular(root, noise[:, : len(root)].T, lower=True, trans=1).T
+        spread = jnp.hstack([dense, noise[:, len(root) :] / scale])
+        (ascent,) = pull_back((spread / 2, score / 2, jnp.full_like(prior, 0.5)))
+        ascent = jax.tree.map(lambda leaf: jnp.clip(jnp.nan_to_num(leaf), -1e3, 1e3), ascent)
         change, moments = _ADAM.update(ascent, moments)
         rate = 0.002 + 0.05 * jnp.maximum(1 - 2 * index / total, 0)
         values = jax.tree.map(lambda value, move: value + rate * move, values, change)

@@ -16,6 +16,7 @@ from zijax.bayes.effects import Effects, log_deviations, place_effects
 from zijax.bayes.priors import Prior
 from zijax.engine.derivatives import matmul, predictors, weigh
 from zijax.engine.rows import Rows, sum_over_chunks
+from zijax.engine.scaling import AnyArray
 from zijax.families.base import Values
 from zijax.models.base import Model
 
@@ -32,9 +33,9 @@ class GroupedRows(Rows):
 class Whitening(NamedTuple):
     """White to free coordinates: dense for the parameters, and diagonal for the effects."""
 
-    centre: Vector
-    root: Float[Array, "g g"]
-    scale: Float[Array, " q"]
+    centre: AnyArray
+    root: AnyArray
+    scale: AnyArray
 
     def __call__(self, white: Vector) -> Vector:
         split = self.root.shape[0]
@@ -86,7 +87,7 @@ def likelihood_and_score(target: Target, natural: Vector) -> tuple[Float[Array, 
 
 
 @eqx.filter_jit
-def potential(target: Target, whitening: Whitening, white: Vector) -> tuple[Array, Vector]:
+def potential(target: Target, whitening: Whitening, white: AnyArray) -> tuple[Array, Vector]:
     """Minus the log posterior, and its gradient in white coordinates."""
     (natural, prior), pull_back = jax.vjp(lambda z: target.natural(whitening(z)), white)
     likelihood, score = likelihood_and_score(target, natural)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from numpyro.diagnostics import autocovariance, gelman_rubin
 from scipy import special
 
 from zijax.bayes.posterior import Posterior
@@ -28,9 +28,19 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
 
 
 def _effective(draws: np.ndarray) -> np.ndarray:
-    count = draws.shape[0] * draws.shape[1]
-    # Antithetic chains can drive the estimated autocorrelation time to zero or below.
-    return count / np.maximum(count / effective_sample_size(draws), 1 / np.log10(count))
+    """By Geyer's initial monotone sequence, with the correction for antithetic chains."""
+    chains, length, size = draws.shape
+    covariance = autocovariance(draws, axis=1).mean(axis=0)
+    total = covariance[0] + draws.mean(axis=1).var(axis=0, ddof=1)
+    correlation = 1 - (covariance[0] * length / (length - 1) - covariance) / total
+    correlation[0] = 1
+    pairs = correlation[: length - 1 : 2] + correlation[1::2]
+    pairs[-1] = 0
+    pairs = np.minimum.accumulate(pairs, axis=0)
+    following = correlation[2 * (pairs > 0).sum(axis=0), np.arange(size)]
+    time = 2 * np.maximum(pairs, 0).sum(axis=0) - 1 + np.maximum(following, 0)
+    count = chains * length
+    return np.where(total > 0, count / np.maximum(time, 1 / np.log10(count)), np.nan)
 
 
 def _convergence(draws: np.ndarray) -> np.ndarray:

@@ -28,11 +28,11 @@ class _Support(constraints.Constraint):
         self.model, self.trials = model, trials
 
     @property
-    def is_discrete(self) -> bool:
+    def is_discrete(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.model.discrete
 
     @property
-    def event_dim(self) -> int:
+    def event_dim(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
         return len(self.model.event_shape)
 
     def __call__(self, x: Any) -> Array:
@@ -151,7 +151,7 @@ class Inflated(_FromModel):
         return eqx.combine(self._model_arrays, self._model_rest), self.predictors
 
 
-@promote_batch_shape.register
+@promote_batch_shape.register  # pyright: ignore[reportCallIssue, reportArgumentType]
 def _promote_inflated(d: Inflated) -> Inflated:
     promoted = jax.tree.map(lambda leaf: leaf, d)
     promoted._batch_shape = np.broadcast_shapes(*(each.shape for each in d.predictors.values()))

@@ -115,8 +115,8 @@ def approximate_effects(
     keep = (rank[entries.row] < rank[entries.col]) & (entries.data != 0)
     ends, strength = np.array([entries.row[keep], entries.col[keep]], np.intp), entries.data[keep]
     curvature, stages = np.maximum(information.diagonal(), 0), _plan_stages(ends, rank)
-    fields: Any = len(anchor) + owner, log_unit, curvature, ends, strength, stages
-    effects = Effects(*fields, best, response, anchor)  # pyright: ignore[reportArgumentType]
+    fields = len(anchor) + owner, log_unit, curvature, ends, strength, stages
+    effects = Effects._make((*fields, best, response, anchor))
     if stages:
         curvature, strength, _ = jax.device_get(jax.jit(_eliminate)(effects, sigma[owner], best))
     pivots = curvature + sigma[owner] ** -2

@@ -37,8 +37,8 @@ def to_arviz(
     if log_likelihood or random is not None:
         # ArviZ knows nothing of weights.
         data = data.take(repeated_rows(data.dataset, "Exporting values for each observation"))
-        size = f"{data.count:,} observations by {len(natural):,} draws"
-        require_room(data.count * len(natural), f"{size} (see log_likelihood=False)")
+        size = f"{data.size:,} observations by {len(natural):,} draws"
+        require_room(data.size * len(natural), f"{size} (see log_likelihood=False)")
 
     def by_chain(values: np.ndarray) -> np.ndarray:
         shape = (*posterior.draws.natural.shape[:2], len(values), *values.shape[2:])

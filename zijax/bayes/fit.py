@@ -65,11 +65,11 @@ def _sample(
         # Each observation has its own M.
         each = data.take(repeated_rows(data.dataset, "The Gibbs sampler"))
         each = each._replace(dataset=replace(each.dataset, weights=None))
-        rows, used = pack_rows(each, Shape(1, power_of_two(each.count)))
+        rows, used = pack_rows(each, Shape(1, power_of_two(each.size)))
     else:
-        order = plan.random.permutation(distinct.count) if method == "svi" else None
+        order = plan.random.permutation(distinct.size) if method == "svi" else None
         # The shape ignores how many rows merged, which differs between data of one size.
-        rows, used = pack_rows(distinct, shape_for(data.count), order)
+        rows, used = pack_rows(distinct, shape_for(data.size), order)
     target = Target(model, rows, *jax.device_put((used, prior, effects)))
     return _SAMPLERS[method](target, whitening, plan)
 

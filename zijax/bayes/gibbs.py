@@ -114,7 +114,7 @@ def _whiten_blocks(whitening: Whitening, in_family: np.ndarray) -> Whitening:
     The type's block carries them along their regression on it, or the chain would zigzag.
     """
     order, root = np.argsort(in_family, kind="stable"), np.zeros(whitening.root.shape)
-    root[np.ix_(order, order)] = np.linalg.qr(whitening.root[order].T, mode="r").T
+    root[np.ix_(order, order)] = np.transpose(np.linalg.qr(whitening.root[order].T, mode="r"))
     return whitening._replace(root=root)
 
 

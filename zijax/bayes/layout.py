@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from pandas.util import hash_array
 
 from zijax.bayes.density import GroupedRows
 from zijax.bayes.groups import Grouping, level_edges
@@ -28,7 +29,7 @@ class Data(NamedTuple):
     groupings: tuple[Grouping, ...]
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         """The number of rows."""
         return len(row_weights(self.dataset))
 
@@ -49,15 +50,15 @@ def _columns(data: Data) -> Iterator[np.ndarray]:
 
 def merge_duplicates(data: Data) -> tuple[Data, np.ndarray]:
     """The distinct rows with their summed weights, and each original row's place among them."""
-    hashes = np.zeros(data.count, np.uint64)
+    hashes = np.zeros(data.size, np.uint64)
     for column in _columns(data):
-        hashes = pd.util.hash_array(hashes ^ pd.util.hash_array(np.asarray(column)))
+        hashes = hash_array(hashes ^ hash_array(np.asarray(column)))
     places, distinct = pd.factorize(hashes)
     first = np.empty(len(distinct), np.intp)
-    first[places] = np.arange(data.count)
+    first[places] = np.arange(data.size)
     # Merging copies the designs, which a few duplicates do not repay.
-    if len(first) > 0.9 * data.count or any((c[first[places]] != c).any() for c in _columns(data)):
-        return data, np.arange(data.count)
+    if len(first) > 0.9 * data.size or any((c[first[places]] != c).any() for c in _columns(data)):
+        return data, np.arange(data.size)
     merged = data.take(first)
     weights = np.bincount(places, row_weights(data.dataset))
     return merged._replace(dataset=replace(merged.dataset, weights=weights)), places
@@ -100,10 +101,10 @@ def pack_rows(
 
     Padding is a whole real row with no weight, so it is finite wherever the posterior is.
     """
-    dataset, used = data.dataset, math.ceil(data.count / shape.rows)
+    dataset, used = data.dataset, math.ceil(data.size / shape.rows)
     assert dataset.y is not None
-    order = np.arange(data.count) if order is None else order
-    chosen = np.pad(order, (0, used * shape.rows - data.count), "edge").reshape(used, shape.rows)
+    order = np.arange(data.size) if order is None else order
+    chosen = np.pad(order, (0, used * shape.rows - data.size), "edge").reshape(used, shape.rows)
 
     def stack(array: np.ndarray, *, transpose: bool = False) -> np.ndarray:
         inner = (array.shape[1], shape.rows) if transpose else (shape.rows, *array.shape[1:])
@@ -113,7 +114,7 @@ def pack_rows(
         return packed
 
     weights = stack(row_weights(dataset))
-    weights.reshape(-1)[data.count : chosen.size] = 0
+    weights.reshape(-1)[data.size : chosen.size] = 0
     places = tuple(
         np.pad(first + each.codes[chosen], ((0, shape.chunks - used), (0, 0))).astype(np.int32)
         for first, each in zip(_first_places(data.groupings, dataset), data.groupings, strict=True)

@@ -74,7 +74,7 @@ def _prior_terms(prior: Prior, free: Any) -> tuple:
     return values, first, second
 
 
-_unconstrain = eqx.filter_jit(Prior.unconstrain)
+_unconstrain: Any = eqx.filter_jit(Prior.unconstrain)
 
 
 def _inverse_root(information: np.ndarray) -> np.ndarray:
@@ -111,11 +111,11 @@ class _Joint:
     def __init__(self, model: Model, data: Data, prior: Prior) -> None:
         self.model, self.dataset, self.prior = model, data.dataset, prior
         self.width = len(prior.loc) - len(data.groupings)
-        edges, rows = level_edges(data.groupings), np.arange(data.count)
+        edges, rows = level_edges(data.groupings), np.arange(data.size)
         self.indicators: dict[str, Any] = {}
         for first, each in zip(edges, data.groupings, strict=False):
-            entries = np.ones(data.count), (rows, first + each.codes)
-            own = sparse.csr_array(entries, (data.count, edges[-1]))
+            entries = np.ones(data.size), (rows, first + each.codes)
+            own = sparse.csr_array(entries, (data.size, edges[-1]))
             self.indicators[each.part] = self.indicators.get(each.part, 0) + own
 
     def at(self, free: np.ndarray, effects: np.ndarray) -> _Point:
@@ -162,7 +162,7 @@ class _Joint:
         """The first of the step's halvings that goes uphill, or the point itself."""
 
         def height(point: _Point) -> float:
-            return point.value - 0.5 * precision @ point.effects**2
+            return point.value - 0.5 * float(precision @ point.effects**2)
 
         for share in 0.5 ** np.arange(30):
             trial = self.at(point.free + share * step.free, point.effects + share * step.effects)
@@ -203,7 +203,7 @@ def _refine(model: Model, data: Data, prior: Prior, coefficients: np.ndarray) ->
             sigma, previous = np.sqrt((squares + 0.1) / (count + 1)), sigma
             settled = np.abs(np.log(sigma / previous)).max() < 0.02
     if not len(sigma):
-        return Mode(Whitening(point.free, step.root, np.zeros(0)), None)  # pyright: ignore[reportArgumentType]
+        return Mode(Whitening(point.free, step.root, np.zeros(0)), None)
 
     anchor = point.prior[0][0]
     log_sigma = np.asarray(_unconstrain(prior, np.concatenate([anchor, sigma])))[width:]
@@ -216,7 +216,7 @@ def _refine(model: Model, data: Data, prior: Prior, coefficients: np.ndarray) ->
     effects = approximate_effects(
         step.information, owner, sigma, log_sigma + np.log(error), **means
     )
-    return Mode(Whitening(centre, root, np.ones(len(owner))), effects)  # pyright: ignore[reportArgumentType]
+    return Mode(Whitening(centre, root, np.ones(len(owner))), effects)
 
 
 def find_mode(model: Model, data: Data, prior: Prior, options: Options) -> Mode:
@@ -229,5 +229,5 @@ def find_mode(model: Model, data: Data, prior: Prior, options: Options) -> Mode:
     if prior.others or fitted.status != Status.CONVERGED:
         with np.errstate(all="ignore"):
             return _refine(model, data, prior, coefficients)
-    square = np.linalg.qr(estimates.root.T, mode="r").T
-    return Mode(Whitening(coefficients, square, np.zeros(0)), None)  # pyright: ignore[reportArgumentType]
+    square = np.transpose(np.linalg.qr(estimates.root.T, mode="r"))
+    return Mode(Whitening(coefficients, square, np.zeros(0)), None)

@@ -152,9 +152,10 @@ def _whiten_again(old: Whitening, record: _Record) -> tuple[Whitening, np.ndarra
 def _start(target: Target, whitening: Whitening, plan: Plan, points: Any, log_step: float) -> list:
     zero, step = np.asarray(0), np.asarray(log_step, float)
     averaging = (step, step, np.asarray(0.0), zero, step)
+    values = jax.device_get([potential(target, whitening, white) for white in points])
     return [
-        _Chain(seed, zero, white, *jax.device_get(potential(target, whitening, white)), averaging)
-        for seed, white in zip(plan.seeds(), points, strict=True)
+        _Chain(seed, zero, white, energy, gradient, averaging)
+        for seed, white, (energy, gradient) in zip(plan.seeds(), points, values, strict=True)
     ]
 
 

@@ -42,7 +42,7 @@ class Posterior:
         """(draws, coordinates), one chain after another."""
         return self.draws.natural.reshape(-1, self.draws.natural.shape[-1])
 
-    def coefficients(self, natural: np.ndarray) -> dict[str, np.ndarray]:
+    def coefficients(self, natural: Any) -> dict[str, Any]:
         """Each part's share of an array's last axis."""
         return split_coefficients(natural, {k: len(v) for k, v in self.data.dataset.terms.items()})
 
@@ -111,4 +111,4 @@ def pointwise(posterior: Posterior, data: Data, reduce: Callable[[np.ndarray], A
         at = posterior.predictors(data, rows, natural, effects)
         return reduce(evaluate(_log_prob, posterior.model, rows=(y[rows], at)))
 
-    return over_blocks(block, data.count, len(natural))
+    return over_blocks(block, data.size, len(natural))

@@ -33,7 +33,7 @@ class Setting:
 
     def map(self, function: Callable, reduce: Reduce | None, cells: int = 1) -> np.ndarray:
         """`reduce` of `function(rows, at, evaluate)`, which is (rows, draws, …), block by block."""
-        count, draws = self.data.count, len(self.natural)
+        count, draws = self.data.size, len(self.natural)
         if reduce is None:
             require_room(count * draws * cells, f"{count:,} rows by {draws:,} draws")
 

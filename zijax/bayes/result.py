@@ -178,7 +178,7 @@ class BayesResult:
         dataset, columns = setting.data.dataset, None
         if which == "prob":
             fitted: Any = SimpleNamespace(model=self._model, dataset=self._dataset)
-            counts = _counts_asked_for(fitted, counts, setting.data.count)
+            counts = _counts_asked_for(fitted, counts, setting.data.size)
             columns = pd.MultiIndex.from_arrays(list(counts.T)) if counts.ndim == 2 else counts
 
         def reduce(values: np.ndarray) -> np.ndarray:
