@@ -56,7 +56,7 @@ def series_nodes(
     The terms must obey Bernstein's bound with this `variance` and `scale`, as Poisson terms do
     with a scale of 1. A narrow bell is summed term by term. A wide one equals its integral, which
     the trapezoid rule gives from nodes a quarter of a standard deviation apart. The relative error
-    in float64 is under 1e-8 where the two meet, and near 1e-13 elsewhere.
+    in float64 is under 1e-10 where the two meet, and near 1e-13 elsewhere.
     """
     centre, variance, scale, last = jax.lax.stop_gradient((centre, variance, scale, last))
     depth, count = negligible(centre), 64 if centre.dtype == jnp.float64 else 40
