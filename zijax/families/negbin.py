@@ -43,7 +43,7 @@ def _size_information(eta: Values, log_theta: Values) -> Values:
     step = (4 - lowest) / nodes
 
     def add(index: Values, total: Values) -> Values:
-        x = lowest + step * index.astype(eta.dtype)
+        x = lowest + step * jnp.asarray(index, eta.dtype)
         decay = jnp.exp(x - log_theta)
         t = -jnp.expm1(-decay)
         z = p * t
