@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from zijax.numerics.elementary import Values, log_sigmoids
 
 _BLOCK = 8
-_GROUP = 128
 _MAX_NEWTON_STEPS = 60
 
 Power = tuple[int, int]
@@ -201,18 +200,7 @@ def _table_at_theta(series: Series, theta: Values, zeta: Values) -> _Table:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _table(series: Series, natural: bool, base: Values, zeta: Values) -> _Table:
-    """Rows run as long as the slowest in their loop, so those of like mean share one."""
-    build = functools.partial(_table_at_theta if natural else _table_at_mean, series)
-    if base.size <= _GROUP:
-        return build(base, zeta)
-    order = jnp.argsort(base.ravel())
-    places = jnp.zeros_like(order).at[order].set(jnp.arange(base.size, dtype=order.dtype))
-    groups = jnp.pad(order, (0, -base.size % _GROUP), mode="edge").reshape(-1, _GROUP)
-    tables = jax.lax.map(lambda pair: build(*pair), (base.ravel()[groups], zeta.ravel()[groups]))
-    # One gather for every array keeps the compiled program small.
-    leaves, structure = jax.tree.flatten(tables)
-    restored = jnp.stack(leaves).reshape(len(leaves), -1)[:, places].reshape(-1, *base.shape)
-    return structure.unflatten(restored)
+    return (_table_at_theta if natural else _table_at_mean)(series, base, zeta)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
