@@ -12,9 +12,10 @@ from zijax.fitting.result import FitResult
 from zijax.models.pure import cdf, logpmf, quantity, sample
 
 if TYPE_CHECKING:
-    from zijax import bayes, inference, nn, plots, studies
+    from zijax import bayes, classical, inference, nn, plots, studies
     from zijax.bayes import fit_bayes
     from zijax.fitting.many import ManyResult, fit_many
+    from zijax.fitting.sharded import fit_sharded
     from zijax.fitting.stream import fit_stream
 
 __version__ = "0.1.0"
@@ -29,11 +30,13 @@ __all__ = [
     "Status",
     "bayes",
     "cdf",
+    "classical",
     "families",
     "fit",
     "fit_arrays",
     "fit_bayes",
     "fit_many",
+    "fit_sharded",
     "fit_stream",
     "inference",
     "inflation",
@@ -53,6 +56,7 @@ _LAZY_NAMES = {
     "ManyResult": "zijax.fitting.many",
     "fit_bayes": "zijax.bayes",
     "fit_many": "zijax.fitting.many",
+    "fit_sharded": "zijax.fitting.sharded",
     "fit_stream": "zijax.fitting.stream",
 }
 

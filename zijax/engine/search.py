@@ -138,8 +138,12 @@ def advance(
     else:
         per_row = totals.weight / totals.rows / _unit(totals)
         doubtful = (status != Status.CONVERGED.code) | is_doubtful(best, per_row) | (attempts > 1)
-    enough = jnp.minimum(improved + given_start + patience(layout, widths), _MOST_STARTS)
-    wanted = jnp.where(settings.starts == AUTOMATIC, doubtful * enough, settings.starts)
+    enough = jnp.minimum(
+        improved + given_start + patience(layout, widths, totals.rows), _MOST_STARTS
+    )
+    wanted = jnp.where(
+        settings.starts == AUTOMATIC, jnp.where(doubtful, enough, 1), settings.starts
+    )
 
     # After a user's start comes the default one.
     number = attempts - 1 - given_start
@@ -159,9 +163,9 @@ def conclude(search: Search, totals: Survey, settings: Settings) -> Optimum:
     """The best point found."""
     best, unit = search.best, _unit(totals)
     at = best.coefficients
-    llf = best.value * unit + 0.5 * ((settings.penalty * at).sum(axis=1) * at).sum()
     # The last step of a converged fit is too small to need checking, and squares the error.
     at = jnp.where(search.status == Status.CONVERGED.code, at + best.step, at)
+    llf = best.value * unit + 0.5 * ((settings.penalty * at).sum(axis=1) * at).sum()
     invalid = search.status == Status.INVALID.code
     return Optimum(
         jnp.where(invalid, jnp.nan, at),

@@ -17,7 +17,7 @@ _DOUBTFUL_ERROR = 0.35
 
 # (shift of the predictor, length of the slopes) for the parts that inflate. Steep slopes about a
 # low level find the fits in which only one corner of the covariates has extra zeros.
-_RECIPES = np.array([(-2, 2), (2, 0.5), (-6, 4), (-12, 6), (-24, 14), (-4, 4), (-40, 18)])
+_RECIPES = np.array([(-2, 2), (2, 0.5), (-6, 4), (-12, 6), (-24, 14), (-27, 9), (-4, 4), (-40, 18)])
 
 
 class Layout(NamedTuple):
@@ -44,14 +44,14 @@ def _describe(widths: dict[str, int]) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return part, column, np.array([role_of(name) for name in widths])[part]
 
 
-def patience(layout: Layout, widths: dict[str, int]) -> Int[Array, ""]:
+def patience(layout: Layout, widths: dict[str, int], rows: Float[Array, ""]) -> Int[Array, ""]:
     """How many starts in a row must fail to improve a doubtful fit before the search ends.
 
-    Maxima multiply with the covariates of the parts that inflate.
+    Maxima multiply with the covariates of the parts that inflate, and as rows grow scarce.
     """
     _, column, roles = _describe(widths)
     slopes = (layout.free & (roles == "zero") & (column > 0)).sum(dtype=jnp.int32)
-    return jnp.minimum(4 + 10 * slopes, 28)
+    return jnp.minimum(4 + 12 * (slopes + (rows < 100)), 32)
 
 
 def extra_start(
@@ -74,6 +74,7 @@ def extra_start(
 
     shift, steepness = jnp.asarray(_RECIPES, dtype)[pair % len(_RECIPES)]
     inflating = shift * layout.level + steepness * direction
-    jostled = (sign * layout.level + 0.5 * direction) * ((pair + 1) % 3).astype(dtype)
-    others = np.where(roles == "base", 0.25, 1.0).astype(dtype) * jostled
+    # The base part and a dispersion move less: most often the default start suits them.
+    level = np.where(roles == "base", 0.25, 1.0).astype(dtype) * sign * layout.level
+    others = (level + 0.5 * direction) * ((pair + 1) % 3).astype(dtype)
     return origin + jnp.where(roles == "zero", inflating, others)

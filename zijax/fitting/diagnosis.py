@@ -3,7 +3,11 @@
 import numpy as np
 
 from zijax.engine.status import Status
+from zijax.families.base import Predictors, Values
 from zijax.fitting.fitted import Fitted
+from zijax.fitting.packing import row_weights
+from zijax.fitting.rowwise import over_rows
+from zijax.models.zero_modified import ZeroModified
 
 _FAR = 8.0  # A predictor that has moved this far from its start, in a runaway part, is running.
 _MOST_NAMES = 12
@@ -63,6 +67,25 @@ def _unfinished(fitted: Fitted) -> str:
     ).strip()
 
 
+def _slope(model: ZeroModified, at: Predictors) -> Values:
+    return model.slope(at)
+
+
+def _monotonicity(fitted: Fitted) -> list[str]:
+    model = fitted.model
+    if not isinstance(model, ZeroModified) or model.inflation.always_monotone:
+        return []
+    falling = over_rows(_slope, model, rows=fitted.predictors()) < -1e-6
+    if not falling.any():
+        return []
+    share = np.average(falling, weights=row_weights(fitted.dataset))
+    return [
+        f"The fitted type is not monotone: for {100 * share:.3g}% of the observations, a base "
+        "distribution with more zeros would give fewer zeros. Read the base coefficients with "
+        "care, and compare a named type."
+    ]
+
+
 def diagnose(fitted: Fitted) -> tuple[str, ...]:
     """One note for each doubt about a fit."""
     aliased, status = fitted.scaling.aliased, fitted.status
@@ -83,4 +106,6 @@ def diagnose(fitted: Fitted) -> tuple[str, ...]:
         )
     elif status != Status.CONVERGED:
         notes.append(_unfinished(fitted))
+    if status in (Status.CONVERGED, Status.BOUNDARY):
+        notes += _monotonicity(fitted)
     return tuple(notes)

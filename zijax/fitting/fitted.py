@@ -86,14 +86,22 @@ class Fitted:
         return count
 
 
+def refuse_if_empty(dataset: Dataset, optimum: Optimum) -> None:
+    """Raise if the solver found nothing to fit, naming the response."""
+    if optimum.steps > 0 or dataset.y is None:
+        return
+    columns = dataset.y.reshape(len(dataset.y), -1).T
+    empty = [name for name, y in zip(dataset.responses, columns, strict=True) if not y.any()]
+    name = empty[0] if empty else " + ".join(dataset.responses)
+    cause = "is zero in every row" if empty else "has no values to learn from"
+    raise InputError(f"The response {name!r} {cause}, so the model cannot be fitted.")
+
+
 def fit_dataset(model: Model, dataset: Dataset, options: Options) -> Fitted:
     """Fit checked data, without warning. Raises if there is nothing to fit."""
     if dataset.y is None:
         raise InputError('The formula has no response. Put one on the left, as in "y ~ x".')
     nobs = float(row_weights(dataset).sum())
     optimum, scaling = maximise(model, dataset, options)
-    if optimum.steps == 0:
-        name = " + ".join(dataset.responses)
-        cause = "is zero in every row" if not dataset.y.any() else "has no values to learn from"
-        raise InputError(f"The response {name!r} {cause}, so the model cannot be fitted.")
+    refuse_if_empty(dataset, optimum)
     return Fitted(model, dataset, options, optimum, scaling, estimates_of(optimum, scaling), nobs)

@@ -10,7 +10,7 @@ from zijax.engine.search import Optimum
 from zijax.errors import InputError
 from zijax.fitting.census import Census
 from zijax.fitting.fit import present
-from zijax.fitting.fitted import Fitted
+from zijax.fitting.fitted import Fitted, refuse_if_empty
 from zijax.fitting.options import Options
 from zijax.fitting.passes import Plan
 from zijax.fitting.result import FitResult
@@ -67,11 +67,7 @@ class ResultWithoutRows(FitResult):
 def fitted_from(plan: Plan, census: Census, options: Options, optimum: Optimum) -> Fitted:
     """A fit to all the rows, whose dataset holds only the examples."""
     examples = census.examples
-    if optimum.steps == 0:
-        all_zero = examples.y is not None and not examples.y.any()
-        cause = "is zero in every row" if all_zero else "has no values to learn from"
-        name = " + ".join(examples.responses)
-        raise InputError(f"The response {name!r} {cause}, so the model cannot be fitted.")
+    refuse_if_empty(examples, optimum)
     estimates = estimates_of(optimum, plan.scaling)
     return Fitted(
         plan.model, examples, options, optimum, plan.scaling, estimates, census.tally.weight

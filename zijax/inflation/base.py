@@ -40,6 +40,11 @@ class Inflation(eqx.Module):
         return False
 
     @property
+    def always_monotone(self) -> bool:
+        """Whether a higher π₀ never gives a lower π̃₀. Otherwise a fit checks it on its rows."""
+        return False
+
+    @property
     def range_note(self) -> str | None:
         """Why the density is NaN at some finite predictors, if it is."""
         return None

@@ -11,6 +11,10 @@ from zijax.numerics.probit import log_normal_cdf, normal_quantile
 class LinkShift(ByMasses):
     """F⁻¹(π̃₀) = γ + F⁻¹(π₀). The logit link gives the multiplicative type."""
 
+    @property
+    def always_monotone(self) -> bool:
+        return True
+
     def link(self, mass: ZeroMass) -> Values:
         """F⁻¹(π₀)."""
         raise NotImplementedError

@@ -53,6 +53,10 @@ class Mixture(ExtraZeros):
     """Lambert's mixture: an extra zero with probability σ(γ), and a base count otherwise."""
 
     @property
+    def always_monotone(self) -> bool:
+        return True
+
+    @property
     def needs_zero_mass(self) -> bool:
         return False
 

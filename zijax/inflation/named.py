@@ -10,6 +10,10 @@ class WithoutPredictors(ByMasses):
     """A type with nothing to estimate."""
 
     @property
+    def always_monotone(self) -> bool:
+        return True
+
+    @property
     def parts(self) -> tuple[str, ...]:
         return ()
 
@@ -59,6 +63,10 @@ class Multiplicative(ByOmega):
     """ω = γ: the odds of a zero are multiplied by e^γ."""
 
     @property
+    def always_monotone(self) -> bool:
+        return True
+
+    @property
     def keeps_concavity(self) -> bool:
         return True
 
@@ -69,6 +77,10 @@ class Multiplicative(ByOmega):
 class Additive(Inflation):
     """ω = γ − log π₀."""
 
+    @property
+    def always_monotone(self) -> bool:
+        return True
+
     def log_odds(self, mass: ZeroMass, at: Predictors, log_mean: Values) -> Values:
         return at["zero"] - mass.l1
 
@@ -78,6 +90,10 @@ class Additive(Inflation):
 
 class Hurdle(Inflation):
     """logit π̃₀ = γ, whatever π₀ is."""
+
+    @property
+    def always_monotone(self) -> bool:
+        return True
 
     @property
     def needs_zero_mass(self) -> bool:

@@ -174,7 +174,9 @@ class ValueInflated(Model):
             log_rest = jnp.where(use_nearby, log_nearby, log_rest)
         has_rest = jnp.ones((), bool)
         if trials is not None:
-            has_rest = ((values >= 0) & (values <= trials)).sum(axis=0) <= trials
+            has_rest = ((values >= 0) & (values <= trials)).sum(
+                axis=0, dtype=trials.dtype
+            ) <= trials
         return _Base(
             listed, log_groups, jnp.where(has_rest, log_rest, 0), has_rest, nearby, use_nearby
         )
