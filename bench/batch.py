@@ -1,6 +1,7 @@
 """10,000 mixture fits of 500 rows and 3 + 2 columns, beside a statsmodels loop.
 
-Both compute standard errors. zijax runs with its defaults, from the arrays to the data frames.
+Both compute standard errors. zijax is timed from the arrays to the data frames: with its defaults,
+which try more starts on a weakly determined fit, and with one start, as statsmodels has.
 statsmodels runs on the first fits of the same batch, and its time is scaled up, unless --all is
 given. The log-likelihoods are compared on every fit that it ran.
 """
@@ -31,17 +32,18 @@ def simulate(family, fits):
     return np.where(extra, 0, rng.poisson(mean)), X, Z
 
 
-def timed(function):
+def timed(function, *arguments):
     wall, cpu = time.perf_counter(), time.process_time()
-    result = function()
+    result = function(*arguments)
     return result, time.perf_counter() - wall, time.process_time() - cpu
 
 
 def compare(family, fits, peer_fits, repeats):
     Y, X, Z = simulate(family, fits)
 
-    def batch():
-        many = zj.fit_many(Y, X, Z, family=family, inflation="mixture", progress=False)
+    def batch(starts):
+        model = {"family": family, "inflation": "mixture"}
+        many = zj.fit_many(Y, X, Z, starts=starts, progress=False, **model)
         return many.params, many.bse, many.llf, many.converged
 
     def loop():
@@ -49,20 +51,24 @@ def compare(family, fits, peer_fits, repeats):
         results = (PEERS[family](y, X, exog_infl=Z).fit(maxiter=200, disp=0) for y in Y[:peer_fits])
         return np.array([(result.llf, *result.bse) for result in results])[:, 0]
 
-    first = timed(batch)[1]
-    runs = sorted((timed(batch) for _ in range(repeats)), key=lambda run: run[1])
-    (*_, llf, converged), wall, cpu = runs[repeats // 2]
+    first = timed(batch, None)[1]
     theirs, peer_wall, _ = timed(loop)
     peer_wall *= fits / peer_fits
-    gap = llf.to_numpy()[:peer_fits] - theirs
-    worse = np.count_nonzero(np.isfinite(theirs) & ~(gap > -TOLERANCE))
-    better = np.count_nonzero(~np.isfinite(theirs) | (gap > 1e-3))
-    print(
-        f"| {family} | {first:.1f} s | {wall:.2f} s | {1e6 * cpu / fits:.0f} µs "
-        f"| {peer_wall:.1f} s | {peer_wall / wall:.0f} | {converged.sum():,} | {worse} | {better} |",
-        flush=True,
-    )
-    return worse
+    for starts in (None, 1):
+        runs = sorted((timed(batch, starts) for _ in range(repeats)), key=lambda run: run[1])
+        (*_, llf, converged), wall, cpu = runs[repeats // 2]
+        gap = llf.to_numpy()[:peer_fits] - theirs
+        worse = np.count_nonzero(np.isfinite(theirs) & ~(gap > -TOLERANCE))
+        better = np.count_nonzero(~np.isfinite(theirs) | (gap > 1e-3))
+        print(
+            f"| {family} | {starts or 'default'} | {'' if starts else f'{first:.1f} s'} "
+            f"| {wall:.2f} s | {1e6 * cpu / fits:.0f} µs | {peer_wall:.1f} s "
+            f"| {peer_wall / wall:.0f} | {converged.sum():,} | {worse} | {better} |",
+            flush=True,
+        )
+        if starts is None:
+            worse_by_default = worse
+    return worse_by_default
 
 
 def main():
@@ -75,8 +81,8 @@ def main():
     peer_fits = fits if arguments.all else subset
     print(f"{fits:,} fits on {jax.default_backend()}; statsmodels ran the first {peer_fits:,}.\n")
     print(
-        "| Family | First call | Compiled | CPU per fit | statsmodels loop | Ratio | Converged "
-        f"| Worse by {TOLERANCE:g} | Better by 0.001 |\n" + "| --- " * 9 + "|"
+        "| Family | Starts | First call | Compiled | CPU per fit | statsmodels loop | Ratio "
+        f"| Converged | Worse by {TOLERANCE:g} | Better by 0.001 |\n" + "| --- " * 10 + "|"
     )
     warnings.simplefilter("ignore")
     families = [arguments.family] if arguments.family else PEERS

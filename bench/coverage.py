@@ -17,7 +17,7 @@ REGULAR = [
     ("poisson", "additive", {"base": [0.7, 0.4], "zero": [-0.6, 0.5]}),
     ("negbin", "hurdle", {"base": [1.5, 0.4], "zero": [-0.8, 0.5], "dispersion": [0.5]}),
 ]
-SMALL = [(*REGULAR[0], 50), (*REGULAR[4], 100)]
+SMALL = (*REGULAR[0], 50)
 
 rng = np.random.default_rng(0)
 DESIGN = pd.DataFrame({"x": rng.normal(size=1000), "z": rng.normal(size=1000)})
@@ -47,39 +47,44 @@ def coverage(cases, replicates):
         )
 
 
-def bootstrap_corrected(family, inflation, params, size, replicates):
-    """The bootstrap's corrected estimates, from fitting simulated data one set at a time."""
+def bootstrap_biases(family, inflation, params, size, replicates):
+    """The bootstrap's estimate of the bias, in each of some simulated data sets."""
     design, model = DESIGN[:size], {"family": family, "inflation": inflation}
     X, Z = (np.column_stack([np.ones(size), design[name]]) for name in ("x", "z"))
     at = (X @ params["base"], Z @ params["zero"])
     Y = np.asarray(zj.sample(jax.random.key(1), *at, shape=(replicates, size), **model))
     fits = (zj.fit_arrays(y, X, Z, **model) for y in Y)
-    options = {"method": "bootstrap", "replicates": 64, "progress": False}
+    options = {"method": "bootstrap", "replicates": 500, "progress": False}
     return pd.DataFrame(
-        zj.studies.correct_bias(fit, seed=seed, **options)["corrected"]
+        zj.studies.correct_bias(fit, seed=seed, **options)["bias"]
         for seed, fit in enumerate(fits)
         if fit.converged
     )
 
 
-def correction(cases, replicates, bootstrapped):
-    print(f"\nBias (Monte Carlo error): {replicates:,} replicates, {bootstrapped:,} bootstrapped.")
-    header("Model", "Rows", "Used", "Coefficient", "Truth", "Uncorrected", "Cox–Snell", "Bootstrap")
-    models = {"plain": {"starts": 1}, "corrected": {"starts": 1, "correction": "cox_snell"}}
-    for number, (family, inflation, params, size) in enumerate(cases):
-        result = run(family, inflation, params, models=models, sizes=size, replicates=replicates)
-        plain, corrected = (table for _, table in result.tidy().groupby("model", sort=False))
-        third = [""] * len(plain)
-        if number == 0:
-            estimates = bootstrap_corrected(family, inflation, params, size, bootstrapped)
-            columns = zip(estimates.mean(), plain["truth"], estimates.sem(), strict=True)
-            third = [f"{mean - truth:+.4f} ({error:.4f})" for mean, truth, error in columns]
-        for a, b, c in zip(plain.itertuples(), corrected.itertuples(), third, strict=True):
-            print(
-                f"| {family}, {inflation} | {size} | {b.used:,} | {a.part}: {a.term} | {a.truth:g} "
-                f"| {a.bias:+.4f} ({a.bias_mcse:.4f}) | {b.bias:+.4f} ({b.bias_mcse:.4f}) | {c} |",
-                flush=True,
-            )
+def correction(replicates, bootstrapped):
+    family, inflation, params, size = SMALL
+    models = {"plain": {}, "corrected": {"correction": "cox_snell"}}
+    result = run(family, inflation, params, models=models, sizes=size, replicates=replicates)
+    plain, corrected = (table for _, table in result.tidy().groupby("model", sort=False))
+    # The corrected estimate's bias is the plain one's, less the mean correction.
+    found = bootstrap_biases(*SMALL, bootstrapped)
+    columns = [
+        (plain["bias"], plain["bias_mcse"]),
+        (corrected["bias"], corrected["bias_mcse"]),
+        (
+            plain["bias"] - found.mean().to_numpy(),
+            np.hypot(plain["bias_mcse"], found.sem().to_numpy()),
+        ),
+    ]
+    print(
+        f"\nBias (Monte Carlo error) at {size} rows for {family}, {inflation}: "
+        f"{corrected['used'].min():,} of {replicates:,} replicates, and {len(found)} bootstraps."
+    )
+    header("Coefficient", "Truth", "Uncorrected", "Cox–Snell", "Bootstrap")
+    for at, row in enumerate(plain.itertuples()):
+        cells = (f"{bias.iloc[at]:+.4f} ({error.iloc[at]:.4f})" for bias, error in columns)
+        print(f"| {row.part}: {row.term} | {row.truth:g} | {' | '.join(cells)} |")
 
 
 def main():
@@ -88,10 +93,10 @@ def main():
     warnings.simplefilter("ignore", zj.FitWarning)
     if parser.parse_args().quick:
         coverage(REGULAR[:1], 200)
-        correction(SMALL[:1], 200, 10)
+        correction(200, 3)
     else:
         coverage(REGULAR, 5000)
-        correction(SMALL, 10_000, 3000)
+        correction(10_000, 100)
 
 
 if __name__ == "__main__":
