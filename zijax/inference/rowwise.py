@@ -162,7 +162,7 @@ def groups_of(dataset: Dataset, given: Any, argument: str) -> tuple[np.ndarray, 
         labels = dataset.index if len(values) == len(dataset.index) else dataset.source_index
         check_length(len(values), len(labels), f"{argument}=", "the data")
         indexed = isinstance(given, pd.Series) and dataset.frame is not None
-        if indexed and not given.index.equals(labels):
+        if indexed and not labels.equals(pd.Series(given).index):
             raise InputError(f"The index of {argument}= differs from the data's. Align it first.")
         values = pd.Series(values)
         values = values if len(values) == len(dataset.index) else values[dataset.kept]
