@@ -59,5 +59,7 @@ def main(quick):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="fit two Poisson candidates, not twelve")
+    parser.add_argument(
+        "--quick", action="store_true", help="fit two Poisson candidates, not twelve"
+    )
     main(parser.parse_args().quick)
