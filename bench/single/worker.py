@@ -104,7 +104,7 @@ def floor(family, inflation, rows):
 
 
 def small_fitter(tool, family, inflation):
-    """A function from a bioChemists frame to a fit with standard errors, formula handling included."""
+    """A function from a bioChemists frame to a fit, formula handling included."""
     if tool == "zijax":
         import zijax as zj
 

@@ -20,7 +20,7 @@ def by_part(given: Mapping[str, Any], parts: Sequence[str], argument: str) -> di
 
 
 def ridge_weights(penalty: Any, parts: Sequence[str]) -> dict[str, Any]:
-    """Each part's `penalty=`: a number for all its terms but the intercept, or one for each term."""
+    """Each part's `penalty=`: a number for all but its intercept, or one for each term."""
     if isinstance(penalty, Mapping):
         return dict.fromkeys(parts, 0.0) | by_part(penalty, parts, "penalty=")
     if getattr(penalty, "ndim", 0) or isinstance(penalty, Sequence):

@@ -98,7 +98,7 @@ def _maximise_large(
 ) -> tuple[Optimum, Scaling]:
     shape, constant = large_shape(), constant_parts(dataset)
     sample = _subsample(dataset, count)
-    # Any nearly orthonormal scaling serves, but only all the rows can show that a column is aliased.
+    # Any nearly orthonormal scaling serves, but only all the rows can show aliasing.
     scalings = scale_dataset(sample, options)
     representative = not any(scaling.aliased.any() for scaling in scalings.values())
     if not representative:

@@ -23,7 +23,7 @@ def normal_quantile(alpha: float) -> float:
 
 
 class FitResult:
-    """A fitted model, as `fit` and `fit_arrays` return it. Coefficients are indexed by (part, term).
+    """What `fit` and `fit_arrays` return. Coefficients are indexed by (part, term).
 
     It pickles, for moving it between processes that run the same version of zijax.
     """
@@ -184,7 +184,7 @@ class FitResult:
         exposure: Any = None,
         trials: Any = None,
     ) -> pd.DataFrame:
-        """Draw responses at the estimates, a column for each simulation and one draw for each row."""
+        """Draw responses at the estimates: one for each row, in a column for each simulation."""
         extras = {"offset": offset, "exposure": exposure, "trials": trials}
         rows = prediction.rows_to_predict(self._fitted, data, **extras)
         return prediction.simulate(self._fitted, rows, nsim, seed)
