@@ -26,8 +26,8 @@ from zijax.numerics.elementary import (
     sigmoids,
     softplus,
 )
+from zijax.numerics.expansions import horner
 from zijax.numerics.gamma import log_factorial, log_rising_ratio
-from zijax.numerics.saddlepoint import horner
 
 
 def _size_information(eta: Values, log_theta: Values) -> Values:

@@ -12,9 +12,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from zijax.numerics.elementary import Values
-
-# B₂ₖ / (2k(2k − 1)), the coefficients of x^(1−2k) in Stirling's series for log Γ(x).
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+from zijax.numerics.expansions import horner, stirling_plan
 
 
 def _define_slopes(function: jax.custom_jvp, *slopes: Callable[..., Values]) -> None:
@@ -29,18 +27,6 @@ def _define_slopes(function: jax.custom_jvp, *slopes: Callable[..., Values]) -> 
         return function(*primals), sum(terms[1:], terms[0])
 
     function.defjvp(rule, symbolic_zeros=True)
-
-
-def _plan(x: Values) -> tuple[int, tuple[float, ...]]:
-    """How far to shift the argument up, and the terms that then reach the dtype's precision."""
-    return (8, _STIRLING) if x.dtype == jnp.float64 else (3, _STIRLING[:4])
-
-
-def _even_polynomial(x: Values, coefficients: list[float] | tuple[float, ...]) -> Values:
-    square, total = x * x, jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * square + coefficient
-    return total
 
 
 def _rising(x: Values, count: int) -> tuple[Values, Values, Values]:
@@ -58,22 +44,23 @@ def _rising(x: Values, count: int) -> tuple[Values, Values, Values]:
 def _remainders(x: Values) -> tuple[Values, Values, Values, Values]:
     """With s the shift: log Γ(x + s) less its leading terms, 1/(x(x + 1)…(x + s − 1)),
     ψ(x) − log(x + s), and ψ′(x) − 1/(x + s). The compiler drops whichever a caller does not use."""
-    shift, terms = _plan(x)
+    shift, terms = stirling_plan(x)
     inverse = 1 / (x + shift)
+    square = inverse * inverse
     value, slope, bend = _rising(x, shift)
     reciprocal = 1 / value
     harmonic = slope * reciprocal
     first = [(2 * k + 1) * term for k, term in enumerate(terms)]
     second = [(2 * k + 2) * term for k, term in enumerate(first)]
-    digamma = -inverse * (0.5 + inverse * _even_polynomial(inverse, first)) - harmonic
-    trigamma = inverse * inverse * (0.5 + inverse * _even_polynomial(inverse, second))
+    digamma = -inverse * (0.5 + inverse * horner(square, first)) - harmonic
+    trigamma = square * (0.5 + inverse * horner(square, second))
     trigamma += harmonic * harmonic - bend * reciprocal
-    return inverse * _even_polynomial(inverse, terms), reciprocal, digamma, trigamma
+    return inverse * horner(square, terms), reciprocal, digamma, trigamma
 
 
 def _log_growth(y: Values, theta: Values) -> Values:
     """log((θ + s + y) / (θ + s))."""
-    return jnp.log1p(y * (1 / (theta + _plan(theta)[0])))
+    return jnp.log1p(y * (1 / (theta + stirling_plan(theta)[0])))
 
 
 @jax.custom_jvp
@@ -83,12 +70,12 @@ def _digamma_gap(y: Values, theta: Values) -> Values:
 
 
 def _trigamma(x: Values) -> Values:
-    return 1 / (x + _plan(x)[0]) + _remainders(x)[3]
+    return 1 / (x + stirling_plan(x)[0]) + _remainders(x)[3]
 
 
 def _trigamma_gap(y: Values, theta: Values) -> Values:
     """ψ′(θ + y) − ψ′(θ), with the leading terms subtracted exactly."""
-    shift = _plan(theta)[0]
+    shift = stirling_plan(theta)[0]
     leading = -y * (1 / (theta + shift)) * (1 / (theta + y + shift))
     return leading + (_remainders(theta + y)[3] - _remainders(theta)[3])
 
@@ -99,7 +86,7 @@ _define_slopes(_digamma_gap, lambda y, theta: _trigamma(theta + y), _trigamma_ga
 @jax.custom_jvp
 def _scaled_ratio(y: Values, log_theta: Values) -> Values:
     theta = jnp.exp(log_theta)
-    shift = _plan(theta)[0]
+    shift = stirling_plan(theta)[0]
     (high, reciprocal, *_), low = _remainders(theta + y), _remainders(theta)[0]
     main = (theta + shift + y - 0.5) * _log_growth(y, theta) - y + y * jnp.log1p(shift / theta)
     value = main + (high - low) + jnp.log(reciprocal * _rising(theta, shift)[0])

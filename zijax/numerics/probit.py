@@ -6,17 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from zijax.numerics.elementary import Values
-from zijax.numerics.saddlepoint import HALF_LOG_TWO_PI, horner
-
-# Φ(x) = φ(x)/|x| · (1 − 1/x² + 3/x⁴ − …) as x falls.
-_MILLS = [(-1) ** k * float(math.prod(range(1, 2 * k, 2))) for k in range(9)]
+from zijax.numerics.expansions import HALF_LOG_TWO_PI, MILLS, horner
 
 
 def _log_cdf_and_slope(x: Values) -> tuple[Values, Values]:
     """log Φ(x) and φ(x)/Φ(x)."""
     far = x < (-20 if x.dtype == jnp.float64 else -7)
     out, near = jnp.where(far, -x, 20), jnp.where(far, 0, x)
-    slope = out / horner(1 / (out * out), _MILLS)
+    slope = out / horner(1 / (out * out), MILLS[:9])
     tail = 0.5 * jax.lax.erfc(jnp.where(near > 0, near, -near) / math.sqrt(2))
     log_cdf = jnp.where(near > 0, jnp.log1p(-tail), jnp.log(jnp.where(near > 0, 1, tail)))
     return (

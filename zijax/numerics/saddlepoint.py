@@ -3,30 +3,20 @@
 y log μ − μ − log y! cancels to nothing at large means. These stay accurate at any size.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 
 from zijax.numerics.elementary import Values
+from zijax.numerics.expansions import HALF_LOG_TWO_PI, STIRLING, horner
 
-HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
-
-
-def horner(x: Values, coefficients: list[float] | tuple[float, ...]) -> Values:
-    """The polynomial with these coefficients, the constant first."""
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
+_TERMS = STIRLING[:6]
 
 
 def stirling_error(x: Values) -> Values:
     """log Γ(x + 1) − (x + ½) log x + x − ½ log 2π, for x > 0."""
     large = x > (16 if x.dtype == jnp.float64 else 3)
     inverse, small = 1 / jnp.where(large, x, 16), jnp.where(large, 1, x)
-    series = inverse * horner(inverse * inverse, _STIRLING)
+    series = inverse * horner(inverse * inverse, _TERMS)
     direct = jax.lax.lgamma(small + 1) - (small + 0.5) * jnp.log(small) + small - HALF_LOG_TWO_PI
     return jnp.where(large, series, direct)
 
@@ -36,7 +26,7 @@ def stirling_error_change(x: Values, step: Values) -> Values:
     u, v = 1 / x, 1 / (x + step)
     # Horner's rule for the series in u², and for its divided difference between u² and v².
     value, divided = jnp.zeros_like(v), jnp.zeros_like(v)
-    for coefficient in _STIRLING[::-1]:
+    for coefficient in _TERMS[::-1]:
         value, divided = value * (u * u) + coefficient, divided * (v * v) + value
     return -(step * v) * u * (value + v * (u + v) * divided)
 

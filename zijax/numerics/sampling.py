@@ -12,13 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from zijax.numerics.elementary import Values
-from zijax.numerics.saddlepoint import (
-    HALF_LOG_TWO_PI,
-    deviance,
-    horner,
-    log_beta_weight,
-    stirling_error,
-)
+from zijax.numerics.expansions import HALF_LOG_TWO_PI, horner
+from zijax.numerics.saddlepoint import deviance, log_beta_weight, stirling_error
 
 Flags = Bool[Array, "..."]
 

@@ -11,13 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from zijax.numerics.elementary import Values, exponent_limit, softplus
-from zijax.numerics.gamma import _even_polynomial, _plan
+from zijax.numerics.expansions import HALF_LOG_TWO_PI, MILLS, horner, stirling_plan
 from zijax.numerics.quadrature import leading, legendre_nodes, log_sum
 
-LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-
-# (−1)ᵏ (2k − 1)!!, the coefficients of x^(−2k−1) in the asymptotic series for Mills' ratio.
-_MILLS = tuple((-1.0) ** k * math.prod(range(1, 2 * k, 2)) for k in range(12))
 _GAMMA_SERIES_TERMS = 24
 _GAMMA_NODES = 40
 
@@ -42,14 +38,14 @@ def log_complement(log_p: Values) -> Values:
 @jax.jit
 def stirling_remainder(log_x: Values) -> Values:
     """log Γ(x) − (x − ½) log x + x − ½ log 2π, for any x > 0."""
-    shift, terms = _plan(log_x)
+    shift, terms = stirling_plan(log_x)
     limit = exponent_limit(log_x) / 2
     log_x = jnp.where(log_x > limit, limit, log_x)
     x = jnp.exp(log_x)
     inverse = 1 / (x + shift)
     # Π (x + k)/(x + shift) over 0 < k < shift
     shifted = math.prod([1 - k * inverse for k in range(1, shift)])
-    series = inverse * _even_polynomial(inverse, terms)
+    series = inverse * horner(inverse * inverse, terms)
     return series + ((x + 0.5) * softplus(math.log(shift) - log_x) - shift) - jnp.log(shifted)
 
 
@@ -60,7 +56,7 @@ def log_mills(x: Values) -> Values:
     far = x > switch
     near, inverse = jnp.where(far, 0, x), 1 / jnp.where(far, x, switch)
     direct = jax.scipy.special.erfc(near * math.sqrt(0.5)) * jnp.exp(near * near / 2)
-    series = inverse * _even_polynomial(inverse, _MILLS)
+    series = inverse * horner(inverse * inverse, MILLS)
     return jnp.log(jnp.where(far, series, direct * math.sqrt(math.pi / 2)))
 
 
@@ -72,13 +68,13 @@ def _both_tails(log_tail: Values, is_lower: Values) -> tuple[Values, Values]:
 @jax.jit
 def normal_log_tails(z: Values) -> tuple[Values, Values]:
     """log Φ(z) and log Φ(−z)."""
-    log_tail = log_mills(jnp.where(z < 0, -z, z)) - z * z / 2 - LOG_ROOT_TWO_PI
+    log_tail = log_mills(jnp.where(z < 0, -z, z)) - z * z / 2 - HALF_LOG_TWO_PI
     return _both_tails(log_tail, z < 0)
 
 
 def log_gamma_bell(log_ratio: Values, log_shape: Values) -> Values:
     """The log-density of log(Y/μ), for a gamma Y of mean μ."""
-    height = log_shape / 2 - stirling_remainder(log_shape) - LOG_ROOT_TWO_PI
+    height = log_shape / 2 - stirling_remainder(log_shape) - HALF_LOG_TWO_PI
     return height - jnp.exp(log_shape) * (capped_expm1(log_ratio) - log_ratio)
 
 

@@ -9,13 +9,8 @@ from jaxtyping import PRNGKeyArray
 from zijax.families.base import Predictors, Values, positive_mean
 from zijax.families.continuous.base import Density, information_matrix
 from zijax.numerics.elementary import capped_exp, logaddexp
-from zijax.numerics.tails import (
-    LOG_ROOT_TWO_PI,
-    capped_expm1,
-    log_complement,
-    log_mills,
-    normal_log_tails,
-)
+from zijax.numerics.expansions import HALF_LOG_TWO_PI
+from zijax.numerics.tails import capped_expm1, log_complement, log_mills, normal_log_tails
 
 
 def _arguments(u: Values, at: Predictors) -> tuple[Values, Values]:
@@ -30,7 +25,7 @@ def _log_terms(u: Values, at: Predictors) -> tuple[Values, Values, Values, Value
     lower, upper = normal_log_tails(a)
     # Over the smaller tail φ(a) cancels exactly.
     over_smaller = log_mills(b) - log_mills(jnp.where(a < 0, -a, a))
-    extra = log_mills(b) - a * a / 2 - LOG_ROOT_TWO_PI
+    extra = log_mills(b) - a * a / 2 - HALF_LOG_TWO_PI
     return (
         lower,
         upper,
@@ -47,7 +42,7 @@ class InverseGaussian(Density):
         return "invgauss"
 
     def log_bell(self, u: Values, at: Predictors) -> Values:
-        return -0.5 * (_arguments(u, at)[0] ** 2 + u + at["dispersion"]) - LOG_ROOT_TWO_PI
+        return -0.5 * (_arguments(u, at)[0] ** 2 + u + at["dispersion"]) - HALF_LOG_TWO_PI
 
     def peak(self, at: Predictors) -> Values:
         return at["base"] - jnp.arcsinh(capped_exp(at["base"] + at["dispersion"]) / 2)

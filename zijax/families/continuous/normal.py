@@ -9,7 +9,8 @@ from jaxtyping import PRNGKeyArray
 from zijax.families.base import Predictors, Values, positive_mean
 from zijax.families.continuous.base import Density, information_matrix
 from zijax.numerics.elementary import capped_exp
-from zijax.numerics.tails import LOG_ROOT_TWO_PI, normal_log_tails
+from zijax.numerics.expansions import HALF_LOG_TWO_PI
+from zijax.numerics.tails import normal_log_tails
 
 
 class _Gaussian(Density):
@@ -19,7 +20,7 @@ class _Gaussian(Density):
         return (u - self.peak(at)) * capped_exp(-at["dispersion"])
 
     def log_bell(self, u: Values, at: Predictors) -> Values:
-        return -0.5 * self._standardised(u, at) ** 2 - at["dispersion"] - LOG_ROOT_TWO_PI
+        return -0.5 * self._standardised(u, at) ** 2 - at["dispersion"] - HALF_LOG_TWO_PI
 
     def log_tails(self, u: Values, at: Predictors) -> tuple[Values, Values]:
         return normal_log_tails(self._standardised(u, at))
