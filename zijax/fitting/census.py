@@ -11,7 +11,7 @@ import pandas as pd
 
 from zijax.engine.scaling import Spread, merge_spreads
 from zijax.errors import InputError
-from zijax.fitting.chunks import Unused
+from zijax.fitting.chunks import ALL_UNUSED, Unused
 from zijax.fitting.packing import design_spread, row_weights
 from zijax.fitting.row_sample import RowSample
 from zijax.fitting.team import Team
@@ -124,7 +124,7 @@ def take_census(datasets: Iterable[Dataset | Unused], team: Team, recipe: Any = 
 
     tallies, dropped, examples = zip(*team.each(scan), strict=True)
     if not any(tallies):
-        raise InputError("The data have no rows with a weight and without a missing value.")
+        raise InputError(ALL_UNUSED)
     tally = functools.reduce(_merge, filter(None, tallies))
     shared = _join([each for each in examples if each is not None])
     # A column of arrays that is constant in the first chunk need not be in the rest.

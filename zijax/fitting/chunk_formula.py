@@ -13,18 +13,19 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import DataWarning, InputError, warn
-from zijax.fitting.chunks import Unused, is_about_no_rows, read_chunks, refuse_arrays, unused
+from zijax.fitting.chunks import ALL_UNUSED, Unused, read_chunks, refuse_arrays, unused
 from zijax.fitting.row_sample import RowSample
 from zijax.fitting.team import Team
 from zijax.frames import Dataset, from_formula
+from zijax.frames.binding import bind_formula, read_responses
 from zijax.frames.categories import Marked
-from zijax.frames.expressions import Expression, State
+from zijax.frames.expressions import Expression, State, columns_of
 from zijax.frames.extras import CheckedExtras, Extras
-from zijax.frames.formula_data import FormulaRecipe, _columns_of, _read_responses, _sides
+from zijax.frames.formula_data import FormulaRecipe
 from zijax.frames.formulas import split_formula
 from zijax.frames.limits import MAX_COEFFICIENTS
-from zijax.frames.responses import check_response_count, check_support
-from zijax.frames.rows import Rows, choose_rows
+from zijax.frames.responses import NO_RESPONSE, check_response_count, check_support
+from zijax.frames.rows import NoRowsError, Rows, choose_rows
 from zijax.frames.tables import Table
 from zijax.frames.variables import learn_variable
 from zijax.models.base import Model
@@ -98,7 +99,7 @@ class FormulaReader:
         self._model, self._formula, self._split = model, formula, split_formula(formula)
         self._arguments, self._missing, self._context = arguments, missing, context
         if not self._split.responses:
-            raise InputError('The formula has no response. Put one on the left, as in "y ~ x".')
+            raise InputError(NO_RESPONSE)
         check_response_count(model, len(self._split.responses))
         by_row = {name: arguments[name] for name in ("weights", "offset", "exposure", "trials")}
         refuse_arrays(by_row, "Make it a column, and give the column's name.")
@@ -110,14 +111,9 @@ class FormulaReader:
         """Settle which names are columns, once."""
         if self._responses:
             return
-        responses = [Expression.bind(each, table, self._context) for each in self._split.responses]
-        others = (self._arguments[name] for name in ("dispersion", "tau", "parts"))
-        taken = [*_columns_of(responses), *self._extras.columns]
-        sides = _sides(self._model, self._split, *others, table, taken)  # pyright: ignore[reportCallIssue]
-        terms = (term for side in sides.values() for term in (*side.terms, side.offsets))
-        factors = dict.fromkeys(itertools.chain.from_iterable(terms))
-        self._factors = [Expression.bind(each, table, self._context) for each in factors]
-        self._responses = responses
+        others = {name: self._arguments[name] for name in ("dispersion", "tau", "parts")}
+        bound = bind_formula(self._model, self._split, table, self._context, self._extras, **others)
+        self._responses, self._factors = bound.responses, list(bound.expressions.values())
 
     def _open(self, chunk: Any) -> _Opened | Unused:
         """Choose a chunk's rows and check its response, as `from_formula` does."""
@@ -126,15 +122,13 @@ class FormulaReader:
             return Unused(0)
         self._bind(table)
         given = self._extras.read(table.frame.index, table)
-        gaps = table.gaps(_columns_of([*self._responses, *self._factors])) | given.gaps()
+        gaps = table.gaps(columns_of([*self._responses, *self._factors])) | given.gaps()
         try:
             rows = choose_rows(table.frame.index, gaps, given.weights, self._missing)
-        except InputError as error:
-            if not is_about_no_rows(error):
-                raise
+        except NoRowsError:
             return unused(len(table.frame), given.weights)
         extras = given.check(rows, copy=False)
-        y = _read_responses(self._responses, table, rows, lenient=False)
+        y = read_responses(self._responses, table, rows, lenient=False)
         y = y.reshape(rows.count, *self._model.event_shape)
         check_support(self._model, y, extras.trials, [each.text for each in self._responses], rows)
         return _Opened(table, rows, extras, y)
@@ -145,13 +139,13 @@ class FormulaReader:
         if isinstance(opened, Unused):
             return None
         table, rows = opened.table, opened.rows
-        used = {*_columns_of([*self._responses, *self._factors])}
+        used = {*columns_of([*self._responses, *self._factors])}
         used |= {table.require(name) for name in self._extras.columns}
         columns = table.kept_columns((name for name in table.names if name in used), rows)
         return pd.DataFrame(columns), np.flatnonzero(rows.kept)
 
     def _essential(self, frame: pd.DataFrame) -> np.ndarray:
-        values = [frame[name] for name in _columns_of(self._factors)]
+        values = [frame[name] for name in columns_of(self._factors)]
         values += [_evaluate(each, frame)[0] for each in self._factors if each.factor.is_code]
         return np.array(
             [row for each in values for row in _telling_rows(each, len(frame))], np.intp
@@ -184,7 +178,7 @@ class FormulaReader:
         self.count = sample.count
         total, learners = sum(counts), list(dict.fromkeys(itertools.chain(*found)))
         if not total:
-            raise InputError("The data have no rows with a weight and without a missing value.")
+            raise InputError(ALL_UNUSED)
         size = math.ceil(LEARNING_ROWS * sample.count / total) if learners else _FEW_ROWS
         shares = team.each(lambda: sample.with_essentials(size) if sample.count else None)
         reference = _join_frames([share for share in shares if share is not None])
@@ -215,7 +209,7 @@ class FormulaReader:
     def _refuse_summaries(self, reference: Table) -> None:
         self._bind(reference)
         rows = Rows(reference.frame.index)
-        columns = reference.kept_columns(_columns_of(self._responses), rows)
+        columns = reference.kept_columns(columns_of(self._responses), rows)
         responses = [learn_variable(each, columns, rows, None, [])[0] for each in self._responses]
         for variable in (*self.recipe.learnt.values(), *responses):
             if not variable.rowwise or (variable in responses and any(variable.state.values())):
@@ -231,7 +225,7 @@ class FormulaReader:
         if isinstance(opened, Unused):
             return opened
         table, rows, extras, y = opened
-        columns = table.kept_columns(_columns_of(self._factors), rows)
+        columns = table.kept_columns(columns_of(self._factors), rows)
         values = {factor: each.evaluate(columns, rows) for factor, each in recipe.learnt.items()}
         return Dataset(
             y=y,

@@ -9,6 +9,7 @@ import numpy as np
 
 from zijax.errors import DataWarning, InputError, suggest
 from zijax.frames import Dataset, from_arrays
+from zijax.frames.rows import NoRowsError
 from zijax.models.base import Model
 
 _Result = TypeVar("_Result")
@@ -16,6 +17,7 @@ _Result = TypeVar("_Result")
 _ARRAY_NAMES = [
     k for k in inspect.signature(from_arrays).parameters if k not in ("model", "missing")
 ]
+ALL_UNUSED = "The data have no rows with a weight and without a missing value."
 _HOW = "Pass a list of chunks, or a function that returns a new iterator each time it is called."
 
 
@@ -26,11 +28,6 @@ class Unused(NamedTuple):
 
 
 Reader = Callable[[Any], Dataset | Unused]
-
-
-def is_about_no_rows(error: InputError) -> bool:
-    """Whether the checks refused some data only for having no usable row, as a chunk may."""
-    return str(error).startswith(("No rows are left", "The data have no rows"))
 
 
 def unused(count: int, weights: Any) -> Unused:
@@ -105,9 +102,7 @@ def array_reader(model: Model, shared: Mapping[str, Any], missing: str) -> Reade
         try:
             with warnings.catch_warnings(action="ignore", category=DataWarning):
                 return from_arrays(model, missing=missing, **arguments)
-        except InputError as error:
-            if not is_about_no_rows(error):
-                raise
+        except NoRowsError:
             return unused(len(arguments["y"]), arguments.get("weights"))
 
     return read

@@ -26,6 +26,7 @@ from zijax.fitting.stream import make_reader, prepare
 from zijax.fitting.team import Team
 from zijax.fitting.without_rows import fitted_from, present_without_rows
 from zijax.frames import Dataset, from_arrays, from_formula
+from zijax.frames.responses import NO_RESPONSE
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
 
@@ -156,5 +157,5 @@ def _whole_dataset(
         model, formula, data, missing=missing, context=callers_names(), **arguments
     )
     if dataset.y is None:
-        raise InputError('The formula has no response. Put one on the left, as in "y ~ x".')
+        raise InputError(NO_RESPONSE)
     return dataset

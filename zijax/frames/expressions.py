@@ -1,6 +1,6 @@
 """A factor of a formula, tied to a frame's columns and evaluated on them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -93,6 +93,11 @@ class Expression:
             if is_text(columns[name]):
                 return f" (Column {name!r} holds text, such as {columns[name].iloc[0]!r}.)"
         return " (A power is written **, not ^.)" if "^" in self.text else ""
+
+
+def columns_of(expressions: Iterable[Expression]) -> tuple[str, ...]:
+    """The frame's columns that some expressions read, each once."""
+    return tuple(dict.fromkeys(name for each in expressions for name in each.columns.values()))
 
 
 def _addend(value: Any) -> Any:

@@ -1,6 +1,6 @@
 """A formula and a frame, as a dataset."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,28 +9,19 @@ import pandas as pd
 
 from zijax.errors import DataWarning, InputError, warn
 from zijax.families.base import Distribution
+from zijax.frames.binding import bind_formula, read_responses
 from zijax.frames.categories import observed_levels
-from zijax.frames.columns import as_numbers, is_text, numbers_or_nan, standardise
+from zijax.frames.columns import as_numbers, is_text
 from zijax.frames.dataset import Dataset, map_shared
-from zijax.frames.expressions import Expression
+from zijax.frames.expressions import columns_of
 from zijax.frames.extras import Extras, Vector
-from zijax.frames.formulas import (
-    CONSTANT,
-    Factor,
-    Formula,
-    Side,
-    expand_dot,
-    one_sided,
-    parse_side,
-    split_formula,
-)
+from zijax.frames.formulas import Factor, Side, split_formula
 from zijax.frames.layouts import Layout, plan_layout, widest_term
 from zijax.frames.limits import check_coefficients, check_memory
 from zijax.frames.responses import check_response_count, check_support, doubt_offsets
-from zijax.frames.roles import assign, with_role
 from zijax.frames.rows import Rows, all_finite, choose_rows, complete_rows, shared_index
 from zijax.frames.tables import Table, subject_of
-from zijax.frames.variables import Columns, Variable, learn_variable, single_column
+from zijax.frames.variables import Columns, Variable, learn_variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +40,7 @@ class FormulaRecipe:
     def variables(self) -> dict[str, tuple[str, ...]]:
         """The frame's columns that each part's design uses, offsets aside."""
         return {
-            part: _columns_of(
+            part: columns_of(
                 self.learnt[factor].expression for term in layout.side.terms for factor in term
             )
             for part, layout in self.layouts.items()
@@ -61,7 +52,7 @@ class FormulaRecipe:
         """The new rows, with no response. Rows with a missing value are left out of `kept`."""
         extras = self.extras.for_new_rows(offset=offset, exposure=exposure, trials=trials)
         table = _open(data, extras)
-        names = _columns_of(variable.expression for variable in self.learnt.values())
+        names = columns_of(variable.expression for variable in self.learnt.values())
         given = extras.read(table.frame.index, table)
         rows = complete_rows(table.frame.index, table.gaps(names) | given.gaps())
         checked = given.check(rows, copy=True)
@@ -137,26 +128,20 @@ def from_formula(
         raise InputError("A batch needs a model of one response, and responses left of the '~'.")
     if split.responses and not many:
         check_response_count(model, len(split.responses))
-    responses = [Expression.bind(factor, table, context) for factor in split.responses]
-    taken = [*_columns_of(responses), *extras.columns]
-    sides = _sides(model, split, dispersion, tau, parts, table, taken)
-    expressions = {
-        factor: Expression.bind(factor, table, context)
-        for side in sides.values()
-        for term in (*side.terms, side.offsets)
-        for factor in term
-    }
+    responses, sides, expressions = bind_formula(
+        model, split, table, context, extras, dispersion=dispersion, tau=tau, parts=parts
+    )
     for factor in split.responses:
         if factor in expressions and not many and len(responses) == 1:
             raise InputError(f"The response {factor.text!r} is also among its own covariates.")
 
-    names = _columns_of(expressions.values())
+    names = columns_of(expressions.values())
     given = extras.read(table.frame.index, table)
-    gaps = table.gaps(names if many else (*_columns_of(responses), *names)) | given.gaps()
+    gaps = table.gaps(names if many else (*columns_of(responses), *names)) | given.gaps()
     rows = choose_rows(table.frame.index, gaps, given.weights, missing)
     checked = given.check(rows, copy=True)
     response_names = tuple(response.text for response in responses)
-    y = _read_responses(responses, table, rows, lenient=many) if responses else None
+    y = read_responses(responses, table, rows, lenient=many) if responses else None
     if y is not None and not many:
         y = y.reshape(rows.count, *model.event_shape)
         check_support(model, y, checked.trials, response_names, rows)
@@ -202,54 +187,6 @@ def _open(data: Any, extras: Extras) -> Table:
     )
     shared_index({"the data": table.frame if labelled else None, **extras.arguments})
     return table
-
-
-def _columns_of(expressions: Iterable[Expression]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(name for each in expressions for name in each.columns.values()))
-
-
-def _sides(
-    model: Distribution,
-    formula: Formula,
-    dispersion: Any,
-    tau: Any,
-    overrides: Any,
-    table: Table,
-    taken: Iterable[str],
-) -> dict[str, Side]:
-    """Each part's terms. A `.` stands for the columns that are not `taken`."""
-    zero = None if formula.zero == "1" and not with_role(model.parts, "zero") else formula.zero
-    by_role = {
-        "base": ("A formula", formula.base),
-        "zero": (f"'| {zero}'", zero),
-        "dispersion": ("dispersion=", dispersion),
-        "tau": ("tau=", tau),
-    }
-    taken = set(taken)
-    others = [name for name in table.names if name not in taken]
-    return {
-        part: CONSTANT if text is None else parse_side(expand_dot(one_sided(text, part), others))
-        for part, text in assign(model, by_role, overrides).items()
-    }
-
-
-def _read_responses(
-    responses: list[Expression], table: Table, rows: Rows, *, lenient: bool
-) -> np.ndarray:
-    y = np.empty((rows.count, len(responses)), order="F")
-    for column, response in zip(y.T, responses, strict=True):
-        inputs = {name: rows.select(table[name]) for name in response.columns.values()}
-        if response.factor.is_code:
-            inputs = {name: standardise(values) for name, values in inputs.items()}
-        value = single_column(response.evaluate(inputs, {}, None), response, rows)
-        if lenient:
-            column[:] = numbers_or_nan(value)
-            # An expression such as `y > 0` would hide a missing value.
-            for values in inputs.values() if response.factor.is_code else ():
-                column[values.isna().to_numpy()] = np.nan
-        else:
-            column[:] = as_numbers(value, f"the response {response.text!r}", rows)
-    return y
 
 
 def _plan(

@@ -9,6 +9,8 @@ from zijax.families.base import Distribution, role_of
 from zijax.frames.extras import Vector
 from zijax.frames.rows import Rows
 
+NO_RESPONSE = 'The formula has no response. Put one on the left, as in "y ~ x".'
+
 _CHUNK = 32_768  # keeps the rules' temporaries in the cache
 _OFFSET_SAMPLE, _RESPONSE_SAMPLE = 20_000, 100
 _LARGEST_PLAUSIBLE_LOG = 40.0

@@ -9,6 +9,10 @@ import pandas as pd
 from zijax.errors import InputError, suggest
 
 
+class NoRowsError(InputError):
+    """No row can be used. That is an error in a whole dataset, but not in one chunk of many."""
+
+
 def show(value: Any) -> str:
     """A value as the user would type it."""
     if isinstance(value, tuple):
@@ -81,12 +85,12 @@ def choose_rows(
     if missing not in ("drop", "raise"):
         raise InputError(f"Unknown missing={missing!r}. {suggest(missing, ('drop', 'raise'))}")
     if not len(labels):
-        raise InputError("The data have no rows.")
+        raise NoRowsError("The data have no rows.")
     if not gaps and weights is None:
         return Rows(labels)
     weighted = np.ones(len(labels), bool) if weights is None else weights != 0
     if not weighted.any():
-        raise InputError("No rows are left: every weight is zero.")
+        raise NoRowsError("No rows are left: every weight is zero.")
     counted = {subject: gap & weighted for subject, gap in gaps.items()}
     counted = {subject: gap for subject, gap in counted.items() if gap.any()}
     if counted and missing == "raise":
@@ -99,7 +103,7 @@ def choose_rows(
     if not kept.any():
         worst = sorted(counted.items(), key=lambda item: -item[1].sum())[:3]
         counts = ", ".join(f"{gap.sum():,} in {subject}" for subject, gap in worst)
-        raise InputError(f"No rows are left: each has a missing value ({counts}).")
+        raise NoRowsError(f"No rows are left: each has a missing value ({counts}).")
     return Rows(labels, kept, weightless=int(len(labels) - np.count_nonzero(weighted)))
 
 

@@ -1,0 +1,93 @@
+"""A formula tied to a model's parts and a frame's columns, before it learns from any rows."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from zijax.families.base import Distribution
+from zijax.frames.columns import as_numbers, numbers_or_nan, standardise
+from zijax.frames.expressions import Expression, columns_of
+from zijax.frames.extras import Extras
+from zijax.frames.formulas import CONSTANT, Factor, Formula, Side, expand_dot, one_sided, parse_side
+from zijax.frames.roles import assign, with_role
+from zijax.frames.rows import Rows
+from zijax.frames.tables import Table
+from zijax.frames.variables import single_column
+
+
+class BoundFormula(NamedTuple):
+    """A formula's responses, each part's terms, and the factors of those terms."""
+
+    responses: list[Expression]
+    sides: dict[str, Side]
+    expressions: dict[Factor, Expression]
+
+
+def bind_formula(
+    model: Distribution,
+    formula: Formula,
+    table: Table,
+    context: Mapping[str, Any],
+    extras: Extras,
+    *,
+    dispersion: Any,
+    tau: Any,
+    parts: Any,
+) -> BoundFormula:
+    """Give each part its terms, and settle which names are columns. No row is read."""
+    responses = [Expression.bind(factor, table, context) for factor in formula.responses]
+    taken = [*columns_of(responses), *extras.columns]
+    sides = _sides(model, formula, dispersion, tau, parts, table, taken)
+    expressions = {
+        factor: Expression.bind(factor, table, context)
+        for side in sides.values()
+        for term in (*side.terms, side.offsets)
+        for factor in term
+    }
+    return BoundFormula(responses, sides, expressions)
+
+
+def _sides(
+    model: Distribution,
+    formula: Formula,
+    dispersion: Any,
+    tau: Any,
+    overrides: Any,
+    table: Table,
+    taken: Iterable[str],
+) -> dict[str, Side]:
+    """Each part's terms. A `.` stands for the columns that are not `taken`."""
+    zero = None if formula.zero == "1" and not with_role(model.parts, "zero") else formula.zero
+    by_role = {
+        "base": ("A formula", formula.base),
+        "zero": (f"'| {zero}'", zero),
+        "dispersion": ("dispersion=", dispersion),
+        "tau": ("tau=", tau),
+    }
+    taken = set(taken)
+    others = [name for name in table.names if name not in taken]
+    return {
+        part: CONSTANT if text is None else parse_side(expand_dot(one_sided(text, part), others))
+        for part, text in assign(model, by_role, overrides).items()
+    }
+
+
+def read_responses(
+    responses: list[Expression], table: Table, rows: Rows, *, lenient: bool
+) -> np.ndarray:
+    """A column for each response. If `lenient`, a value that is not a number becomes NaN."""
+    y = np.empty((rows.count, len(responses)), order="F")
+    for column, response in zip(y.T, responses, strict=True):
+        inputs = {name: rows.select(table[name]) for name in response.columns.values()}
+        if response.factor.is_code:
+            inputs = {name: standardise(values) for name, values in inputs.items()}
+        value = single_column(response.evaluate(inputs, {}, None), response, rows)
+        if lenient:
+            column[:] = numbers_or_nan(value)
+            # An expression such as `y > 0` would hide a missing value.
+            for values in inputs.values() if response.factor.is_code else ():
+                column[values.isna().to_numpy()] = np.nan
+        else:
+            column[:] = as_numbers(value, f"the response {response.text!r}", rows)
+    return y
