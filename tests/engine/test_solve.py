@@ -12,6 +12,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import zijax as zj
+from zijax.engine.problem import make_problem
+from zijax.frames import from_arrays
+from zijax.inflation import Composed
+from zijax.models.resolve import make_model
 
 FITS = json.loads((Path(__file__).parents[1] / "data" / "fits.json").read_text())
 ROWS = 300
@@ -134,6 +138,7 @@ def test_a_design_with_no_columns_is_a_known_predictor():
     [
         ({"X": np.ones((5, 2))}, "'base' design has shape"),
         ({"X": "x"}, "must be numbers"),
+        ({"parts": np.ones(ROWS)}, "parts= must be a dict by part"),
         ({"y": np.ones((ROWS, 1))}, "y has shape"),
         ({"weights": np.ones(5)}, "weights has shape"),
         ({"trials": 3}, "takes no trials"),
@@ -147,3 +152,16 @@ def test_a_design_with_no_columns_is_a_known_predictor():
 def test_wrong_shapes_and_types_raise(change, message):
     with pytest.raises(zj.InputError, match=message):
         zj.solve(**draw() | change)
+
+
+@pytest.mark.parametrize("key", ["zero", "zero:2"])
+@pytest.mark.parametrize("columns", [None, 3])
+def test_parts_and_offsets_reach_the_parts_that_they_do_in_a_checked_fit(key, columns):
+    model, data = make_model("poisson", Composed("multiplicative", "mixture")), draw()
+    y, X, Z = data["y"], data["X"], data["Z"]
+    options = {"parts": {key: X if columns else None}, "offset": {key: data["exposure"]}}
+    problem = make_problem(model, y, {"base": X, "zero": Z}, **options)
+    widths = {"base": 3, "zero": 2, "zero:2": 2, key: columns or 2}
+    for each in (problem, from_arrays(model, y, X, Z, **options)):
+        assert {part: design.shape[1] for part, design in each.designs.items()} == widths
+        assert list(each.offsets) == [key]

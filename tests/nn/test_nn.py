@@ -11,6 +11,7 @@ from scipy import special, stats
 import zijax as zj
 from tests.cases import CASES
 from tests.extension_cases import EXTENSION_CASES
+from zijax.inflation import Composed
 
 KEY, ROWS = jax.random.key(0), 2000
 _rng = np.random.default_rng(0)
@@ -106,3 +107,10 @@ def test_an_optimizer_and_a_start_are_used():
 def test_bad_input_is_named(use, message):
     with pytest.raises(zj.InputError, match=message):
         jax.eval_shape(lambda key: use(zj.nn.Head(2, key=key)), KEY)
+
+
+def test_an_offset_for_the_first_stage_of_a_composed_type_leaves_the_second_alone():
+    kind = Composed("multiplicative", "mixture")
+    head = zj.nn.Head(1, key=jax.random.key(0), inflation=kind)
+    at = head(np.zeros(1), offset={"zero": 0.5}).predictors
+    assert {part: float(x) for part, x in at.items()} == {"base": 0, "zero": 0.5, "zero:2": 0}

@@ -1,20 +1,21 @@
 """A fitting problem as JAX arrays on the user's scale, and its internal form."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from zijax.engine.arguments import by_part, check_length, ridge_weights
 from zijax.engine.derivatives import matmul
 from zijax.engine.rows import Rows, chunk_rows, scalar_parts
-from zijax.engine.scaling import Scaling, Spread, measure_spread, scale_design
+from zijax.engine.scaling import Scaling, Spread, is_intercept, measure_spread, scale_design
 from zijax.errors import InputError
 from zijax.families.base import role_of
+from zijax.models.arguments import as_array
 from zijax.models.base import Model
 
 
@@ -47,15 +48,15 @@ def own_settings() -> Iterator[None]:
         yield
 
 
-def as_array(value: Any, name: str) -> Array:
-    """An argument as a JAX array of real numbers."""
-    try:
-        array = jnp.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be numbers, not {type(value).__name__}: {error}") from error
-    if jnp.iscomplexobj(array):
-        raise InputError(f"{name} must be real numbers.")
-    return array
+def by_name(given: Any, parts: Sequence[str], argument: str) -> dict[str, Any]:
+    """Spread `parts=` or `offset=` as `fit` does: a key that is a part means that part alone.
+
+    So `zero` is a composed type's first stage, though it is also the role of the later ones.
+    """
+    if not isinstance(given, Mapping):
+        raise InputError(f"{argument} must be a dict by part, not {type(given).__name__}.")
+    spread = by_part(given, parts, argument)
+    return {k: value for k, value in spread.items() if k in given or role_of(k) not in parts}
 
 
 def make_problem(
@@ -63,6 +64,7 @@ def make_problem(
     y: Any,
     designs: Mapping[str, Any],
     *,
+    parts: Any = None,
     weights: Any = None,
     offset: Any = None,
     exposure: Any = None,
@@ -71,9 +73,12 @@ def make_problem(
 ) -> Problem:
     """Check shapes, which are known under jit, and settle on one floating dtype.
 
-    `designs` is keyed by part or by role; None stands for a constant.
+    `designs` is keyed by part or by role, and `parts` overrides it. A part with none is constant.
     """
-    given = by_part({k: v for k, v in designs.items() if v is not None}, model.parts, "A design")
+    given = by_part(_without_none(designs), model.parts, "A design")
+    if parts is not None:
+        own = _without_none(parts) if isinstance(parts, Mapping) else parts
+        given |= by_name(own, model.parts, "parts=")
     given = {part: as_array(design, f"The {part!r} design") for part, design in given.items()}
     y = as_array(y, "y")
     floats = [a.dtype for a in given.values() if jnp.issubdtype(a.dtype, jnp.floating)]
@@ -101,7 +106,7 @@ def make_problem(
         offset = {"base": offset}
     offsets = {
         part: column(value, "offset")
-        for part, value in by_part(offset or {}, model.parts, "offset=").items()
+        for part, value in by_name(offset or {}, model.parts, "offset=").items()
     }
     if exposure is not None:
         for part in (part for part in model.parts if role_of(part) == "base"):
@@ -123,6 +128,10 @@ def make_problem(
         ridge,
         tuple(part for part in model.parts if part not in given),
     )
+
+
+def _without_none(given: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in given.items() if value is not None}
 
 
 def _item_size(dtype: Any) -> int:
@@ -170,16 +179,10 @@ def measure_problem(model: Model, problem: Problem) -> dict[str, Spread]:
     return {k: measure_spread(_weighted_design(problem, k), problem.weights) for k in model.parts}
 
 
-def _is_intercept(spread: Spread) -> Bool[Array, " p"]:
-    deviation = jnp.sqrt(jnp.abs(jnp.diagonal(spread.covariance)))
-    rounding = 8 * float(jnp.finfo(deviation.dtype).eps) * jnp.abs(spread.mean)
-    return (deviation <= rounding) & (spread.mean != 0)
-
-
 def column_penalties(problem: Problem, spreads: Mapping[str, Spread]) -> dict[str, Array]:
     """The ridge weight of every column. A part's single number spares its intercept."""
     return {
-        part: ridge if ridge.ndim else jnp.where(_is_intercept(spreads[part]), 0, ridge)
+        part: ridge if ridge.ndim else jnp.where(is_intercept(spreads[part]), 0, ridge)
         for part, ridge in problem.penalty.items()
     }
 

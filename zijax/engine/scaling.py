@@ -57,6 +57,18 @@ def merge_spreads(a: Spread, b: Spread) -> Spread:
     return Spread(total, a.mean + share * gap, covariance)
 
 
+def is_intercept(spread: Spread) -> AnyArray:
+    """Whether each column is a constant other than zero, to rounding."""
+    xp = spread.mean.__array_namespace__()
+    rounding = 8 * float(xp.finfo(spread.mean.dtype).eps) * xp.abs(spread.mean)
+    return (_deviation(spread) <= rounding) & (spread.mean != 0)
+
+
+def _deviation(spread: Spread) -> AnyArray:
+    xp = spread.mean.__array_namespace__()
+    return xp.sqrt(xp.abs(xp.linalg.diagonal(spread.covariance)))
+
+
 def scale_design(spread: Spread, penalty: AnyArray, *, spare_constant: bool = False) -> Scaling:
     """Orthonormalise a design's columns in order, leaving out those that add nothing.
 
@@ -70,13 +82,11 @@ def scale_design(spread: Spread, penalty: AnyArray, *, spare_constant: bool = Fa
     if size == 0:
         return Scaling(identity, identity, spread.mean > 0, spread.mean > 0, identity)
 
-    deviation = xp.sqrt(xp.abs(xp.linalg.diagonal(spread.covariance)))
     if spare_constant:
-        is_intercept = (deviation <= 8 * eps * xp.abs(spread.mean)) & (spread.mean != 0)
-        penalty = xp.where(is_intercept, 0, penalty)
+        penalty = xp.where(is_intercept(spread), 0, penalty)
     ridge = xp.sqrt(penalty / xp.where(spread.total > 0, spread.total, 1))
     # Variation as small as the rounding of a column's values does not count as variation.
-    unit = deviation + eps**0.4 * xp.abs(spread.mean)
+    unit = _deviation(spread) + eps**0.4 * xp.abs(spread.mean)
     unit = xp.where(unit > 0, unit, xp.where(ridge > 0, ridge, 1))
     correlation = spread.covariance / unit / unit[:, None]
 

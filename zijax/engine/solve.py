@@ -128,7 +128,8 @@ def solve(
     problem = make_problem(
         model,
         y,
-        {"base": X, "zero": Z, "dispersion": dispersion, "tau": tau, **(parts or {})},
+        {"base": X, "zero": Z, "dispersion": dispersion, "tau": tau},
+        parts=parts,
         weights=weights,
         offset=offset,
         exposure=exposure,

@@ -1,9 +1,13 @@
-"""Checks of the arguments that define a model."""
+"""Checks of the arguments that define a model, or that it is evaluated at."""
 
 import math
 import numbers
 from collections.abc import Iterable
 from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
 
 from zijax.errors import InputError
 from zijax.families.continuous.base import Density
@@ -16,6 +20,19 @@ def listed(values: Any) -> list[Any]:
     """Several values as a list, or one as a list of one."""
     single = isinstance(values, str) or not isinstance(values, Iterable)
     return [values] if single else list(values)
+
+
+def as_array(value: Any, name: str) -> Array:
+    """An argument as a JAX array of real numbers."""
+    if isinstance(value, str):
+        raise InputError(f"{name} must be numbers, not the text {value!r}.")
+    try:
+        array = jnp.asarray(np.asarray(value) if hasattr(value, "to_numpy") else value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers, not {type(value).__name__}: {error}") from error
+    if jnp.iscomplexobj(array):
+        raise InputError(f"{name} must be real numbers.")
+    return array
 
 
 def real_number(value: Any, subject: str) -> float:

@@ -27,6 +27,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from zijax.errors import InputError, suggest
 from zijax.families.base import Predictors, Values, role_of
+from zijax.models.arguments import as_array
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
 
@@ -80,18 +81,6 @@ def _gather(model: Model, by_role: Mapping[str, Any], parts: Any, trials: Any) -
     return ordered if trials is None else {**ordered, "trials": trials}
 
 
-def _as_array(value: Any, name: str) -> Array:
-    if isinstance(value, str):
-        raise InputError(f"{name} must be numbers, not the text {value!r}.")
-    try:
-        array = jnp.asarray(np.asarray(value) if hasattr(value, "to_numpy") else value)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be numbers, not {type(value).__name__}: {error}") from error
-    if jnp.iscomplexobj(array):
-        raise InputError(f"{name} must be real numbers.")
-    return array
-
-
 def _common_dtype(arrays: list[Array]) -> Any:
     """The widest floating dtype among arrays that have one of their own, and at least float32."""
     sizes = [
@@ -129,7 +118,7 @@ def model_and_predictors(
     model = make_model(family, inflation)
     by_role = {"base": eta, "zero": gamma, "dispersion": dispersion, "tau": tau}
     given = _gather(model, by_role, parts, trials)
-    arrays = {name: _as_array(value, name) for name, value in given.items()}
+    arrays = {name: as_array(value, name) for name, value in given.items()}
     _joint_shape({name: array.shape for name, array in arrays.items()})
     voters = [arrays[part] for part in model.parts]
     dtype = _common_dtype(voters if response is None or model.discrete else [*voters, response])
@@ -186,7 +175,7 @@ def logpmf(
     parts: Mapping[str, Any] | None = None,
 ) -> Values:
     """The log-probability of y, or its log-density where it is continuous. −∞ off the support."""
-    y = _as_array(y, "y")
+    y = as_array(y, "y")
     extras = {"dispersion": dispersion, "trials": trials, "tau": tau, "parts": parts}
     model, at = model_and_predictors(
         eta, gamma, family=family, inflation=inflation, response=y, **extras
@@ -207,7 +196,7 @@ def cdf(
     parts: Mapping[str, Any] | None = None,
 ) -> Values:
     """P(Y ≤ y), for each response if there are several."""
-    y = _as_array(y, "y")
+    y = as_array(y, "y")
     extras = {"dispersion": dispersion, "trials": trials, "tau": tau, "parts": parts}
     model, at = model_and_predictors(
         eta, gamma, family=family, inflation=inflation, response=y, **extras

@@ -1,7 +1,7 @@
 """An Equinox layer that turns features into a distribution."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from zijax.engine.arguments import by_part
-from zijax.engine.problem import as_array
+from zijax.engine.problem import by_name
 from zijax.engine.solve import Solution, solve
 from zijax.errors import InputError
 from zijax.families.base import role_of
 from zijax.models import pure
+from zijax.models.arguments import as_array
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
 
@@ -161,8 +162,8 @@ class Head(eqx.Module):
                 raise InputError(f"{name} has shape {value.shape}, but the rows have {batch}.")
             return jnp.broadcast_to(value, batch)
 
-        offsets = offset if isinstance(offset, dict) else {"base": offset}
-        for part, value in by_part(offsets, parts, "offset=").items():
+        offsets = offset if isinstance(offset, Mapping) else {"base": offset}
+        for part, value in by_name(offsets, parts, "offset=").items():
             at[part] += by_row(value, "offset=")
         if exposure is not None:
             for part in (part for part in parts if role_of(part) == "base"):

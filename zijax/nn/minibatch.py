@@ -123,9 +123,9 @@ def fit_minibatch(
     if isinstance(key, int):
         raise InputError(f"key= takes a JAX key, not a seed: pass jax.random.key({key}).")
     model = make_model(family, inflation)
-    designs = {"base": X, "zero": Z, "dispersion": dispersion, "tau": tau, **(parts or {})}
+    designs = {"base": X, "zero": Z, "dispersion": dispersion, "tau": tau}
     by_row = {"weights": weights, "offset": offset, "exposure": exposure, "trials": trials}
-    problem = make_problem(model, y, designs, penalty=penalty, **by_row)
+    problem = make_problem(model, y, designs, parts=parts, penalty=penalty, **by_row)
     start = start_vectors(model, problem, start)
     with own_settings():
         return _descend(model, problem, start, optimizer, key, int(steps), int(batch_size))
