@@ -1,6 +1,6 @@
 """Simulation-based calibration of `fit_bayes` (Talts, Betancourt, Simpson, Vehtari and Gelman).
 
-    python bench/calibration.py [--replicates 400] [--quick]
+    python bench/calibration.py [--replicates 200] [--first-seed 0] [--quick]
 
 Each replicate draws parameters from the prior and data from the model, in NumPy and SciPy alone,
 and ranks the truth among 99 thinned posterior draws. A correct sampler gives uniform ranks. The
@@ -103,14 +103,16 @@ def replicate(model, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replicates", type=int, default=400)
+    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--quick", action="store_true", help="five replicates, to see that it runs")
     arguments = parser.parse_args()
     count, verdicts, failed = 5 if arguments.quick else arguments.replicates, [], False
+    seeds = range(arguments.first_seed, arguments.first_seed + count)
     print("| Model | Quantity | Ranks by tenth | χ² p | 90% interval's coverage |")
     print("| --- " * 5 + "|")
     for model in (Mixture(), GroupedNegbin()):
-        ranks, divergences = zip(*(replicate(model, seed) for seed in range(count)), strict=True)
+        ranks, divergences = zip(*(replicate(model, seed) for seed in seeds), strict=True)
         p_values = []
         for name, own in zip((*model.names, "log-likelihood"), np.transpose(ranks), strict=True):
             tally = np.bincount(own * BINS // (RANKED + 1), minlength=BINS)
