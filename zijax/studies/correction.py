@@ -31,9 +31,12 @@ def _cox_snell(fitted: Fitted, seed: int) -> tuple[np.ndarray, np.ndarray]:
             'The Cox–Snell formula does not hold under a penalty. Use method="bootstrap".'
         )
     problem = shared_problem(dataset, fitted.options, padded_length(len(dataset.index)))
-    at: Any = (model, problem, fitted.estimates.coefficients, observed_root(fitted))
+    coefficients = fitted.estimates.coefficients
+    root: Any = observed_root(fitted)
     keys = jax.random.split(jax.random.key(seed), 1 if is_summed(model) else _ROUNDS)
-    rounds = np.array([first_order_bias(*at, key, _DRAWS) for key in keys])
+    rounds = np.array(
+        [first_order_bias(model, problem, coefficients, root, key, _DRAWS) for key in keys]
+    )
     if not np.isfinite(rounds).all():
         raise InputError(
             "The counts spread too widely to sum over, so there is no Cox–Snell correction. Use "
