@@ -52,7 +52,7 @@ def merge_duplicates(data: Data) -> tuple[Data, np.ndarray]:
     """The distinct rows with their summed weights, and each original row's place among them."""
     hashes = np.zeros(data.size, np.uint64)
     for column in _columns(data):
-        hashes = hash_array(hashes ^ hash_array(np.asarray(column)))
+        hashes = hash_array(hashes ^ hash_array(np.asarray(column)))  # pyright: ignore[reportCallIssue]
     places, distinct = pd.factorize(hashes)
     first = np.empty(len(distinct), np.intp)
     first[places] = np.arange(data.size)
