@@ -40,8 +40,7 @@ class Output(eqx.Module):
             **others,
         )
 
-    def log_prob(self, y: ArrayLike) -> Array:
-        """The log-probability or log-density of each row's response; −∞ off the support."""
+    def _response(self, y: ArrayLike) -> Array:
         y = as_array(y, "y")
         batch = next(iter(self.predictors.values())).shape
         shape = batch + make_model(self.family.value, self.inflation.value).event_shape
@@ -50,11 +49,15 @@ class Output(eqx.Module):
             raise InputError(
                 f"y has shape {y.shape}, but the rows have {shape}. Drop its last axis."
             )
-        return self._call(pure.logpmf, y)
+        return y
+
+    def log_prob(self, y: ArrayLike) -> Array:
+        """The log-probability or log-density of each row's response; −∞ off the support."""
+        return self._call(pure.logpmf, self._response(y))
 
     def cdf(self, y: ArrayLike) -> Array:
         """P(Y ≤ y)."""
-        return self._call(pure.cdf, y)
+        return self._call(pure.cdf, self._response(y))
 
     def quantity(self, which: str) -> Array:
         """`"mean"`, `"variance"`, `"prob_zero"`, or another name that `zijax.quantity` takes."""

@@ -1,0 +1,106 @@
+"""Run every timed benchmark, print its tables as Markdown, and draw the README's chart.
+
+    python bench/run.py [--no-r] [--quick] [--chart FILE]
+    python bench/run.py --redraw docs/benchmarks.md
+
+Run nothing else meanwhile. Each script can also be run alone.
+"""
+
+import argparse
+import itertools
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+HERE = Path(__file__).parent
+SCRIPTS = ("single/run.py", "batch.py", "nuts.py", "sparse.py", "families.py")
+NAMES = {"poisson": "Poisson", "negbin": "negative binomial"}
+COLOURS = {"zijax": "#0072b2"}
+
+
+def run(script, flags):
+    print(f"\n## {script}", flush=True)
+    lines = []
+    command = [sys.executable, HERE / script, *flags]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        for line in process.stdout:
+            print(line, end="", flush=True)
+            lines.append(line)
+    if process.returncode:
+        raise SystemExit(f"{script} failed.")
+    return "".join(lines) + "\n"
+
+
+def table_rows(markdown, column):
+    """The rows, as dicts, of every table that has this column."""
+    for is_table, lines in itertools.groupby(markdown.splitlines(), lambda line: line[:1] == "|"):
+        if is_table:
+            header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+            if column in header:
+                yield from (dict(zip(header, row, strict=True)) for row in rows)
+
+
+def number(cell):
+    return float(cell.split()[0].replace(",", ""))
+
+
+def panels(markdown):
+    """For each task, the seconds that each tool takes."""
+    large = list(table_rows(markdown, "Times slower"))
+    for family, name in NAMES.items():
+        rows = [row for row in large if row["Model"] == f"{family} mixture"]
+        times = {row["Tool"]: number(row["Compiled"] or row["First call"]) for row in rows}
+        yield f"One fit, 1,000,000 rows\n{name}", times
+    for row in table_rows(markdown, "statsmodels loop"):
+        if row["Starts"] == "default":
+            times = {"zijax": row["Compiled"], "statsmodels": row["statsmodels loop"]}
+            title = f"10,000 fits, 500 rows\n{NAMES[row['Family']]}"
+            yield title, {tool: number(cell) for tool, cell in times.items()}
+    samplers = list(table_rows(markdown, "Bulk ESS/s"))[:2]
+    times = {row["Sampler"].split(",")[0]: 1000 / number(row["Bulk ESS/s"]) for row in samplers}
+    yield "1,000 effective draws\nPoisson", times
+
+
+def draw(markdown, path):
+    figure, axes = plt.subplots(figsize=(8, 4.6), layout="constrained")
+    position, centres, titles = 0.0, [], []
+    for title, times in panels(markdown):
+        centres.append(position + (len(times) - 1) / 2)
+        titles.append(title)
+        for tool, seconds in times.items():
+            axes.plot(seconds, position, "o", color=COLOURS.get(tool, "0.45"))
+            label = f"{tool}, {seconds:.2f} s" if seconds < 10 else f"{tool}, {seconds:.0f} s"
+            offset = {"xytext": (7, 0), "textcoords": "offset points", "va": "center"}
+            axes.annotate(label, (seconds, position), fontsize=9, **offset)
+            position += 1
+        axes.axhline(position - 0.2, color="0.85", linewidth=0.8)
+        position += 0.6
+    axes.set(xscale="log", xlim=(0.1, 5000), ylim=(position - 0.8, -0.8))
+    axes.set_xlabel("Seconds on two CPU cores. Fits are timed once compiled; sampling includes it.")
+    axes.set_yticks(centres, titles, fontsize=9)
+    axes.tick_params(axis="y", length=0)
+    axes.spines[["top", "right", "left"]].set_visible(False)
+    figure.savefig(path, dpi=130)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--no-r", action="store_true", help="leave R out of the large fits")
+    parser.add_argument("--quick", action="store_true", help="small sizes, and no chart")
+    parser.add_argument("--chart", type=Path, default=HERE.parent / "docs" / "speed.png")
+    parser.add_argument("--redraw", type=Path, help="only draw, from the tables in this file")
+    options = parser.parse_args()
+    if options.redraw:
+        markdown = options.redraw.read_text("utf-8")
+    else:
+        flags = {script: ["--quick"] * options.quick for script in SCRIPTS}
+        flags["single/run.py"] += ["--no-r"] * options.no_r
+        markdown = "".join(run(script, flags[script]) for script in SCRIPTS)
+    if not options.quick:
+        draw(markdown, options.chart)
+
+
+if __name__ == "__main__":
+    main()
