@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+from scipy import special
 
 from zijax.engine.derivatives import evaluate
 from zijax.engine.rows import Rows
 from zijax.engine.scaling import measure_spread, merge_spreads, scale_design
 from zijax.models.resolve import make_model
-from zijax.numerics.gamma import log_rising_ratio
+from zijax.numerics.gamma import log_factorial, log_rising_ratio
 
 
 @pytest.mark.parametrize("constant", [(), ("dispersion",)])
@@ -67,3 +68,9 @@ def _exact(y, log_theta, order):
         return mpmath.loggamma(mpmath.exp(t) + y) - mpmath.loggamma(mpmath.exp(t)) - y * t
 
     return float(mpmath.diff(ratio, log_theta, order))
+
+
+def test_log_factorial_against_scipy():
+    y = np.r_[np.arange(40.0), 0.5, 1e3, 1e6, 1e15]
+    found = jax.jit(log_factorial)(y)
+    np.testing.assert_allclose(found, special.gammaln(y + 1), rtol=1e-14, atol=1e-14)

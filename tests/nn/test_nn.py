@@ -95,6 +95,7 @@ def test_an_optimizer_and_a_start_are_used():
     [
         (lambda head: head(np.ones(3)), "must end in 2"),
         (lambda head: head(FEATURES).log_prob(Y[:, None]), "Drop its last axis"),
+        (lambda head: head(FEATURES).cdf(Y[:, None]), "Drop its last axis"),
         (lambda head: head(FEATURES, exposure=EXPOSURE[:, None]), "exposure= has shape"),
         (lambda head: head.refit(FEATURES[0], Y), "matrix of features"),
         (lambda _: zj.nn.Head(0, key=KEY), "in_features"),

@@ -13,7 +13,7 @@ from zijax.bayes.groups import row_labels
 from zijax.bayes.layout import Data
 from zijax.bayes.posterior import Posterior, over_blocks
 from zijax.errors import InputError, suggest
-from zijax.fitting.prediction import _MOST_CELLS, _draw, _probabilities, _quantity
+from zijax.fitting.prediction import MOST_CELLS, draw_rows, named_quantity, probabilities
 from zijax.fitting.rowwise import over_rows
 from zijax.frames.tables import as_frame
 from zijax.models.base import Model
@@ -48,9 +48,9 @@ class Setting:
 
 def require_room(cells: int, what: str) -> None:
     """Refuse a result that would take several gigabytes."""
-    if cells > _MOST_CELLS:
+    if cells > MOST_CELLS:
         raise InputError(
-            f"The result for {what} is over the limit of {_MOST_CELLS:,} numbers. Ask for fewer."
+            f"The result for {what} is over the limit of {MOST_CELLS:,} numbers. Ask for fewer."
         )
 
 
@@ -103,7 +103,7 @@ def make_setting(
 
 
 def _probabilities_by_draw(model: Model, counts: Any, at: Any) -> Any:
-    return jax.vmap(lambda one: _probabilities(model, counts, one), 1, 1)(at)
+    return jax.vmap(lambda one: probabilities(model, counts, one), 1, 1)(at)
 
 
 def quantity(setting: Setting, which: str, counts: Any, reduce: Reduce | None) -> np.ndarray:
@@ -115,7 +115,7 @@ def quantity(setting: Setting, which: str, counts: Any, reduce: Reduce | None) -
             return np.stack([at[part] for part in model.parts], axis=-1)
         if which == "prob":
             return evaluate(_probabilities_by_draw, model, counts.astype(float), rows=at)
-        return evaluate(_quantity, model, which, rows=at)
+        return evaluate(named_quantity, model, which, rows=at)
 
     return setting.map(function, reduce, 1 if counts is None else len(counts))
 
@@ -128,7 +128,9 @@ def replicate(setting: Setting, random: np.random.Generator) -> np.ndarray:
         # Samplers are slow to compile. Flat arrays share one among all numbers of draws.
         shape, flat = at[model.parts[0]].shape, {name: each.ravel() for name, each in at.items()}
         cells = np.arange(shape[0] * shape[1], dtype=np.uint32), flat
-        values = over_rows(_draw, model, np.asarray(seed + rows.start), rows=cells, largest=1024)
+        values = over_rows(
+            draw_rows, model, np.asarray(seed + rows.start), rows=cells, largest=1024
+        )
         return values.reshape(*shape, *model.event_shape)
 
     return setting.map(function, None)

@@ -16,7 +16,7 @@ from zijax.bayes.posterior import Posterior
 from zijax.errors import FitWarning, InputError, warn
 from zijax.fitting.fitted import coefficient_index
 from zijax.fitting.packing import row_weights
-from zijax.fitting.prediction import _counts_asked_for, label_rows
+from zijax.fitting.prediction import counts_asked_for, label_rows
 from zijax.fitting.result import normal_quantile
 from zijax.fitting.summary import Summary, format_number
 
@@ -178,7 +178,7 @@ class BayesResult:
         dataset, columns = setting.data.dataset, None
         if which == "prob":
             fitted: Any = SimpleNamespace(model=self._model, dataset=self._dataset)
-            counts = _counts_asked_for(fitted, counts, setting.data.size)
+            counts = counts_asked_for(fitted, counts, setting.data.size)
             columns = pd.MultiIndex.from_arrays(list(counts.T)) if counts.ndim == 2 else counts
 
         def reduce(values: np.ndarray) -> np.ndarray:

@@ -12,8 +12,8 @@ from zijax.families.base import role_of
 AUTOMATIC = 0
 """The value of `starts` that leaves their number to the solver."""
 
-# A second maximum has been seen only where some direction is about this poorly determined.
-_DOUBTFUL_ERROR = 0.35
+# Below this standard error a higher maximum is rare, and is higher by about 1 at most.
+_DOUBTFUL_ERROR = 0.5
 
 # (shift of the predictor, length of the slopes) for the parts that inflate. Steep slopes about a
 # low level find the fits in which only one corner of the covariates has extra zeros.

@@ -30,11 +30,11 @@ def _survey_chunk(model: Model, chunk: Rows) -> Survey:
     weights = chunk.weights
     faulty = ~(weights >= 0) | ((weights > 0) & ~model.in_support(chunk.y, chunk.trials))
     statistics = model.start_statistics(chunk.y, chunk.trials)
-    terms = [jnp.ones_like(weights), model.log_constant(chunk.y, chunk.trials)]
-    terms = [weigh(weights, term) for term in (*terms, *statistics.values())]
-    # One stacked sum compiles to one kernel.
-    stacked = jnp.stack([(weights > 0).astype(weights.dtype), faulty.astype(weights.dtype), *terms])
-    rows, faults, weight, constant, *sums = matmul(stacked, jnp.ones_like(weights))
+    terms = [model.log_constant(chunk.y, chunk.trials), *statistics.values()]
+    # XLA does not vectorise a kernel that ends in a stack, so each term is summed on its own.
+    constant, *sums = (weigh(weights, term).sum() for term in terms)
+    weight = weights.sum()
+    rows, faults = (flags.sum(dtype=weights.dtype) for flags in (weights > 0, faulty))
     return Survey(
         weight,
         rows,

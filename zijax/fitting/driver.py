@@ -34,6 +34,7 @@ from zijax.fitting.packing import (
     row_weights,
     scale_dataset,
 )
+from zijax.fitting.programs import compiled
 from zijax.frames import Dataset
 from zijax.models.base import Model
 
@@ -42,9 +43,6 @@ SumOverPieces = Callable[[Callable[[Piece], Any]], Any]
 
 _SUBSAMPLE = 32_768
 
-_run = eqx.filter_jit(search.run)
-_survey = eqx.filter_jit(survey)
-_evaluate = eqx.filter_jit(evaluate)
 _begin = eqx.filter_jit(search.begin)
 _advance = eqx.filter_jit(search.advance)
 _conclude = eqx.filter_jit(search.conclude)
@@ -74,12 +72,17 @@ def add_up(results: Iterable[Any]) -> Any:
 @in_float64
 def solve_in_passes(model: Model, total: SumOverPieces, settings: Settings) -> Optimum:
     """The solver's loop on the host, for data that no one program can see whole."""
-    totals = total(lambda piece: jax.device_get(_survey(model, piece.rows, piece.used)))
+    survey_piece, evaluate_piece = (
+        compiled(function, jax.default_backend(), "piece") for function in (survey, evaluate)
+    )
+    totals = total(lambda piece: jax.device_get(survey_piece(model, piece.rows, piece.used)))
     state = _begin(model, totals, settings)
     while not state.done:
         trial = jax.tree.map(np.asarray, state.climb).trial
         data = total(
-            lambda piece, at=trial: jax.device_get(_evaluate(model, piece.rows, at, piece.used))
+            lambda piece, at=trial: jax.device_get(
+                evaluate_piece(model, piece.rows, at, piece.used)
+            )
         )
         state = _advance(model, state, data, totals, settings)
     return jax.device_get(_conclude(state, totals, settings))
@@ -139,4 +142,5 @@ def maximise(model: Model, dataset: Dataset, options: Options) -> tuple[Optimum,
     joined = join_scalings(list(scalings.values()))
     piece = pack(dataset, scalings, constant, shape)
     settings = make_settings(scalings, joined, options)
-    return jax.device_get(_run(model, piece.rows, settings, piece.used)), joined
+    run = compiled(search.run, jax.default_backend(), "small" if shape == SMALL else "piece")
+    return jax.device_get(run(model, piece.rows, settings, piece.used)), joined

@@ -135,15 +135,16 @@ def _pack_values(values: np.ndarray, shape: Shape, padding: np.ndarray | float) 
 
 def _pack_design(design: np.ndarray, to_user: np.ndarray, shape: Shape) -> np.ndarray:
     packed = aligned_empty((shape.chunks, to_user.shape[1], shape.rows))
-    transform = np.ascontiguousarray(to_user.T)
-    for index, first in enumerate(range(0, len(design), shape.rows)):
-        block = design[first : first + shape.rows]
-        # Scaling and transposing are one product. BLAS is slow on a single column.
-        if design.shape[1] == 1:
-            np.multiply(transform, block.T, out=packed[index, :, : len(block)])
-        else:
-            np.matmul(transform, block.T, out=packed[index, :, : len(block)])
-        packed[index, :, len(block) :] = packed[index, :, :1]
+    whole, rest = divmod(len(design), shape.rows)
+    # Scaling and transposing are one product, and one call, which leaves other threads the GIL.
+    # BLAS is slow on a single column.
+    product = np.multiply if design.shape[1] == 1 else np.matmul
+    by_row = packed.transpose(0, 2, 1)
+    blocks = design[: whole * shape.rows].reshape(whole, shape.rows, design.shape[1])
+    product(blocks, to_user, out=by_row[:whole])
+    if rest:
+        product(design[-rest:], to_user, out=by_row[whole, :rest])
+        by_row[whole, rest:] = by_row[whole, :1]
     return packed
 
 

@@ -14,7 +14,7 @@ from zijax.fitting.rowwise import over_rows
 from zijax.frames import Dataset
 from zijax.models.base import Model
 
-_MOST_CELLS = 500_000_000
+MOST_CELLS = 500_000_000
 _CELLS_AT_ONCE = 1 << 21
 
 
@@ -70,7 +70,7 @@ def label_rows(
     return pd.DataFrame(values, index, columns)
 
 
-def _quantity(model: Model, which: str, at: Predictors) -> Values:
+def named_quantity(model: Model, which: str, at: Predictors) -> Values:
     known = model.quantities(at)
     if which not in known:
         choices = [*known, "prob", "linear"]
@@ -78,19 +78,19 @@ def _quantity(model: Model, which: str, at: Predictors) -> Values:
     return known[which]
 
 
-def _probabilities(model: Model, counts: Values, at: Predictors) -> Values:
+def probabilities(model: Model, counts: Values, at: Predictors) -> Values:
     return jnp.exp(jax.vmap(lambda y: model.log_prob(y, at), out_axes=1)(counts))
 
 
-def _counts_asked_for(fitted: Fitted, counts: Any, rows: int) -> np.ndarray:
+def counts_asked_for(fitted: Fitted, counts: Any, rows: int) -> np.ndarray:
     model, y = fitted.model, fitted.dataset.y
     if counts is None:
         if not model.discrete or model.event_shape or y is None:
             raise InputError('which="prob" needs counts=, the values of the response to evaluate.')
         counts = range(int(y.max()) + 1)
-    if hasattr(counts, "__len__") and rows * len(counts) > _MOST_CELLS:
+    if hasattr(counts, "__len__") and rows * len(counts) > MOST_CELLS:
         raise InputError(
-            f"{rows:,} rows by {len(counts):,} counts is over the limit of {_MOST_CELLS:,} "
+            f"{rows:,} rows by {len(counts):,} counts is over the limit of {MOST_CELLS:,} "
             "probabilities. Ask for fewer with counts=."
         )
     values = np.array(counts, ndmin=1 + len(model.event_shape))
@@ -109,18 +109,18 @@ def predict(fitted: Fitted, dataset: Dataset, which: str, counts: Any) -> pd.Ser
         values = np.column_stack([at[part] for part in model.parts])
         return label_rows(values, dataset, new=new, columns=list(model.parts))
     if which == "prob":
-        counts = _counts_asked_for(fitted, counts, len(dataset.index))
+        counts = counts_asked_for(fitted, counts, len(dataset.index))
         largest = max(1, _CELLS_AT_ONCE // len(counts))
-        values = over_rows(_probabilities, model, counts.astype(float), rows=at, largest=largest)
+        values = over_rows(probabilities, model, counts.astype(float), rows=at, largest=largest)
         columns = pd.MultiIndex.from_arrays(list(counts.T)) if counts.ndim == 2 else counts
         return label_rows(values, dataset, new=new, columns=columns)
-    values = over_rows(_quantity, model, which, rows=at)
+    values = over_rows(named_quantity, model, which, rows=at)
     responses = list(fitted.dataset.responses)
     columns = responses if values.shape[1:] == (len(responses),) else None
     return label_rows(values, dataset, new=new, columns=columns, name=which)
 
 
-def _draw(model: Model, seed: Values, rows: tuple[Values, Predictors]) -> Values:
+def draw_rows(model: Model, seed: Values, rows: tuple[Values, Predictors]) -> Values:
     positions, at = rows
     # Each block of rows has its own stream.
     return model.sample(jax.random.fold_in(jax.random.key(seed), positions[0]), at)
@@ -133,7 +133,7 @@ def simulate(fitted: Fitted, dataset: Dataset, nsim: int, seed: int | None) -> p
     model, at = fitted.model, predictors_for(fitted, dataset)
     seeds = np.random.default_rng(seed).integers(2**62, size=nsim)
     rows = (np.arange(len(dataset.index), dtype=np.uint32), at)
-    draws = np.column_stack([over_rows(_draw, model, np.asarray(s), rows=rows) for s in seeds])
+    draws = np.column_stack([over_rows(draw_rows, model, np.asarray(s), rows=rows) for s in seeds])
     if model.discrete and (np.abs(draws) < 2**62).all():
         draws = draws.astype(np.int64)
     columns = pd.RangeIndex(nsim, name="simulation")

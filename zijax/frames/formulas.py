@@ -112,7 +112,7 @@ def _parse_terms(text: str) -> list[Term]:
             if token.kind is token.Kind.OPERATOR and "|" in token.token:
                 raise InputError(
                     f"In {text!r}, '|' cannot be used here. It only separates the base part from "
-                    "the zero part, and random effects such as (1 | g) are not supported."
+                    "the zero part. Random intercepts such as (1 | g) need fit_bayes."
                 )
         parsed: Any = DefaultFormulaParser().get_terms(text)
         ordered: Any = SimpleFormula(list(parsed.root))

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from zijax.numerics.logarithm import log, log1p
+
 Values = Float[Array, "..."]
 
 
@@ -45,7 +47,7 @@ def _sigmoids_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 def _log1p_odds(x: Values) -> Values:
-    return jnp.log1p(jnp.exp(-jnp.abs(x)))
+    return log1p(jnp.exp(-jnp.abs(x)))
 
 
 @jax.custom_jvp
@@ -69,7 +71,7 @@ def softplus(x: Values) -> Values:
 def log_softplus(x: Values) -> Values:
     """log log(1 + eˣ), which tends to x as x falls."""
     far = x < math.log(float(jnp.finfo(x.dtype).eps))
-    return jnp.where(far, x, jnp.log(jnp.where(far, 1, softplus(x))))
+    return jnp.where(far, x, log(jnp.where(far, 1, softplus(x))))
 
 
 def _gap(a: Values, b: Values) -> Values:
@@ -101,7 +103,7 @@ _reciprocal_expm1.defjvps(lambda tangent, value, _: -(value * tangent) * (1 + va
 def _log1mexp(x: Values) -> Values:
     rest = -jnp.expm1(-x)
     # The second term restores what rounding took from `rest` where it is nearly 1.
-    return jnp.log(rest) - jnp.where(rest > 0.5, jnp.exp(-x) - jnp.minimum(1 - rest, 1), 0)
+    return log(rest) - jnp.where(rest > 0.5, jnp.exp(-x) - jnp.minimum(1 - rest, 1), 0)
 
 
 _log1mexp.defjvps(lambda tangent, _, x: tangent * _reciprocal_expm1(x))

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from zijax.numerics.elementary import Values
-from zijax.numerics.expansions import horner, stirling_plan
+from zijax.numerics.expansions import HALF_LOG_TWO_PI, horner, stirling_plan
+from zijax.numerics.logarithm import log, log1p
 
 
 def _define_slopes(function: jax.custom_jvp, *slopes: Callable[..., Values]) -> None:
@@ -60,7 +61,7 @@ def _remainders(x: Values) -> tuple[Values, Values, Values, Values]:
 
 def _log_growth(y: Values, theta: Values) -> Values:
     """log((θ + s + y) / (θ + s))."""
-    return jnp.log1p(y * (1 / (theta + stirling_plan(theta)[0])))
+    return log1p(y * (1 / (theta + stirling_plan(theta)[0])))
 
 
 @jax.custom_jvp
@@ -89,7 +90,7 @@ def _scaled_ratio(y: Values, log_theta: Values) -> Values:
     shift = stirling_plan(theta)[0]
     (high, reciprocal, *_), low = _remainders(theta + y), _remainders(theta)[0]
     main = (theta + shift + y - 0.5) * _log_growth(y, theta) - y + y * jnp.log1p(shift / theta)
-    value = main + (high - low) + jnp.log(reciprocal * _rising(theta, shift)[0])
+    value = main + (high - low) + log(reciprocal * _rising(theta, shift)[0])
     return jnp.where(y == 0, 0, value)
 
 
@@ -111,5 +112,12 @@ def log_rising_ratio(y: Values, log_theta: Values) -> Values:
 
 
 def log_factorial(y: Values) -> Values:
-    """log y!"""
-    return jax.scipy.special.gammaln(y + 1)
+    """log y! for y ≥ 0. `gammaln` spends most of its time on the reflection for negative values."""
+    shift, terms = stirling_plan(y)
+    small = y < shift
+    x = y + 1 + jnp.where(small, shift, 0)
+    undo = jnp.where(small, _rising(jnp.where(small, y, 0) + 1, shift)[0], 1)
+    series = horner(1 / (x * x), terms) / x + HALF_LOG_TWO_PI
+    value = (x - 0.5) * log(x) - x + series - log(undo)
+    # Exactly 0 at 0 and 1, with the slope left as it is.
+    return value - jax.lax.stop_gradient(jnp.where((y == 0) | (y == 1), value, 0))

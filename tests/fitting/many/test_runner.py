@@ -76,8 +76,7 @@ def test_padding_is_bounded():
 
 
 def test_a_compiler_option_that_xla_lacks_is_left_out(monkeypatch):
-    monkeypatch.setattr(
-        programs, "_CPU_OPTIONS", {"xla_no_such_option": True, "xla_disable_hlo_passes": "none"}
-    )
-    assert programs._cpu_options.__wrapped__() == {"xla_disable_hlo_passes": "none"}
-    assert jax.default_backend() != "cpu" or programs._cpu_options()
+    options = {"xla_no_such_option": True, "xla_disable_hlo_passes": "none"}
+    monkeypatch.setitem(programs._CPU_OPTIONS, "small", options)
+    assert programs._cpu_options.__wrapped__("small") == {"xla_disable_hlo_passes": "none"}
+    assert jax.default_backend() != "cpu" or programs._cpu_options("batch")

@@ -16,9 +16,9 @@ from zijax.engine.problem import Problem
 from zijax.engine.search import Search
 from zijax.engine.starts import AUTOMATIC
 from zijax.fitting.driver import core_count, in_float64
-from zijax.fitting.many.programs import compiled
 from zijax.fitting.options import Options
 from zijax.fitting.packing import design_spread, scale_spreads
+from zijax.fitting.programs import compiled
 from zijax.models.base import Model
 
 _QUIET_SECONDS = 10  # Long enough for compilation alone to show no progress bar.
