@@ -134,6 +134,26 @@ def test_no_zeros_leaves_a_usable_base_part(family, inflation):
 
 
 @every_type
+@pytest.mark.parametrize("mean", [1e3, 1e6])
+def test_no_zeros_among_large_counts(inflation, mean):
+    y = np.random.default_rng(0).poisson(mean, 200)
+    fit = doubtful_fit("y ~ 1", {"y": y}, inflation=inflation, match="has no zeros")
+    assert fit.status == "boundary"
+    assert fit.bse["zero"].isna().all()
+    assert fit.bse["base"].item() == pytest.approx(y.sum() ** -0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("inflation", ["hurdle", "mixture"])
+@pytest.mark.parametrize("copies", [250, 2500, 25_000])
+def test_a_rare_runaway_level_is_named(inflation, copies):
+    data = frame().assign(w=copies, rare=0.0)
+    data.loc[data.index[data.y == 0][:3], ["w", "rare"]] = 1
+    fit = doubtful_fit("y ~ x | z + rare", data, inflation=inflation, weights="w", match="rare")
+    assert fit.status == "boundary"
+    assert list(fit.bse.index[fit.bse.isna()]) == [("zero", "rare")]
+
+
+@every_type
 def test_every_response_zero_is_an_error(inflation):
     with pytest.raises(zj.InputError, match="'y' is zero in every row"):
         zj.fit("y ~ x", frame().assign(y=0), inflation=inflation)

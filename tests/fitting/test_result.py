@@ -166,6 +166,7 @@ def test_import_is_light_and_changes_no_setting():
         ({"start": {"base": [0, np.inf]}}, "not finite"),
         ({"start": [0, 0]}, "mapping"),
         ({"starts": 0}, "at least 1"),
+        ({"max_steps": 10**10}, "at most"),
         ({"max_steps": 2.5}, "whole number"),
     ],
 )

@@ -41,3 +41,5 @@ def check_effort(starts: int | None, max_steps: int) -> None:
     for name, value in (("starts", 1 if starts is None else starts), ("max_steps", max_steps)):
         if not (hasattr(value, "__index__") and value >= 1):
             raise InputError(f"{name}= must be a whole number of at least 1, not {value!r}.")
+        if value > 10**9:
+            raise InputError(f"{name}= can be 1,000,000,000 at most, not {value!r}.")

@@ -119,19 +119,40 @@ def _propose(
     return Point(at, objective.value, basis, eigenvalues, step, decrement), escaping
 
 
+def _short_step(dtype: Any) -> float:
+    """The `_movement` below which a climb is at rest."""
+    return max(1e-6, float(jnp.finfo(dtype).eps) ** 0.5)
+
+
+def _movement(point: Point) -> Float[Array, ""]:
+    """The step relative to the coefficients, which cannot hide a unit step however large."""
+    size = 1 + jnp.minimum(jnp.abs(point.coefficients), 1e3)
+    return jnp.max(jnp.abs(point.step) / size, initial=0)
+
+
+def _keeps_its_stride(old: Point, new: Point, noise: Array) -> Bool[Array, ""]:
+    """Whether the gain is vanishing while the step is not, however few rows the step moves."""
+    fading = (new.decrement < 1e-6 + 100 * noise) & (new.decrement < 0.6 * old.decrement)
+    steady = (new.step * old.step).sum() > 0.9 * (old.step**2).sum()
+    resolved = jnp.min(new.eigenvalues, initial=1) > 10 * flat_eigenvalue(noise.dtype)
+    return fading & steady & resolved & (_movement(new) > 10 * _short_step(noise.dtype))
+
+
 def _verdict(climb: Climb, origin: Array, noise: Array, max_steps: Array) -> Int[Array, ""]:
     """The status of a climb, or `RUNNING`."""
     point = climb.point
-    eps, flat = float(jnp.finfo(origin.dtype).eps), flat_eigenvalue(origin.dtype)
-    short = max(1e-6, eps**0.5)
-    movement = jnp.max(jnp.abs(point.step) / (1 + jnp.abs(point.coefficients)), initial=0)
+    flat, short = flat_eigenvalue(origin.dtype), _short_step(origin.dtype)
+    movement = _movement(point)
     least = jnp.min(point.eigenvalues, initial=1)
     # On a curved ridge the least eigenvalue shrinks with the step, so the step must be the smaller.
     settled = (point.decrement < 10 * _SMALL_GAIN + noise) & (least > 10 * flat)
     settled &= movement < jnp.minimum(short, least * short * 1e3)
 
     stalled = climb.length < _SHORTEST
-    ended = (climb.quiet >= _QUIET_STEPS) | (stalled & (point.decrement < 1e-6 + 100 * noise))
+    # A runaway goes on until its direction is plainly loose, so that its terms can be named.
+    unnamed = (movement > 10 * short) & (point.decrement > 1e-3 * _LOOSE * (point.step**2).sum())
+    ended = climb.quiet >= jnp.where(unnamed, 5 * _QUIET_STEPS, _QUIET_STEPS)
+    ended |= stalled & (point.decrement < 1e-6 + 100 * noise)
     is_flat = point.eigenvalues < 10 * flat
     along = ((point.coefficients - origin)[:, None] * point.basis).sum(axis=0)
     far = (is_flat & (along**2 > 64 * (point.basis**2).sum(axis=0))).any()
@@ -192,7 +213,7 @@ def update(
         length=jnp.ones_like(length),
         radius=radius,
         quiet=jnp.where(is_quiet, climb.quiet + 1, 0),
-        escaping=climb.escaping | escaping,
+        escaping=climb.escaping | escaping | _keeps_its_stride(old, point, noise),
     )
     climb = choose(accepted, advanced, climb._replace(length=length * _BACKTRACK))
     climb = climb._replace(steps=climb.steps + 1)

@@ -102,10 +102,12 @@ def _maximise_large(
     shape, constant = large_shape(), constant_parts(dataset)
     sample = _subsample(dataset, count)
     # Any nearly orthonormal scaling serves, but only all the rows can show aliasing.
-    scalings = scale_dataset(sample, options)
+    # A penalty would hide a column that the sample has missed.
+    unpenalised = replace(options, penalty=dict.fromkeys(options.penalty, np.zeros(())))
+    scalings = scale_dataset(sample, unpenalised)
     representative = not any(scaling.aliased.any() for scaling in scalings.values())
-    if not representative:
-        scalings = scale_dataset(dataset, options)
+    if options.penalised or not representative:
+        scalings = scale_dataset(sample if representative else dataset, options)
     joined = join_scalings(list(scalings.values()))
     settings = make_settings(scalings, joined, options)
 

@@ -185,3 +185,10 @@ LETTERED = pd.DataFrame(X, index=[f"c{row}" for row in range(ROWS)])
 def test_bad_input(args, options, message):
     with pytest.raises(zj.InputError, match=message):
         zj.fit_many(*args, **options)
+
+
+def test_a_frame_for_each_fit_must_have_the_responses_columns():
+    cells = [f"cell {i}" for i in range(ROWS)]
+    counts = pd.DataFrame(np.ones((2, ROWS)), columns=cells)
+    with pytest.raises(zj.InputError, match="columns of the responses"):
+        zj.fit_many(counts, X, offset=counts[cells[::-1]])

@@ -84,3 +84,15 @@ def test_bad_requests(many):
         many.tidy(adjust="holm")
     with pytest.raises(zj.InputError, match="penalty"):
         zj.fit_many(Y[:2], X, Z, penalty=1, **MIXTURE).lr_test("x1")
+
+
+def test_a_flat_term_in_both_fits_adds_no_degree_of_freedom(many):
+    full = many._outcome
+    same = np.ones_like(full.status)
+    dropped = full.aliased | (np.arange(full.aliased.shape[1]) == 1)
+    # The reduced fit loses one column, and as `unidentified` also stops counting its flat term.
+    reduced = full._replace(
+        status=same * zj.Status.UNIDENTIFIED.code, aliased=dropped, n_params=full.n_params - 2
+    )
+    ratios = likelihood_ratios(full._replace(status=same * zj.Status.BOUNDARY.code), reduced)
+    np.testing.assert_array_equal(ratios.df, ~full.aliased[:, 1])

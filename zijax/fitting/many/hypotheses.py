@@ -78,6 +78,10 @@ def without_terms(job: Job, widths: dict[str, int], chosen: np.ndarray) -> Job:
 def likelihood_ratios(full: Outcome, reduced: Outcome) -> Ratios:
     """Compare each fit with its reduced one. A supremum on a boundary serves as a maximum."""
     gain, df = np.asarray(full.llf - reduced.llf), np.asarray(full.n_params - reduced.n_params)
+    # A boundary fit counts its flat terms and an unidentified one does not, so count columns.
+    mixed = (full.status == Status.BOUNDARY.code) & (reduced.status == Status.UNIDENTIFIED.code)
+    mixed |= (full.status == Status.UNIDENTIFIED.code) & (reduced.status == Status.BOUNDARY.code)
+    df = np.where(mixed, reduced.aliased.sum(axis=1) - full.aliased.sum(axis=1), df)
     usable = np.asarray(full.status) <= Status.UNIDENTIFIED.code
     failed = usable & ((np.asarray(reduced.status) > Status.UNIDENTIFIED.code) | (gain < -_SLACK))
     statistic = np.where(usable & ~failed & (df > 0), 2 * np.maximum(gain, 0), np.nan)

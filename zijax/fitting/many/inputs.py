@@ -117,6 +117,8 @@ def _split_extras(model: Model, Y: Any, y: Any, given: dict[str, Any]) -> tuple[
                 f"{y.shape[:2]} for a value in each fit and row."
             )
         _check_labels(Y, "the responses", "index", value, argument)
+        if isinstance(value, pd.DataFrame):
+            _check_labels(Y, "the responses", "columns", value.head(0).T, f"{argument} transposed")
         return _array(value, argument)
 
     offset = given["offset"]

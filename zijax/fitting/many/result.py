@@ -56,7 +56,9 @@ def diagnose_batch(outcome: Outcome, labels: pd.Index, terms: pd.MultiIndex) -> 
         notes.append(
             "Some terms are aliased, and reported as NaN, in "
             f"{_some(labels, aliased.any(axis=1))}: "
-            f"{'; '.join(names[:12])}{'; …' if len(names) > 12 else ''}."
+            f"{'; '.join(names[:12])}{'; …' if len(names) > 12 else ''}. "
+            "Those fits are the reduced ones, so if a factor's reference level is absent, its "
+            "other terms are measured from the level that is aliased."
         )
     return tuple(notes)
 
