@@ -1,9 +1,11 @@
 """Settings shared by every test."""
 
 import os
+import re
 import tempfile
 
 import jax
+import pytest
 
 jax.config.update("jax_enable_x64", True)
 
@@ -19,6 +21,26 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
     jax.config.update("jax_compilation_cache_dir", _cache.name)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+# Tests that cost most to compile. A quicker test of the same code stays in the default run.
+_THOROUGH = re.compile(
+    r"compoisson|doublepoisson"
+    r"|test_every_model_recovers_its_parameters\[(?!poisson-(mul|mix|hur|add|none)|negbin-|geo|bin)"
+    r"|test_a_fit_to_public_data_matches_glmmtmb.*genpoisson"
+    r"|test_several_responses"
+    r"|test_gibbs_matches_nuts|test_bounded_and_heavy_tailed_priors|test_svi_is_near_nuts"
+    r"|test_groups.py::test_against_glmmtmb\[1"
+    r"|test_tau_without_enough_variation.*negbin"
+    r"|test_trials_for_each_fit|test_cox_snell_for_a_continuous_family"
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if _THOROUGH.search(item.nodeid):
+            item.add_marker(pytest.mark.thorough)
 
 
 def pytest_unconfigure():

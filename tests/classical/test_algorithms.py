@@ -1,5 +1,6 @@
 """The classical algorithms against peers, Newton, and their own recursions written out by hand."""
 
+import contextlib
 import json
 import warnings
 from pathlib import Path
@@ -141,7 +142,10 @@ def test_binomial_with_trials_that_vary():
 @pytest.mark.parametrize("truth", [(3, 1.5, -0.5), (-1, -2, 2)], ids=["phi", "psi"])
 def test_negative_weights_with_tau_estimated(truth):
     data = with_tau(*truth)
-    result = fit_alternating("y ~ x", data, inflation="tau")
+    # ψ is negative just where the type is not monotone.
+    falling = pytest.warns(zj.FitWarning, match="not monotone")
+    with falling if truth[1] < -1 else contextlib.nullcontext():
+        result = fit_alternating("y ~ x", data, inflation="tau")
     assert result.history.min_weight.iloc[-1] < 0
     assert result.converged
     y, x = data.y.to_numpy(), data.x.to_numpy()
@@ -160,7 +164,8 @@ def test_negative_weights_with_tau_estimated(truth):
 
 def test_a_huge_finite_tau_is_no_boundary():
     data = simulate(lambda x: 30 * np.exp(0.3 * x))
-    result = fit_alternating("y ~ x", data, inflation="tau")
+    with pytest.warns(zj.FitWarning, match="not monotone"):
+        result = fit_alternating("y ~ x", data, inflation="tau")
     assert result.bse["tau2"].iloc[0] > 1e3
     assert result.converged
 

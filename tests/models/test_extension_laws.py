@@ -5,7 +5,6 @@ The reference throughout is the density itself, summed or integrated on a fine g
 
 import functools
 import itertools
-import os
 
 import equinox as eqx
 import jax
@@ -22,9 +21,9 @@ every_case = pytest.mark.parametrize("name", CASE_NAMED)
 
 
 def every_case_when_thorough(*always):
-    """Each model takes seconds to compile, so only these run unless ZIJAX_THOROUGH is set."""
-    skip = pytest.mark.skipif("ZIJAX_THOROUGH" not in os.environ, reason="set ZIJAX_THOROUGH=1")
-    cases = [name if name in always else pytest.param(name, marks=skip) for name in CASE_NAMED]
+    """Each model takes seconds to compile, so all but these are left to `-m thorough`."""
+    later = pytest.mark.thorough
+    cases = [name if name in always else pytest.param(name, marks=later) for name in CASE_NAMED]
     return pytest.mark.parametrize("name", cases)
 
 

@@ -32,7 +32,9 @@ def to_arviz(
     try:
         arviz: Any = importlib.import_module("arviz")
     except ImportError as error:
-        raise ImportError('to_arviz needs ArviZ: pip install "zijax[arviz]".') from error
+        raise ImportError(
+            "to_arviz needs ArviZ, the extra zijax[arviz]: pip install arviz"
+        ) from error
     data, natural, (coords, dims) = posterior.data, posterior.flat, _labels(posterior)
     if log_likelihood or random is not None:
         # ArviZ knows nothing of weights.

@@ -13,7 +13,15 @@ from jaxtyping import Array, Bool, Float, Int
 from zijax.engine.derivatives import Evaluation, evaluate
 from zijax.engine.newton import RUNNING, Climb, Point, begin_climb, choose, update
 from zijax.engine.rows import Rows
-from zijax.engine.starts import AUTOMATIC, Layout, extra_start, is_doubtful, patience
+from zijax.engine.starts import (
+    AUTOMATIC,
+    WORTH_A_PAIR,
+    WORTH_A_SEARCH,
+    Layout,
+    extra_start,
+    largest_error,
+    patience,
+)
 from zijax.engine.status import Status
 from zijax.engine.survey import Survey, default_start, statistic_means, survey
 from zijax.models.base import Model
@@ -133,17 +141,16 @@ def advance(
     layout = Layout(level, settings.free)
     widths = {part: totals.columns[part].shape[0] for part in model.parts}
     given_start = (~jnp.isnan(settings.start).all()).astype(jnp.int32)
+    enough = improved + given_start + patience(layout, widths, totals.rows)
+    enough = jnp.minimum(enough, _MOST_STARTS)
     if model.concave:
-        doubtful = status > Status.UNIDENTIFIED.code
+        automatic = jnp.where(status > Status.UNIDENTIFIED.code, enough, 1)
     else:
-        per_row = totals.weight / totals.rows / _unit(totals)
-        doubtful = (status != Status.CONVERGED.code) | is_doubtful(best, per_row) | (attempts > 1)
-    enough = jnp.minimum(
-        improved + given_start + patience(layout, widths, totals.rows), _MOST_STARTS
-    )
-    wanted = jnp.where(
-        settings.starts == AUTOMATIC, jnp.where(doubtful, enough, 1), settings.starts
-    )
+        error = largest_error(best, totals.weight / totals.rows / _unit(totals))
+        doubtful = (status != Status.CONVERGED.code) | (error > WORTH_A_SEARCH) | (improved > 1)
+        probes = jnp.where(error > WORTH_A_PAIR, 3 + given_start, 1)
+        automatic = jnp.where(doubtful, enough, probes)
+    wanted = jnp.where(settings.starts == AUTOMATIC, automatic, settings.starts)
 
     # After a user's start comes the default one.
     number = attempts - 1 - given_start

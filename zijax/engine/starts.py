@@ -12,8 +12,9 @@ from zijax.families.base import role_of
 AUTOMATIC = 0
 """The value of `starts` that leaves their number to the solver."""
 
-# Below this standard error a higher maximum is rare, and is higher by about 1 at most.
-_DOUBTFUL_ERROR = 0.5
+# A higher maximum is likelier the less well a fit is determined. Above the first of these standard
+# errors one opposite pair of starts is tried, and above the second the whole search.
+WORTH_A_PAIR, WORTH_A_SEARCH = 0.35, 0.5
 
 # (shift of the predictor, length of the slopes) for the parts that inflate. Steep slopes about a
 # low level find the fits in which only one corner of the covariates has extra zeros.
@@ -28,13 +29,13 @@ class Layout(NamedTuple):
     free: Bool[Array, " p"]
 
 
-def is_doubtful(point: Point, row_weight: Float[Array, ""]) -> Bool[Array, ""]:
-    """Whether a converged fit is so weakly determined that another maximum may be higher.
+def largest_error(point: Point, row_weight: Float[Array, ""]) -> Float[Array, ""]:
+    """The standard error, in the predictors, of a converged fit's least determined direction.
 
-    Repeating every row would not change which maxima there are, so errors are per distinct row.
+    Repeating every row would not change which maxima there are, so it is per distinct row.
     """
     variances = row_weight * (point.basis**2).sum(axis=0) / point.eigenvalues
-    return jnp.max(variances, initial=0) > _DOUBTFUL_ERROR**2
+    return jnp.sqrt(jnp.max(variances, initial=0))
 
 
 def _describe(widths: dict[str, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -4,7 +4,7 @@ try:
     import matplotlib  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        'zijax.plots needs matplotlib. Install it with: pip install "zijax[plot]"'
+        "zijax.plots needs matplotlib, the extra zijax[plot]: pip install matplotlib"
     ) from error
 
 from zijax.plots.counts import rootogram

@@ -40,7 +40,7 @@ def plot_study(
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install 'zijax[plot]'.") from error
+        raise ImportError("Plots need the extra zijax[plot]: pip install matplotlib") from error
 
     measures = [measures] if isinstance(measures, str) else list(measures)
     for measure in (each for each in measures or [""] if each not in MEASURES):

@@ -11,7 +11,8 @@ import pytest
 import zijax as zj
 from tests.batches import MIXTURE, X, Z, mixture_counts, quietly
 from zijax.engine import search
-from zijax.fitting.many import programs, runner, sources
+from zijax.fitting import programs
+from zijax.fitting.many import runner, sources
 
 ON_TWO_DEVICES = """
 import jax, numpy as np, zijax as zj
