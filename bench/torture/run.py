@@ -74,8 +74,9 @@ def judge(tool, problem, best):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=2000)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--first-seed", type=int, default=2000)
     parser.add_argument("--cache", type=Path, help="keeps the judge's optima between runs")
+    parser.add_argument("--no-statsmodels", action="store_true")
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -95,9 +96,11 @@ def main():
         ours = about | judge(run_zijax, problem, best[problem.name])
         records.append(ours | {"tool": "zijax", "problems": f"all {source}"})
         if expressible(problem):
-            theirs = about | judge(run_statsmodels, problem, best[problem.name])
             label = {"problems": f"Poisson and negbin mixtures, {source}"}
-            records += [ours | label | {"tool": "zijax"}, theirs | label | {"tool": "statsmodels"}]
+            records.append(ours | label | {"tool": "zijax"})
+            if not options.no_statsmodels:
+                theirs = about | judge(run_statsmodels, problem, best[problem.name])
+                records.append(theirs | label | {"tool": "statsmodels"})
     if options.cache is not None:
         options.cache.write_bytes(pickle.dumps(best))
     report(pd.DataFrame(records))

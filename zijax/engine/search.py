@@ -26,7 +26,8 @@ from zijax.engine.status import Status
 from zijax.engine.survey import Survey, default_start, statistic_means, survey
 from zijax.models.base import Model
 
-MAX_STEPS = 200
+MAX_STEPS = 2000
+_TRAILING_STEPS = 200  # For a start that has not passed the best so far.
 _MOST_STARTS = 100  # Unless the user asks for more.
 
 
@@ -127,6 +128,7 @@ def advance(
     # An extra start that has levelled off below the best so far is not worth finishing.
     beaten = (point.decrement < 1e-4) & (point.value + 3 * point.decrement < best.value + 1e-6)
     beaten &= search.status <= Status.UNIDENTIFIED.code
+    beaten |= (climb.steps >= _TRAILING_STEPS) & (point.value < best.value)
     ended = (climb.status != RUNNING) | beaten
     # Between equal values the earlier fit stays, unless it was cut short.
     margin = jnp.where(search.status > Status.UNIDENTIFIED.code, -1, 1) * (1e-7 + noise)
