@@ -96,7 +96,7 @@ def main():
         markdown = options.redraw.read_text("utf-8")
     else:
         flags = {script: ["--quick"] * options.quick for script in SCRIPTS}
-        flags["single/run.py"] += ["--no-r"] * options.no_r
+        flags["single/run.py"] += ["--without", "pscl", "glmmTMB"] * options.no_r
         markdown = "".join(run(script, flags[script]) for script in SCRIPTS)
     if not options.quick:
         draw(markdown, options.chart)

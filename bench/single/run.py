@@ -1,6 +1,6 @@
 """Single fits beside statsmodels, pscl and glmmTMB. Each figure comes from a fresh process.
 
-python bench/single/run.py [large] [scaling] [small] [--no-r] [--quick]
+python bench/single/run.py [large] [scaling] [small] [--without TOOL ...] [--quick]
 """
 
 import argparse
@@ -109,11 +109,11 @@ def small(repeats):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=["large", "scaling", "small"])
-    parser.add_argument("--no-r", action="store_true", help="leave out pscl and glmmTMB")
+    parser.add_argument("--without", nargs="+", default=[], help="rivals to leave out")
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
     if "large" in options.tables:
-        rivals = ["statsmodels", *([] if options.no_r else r_packages())]
+        rivals = [tool for tool in ("statsmodels", *r_packages()) if tool not in options.without]
         large(5000 if options.quick else 1_000_000, rivals)
     if "scaling" in options.tables:
         scaling([100_000] if options.quick else [1_000_000, 3_000_000, 10_000_000])
