@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+from zijax.numerics import logarithm
 from zijax.numerics.logarithm import log, log1p
 
 SIZES = np.r_[np.logspace(-300, 300, 2001), np.linspace(0.01, 3, 2000), 1 + np.logspace(-16, 0, 99)]
@@ -16,6 +17,7 @@ SIZES = np.r_[np.logspace(-300, 300, 2001), np.linspace(0.01, 3, 2000), 1 + np.l
         (log1p, np.log1p, np.r_[SIZES, -SIZES[SIZES < 1], 0, -1, -2, np.inf, np.nan]),
     ],
 )
-def test_values(ours, exact, x):
+def test_values(ours, exact, x, monkeypatch):
+    monkeypatch.setattr(logarithm, "_OLDER_JAX", True)
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(jax.jit(ours)(x), exact(x), rtol=7e-16)

@@ -5,7 +5,7 @@ XᵀWZ product for each pair of parts.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from zijax.engine.rows import Rows, sum_over_chunks
 from zijax.families.base import Distribution, Predictors, Values
 
+Cut = TypeVar("Cut", bound=Any)  # A NumPy or a JAX array.
 PartPairs = dict[tuple[str, str], Values]
 
 
@@ -78,7 +79,7 @@ def row_derivatives(
     return values, first, second
 
 
-def split_coefficients(coefficients: Array, widths: Mapping[str, int]) -> dict[str, Array]:
+def split_coefficients(coefficients: Cut, widths: Mapping[str, int]) -> dict[str, Cut]:
     """Cut the last axis into parts of the given widths, in order."""
     pieces, position = {}, 0
     for part, width in widths.items():

@@ -115,7 +115,7 @@ def make_settings(scalings: Mapping[str, Scaling], joined: Scaling, options: Opt
         for part, each in scalings.items()
     ]
     effort = np.int32(options.starts or AUTOMATIC), np.int32(options.max_steps)
-    return Settings(joined.free, joined.penalty, np.concatenate(start), *effort)
+    return Settings._make((joined.free, joined.penalty, np.concatenate(start), *effort))
 
 
 def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:

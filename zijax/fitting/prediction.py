@@ -38,7 +38,7 @@ def _outside_the_design(fitted: Fitted, dataset: Dataset) -> np.ndarray:
         np.abs(fitted.dataset.designs[part]).max(axis=0) @ np.abs(block.T)
         for part, block in blocks.items()
     )
-    return (np.abs(excess) > 1e-6 * (size + typical)).any(axis=1)
+    return np.any(np.abs(excess) > 1e-6 * (size + typical), axis=1)
 
 
 def predictors_for(fitted: Fitted, dataset: Dataset) -> dict[str, np.ndarray]:

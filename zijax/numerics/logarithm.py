@@ -1,4 +1,4 @@
-"""Logarithms that vectorise. XLA calls the C library for each float64 element on a CPU."""
+"""Logarithms that vectorise. Before JAX 0.12, XLA calls the C library for each float64 element."""
 
 import math
 
@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+_OLDER_JAX = jax.__version_info__ < (0, 12)
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
@@ -24,16 +25,20 @@ def _log(x: Array, less_one: Array) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), value, special)
 
 
+def _is_slow_in_xla(x: Array) -> bool:
+    return _OLDER_JAX and x.dtype == jnp.float64 and x.ndim > 0
+
+
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """`jnp.log`."""
-    return _log(x, x - 1) if x.dtype == jnp.float64 and x.ndim else jnp.log(x)
+    return _log(x, x - 1) if _is_slow_in_xla(x) else jnp.log(x)
 
 
 @jax.custom_jvp
 def log1p(x: Array) -> Array:
     """`jnp.log1p`."""
-    return _log(1 + x, x) if x.dtype == jnp.float64 and x.ndim else jnp.log1p(x)
+    return _log(1 + x, x) if _is_slow_in_xla(x) else jnp.log1p(x)
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)

@@ -66,7 +66,7 @@ def _without_levels(name: str) -> str:
 
 def without_terms(job: Job, widths: dict[str, int], chosen: np.ndarray) -> Job:
     """The job with some columns set to zero. They are then aliased, and no shape changes."""
-    kept = split_coefficients(~chosen, widths)  # pyright: ignore[reportArgumentType]
+    kept = split_coefficients(~chosen, widths)
 
     def reduce(block: Problem) -> Problem:
         designs = {k: x if kept[k].all() else x * kept[k] for k, x in block.designs.items()}
