@@ -60,7 +60,7 @@ def panels(markdown):
             yield title, {tool: number(cell) for tool, cell in times.items()}
     samplers = list(table_rows(markdown, "Bulk ESS/s"))[:2]
     times = {row["Sampler"].split(",")[0]: 1000 / number(row["Bulk ESS/s"]) for row in samplers}
-    yield "1,000 effective draws\nPoisson", times
+    yield "Per 1,000 effective draws\nPoisson", times
 
 
 def draw(markdown, path):
