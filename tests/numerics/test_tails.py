@@ -7,7 +7,8 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from zijax.numerics.tails import gamma_log_tails, normal_log_tails, stirling_remainder
+from zijax.numerics.saddlepoint import stirling_remainder
+from zijax.numerics.tails import gamma_log_tails, normal_log_tails, probit
 
 
 def jets(function, *arguments):
@@ -53,6 +54,15 @@ def test_normal_tails_and_their_derivatives():
     for order, found in enumerate([values[:, 0], slopes[:, 0, 0], bends[:, 0, 0, 0]]):
         wanted = [mp.diff(lambda x: mp.log(mp.ncdf(x)), mp.mpf(x), order) for x in z]
         np.testing.assert_allclose(found, np.array(wanted, float), rtol=1e-10, atol=1e-30)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-5)])
+def test_the_probit_inverts_the_lower_tail(dtype, tolerance):
+    z = np.array([-1e4, -40, -12.1, -6.1, -5.9, -4.2, -1, 0, 1e-3])
+    log_p = np.array([mp.log(mp.ncdf(x)) for x in z], dtype)
+    found, slopes = jax.jit(jax.vmap(jax.value_and_grad(probit)))(log_p)
+    np.testing.assert_allclose(found, z, rtol=tolerance, atol=tolerance)
+    np.testing.assert_allclose(slopes, [float(mp.ncdf(x) / mp.npdf(x)) for x in z], rtol=tolerance)
 
 
 def test_stirling_remainder():

@@ -1,6 +1,6 @@
 """Base distributions."""
 
-from zijax.families.base import Family, ZeroMass
+from zijax.families.base import Family, Rule, ZeroMass
 from zijax.families.betabinomial import BetaBinomial
 from zijax.families.binomial import Binomial
 from zijax.families.continuous import (
@@ -33,6 +33,7 @@ __all__ = [
     "Normal",
     "Poisson",
     "PowerSeries",
+    "Rule",
     "Tweedie",
     "ZeroMass",
 ]

@@ -17,7 +17,7 @@ from zijax.numerics.elementary import (
     softplus,
 )
 from zijax.numerics.gamma import log_rising_ratio
-from zijax.numerics.saddlepoint import stirling_error_change
+from zijax.numerics.saddlepoint import stirling_remainder_change
 
 _DIRECT_TERMS = 10
 
@@ -43,7 +43,7 @@ def _failure_rate(trials: Values, logit: Values, log_phi: Values) -> tuple[Value
     x, n = b + _DIRECT_TERMS, jnp.maximum(trials - _DIRECT_TERMS, 0)
     rate += n * jnp.log1p(a / (x + n)) + a * jnp.log1p(n / (x + a))
     rate -= (x - 0.5) * jnp.log1p(a / x * (n / (x + n + a)))
-    rate += stirling_error_change(x + n, a) - stirling_error_change(x, a)
+    rate += stirling_remainder_change(x + n, a) - stirling_remainder_change(x, a)
     return rate * jnp.exp(logit - held), jnp.log(rate) + (logit - held)
 
 

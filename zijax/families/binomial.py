@@ -12,11 +12,6 @@ from zijax.numerics.elementary import log1mexp, log_sigmoids, log_softplus, sigm
 from zijax.numerics.gamma import log_factorial
 
 
-def log_choose(trials: Values, y: Values) -> Values:
-    """The log of the binomial coefficient."""
-    return log_factorial(trials) - log_factorial(trials - y) - log_factorial(y)
-
-
 class Binomial(Classical):
     """Successes in a known number of trials, where `base` is the logit of the chance of one."""
 
@@ -34,7 +29,7 @@ class Binomial(Classical):
 
     def log_constant(self, y: Values, trials: Values | None) -> Values:
         assert trials is not None
-        return log_choose(trials, y)
+        return log_factorial(trials) - log_factorial(trials - y) - log_factorial(y)
 
     def zero_mass(self, at: Predictors) -> ZeroMass:
         rate = at["trials"] * softplus(at["base"])

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from zijax.families.base import Predictors, Values, ZeroMass
 from zijax.inflation.base import ByMasses, Inflation
 from zijax.numerics.elementary import capped_exp, log1mexp, log_sigmoids, log_softplus
-from zijax.numerics.probit import log_normal_cdf, normal_quantile
+from zijax.numerics.tails import normal_log_tails, probit
 
 
 class LinkShift(ByMasses):
@@ -38,11 +38,11 @@ class Probit(LinkShift):
 
     def link(self, mass: ZeroMass) -> Values:
         rare = mass.l0 < mass.l1
-        quantile = normal_quantile(jnp.where(rare, mass.l0, mass.l1))
+        quantile = probit(jnp.where(rare, mass.l0, mass.l1))
         return jnp.where(rare, quantile, -quantile)
 
     def inverse_link(self, x: Values) -> tuple[Values, Values]:
-        return log_normal_cdf(x), log_normal_cdf(-x)
+        return normal_log_tails(x)
 
 
 class Cloglog(LinkShift):

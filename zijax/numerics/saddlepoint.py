@@ -3,26 +3,33 @@
 y log μ − μ − log y! cancels to nothing at large means. These stay accurate at any size.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 
-from zijax.numerics.elementary import Values
-from zijax.numerics.expansions import HALF_LOG_TWO_PI, STIRLING, horner
+from zijax.numerics.elementary import Values, exponent_limit, softplus
+from zijax.numerics.expansions import HALF_LOG_TWO_PI, STIRLING, horner, stirling_plan
 
 _TERMS = STIRLING[:6]
 
 
-def stirling_error(x: Values) -> Values:
-    """log Γ(x + 1) − (x + ½) log x + x − ½ log 2π, for x > 0."""
-    large = x > (16 if x.dtype == jnp.float64 else 3)
-    inverse, small = 1 / jnp.where(large, x, 16), jnp.where(large, 1, x)
-    series = inverse * horner(inverse * inverse, _TERMS)
-    direct = jax.lax.lgamma(small + 1) - (small + 0.5) * jnp.log(small) + small - HALF_LOG_TWO_PI
-    return jnp.where(large, series, direct)
+@jax.jit
+def stirling_remainder(log_x: Values) -> Values:
+    """log Γ(x) − (x − ½) log x + x − ½ log 2π, for any x > 0, given log x."""
+    shift, terms = stirling_plan(log_x)
+    limit = exponent_limit(log_x) / 2
+    log_x = jnp.where(log_x > limit, limit, log_x)
+    x = jnp.exp(log_x)
+    inverse = 1 / (x + shift)
+    # Π (x + k)/(x + shift) over 0 < k < shift
+    shifted = math.prod([1 - k * inverse for k in range(1, shift)])
+    series = inverse * horner(inverse * inverse, terms)
+    return series + ((x + 0.5) * softplus(math.log(shift) - log_x) - shift) - jnp.log(shifted)
 
 
-def stirling_error_change(x: Values, step: Values) -> Values:
-    """`stirling_error` at x + step less that at x ≥ 10, accurate however small the step is."""
+def stirling_remainder_change(x: Values, step: Values) -> Values:
+    """Stirling's remainder at x + step less that at x ≥ 10, accurate however small the step is."""
     u, v = 1 / x, 1 / (x + step)
     # Horner's rule for the series in u², and for its divided difference between u² and v².
     value, divided = jnp.zeros_like(v), jnp.zeros_like(v)
@@ -41,6 +48,7 @@ def deviance(x: Values, mean: Values, gap: Values) -> Values:
 def log_beta_weight(a: Values, b: Values, p: Values, q: Values, gap: Values) -> Values:
     """log of pᵃ qᵇ / B(a, b), where q = 1 − p and `gap` is a − (a + b)p."""
     total = a + b
-    errors = stirling_error(total) - stirling_error(a) - stirling_error(b)
+    whole, first, second = (stirling_remainder(jnp.log(x)) for x in (total, a, b))
+    errors = whole - first - second
     spread = 0.5 * jnp.log(a * (b / total)) - HALF_LOG_TWO_PI
     return errors + spread - deviance(a, total * p, gap) - deviance(b, total * q, -gap)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from zijax.numerics.elementary import Values
 from zijax.numerics.expansions import HALF_LOG_TWO_PI, horner
-from zijax.numerics.saddlepoint import deviance, log_beta_weight, stirling_error
+from zijax.numerics.saddlepoint import deviance, log_beta_weight, stirling_remainder
 
 Flags = Bool[Array, "..."]
 
@@ -86,7 +86,8 @@ def poisson(key: PRNGKeyArray, mean: Values) -> Values:
         step = jnp.floor((2 * a / edge + b) * (u - 0.5) + (mean - whole) + 0.43)
         k = whole + step
         height = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
-        log_pmf = -deviance(k, mean, step - (mean - whole)) - stirling_error(k) - HALF_LOG_TWO_PI
+        remainder = stirling_remainder(jnp.log(k))
+        log_pmf = -deviance(k, mean, step - (mean - whole)) - remainder - HALF_LOG_TWO_PI
         under = jnp.where(k > 0, height * jnp.sqrt(k) <= jnp.exp(log_pmf), height <= jnp.exp(-mean))
         return k, (k >= 0) & under
 

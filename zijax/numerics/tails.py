@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zijax.numerics.elementary import Values, exponent_limit, softplus
-from zijax.numerics.expansions import HALF_LOG_TWO_PI, MILLS, horner, stirling_plan
+from zijax.numerics.elementary import Values, exponent_limit
+from zijax.numerics.expansions import HALF_LOG_TWO_PI, MILLS, horner
 from zijax.numerics.quadrature import leading, legendre_nodes, log_sum
+from zijax.numerics.saddlepoint import stirling_remainder
 
 _GAMMA_SERIES_TERMS = 24
 _GAMMA_NODES = 40
@@ -36,20 +37,6 @@ def log_complement(log_p: Values) -> Values:
 
 
 @jax.jit
-def stirling_remainder(log_x: Values) -> Values:
-    """log Γ(x) − (x − ½) log x + x − ½ log 2π, for any x > 0."""
-    shift, terms = stirling_plan(log_x)
-    limit = exponent_limit(log_x) / 2
-    log_x = jnp.where(log_x > limit, limit, log_x)
-    x = jnp.exp(log_x)
-    inverse = 1 / (x + shift)
-    # Π (x + k)/(x + shift) over 0 < k < shift
-    shifted = math.prod([1 - k * inverse for k in range(1, shift)])
-    series = inverse * horner(inverse * inverse, terms)
-    return series + ((x + 0.5) * softplus(math.log(shift) - log_x) - shift) - jnp.log(shifted)
-
-
-@jax.jit
 def log_mills(x: Values) -> Values:
     """log(Φ(−x) / φ(x)) for x ≥ 0."""
     switch = 12.0 if x.dtype == jnp.float64 else 6.0
@@ -70,6 +57,27 @@ def normal_log_tails(z: Values) -> tuple[Values, Values]:
     """log Φ(z) and log Φ(−z)."""
     log_tail = log_mills(jnp.where(z < 0, -z, z)) - z * z / 2 - HALF_LOG_TWO_PI
     return _both_tails(log_tail, z < 0)
+
+
+def _probit_slope(x: Values) -> Values:
+    """dx / d log Φ(x), for x up to about 0."""
+    return jnp.exp(log_mills(-x))
+
+
+@jax.custom_jvp
+def probit(log_p: Values) -> Values:
+    """The x at which log Φ(x) is `log_p`, for p up to about ½."""
+    square = -2 * (log_p + HALF_LOG_TWO_PI)
+    asymptote = -jnp.sqrt(square - jnp.log(square))
+    central = math.sqrt(2) * jax.lax.erf_inv(2 * jnp.exp(log_p) - 1)
+
+    def newton(_: int, x: Values) -> Values:
+        return x - (normal_log_tails(x)[0] - log_p) * _probit_slope(x)
+
+    return jax.lax.fori_loop(0, 3, newton, jnp.where(log_p < -10, asymptote, central))
+
+
+probit.defjvps(lambda tangent, x, _: tangent * _probit_slope(x))
 
 
 def log_gamma_bell(log_ratio: Values, log_shape: Values) -> Values:

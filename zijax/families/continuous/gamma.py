@@ -8,7 +8,8 @@ from jaxtyping import PRNGKeyArray
 
 from zijax.families.base import Predictors, Values, positive_mean
 from zijax.families.continuous.base import Density, information_matrix, relative_variance
-from zijax.numerics.tails import gamma_log_tails, log_gamma_bell, stirling_remainder
+from zijax.numerics.saddlepoint import stirling_remainder
+from zijax.numerics.tails import gamma_log_tails, log_gamma_bell
 
 
 class Gamma(Density):

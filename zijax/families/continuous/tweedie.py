@@ -12,7 +12,8 @@ from zijax.families.base import Family, Predictors, Values, ZeroMass
 from zijax.families.poisson import Poisson
 from zijax.numerics.elementary import capped_exp, exponent_limit, log_sigmoids
 from zijax.numerics.quadrature import log_sum, series_nodes
-from zijax.numerics.tails import capped_expm1, gamma_log_tails, stirling_remainder
+from zijax.numerics.saddlepoint import stirling_remainder
+from zijax.numerics.tails import capped_expm1, gamma_log_tails
 
 _MOST_CDF_TERMS = 20_000
 
