@@ -40,7 +40,7 @@ def test_an_interval_multiplies_the_density(low, high):
 
 def test_a_constant_shape_is_an_interval():
     options = {"family": "lognormal", "dispersion": -0.2}
-    smooth = zj.logpmf(Y, 0.4, 1.1, inflation=Smooth(0.5, 2, shape=jnp.ones_like), **options)
+    smooth = zj.logpmf(Y, 0.4, 1.1, inflation=Smooth(0.5, 2, basis=jnp.ones_like), **options)
     step = zj.logpmf(Y, 0.4, 1.1, inflation=Interval(0.5, 2), **options)
     np.testing.assert_allclose(smooth, step, rtol=1e-12)
 
@@ -62,7 +62,7 @@ def test_smooth_quadrature_for_poles_narrow_peaks_and_far_tails():
 
 
 def test_several_shapes_each_have_a_predictor():
-    model = make_model("normal", Smooth(-1, 1, shape={"tilt": lambda y: y, "bend": jnp.square}))
+    model = make_model("normal", Smooth(-1, 1, basis={"tilt": lambda y: y, "bend": jnp.square}))
     assert model.parts == ("base", "zero:tilt", "zero:bend", "dispersion")
     at = {"base": 0.0, "zero:tilt": 0.8, "zero:bend": 0.5, "dispersion": 0.0}
     # The bend cancels the normal's own, which leaves an exponential.
@@ -82,9 +82,9 @@ def test_several_shapes_each_have_a_predictor():
         ("gamma", lambda: Interval(-2, -1), "no values"),
         ("gamma", lambda: Interval(1, 2, inflation="truncated"), "no ω"),
         ("normal", lambda: Smooth(0, np.inf), "finite interval"),
-        ("normal", lambda: Smooth(0, 1, shape=3), "function of y"),
-        ("normal", lambda: Smooth(0, 1, shape=lambda y: y > 0.3), "too rough"),
-        ("normal", lambda: Smooth(-1, 1, shape=jnp.log), "not finite"),
+        ("normal", lambda: Smooth(0, 1, basis=3), "function of y"),
+        ("normal", lambda: Smooth(0, 1, basis=lambda y: y > 0.3), "too rough"),
+        ("normal", lambda: Smooth(-1, 1, basis=jnp.log), "not finite"),
     ],
 )
 def test_refusals(family, build, message):

@@ -1,6 +1,5 @@
 """Models beyond one inflated zero: several values, continuous responses, several responses."""
 
-from zijax.models.base import Model
 from zijax.models.bivariate_poisson import BivariatePoisson
 from zijax.models.independent import Independent
 from zijax.models.interval import Interval
@@ -16,7 +15,6 @@ __all__ = [
     "Heaping",
     "Independent",
     "Interval",
-    "Model",
     "Multinomial",
     "Patterns",
     "Smooth",

@@ -47,7 +47,7 @@ def whole_number(value: Any, least: int, subject: str) -> int:
     number = real_number(value, subject)
     if not number.is_integer() or number < least:
         raise InputError(f"{subject} must be a whole number of at least {least}, not {value!r}.")
-    return int(number)
+    return int(value)
 
 
 def checked_bounds(low: Any, high: Any) -> tuple[float, float]:

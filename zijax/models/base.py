@@ -4,9 +4,17 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 
 from zijax.errors import InputError
 from zijax.families.base import Distribution, Predictors, Values, summed_information
+
+
+def with_a_trial(at: Predictors) -> Predictors:
+    """A row with no trials is zero for certain. One stands in, so that its terms are finite."""
+    if "trials" not in at:
+        return at
+    return {**at, "trials": jnp.where(at["trials"] == 0, 1, at["trials"])}
 
 
 class Model(Distribution):

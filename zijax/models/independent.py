@@ -1,6 +1,6 @@
 """Responses that are independent before inflation."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -10,74 +10,15 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from zijax.errors import InputError
 from zijax.families import FAMILIES
-from zijax.families.base import Family, Predictors, Rule, Values, broadcast_predictors, role_of
+from zijax.families.base import Family, Predictors, Rule, Values
 from zijax.inflation import Hurdle, Multiplicative
 from zijax.inflation.names import look_up
 from zijax.models.arguments import listed
-from zijax.models.base import Model
-from zijax.models.joint import JointFamily, JointModel, Moments, by_response, zero_patterns
+from zijax.models.base import Model, with_a_trial
+from zijax.models.joint import JointFamily, Moments, by_response, zero_patterns
+from zijax.models.margins import Columns, Margins, block_diagonal, for_response, suffixed
 from zijax.models.zero_modified import ZeroModified
 from zijax.numerics.quadrature import log_sum
-
-
-def _own(named: Mapping[str, Values], index: int) -> dict[str, Values]:
-    """One response's entries, without their suffix, and the trials that all share."""
-    suffix = f":{index}"
-    own = {name.removesuffix(suffix): x for name, x in named.items() if name.endswith(suffix)}
-    return {**own, "trials": named["trials"]} if "trials" in named else own
-
-
-def _suffixed(each: Iterable[Mapping[str, Values]]) -> dict[str, Values]:
-    return {f"{name}:{j}": x for j, named in enumerate(each) for name, x in named.items()}
-
-
-def _placed(
-    blocks: Sequence[Values], owned: Sequence[Sequence[str]], parts: Sequence[str]
-) -> Values:
-    """A matrix over `parts` that holds each response's block, and zeros between responses."""
-    total = jnp.zeros((*blocks[0].shape[:-2], len(parts), len(parts)), blocks[0].dtype)
-    for j, (block, names) in enumerate(zip(blocks, owned, strict=True)):
-        where = np.array([parts.index(f"{name}:{j}") for name in names])
-        total = total.at[..., where[:, None], where].set(block)
-    return total
-
-
-class _Columns:
-    """Models of one response each, taken together."""
-
-    def __init__(self, models: Sequence[ZeroModified]) -> None:
-        self.models = models
-
-    def each(
-        self, at: Mapping[str, Values]
-    ) -> Iterator[tuple[int, ZeroModified, dict[str, Values]]]:
-        for j, model in enumerate(self.models):
-            own = _own(at, j)
-            yield j, model, own if model.needs_trials else {k: own[k] for k in own if k != "trials"}
-
-    def with_trials(self, y: Any, trials: Any) -> Iterator[tuple[ZeroModified, Any, Any]]:
-        for j, model in enumerate(self.models):
-            yield model, y[..., j], trials if model.needs_trials else None
-
-    def log_kernel(self, y: Values, at: Predictors) -> Values:
-        kernels = [model.log_kernel(y[..., j], own) for j, model, own in self.each(at)]
-        return sum(kernels[1:], kernels[0])
-
-    def log_constant(self, y: Values, trials: Values | None) -> Values:
-        constants = [model.log_constant(*data) for model, *data in self.with_trials(y, trials)]
-        return sum(constants[1:], constants[0])
-
-    def rules(self, y: Any, trials: Any) -> list[Rule]:
-        positions = np.arange(len(self.models))
-        return [
-            Rule(rule.broken[..., None] & (positions == j), rule.problem)
-            for j, (model, *data) in enumerate(self.with_trials(y, trials))
-            for rule in model.support_rules(*data)
-        ]
-
-    def start_statistics(self, y: Values, trials: Values | None) -> dict[str, Values]:
-        each = _suffixed(m.start_statistics(*data) for m, *data in self.with_trials(y, trials))
-        return each if trials is None else {**each, "trials": trials}
 
 
 class Independent(JointFamily):
@@ -138,9 +79,9 @@ class Independent(JointFamily):
         return Margins(self, self._typed(inflation))
 
     @property
-    def _columns(self) -> _Columns:
+    def _columns(self) -> Columns:
         """The margins as models. At γ = 0 they are the base, with even odds where it has none."""
-        return _Columns(self._typed(Multiplicative()))
+        return Columns(self._typed(Multiplicative()))
 
     def _neutral(self, at: Predictors) -> dict[str, Values]:
         return {**at, **{f"zero:{j}": jnp.zeros_like(at["base:0"]) for j in range(self.size)}}
@@ -155,7 +96,7 @@ class Independent(JointFamily):
         }
         # Where there are no trials the odds are infinite, and are not used.
         odds = {name: jnp.where(jnp.isfinite(x), x, 0) for name, x in odds.items()}
-        return _Columns(self._typed(Hurdle())).each({**at, **odds})
+        return Columns(self._typed(Hurdle())).each({**at, **odds})
 
     def log_kernel(self, y: Values, at: Predictors) -> Values:
         return self._columns.log_kernel(y, self._neutral(at))
@@ -170,9 +111,7 @@ class Independent(JointFamily):
         total = jnp.zeros_like(at["base:0"])[None]
         for _, model, own in self._columns.each(self._neutral(at)):
             log_zero, log_rho = model.log_masses(own)
-            # With no trials ρ is 0, and one trial stands in so that the other factor is finite.
-            some = {**own, "trials": jnp.maximum(own["trials"], 1)} if model.needs_trials else own
-            log_positive = log_rho + model.family.zero_mass(some).l1
+            log_positive = log_rho + model.family.zero_mass(with_a_trial(own)).l1
             total = jnp.concatenate([total + log_positive, total + log_zero])
         return total
 
@@ -198,82 +137,14 @@ class Independent(JointFamily):
         for _, model, own in self._inflated(log_shares, at):
             kept = np.array([model.parts.index(part) for part in model.family.parts])
             blocks.append(model.expected_information(own)[..., kept[:, None], kept])
-        return _placed(blocks, [margin.parts for margin in self.margins], self.parts)
+        return block_diagonal(blocks, [margin.parts for margin in self.margins], self.parts)
 
     def start_statistics(self, y: Values, trials: Values | None) -> dict[str, Values]:
         return self._columns.start_statistics(y, trials)
 
     def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
-        return _suffixed(model.family.start(own) for _, model, own in self._columns.each(means))
+        return suffixed(model.family.start(own) for _, model, own in self._columns.each(means))
 
     def limit(self, part: str, upward: bool) -> str | None:
         name, index = part.rsplit(":", 1)
-        return _for_response(index, self.margins[int(index)].limit(name, upward))
-
-
-def _for_response(index: str, note: str | None) -> str | None:
-    return note and f"For response {index}: {note}"
-
-
-class Margins(JointModel):
-    """Independent responses, each inflated on its own. No pattern is enumerated."""
-
-    family: JointFamily
-    models: tuple[ZeroModified, ...]
-
-    @property
-    def name(self) -> str:
-        types = dict.fromkeys(model.inflation.name for model in self.models)
-        return f"{self.family.name}, {' and '.join(types)}"
-
-    @property
-    def parts(self) -> tuple[str, ...]:
-        parts = [f"{part}:{j}" for j, model in enumerate(self.models) for part in model.parts]
-        return tuple(sorted(parts, key=lambda part: {"base": 0, "zero": 1}.get(role_of(part), 2)))
-
-    @property
-    def concave(self) -> bool:
-        return all(model.concave for model in self.models)
-
-    @property
-    def _columns(self) -> _Columns:
-        return _Columns(self.models)
-
-    def log_kernel(self, y: Values, at: Predictors) -> Values:
-        return self._columns.log_kernel(y, at)
-
-    def log_constant(self, y: Values, trials: Values | None) -> Values:
-        return self._columns.log_constant(y, trials)
-
-    def response_rules(self, y: Any, trials: Any) -> list[Rule]:
-        return self._columns.rules(y, trials)
-
-    def cdf(self, y: Values, at: Predictors) -> Values:
-        return by_response([m.cdf(y[..., j], own) for j, m, own in self._columns.each(at)])
-
-    def sample(self, key: PRNGKeyArray, at: Predictors) -> Values:
-        each = self._columns.each(broadcast_predictors(at))
-        return by_response([m.sample(jax.random.fold_in(key, j), own) for j, m, own in each])
-
-    def quantities(self, at: Predictors) -> dict[str, Values]:
-        each = [model.quantities(own) for _, model, own in self._columns.each(at)]
-        named = {name: by_response([known[name] for known in each]) for name in each[0]}
-        return {**named, "prob_all_zero": named["prob_zero"].prod(axis=-1)}
-
-    def expected_information(self, at: Predictors) -> Values:
-        each = self._columns.each(broadcast_predictors(at))
-        blocks = [model.expected_information(own) for _, model, own in each]
-        return _placed(blocks, [model.parts for model in self.models], self.parts)
-
-    def start_statistics(self, y: Values, trials: Values | None) -> dict[str, Values]:
-        return self._columns.start_statistics(y, trials)
-
-    def degeneracy(self, means: dict[str, Values]) -> Values | bool:
-        return jnp.stack([m.degeneracy(own) for _, m, own in self._columns.each(means)]).any()
-
-    def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
-        return _suffixed(model.start(own) for _, model, own in self._columns.each(means))
-
-    def limit(self, part: str, upward: bool) -> str | None:
-        name, index = part.rsplit(":", 1)
-        return _for_response(index, self.models[int(index)].limit(name, upward))
+        return for_response(index, self.margins[int(index)].limit(name, upward))

@@ -19,11 +19,6 @@ def zero_patterns(size: int) -> Bool[np.ndarray, "patterns size"]:
     return (np.arange(2**size)[:, None] >> np.arange(size)) % 2 == 1
 
 
-def count_rules(y: Any) -> list[Rule]:
-    """What a count must be, with a flag for each response."""
-    return [Rule(y < 0, "is negative"), Rule(y != y.round(), "is not a whole number")]
-
-
 def by_response(values: Sequence[Values]) -> Values:
     """One array with the responses on its last axis."""
     return jnp.stack(jnp.broadcast_arrays(*values), axis=-1)
@@ -101,7 +96,7 @@ class JointFamily(eqx.Module):
 
     def response_rules(self, y: Any, trials: Any) -> list[Rule]:
         """What puts one response outside its support, with a flag for each response."""
-        return count_rules(y)
+        return [Rule(y < 0, "is negative"), Rule(y != y.round(), "is not a whole number")]
 
     def row_rules(self, y: Any, trials: Any) -> list[Rule]:
         """What puts the responses outside the support together, with a flag for each row."""

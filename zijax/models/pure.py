@@ -134,7 +134,8 @@ def _expand(at: Predictors, shape: tuple[int, ...]) -> dict[str, Values]:
 
 
 @eqx.filter_jit
-def _at_response(method: str, model: Model, y: Array, at: Predictors) -> Values:
+def at_response(method: str, model: Model, y: Array, at: Predictors) -> Values:
+    """A model's `log_prob` or `cdf`, with the response broadcast against the predictors."""
     rank = y.ndim - len(model.event_shape)
     if rank < 0 or y.shape[rank:] != model.event_shape:
         raise InputError(f"y has shape {y.shape}, but must end in {model.event_shape}.")
@@ -180,7 +181,7 @@ def logpmf(
     model, at = model_and_predictors(
         eta, gamma, family=family, inflation=inflation, response=y, **extras
     )
-    return _at_response("log_prob", model, y, at)
+    return at_response("log_prob", model, y, at)
 
 
 def cdf(
@@ -201,7 +202,7 @@ def cdf(
     model, at = model_and_predictors(
         eta, gamma, family=family, inflation=inflation, response=y, **extras
     )
-    return _at_response("cdf", model, y, at)
+    return at_response("cdf", model, y, at)
 
 
 def sample(

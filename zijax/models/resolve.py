@@ -5,8 +5,8 @@ import equinox as eqx
 from zijax.errors import InputError
 from zijax.families import FAMILIES
 from zijax.families.base import Family
-from zijax.inflation.base import Inflation
 from zijax.inflation.names import INFLATIONS, look_up
+from zijax.models.arguments import inflation_type
 from zijax.models.base import Model, Modifier
 from zijax.models.joint import JointFamily
 from zijax.models.zero_modified import ZeroModified
@@ -21,8 +21,7 @@ def make_model(family: FamilyLike, inflation: InflationLike) -> Model:
     change = look_up(inflation, INFLATIONS, "inflation")
     if isinstance(change, Modifier):
         return change.apply(base)
-    if not isinstance(change, Inflation):
-        raise InputError(f"{type(change).__name__} is not a type of inflation.")
+    change = inflation_type(change)
     if isinstance(base, JointFamily):
         return base.with_type(change)
     if not isinstance(base, Family):

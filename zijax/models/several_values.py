@@ -1,13 +1,11 @@
 """A count family with several inflated values."""
 
-import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from zijax.families.base import (
@@ -20,64 +18,19 @@ from zijax.families.base import (
 )
 from zijax.inflation import Mixture, Multiplicative
 from zijax.inflation.base import Inflation
-from zijax.models.base import Model
+from zijax.models.base import Model, with_a_trial
+from zijax.models.listed_values import BaseShares, Group, ListedValues, Points
 from zijax.numerics.inversion import bracketed_levels, invert_counts
-from zijax.numerics.quadrature import leading, log_normalised, log_sum
-
-TRIALS = "trials"
-"""The value that stands for each row's number of trials."""
-
-
-class Group(NamedTuple):
-    """Values that share the predictor `zero:<name>`."""
-
-    name: str
-    members: tuple[int | str, ...]
-
-    @property
-    def part(self) -> str:
-        return f"zero:{self.name}"
-
-
-class _Points(NamedTuple):
-    """Counts along the first axis and their log-probabilities. An impossible one has −∞."""
-
-    values: Values
-    log_probs: Values
-
-
-class _Base(NamedTuple):
-    """How the base family shares its mass among the listed values and the rest."""
-
-    listed: _Points
-    log_groups: list[Values]
-    log_rest: Values
-    has_rest: Values
-    nearby: _Points | None
-    use_nearby: Values
-    """The rest is too small to find by subtraction, and is the sum over `nearby`."""
+from zijax.numerics.quadrature import log_normalised
 
 
 class _Table(NamedTuple):
     """The inflated distribution: the listed values, their groups' totals, and the rest."""
 
-    base: _Base
-    listed: _Points
+    base: BaseShares
+    listed: Points
     log_groups: list[Values]
     log_rho: Values
-
-
-def _log_total(log_probs: Values) -> Values:
-    """log Σ exp over the first axis, which is −∞ with a zero derivative if every term is."""
-    if len(log_probs) == 1:
-        return log_probs[0]
-    empty = (log_probs == -jnp.inf).all(axis=0)
-    return jnp.where(empty, -jnp.inf, log_sum(jnp.where(empty, 0, log_probs)))
-
-
-def _with_a_trial(at: Predictors) -> Predictors:
-    """With no trials 1 − π₀ is 0. One trial stands in, where the result is then not used."""
-    return {**at, "trials": jnp.maximum(at["trials"], 1)} if "trials" in at else at
 
 
 def _finite(log_prob: Values) -> Values:
@@ -118,72 +71,15 @@ class ValueInflated(Model):
         return self.family.range_note
 
     @property
-    def _members(self) -> list[int | str]:
-        return [member for group in self.groups for member in group.members]
-
-    @property
-    def _fixed(self) -> list[int]:
-        return [member for member in self._members if isinstance(member, int)]
-
-    def _by_group(self, array: Values) -> list[Values]:
-        ends = list(itertools.accumulate((len(group.members) for group in self.groups), initial=0))
-        return [array[start:end] for start, end in itertools.pairwise(ends)]
-
-    def _listed_values(self, like: Values, trials: Values | None) -> Values:
-        """The listed counts. Trials that equal a fixed value yield to it, and become −1."""
-        values = leading([-1 if member == TRIALS else member for member in self._members], like)
-        if trials is None or TRIALS not in self._members:
-            return values
-        return jnp.where((values < 0) & ~(values == trials).any(axis=0), trials, values)
-
-    def _nearby_values(self, listed: Values, like: Values, trials: Values | None) -> Values | None:
-        """The unlisted counts that hold nearly all of the rest when the base is piled at an end."""
-        fixed = self._fixed
-        reach = min(6, sum(member != 0 for member in self._members))
-        low = [v for v in range(len(fixed) + reach) if v not in fixed][: reach * (1 in fixed)]
-        values = leading(low, like)
-        if trials is not None and reach:
-            high = trials - leading(np.arange(1, reach + 1), like)
-            taken = (high[:, None] == listed).any(axis=1) | (high[:, None] == values).any(axis=1)
-            values = jnp.broadcast_to(values, (len(low), *high.shape[1:]))
-            values = jnp.concatenate([values, jnp.where(taken, -1, high)])
-        return values if len(values) else None
-
-    def _base(self, at: Predictors) -> _Base:
-        like, trials = at["base"], at.get("trials")
-        values = self._listed_values(like, trials)
-        listed = _Points(values, self.family.log_prob(values, at))
-        log_groups = [_log_total(piece) for piece in self._by_group(listed.log_probs)]
-
-        # Subtracting from 1 − π₀, which the family knows exactly, spares the commonest loss.
-        log_whole, taken = jnp.zeros_like(like), listed.log_probs
-        if 0 in self._fixed:
-            log_whole, taken = (
-                self.family.zero_mass(_with_a_trial(at)).l1,
-                jnp.where(values == 0, -jnp.inf, taken),
-            )
-        left = 1 - jnp.exp(taken - log_whole).sum(axis=0)
-        eps = float(jnp.finfo(like.dtype).eps)
-        log_rest = log_whole + jnp.log(jnp.where(left < eps, eps, left))
-
-        nearby, use_nearby = None, jnp.zeros((), bool)
-        if (near := self._nearby_values(values, like, trials)) is not None:
-            nearby = _Points(near, self.family.log_prob(near, at))
-            log_nearby = _log_total(nearby.log_probs)
-            use_nearby = (left < eps**0.5) & (log_nearby > -jnp.inf)
-            log_rest = jnp.where(use_nearby, log_nearby, log_rest)
-        has_rest = jnp.ones((), bool)
-        if trials is not None:
-            has_rest = ((values >= 0) & (values <= trials)).sum(
-                axis=0, dtype=trials.dtype
-            ) <= trials
-        return _Base(
-            listed, log_groups, jnp.where(has_rest, log_rest, 0), has_rest, nearby, use_nearby
-        )
+    def _listed(self) -> ListedValues:
+        return ListedValues(self.groups)
 
     def _table(self, at: Predictors) -> _Table:
         at = broadcast_predictors(at)
-        base, log_mean = self._base(at), self.family.log_mean(_with_a_trial(at))
+        base, log_mean = (
+            self._listed.base_shares(self.family, at),
+            self.family.log_mean(with_a_trial(at)),
+        )
         odds = []
         for group, log_group in zip(self.groups, base.log_groups, strict=True):
             mass = ZeroMass(_finite(log_group), base.log_rest)
@@ -192,26 +88,21 @@ class ValueInflated(Model):
         rest = jnp.where(base.has_rest, jnp.zeros_like(base.log_rest), -jnp.inf)
         log_rest, *log_groups = log_normalised(jnp.stack([rest, *odds]))
         pieces = zip(
-            self._by_group(base.listed.log_probs), base.log_groups, log_groups, strict=True
+            self._listed.by_group(base.listed.log_probs), base.log_groups, log_groups, strict=True
         )
         log_probs = jnp.concatenate([(piece - _finite(old)) + new for piece, old, new in pieces])
-        listed = _Points(base.listed.values, log_probs)
+        listed = Points(base.listed.values, log_probs)
         return _Table(base, listed, log_groups, log_rest - base.log_rest)
-
-    def _matches(self, y: Values, trials: Values | None) -> Values:
-        """Whether y is each listed value."""
-        like = y if trials is None else y + trials
-        return self._listed_values(like, trials) == y
 
     def log_kernel(self, y: Values, at: Predictors) -> Values:
         table = self._table(at)
         y = jnp.broadcast_to(y, jnp.broadcast_shapes(y.shape, table.log_rho.shape))
-        matches = self._matches(y, at.get("trials"))
+        matches = self._listed.matches(y, at.get("trials"))
         listed = jnp.where(matches, _aligned(table.listed.log_probs, y), 0).sum(axis=0)
         return jnp.where(matches.any(axis=0), listed, table.log_rho + self.family.log_kernel(y, at))
 
     def log_constant(self, y: Values, trials: Values | None) -> Values:
-        is_listed = self._matches(y, trials).any(axis=0)
+        is_listed = self._listed.matches(y, trials).any(axis=0)
         return jnp.where(is_listed, 0, self.family.log_constant(y, trials))
 
     def support_rules(self, y: Any, trials: Any) -> list[Rule]:
@@ -223,13 +114,13 @@ class ValueInflated(Model):
     def _expect(self, table: _Table, function: Callable[[Values], Values], whole: Values) -> Values:
         """The mean of a function, given its sum against the base family, less a listed zero."""
 
-        def total(points: _Points, log_scale: Values | float = 0.0) -> Values:
+        def total(points: Points, log_scale: Values | float = 0.0) -> Values:
             weights = jnp.exp(points.log_probs + log_scale)
             return (_aligned(weights, whole) * function(_aligned(points.values, whole))).sum(axis=0)
 
         base = table.base
         positive = jnp.where(base.listed.values > 0, base.listed.log_probs, -jnp.inf)
-        rest = jnp.exp(table.log_rho) * (whole - total(_Points(base.listed.values, positive)))
+        rest = jnp.exp(table.log_rho) * (whole - total(Points(base.listed.values, positive)))
         if base.nearby is not None:
             rest = jnp.where(base.use_nearby, total(base.nearby, table.log_rho), rest)
         return total(table.listed) + rest
@@ -248,9 +139,9 @@ class ValueInflated(Model):
         return self._moments(self._table(at), at)[1]
 
     def _cdf(self, table: _Table, y: Values, at: Predictors) -> Values:
-        l0, l1 = self.family.zero_mass(_with_a_trial(at))
-        whole = jnp.exp(l1) * self.family.cdf_nonzero(y, _with_a_trial(at))
-        if 0 not in self._fixed:
+        l0, l1 = self.family.zero_mass(with_a_trial(at))
+        whole = jnp.exp(l1) * self.family.cdf_nonzero(y, with_a_trial(at))
+        if 0 not in self._listed.fixed:
             whole += jnp.where(y >= 0, jnp.exp(l0), 0)
         if self.needs_trials:
             whole = jnp.where((at["trials"] == 0) & (y >= 0), 1, whole)
@@ -287,10 +178,10 @@ class ValueInflated(Model):
         return named
 
     def start_statistics(self, y: Values, trials: Values | None) -> dict[str, Values]:
-        matches = self._matches(y, trials)
+        matches = self._listed.matches(y, trials)
         # The base starts from the unlisted values: it takes the others for zeros, and ignores them.
         unlisted = self.family.start_statistics(jnp.where(matches.any(axis=0), 0, y), trials)
-        shares = [piece.any(axis=0).astype(y.dtype) for piece in self._by_group(matches)]
+        shares = [piece.any(axis=0).astype(y.dtype) for piece in self._listed.by_group(matches)]
         return {
             **self.family.start_statistics(y, trials),
             **{f"unlisted {name}": value for name, value in unlisted.items()},
@@ -306,7 +197,7 @@ class ValueInflated(Model):
         }
         start = self.family.start(chosen)
         at = {**start, "trials": jnp.ceil(means["trials"])} if self.needs_trials else dict(start)
-        base, log_mean = self._base(at), self.family.log_mean(at)
+        base, log_mean = self._listed.base_shares(self.family, at), self.family.log_mean(at)
         rest = jnp.maximum(1 - sum(means[group.part] for group in self.groups), 1e-3)
         for group, log_group in zip(self.groups, base.log_groups, strict=True):
             target = jnp.log(jnp.maximum(means[group.part], 1e-3) / rest)

@@ -18,7 +18,7 @@ from zijax.models.reweighted import Reweighted, Weighting
 from zijax.numerics.elementary import logaddexp
 from zijax.numerics.quadrature import leading, legendre_nodes, log_sum, negligible
 
-Shape = Callable[[Values], Values]
+Function = Callable[[Values], Values]
 
 # On a log scale ω(y) does its changing near the top of K, which gets a panel to itself.
 _TOP_PANEL = 2.5
@@ -39,9 +39,9 @@ class _Bump:
 
 class _Term(NamedTuple):
     part: str
-    shape: Shape
+    function: Function
     spread: float
-    """The range of the shape's values over K."""
+    """The range of the function's values over K."""
 
 
 class SmoothInflated(Reweighted):
@@ -62,7 +62,7 @@ class SmoothInflated(Reweighted):
     def _omega(self, y: Values, at: Predictors) -> Values:
         start = _span(self.low, self.high, self.family.positive)[0]
         y = jnp.clip(y, math.exp(start) if self.family.positive else start, self.high)
-        terms = [at[term.part] * jnp.asarray(term.shape(y), y.dtype) for term in self.terms]
+        terms = [at[term.part] * jnp.asarray(term.function(y), y.dtype) for term in self.terms]
         return sum(terms[1:], terms[0])
 
     def _window(self, at: Predictors) -> tuple[Values, Values]:
@@ -141,8 +141,8 @@ def _span(low: float, high: float, positive: bool) -> tuple[float, float]:
     return math.log(low) if low > 0 else math.log(high) - _DEEPEST, math.log(high)
 
 
-def _checked_term(part: str, shape: Shape, model: SmoothInflated) -> _Term:
-    """A term for the user's shape, which the nodes must be able to integrate."""
+def _checked_term(part: str, function: Function, model: SmoothInflated) -> _Term:
+    """A term for the user's function, which the nodes must be able to integrate."""
     start, end = _span(model.low, model.high, model.family.positive)
     split = max((start + end) / 2, end - _TOP_PANEL if model.family.positive else -math.inf)
     rules = []
@@ -152,33 +152,34 @@ def _checked_term(part: str, shape: Shape, model: SmoothInflated) -> _Term:
         u = (np.array([[start], [split]]) + halves * (x + 1)).ravel()
         y = np.exp(u) if model.family.positive else u
         with jax.ensure_compile_time_eval():
-            values = np.broadcast_to(np.asarray(shape(jnp.asarray(y)), float), y.shape)
+            values = np.broadcast_to(np.asarray(function(jnp.asarray(y)), float), y.shape)
         if not np.isfinite(values).all():
             raise InputError(
-                f"The shape of {part} is not finite at {y[~np.isfinite(values)][0]:g}."
+                f"The basis function of {part} is not finite at {y[~np.isfinite(values)][0]:g}."
             )
         rules.append((values, (halves * weights).ravel() * (y if model.family.positive else 1)))
     least, spread = rules[1][0].min(), float(np.ptp(rules[1][0]))
     coarse, fine = (w @ np.exp(3 * (v - least) / (spread or 1)) for v, w in rules)
     if abs(coarse / fine - 1) > 1e-5:
         raise InputError(
-            f"The shape of {part} is too rough for {model.nodes} nodes: the relative error of its "
-            f"integral is {abs(coarse / fine - 1):.0e}. Raise nodes=, or use Interval for a step."
+            f"The basis function of {part} is too rough for {model.nodes} nodes: the relative "
+            f"error of its integral is {abs(coarse / fine - 1):.0e}. Raise nodes=, or use Interval "
+            "for a step."
         )
-    return _Term(part, shape, spread)
+    return _Term(part, function, spread)
 
 
 class Smooth(Modifier):
     """Multiply a density by exp(γ·b(y)) from `low` to `high`, and renormalise by quadrature.
 
     The default b is a raised cosine that peaks at 1 in the middle of the interval, or at 0 if a
-    positive family's interval starts there. `shape` takes another elementwise JAX function, or a
+    positive family's interval starts there. `basis=` takes another elementwise JAX function, or a
     dict of them, each with its own predictor `zero:<name>`.
     """
 
     low: float = eqx.field(static=True)
     high: float = eqx.field(static=True)
-    shapes: tuple[tuple[str, Shape], ...] = eqx.field(static=True)
+    basis: tuple[tuple[str, Function], ...] = eqx.field(static=True)
     nodes: int = eqx.field(static=True)
 
     def __init__(
@@ -186,18 +187,18 @@ class Smooth(Modifier):
         low: float,
         high: float,
         *,
-        shape: Shape | Mapping[str, Shape] | None = None,
+        basis: Function | Mapping[str, Function] | None = None,
         nodes: int = 64,
     ) -> None:
         self.low, self.high = checked_bounds(low, high)
         if math.isinf(self.high - self.low):
             raise InputError("A smooth inflation needs a finite interval.")
-        if isinstance(shape, Mapping):
-            self.shapes = tuple((f"zero:{name}", each) for name, each in shape.items())
+        if isinstance(basis, Mapping):
+            self.basis = tuple((f"zero:{name}", each) for name, each in basis.items())
         else:
-            self.shapes = () if shape is None else (("zero", shape),)
-        if shape is not None and not (self.shapes and all(callable(f) for _, f in self.shapes)):
-            raise InputError(f"shape= takes a function of y or a dict of them, not {shape!r}.")
+            self.basis = () if basis is None else (("zero", basis),)
+        if basis is not None and not (self.basis and all(callable(f) for _, f in self.basis)):
+            raise InputError(f"basis= takes a function of y or a dict of them, not {basis!r}.")
         self.nodes = whole_number(nodes, 32, "nodes=")
         if self.nodes > 1024:
             raise InputError(f"nodes= must be at most 1024, not {nodes}.")
@@ -210,7 +211,7 @@ class Smooth(Modifier):
         model = SmoothInflated(
             density, self.low, self.high, (_Term("zero", bump, 1.0),), self.nodes
         )
-        if not self.shapes:
+        if not self.basis:
             return model
-        terms = tuple(_checked_term(part, shape, model) for part, shape in self.shapes)
+        terms = tuple(_checked_term(part, function, model) for part, function in self.basis)
         return dataclasses.replace(model, terms=terms)

@@ -12,7 +12,8 @@ from zijax.inflation import Additive, Hurdle, Mixture, Multiplicative
 from zijax.inflation.base import Inflation
 from zijax.models.arguments import inflation_type, listed, whole_number
 from zijax.models.base import Model, Modifier
-from zijax.models.several_values import TRIALS, Group, ValueInflated
+from zijax.models.listed_values import TRIALS, Group
+from zijax.models.several_values import ValueInflated
 
 MOST_GROUPS = 32
 MOST_VALUES = 1000

@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 from zijax.errors import InputError
 from zijax.families.base import Family, Predictors, Rule, Values, broadcast_predictors, slopes
 from zijax.inflation.base import Inflation
-from zijax.models.base import Model
+from zijax.models.base import Model, with_a_trial
 
 
 class ZeroModified(Model):
@@ -60,18 +60,12 @@ class ZeroModified(Model):
         has_mass = self.family.has_zero_mass or bool(self.inflation.parts)
         return has_mass and self.inflation.allows_zero
 
-    def _with_a_trial(self, at: Predictors) -> Predictors:
-        """A row with no trials is zero for certain. One stands in, so that its terms are finite."""
-        if not self.needs_trials:
-            return at
-        return {**at, "trials": jnp.where(at["trials"] == 0, 1, at["trials"])}
-
     def _unless_empty(self, at: Predictors, value: Values, if_empty: float) -> Values:
         return jnp.where(at["trials"] == 0, if_empty, value) if self.needs_trials else value
 
     def _arguments(self, at: Predictors) -> tuple[Any, Predictors, Values]:
         """What every method of a type takes."""
-        at = self._with_a_trial(at)
+        at = with_a_trial(at)
         return self.family.zero_mass(at), at, self.family.log_mean(at)
 
     def log_masses(self, at: Predictors) -> tuple[Values, Values]:
@@ -87,7 +81,7 @@ class ZeroModified(Model):
         log_zero, log_rho = self.log_masses(at)
         if not self._has_atom:
             return log_rho + self.family.log_kernel(y, at)
-        kernel = self.family.log_kernel(self._off_zero(y, at.get("trials")), self._with_a_trial(at))
+        kernel = self.family.log_kernel(self._off_zero(y, at.get("trials")), with_a_trial(at))
         return jnp.where(y == 0, log_zero, log_rho + kernel)
 
     def log_constant(self, y: Values, trials: Values | None) -> Values:
@@ -111,7 +105,7 @@ class ZeroModified(Model):
         return self.family.placeholder(trials)
 
     def mean(self, at: Predictors) -> Values:
-        log_rho, at = self.log_masses(at)[1], self._with_a_trial(at)
+        log_rho, at = self.log_masses(at)[1], with_a_trial(at)
         if self.discrete:
             return jnp.exp(log_rho + self.family.log_mean(at))
         return jnp.exp(log_rho) * self.family.mean(at)
@@ -119,21 +113,21 @@ class ZeroModified(Model):
     def variance(self, at: Predictors) -> Values:
         # A sum of positive terms, where ρσ² + ρ(1 − ρ)μ² would cancel once ρ is large.
         log_zero, log_rho = self.log_masses(at)
-        at = self._with_a_trial(at)
+        at = with_a_trial(at)
         mean, variance = self.family.nonzero_moments(at)
         nonzero = jnp.exp(log_rho + self.family.zero_mass(at).l1)
         return nonzero * (variance + jnp.exp(log_zero) * mean * mean)
 
     def cdf(self, y: Values, at: Predictors) -> Values:
         log_zero, log_rho = self.log_masses(at)
-        at = self._with_a_trial(at)
+        at = with_a_trial(at)
         nonzero = jnp.exp(log_rho + self.family.zero_mass(at).l1) * self.family.cdf_nonzero(y, at)
         total = jnp.where(y >= 0, jnp.exp(log_zero), 0) + nonzero
         return jnp.where(total > 1, 1, total)
 
     def sample(self, key: PRNGKeyArray, at: Predictors) -> Values:
         at = broadcast_predictors(at)
-        return self.family.sample_with_zeros(key, self._with_a_trial(at), self.log_masses(at)[0])
+        return self.family.sample_with_zeros(key, with_a_trial(at), self.log_masses(at)[0])
 
     def quantities(self, at: Predictors) -> dict[str, Values]:
         at = broadcast_predictors(at)
@@ -186,7 +180,7 @@ class ZeroModified(Model):
         d_odds, rho = d_zero - d_rho - d_l1, jnp.exp(log_rho)
         total = outer(jnp.exp(log_zero + log_rho + l1), d_odds, d_odds) + outer(rho, d_l0, d_l1)
         own = jnp.array([self.parts.index(part) for part in self.family.parts])
-        base = self.family.information(self._with_a_trial(at))
+        base = self.family.information(with_a_trial(at))
         total = total.at[..., own[:, None], own].add(rho[..., None, None] * base)
         return (total + total.mT) / 2
 
