@@ -10,32 +10,46 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from zijax.engine.arguments import by_part
-from zijax.engine.problem import by_name
 from zijax.engine.solve import Solution, solve
 from zijax.errors import InputError
 from zijax.families.base import role_of
 from zijax.models import pure
-from zijax.models.arguments import as_array
+from zijax.models.arguments import as_array, whole_number
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
+
+
+class _Choice(eqx.Module):
+    """A `family=` or `inflation=`, with a name kept out of the leaves so that plain jit works."""
+
+    name: str | None = eqx.field(static=True)
+    module: eqx.Module | None
+
+    @classmethod
+    def of(cls, choice: Any) -> "_Choice":
+        return cls(choice, None) if isinstance(choice, str) else cls(None, choice)
+
+    @property
+    def value(self) -> Any:
+        return self.module if self.name is None else self.name
 
 
 class Output(eqx.Module):
     """The distribution that a `Head` gives each row. A pytree, so it can leave a vmap."""
 
     predictors: dict[str, Float[Array, "*batch"]]
-    trials: Float[Array, "*batch"] | None
-    family: Any
-    inflation: Any
+    _trials: Float[Array, "*batch"] | None
+    _family: _Choice
+    _inflation: _Choice
 
     def _call(self, function: Any, first: Any, **others: Any) -> Array:
-        family, inflation = self.family.value, self.inflation.value
+        family, inflation = self._family.value, self._inflation.value
         return function(
             first,
             None,
             family=family,
             inflation=inflation,
-            trials=self.trials,
+            trials=self._trials,
             parts=self.predictors,
             **others,
         )
@@ -43,7 +57,7 @@ class Output(eqx.Module):
     def _response(self, y: ArrayLike) -> Array:
         y = as_array(y, "y")
         batch = next(iter(self.predictors.values())).shape
-        shape = batch + make_model(self.family.value, self.inflation.value).event_shape
+        shape = batch + make_model(self._family.value, self._inflation.value).event_shape
         # (n, 1) against (n,) would broadcast to (n, n), and train on every pair without a word.
         if y.ndim > len(shape) and batch and y.shape[: len(shape)] == shape and y.shape[-1] == 1:
             raise InputError(
@@ -68,21 +82,6 @@ class Output(eqx.Module):
         return self._call(pure.sample, key, shape=shape)
 
 
-class _Choice(eqx.Module):
-    """A `family=` or `inflation=`, with a name kept out of the leaves so that plain jit works."""
-
-    name: str | None = eqx.field(static=True)
-    module: eqx.Module | None
-
-    @classmethod
-    def of(cls, choice: Any) -> "_Choice":
-        return cls(choice, None) if isinstance(choice, str) else cls(None, choice)
-
-    @property
-    def value(self) -> Any:
-        return self.module if self.name is None else self.name
-
-
 class Head(eqx.Module):
     """A linear layer with one output for each predictor of a model.
 
@@ -92,8 +91,8 @@ class Head(eqx.Module):
     weight: dict[str, Float[Array, " features"]]
     """For the parts that depend on the features."""
     bias: dict[str, Float[Array, ""]]
-    family: _Choice
-    inflation: _Choice
+    _family: _Choice
+    _inflation: _Choice
     in_features: int = eqx.field(static=True)
 
     def __init__(
@@ -121,8 +120,7 @@ class Head(eqx.Module):
             trials: The trials of those responses, for binomial families.
             dtype: By default JAX's.
         """
-        if not (hasattr(in_features, "__index__") and in_features >= 1):
-            raise InputError(f"in_features must be a whole number above 0, not {in_features!r}.")
+        in_features = whole_number(in_features, 1, "in_features")
         model, dtype = make_model(family, inflation), dtype or jnp.result_type(float)
         if constant is None:
             constant = [part for part in model.parts if role_of(part) not in ("base", "zero")]
@@ -133,8 +131,8 @@ class Head(eqx.Module):
         weights = jax.random.uniform(key, (len(varying), in_features), dtype, -limit, limit)
         self.weight = dict(zip(varying, weights, strict=True))
         self.bias = _starting_biases(model, y, trials, dtype)
-        self.family, self.inflation = _Choice.of(family), _Choice.of(inflation)
-        self.in_features = int(in_features)
+        self._family, self._inflation = _Choice.of(family), _Choice.of(inflation)
+        self.in_features = in_features
 
     def _features(self, features: ArrayLike) -> Array:
         features = as_array(features, "The features")
@@ -166,13 +164,13 @@ class Head(eqx.Module):
             return jnp.broadcast_to(value, batch)
 
         offsets = offset if isinstance(offset, Mapping) else {"base": offset}
-        for part, value in by_name(offsets, parts, "offset=").items():
+        for part, value in by_part(offsets, parts, "offset=").items():
             at[part] += by_row(value, "offset=")
         if exposure is not None:
             for part in (part for part in parts if role_of(part) == "base"):
                 at[part] += jnp.log(by_row(exposure, "exposure="))
         trials = None if trials is None else by_row(trials, "trials=")
-        return Output(at, trials, self.family, self.inflation)
+        return Output(at, trials, self._family, self._inflation)
 
     def refit(
         self, features: Float[ArrayLike, "rows features"], y: ArrayLike, **options: Any
@@ -190,7 +188,7 @@ class Head(eqx.Module):
         start |= {k: jnp.concatenate([start[k], weight]) for k, weight in self.weight.items()}
         ones = design[:, :1]
         designs = {part: design if part in self.weight else ones for part in self.bias}
-        model = {"family": self.family.value, "inflation": self.inflation.value}
+        model = {"family": self._family.value, "inflation": self._inflation.value}
         solution = solve(y, design, parts=designs, start=start, **model, **options)
         best = {
             part: jnp.where(jnp.isnan(solution.llf), old, solution.params[part].astype(old.dtype))

@@ -24,6 +24,7 @@ from zijax.engine.scaling import join_scalings
 from zijax.engine.search import Settings, begin
 from zijax.engine.survey import survey
 from zijax.errors import InputError
+from zijax.models.arguments import whole_number
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
 
@@ -117,9 +118,7 @@ def fit_minibatch(
         steps: The number of batches.
         batch_size: The rows in each.
     """
-    for name, value in (("steps", steps), ("batch_size", batch_size)):
-        if not (hasattr(value, "__index__") and value >= 1):
-            raise InputError(f"{name}= must be a whole number of at least 1, not {value!r}.")
+    steps, batch_size = whole_number(steps, 1, "steps="), whole_number(batch_size, 1, "batch_size=")
     if isinstance(key, int):
         raise InputError(f"key= takes a JAX key, not a seed: pass jax.random.key({key}).")
     model = make_model(family, inflation)
@@ -128,4 +127,4 @@ def fit_minibatch(
     problem = make_problem(model, y, designs, parts=parts, penalty=penalty, **by_row)
     start = start_vectors(model, problem, start)
     with own_settings():
-        return _descend(model, problem, start, optimizer, key, int(steps), int(batch_size))
+        return _descend(model, problem, start, optimizer, key, steps, batch_size)
