@@ -61,7 +61,7 @@ def test_against_glmmtmb(number):
             assert lower < deviation < upper
             ours = post.group_effects().loc[(part, group)]
             theirs = [golden["effects"][group][str(level)] for level in ours.index]
-            np.testing.assert_array_less(np.abs(ours["median"] - theirs) / ours["sd"], 0.6)
+            np.testing.assert_array_less(np.abs(ours["median"] - theirs) / ours["std_error"], 0.6)
 
 
 def test_the_density_is_the_textbook_one_times_a_jacobian():
@@ -100,11 +100,11 @@ def test_the_density_is_the_textbook_one_times_a_jacobian():
 
 def test_prediction_for_fitted_new_and_no_groups():
     post, rows = posterior(0), ticks().iloc[[0, 0, 300]]
-    linear = functools.partial(post.predict, which="linear", draws=True)
+    linear = functools.partial(post.predict, which="linear", by_draw=True)
     fixed = linear(rows.drop(columns=["BROOD", "LOCATION"]), groups="zero")[..., 0]
     design = [1, 0, 0, rows["cHEIGHT"].iloc[0]]
     np.testing.assert_allclose(fixed[:, 0], flat(post, "base") @ design)
-    means = post.group_effects()["mean"]["base"]
+    means = post.group_effects()["estimate"]["base"]
     own = [means["BROOD"][row.BROOD] + means["LOCATION"][row.LOCATION] for row in rows.itertuples()]
     np.testing.assert_allclose((linear(rows)[..., 0] - fixed).mean(axis=0), own)
     np.testing.assert_allclose(linear(rows)[:, 2], linear()[:, 300])

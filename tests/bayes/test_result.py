@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import zijax as zj
+from tests.batches import quietly
 from tests.bayes.samples import catches, fit, flat, mixture, mixture_terms
 from zijax.bayes import compare
 from zijax.bayes.criteria import _loo_terms
@@ -40,6 +41,8 @@ def test_tables():
     assert list(post.params.index) == [("base", "Intercept"), ("base", "x"), ("zero", "Intercept")]
     np.testing.assert_allclose(post.params, draws.mean(axis=0))
     np.testing.assert_allclose(post.conf_int(0.2).T, np.quantile(draws, [0.1, 0.9], axis=0))
+    shared = ["part", "term", "estimate", "std_error", "lower", "upper"]
+    assert list(post.tidy().columns[:6]) == shared
     assert f"{post.params['zero', 'Intercept']:.4f}" in str(post.summary())
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(post)).tidy(), post.tidy())
 
@@ -47,7 +50,7 @@ def test_tables():
 def test_predictions_are_the_closed_form_at_every_draw():
     post, data = mixture(), catches()
     mean, extra = mixture_terms(post, data["x"])
-    np.testing.assert_allclose(post.predict(draws=True), (1 - extra) * mean)
+    np.testing.assert_allclose(post.predict(by_draw=True), (1 - extra) * mean)
     pd.testing.assert_index_equal(post.predict().index, data.index)
     np.testing.assert_allclose(post.predict(), ((1 - extra) * mean).mean(axis=0))
     np.testing.assert_allclose(post.predict(quantile=0.9), np.quantile((1 - extra) * mean, 0.9, 0))
@@ -59,7 +62,7 @@ def test_predictions_are_the_closed_form_at_every_draw():
 def test_new_rows_keep_their_gaps():
     post, new = mixture(), pd.DataFrame({"x": [0.5, np.nan]}, index=["a", "b"])
     mean, extra = mixture_terms(post, new["x"])
-    np.testing.assert_allclose(post.predict(new, draws=True), (1 - extra) * mean)
+    np.testing.assert_allclose(post.predict(new, by_draw=True), (1 - extra) * mean)
     assert post.predict(new).isna().to_dict() == {"a": False, "b": True}
     assert post.predict(new[1:]).isna().all()
     assert post.simulate(3, data=new).isna().sum(axis=1).tolist() == [0, 3]
@@ -73,7 +76,7 @@ def test_new_rows_keep_their_gaps():
         (lambda post: post.predict(counts=[1]), "counts="),
         (lambda post: post.predict(exposure=2), "describes new rows"),
         (lambda post: post.predict(groups="old"), "groups="),
-        (lambda post: post.predict({"x": np.zeros(200_000)}, draws=True), "over the limit"),
+        (lambda post: post.predict({"x": np.zeros(200_000)}, by_draw=True), "over the limit"),
         (lambda post: post.simulate(0), "nsim="),
         (lambda post: post.check({"all": lambda y: y}), "must give a number"),
         (lambda post: post.group_effects(), "no random intercepts"),
@@ -111,7 +114,9 @@ def test_the_mixtures_multiplicity_is_the_chance_of_a_base_zero():
     own = (1 - extra) * np.exp(-mean)
     expected = np.where(data["y"] == 0, (own / (own + extra)).mean(axis=0), 1)
     np.testing.assert_allclose(post.multiplicity(), expected)
-    np.testing.assert_allclose(post.multiplicity(draws=True, seed=0).mean(0), expected, atol=0.035)
+    np.testing.assert_allclose(
+        post.multiplicity(by_draw=True, seed=0).mean(0), expected, atol=0.035
+    )
 
 
 def test_waic_is_its_definition():
@@ -192,8 +197,20 @@ def test_compare_ranks_and_pairs():
     assert list(table.index) == ["true", "noise"]
     worse, better = (each.loo().pointwise["deviance"] for each in results.values())
     expected = (worse - better).sum(), np.sqrt(200) * (worse - better).std()
-    assert tuple(table.loc["noise", ["difference", "difference_se"]]) == pytest.approx(expected)
+    assert tuple(table.loc["noise", ["difference", "difference_std_error"]]) == pytest.approx(
+        expected
+    )
     shares = np.linspace(0, 1, 1001)[:, None]
     mixed = shares * np.exp(-better.to_numpy() / 2) + (1 - shares) * np.exp(-worse.to_numpy() / 2)
     best = shares[np.log(mixed).sum(axis=1).argmax(), 0]
     assert list(table["weight"]) == pytest.approx([best, 1 - best], abs=2e-3)
+
+
+def test_compare_refuses_a_density_at_zero_against_a_probability():
+    options = {"family": "normal", "method": "laplace", "chains": 1, "draws": 100}
+    plain, hurdle = (fit(catches(), inflation=each, **options) for each in ("none", "hurdle"))
+    with pytest.raises(zj.InputError, match="a probability and the other a density"):
+        compare([plain, hurdle])
+    with pytest.raises(zj.InputError, match="a probability and the other a density"):
+        compare([hurdle, mixture()])
+    assert quietly(compare, [hurdle, hurdle])["difference"].tolist() == [0, 0]

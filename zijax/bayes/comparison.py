@@ -10,33 +10,42 @@ from zijax.bayes.criteria import total_and_error
 from zijax.bayes.result import BayesResult
 from zijax.errors import FitWarning, InputError, suggest, warn
 from zijax.fitting.packing import row_weights
+from zijax.inference.rowwise import quantity_names, response_of
 
 
-def _named(results: Mapping[str, BayesResult] | Sequence[BayesResult]) -> dict[str, BayesResult]:
-    items = list(results.values()) if isinstance(results, Mapping) else results
+def _named(fits: Mapping[str, BayesResult] | Sequence[BayesResult]) -> dict[str, BayesResult]:
+    items = list(fits.values()) if isinstance(fits, Mapping) else fits
     if not (isinstance(items, Sequence) and items and all(type(r) is BayesResult for r in items)):
         raise InputError("compare takes a dict or a list of results from fit_bayes.")
-    if isinstance(results, Mapping):
-        return dict(results)
+    if isinstance(fits, Mapping):
+        return dict(fits)
     names = [each._model.name for each in items]
     if len(set(names)) < len(names):
         names = [f"{number}: {name}" for number, name in enumerate(names, 1)]
     return dict(zip(names, items, strict=True))
 
 
-def _require_same_data(results: Mapping[str, BayesResult]) -> None:
-    (first_name, first), *others = results.items()
+def _has_probability(fit: BayesResult) -> np.ndarray:
+    """Whether the model gives each response a probability, and not a density."""
+    model, zero = fit._model, np.equal(response_of(fit._dataset), 0)
+    if model.discrete or not zero.any() or "prob_zero" not in quantity_names(model):
+        return np.full(zero.shape, model.discrete)
+    return zero & (fit.predict(which="prob_zero").to_numpy() > 0)
+
+
+def _require_same_data(fits: Mapping[str, BayesResult]) -> None:
+    (first_name, first), *others = fits.items()
     for name, other in others:
         a, b = first._dataset, other._dataset
-        if not (np.array_equal(a.y, b.y) and np.array_equal(row_weights(a), row_weights(b))):  # pyright: ignore[reportArgumentType]
+        if not (all(np.array_equal(read(a), read(b)) for read in (response_of, row_weights))):
             raise InputError(
                 f"{first_name!r} and {name!r} were fitted to different responses or weights "
                 f"({first.nobs:,} and {other.nobs:,} observations). Fit both to the same rows."
             )
-        if first._model.discrete != other._model.discrete:
+        if not np.array_equal(_has_probability(first), _has_probability(other)):
             raise InputError(
-                f"One of {first_name!r} and {name!r} gives probabilities and the other densities, "
-                "so they cannot be compared."
+                f"One of {first_name!r} and {name!r} gives some responses a probability and the "
+                "other a density, so they cannot be compared."
             )
 
 
@@ -58,16 +67,16 @@ def _stacking_weights(deviances: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def compare(
-    results: Mapping[str, BayesResult] | Sequence[BayesResult], *, criterion: str = "loo"
+    fits: Mapping[str, BayesResult] | Sequence[BayesResult], *, criterion: str = "loo"
 ) -> pd.DataFrame:
     """Rank fits of the same rows by `"loo"` or `"waic"`, best first.
 
-    The columns are `estimate`, `se`, `n_params`, `difference` from the best with its paired
-    `difference_se`, the stacking `weight`, and `n_doubtful`.
+    The columns are `estimate`, `std_error`, `n_params`, `difference` from the best with its
+    paired `difference_std_error`, the stacking `weight`, and `n_doubtful`.
     """
     if criterion not in ("loo", "waic"):
         raise InputError(f"Unknown criterion {criterion!r}. {suggest(criterion, ['loo', 'waic'])}")
-    named = _named(results)
+    named = _named(fits)
     _require_same_data(named)
     scores = {name: getattr(each, f"_{criterion}") for name, each in named.items()}
     if notes := [f"{name}: {note}" for name, each in scores.items() for note in each.notes]:
@@ -77,10 +86,10 @@ def compare(
     table = pd.DataFrame(
         [(each.estimate, each.se, each.n_params) for each in scores.values()],
         pd.Index(list(scores), name="model"),
-        ["estimate", "se", "n_params"],
+        ["estimate", "std_error", "n_params"],
     )
     best = deviances[:, np.argsort(table["estimate"].to_numpy())[0]]
-    table[["difference", "difference_se"]] = [
+    table[["difference", "difference_std_error"]] = [
         total_and_error(d - best, weights) for d in deviances.T
     ]
     table["weight"] = _stacking_weights(deviances, weights)

@@ -14,10 +14,9 @@ from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.util import promote_shapes, validate_sample
 
 from zijax.bayes import latent
-from zijax.errors import InputError
-from zijax.families.base import Values
+from zijax.families.base import Values, broadcast_predictors
 from zijax.models.base import Model
-from zijax.models.pure import draw, model_and_predictors
+from zijax.models.pure import at_response, draw, model_and_predictors
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
 
 
@@ -51,18 +50,8 @@ class _Support(constraints.Constraint):
 
 
 @eqx.filter_jit
-def _at_value(method: str, model: Model, y: Array, at: dict[str, Values]) -> Values:
-    y = y.astype(at[model.parts[0]].dtype)
-    if model.event_shape:
-        shape = np.broadcast_shapes(y.shape[:-1], *(each.shape for each in at.values()))
-        y = jnp.broadcast_to(y, shape + model.event_shape)
-        at = {name: jnp.broadcast_to(each, shape) for name, each in at.items()}
-    return getattr(model, method)(y, at)
-
-
-@eqx.filter_jit
 def _moment(method: str, model: Model, at: dict[str, Values]) -> Values:
-    return getattr(model, method)(dict(zip(at, jnp.broadcast_arrays(*at.values()), strict=True)))
+    return getattr(model, method)(broadcast_predictors(at))
 
 
 class _FromModel(Distribution):
@@ -82,10 +71,8 @@ class _FromModel(Distribution):
         return draw(model, key, at, (*sample_shape, *self.batch_shape))
 
     def _evaluate(self, method: str, value: Any) -> Values:
-        (model, at), y = self._parts(), jnp.asarray(value)
-        if y.shape[y.ndim - self.event_dim :] != self.event_shape:
-            raise InputError(f"The value has shape {y.shape}, but must end in {self.event_shape}.")
-        return _at_value(method, model, y, at)
+        model, at = self._parts()
+        return at_response(method, model, jnp.asarray(value), at)
 
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Values:
@@ -123,7 +110,7 @@ class Inflated(_FromModel):
     log π̃_y = ω·1{y = 0} + log ρ + log π_y, where the type gives ω from γ and π₀.
     """
 
-    pytree_data_fields = ("predictors", "_model_arrays")
+    pytree_data_fields = ("_predictors", "_model_arrays")
     pytree_aux_fields = ("_model_rest",)
 
     def __init__(
@@ -142,19 +129,19 @@ class Inflated(_FromModel):
         extras = {"dispersion": dispersion, "trials": trials, "tau": tau, "parts": parts}
         model, at = model_and_predictors(eta, gamma, family=family, inflation=inflation, **extras)
         # Equal ranks keep the predictors aligned when scan or vmap stacks them.
-        self.predictors: Any = dict(zip(at, promote_shapes(*at.values()), strict=True))
+        self._predictors: Any = dict(zip(at, promote_shapes(*at.values()), strict=True))
         self._model_arrays, self._model_rest = eqx.partition(model, eqx.is_array)
         shape = np.broadcast_shapes(*(each.shape for each in at.values()))
         super().__init__(shape, model.event_shape, validate_args=validate_args)
 
     def _parts(self) -> tuple[Model, dict[str, Values]]:
-        return eqx.combine(self._model_arrays, self._model_rest), self.predictors
+        return eqx.combine(self._model_arrays, self._model_rest), self._predictors
 
 
 @promote_batch_shape.register  # pyright: ignore[reportCallIssue, reportArgumentType]
 def _promote_inflated(d: Inflated) -> Inflated:
     promoted = jax.tree.map(lambda leaf: leaf, d)
-    promoted._batch_shape = np.broadcast_shapes(*(each.shape for each in d.predictors.values()))
+    promoted._batch_shape = np.broadcast_shapes(*(each.shape for each in d._predictors.values()))
     return promoted
 
 

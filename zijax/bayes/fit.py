@@ -32,6 +32,7 @@ from zijax.fitting.driver import in_float64
 from zijax.fitting.fit import callers_names
 from zijax.fitting.options import Options, check_options
 from zijax.fitting.packing import Shape
+from zijax.frames.responses import NO_RESPONSE
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
 
@@ -51,7 +52,7 @@ def _check_method(method: str, model: Model, data: Data) -> None:
     if method == "gibbs":
         require_multiplicity(model)
     if data.dataset.y is None:
-        raise InputError('The formula has no response. Put one on the left, as in "y ~ x".')
+        raise InputError(NO_RESPONSE)
     if not any(data.dataset.terms.values()):
         raise InputError("The model has no coefficients. Add a term, such as an intercept.")
 

@@ -8,27 +8,21 @@ import numpy as np
 from zijax.bayes.chains import Plan
 from zijax.bayes.nuts import DEEPEST_TREE
 from zijax.errors import InputError
+from zijax.models.arguments import whole_number
 
 _LEAST = {"chains": 1, "draws": 4, "warmup": 0, "max_tree_depth": 1, "svi_steps": 1}
-
-
-def check_count(name: str, value: Any, least: int) -> int:
-    """A whole number that is large enough."""
-    if isinstance(value, bool) or not (hasattr(value, "__index__") and value >= least):
-        raise InputError(f"{name}= must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
 
 
 def generator(seed: Any) -> np.random.Generator:
     """The random numbers for a seed; fresh ones for None."""
     if seed is not None and not isinstance(seed, np.random.Generator):
-        seed = check_count("seed", seed, 0)
+        seed = whole_number(seed, 0, "seed=")
     return np.random.default_rng(seed)
 
 
 def make_plan(*, target_accept: Any, progress: bool, seed: Any, **given: Any) -> Plan:
     """Check how much to sample."""
-    counts = {name: check_count(name, given[name], least) for name, least in _LEAST.items()}
+    counts = {name: whole_number(given[name], least, f"{name}=") for name, least in _LEAST.items()}
     if counts["max_tree_depth"] > DEEPEST_TREE:
         raise InputError(f"max_tree_depth= is at most {DEEPEST_TREE}.")
     if target_accept is not None:

@@ -30,6 +30,8 @@ class Setting:
     data: Data
     natural: np.ndarray
     effects: list[np.ndarray]
+    new: bool = False
+    """Whether the rows are new ones, whose gaps a result keeps."""
 
     def map(self, function: Callable, reduce: Reduce | None, cells: int = 1) -> np.ndarray:
         """`reduce` of `function(rows, at, evaluate)`, which is (rows, draws, …), block by block."""
@@ -81,25 +83,27 @@ def make_setting(
     """The fitted rows, or new ones built the same way."""
     if groups not in _GROUP_CHOICES:
         raise InputError(f"groups={groups!r} is not known. {suggest(groups, _GROUP_CHOICES)}")
-    dataset, groupings = posterior.data
-    if data is not None:
+    (dataset, groupings), new = posterior.data, data is not None
+    if new:
         data = _with_any_group(posterior, data) if groupings and groups == "zero" else data
         dataset = dataset.recipe.build(data, **extras)
-    for name in (name for name, value in extras.items() if value is not None and data is None):
+    for name in (name for name, value in extras.items() if value is not None and not new):
         raise InputError(f"{name}= describes new rows, so pass those rows too.")
     if groups == "zero":
-        return Setting(posterior, Data(dataset, ()), natural, [])
+        return Setting(posterior, Data(dataset, ()), natural, [], new)
     if groups == "fitted":
-        if data is not None:
+        if new:
             groupings = tuple(replace(each, codes=each.locate(dataset)) for each in groupings)
-        return Setting(posterior, Data(dataset, groupings), natural, posterior.effects(natural))
+        return Setting(
+            posterior, Data(dataset, groupings), natural, posterior.effects(natural), new
+        )
     fresh, effects = [], []
     for each, deviation in zip(groupings, posterior.deviations(natural), strict=True):
         codes, levels = row_labels(dataset, each.columns).factorize()
         require_room(len(natural) * len(levels), f"{len(levels):,} new groups")
         fresh.append(replace(each, codes=codes, levels=levels))
         effects.append(deviation[:, None] * random.standard_normal((len(natural), len(levels))))
-    return Setting(posterior, Data(dataset, tuple(fresh)), natural, effects)
+    return Setting(posterior, Data(dataset, tuple(fresh)), natural, effects, new)
 
 
 def _probabilities_by_draw(model: Model, counts: Any, at: Any) -> Any:

@@ -1,31 +1,22 @@
 """The result of `fit_bayes`."""
 
 from functools import cached_property
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from zijax.bayes import criteria, export, prediction
+from zijax.bayes import criteria, export, prediction, tables
 from zijax.bayes.checks import predictive_check
 from zijax.bayes.criteria import Criterion
 from zijax.bayes.diagnostics import convergence, diagnose
-from zijax.bayes.options import check_count, generator
+from zijax.bayes.options import generator
 from zijax.bayes.posterior import Posterior
 from zijax.errors import FitWarning, InputError, warn
-from zijax.fitting.fitted import coefficient_index
 from zijax.fitting.packing import row_weights
-from zijax.fitting.prediction import counts_asked_for, label_rows
 from zijax.fitting.result import normal_quantile
 from zijax.fitting.summary import Summary, format_number
-
-
-def _describe(draws: np.ndarray, alpha: float, index: pd.Index) -> pd.DataFrame:
-    normal_quantile(alpha)
-    lower, median, upper = np.quantile(draws, [alpha / 2, 0.5, 1 - alpha / 2], axis=0)
-    moments = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1)}
-    return pd.DataFrame(moments | {"lower": lower, "median": median, "upper": upper}, index)
+from zijax.models.arguments import whole_number
 
 
 class BayesResult:
@@ -59,21 +50,17 @@ class BayesResult:
         return {name: each.copy() for name, each in self._posterior.draws.stats.items()}
 
     def _table(self, alpha: float = 0.05) -> pd.DataFrame:
-        index = self._posterior.index
-        table = _describe(self._posterior.flat[:, : len(index)], alpha, index)
-        table[self._convergence.columns] = self._convergence.to_numpy()[: len(index)]
-        terms = {k: tuple(t for part, t in index if part == k) for k in self._model.parts}
-        return table.reindex(coefficient_index(terms))
+        return tables.parameters(self._posterior, self._convergence, alpha)
 
     @property
     def params(self) -> pd.Series:
         """Posterior means. A grouping's standard deviation is the term `sd(g)` of its part."""
-        return self._table().loc[:, "mean"]
+        return self._table().loc[:, "estimate"]
 
     @property
     def bse(self) -> pd.Series:
         """Posterior standard deviations."""
-        return self._table().loc[:, "sd"]
+        return self._table().loc[:, "std_error"]
 
     @property
     def diagnostics(self) -> pd.DataFrame:
@@ -111,22 +98,17 @@ class BayesResult:
         return self._table(alpha).loc[:, ["lower", "upper"]]
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each parameter: its mean, sd, quantiles and diagnostics."""
+        """A row for each parameter. `estimate` is the posterior mean, and `std_error` its sd."""
         return self._table(alpha).reset_index()
 
     def group_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """The random intercepts, indexed by (part, group, level)."""
-        posterior = self._posterior
-        labels = [(g.part, g.name, level) for g in posterior.data.groupings for level in g.levels]
-        if not labels:
-            raise InputError("The model has no random intercepts. Add one as (1 | group).")
-        index = pd.MultiIndex.from_tuples(labels, names=["part", "group", "level"])
-        return _describe(posterior.flat[:, len(posterior.index) :], alpha, index).sort_index()
+        return tables.group_effects(self._posterior, alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The posterior laid out for reading."""
         posterior, numbers = self._posterior, self._table(alpha)
-        table = numbers.loc[:, ["mean", "sd", "lower", "upper"]].map(format_number)
+        table = numbers.loc[:, ["estimate", "std_error", "lower", "upper"]].map(format_number)
         table.columns = ["mean", "sd", *(f"{100 * p:g}%" for p in (alpha / 2, 1 - alpha / 2))]
         chains, draws = posterior.draws.natural.shape[:2]
         dropped = f" ({self.n_dropped:,} dropped for missing values)" if self.n_dropped else ""
@@ -156,7 +138,7 @@ class BayesResult:
         data: Any = None,
         which: str = "mean",
         *,
-        draws: bool = False,
+        by_draw: bool = False,
         quantile: float | None = None,
         counts: Any = None,
         groups: str = "fitted",
@@ -167,34 +149,17 @@ class BayesResult:
     ) -> Any:
         """The posterior mean of anything that `FitResult.predict` gives, or one of its quantiles.
 
-        With `draws`, an array (draws, rows, …) of its value at each draw. `groups` is `"fitted"`
+        With `by_draw`, an array (draws, rows, …) of its value at each draw. `groups` is `"fitted"`
         for each row's own random intercepts, `"new"` for fresh ones, or `"zero"`.
         """
-        if quantile is not None and (draws or np.ndim(quantile) or not 0 <= quantile <= 1):
-            raise InputError("quantile= is one number from 0 to 1, and does not go with draws=.")
+        if quantile is not None and (by_draw or np.ndim(quantile) or not 0 <= quantile <= 1):
+            raise InputError("quantile= is one number from 0 to 1, and does not go with by_draw=.")
         if counts is not None and which != "prob":
             raise InputError('counts= goes with which="prob".')
         setting = self._setting(data, groups, seed, offset=offset, exposure=exposure, trials=trials)
-        dataset, columns = setting.data.dataset, None
-        if which == "prob":
-            fitted: Any = SimpleNamespace(model=self._model, dataset=self._dataset)
-            counts = counts_asked_for(fitted, counts, setting.data.size)
-            columns = pd.MultiIndex.from_arrays(list(counts.T)) if counts.ndim == 2 else counts
-
-        def reduce(values: np.ndarray) -> np.ndarray:
-            return values.mean(axis=1) if quantile is None else np.quantile(values, quantile, 1)
-
-        values = prediction.quantity(setting, which, counts, None if draws else reduce)
-        if draws:
-            if data is not None and not dataset.kept.all():
-                values, known = np.full((len(dataset.kept), *values.shape[1:]), np.nan), values
-                values[dataset.kept] = known
-            return values.swapaxes(0, 1)
-        if which == "linear":
-            columns = list(self._model.parts)
-        elif columns is None and values.shape[1:] == (len(self._dataset.responses),):
-            columns = list(self._dataset.responses)
-        return label_rows(values, dataset, new=data is not None, columns=columns, name=which)
+        if by_draw:
+            return tables.prediction_by_draw(setting, which, counts)
+        return tables.prediction(setting, which, counts, quantile)
 
     def simulate(
         self,
@@ -208,17 +173,10 @@ class BayesResult:
         trials: Any = None,
     ) -> pd.DataFrame:
         """Posterior predictive responses, a column for each of `nsim` evenly spaced draws."""
-        check_count("nsim", nsim, 1)
+        nsim = whole_number(nsim, 1, "nsim=")
         random, extras = generator(seed), {"offset": offset, "exposure": exposure, "trials": trials}
         setting = self._setting(data, groups, random, nsim, **extras)
-        values = prediction.replicate(setting, random)
-        if self._model.discrete and (np.abs(values) < 2**62).all():
-            values = values.astype(np.int64)
-        columns = pd.RangeIndex(nsim, name="simulation")
-        if self._model.event_shape:
-            columns = pd.MultiIndex.from_product([columns, list(self._dataset.responses)])
-        values, dataset = values.reshape(len(values), len(columns)), setting.data.dataset
-        return pd.DataFrame(label_rows(values, dataset, new=data is not None, columns=columns))
+        return tables.simulation(setting, random)
 
     def check(
         self,
@@ -234,21 +192,23 @@ class BayesResult:
         `statistics` maps names to functions of the response, by default its share of zeros, mean,
         variance and maximum. A `p_value` near 0 or 1 shows misfit.
         """
-        check_count("nsim", nsim, 1)
+        nsim = whole_number(nsim, 1, "nsim=")
         normal_quantile(alpha)
         random = generator(seed)
         return predictive_check(
             self._setting(None, groups, random, nsim), statistics, alpha, random
         )
 
-    def multiplicity(self, *, draws: bool = False, seed: int | None = None) -> Any:
-        """E[M | y] for each fitted row, or with `draws` an array (draws, rows) of M itself.
+    def multiplicity(self, *, by_draw: bool = False, seed: int | None = None) -> Any:
+        """E[M | y] for each fitted row, or with `by_draw` an array (draws, rows) of M itself.
 
         M is the number of base observations that a response stands for. Under the mixture its
         mean is the chance that a zero came from the base family.
         """
-        values = prediction.multiplicity(self._posterior, generator(seed) if draws else None)
-        return values.T if draws else pd.Series(values, self._dataset.index, name="multiplicity")
+        values = prediction.multiplicity(self._posterior, generator(seed) if by_draw else None)
+        if by_draw:
+            return values.T
+        return pd.Series(values, self._dataset.index, name="multiplicity")
 
     @cached_property
     def _waic(self) -> Criterion:

@@ -62,9 +62,3 @@ def response_column(model: Model, dataset: Dataset, response: Any) -> tuple[Any,
     if model.event_shape:
         return np.s_[:, names.index(str(response))], str(response)
     return np.s_[:], names[0]
-
-
-def require_count(value: Any, argument: str, least: int = 1) -> None:
-    """Refuse anything but a whole number that is large enough."""
-    if not (hasattr(value, "__index__") and value >= least):
-        raise InputError(f"{argument}= must be a whole number of at least {least}, not {value!r}.")

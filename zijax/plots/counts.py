@@ -11,7 +11,8 @@ from zijax.errors import InputError
 from zijax.fitting.packing import row_weights
 from zijax.fitting.result import FitResult
 from zijax.inference import rowwise
-from zijax.plots.canvas import axes_or_new, model_and_rows, require_count, response_column
+from zijax.models.arguments import whole_number
+from zijax.plots.canvas import axes_or_new, model_and_rows, response_column
 
 _MOST_BARS = 60
 _MOST_POSTERIOR_COUNTS = 500
@@ -57,7 +58,7 @@ def rootogram(
     y, weights = rowwise.response_of(dataset)[column], row_weights(dataset)
     if max_count is None:
         max_count = max(1, int(np.quantile(y, 0.99, weights=weights, method="inverted_cdf")))
-    require_count(max_count, "max_count")
+    max_count = whole_number(max_count, 1, "max_count=")
     width = math.ceil(max_count / _MOST_BARS)
     ends = np.arange(0, max_count + width, width)
     expected = np.diff([0, *_expected_up_to(fit, ends, column), weights.sum()])

@@ -12,13 +12,8 @@ from zijax.fitting.result import FitResult, normal_quantile
 from zijax.frames import Dataset
 from zijax.inference import average_prediction, predict_interval, rowwise
 from zijax.inference.results import covariance_of
-from zijax.plots.canvas import (
-    axes_or_new,
-    label_zero_axes,
-    model_and_rows,
-    on_scale,
-    require_count,
-)
+from zijax.models.arguments import whole_number
+from zijax.plots.canvas import axes_or_new, label_zero_axes, model_and_rows, on_scale
 
 _MOST_GROUPS = 10
 _MOST_POINTS = 3000
@@ -42,13 +37,13 @@ def _newton_chances(fit: FitResult, alpha: float) -> _Chances:
 
 
 def _posterior_chances(post: Any, weights: np.ndarray, alpha: float) -> _Chances:
-    draws, levels = post.predict(which="prob_zero", draws=True), [0.5, alpha / 2, 1 - alpha / 2]
+    draws, levels = post.predict(which="prob_zero", by_draw=True), [0.5, alpha / 2, 1 - alpha / 2]
 
     def by_bin(bins: np.ndarray) -> np.ndarray:
         shares = (bins[:, None] == np.arange(bins.max() + 1)) * weights[:, None]
         return np.quantile(draws @ (shares / shares.sum(axis=0)), levels, axis=0).T
 
-    base = np.median(post.predict(which="base_prob_zero", draws=True), axis=0)
+    base = post.predict(which="base_prob_zero", quantile=0.5).to_numpy()
     return _Chances(base, lambda: np.quantile(draws, levels, axis=0).T, by_bin)
 
 
@@ -108,7 +103,7 @@ def zero_probability(
         ax: The axes to draw on; by default those of a new figure.
     """
     model, dataset = model_and_rows(fit)
-    require_count(bins, "bins")
+    bins = whole_number(bins, 1, "bins=")
     normal_quantile(alpha)
     if model.event_shape or not {"prob_zero", "base_prob_zero"} <= {*rowwise.quantity_names(model)}:
         raise InputError(

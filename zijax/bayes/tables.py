@@ -1,0 +1,86 @@
+"""A posterior's draws and predictions, reduced and given the user's labels."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.bayes.posterior import Posterior
+from zijax.bayes.prediction import Setting, quantity, replicate
+from zijax.errors import InputError
+from zijax.fitting.fitted import coefficient_index
+from zijax.fitting.prediction import counts_asked_for, label_rows
+from zijax.fitting.result import normal_quantile
+
+
+def _describe(draws: np.ndarray, alpha: float, index: pd.Index) -> pd.DataFrame:
+    normal_quantile(alpha)
+    lower, upper, median = np.quantile(draws, [alpha / 2, 1 - alpha / 2, 0.5], axis=0)
+    moments = {"estimate": draws.mean(axis=0), "std_error": draws.std(axis=0, ddof=1)}
+    return pd.DataFrame(moments | {"lower": lower, "upper": upper, "median": median}, index)
+
+
+def parameters(posterior: Posterior, convergence: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Each parameter's moments, quantiles and diagnostics, with each σ among its part's terms."""
+    index = posterior.index
+    table = _describe(posterior.flat[:, : len(index)], alpha, index)
+    table[convergence.columns] = convergence.to_numpy()[: len(index)]
+    terms = {k: tuple(t for part, t in index if part == k) for k in posterior.model.parts}
+    return table.reindex(coefficient_index(terms))
+
+
+def group_effects(posterior: Posterior, alpha: float) -> pd.DataFrame:
+    """Each random intercept's moments and quantiles."""
+    labels = [(g.part, g.name, level) for g in posterior.data.groupings for level in g.levels]
+    if not labels:
+        raise InputError("The model has no random intercepts. Add one as (1 | group).")
+    index = pd.MultiIndex.from_tuples(labels, names=["part", "group", "level"])
+    return _describe(posterior.flat[:, len(posterior.index) :], alpha, index).sort_index()
+
+
+def _counts(setting: Setting, which: str, counts: Any) -> Any:
+    if which != "prob":
+        return None
+    posterior = setting.posterior
+    fitted: Any = SimpleNamespace(model=posterior.model, dataset=posterior.data.dataset)
+    return counts_asked_for(fitted, counts, setting.data.size)
+
+
+def prediction_by_draw(setting: Setting, which: str, counts: Any) -> np.ndarray:
+    """(draws, rows, …), with NaN for a new row that has a missing value."""
+    values = quantity(setting, which, _counts(setting, which, counts), None)
+    kept = setting.data.dataset.kept
+    if setting.new and not kept.all():
+        values, known = np.full((len(kept), *values.shape[1:]), np.nan), values
+        values[kept] = known
+    return values.swapaxes(0, 1)
+
+
+def prediction(setting: Setting, which: str, counts: Any, quantile: float | None) -> Any:
+    """The mean over the draws, or a quantile, laid out as `FitResult.predict` would."""
+
+    def reduce(values: np.ndarray) -> np.ndarray:
+        return values.mean(axis=1) if quantile is None else np.quantile(values, quantile, 1)
+
+    counts, responses = _counts(setting, which, counts), setting.posterior.data.dataset.responses
+    values = quantity(setting, which, counts, reduce)
+    if which == "prob":
+        columns = pd.MultiIndex.from_arrays(list(counts.T)) if counts.ndim == 2 else counts
+    elif which == "linear":
+        columns = list(setting.posterior.model.parts)
+    else:
+        columns = list(responses) if values.shape[1:] == (len(responses),) else None
+    return label_rows(values, setting.data.dataset, new=setting.new, columns=columns, name=which)
+
+
+def simulation(setting: Setting, random: np.random.Generator) -> pd.DataFrame:
+    """A column of replicated responses for each draw."""
+    posterior, values = setting.posterior, replicate(setting, random)
+    if posterior.model.discrete and (np.abs(values) < 2**62).all():
+        values = values.astype(np.int64)
+    columns = pd.RangeIndex(len(setting.natural), name="simulation")
+    if posterior.model.event_shape:
+        columns = pd.MultiIndex.from_product([columns, list(posterior.data.dataset.responses)])
+    values = values.reshape(len(values), len(columns))
+    return pd.DataFrame(label_rows(values, setting.data.dataset, new=setting.new, columns=columns))
