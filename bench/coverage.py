@@ -65,7 +65,9 @@ def bootstrap_biases(family, inflation, params, size, replicates):
 def correction(replicates, bootstrapped):
     family, inflation, params, size = SMALL
     models = {"plain": {}, "corrected": {"correction": "cox_snell"}}
-    result = run(family, inflation, params, models=models, sizes=size, replicates=replicates)
+    result = run(
+        family, inflation, params, models=models, sizes=size, replicates=replicates, seed=0
+    )
     plain, corrected = (table for _, table in result.tidy().groupby("model", sort=False))
     # The corrected estimate's bias is the plain one's, less the mean correction.
     found = bootstrap_biases(*SMALL, bootstrapped)

@@ -35,6 +35,7 @@ result = zj.studies.study(
     },
     sizes=sizes,
     replicates=replicates,
+    seed=0,
 )
 
 # The claim is about μ, not its log. A sample of zeros has no log mean, and estimates μ as 0.

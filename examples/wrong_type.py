@@ -25,6 +25,7 @@ result = zj.studies.study(
     models={name: {"inflation": name} for name in types},
     sizes=[200, 400] if quick else [200, 400, 800, 1600],
     replicates=100 if quick else 1000,
+    seed=0,
 )
 
 table = result.tidy().query("part == 'base'")

@@ -1,11 +1,14 @@
 """The bootstrap and bias correction, against closed forms."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import zijax as zj
 from tests.batches import MIXTURE, ROWS, X, Z, mixture_counts, quietly
+from zijax.inference import with_covariance
 from zijax.studies import bootstrap, correct_bias
 
 COUNTS, WEIGHTS = np.array([0, 1, 2, 5, 14]), np.array([12, 6, 5, 4, 3])
@@ -23,13 +26,13 @@ def repeated():
 
 
 def test_parametric_replicates_have_the_fitted_law(mean_only, repeated):
-    result = bootstrap(mean_only, replicates=4000, progress=False)
+    result = bootstrap(mean_only, replicates=4000, seed=0, progress=False)
     totals = 30 * np.exp(result.params.to_numpy()[:, 0])
     np.testing.assert_allclose(totals, totals.round(), atol=1e-6)
     assert abs(totals.mean() - TOTAL) < 3.5 * np.sqrt(TOTAL / 4000)
     np.testing.assert_allclose(result.bse, TOTAL**-0.5, rtol=0.05)
     np.testing.assert_allclose(result.cov_params().iloc[0], result.bse**2)
-    same = bootstrap(repeated, replicates=range(3990, 4000))
+    same = bootstrap(repeated, replicates=range(3990, 4000), seed=0)
     np.testing.assert_allclose(same.params, result.params[3990:], rtol=1e-10)
 
     estimate, tails = np.log(TOTAL / 30), stats.poisson.ppf([0.05, 0.95], TOTAL)
@@ -52,7 +55,7 @@ def test_case_replicates_have_the_spread_of_the_data(repeated):
     halves = zj.fit_arrays(y, np.ones(30), inflation="none", weights=0.5)
     for fit, rows in ((repeated, 30), (pairs, 120), (halves, 30)):
         means = np.exp(
-            bootstrap(fit, kind="case", replicates=3000, progress=False).params.to_numpy()
+            bootstrap(fit, method="case", replicates=3000, seed=0, progress=False).params.to_numpy()
         )
         np.testing.assert_allclose(means.std(), y.std() / np.sqrt(rows), rtol=0.05)
         np.testing.assert_allclose(means.mean(), y.mean(), rtol=0.02)
@@ -60,12 +63,48 @@ def test_case_replicates_have_the_spread_of_the_data(repeated):
         bootstrap(halves)
 
 
+def test_a_fresh_seed_is_kept(repeated):
+    first, second = (bootstrap(repeated, replicates=10) for _ in range(2))
+    assert first.seed != second.seed
+    assert first.params.equals(bootstrap(repeated, replicates=10, seed=first.seed).params)
+
+
+def test_case_replicates_follow_the_sampling_design(repeated):
+    options = {"method": "case", "replicates": 3000, "seed": 0, "progress": False}
+    y = np.repeat(COUNTS, WEIGHTS) + 1
+    fit = zj.fit_arrays(y, np.ones(30), inflation="none")
+    clustered = quietly(with_covariance, fit, cluster=np.arange(30) // 3)
+    means = np.exp(bootstrap(clustered, **options).params.to_numpy())
+    np.testing.assert_allclose(means.std(), y.reshape(10, 3).mean(1).std() / 10**0.5, rtol=0.05)
+
+    fit = zj.fit_arrays(y, np.ones(30), inflation="none", weights=50)
+    sampled = with_covariance(fit, sampling_weights=True)
+    means = np.exp(bootstrap(sampled, **options).params.to_numpy())
+    np.testing.assert_allclose(means.std(), y.std() / 30**0.5, rtol=0.05)
+
+    for function, fit in itertools.product((bootstrap, correct_bias), (clustered, sampled)):
+        with pytest.raises(zj.InputError, match="clusters or sampling weights"):
+            function(fit)
+    two_ways = quietly(with_covariance, repeated, cluster=[np.arange(30) // 3, np.arange(30) % 3])
+    with pytest.raises(zj.InputError, match="one clustering"):
+        bootstrap(two_ways, **options)
+
+
+def test_a_sandwich_leaves_the_studentised_interval_alone(repeated):
+    options = {"method": "case", "replicates": 3000, "seed": 0, "progress": False}
+    plain, robust = (
+        bootstrap(fit, **options).conf_int(method="studentised")
+        for fit in (repeated, with_covariance(repeated))
+    )
+    np.testing.assert_allclose(robust, plain)
+
+
 def test_replicates_that_lose_a_term_are_counted():
     y, design = mixture_counts(1)[0], X.copy()
     design[:, 2] = np.arange(ROWS) == y.argmax()
     fit = zj.fit_arrays(y, design, Z, starts=1, **MIXTURE)
     with pytest.warns(zj.FitWarning, match="with an aliased term"):
-        result = bootstrap(fit, kind="case", replicates=300, progress=False)
+        result = bootstrap(fit, method="case", replicates=300, seed=0, progress=False)
     assert stats.binomtest(result.tidy()["used"][2], 300, 1 - (1 - 1 / ROWS) ** ROWS).pvalue > 1e-3
 
 
@@ -102,7 +141,7 @@ def test_cox_snell_for_a_mixture_matches_the_delta_method():
 def test_cox_snell_for_a_continuous_family_is_within_its_error():
     y = np.random.default_rng(0).normal(size=ROWS)
     fit = zj.fit_arrays(y, X, family="normal", inflation="none")
-    table = correct_bias(fit)
+    table = correct_bias(fit, seed=0)
     # The coefficients are unbiased, and log σ is low by (p + 1)/2n.
     scale = fit.params.iloc[-1] / np.log(np.std(y - fit.predict()))
     exact = [0, 0, 0, -scale * 4 / (2 * ROWS)]
@@ -111,7 +150,9 @@ def test_cox_snell_for_a_continuous_family_is_within_its_error():
 
 
 def test_bootstrap_correction(repeated):
-    row = correct_bias(repeated, method="bootstrap", replicates=20_000, progress=False).iloc[0]
+    row = correct_bias(
+        repeated, method="bootstrap", replicates=20_000, seed=0, progress=False
+    ).iloc[0]
     assert abs(row["bias"] + 1 / (2 * TOTAL)) < 3.5 * row["bias_mcse"] < 0.5 / (2 * TOTAL)
 
 
@@ -119,7 +160,7 @@ def test_refusals(repeated):
     y = mixture_counts(1)[0]
     for function, fit, options, message in [
         (bootstrap, "fit", {}, "Expected the result"),
-        (bootstrap, repeated, {"kind": "cases"}, "Did you mean 'case'"),
+        (bootstrap, repeated, {"method": "cases"}, "Did you mean 'case'"),
         (bootstrap, quietly(zj.fit_arrays, y, X, max_steps=1, **MIXTURE), {}, "no estimates"),
         (correct_bias, repeated, {"method": "coxsnell"}, "Did you mean"),
         (correct_bias, repeated, {"replicates": 9}, "goes with"),

@@ -11,12 +11,15 @@ from scipy import stats
 
 import zijax as zj
 from tests.batches import MIXTURE, ROWS, X, Z, quietly
+from zijax.inflation import Basis
+from zijax.models import Heaping
 from zijax.studies import study
 from zijax.studies.measures import MEASURES, performance
-from zijax.studies.specification import fitted_model, true_model
+from zijax.studies.simulation import Truth
+from zijax.studies.specification import fingerprint, fitted_model, true_model
 
 MEAN = 0.5
-PLAIN = {"params": {"base": [np.log(MEAN)]}, "inflation": "none"}
+PLAIN = {"params": {"base": [np.log(MEAN)]}, "inflation": "none", "seed": 0}
 DESIGN = pd.DataFrame({"x": X[:, 1], "g": X[:, 2], "z": Z[:, 1]})
 PARAMS = {"base": [1.3, 0.3, 0], "zero": [-0.5, 0.5]}
 
@@ -81,6 +84,33 @@ def test_a_study_can_be_split_by_replicates_and_sizes(plain):
             first.merge(other)
 
 
+def test_a_study_with_a_fresh_seed_can_be_extended():
+    def part(replicates, seed):
+        return quietly(study, "~ 1", **PLAIN | {"seed": seed}, sizes=30, replicates=replicates)
+
+    first = part(7, None)
+    merged = first.merge(part(range(7, 14), first.seed))
+    pd.testing.assert_frame_equal(merged.params, part(14, merged.seed).params)
+    with pytest.raises(zj.InputError, match=f"seed={first.seed}"):
+        first.merge(part(range(7, 14), None))
+
+
+def test_the_fingerprint_sees_what_is_not_an_array():
+    keywords = dict.fromkeys(["dispersion", "tau", "parts", "offset", "exposure", "trials"])
+    keywords |= {"formula": "~ 1", "family": "poisson", **MIXTURE}
+    generator = true_model(keywords, {"base": 1, "zero": 0}, DESIGN, {})
+
+    def of(**changes):
+        return fingerprint(
+            Truth(generator.model, {}, 0), fitted_model(generator, changes, DESIGN, {})
+        )
+
+    assert of(inflation=Heaping(5, up_to=30)) != of(inflation=Heaping(5, up_to=60))
+    assert of(offset={"base": "x"}) != of(offset={"zero": "x"})
+    first, second = (Basis([lambda p: p]) for _ in range(2))
+    assert of(inflation=first) == of(inflation=second)
+
+
 def test_failures_warn_once():
     with pytest.warns(zj.FitWarning, match=r"of 200 fits lack .* invalid") as caught:
         result = study("~ 1", **PLAIN, sizes=[4, 30], replicates=100, progress=False)
@@ -98,7 +128,7 @@ def test_weights_from_the_response():
 
 @pytest.mark.parametrize("resample", [False, True])
 def test_a_regression_recovers_its_truth(resample):
-    options = {"params": PARAMS, "replicates": 400, "resample": resample, **MIXTURE}
+    options = {"params": PARAMS, "replicates": 400, "resample": resample, "seed": 0, **MIXTURE}
     result = quietly(study, "~ x + g | z", DESIGN, models={"true": {"starts": 1}}, **options)
     table = result.tidy()
     assert table["size"].tolist() == [ROWS] * 5
@@ -114,6 +144,9 @@ def test_a_regression_recovers_its_truth(resample):
         ({"inflation": "hurdle"}, [1, 2, np.nan, np.nan, 5]),
         ({"inflation": zj.inflation.Mixture(), "family": "poisson"}, [1, 2, 3, 4]),
         ({"inflation": "none"}, [1, 2, 5]),
+        ({"inflation": "hurdle", "family": "gamma"}, [1, 2, np.nan, np.nan, np.nan]),
+        ({"inflation": "none", "family": "normal"}, [np.nan] * 3),
+        ({"family": "binomial", "trials": 50}, [np.nan, np.nan, 3, 4]),
         ({"formula": "~ x + g"}, [1, 2, 0, 3, 5]),
         ({"formula": "~ g"}, [1, np.nan, 3, 5]),
         ({"inflation": "hurdle", "truth": {"zero": [7, 8]}}, [1, 2, 7, 8, 5]),
@@ -153,7 +186,8 @@ def test_the_plot_shows_the_table(plain):
         ({"sizes": 2.5}, "sizes="),
         ({"replicates": 0}, "replicates="),
         ({"replicates": [1, 1]}, "more than once"),
-        ({"seed": None}, "seed="),
+        ({"seed": -1}, "seed="),
+        ({"seed": 2**63}, "seed="),
         ({"design": DESIGN.assign(x=np.nan)}, "missing value"),
     ],
 )

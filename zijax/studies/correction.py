@@ -14,9 +14,10 @@ from zijax.fitting.fitted import Fitted
 from zijax.fitting.many.runner import padded_length
 from zijax.fitting.many.sources import shared_problem
 from zijax.fitting.result import FitResult
+from zijax.inference.results import estimated
 from zijax.studies.cox_snell import first_order_bias, is_summed
-from zijax.studies.resampling import bootstrap, fitted_of
-from zijax.studies.simulation import check_seed
+from zijax.studies.resampling import bootstrap, require_simple_sample
+from zijax.studies.simulation import settle_seed
 
 _METHODS = ("cox_snell", "bootstrap")
 _ROUNDS, _DRAWS = 16, 1 << 17  # For a model whose expectations are averages over draws.
@@ -50,7 +51,7 @@ def correct_bias(
     *,
     method: str = "cox_snell",
     replicates: Any = None,
-    seed: int = 0,
+    seed: int | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
     """Estimate the small-sample bias of a converged fit, and take it off.
@@ -66,7 +67,8 @@ def correct_bias(
         For each (part, term): estimate, bias, bias_mcse, corrected, and the fit's std_error, which
         holds for the corrected estimate to first order.
     """
-    fitted = fitted_of(fit)
+    fitted = estimated(fit)
+    require_simple_sample(fit, "A bias correction")
     if method not in _METHODS:
         raise InputError(f"Unknown method {method!r}. {suggest(method, _METHODS)}")
     if fitted.status != Status.CONVERGED:
@@ -78,6 +80,7 @@ def correct_bias(
     elif replicates is not None:
         raise InputError('replicates= goes with method="bootstrap".')
     else:
-        bias, error = np.where(fitted.scaling.aliased, np.nan, _cox_snell(fitted, check_seed(seed)))
+        found = _cox_snell(fitted, settle_seed(seed))
+        bias, error = np.where(fitted.scaling.aliased, np.nan, found)
     columns = {"estimate": fit.params, "bias": bias, "bias_mcse": error}
     return pd.DataFrame(columns | {"corrected": fit.params - bias, "std_error": fit.bse})

@@ -10,36 +10,40 @@ from zijax.engine.batch import Outcome
 from zijax.engine.problem import Problem
 from zijax.engine.status import Status
 from zijax.errors import FitWarning, InputError, suggest, warn
-from zijax.fitting.fitted import Fitted, linear_predictors
+from zijax.fitting.fitted import linear_predictors
 from zijax.fitting.many.result import count_statuses, status_labels
 from zijax.fitting.many.runner import Job, padded_length, run_jobs
 from zijax.fitting.many.sources import shared_problem
 from zijax.fitting.packing import row_weights
 from zijax.fitting.result import FitResult, normal_quantile
 from zijax.frames.limits import check_memory
+from zijax.inference.results import covariance_of, estimated, original_of
 from zijax.studies.measures import average, deviation
-from zijax.studies.simulation import Truth, check_seed, replicate_numbers, simulation_job
+from zijax.studies.simulation import Truth, replicate_numbers, settle_seed, simulation_job
 
-_KINDS = ("parametric", "case")
+_METHODS = ("parametric", "case")
 _INTERVALS = ("percentile", "basic", "studentised", "normal")
 
 
-def fitted_of(fit: Any) -> Fitted:
-    """The inside of a fit that has estimates and its rows."""
-    if not isinstance(fit, FitResult):
-        raise InputError(f"Expected the result of fit or fit_arrays, not {type(fit).__name__}.")
-    if fit.status.code > Status.UNIDENTIFIED.code:
-        raise InputError(f"The fit has no estimates (status: {fit.status}).")
-    return fit._fitted
+def require_simple_sample(fit: FitResult, subject: str) -> None:
+    """Refuse to draw independent rows from the model for a fit that says they are not."""
+    covariance = covariance_of(fit)
+    if covariance.clusters or covariance.sampling:
+        raise InputError(
+            f"{subject} takes the rows as independent and the weights as frequencies, so it does "
+            'not hold with clusters or sampling weights. bootstrap(method="case") does.'
+        )
 
 
-def _parametric_job(fitted: Fitted, numbers: np.ndarray, seed: int) -> Job:
+def _parametric_job(fit: FitResult, numbers: np.ndarray, seed: int) -> Job:
+    require_simple_sample(fit, "The parametric bootstrap")
+    fitted = estimated(fit)
     dataset = fitted.dataset
     if (weights := dataset.weights) is not None:
         if (weights != weights.round()).any():
             raise InputError(
                 "A weight is a number of rows to simulate, and some of these are fractional. Use "
-                'the bootstrap with kind="case".'
+                'the bootstrap with method="case".'
             )
         widths = [design.shape[1] for design in dataset.designs.values()]
         check_memory(int(weights.sum()), widths, "A row is simulated for each unit of weight.")
@@ -52,20 +56,26 @@ def _parametric_job(fitted: Fitted, numbers: np.ndarray, seed: int) -> Job:
     )
 
 
-def _case_job(fitted: Fitted, numbers: np.ndarray, seed: int) -> Job:
+def _case_job(fit: FitResult, numbers: np.ndarray, seed: int) -> Job:
     """A resample is the same rows with other weights."""
+    fitted, covariance = estimated(fit), covariance_of(fit)
+    if len(covariance.clusters) > 1:
+        raise InputError("The case bootstrap draws whole clusters, so it takes one clustering.")
     weights, y = row_weights(fitted.dataset), fitted.dataset.y
     assert y is not None
     count, length = len(weights), padded_length(len(weights))
     shared = shared_problem(fitted.dataset, fitted.options, length)
     y = y[np.minimum(np.arange(length), count - 1)]
-    repeats = (weights == weights.round()).all() and (weights > 1).any()
+    whole = (weights == weights.round()).all() and (weights > 1).any()
+    repeats = whole and not (covariance.clusters or covariance.sampling)
+    unit_of = covariance.clusters[0] if covariance.clusters else np.arange(count)
+    units = int(unit_of.max()) + 1
 
     def resample(number: int) -> np.ndarray:
         rng = np.random.default_rng([seed, number])
         if repeats:
             return rng.multinomial(int(fitted.nobs), weights / fitted.nobs)
-        return weights * np.bincount(rng.integers(count, size=count), minlength=count)
+        return weights * np.bincount(rng.integers(units, size=units), minlength=units)[unit_of]
 
     def load(numbers: np.ndarray) -> Problem:
         distinct, place = np.unique(numbers, return_inverse=True)
@@ -83,9 +93,12 @@ class BootstrapResult:
     A term that has no standard error in the fit itself has NaN for every summary.
     """
 
-    def __init__(self, fit: FitResult, kind: str, numbers: np.ndarray, outcome: Outcome) -> None:
-        self._estimate, self._error = fit.params.to_numpy(), fit.bse.to_numpy()
-        self._terms, self._kind = fit.params.index, kind
+    def __init__(
+        self, fit: FitResult, method: str, seed: int, numbers: np.ndarray, outcome: Outcome
+    ) -> None:
+        # The replicates' standard errors are the observed ones, so studentising needs the same.
+        self._estimate, self._error = fit.params.to_numpy(), original_of(fit).bse.to_numpy()
+        self._terms, self._method, self._seed = fit.params.index, method, seed
         self._index = pd.Index(numbers, name="replicate")
         self._params, self._bse, self._status = map(
             np.asarray, (outcome.params, outcome.bse, outcome.status)
@@ -94,6 +107,11 @@ class BootstrapResult:
         lost_rank = (np.asarray(outcome.aliased) & ~np.isnan(self._estimate)).any(axis=1)
         self._sound = (self._status <= Status.UNIDENTIFIED.code) & ~lost_rank
         self._used = self._sound[:, None] & np.isfinite(self._bse) & np.isfinite(self._error)
+
+    @property
+    def seed(self) -> int:
+        """The seed that was given or drawn."""
+        return self._seed
 
     @property
     def params(self) -> pd.DataFrame:
@@ -159,38 +177,35 @@ class BootstrapResult:
 
     def __repr__(self) -> str:
         table = self.tidy().set_index(["part", "term"]).to_string(float_format="{:.4f}".format)
-        title = f"{self._kind.capitalize()} bootstrap, {len(self._index):,} replicates"
+        title = f"{self._method.capitalize()} bootstrap, {len(self._index):,} replicates"
         return "\n".join([title, table, *self.notes])
 
 
 def bootstrap(
     fit: FitResult,
     *,
-    kind: str = "parametric",
+    method: str = "parametric",
     replicates: Any = 1000,
-    seed: int = 0,
+    seed: int | None = None,
     progress: bool = True,
 ) -> BootstrapResult:
     """Fit the same model, with the same options, to many replicates of a fit's data.
 
     Args:
         fit: The result of `fit` or `fit_arrays`.
-        kind: `"parametric"` draws new responses from the fitted model. `"case"` draws rows with
-            replacement, and does not need the model to be true.
+        method: `"parametric"` draws new responses from the fitted model. `"case"` draws rows with
+            replacement, or clusters if the fit has them, and does not need the model to be true.
         replicates: How many, or their numbers. A replicate depends only on its number and the seed.
-        seed: The seed of every replicate.
+        seed: The seed of every replicate. By default a fresh one, which the result keeps.
         progress: Whether a long run shows a progress bar.
     """
-    fitted = fitted_of(fit)
-    if kind not in _KINDS:
-        raise InputError(f"Unknown kind {kind!r}. {suggest(kind, _KINDS)}")
-    numbers, make_job = (
-        replicate_numbers(replicates),
-        _case_job if kind == "case" else _parametric_job,
-    )
-    job = make_job(fitted, numbers, check_seed(seed))
+    fitted = estimated(fit)
+    if method not in _METHODS:
+        raise InputError(f"Unknown method {method!r}. {suggest(method, _METHODS)}")
+    numbers, seed = replicate_numbers(replicates), settle_seed(seed)
+    job = (_case_job if method == "case" else _parametric_job)(fit, numbers, seed)
     outcome = run_jobs(fitted.model, fitted.options, [job], progress=progress)
-    result = BootstrapResult(fit, kind, numbers, outcome)
+    result = BootstrapResult(fit, method, seed, numbers, outcome)
     if result.notes:
         warn(" ".join(result.notes), FitWarning)
     return result

@@ -46,8 +46,8 @@ def _join(name: Any, size: int, a: Cell, b: Cell) -> Cell:
 class StudyResult:
     """The fits of a study, as `study` returns them. It pickles."""
 
-    def __init__(self, cells: dict[tuple[Any, int], Cell]) -> None:
-        self._cells = cells
+    def __init__(self, cells: dict[tuple[Any, int], Cell], seed: int) -> None:
+        self._cells, self._seed = cells, seed
 
     def _index(self, repeats: Any = 1, replicates: np.ndarray | None = None) -> pd.MultiIndex:
         """(model, size) for each cell. Levels in order of appearance let pandas look them up."""
@@ -74,6 +74,11 @@ class StudyResult:
             terms[part] = (*terms.get(part, ()), term)
         columns = coefficient_index(terms)
         return pd.DataFrame(table.reindex(columns=columns).to_numpy(), index, columns)
+
+    @property
+    def seed(self) -> int:
+        """The seed that was given or drawn. Pass it to `study` to repeat or extend this one."""
+        return self._seed
 
     @property
     def params(self) -> pd.DataFrame:
@@ -140,19 +145,23 @@ class StudyResult:
         for other in others:
             if not isinstance(other, StudyResult):
                 raise InputError(f"merge takes results of study, not {type(other).__name__}.")
+            if other.seed != self.seed:
+                raise InputError(
+                    f"The studies differ in their seed. Run the other with seed={self.seed}."
+                )
             known = {name: cell.fingerprint for (name, _), cell in cells.items()}
             truths = {each[0] for each in known.values()}
             for (name, size), cell in other._cells.items():
                 same_truth = cell.fingerprint[0] in truths
                 if not same_truth or known.get(name, cell.fingerprint) != cell.fingerprint:
                     raise InputError(
-                        f"The studies differ in their seed, truth, design or model {name!r}."
+                        f"The studies differ in their truth, design or model {name!r}."
                     )
                 old = cells.get((name, size))
                 cells[name, size] = cell if old is None else _join(name, size, old, cell)
         names = list(dict.fromkeys(name for name, _ in cells))
         order = sorted(cells, key=lambda key: (names.index(key[0]), key[1]))
-        return StudyResult({key: cells[key] for key in order})
+        return StudyResult({key: cells[key] for key in order}, self._seed)
 
     def plot(
         self,

@@ -16,8 +16,8 @@ from zijax.studies.result import Cell, StudyResult
 from zijax.studies.simulation import (
     Truth,
     check_defined,
-    check_seed,
     replicate_numbers,
+    settle_seed,
     simulation_job,
 )
 from zijax.studies.specification import fingerprint, fitted_model, true_model
@@ -47,7 +47,7 @@ def study(
     sizes: Any = None,
     replicates: Any = 1000,
     resample: bool = False,
-    seed: int = 0,
+    seed: int | None = None,
     progress: bool = True,
 ) -> StudyResult:
     """Simulate from a true model, and fit several models to each replicate, on the device.
@@ -67,7 +67,7 @@ def study(
         replicates: How many, or their numbers, such as `range(1000, 2000)`. A replicate depends
             only on its number and the seed.
         resample: Draw each replicate's rows from the design at random, with replacement.
-        seed: The seed of every replicate.
+        seed: The seed of every replicate. By default a fresh one, which the result keeps.
         progress: Whether a long run shows a progress bar.
 
     Raises:
@@ -92,7 +92,7 @@ def study(
     sizes = _sizes(len(generator.dataset.index) if sizes is None else sizes)
     numbers = replicate_numbers(replicates)
     at = linear_predictors(generator.dataset, np.concatenate([*generator.coefficients.values()]))
-    truth = Truth(generator.model, at, check_seed(seed), bool(resample))
+    truth = Truth(generator.model, at, settle_seed(seed), bool(resample))
     check_defined(truth)
 
     cells, lengths = {}, capacities(sizes, len(numbers))
@@ -108,7 +108,7 @@ def study(
                     job = job._replace(adjust=functools.partial(correct_block, each.model))
                 outcome = run_job(each.model, each.options, job, bar)
                 cells[name, size] = Cell(terms, each.truth, numbers, outcome, digest)
-    result = StudyResult(cells)
+    result = StudyResult(cells, truth.seed)
     if result.notes:
         warn(" ".join(result.notes), FitWarning)
     return result

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import secrets
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from zijax.fitting.many.sources import shared_problem
 from zijax.fitting.options import Options
 from zijax.fitting.rowwise import over_rows
 from zijax.frames import Dataset
+from zijax.models.arguments import whole_number
 from zijax.models.base import Model
 
 _STREAM = 16  # Rows to a random stream, so that padding changes no draw. It divides every length.
@@ -50,20 +52,23 @@ def replicate_numbers(replicates: Any) -> np.ndarray:
     return distinct.astype(np.int64)
 
 
-def check_seed(seed: Any) -> int:
-    """The `seed=` argument."""
-    if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**63):
-        raise InputError(f"seed= must be a whole number from 0 up, not {seed!r}.")
-    return int(seed)
+def settle_seed(seed: Any) -> int:
+    """The `seed=` argument, or a fresh seed for None."""
+    if seed is None:
+        return secrets.randbits(63)
+    if (seed := whole_number(seed, 0, "seed=")) >= 2**63:
+        raise InputError(f"seed= must be under 2**63, not {seed}.")
+    return seed
 
 
-def _mean(model: Model, at: dict[str, Array]) -> Array:
+def mean_of(model: Any, at: dict[str, Array]) -> Array:
+    """The mean of a model or a family, as `over_rows` takes it."""
     return model.mean(at)
 
 
 def check_defined(truth: Truth) -> None:
     """Refuse a true model that is no distribution in some row."""
-    means = over_rows(_mean, truth.model, rows=truth.at)
+    means = over_rows(mean_of, truth.model, rows=truth.at)
     if len(broken := np.argwhere(~np.isfinite(means))):
         raise InputError(
             f"The true model has no finite mean in row {broken[0, 0]} of the design. "

@@ -1,6 +1,7 @@
 """The true and the fitted models of a study, checked against its design."""
 
 import hashlib
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -13,12 +14,13 @@ from zijax.errors import InputError, suggest
 from zijax.families import FAMILIES
 from zijax.families.base import role_of
 from zijax.fitting.options import Options, Terms, check_options
+from zijax.fitting.rowwise import over_rows
 from zijax.frames import Dataset, from_formula
 from zijax.frames.formulas import split_formula
 from zijax.inflation.names import INFLATIONS, look_up
 from zijax.models.base import Model
 from zijax.models.resolve import make_model
-from zijax.studies.simulation import Truth
+from zijax.studies.simulation import Truth, mean_of
 
 _DATA_KEYS = ("dispersion", "tau", "parts", "offset", "exposure", "trials")
 _EFFORT_KEYS = ("penalty", "start", "starts", "max_steps")
@@ -92,19 +94,31 @@ def _inherited(model: Model, true: Mapping[str, Any]) -> dict[str, Any]:
     return keywords
 
 
+def _same_link(first: Any, second: Any) -> bool:
+    """Whether the `base` predictors are on one scale: equal values give equal base means."""
+
+    def means(family: Any) -> np.ndarray:
+        at = {part: np.array([0.5, 1.5]) * (role_of(part) == "base") for part in family.parts}
+        return over_rows(mean_of, family, rows=at | {"trials": np.ones(2)})
+
+    return np.allclose(means(first), means(second))
+
+
 def _targets(generator: Generator, model: Model, terms: Terms, keywords: Mapping) -> np.ndarray:
     """The true value of each coefficient whose part means the same in both models."""
-    same_family, same_type = (
-        eqx.tree_equal(*(look_up(each[key], known, key) for each in (keywords, generator.keywords)))
+    families, types = (
+        [look_up(each[key], known, key) for each in (keywords, generator.keywords)]
         for key, known in (("family", FAMILIES), ("inflation", INFLATIONS))
     )
+    same_family, same_type = eqx.tree_equal(*families), eqx.tree_equal(*types)
+    same_base = same_family or _same_link(*families)
     stated = _coefficients(keywords["truth"], terms, "truth") if "truth" in keywords else {}
     targets = []
     for part, names in terms.items():
         role = role_of(part)
         comparable = same_type if role in ("zero", "tau") else same_family
         if role == "base":
-            comparable = model.needs_trials == generator.model.needs_trials
+            comparable = same_base
         if part in stated:
             targets.extend(stated[part])
         elif comparable and part in generator.coefficients:
@@ -145,7 +159,9 @@ def fitted_model(generator: Generator, changes: Any, design: Any, context: Any) 
 
 
 def _digest(model: Model, *settings: Any) -> str:
-    digest = hashlib.sha256(f"{model.name} {model.parts}".encode())
+    # Static fields, such as the inflated values, and the keys of dicts are not among the leaves.
+    layout = re.sub(" at 0x[0-9a-fA-F]+", "", f"{model!r} {jax.tree.structure(settings)}")
+    digest = hashlib.sha256(layout.encode())
     for leaf in jax.tree.leaves((model, settings)):
         if isinstance(leaf, np.ndarray | jax.Array):
             # Single precision forgives the last digits, in which two machines may differ.
