@@ -33,6 +33,10 @@ _THOROUGH = re.compile(
     r"|test_groups.py::test_against_glmmtmb\[1"
     r"|test_tau_without_enough_variation.*negbin"
     r"|test_trials_for_each_fit|test_cox_snell_for_a_continuous_family"
+    r"|test_a_fit_recovers_the_coefficients"
+    r"\[(?!(tweedie|gamma-hurdle|tobit|poisson-at-0-and-3|margins)\])"
+    r"|test_extension_laws.py::test_extreme_predictors\w+"
+    r"\[(?!(tweedie|tobit|poisson-at-0-and-3|bivariate-poisson)\])"
 )
 
 

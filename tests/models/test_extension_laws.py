@@ -20,13 +20,6 @@ ROWS = 8000  # One size, so that each model's sampler is compiled once.
 every_case = pytest.mark.parametrize("name", CASE_NAMED)
 
 
-def every_case_when_thorough(*always):
-    """Each model takes seconds to compile, so all but these are left to `-m thorough`."""
-    later = pytest.mark.thorough
-    cases = [name if name in always else pytest.param(name, marks=later) for name in CASE_NAMED]
-    return pytest.mark.parametrize("name", cases)
-
-
 def grid(case):
     """Points, their quadrature weights, and values at which to check the cdf."""
     model = case.model
@@ -94,7 +87,7 @@ def test_samples_follow_the_density(name):
     assert stats.chisquare(*pooled).pvalue > 1e-3
 
 
-@every_case_when_thorough("tweedie", "gamma-hurdle", "tobit", "poisson-at-0-and-3", "margins")
+@every_case
 def test_a_fit_recovers_the_coefficients(name):
     case = CASE_NAMED[name]
     y, design, trials, truth = simulate(case, ROWS)
@@ -107,7 +100,7 @@ def test_a_fit_recovers_the_coefficients(name):
     assert fit.bse.max() < 0.25
 
 
-@every_case_when_thorough("tweedie", "tobit", "poisson-at-0-and-3", "bivariate-poisson")
+@every_case
 def test_extreme_predictors_give_finite_values_and_gradients_in_float32(name):
     case = CASE_NAMED[name]
     model, (points, masses, *_) = case.model, law(name)
