@@ -180,7 +180,7 @@ def test_a_constant_zero_part_is_accepted_without_inflation():
         (COUNTS, "y ~ x", {"dispersion": "~ 1"}, "dispersion= .* no dispersion part"),
         (COUNTS, "y ~ x", {"tau": "~ x"}, "no tau part"),
         (PLAIN, "y ~ x | z", {}, "no zero part"),
-        (PLAIN, "y ~ x", {"offset": {"zero": "z"}}, "'zero', which the model lacks"),
+        (PLAIN, "y ~ x", {"offset": {"zero": "z"}}, "'zero', which this model lacks"),
         (WIDE, "y ~ x", {"parts": {"zero:6": "~ x"}}, "Did you mean 'zero:5'"),
         (WIDE, "y ~ x", {"dispersion": "y ~ x"}, "one-sided"),
         (WIDE, "y ~ x", {"dispersion": np.ones(60)}, "one-sided"),

@@ -110,6 +110,14 @@ def test_a_fit_to_arrays_has_contrasts_of_designs():
         inference.marginal_effects(fit)
 
 
+def test_a_design_given_by_role_reaches_the_parts_that_it_does_in_predict():
+    data, twice = frame(), zj.inflation.Composed("multiplicative", "mixture")
+    X = np.column_stack([np.ones(400), data.x])
+    fit = zj.fit_arrays(data.y, X, X, inflation=twice, penalty={"zero": [1, 1], "zero:2": [1, 1]})
+    found = inference.average_prediction(fit, at={"zero": [1, 2]}).estimate.item()
+    assert found == pytest.approx(fit.predict({"base": X, "zero": 0 * X + [1, 2]}).mean())
+
+
 @pytest.mark.parametrize("which", ["mean", "prob_zero", "kappa", "linear", "prob"])
 def test_intervals_for_predictions(which):
     fit, new = chemists_fit(), chemists().iloc[[3, 500, 900, 7]].assign(ment=[0, 9, 40, np.nan])

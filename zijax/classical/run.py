@@ -22,6 +22,7 @@ from zijax.fitting.fitted import Fitted
 from zijax.fitting.options import check_options
 from zijax.fitting.packing import row_weights
 from zijax.frames import from_formula
+from zijax.frames.responses import NO_RESPONSE
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
 from zijax.models.zero_modified import ZeroModified
 
@@ -113,7 +114,7 @@ def run(
     model = _model_for(algorithm, family, inflation)
     dataset = from_formula(model, formula, data, context=callers_names(), **columns)
     if dataset.y is None:
-        raise InputError('The formula has no response. Put one on the left, as in "y ~ 1".')
+        raise InputError(NO_RESPONSE)
     if not dataset.y.any():
         raise InputError(
             f"The response {dataset.responses[0]!r} is zero in every row, so the model cannot "

@@ -7,16 +7,19 @@ from zijax.errors import InputError, suggest
 from zijax.families.base import role_of
 
 
-def by_part(given: Mapping[str, Any], parts: Sequence[str], argument: str) -> dict[str, Any]:
-    """Spread a mapping keyed by part or by role over the parts. A part's own entry comes first."""
+def by_part(given: Any, parts: Sequence[str], argument: str) -> dict[str, Any]:
+    """Spread a mapping over the parts, leaving out those that get None.
+
+    A key that is a part means that part alone, as `zero` does a composed type's first stage. Any
+    other is a role, and covers the parts of that role that have no key of their own.
+    """
+    if not isinstance(given, Mapping):
+        raise InputError(f"{argument} must be a dict by part, not {type(given).__name__}.")
     known = {*parts, *map(role_of, parts)}
-    for key in given:
-        if key not in known:
-            raise InputError(
-                f"{argument} names {key!r}, which this model lacks. {suggest(key, parts)}"
-            )
-    chosen = {part: given.get(part, given.get(role_of(part))) for part in parts}
-    return {part: value for part, value in chosen.items() if value is not None}
+    for key in (key for key in given if key not in known):
+        raise InputError(f"{argument} names {key!r}, which this model lacks. {suggest(key, parts)}")
+    keys = {k: k if k in given or role_of(k) in parts else role_of(k) for k in parts}
+    return {part: given[key] for part, key in keys.items() if given.get(key) is not None}
 
 
 def ridge_weights(penalty: Any, parts: Sequence[str]) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 from zijax.engine import search
 from zijax.engine.batch_pass import Stack, evaluate_lanes, stack_rows, take
 from zijax.engine.derivatives import matmul
-from zijax.engine.estimates import estimates_of
+from zijax.engine.estimates import count_coefficients, estimates_of
 from zijax.engine.problem import Problem, pack_problem
 from zijax.engine.rows import Rows, chunk_rows
 from zijax.engine.scaling import Scaling, join_scalings, measure_spread, scale_design
@@ -192,10 +192,7 @@ def _report(prepared: Prepared) -> tuple[Outcome, Array]:
     scaling, totals, settings, state = prepared
     optimum = search.conclude(state, totals, settings)
     found = estimates_of(optimum, scaling)
-    unidentified = optimum.status == Status.UNIDENTIFIED.code
-    shrinkage = (matmul(scaling.penalty, optimum.basis) * optimum.basis).sum(axis=0) / optimum.unit
-    count = scaling.free.sum() - jnp.where(unidentified, found.loose_root.any(axis=0).sum(), 0)
-    count -= jnp.where(found.root.any(axis=0), shrinkage / optimum.eigenvalues, 0).sum()
+    count = count_coefficients(optimum, scaling, found)
     outcome = Outcome(
         jnp.where(scaling.aliased, jnp.nan, found.coefficients),
         jnp.where(found.estimable, jnp.sqrt((found.root**2).sum(axis=1)), jnp.nan),

@@ -37,3 +37,13 @@ def estimates_of(optimum: Optimum, scaling: Scaling) -> Estimates:
     estimable = is_estimable((root**2).sum(axis=1), (loose_root**2).sum(axis=1))
     estimable &= ~scaling.aliased & (status <= Status.UNIDENTIFIED.code)
     return Estimates(scaling.to_user @ optimum.coefficients, root, loose_root, estimable)
+
+
+def count_coefficients(optimum: Optimum, scaling: Scaling, estimates: Estimates) -> AnyArray:
+    """The number of coefficients that AIC counts; under a penalty, the effective one."""
+    xp, basis = optimum.basis.__array_namespace__(), optimum.basis
+    flat = estimates.loose_root.any(axis=0) & (optimum.status == Status.UNIDENTIFIED.code)
+    determined = estimates.root.any(axis=0)
+    information = xp.where(determined, optimum.eigenvalues * optimum.unit, 1)
+    shrinkage = ((scaling.penalty @ basis) * basis).sum(axis=0) / information
+    return scaling.free.sum() - flat.sum() - xp.where(determined, shrinkage, 0).sum()

@@ -1,7 +1,7 @@
 """A fitting problem as JAX arrays on the user's scale, and its internal form."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -48,17 +48,6 @@ def own_settings() -> Iterator[None]:
         yield
 
 
-def by_name(given: Any, parts: Sequence[str], argument: str) -> dict[str, Any]:
-    """Spread `parts=` or `offset=` as `fit` does: a key that is a part means that part alone.
-
-    So `zero` is a composed type's first stage, though it is also the role of the later ones.
-    """
-    if not isinstance(given, Mapping):
-        raise InputError(f"{argument} must be a dict by part, not {type(given).__name__}.")
-    spread = by_part(given, parts, argument)
-    return {k: value for k, value in spread.items() if k in given or role_of(k) not in parts}
-
-
 def make_problem(
     model: Model,
     y: Any,
@@ -73,12 +62,14 @@ def make_problem(
 ) -> Problem:
     """Check shapes, which are known under jit, and settle on one floating dtype.
 
-    `designs` is keyed by part or by role, and `parts` overrides it. A part with none is constant.
+    `designs` is keyed by role, and `parts` overrides it. A part with none is constant.
     """
-    given = by_part(_without_none(designs), model.parts, "A design")
+    designs = _without_none(designs)
+    by_part(designs, model.parts, "A design")
+    given = {part: designs[role_of(part)] for part in model.parts if role_of(part) in designs}
     if parts is not None:
         own = _without_none(parts) if isinstance(parts, Mapping) else parts
-        given |= by_name(own, model.parts, "parts=")
+        given |= by_part(own, model.parts, "parts=")
     given = {part: as_array(design, f"The {part!r} design") for part, design in given.items()}
     y = as_array(y, "y")
     floats = [a.dtype for a in given.values() if jnp.issubdtype(a.dtype, jnp.floating)]
@@ -106,7 +97,7 @@ def make_problem(
         offset = {"base": offset}
     offsets = {
         part: column(value, "offset")
-        for part, value in by_name(offset or {}, model.parts, "offset=").items()
+        for part, value in by_part(offset or {}, model.parts, "offset=").items()
     }
     if exposure is not None:
         for part in (part for part in model.parts if role_of(part) == "base"):

@@ -25,7 +25,7 @@ from zijax.frames.formula_data import FormulaRecipe
 from zijax.frames.formulas import split_formula
 from zijax.frames.limits import MAX_COEFFICIENTS
 from zijax.frames.responses import NO_RESPONSE, check_response_count, check_support
-from zijax.frames.rows import NoRowsError, Rows, choose_rows
+from zijax.frames.rows import NoRowsError, RowError, Rows, choose_rows
 from zijax.frames.tables import Table
 from zijax.frames.variables import learn_variable
 from zijax.models.base import Model
@@ -196,9 +196,7 @@ class FormulaReader:
             learnt = from_formula(
                 self._model, self._formula, reference, context=self._context, **self._arguments
             )
-        except InputError as error:
-            if " row (" not in str(error):
-                raise
+        except RowError as error:
             raise InputError(f"{error} (Rows are named by chunk and place in it.)") from error
         assert isinstance(learnt.recipe, FormulaRecipe)
         self.recipe, self._notes = learnt.recipe, (*learnt.notes, *notes)

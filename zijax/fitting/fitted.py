@@ -1,5 +1,6 @@
 """A fit as the rest of the package sees it: plain arrays, with no presentation."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.engine.derivatives import split_coefficients
-from zijax.engine.estimates import Estimates, estimates_of
+from zijax.engine.estimates import Estimates, count_coefficients, estimates_of
 from zijax.engine.scaling import Scaling
 from zijax.engine.search import Optimum
 from zijax.engine.status import Status
@@ -16,6 +17,7 @@ from zijax.fitting.driver import maximise
 from zijax.fitting.options import Options, Terms
 from zijax.fitting.packing import row_weights
 from zijax.frames import Dataset
+from zijax.frames.responses import NO_RESPONSE
 from zijax.models.base import Model
 
 
@@ -29,6 +31,11 @@ def coefficient_index(terms: Terms) -> pd.MultiIndex:
         [position[name] for part in terms.values() for name in part],
     ]
     return pd.MultiIndex([list(terms), names], codes, names=["part", "term"])
+
+
+def without_levels(term: str) -> str:
+    """The name of the factor or spline that a column belongs to: `g[T.b]:x` as `g:x`."""
+    return re.sub(r"\[[^\[\]]*\](?=:|$)", "", term)
 
 
 def linear_predictors(dataset: Dataset, coefficients: np.ndarray) -> dict[str, np.ndarray]:
@@ -75,15 +82,7 @@ class Fitted:
     @property
     def degrees_of_freedom(self) -> float:
         """The number of coefficients that count towards AIC; under a penalty, the effective one."""
-        count = float(np.count_nonzero(~self.scaling.aliased))
-        if self.status == Status.UNIDENTIFIED:
-            count -= np.count_nonzero(self.estimates.loose_root.any(axis=0))
-        if self.options.penalised:
-            basis, eigenvalues = self.optimum.basis, self.optimum.eigenvalues
-            shrinkage = ((self.scaling.penalty @ basis) * basis).sum(axis=0) / self.optimum.unit
-            determined = self.estimates.root.any(axis=0)
-            count -= float((shrinkage[determined] / eigenvalues[determined]).sum())
-        return count
+        return float(count_coefficients(self.optimum, self.scaling, self.estimates))
 
 
 def refuse_if_empty(dataset: Dataset, optimum: Optimum) -> None:
@@ -100,7 +99,7 @@ def refuse_if_empty(dataset: Dataset, optimum: Optimum) -> None:
 def fit_dataset(model: Model, dataset: Dataset, options: Options) -> Fitted:
     """Fit checked data, without warning. Raises if there is nothing to fit."""
     if dataset.y is None:
-        raise InputError('The formula has no response. Put one on the left, as in "y ~ x".')
+        raise InputError(NO_RESPONSE)
     nobs = float(row_weights(dataset).sum())
     optimum, scaling = maximise(model, dataset, options)
     refuse_if_empty(dataset, optimum)

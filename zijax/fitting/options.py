@@ -50,7 +50,8 @@ def _numbers(value: Any, terms: tuple[str, ...], argument: str, part: str) -> np
 def _starts_by_part(start: Any, terms: Terms) -> dict[str, np.ndarray]:
     if isinstance(start, pd.Series) and start.index.nlevels == 2:
         # The `params` of an earlier fit, in which aliased terms are NaN.
-        start = {part: start[part].fillna(0) for part in start.index.unique(0)}
+        filled = start.fillna(0)
+        start = {part: filled[part] for part in filled.index.unique(0)}
     if not isinstance(start, Mapping):
         raise InputError('start= takes a fit\'s params, or a mapping such as {"base": [0, 1]}.')
     vectors = {}

@@ -2,70 +2,29 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from zijax.engine.arguments import by_part
 from zijax.errors import DataWarning, InputError, suggest, warn
 from zijax.families.base import Distribution, role_of
-from zijax.frames.columns import as_numbers
 from zijax.frames.dataset import Dataset, constant_design, map_shared
 from zijax.frames.extras import Extras
 from zijax.frames.layouts import unique_names
-from zijax.frames.limits import check_coefficients, check_memory
+from zijax.frames.limits import check_coefficients
+from zijax.frames.matrices import Input, Matrix, missing_in, read_matrix
 from zijax.frames.responses import check_response_count, check_support, doubt_offsets
-from zijax.frames.roles import assign, by_part, with_role
+from zijax.frames.roles import assign, with_role
 from zijax.frames.rows import (
     Rows,
-    all_finite,
     check_length,
     choose_rows,
     complete_rows,
     shared_index,
 )
 from zijax.frames.tables import from_other_library
-
-
-class _Input(NamedTuple):
-    """An array as it was given, and how messages refer to it."""
-
-    argument: str
-    data: Any
-    prefix: str = "x"
-
-
-class _Matrix(NamedTuple):
-    argument: str
-    values: np.ndarray
-    names: tuple[str, ...]
-    labelled: bool
-    finite: bool
-
-    def subject(self, column: int) -> str:
-        if len(self.names) == 1 and not self.labelled:
-            return self.argument
-        return f"column {self.names[column]!r} of {self.argument}"
-
-    def gaps(self) -> dict[str, np.ndarray]:
-        if self.finite:
-            return {}
-        absent = np.isnan(self.values)
-        return {self.subject(j): absent[:, j] for j in np.flatnonzero(absent.any(axis=0)).tolist()}
-
-    def checked(self, rows: Rows) -> np.ndarray:
-        values = rows.select(self.values)
-        if not self.finite and not all_finite(values):
-            column = int(np.argwhere(~np.isfinite(values))[0, 1])
-            rows.require_finite(values[:, column], self.subject(column))
-        return values
-
-    def constant(self) -> float | None:
-        """The value of a single constant column."""
-        values = self.values
-        if values.shape[1] == 1 and len(values) and (values[:64] == values[0]).all():
-            return float(values[0, 0]) if (values == values[0]).all() else None
-        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +58,7 @@ class ArrayRecipe:
             raise InputError("Give at least one design, so that the number of new rows is known.")
         labels = _labels(lengths, index)
         given = extras.read(labels, None)
-        rows = complete_rows(labels, _gaps(matrices) | given.gaps())
+        rows = complete_rows(labels, missing_in(matrices) | given.gaps())
         checked = given.check(rows, copy=False)
         return Dataset(
             y=None,
@@ -114,7 +73,7 @@ class ArrayRecipe:
             recipe=self,
         )
 
-    def designs(self, matrices: Mapping[str, _Matrix], rows: Rows) -> dict[str, np.ndarray]:
+    def designs(self, matrices: Mapping[str, Matrix], rows: Rows) -> dict[str, np.ndarray]:
         """The kept rows of the designs that were given, and constants for the rest."""
         given = map_shared(lambda matrix: matrix.checked(rows), matrices)
         constants = {value: constant_design(rows.count, value) for value in self.constants.values()}
@@ -122,13 +81,19 @@ class ArrayRecipe:
         empty = np.empty((rows.count, 0))
         return {part: given.get(part, implied.get(part, empty)) for part in self.terms}
 
-    def _inputs(self, data: Mapping[str, Any]) -> dict[str, _Input]:
-        by_part(data, tuple(self.terms), "The dict of new designs")
+    def keys_in(self, designs: Mapping[str, Any], argument: str) -> dict[str, str]:
+        """The key of each part's new design: its own, or that of the role it was fitted under."""
+        by_part(designs, tuple(self.terms), argument)
+        return {
+            part: role_of(part) if part not in designs and part in self.follows_role else part
+            for part in self.terms
+        }
+
+    def _inputs(self, data: Mapping[str, Any]) -> dict[str, Input]:
         inputs = {}
-        for part in self.terms:
-            key = role_of(part) if part not in data and part in self.follows_role else part
+        for part, key in self.keys_in(data, "The dict of new designs").items():
             if data.get(key) is not None:
-                inputs[part] = _Input(f"the new {key} design", data[key])
+                inputs[part] = Input(f"the new {key} design", data[key])
             elif part not in self.constants and self.terms[part]:
                 raise InputError(
                     f"The {part} part has covariates, so new rows need a design for it. "
@@ -136,7 +101,7 @@ class ArrayRecipe:
                 )
         return inputs
 
-    def _conform(self, part: str, given: _Input) -> _Matrix:
+    def _conform(self, part: str, given: Input) -> Matrix:
         names, data = self.terms[part], from_other_library(given.data)
         if part in self.labelled and isinstance(data, pd.DataFrame):
             found = unique_names(map(str, data.columns))
@@ -147,7 +112,7 @@ class ArrayRecipe:
                     )
             if found != names:
                 data = data.iloc[:, [found.index(name) for name in names]]
-        matrix = _read(given._replace(data=data))
+        matrix = read_matrix(given._replace(data=data))
         if matrix.values.shape[1] != len(names):
             raise InputError(
                 f"Expected {len(names)} column{'s' * (len(names) != 1)} in {given.argument}, as in "
@@ -179,15 +144,15 @@ def from_arrays(
     index = shared_index(
         {"y": y} | {each.argument: each.data for each in inputs.values()} | extras.arguments
     )
-    response = _read(_Input("y", y, "y"))
-    matrices = map_shared(_read, inputs)
+    response = read_matrix(Input("y", y, "y"))
+    matrices = map_shared(read_matrix, inputs)
     lengths = {each.argument: len(each.values) for each in (response, *matrices.values())}
     labels = _labels(lengths, index)
     check_response_count(model, len(response.names))
     recipe = _recipe(model, matrices, parts or {}, extras)
 
     given = extras.read(labels, None)
-    gaps = response.gaps() | _gaps(matrices) | given.gaps()
+    gaps = response.gaps() | missing_in(matrices) | given.gaps()
     rows = choose_rows(labels, gaps, given.weights, missing)
     checked = given.check(rows, copy=False)
     kept_y = rows.select(response.values).reshape(rows.count, *model.event_shape)
@@ -214,16 +179,16 @@ def from_arrays(
 
 def _assign_inputs(
     model: Distribution, X: Any, Z: Any, dispersion: Any, tau: Any, overrides: Any
-) -> dict[str, _Input]:
+) -> dict[str, Input]:
     """The input of each part that has one."""
     lacks_zero = not with_role(model.parts, "zero")
-    if Z is not None and lacks_zero and _read(_Input("Z", Z)).constant() is not None:
+    if Z is not None and lacks_zero and read_matrix(Input("Z", Z)).constant() is not None:
         Z = None
     arguments = {
-        "base": _Input("X", X, "x"),
-        "zero": _Input("Z", Z, "z"),
-        "dispersion": _Input("dispersion=", dispersion, "d"),
-        "tau": _Input("tau=", tau, "t"),
+        "base": Input("X", X, "x"),
+        "zero": Input("Z", Z, "z"),
+        "dispersion": Input("dispersion=", dispersion, "d"),
+        "tau": Input("tau=", tau, "t"),
     }
     by_role = {
         role: (each.argument, None if each.data is None else each)
@@ -231,7 +196,7 @@ def _assign_inputs(
     }
     if isinstance(overrides, Mapping):
         overrides = {
-            key: _Input(f"parts[{key!r}]", data, "z" if role_of(str(key)) == "zero" else "x")
+            key: Input(f"parts[{key!r}]", data, "z" if role_of(str(key)) == "zero" else "x")
             for key, data in overrides.items()
             if data is not None
         }
@@ -240,7 +205,7 @@ def _assign_inputs(
 
 
 def _recipe(
-    model: Distribution, matrices: Mapping[str, _Matrix], overrides: Mapping, extras: Extras
+    model: Distribution, matrices: Mapping[str, Matrix], overrides: Mapping, extras: Extras
 ) -> ArrayRecipe:
     terms = {
         part: matrices[part].names if part in matrices else ("Intercept",) for part in model.parts
@@ -267,48 +232,3 @@ def _labels(lengths: Mapping[str, int], index: pd.Index | None) -> pd.Index:
     for argument, length in lengths.items():
         check_length(length, count, argument, first)
     return index if index is not None and len(index) == count else pd.RangeIndex(count)
-
-
-def _gaps(matrices: Mapping[str, _Matrix]) -> dict[str, np.ndarray]:
-    found = map_shared(_Matrix.gaps, matrices)
-    return {subject: gap for gaps in found.values() for subject, gap in gaps.items()}
-
-
-def _read(given: _Input) -> _Matrix:
-    argument, data, names = given.argument, from_other_library(given.data), None
-    if isinstance(data, str):
-        raise InputError(f"Expected an array for {argument}, not {data!r}. Formulas need a frame.")
-    if len(shape := getattr(data, "shape", ())) == 2 and argument != "y":
-        cause = f"The shape of {argument} is {tuple(shape)}, as rows and columns."
-        check_coefficients(shape[1], cause)
-        if not (isinstance(data, np.ndarray) and data.dtype == np.float64):
-            check_memory(shape[0], shape[1:], cause)
-    if to_dense := getattr(data, "toarray", None):
-        data = to_dense()
-    if isinstance(data, pd.Series):
-        names = None if data.name in (None, "") else (str(data.name),)
-        data = data.to_frame()
-    elif isinstance(data, pd.DataFrame) and not isinstance(data.columns, pd.RangeIndex):
-        names = unique_names(map(str, data.columns))
-    values = (
-        _from_frame(data, argument)
-        if isinstance(data, pd.DataFrame)
-        else as_numbers(data, argument)
-    )
-    if values.ndim not in (1, 2):
-        raise InputError(f"Expected a vector or a matrix for {argument}, not shape {values.shape}.")
-    values = values[:, None] if values.ndim == 1 else values
-    numbered = tuple(f"{given.prefix}{number}" for number in range(values.shape[1]))
-    return _Matrix(argument, values, names or numbered, bool(names), all_finite(values))
-
-
-def _from_frame(frame: pd.DataFrame, argument: str) -> np.ndarray:
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in frame.dtypes):
-        return frame.to_numpy(np.float64)
-    values = np.empty(frame.shape, order="F")
-    for target, (name, column) in zip(values.T, frame.items(), strict=True):
-        subject = f"column {str(name)!r} of {argument}"
-        if isinstance(column.dtype, pd.CategoricalDtype) and argument != "y":
-            raise InputError(f"There are categories in {subject}. Use a formula to code them.")
-        target[:] = as_numbers(column, subject)
-    return values

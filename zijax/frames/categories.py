@@ -12,7 +12,7 @@ import pandas as pd
 from zijax.errors import InputError, suggest
 from zijax.frames.columns import reads_as_number
 from zijax.frames.limits import MAX_COEFFICIENTS, check_coefficients
-from zijax.frames.rows import Rows, show
+from zijax.frames.rows import RowError, Rows, show
 
 _NUMBER = re.compile(r"[\s'(<>~$€£¥+−-]*[.,]?\d[\d\s.,'’]*([eE][+-]?\d+)?[\s%$€£¥)*-]*")
 _MISSING_MARKS = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", ".", "-", "?"}
@@ -72,7 +72,7 @@ class Coding:
                 advice = suggest(level, self.seen).removesuffix(".")
                 if not all(isinstance(each, str) for each in (level, *self.seen)):
                     advice = f"The levels are {show(self.seen[:20])}"
-                raise InputError(
+                raise RowError(
                     f"In {subject}, the level {show(level)} in "
                     f"{rows.describe(int((codes == code).argmax()))} is not one that the model "
                     f"was fitted to. {advice}{'' if advice.endswith('?') else '.'}"

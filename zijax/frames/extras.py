@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from zijax.engine.arguments import by_part
 from zijax.errors import InputError
 from zijax.families.base import Distribution
 from zijax.frames.columns import as_numbers, gaps_in
-from zijax.frames.roles import by_part, with_role
+from zijax.frames.roles import with_role
 from zijax.frames.rows import Rows, check_length
 from zijax.frames.tables import Table, from_other_library, subject_of
 

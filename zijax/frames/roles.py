@@ -1,9 +1,10 @@
 """Which argument gives each part of a model its design."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from zijax.errors import InputError, suggest
+from zijax.engine.arguments import by_part
+from zijax.errors import InputError
 from zijax.families.base import Distribution, role_of
 
 _ADVICE = {
@@ -16,22 +17,6 @@ _ADVICE = {
 def with_role(parts: Iterable[str], role: str) -> list[str]:
     """The parts that follow a role."""
     return [part for part in parts if role_of(part) == role]
-
-
-def by_part(given: Any, parts: Sequence[str], argument: str) -> dict[str, Any]:
-    """Spread a mapping over the parts. A key that is not a part stands for all of that role."""
-    if not isinstance(given, Mapping):
-        raise InputError(f"{argument} must be a dict by part, not {type(given).__name__}.")
-    spread = {}
-    for key, value in given.items():
-        targets = [key] if key in parts else with_role(parts, key)
-        if not targets:
-            raise InputError(
-                f"{argument} names the part {key!r}, which the model lacks. {suggest(key, parts)}"
-            )
-        if value is not None:
-            spread.update({part: value for part in targets if part == key or part not in given})
-    return spread
 
 
 def assign(

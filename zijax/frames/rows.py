@@ -13,6 +13,10 @@ class NoRowsError(InputError):
     """No row can be used. That is an error in a whole dataset, but not in one chunk of many."""
 
 
+class RowError(InputError):
+    """The message names a row by its label."""
+
+
 def show(value: Any) -> str:
     """A value as the user would type it."""
     if isinstance(value, tuple):
@@ -61,7 +65,7 @@ class Rows:
 
     def fail(self, position: int, value: Any, subject: str, problem: str) -> NoReturn:
         """Raise for one kept row. `problem` completes "the value …"."""
-        raise InputError(
+        raise RowError(
             f"In {subject}, the value {show(value)} in {self.describe(position)} {problem}."
         )
 
@@ -96,7 +100,7 @@ def choose_rows(
     if counted and missing == "raise":
         subject = min(counted, key=lambda each: counted[each].argmax())
         row = Rows(labels).describe(int(counted[subject].argmax()))
-        raise InputError(
+        raise RowError(
             f"In {subject}, {row} has a missing value. missing='drop' leaves out such rows."
         )
     kept = weighted & complete_rows(labels, counted).kept

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zijax.errors import InputError, suggest
-from zijax.fitting.fitted import Fitted
+from zijax.fitting.fitted import Fitted, without_levels
 
-_LEVEL = re.compile(r"\[[^\[\]]*\](?=:|$)")
 _SLOT = "_slot"
 _FORMS = (
     'Write a term such as "base:x", an equation such as "base:a - base:b = 1", a list of those, '
@@ -39,7 +38,7 @@ def _names(fitted: Fitted) -> dict[str, list[int]]:
         for prefix in (f"{part}:", f"{part}: ", ""):
             if prefix or not term.replace(".", "").isdigit():
                 exact.setdefault(prefix + term, []).append(position)
-                factors.setdefault(prefix + _LEVEL.sub("", term), []).append(position)
+                factors.setdefault(prefix + without_levels(term), []).append(position)
     names, aliased = factors | exact, fitted.scaling.aliased
     return {name: [k for k in each if not aliased[k]] or each for name, each in names.items()}
 

@@ -9,18 +9,20 @@ import pandas as pd
 
 from zijax.errors import InputError, suggest
 from zijax.frames import Dataset
+from zijax.frames.array_data import ArrayRecipe
 from zijax.frames.columns import as_numbers
 from zijax.frames.extras import Forgotten
 from zijax.frames.formula_data import FormulaRecipe
-from zijax.frames.roles import by_part
 from zijax.frames.tables import Table
 
 _STEP = 2e-5
 
 
-def _with_designs(dataset: Dataset, changes: Mapping[str, Any]) -> Dataset:
+def _with_designs(dataset: Dataset, recipe: ArrayRecipe, changes: Mapping[str, Any]) -> Dataset:
     designs = dict(dataset.designs)
-    for part, given in by_part(changes, list(designs), "at=").items():
+    for part, key in recipe.keys_in(changes, "at=").items():
+        if (given := changes.get(key)) is None:
+            continue
         values, shape = as_numbers(given, f"the design for {part!r}"), designs[part].shape
         if values.shape not in (shape, shape[1:]) or not np.isfinite(values).all():
             raise InputError(
@@ -52,8 +54,10 @@ def altered(dataset: Dataset, changes: Mapping[str, Any] | None) -> Dataset:
     if not changes:
         return dataset
     recipe = dataset.recipe
-    if not isinstance(recipe, FormulaRecipe) or dataset.frame is None:
-        return _with_designs(dataset, changes)
+    if isinstance(recipe, ArrayRecipe):
+        return _with_designs(dataset, recipe, changes)
+    assert isinstance(recipe, FormulaRecipe)
+    assert dataset.frame is not None
     table = Table(dataset.frame)
     used = [name for each in recipe.learnt.values() for name in each.expression.columns.values()]
     used += recipe.extras.columns

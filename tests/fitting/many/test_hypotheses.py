@@ -50,6 +50,10 @@ def test_a_joint_test_counts_only_terms_that_were_estimated(many):
     )
 
 
+def test_a_term_may_be_written_as_for_a_single_fit(many):
+    pd.testing.assert_frame_equal(many.tidy(terms="zero:z1"), many.tidy(terms=("zero", "z1")))
+
+
 def test_a_reduced_fit_that_wins_or_fails_gives_no_p_value(many):
     full = many._outcome
     reduced = full._replace(

@@ -8,7 +8,9 @@ import pandas as pd
 from zijax.engine.search import MAX_STEPS
 from zijax.errors import FitWarning, InputError, warn
 from zijax.fitting.fit import callers_names
-from zijax.fitting.many.inputs import from_frame, from_matrices, refuse_gaps
+from zijax.fitting.many.array_inputs import from_matrices
+from zijax.fitting.many.frame_inputs import from_frame
+from zijax.fitting.many.inputs import refuse_gaps
 from zijax.fitting.many.result import ManyResult
 from zijax.fitting.many.runner import run_jobs
 from zijax.fitting.options import check_options

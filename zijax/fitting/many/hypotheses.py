@@ -1,7 +1,6 @@
 """Likelihood-ratio tests in every fit of a batch, and false-discovery rates."""
 
 import dataclasses
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from zijax.engine.derivatives import split_coefficients
 from zijax.engine.problem import Problem
 from zijax.engine.status import Status
 from zijax.errors import InputError, suggest
+from zijax.fitting.fitted import without_levels
 from zijax.fitting.many.runner import Job
 
 _SLACK = 1e-5  # How far a reduced fit may exceed the full one through rounding and stopping alone.
@@ -32,11 +32,11 @@ class Ratios(NamedTuple):
 def choose_terms(index: pd.MultiIndex, terms: Any) -> np.ndarray:
     """Flags for the coefficients that `terms` names.
 
-    It is a name, which is sought in every part, or a (part, name) pair, or a list of either. A
-    factor's name stands for all its levels.
+    It is a name, which is sought in every part, or "part:name", or a (part, name) pair, or a list
+    of those. A factor's name stands for all its levels.
     """
     parts, names = (np.array(index.get_level_values(level), object) for level in (0, 1))
-    factors = np.array([_without_levels(name) for name in names], object)
+    factors = np.array([without_levels(name) for name in names], object)
     is_pair = isinstance(terms, tuple) and len(terms) == 2 and terms[0] in set(parts)
     single = is_pair or isinstance(terms, str) or not isinstance(terms, Sequence | pd.Index)
     chosen = np.zeros(len(index), bool)
@@ -49,7 +49,8 @@ def choose_terms(index: pd.MultiIndex, terms: Any) -> np.ndarray:
         if part is not None and part not in set(parts):
             raise InputError(f"The model has no part {part!r}. {suggest(part, parts)}")
         within = np.ones(len(index), bool) if part is None else parts == part
-        found = within & ((names == name) | (factors == name))
+        spellings = [names, factors, parts + ":" + names, parts + ":" + factors]
+        found = within & np.any([spelling == name for spelling in spellings], axis=0)
         if not found.any():
             where = "The model" if part is None else f"The {part} part"
             raise InputError(f"{where} has no term {name!r}. {suggest(name, names[within])}")
@@ -57,11 +58,6 @@ def choose_terms(index: pd.MultiIndex, terms: Any) -> np.ndarray:
     if not chosen.any():
         raise InputError("terms is empty. Name at least one term.")
     return chosen
-
-
-def _without_levels(name: str) -> str:
-    """`g[T.b]:x` as `g:x`."""
-    return re.sub(r"\[[^\]]*\](?=:|$)", "", name)
 
 
 def without_terms(job: Job, widths: dict[str, int], chosen: np.ndarray) -> Job:

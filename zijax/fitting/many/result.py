@@ -177,8 +177,8 @@ class ManyResult:
         """Test in each fit that some coefficients are all zero, by fitting again without them.
 
         Args:
-            terms: A name, which is sought in every part, or a (part, name) pair, or a list of
-                either. A factor's name stands for all its levels.
+            terms: A name, which is sought in every part, or "part:name", or a (part, name) pair,
+                or a list of those. A factor's name stands for all its levels.
             adjust: `"bh"` (Benjamini–Hochberg) or `"by"` (Benjamini–Yekutieli).
 
         Returns:

@@ -1,0 +1,110 @@
+"""A batch from a formula and a frame."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import DataWarning, InputError, warn
+from zijax.fitting.many.inputs import (
+    Inputs,
+    check_labels,
+    fit_labels,
+    response_matrix,
+    same_rows,
+    shape_of,
+    split_extras,
+    unchecked,
+)
+from zijax.fitting.many.sources import Groups, PerFit
+from zijax.frames import Dataset, from_formula
+from zijax.frames.columns import as_numbers
+from zijax.frames.formulas import split_formula
+from zijax.frames.responses import check_response_count
+from zijax.frames.rows import show
+from zijax.frames.tables import Table, from_other_library
+from zijax.models.base import Model
+
+
+def _is_names(responses: Any) -> bool:
+    listed = isinstance(responses, list | tuple | pd.Index | pd.Series | np.ndarray)
+    return isinstance(responses, str) or (listed and len(shape_of(responses, "responses=")) == 1)
+
+
+def _group(
+    dataset: Dataset, y: np.ndarray, table: Table, by: Any, given: dict
+) -> tuple[Groups, pd.Index, tuple[str, ...]]:
+    names = list(by) if isinstance(by, list | tuple) else [by]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError("by= takes the name of a column, or a list of names.")
+    keys = pd.DataFrame({name: table[name].array for name in names})
+    grouped = keys.groupby(names, sort=True, observed=True)
+    codes, labels = grouped.ngroup().fillna(-1).to_numpy(np.intp), grouped.size().index
+    notes = ()
+    if (keyless := codes < 0).any():
+        first = show(table.frame.index[keyless.argmax()])
+        key = ", ".join(map(repr, names))
+        problem = f"The key {key} is missing in {keyless.sum():,} rows, first row {first}."
+        if given["missing"] == "raise" or keyless.all():
+            raise InputError(problem)
+        notes = (f"{problem} They are in no fit.",)
+        warn(notes[0], DataWarning)
+    lost, weights = ~dataset.kept & ~keyless, given["weights"]
+    if dataset.weightless:
+        weights = table[weights] if isinstance(weights, str) else from_other_library(weights)
+        lost &= as_numbers(weights, "weights=").ravel() != 0
+    counts = np.bincount(codes[lost], minlength=len(labels))
+    return Groups(dataset, y, codes[dataset.kept], counts), labels, notes
+
+
+def from_frame(
+    model: Model, formula: str, data: Any, responses: Any, by: Any, given: dict[str, Any]
+) -> Inputs:
+    """Responses named in the formula or by `responses`, or given as a matrix."""
+    table = Table(data)
+    if bool(split_formula(formula).responses) == (responses is not None):
+        raise InputError(
+            "Give the responses either left of the '~', as in 'y1 + y2 ~ x', or as responses= "
+            "with a formula such as '~ x'."
+        )
+    if responses is not None and not _is_names(responses):
+        if by is not None:
+            raise InputError("With by=, the responses must be columns of the frame.")
+        responses = from_other_library(responses)
+        y = response_matrix(model, responses, "responses=", len(table.frame))
+        check_labels(responses, "responses=", "columns", table.frame, "the data")
+        shared, own = split_extras(model, responses, y, given)
+        dataset = from_formula(model, formula, data, **shared)
+        return Inputs(same_rows(dataset, own), fit_labels(responses, y.shape[0]), dataset.notes)
+
+    if responses is not None:
+        names = [responses] if isinstance(responses, str) else responses
+        if not len(names):
+            raise InputError("responses= is empty. Name at least one column.")
+        formula = " + ".join(f"`{table.require(str(name))}`" for name in names) + formula
+    count = len(split_formula(formula).responses)
+    if model.event_shape:
+        check_response_count(model, count)
+    shared, own = given, PerFit(None)
+    if by is None and not model.event_shape:
+        shared, own = split_extras(
+            model, None, np.broadcast_to(0, (count, len(table.frame))), given
+        )
+    reader = unchecked(model) if model.event_shape else model
+    dataset = from_formula(reader, formula, data, many=True, **shared)
+    assert dataset.y is not None
+    y = dataset.y[None] if model.event_shape else dataset.y.T
+    names = [" + ".join(dataset.responses)] if model.event_shape else dataset.responses
+    labels = pd.Index(names, name="response")
+    if by is None:
+        whole = y
+        if not dataset.kept.all():
+            whole = np.zeros((len(y), len(dataset.kept), *model.event_shape))
+            whole[:, dataset.kept] = y
+        return Inputs(same_rows(dataset, own._replace(y=whole)), labels, dataset.notes)
+    source, groups, notes = _group(dataset, y, table, by, given)
+    if len(labels) > 1:
+        keys = groups.repeat(len(labels)).to_frame(index=False)
+        keys.insert(keys.shape[1], "response", np.tile(labels, len(groups)), allow_duplicates=True)
+        groups = pd.MultiIndex.from_frame(keys)
+    return Inputs(source, groups, (*dataset.notes, *notes))
