@@ -38,7 +38,7 @@ def main():
             return map(pd.read_csv, sorted(folder.glob("*.csv")))
 
         formula = "claims ~ age + region | age"
-        fit = zj.fit_stream(chunks, formula, inflation="mixture", exposure="years")
+        fit = zj.fit_stream(formula, chunks, inflation="mixture", exposure="years")
 
     print(fit.summary())
     print(f"\nThe files were read {len(passes)} times.")

@@ -63,7 +63,7 @@ def several_devices():
 
     return {
         "uneven total": float(uneven_total(y + 1)),
-        "fit": fit_sharded(df, FORMULA, mesh=mesh, **OPTIONS),
+        "fit": fit_sharded(FORMULA, df, mesh=mesh, **OPTIONS),
         "solve": jax.device_get((slopes, sol)),
         "fits": (np.asarray(means), len(means.devices())),
     }
@@ -103,11 +103,11 @@ def two_processes(rank, port):
     df = frame().iloc[CUT:] if rank else frame().iloc[:CUT]
     stream = functools.partial(zj.fit_stream, distributed=True)
     found = {
-        "sharded": fit_sharded(df, FORMULA, **OPTIONS),
-        "streamed": stream([df.iloc[:50], df.iloc[50:]], FORMULA, **OPTIONS),
-        "one is empty": fit_sharded(arrays(df.iloc[: 1000 * rank])),
-        "bad row": failure(fit_sharded, df.assign(y=df.y - rank), FORMULA),
-        "other penalty": failure(fit_sharded, df, FORMULA, penalty=rank),
+        "sharded": fit_sharded(FORMULA, df, **OPTIONS),
+        "streamed": stream(FORMULA, [df.iloc[:50], df.iloc[50:]], **OPTIONS),
+        "one is empty": fit_sharded(data=arrays(df.iloc[: 1000 * rank])),
+        "bad row": failure(fit_sharded, FORMULA, df.assign(y=df.y - rank)),
+        "other penalty": failure(fit_sharded, FORMULA, df, penalty=rank),
         "addresses": own_addresses(),
     }
     readings = []
@@ -118,7 +118,7 @@ def two_processes(rank, port):
             finish(found)
         return [arrays(df)]
 
-    return found | {"lost": failure(stream, fatal)}
+    return found | {"lost": failure(stream, data=fatal)}
 
 
 def finish(found):

@@ -103,7 +103,7 @@ def test_a_process_may_have_no_rows(found):
 
 def test_a_fault_in_one_process_is_raised_in_both(found):
     for each in found[1]:
-        assert each["bad row"][0] is each["other penalty"][0] is zj.InputError
+        assert all(issubclass(each[k][0], zj.InputError) for k in ("bad row", "other penalty"))
         assert "is negative" in each["bad row"][1]
         assert "the penalty is 0 in process 0 and 1 in process 1" in each["other penalty"][1]
     assert found[1][0]["bad row"][1].startswith("Process 1")
@@ -122,10 +122,10 @@ def test_the_processes_use_only_the_loopback_address(found):
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [
-        ((FORMULA, frame()), {}, "data come first"),
-        ((frame(),), {}, "needs a formula"),
-        ((frame(), "~ x"), {}, "no response"),
-        ((frame(), FORMULA), {"mesh": 2}, "takes a jax.sharding.Mesh"),
+        ((frame(), FORMULA), {}, "formula and then the data"),
+        ((None, frame()), {}, "needs a formula"),
+        (("~ x", frame()), {}, "no response"),
+        ((FORMULA, frame()), {"mesh": 2}, "takes a jax.sharding.Mesh"),
     ],
 )
 def test_bad_input_is_named(arguments, options, message):

@@ -61,7 +61,7 @@ def test_frames_give_the_whole_fit(formula):
     df = draw()
     df.loc[[0, 5, 700], "x"] = np.nan
     options = {"weights": "w", "exposure": "t", "penalty": {"zero": 0.5}}
-    streamed, whole = zj.fit_stream(cut(df), formula, **options), zj.fit(formula, df, **options)
+    streamed, whole = zj.fit_stream(formula, cut(df), **options), zj.fit(formula, df, **options)
     assert_same(streamed, whole)
     assert str(streamed.summary()) == str(whole.summary())
     new = df[df.w > 0].tail(20)
@@ -73,9 +73,9 @@ def test_other_frames_and_categories_that_differ_by_chunk():
     df = draw()
     whole = zj.fit("y ~ x + w", df.astype({"w": "category"}))
     chunks = [each.astype({"w": "category"}) for each in cut(df)]
-    assert_same(zj.fit_stream(chunks, "y ~ x + w"), whole)
+    assert_same(zj.fit_stream("y ~ x + w", chunks), whole)
     chunks = [pl.from_pandas(each) for each in cut(df)]
-    assert_same(zj.fit_stream(chunks, "y ~ x + g"), zj.fit("y ~ x + g", df))
+    assert_same(zj.fit_stream("y ~ x + g", chunks), zj.fit("y ~ x + g", df))
 
 
 def test_arrays_in_any_order_from_a_reused_buffer():
@@ -90,7 +90,7 @@ def test_arrays_in_any_order_from_a_reused_buffer():
             buffer[:] = X[rows]
             yield {"y": y[rows], "X": buffer, "Z": Z[rows], "weights": df.w.to_numpy()[rows]}
 
-    streamed = zj.fit_stream(source, exposure=2)
+    streamed = zj.fit_stream(data=source, exposure=2)
     assert_same(streamed, zj.fit_arrays(y, X, Z, weights=df.w, exposure=2))
     with pytest.raises(zj.InputError, match="zero part has covariates"):
         streamed.predict(X)
@@ -100,7 +100,7 @@ def test_hard_cases_get_the_same_diagnosis():
     df = draw()
     df = df.assign(y=df.y * (df.g != "b"), twin=2 * df.x)
     with pytest.warns(zj.FitWarning, match="aliased.*boundary"):
-        streamed, whole = zj.fit_stream(cut(df), "y ~ x + twin + g"), zj.fit("y ~ x + twin + g", df)
+        streamed, whole = zj.fit_stream("y ~ x + twin + g", cut(df)), zj.fit("y ~ x + twin + g", df)
     assert_same(streamed, whole)
     assert streamed.notes == whole.notes
 
@@ -118,9 +118,9 @@ def test_many_rows_take_few_passes_and_little_memory(monkeypatch):
             yield rng.poisson(np.exp(0.5 + 0.3 * X[:, 1])) * (rng.random(8000) < 0.7), X, X
 
     y, X, _ = next(source(1))
-    assert_same(zj.fit_stream(lambda: source(1)), zj.fit_arrays(y, X, X))
+    assert_same(zj.fit_stream(data=lambda: source(1)), zj.fit_arrays(y, X, X))
     tracemalloc.start()
-    fit = zj.fit_stream(lambda: source(40))
+    fit = zj.fit_stream(data=lambda: source(40))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert (fit.nobs, fit.converged) == (320_000, True)
@@ -134,15 +134,15 @@ def test_a_transform_learnt_from_a_sample_is_announced_and_used_for_every_row(mo
     df.loc[777, "g"] = "rare"
     df.loc[777, "y"] = 3
     with pytest.warns(zj.DataWarning, match=r"scale\(x\) learnt .* 400 of the 900 rows"):
-        streamed = zj.fit_stream(cut(df), "y ~ scale(x) + g")
+        streamed = zj.fit_stream("y ~ scale(x) + g", cut(df))
     whole = zj.fit("y ~ scale(x) + g", df)
     assert_frame_equal(streamed.predict(df, "linear"), whole.predict(df, "linear"), rtol=1e-6)
     fixed = "y ~ scale(t, center=1, scale=2) + bs(x, knots=[2000], degree=2) + g"
-    assert_same(zj.fit_stream(cut(df), fixed), zj.fit(fixed, df))
+    assert_same(zj.fit_stream(fixed, cut(df)), zj.fit(fixed, df))
 
 
 def test_what_needs_the_rows_is_refused():
-    fit = zj.fit_stream(cut(draw()), "y ~ x")
+    fit = zj.fit_stream("y ~ x", cut(draw()))
     for use in (fit.predict, fit.simulate, lambda: fit.cov_params("expected")):
         with pytest.raises(zj.InputError, match="needs the fitted rows"):
             use()
@@ -166,7 +166,7 @@ def test_a_source_that_changes_is_an_error(formula, fault):
         return chunks if formula else map(arrays, chunks)
 
     with pytest.raises(zj.InputError, match="changed between passes"):
-        zj.fit_stream(source, formula)
+        zj.fit_stream(formula, source)
 
 
 def spoil(**columns):
@@ -182,7 +182,9 @@ Y, X = arrays(draw())
     [
         (iter([]), None, {}, "only once"),
         (draw(), "y ~ x", {}, "not a series of chunks"),
-        ("y ~ x", None, {}, "comes first"),
+        ("y ~ x", cut(draw()), {}, "formula and then the data"),
+        (None, [(Y, X)], {}, "use data="),
+        ("claims.csv", "y ~ x", {}, "not a series of chunks"),
         ([], None, {}, "no rows"),
         ([draw().assign(x=np.nan)], "y ~ x", {}, "no rows"),
         (cut(draw()), None, {}, "A frame needs a formula"),
@@ -206,4 +208,4 @@ Y, X = arrays(draw())
 )
 def test_bad_input_is_named(source, formula, options, message):
     with pytest.raises(zj.InputError, match=message):
-        zj.fit_stream(source, formula, **options)
+        zj.fit_stream(formula, source, **options)

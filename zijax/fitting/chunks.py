@@ -36,14 +36,18 @@ def unused(count: int, weights: Any) -> Unused:
     return Unused(int(np.broadcast_to(weighted, count).sum()))
 
 
+def check_call(formula: Any, data: Any) -> None:
+    """Refuse a call that has no data, or has them in the formula's place."""
+    if data is None or not isinstance(formula, str | None):
+        raise InputError("Give the formula and then the data. Arrays need no formula: use data=.")
+
+
 def check_source(source: Any) -> None:
     """Refuse what cannot give the same chunks again and again."""
     name = type(source).__name__
     if isinstance(source, Iterator):
         raise InputError(f"The source ({name}) can be read only once, and a fit rereads it. {_HOW}")
-    if isinstance(source, str):
-        raise InputError("The source of chunks comes first, and the formula second.")
-    if isinstance(source, Mapping) or hasattr(source, "shape"):
+    if isinstance(source, str | Mapping) or hasattr(source, "shape"):
         raise InputError(f"The source is one {name}, not a series of chunks. {_HOW}")
     if not (callable(source) or isinstance(source, Iterable)):
         raise InputError(f"The source ({name}) is not a series of chunks. {_HOW}")

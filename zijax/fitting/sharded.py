@@ -16,7 +16,7 @@ from zijax.engine.search import MAX_STEPS, Optimum, Settings, run
 from zijax.engine.sharding import Devices, check_mesh, on_each_device
 from zijax.errors import InputError
 from zijax.fitting.census import Census
-from zijax.fitting.chunks import array_arguments
+from zijax.fitting.chunks import array_arguments, check_call
 from zijax.fitting.driver import in_float64
 from zijax.fitting.fit import callers_names, present
 from zijax.fitting.packing import SMALL, Piece, Shape, pack
@@ -89,8 +89,8 @@ def _maximise(dataset: Any, census: Census, plan: Plan, mesh: Mesh) -> Optimum:
 
 @in_float64
 def fit_sharded(
-    data: Any,
     formula: str | None = None,
+    data: Any = None,
     *,
     mesh: Mesh | None = None,
     family: FamilyLike = "poisson",
@@ -115,9 +115,9 @@ def fit_sharded(
     here are those of `fit` or `fit_arrays`.
 
     Args:
+        formula: As for `fit`. For arrays, leave it out, as in `fit_sharded(data=(y, X))`.
         data: With a formula, a frame. Without, `(y, X)`, `(y, X, Z)`, or a dict of the arrays that
             `fit_arrays` takes.
-        formula: As for `fit`.
         mesh: By default every device of every process.
 
     Raises:
@@ -127,8 +127,7 @@ def fit_sharded(
     model = make_model(family, inflation)
     check_mesh(mesh)
     check_effort(starts, max_steps)
-    if isinstance(data, str):
-        raise InputError("The data come first, and the formula second.")
+    check_call(formula, data)
     mesh = Mesh(np.array(jax.devices() if mesh is None else mesh.devices).ravel(), ("rows",))
     team = _team_of(mesh)
     arguments = {"dispersion": dispersion, "tau": tau, "parts": parts, "weights": weights}

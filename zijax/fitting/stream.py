@@ -15,6 +15,7 @@ from zijax.fitting.chunks import (
     Reader,
     Unused,
     array_reader,
+    check_call,
     check_source,
     read_chunks,
     refuse_arrays,
@@ -113,8 +114,8 @@ def prepare(
 
 @in_float64
 def fit_stream(
-    source: Any,
     formula: str | None = None,
+    data: Any = None,
     *,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
@@ -138,10 +139,11 @@ def fit_stream(
     Arguments not listed here are those of `fit`, with a column's name or a number for an array.
 
     Args:
-        source: A list or other iterable of chunks that can be read many times, or a function that
+        formula: As for `fit`. For arrays, leave it out, as in `fit_stream(data=chunks)`.
+        data: A list or other iterable of chunks that can be read many times, or a function that
             returns a new iterator of them. Every reading must give the same rows, in any order.
-        formula: With a formula, a chunk is a frame. Without, it is `(y, X)`, `(y, X, Z)`, or a
-            dict of the arrays that `fit_arrays` takes, such as `{"y": y, "X": X, "weights": w}`.
+            With a formula, a chunk is a frame. Without, it is `(y, X)`, `(y, X, Z)`, or a dict of
+            the arrays that `fit_arrays` takes, such as `{"y": y, "X": X, "weights": w}`.
         distributed: Whether every process of `jax.distributed` makes this call with a source of
             its own. Each then gets the fit to all the rows.
 
@@ -149,14 +151,15 @@ def fit_stream(
         InputError: A chunk or an argument cannot be used, or the source changes between passes.
     """
     model, team = make_model(family, inflation), Team.everyone() if distributed else Team()
-    check_source(source)
+    check_call(formula, data)
+    check_source(data)
     check_effort(starts, max_steps)
     arguments = {"dispersion": dispersion, "tau": tau, "parts": parts, "weights": weights}
     arguments |= {"offset": offset, "exposure": exposure, "trials": trials}
     if formula is None:
         refuse_arrays(arguments, "Make each chunk a dict, and put its own rows' values there.")
-    reader = make_reader(model, source, formula, team, missing, **arguments)
-    passes = _Passes(source, reader, getattr(reader, "count", None))
+    reader = make_reader(model, data, formula, team, missing, **arguments)
+    passes = _Passes(data, reader, getattr(reader, "count", None))
     given = {"penalty": penalty, "start": start, "starts": starts, "max_steps": max_steps}
     census, options, plan = prepare(model, passes, team, getattr(reader, "recipe", None), **given)
     optimum = maximise_in_passes(plan, lambda: (x for x in passes if isinstance(x, Dataset)))
