@@ -111,7 +111,7 @@ def test_the_edge_of_a_region_is_where_its_test_rejects():
     fit = quietly(zj.fit, "y ~ x", frame(1000, gamma=-0.5, tau=(-0.5, 0.5)), inflation="tau")
     for method, test in (("profile", inference.lr_test), ("wald", inference.wald_test)):
         region = inference.tau_region(fit, alpha=0.1, method=method)
-        assert region.complete
+        assert (region.alpha, region.complete) == (0.1, True)
         for first, second in region.outline.to_numpy()[::17]:
             null = f"tau1:Intercept = {first}, tau2:Intercept = {second}"
             assert test(fit, null).statistic == pytest.approx(stats.chi2.ppf(0.9, 2), 1e-3)

@@ -100,7 +100,7 @@ def test_the_mixture_test_halves_the_p_value_as_simulation_does():
     test = inference.mixture_test(mixture)
     assert test.statistic == pytest.approx(2 * (mixture.llf - plain.llf))
     assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2)
-    simulated = inference.mixture_test(mixture, nsim=199, seed=0).pvalue
+    simulated = inference.mixture_test(mixture, replicates=199, seed=0).pvalue
     assert 0.01 < test.pvalue < 0.4
     assert simulated == pytest.approx(test.pvalue, abs=3 * np.sqrt(test.pvalue / 199))
 
@@ -168,7 +168,7 @@ def test_comparisons_that_would_mislead_are_refused():
         (lambda: inference.lr_test(zj.fit("y ~ x", data, penalty=1), "x"), "no penalty"),
         (lambda: inference.wald_test(aliased, "I(2 * x)"), "aliased"),
         (lambda: inference.vuong_test(chemists_fit(), chemists_fit("none")), "not normal"),
-        (lambda: inference.mixture_test(chemists_fit()), "nsim=999"),
+        (lambda: inference.mixture_test(chemists_fit()), "replicates=999"),
         (lambda: inference.mixture_test(fit), "zero_test serves"),
     ):
         with pytest.raises(zj.InputError, match=message):

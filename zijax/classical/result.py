@@ -1,13 +1,10 @@
 """The result of a classical algorithm."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.result import FitResult
-from zijax.fitting.summary import Summary
 
 
 class ClassicalResult(FitResult):
@@ -40,8 +37,7 @@ class ClassicalResult(FitResult):
         values = np.where(self._fitted.scaling.aliased, np.nan, self._path)
         return pd.DataFrame(values, self._history.index, self._fitted.index)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit laid out for reading, with the algorithm and its number of steps."""
-        summary, steps = super().summary(alpha), len(self._history) - 1
+    def _facts(self) -> dict[str, str]:
+        steps = len(self._history) - 1
         method = f"{self._algorithm}, {steps:,} step{'' if steps == 1 else 's'}"
-        return replace(summary, facts={**summary.facts, "Algorithm": method})
+        return super()._facts() | {"Algorithm": method}

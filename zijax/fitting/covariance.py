@@ -27,7 +27,8 @@ def observed_root(fitted: Fitted) -> np.ndarray:
     return whole[:, determined] / scale
 
 
-def _expected_information(model: Model, at: Predictors) -> Values:
+def row_information(model: Model, at: Predictors) -> Values:
+    """Each row's expected information, for `over_rows`."""
     return model.expected_information(at)
 
 
@@ -40,7 +41,7 @@ def expected_root(fitted: Fitted) -> np.ndarray:
     for first in range(0, len(weights), _BLOCK):
         rows = slice(first, first + _BLOCK)
         block = {name: values[rows] for name, values in at.items()}
-        per_row = over_rows(_expected_information, fitted.model, rows=block)
+        per_row = over_rows(row_information, fitted.model, rows=block)
         whitened = np.stack([dataset.designs[k][rows] @ roots[k].T for k in fitted.model.parts], 1)
         weighted = (per_row * weights[rows, None, None]) @ whitened
         information += np.tensordot(whitened, weighted, axes=([0, 1], [0, 1]))

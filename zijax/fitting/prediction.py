@@ -1,5 +1,6 @@
 """Predictions and simulated responses from a fit."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from zijax.engine.status import Status
 from zijax.errors import FitWarning, InputError, suggest, warn
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors, Values, role_of
+from zijax.fitting.determinacy import ByPart, undetermined
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.rowwise import over_rows
 from zijax.frames import Dataset
+from zijax.frames.rows import show
 from zijax.models.base import Model
 
 MOST_CELLS = 500_000_000
@@ -49,11 +53,58 @@ def predictors_for(fitted: Fitted, dataset: Dataset) -> dict[str, np.ndarray]:
     outside = _outside_the_design(fitted, dataset)
     if outside.any():
         warn(
-            f"{outside.sum()} of the new rows, first row {dataset.index[outside][0]!r}, depend on "
-            "aliased terms, which the fitted rows could not estimate. They are given as NaN.",
+            f"{outside.sum()} of the new rows, first row {show(dataset.index[outside][0])}, depend "
+            "on aliased terms, which the fitted rows could not estimate. They are given as NaN.",
             FitWarning,
         )
     return {name: np.where(outside, np.nan, values) for name, values in at.items()}
+
+
+def determined(
+    fitted: Fitted,
+    dataset: Dataset,
+    evaluate: Callable[[ByPart], np.ndarray],
+    subject: str,
+    size: float = 1.0,
+) -> np.ndarray:
+    """A function of each row's predictors, with NaN and a warning where the data leave it open.
+
+    `subject` names the values in that warning, and `size` is their usual one.
+    """
+    at, status = predictors_for(fitted, dataset), fitted.status
+    values = evaluate(at)
+    if status == Status.MAX_STEPS:
+        warn(
+            f"The fit stopped short of a maximum (status: {status}), so {subject} is not an "
+            "estimate. Its summary() says what to try.",
+            FitWarning,
+        )
+    if not _has_loose_terms(fitted):
+        return values
+    flags = undetermined(fitted, dataset, at, evaluate, values, size)
+    if flags.any():
+        rows = np.asarray(flags.reshape(len(flags), -1).any(axis=1))
+        cause = "run away" if status == Status.BOUNDARY else "the data cannot tell apart"
+        warn(
+            f"In {rows.sum():,} of the {len(rows):,} rows, first row {show(dataset.index[rows][0])}"
+            f", {subject} depends on where the solver left terms that {cause} (status: {status}), "
+            "and is given as NaN. The fit's summary() names them.",
+            FitWarning,
+        )
+    return np.where(flags, np.nan, values)
+
+
+def _has_loose_terms(fitted: Fitted) -> bool:
+    doubtful = fitted.status in (Status.BOUNDARY, Status.UNIDENTIFIED)
+    return doubtful and bool(fitted.estimates.loose_root.any())
+
+
+def _usual_size(fitted: Fitted, which: str) -> float:
+    """The scale of a quantity: the response's for a mean, its square for a variance, or else 1."""
+    power = {"mean": 1, "base_mean": 1, "variance": 2}.get(role_of(which))
+    if not (power and _has_loose_terms(fitted)) or fitted.dataset.y is None:
+        return 1.0
+    return float(np.mean(np.abs(fitted.dataset.y) ** power))
 
 
 def label_rows(
@@ -76,6 +127,15 @@ def named_quantity(model: Model, which: str, at: Predictors) -> Values:
         choices = [*known, "prob", "linear"]
         raise InputError(f"which={which!r} is not known. {suggest(which, choices)}")
     return known[which]
+
+
+def predict_quantity(fitted: Fitted, dataset: Dataset, which: str) -> np.ndarray:
+    """One of the model's quantities in each row, where the data determine it."""
+
+    def evaluate(at: ByPart) -> np.ndarray:
+        return over_rows(named_quantity, fitted.model, which, rows=at)
+
+    return determined(fitted, dataset, evaluate, repr(which), _usual_size(fitted, which))
 
 
 def probabilities(model: Model, counts: Values, at: Predictors) -> Values:
@@ -102,19 +162,25 @@ def counts_asked_for(fitted: Fitted, counts: Any, rows: int) -> np.ndarray:
 def predict(fitted: Fitted, dataset: Dataset, which: str, counts: Any) -> pd.Series | pd.DataFrame:
     """One quantity for each row."""
     model, new = fitted.model, dataset is not fitted.dataset
-    at = predictors_for(fitted, dataset)
     if counts is not None and which != "prob":
         raise InputError('counts= goes with which="prob".')
     if which == "linear":
-        values = np.column_stack([at[part] for part in model.parts])
+        values = determined(
+            fitted, dataset, lambda at: np.column_stack([at[k] for k in model.parts]), "a predictor"
+        )
         return label_rows(values, dataset, new=new, columns=list(model.parts))
     if which == "prob":
         counts = counts_asked_for(fitted, counts, len(dataset.index))
         largest = max(1, _CELLS_AT_ONCE // len(counts))
-        values = over_rows(probabilities, model, counts.astype(float), rows=at, largest=largest)
+        points = counts.astype(float)
+
+        def evaluate(at: ByPart) -> np.ndarray:
+            return over_rows(probabilities, model, points, rows=at, largest=largest)
+
+        values = determined(fitted, dataset, evaluate, "a probability")
         columns = pd.MultiIndex.from_arrays(list(counts.T)) if counts.ndim == 2 else counts
         return label_rows(values, dataset, new=new, columns=columns)
-    values = over_rows(named_quantity, model, which, rows=at)
+    values = predict_quantity(fitted, dataset, which)
     responses = list(fitted.dataset.responses)
     columns = responses if values.shape[1:] == (len(responses),) else None
     return label_rows(values, dataset, new=new, columns=columns, name=which)
@@ -126,14 +192,34 @@ def draw_rows(model: Model, seed: Values, rows: tuple[Values, Predictors]) -> Va
     return model.sample(jax.random.fold_in(jax.random.key(seed), positions[0]), at)
 
 
+def draw_responses(model: Model, at: ByPart, nsim: int, seed: int | None) -> np.ndarray:
+    """(rows, simulations × responses): draws at some predictors."""
+    seeds = np.random.default_rng(seed).integers(2**62, size=nsim)
+    rows = (np.arange(len(at[model.parts[0]]), dtype=np.uint32), at)
+    return np.column_stack([over_rows(draw_rows, model, np.asarray(s), rows=rows) for s in seeds])
+
+
+def _unknown_distributions(fitted: Fitted, dataset: Dataset) -> np.ndarray:
+    """The rows that cannot be drawn from, as judged by their mean and variance."""
+    sizes = {which: _usual_size(fitted, which) for which in ("mean", "variance")}
+
+    def moments(at: ByPart) -> np.ndarray:
+        if not _has_loose_terms(fitted):
+            return at[fitted.model.parts[0]][:, None]  # It is NaN only outside the design.
+        return np.column_stack(
+            [over_rows(named_quantity, fitted.model, k, rows=at) / s for k, s in sizes.items()]
+        )
+
+    return np.isnan(determined(fitted, dataset, moments, "the distribution").sum(axis=1))
+
+
 def simulate(fitted: Fitted, dataset: Dataset, nsim: int, seed: int | None) -> pd.DataFrame:
     """Responses drawn from the fitted model, a column for each simulation."""
     if not (hasattr(nsim, "__index__") and nsim >= 1):
         raise InputError(f"nsim must be a whole number of at least 1, not {nsim!r}.")
-    model, at = fitted.model, predictors_for(fitted, dataset)
-    seeds = np.random.default_rng(seed).integers(2**62, size=nsim)
-    rows = (np.arange(len(dataset.index), dtype=np.uint32), at)
-    draws = np.column_stack([over_rows(draw_rows, model, np.asarray(s), rows=rows) for s in seeds])
+    model, unknown = fitted.model, _unknown_distributions(fitted, dataset)
+    draws = draw_responses(model, fitted.predictors(dataset), nsim, seed)
+    draws = np.where(unknown[:, None], np.nan, draws)
     if model.discrete and (np.abs(draws) < 2**62).all():
         draws = draws.astype(np.int64)
     columns = pd.RangeIndex(nsim, name="simulation")

@@ -141,18 +141,27 @@ class FitResult:
         table = table.replace("nan", "NaN")
         bounds = [f"{100 * level:g}%" for level in (alpha / 2, 1 - alpha / 2)]
         table.columns = ["estimate", "std error", "z", "p", *bounds]
+        return Summary(f"zijax fit: {self._fitted.model.name}", self._facts(), table, self.notes)
 
-        dropped = f" ({self.n_dropped:,} dropped for missing values)" if self.n_dropped else ""
+    def _facts(self) -> dict[str, str]:
+        """The lines above a summary's table."""
         facts = {"Formula": self._formula} if self._formula else {}
-        facts |= {
+        facts |= self._measures() | {"Status": self.status.value}
+        if self._fitted.options.penalised:
+            facts["Penalty"] = f"ridge, leaving {self.n_params:.2f} effective coefficients"
+        return facts
+
+    def _measures(self) -> dict[str, str]:
+        dropped = f" ({self.n_dropped:,} dropped for missing values)" if self.n_dropped else ""
+        return {
             "Observations": f"{self.nobs:,}{dropped}",
             "Log-likelihood": f"{self.llf:.4f}",
             "AIC, BIC": f"{self.aic:.2f}, {self.bic:.2f}",
-            "Status": self.status.value,
         }
-        if self._fitted.options.penalised:
-            facts["Penalty"] = f"ridge, leaving {self.n_params:.2f} effective coefficients"
-        return Summary(f"zijax fit: {self._fitted.model.name}", facts, table, self.notes)
+
+    def _serving(self, data: Any) -> Fitted:
+        """The fit that predicts for these rows, or for the fitted ones if they are None."""
+        return self._fitted
 
     def predict(
         self,
@@ -169,10 +178,12 @@ class FitResult:
         `which` is `"mean"`, `"variance"`, `"base_mean"`, `"prob_zero"` (π̃₀), `"base_prob_zero"`
         (π₀), `"omega"`, `"kappa"`, `"rho"`, `"linear"` (a column for each predictor), or `"prob"`
         (a column for each of `counts`, by default 0 to the largest fitted count).
+
+        A value that a doubtful fit does not determine is NaN, with a `FitWarning`.
         """
-        extras = {"offset": offset, "exposure": exposure, "trials": trials}
-        rows = prediction.rows_to_predict(self._fitted, data, **extras)
-        return prediction.predict(self._fitted, rows, which, counts)
+        fitted, extras = self._serving(data), {"offset": offset, "exposure": exposure}
+        rows = prediction.rows_to_predict(fitted, data, trials=trials, **extras)
+        return prediction.predict(fitted, rows, which, counts)
 
     def simulate(
         self,
@@ -185,9 +196,9 @@ class FitResult:
         trials: Any = None,
     ) -> pd.DataFrame:
         """Draw responses at the estimates: one for each row, in a column for each simulation."""
-        extras = {"offset": offset, "exposure": exposure, "trials": trials}
-        rows = prediction.rows_to_predict(self._fitted, data, **extras)
-        return prediction.simulate(self._fitted, rows, nsim, seed)
+        fitted, extras = self._serving(data), {"offset": offset, "exposure": exposure}
+        rows = prediction.rows_to_predict(fitted, data, trials=trials, **extras)
+        return prediction.simulate(fitted, rows, nsim, seed)
 
     def __repr__(self) -> str:
         name = self._fitted.model.name

@@ -1,13 +1,15 @@
 """Running a JAX function of each row on NumPy arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from zijax.families.base import Predictors, Values
 from zijax.fitting.driver import in_float64
+from zijax.models.base import Model
 
 _SIZES = (1024, 8192, 65536)
 
@@ -38,3 +40,12 @@ def over_rows(function: Callable, *shared: Any, rows: Any, largest: int = _SIZES
 
     blocks = [block(first) for first in range(0, max(count, 1), size)]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *blocks)
+
+
+def _log_prob(model: Model, rows: tuple[Values, Predictors]) -> Values:
+    return model.log_prob(*rows)
+
+
+def log_prob(model: Model, y: np.ndarray, at: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Each row's log-density."""
+    return over_rows(_log_prob, model, rows=(y, at))

@@ -3,7 +3,6 @@
 import html
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -18,27 +17,26 @@ def format_number(value: float) -> str:
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
 
 
-@dataclass(frozen=True, repr=False)
 class Summary:
-    """Prints as text, and shows as HTML in a notebook."""
+    """Prints as text, and shows as HTML in a notebook. It has no other use."""
 
-    title: str
-    facts: Mapping[str, str]
-    table: pd.DataFrame
-    """Cells already formatted, indexed by (part, term)."""
-    notes: Sequence[str]
+    def __init__(
+        self, title: str, facts: Mapping[str, str], table: pd.DataFrame, notes: Sequence[str]
+    ) -> None:
+        """The table's cells are already formatted, and it is indexed by (part, term)."""
+        self._title, self._facts, self._table, self._notes = title, facts, table, notes
 
     def _sections(self) -> dict[str, list[list[str]]]:
         sections: dict[str, list[list[str]]] = {}
-        for (part, term), cells in zip(self.table.index, self.table.to_numpy(), strict=True):
+        for (part, term), cells in zip(self._table.index, self._table.to_numpy(), strict=True):
             sections.setdefault(part, []).append([str(term), *cells])
         return sections
 
     def __str__(self) -> str:
-        pad = max(map(len, self.facts))
-        lines = [self.title, *(f"{name:<{pad}}  {value}" for name, value in self.facts.items())]
+        pad = max(map(len, self._facts))
+        lines = [self._title, *(f"{name:<{pad}}  {value}" for name, value in self._facts.items())]
         tables = [
-            [[part, *self.table.columns], *([f"  {term}", *cells] for term, *cells in rows)]
+            [[part, *self._table.columns], *([f"  {term}", *cells] for term, *cells in rows)]
             for part, rows in self._sections().items()
         ]
         columns = zip(*(row for table in tables for row in table), strict=True)
@@ -48,7 +46,7 @@ class Summary:
             for label, *cells in table:
                 numbers = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
                 lines.append("  ".join([label.ljust(widths[0]), *numbers]))
-        for note in self.notes:
+        for note in self._notes:
             lines += ["", textwrap.fill(f"Note: {note}", _WIDTH, break_on_hyphens=False)]
         return "\n".join(lines)
 
@@ -59,11 +57,11 @@ class Summary:
             first = f'<{tag} style="text-align:left">{html.escape(label)}</{tag}>'
             return f"<tr>{first}{''.join(f'<{tag}>{html.escape(c)}</{tag}>' for c in cells)}</tr>"
 
-        facts = "".join(row("td", name, value) for name, value in self.facts.items())
+        facts = "".join(row("td", name, value) for name, value in self._facts.items())
         body = "".join(
-            row("th", part, *self.table.columns) + "".join(row("td", *cells) for cells in rows)
+            row("th", part, *self._table.columns) + "".join(row("td", *cells) for cells in rows)
             for part, rows in self._sections().items()
         )
-        notes = "".join(f"<p><b>Note:</b> {html.escape(note)}</p>" for note in self.notes)
-        title = f"<p><b>{html.escape(self.title)}</b></p>"
+        notes = "".join(f"<p><b>Note:</b> {html.escape(note)}</p>" for note in self._notes)
+        title = f"<p><b>{html.escape(self._title)}</b></p>"
         return f"<div>{title}<table>{facts}</table><table>{body}</table>{notes}</div>"

@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Any, NoReturn
 
-import pandas as pd
-
 from zijax.engine.estimates import estimates_of
 from zijax.engine.search import Optimum
 from zijax.errors import InputError
@@ -46,22 +44,14 @@ class ResultWithoutRows(FitResult):
     """A `FitResult` that serves new rows, and refuses whatever needs the fitted ones."""
 
     def __init__(self, on_examples: FitResult, dropped: int) -> None:
-        fitted = on_examples._fitted
+        fitted = self._on_examples = on_examples._fitted
         rowless = replace(fitted, dataset=AbsentRows(fitted.dataset, dropped))
-        vars(self).update(vars(on_examples), _fitted=rowless)
-        self._on_examples = on_examples
+        super().__init__(rowless, on_examples._notes, on_examples._formula)
 
-    def predict(self, data: Any = None, *args: Any, **kwargs: Any) -> pd.Series | pd.DataFrame:
-        """`FitResult.predict`, for new rows."""
+    def _serving(self, data: Any) -> Fitted:
         if data is None:
             _refuse(self)
-        return self._on_examples.predict(data, *args, **kwargs)
-
-    def simulate(self, *args: Any, data: Any = None, **kwargs: Any) -> pd.DataFrame:
-        """`FitResult.simulate`, for new rows."""
-        if data is None:
-            _refuse(self)
-        return self._on_examples.simulate(*args, data=data, **kwargs)
+        return self._on_examples
 
 
 def fitted_from(plan: Plan, census: Census, options: Options, optimum: Optimum) -> Fitted:

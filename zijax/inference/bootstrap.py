@@ -7,7 +7,7 @@ import numpy as np
 from zijax.errors import InputError
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.packing import row_weights
-from zijax.fitting.prediction import simulate
+from zijax.fitting.prediction import draw_responses
 from zijax.frames import Dataset
 from zijax.inference.restrictions import refit
 from zijax.inference.results import reached_maximum
@@ -21,17 +21,19 @@ def _one_row_each(dataset: Dataset) -> Dataset:
         return dataset
     if (weights != weights.round()).any() or weights.sum() > _MOST_ROWS:
         raise InputError(
-            f"nsim= draws each observation, so it needs whole weights that total at most "
+            "replicates= draws each observation, so it needs whole weights that total at most "
             f"{_MOST_ROWS:,}."
         )
     rows = np.repeat(np.arange(len(weights)), weights.astype(np.intp))
     return replace(replace(dataset, frame=None).take(rows), weights=None)
 
 
-def simulated_deviances(large: Fitted, small: Fitted, nsim: int, seed: int | None) -> np.ndarray:
+def simulated_deviances(
+    large: Fitted, small: Fitted, replicates: int, seed: int | None
+) -> np.ndarray:
     """Twice the log-likelihood ratio on data drawn from the small fit. NaN where a fit fails."""
-    if not (hasattr(nsim, "__index__") and nsim >= 19):
-        raise InputError(f"nsim must be a whole number of at least 19, not {nsim!r}.")
+    if not (hasattr(replicates, "__index__") and replicates >= 19):
+        raise InputError(f"replicates= must be a whole number of at least 19, not {replicates!r}.")
     pair = [replace(each, dataset=_one_row_each(each.dataset)) for each in (large, small)]
 
     def maximum(fitted: Fitted, y: np.ndarray) -> float:
@@ -42,8 +44,10 @@ def simulated_deviances(large: Fitted, small: Fitted, nsim: int, seed: int | Non
         return float(best.optimum.llf) if reached_maximum(best.status) else np.nan
 
     def one(seed: int) -> float:
-        draws = simulate(pair[1], pair[1].dataset, 1, seed).to_numpy(float)
+        draws = draw_responses(small.model, pair[1].predictors(), 1, seed).astype(float)
         y = draws.reshape(len(draws), *small.model.event_shape)
         return 2 * (maximum(pair[0], y) - maximum(pair[1], y))
 
-    return np.array([one(each) for each in np.random.default_rng(seed).integers(2**62, size=nsim)])
+    return np.array(
+        [one(each) for each in np.random.default_rng(seed).integers(2**62, size=replicates)]
+    )

@@ -11,7 +11,7 @@ from zijax.errors import InputError
 from zijax.fitting.covariance import observed_root
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.packing import row_weights
-from zijax.fitting.prediction import label_rows
+from zijax.fitting.prediction import determined, label_rows, predict_quantity
 from zijax.fitting.result import FitResult
 from zijax.inference import rowwise
 from zijax.inference.results import covariance_of, estimated, require_choice
@@ -73,7 +73,7 @@ def residuals(
     if kind == "quantile":
         values = tails(fitted).randomised(seed)
     else:
-        values = rowwise.response_of(dataset) - rowwise.quantity(model, "mean", at)
+        values = rowwise.response_of(dataset) - predict_quantity(fitted, dataset, "mean")
     if kind == "pearson":
         with np.errstate(divide="ignore", invalid="ignore"):
             deviation = np.sqrt(rowwise.quantity(model, "variance", at))
@@ -142,9 +142,13 @@ def zero_weights(fit: FitResult) -> pd.Series:
     Under the mixture this is the probability that the zero came from the base family.
     """
     fitted = _inflating_zero_alone(fit)
-    omega = rowwise.quantity(fitted.model, "omega", fitted.predictors())
-    with np.errstate(over="ignore"):
-        values = np.exp(-np.where(fitted.dataset.y == 0, omega, 0))
+
+    def evaluate(at: rowwise.RowPredictors) -> np.ndarray:
+        omega = rowwise.quantity(fitted.model, "omega", at)
+        with np.errstate(over="ignore"):
+            return np.exp(-np.where(fitted.dataset.y == 0, omega, 0))
+
+    values = determined(fitted, fitted.dataset, evaluate, "the weight")
     return pd.Series(values, fitted.dataset.index, name="zero_weight")
 
 
@@ -155,7 +159,7 @@ def effective_sample_size(fit: FitResult, *, expected: bool = False) -> float:
     """
     fitted = _inflating_zero_alone(fit)
     if expected:
-        shares = rowwise.quantity(fitted.model, "rho", fitted.predictors())
+        shares = predict_quantity(fitted, fitted.dataset, "rho")
     else:
         shares = zero_weights(fit).to_numpy()
     return float(fit.nobs * np.average(shares, weights=row_weights(fitted.dataset)))

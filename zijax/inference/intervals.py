@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -19,10 +17,7 @@ _CELLS_AT_ONCE = 1 << 19
 
 
 def _probability_slopes(model: Model, counts: Values, at: Predictors) -> tuple[Values, Values]:
-    def probabilities(at: Predictors) -> Values:
-        return jnp.exp(jax.vmap(lambda y: model.log_prob(y, at), out_axes=1)(counts))
-
-    return rowwise.with_slopes(model, probabilities, at)
+    return rowwise.with_slopes(model, lambda at: prediction.probabilities(model, counts, at), at)
 
 
 def _slopes(model: Model, which: str, columns: Any, at: rowwise.RowPredictors) -> np.ndarray:
@@ -53,7 +48,8 @@ def predict_interval(
     columns, each of the four holds them all. Intervals are formed on a log or logit scale, and so
     stay within the quantity's range.
     """
-    fitted = estimated(fit)
+    estimated(fit)
+    fitted = fit._serving(data)
     rows = prediction.rows_to_predict(fitted, data, offset=offset, exposure=exposure, trials=trials)
     predicted, new = prediction.predict(fitted, rows, which, counts), rows is not fitted.dataset
     table = pd.DataFrame(predicted)

@@ -1,6 +1,5 @@
 """Which covariance a fit carries, and what each kind of inference asks of a fit."""
 
-import copy
 import itertools
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -13,7 +12,6 @@ from zijax.engine.status import Status
 from zijax.errors import FitWarning, InputError, suggest, warn
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.result import FitResult
-from zijax.fitting.summary import Summary
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,16 +89,19 @@ class AdjustedResult(FitResult):
         """The covariance behind `bse`, or the inverse `"observed"` or `"expected"` information."""
         return super().cov_params() if kind is None else self._original.cov_params(kind)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit laid out for reading, with the name of its covariance."""
-        unrefusing = copy.copy(self)  # The usual summary asks for AIC.
-        unrefusing._covariance = Covariance()
-        summary = FitResult.summary(unrefusing, alpha)
-        facts = {**summary.facts, "Covariance": self._covariance.label}
-        if self._covariance.sampling:
-            facts = {name: fact for name, fact in facts.items() if "AIC" not in name}
-            facts["Observations"] = f"{self.nobs:,}, standing for {self._fitted.nobs:,.6g}"
-        return replace(summary, facts=facts)
+    def _serving(self, data: Any) -> Fitted:
+        return self._original._serving(data)
+
+    def _facts(self) -> dict[str, str]:
+        return super()._facts() | {"Covariance": self._covariance.label}
+
+    def _measures(self) -> dict[str, str]:
+        if not self._covariance.sampling:
+            return super()._measures()
+        return {
+            "Observations": f"{self.nobs:,}, standing for {self._fitted.nobs:,.6g}",
+            "Log-likelihood": f"{self.llf:.4f}",
+        }
 
 
 def original_of(fit: FitResult) -> FitResult:

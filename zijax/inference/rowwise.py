@@ -11,9 +11,11 @@ import pandas as pd
 from zijax.engine.derivatives import row_derivatives
 from zijax.errors import InputError, suggest
 from zijax.families.base import Predictors, Values, slopes
+from zijax.fitting.covariance import row_information
 from zijax.fitting.driver import in_float64
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.packing import row_weights
+from zijax.fitting.rowwise import log_prob as log_prob
 from zijax.fitting.rowwise import over_rows
 from zijax.frames import Dataset
 from zijax.frames.rows import check_length, show
@@ -53,26 +55,13 @@ def derivatives(fitted: Fitted, at: RowPredictors) -> Derivatives:
     return Derivatives(*over_rows(_derivatives, fitted.model, rows=(fitted.dataset.y, at)))
 
 
-def _expected_information(model: Model, at: Predictors) -> Values:
-    return model.expected_information(at)
-
-
 def expected_information(model: Model, at: RowPredictors) -> np.ndarray | None:
     """Each row's expected information, or None if the model cannot give it."""
     try:
-        information = over_rows(_expected_information, model, rows=at)
+        information = over_rows(row_information, model, rows=at)
     except InputError:
         return None
     return information if np.isfinite(information).all() else None
-
-
-def _log_prob(model: Model, rows: tuple[Values, Predictors]) -> Values:
-    return model.log_prob(*rows)
-
-
-def log_prob(model: Model, y: np.ndarray, at: RowPredictors) -> np.ndarray:
-    """Each row's log-density."""
-    return over_rows(_log_prob, model, rows=(y, at))
 
 
 def _cdf(model: Model, rows: tuple[Values, Predictors]) -> Values:

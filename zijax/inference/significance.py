@@ -30,7 +30,7 @@ def _between(large: FitResult, small: FitResult) -> Restriction:
     if isinstance(restriction, str):
         raise InputError(
             f"The models are not nested: {restriction}. Use vuong_test, compare, or lr_test with "
-            "nsim=."
+            "replicates=."
         )
     if not restriction.df:
         raise InputError("The two fits are of the same model, so there is nothing to test.")
@@ -79,42 +79,39 @@ def _limit_reference(
     if sum(orthonormal_design(fitted, part).shape[1] for part in limits) > 1:
         raise InputError(
             f"The smaller model puts several coefficients ({', '.join(limits)}) at infinity, so "
-            "the likelihood ratio has no standard distribution. Simulate it, as with nsim=999."
+            "the likelihood ratio has no standard distribution. Simulate it with replicates=999."
         )
     pvalue = (chi_squared_tail(statistic, df - 1) + chi_squared_tail(statistic, df)) / 2
     return pvalue, f"equal mixture of χ² with {df - 1} and {df} df"
 
 
 def lr_test(
-    fit: FitResult, null: Any, *, nsim: int | None = None, seed: int | None = None
+    fit: FitResult, null: Any, *, replicates: int | None = None, seed: int | None = None
 ) -> HypothesisTest:
     """A likelihood-ratio test of `null`, as for `wald_test`.
 
     Two fits may differ in family and type as well as in terms. Where the smaller is a limit of the
-    larger, as the Poisson is of the negative binomial, the p-value allows for it. With `nsim` the
-    p-value comes from that many data sets drawn from the smaller fit, which need not be nested.
+    larger, as the Poisson is of the negative binomial, the p-value allows for it. With
+    `replicates`, it comes from that many data sets drawn from the smaller fit, which need not be
+    nested.
     """
     if not isinstance(null, FitResult):
-        if nsim is not None:
-            raise InputError("nsim= draws from the null model, so give that model's fit as null.")
+        if replicates is not None:
+            raise InputError("replicates= draws from the null model, so give its fit as null.")
         return _interior_test(fit, null, "lr")
     larger, smaller = _larger_first(fit, null)
     notes = likelihood_notes("A likelihood-ratio test", larger, smaller)
     large, small, title = estimated(larger), estimated(smaller), chi_squared.TITLES["lr"]
-    if nsim is not None:
-        statistic, draws = (
-            2 * (larger.llf - smaller.llf),
-            simulated_deviances(large, small, nsim, seed),
-        )
+    if replicates is not None:
+        statistic = 2 * (larger.llf - smaller.llf)
+        draws = simulated_deviances(large, small, replicates, seed)
         # A failed fit counts against rejection.
-        pvalue = float(1 + np.count_nonzero(~(draws < statistic - 1e-5))) / (1 + nsim)
+        pvalue = float(1 + np.count_nonzero(~(draws < statistic - 1e-5))) / (1 + replicates)
         if failed := np.count_nonzero(np.isnan(draws)):
             notes += (f"{failed} simulations could not be fitted, and were counted as extreme.",)
-        df, label = (
-            round(larger.n_params - smaller.n_params),
-            f"the smaller model ({small.model.name}) holds",
-        )
-        return HypothesisTest(title, label, statistic, df, pvalue, f"{nsim:,} simulations", notes)
+        df, reference = round(larger.n_params - smaller.n_params), f"{replicates:,} simulations"
+        label = f"the smaller model ({small.model.name}) holds"
+        return HypothesisTest(title, label, statistic, df, pvalue, reference, notes)
     restriction = _between(larger, smaller)
     chi_squared.require_identified(large)
     chi_squared.require_identified(small)
@@ -166,20 +163,14 @@ def vuong_test(
         )
     a, b = estimated(first), estimated(second)
     y, weights, count = rowwise.response_of(a.dataset), row_weights(a.dataset), a.nobs
-    ratios = rowwise.log_prob(a.model, y, a.predictors()) - rowwise.log_prob(
-        b.model, y, b.predictors()
-    )
+    ratios = np.subtract(*(rowwise.log_prob(each.model, y, each.predictors()) for each in (a, b)))
     total = float(weights @ ratios)
     spread = float(np.sqrt(weights @ (ratios - total / count) ** 2 / count))
     if not (spread > 1e-6 and count > 1):
         raise InputError("The two fits give every row the same likelihood, so neither is better.")
     price = {"none": 0, "aic": 1, "bic": np.log(count) / 2}[correction]
-    z = (
-        float(total - price * (first.n_params - second.n_params))
-        / spread
-        * (count - 1) ** 0.5
-        / count
-    )
+    gain = float(total - price * (first.n_params - second.n_params))
+    z = gain / spread * (count - 1) ** 0.5 / count
     pvalue = chi_squared.normal_tail(z, alternative, ("first", "second"))
     title = "Vuong's test" + ("" if correction == "none" else f", {correction.upper()}-corrected")
     null = f"the first ({a.model.name}) and second ({b.model.name}) are equally near the truth"

@@ -92,7 +92,8 @@ class TauRegion:
 
     estimate: pd.Series
     covariance: pd.DataFrame
-    level: float
+    alpha: float
+    """One less the confidence level."""
     method: str
     complete: bool
     """False if the region goes on beyond `outline`, which stops 50 from the estimate."""
@@ -149,14 +150,13 @@ def tau_region(
             'leaves out. method="wald" needs no fits.',
             FitWarning,
         )
-    points = (centre + offsets + np.where(np.isinf(reach), furthest, reach)[:, None] * rays)[
-        ~failed
-    ]
+    lengths = np.where(np.isinf(reach), furthest, reach)
+    points = centre + offsets + (lengths[:, None] * rays)[~failed]
     labels = pd.Index(PARTS)
     return TauRegion(
         pd.Series(centre + offsets, labels, name="estimate"),
         pd.DataFrame(covariance, labels, labels),
-        1 - alpha,
+        alpha,
         method,
         not np.isinf(reach).any(),
         pd.DataFrame(np.vstack([points, points[:1]]), columns=labels),

@@ -85,12 +85,12 @@ def zero_test(
 
 
 def mixture_test(
-    fit: FitResult, *, nsim: int | None = None, seed: int | None = None
+    fit: FitResult, *, replicates: int | None = None, seed: int | None = None
 ) -> HypothesisTest:
     """The likelihood-ratio test that a mixture fit has no extra zeros.
 
     That null is on the boundary, so the reference is an equal mixture of 0 and χ² with 1 df. If the
-    zero part has covariates there is no standard reference, and `nsim` simulations are needed.
+    zero part has covariates there is no standard reference, and `replicates` is needed.
     """
     fitted = unpenalised(fit, "A likelihood-ratio test")
     if not isinstance(getattr(fitted.model, "inflation", None), Mixture):
@@ -98,5 +98,5 @@ def mixture_test(
             f'mixture_test needs a fit with inflation="mixture", not {fitted.model.name!r}. '
             "zero_test serves any type."
         )
-    test = lr_test(fit, _with_type(fitted, NoInflation()), nsim=nsim, seed=seed)
+    test = lr_test(fit, _with_type(fitted, NoInflation()), replicates=replicates, seed=seed)
     return replace(test, null="the mixture has no extra zeros")

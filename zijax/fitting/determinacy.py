@@ -1,0 +1,145 @@
+"""Which predictions would differ in another fit that is just as good.
+
+A fit that is unidentified or on a boundary has loose directions, along which its likelihood does
+not change. A prediction that moves with them is arbitrary. So may be one that does not move, since
+its predictor has run far out, if an equally good fit could have sent it the other way.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from zijax.engine.status import Status
+from zijax.fitting.fitted import Fitted
+from zijax.fitting.packing import row_weights
+from zijax.fitting.rowwise import log_prob
+from zijax.frames import Dataset
+
+ByPart = dict[str, np.ndarray]
+
+_CHANGE = 1e-4  # Relative to a value and its usual size.
+_STEP = 1e-3
+_PROBES = 3
+_RUN = 4.0  # A predictor that has gone this far along the loose directions is running away.
+_PUSH = 30.0
+_ANGLE = 1e-5
+_MOST_SOLVES = 200
+
+
+def _loose_basis(fitted: Fitted) -> np.ndarray:
+    """Orthonormal columns for the loose directions, in the solver's coordinates."""
+    loose = fitted.estimates.loose_root.any(axis=0)
+    return np.linalg.qr(fitted.optimum.basis[:, loose])[0]
+
+
+def _moves(fitted: Fitted, dataset: Dataset, directions: np.ndarray) -> ByPart:
+    """(rows, directions): how each predictor moves along the solver's directions."""
+    blocks = fitted.by_part((fitted.scaling.to_user @ directions).T)
+    return {part: dataset.designs[part] @ block.T for part, block in blocks.items()}
+
+
+def _nudges(fitted: Fitted, dataset: Dataset, basis: np.ndarray) -> Iterator[ByPart]:
+    """Small moves of the predictors, each along a random blend of the loose directions."""
+    for blend in np.random.default_rng(0).normal(size=(_PROBES, basis.shape[1])):
+        moves = _moves(fitted, dataset, basis @ blend)
+        longest = np.abs(list(moves.values())).max(axis=0, initial=1)
+        yield {part: _STEP * move / longest for part, move in moves.items()}
+
+
+def _shifted(at: ByPart, moves: ByPart, sign: int = 1) -> ByPart:
+    return at | {part: at[part] + sign * move for part, move in moves.items()}
+
+
+def _recalled(at: ByPart, runs: ByPart, part: str) -> ByPart:
+    """The predictors with one brought back from infinity, and the others sent further out."""
+    others = {k: np.where(np.abs(run) > 1, run, 0) for k, run in runs.items() if k != part}
+    longest = np.abs([np.ones_like(runs[part]), *others.values()]).max(axis=0)
+    return _shifted(
+        at, {k: _PUSH * run / longest for k, run in others.items()} | {part: -runs[part]}
+    )
+
+
+def _headings(moves: np.ndarray, run: np.ndarray) -> np.ndarray:
+    """For each row, the unit direction that sends its predictor further out."""
+    return moves * (np.sign(run) / np.linalg.norm(moves, axis=1))[:, None]
+
+
+def _outside_cone(edges: np.ndarray, headings: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Which headings are not positive combinations of the edges. Each solve settles many."""
+    from scipy.optimize import nnls
+
+    outside = np.full(len(headings), not len(edges))
+    for _ in range(_MOST_SOLVES if len(edges) else 0):
+        if not len(order):
+            break
+        weights, distance = nnls(edges.T, headings[order[0]])
+        if distance > _ANGLE:
+            beyond = (headings[order[0]] - weights @ edges) / distance
+            settled = outside[order] = headings[order] @ beyond > _ANGLE
+        else:
+            face = edges[weights > 0]
+            shares = np.maximum(headings[order] @ np.linalg.pinv(face), 0)
+            settled = np.linalg.norm(shares @ face - headings[order], axis=1) <= _ANGLE
+        order = order[1:][~settled[1:]]
+    return outside
+
+
+def _reversals(
+    fitted: Fitted, dataset: Dataset, at: ByPart, basis: np.ndarray
+) -> Iterator[tuple[np.ndarray, ByPart]]:
+    """For each part, the rows whose predictor has run away but need not have, and it recalled.
+
+    The fitted rows that need their run confine the equally good fits to a cone. By Farkas's lemma,
+    another run is forced only if its heading is a positive combination of theirs.
+    """
+    way, own, y = fitted.optimum.drift @ basis, fitted.predictors(), fitted.dataset.y
+    assert y is not None
+    moves = _moves(fitted, fitted.dataset, basis)
+    runs = {part: each @ way for part, each in moves.items()}
+    best, edges, limits = log_prob(fitted.model, y, own), [np.empty((0, len(way)))], {}
+    for part, run in runs.items():
+        if (needed := np.abs(run) > _RUN).any():
+            recalled = log_prob(fitted.model, y, _recalled(own, runs, part))
+            needed &= ~np.isclose(recalled, best, rtol=0, atol=1e-6)
+            edges.append(_headings(moves[part][needed], run[needed]))
+            if needed.any() and (run.min() > _RUN or run.max() < -_RUN):
+                limits[part] = np.sign(run[0])
+
+    moves = _moves(fitted, dataset, basis)
+    runs = {part: each @ way for part, each in moves.items()}
+    for part, run in runs.items():
+        free = np.abs(run) > _RUN
+        if part in limits:
+            # A part that is at one limit in every fitted row is taken to be there in new ones too.
+            free &= np.sign(run) != limits[part]
+        elif free.any():
+            headings = _headings(moves[part][free], run[free])
+            free[free] = _outside_cone(np.vstack(edges), headings, np.argsort(headings @ way))
+        if free.any():
+            yield free, _recalled(at, runs, part)
+
+
+def undetermined(
+    fitted: Fitted,
+    dataset: Dataset,
+    at: ByPart,
+    evaluate: Callable[[ByPart], np.ndarray],
+    values: np.ndarray,
+    size: float,
+) -> np.ndarray:
+    """Flags for the `values`, which are `evaluate(at)`, that the data do not determine.
+
+    A change that is small beside their usual `size` does not count, so a limit of 0 is determined.
+    """
+    basis, flags = _loose_basis(fitted), np.zeros(values.shape, bool)
+    tolerance = _CHANGE * (size + np.abs(values))
+    with np.errstate(invalid="ignore", over="ignore"):
+        for nudge in _nudges(fitted, dataset, basis):
+            change = evaluate(_shifted(at, nudge)) - evaluate(_shifted(at, nudge, -1))
+            flags |= np.abs(change) > 2 * _STEP * tolerance
+        # The few rows that a streamed fit keeps cannot show what all of them force.
+        has_rows = np.isclose(row_weights(fitted.dataset).sum(), fitted.nobs, atol=0)
+        if fitted.status == Status.BOUNDARY and has_rows:
+            for rows, recalled in _reversals(fitted, dataset, at, basis):
+                flags[rows] |= (np.abs(evaluate(recalled) - values) > tolerance)[rows]
+    return flags
