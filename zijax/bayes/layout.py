@@ -14,7 +14,8 @@ from zijax.bayes.density import GroupedRows
 from zijax.bayes.groups import Grouping, level_edges
 from zijax.engine.rows import chunk_rows
 from zijax.errors import InputError
-from zijax.fitting.packing import Shape, aligned_empty, constant_parts, row_weights
+from zijax.fitting.buffers import aligned_empty
+from zijax.fitting.packing import Shape, constant_parts, row_weights
 from zijax.frames import Dataset
 from zijax.frames.dataset import map_shared
 

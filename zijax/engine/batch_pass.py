@@ -10,14 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from zijax.engine.derivatives import (
-    Evaluation,
-    evaluate,
-    matmul,
-    predictors,
-    row_derivatives,
-    weigh,
-)
+from zijax.engine.derivatives import Evaluation, evaluate, evaluate_chunk, matmul
 from zijax.engine.rows import Rows, sum_over_chunks
 from zijax.models.base import Model
 
@@ -62,22 +55,11 @@ def stack_rows(model: Model, own: Rows, shared: Rows) -> Stack:
     return Stack(own, shared, products)
 
 
-def _evaluate_chunk(model: Model, chunk: Rows, coefficients: Array) -> Evaluation:
-    """The derivative pass for a chunk whose designs include the products."""
-    designs, parts = chunk.designs, model.parts
-    per_row = row_derivatives(model, chunk.y, predictors(model, chunk, coefficients))
-    values, first, second = jax.tree.map(lambda leaf: weigh(chunk.weights, leaf), per_row)
-    blocks = {}
-    for (left, right), curvature in second.items():
-        widths = len(designs[left]), len(designs[right])
-        place = _column_pairs(*widths, symmetric=left == right)[2]
-        block = matmul(curvature, designs[_key(left, right)].T)[place]
-        blocks[right, left], blocks[left, right] = block.T, block
-    return Evaluation(
-        value=values.sum(),
-        score=jnp.concatenate([matmul(first[part], designs[part].T) for part in parts]),
-        information=-jnp.block([[blocks[left, right] for right in parts] for left in parts]),
-    )
+def _from_products(chunk: Rows, left: str, right: str, curvature: Array) -> Array:
+    """XᵀWZ for a chunk whose designs include the products."""
+    widths = len(chunk.designs[left]), len(chunk.designs[right])
+    place = _column_pairs(*widths, symmetric=left == right)[2]
+    return matmul(curvature, chunk.designs[_key(left, right)].T)[place]
 
 
 def _evaluate_fit(model: Model, stack: Stack, own: Rows, coefficients: Array) -> Evaluation:
@@ -85,7 +67,9 @@ def _evaluate_fit(model: Model, stack: Stack, own: Rows, coefficients: Array) ->
     if not stack.products:
         return evaluate(model, rows, coefficients)
     rows = dataclasses.replace(rows, designs=rows.designs | stack.products)
-    return sum_over_chunks(lambda chunk: _evaluate_chunk(model, chunk, coefficients), rows)
+    return sum_over_chunks(
+        lambda chunk: evaluate_chunk(model, chunk, coefficients, _from_products), rows
+    )
 
 
 def take(tree: Any, fits: Int[Array, "*lanes"]) -> Any:

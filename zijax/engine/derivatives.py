@@ -4,7 +4,7 @@ Autodiff works on the few predictors of each row. The chain rule to the coeffici
 XᵀWZ product for each pair of parts.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from zijax.engine.rows import Rows, sum_over_chunks
 from zijax.families.base import Distribution, Predictors, Values
+from zijax.numerics.fusion import in_one_loop
 
 Cut = TypeVar("Cut", bound=Any)  # A NumPy or a JAX array.
 PartPairs = dict[tuple[str, str], Values]
@@ -108,25 +109,28 @@ def weigh(weights: Values, values: Values) -> Values:
     return jnp.where(weights == 0, 0, weights * values)
 
 
-def _materialised(tree: Any, always: Array) -> Any:
-    """Make XLA store these arrays. It would otherwise recompute each for every design column,
-    and it drops an `optimization_barrier` before it decides that."""
-    return jax.lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), tree)
+def _weighted_product(chunk: Rows, left: str, right: str, curvature: Values) -> Array:
+    return matmul(chunk.designs[left], (chunk.designs[right] * curvature).T)
 
 
-def _evaluate_chunk(model: Distribution, chunk: Rows, coefficients: Array) -> Evaluation:
-    designs, weights = chunk.designs, chunk.weights
+def evaluate_chunk(
+    model: Distribution,
+    chunk: Rows,
+    coefficients: Float[Array, " p"],
+    product: Callable[[Rows, str, str, Values], Array] = _weighted_product,
+) -> Evaluation:
+    """The sums over one chunk. `product` forms XᵀWZ, given two parts and the diagonal of W."""
     per_row = row_derivatives(model, chunk.y, predictors(model, chunk, coefficients))
-    values, first, second = jax.tree.map(lambda leaf: weigh(weights, leaf), per_row)
-    second = _materialised(second, weights[0] != -jnp.inf)
+    weighted = jax.tree.map(lambda leaf: weigh(chunk.weights, leaf), per_row)
+    values, first, second = in_one_loop(weighted)
     blocks = {}
     for (left, right), curvature in second.items():
-        block = matmul(designs[left], (designs[right] * curvature).T)
+        block = product(chunk, left, right, curvature)
         blocks[right, left], blocks[left, right] = block.T, block
     parts = model.parts
     return Evaluation(
         value=values.sum(),
-        score=jnp.concatenate([matmul(designs[k], first[k]) for k in parts]),
+        score=jnp.concatenate([matmul(first[part], chunk.designs[part].T) for part in parts]),
         information=-jnp.block([[blocks[left, right] for right in parts] for left in parts]),
     )
 
@@ -138,4 +142,4 @@ def evaluate(
     used: Int[Array, ""] | int | None = None,
 ) -> Evaluation:
     """One pass over the data."""
-    return sum_over_chunks(lambda chunk: _evaluate_chunk(model, chunk, coefficients), rows, used)
+    return sum_over_chunks(lambda chunk: evaluate_chunk(model, chunk, coefficients), rows, used)

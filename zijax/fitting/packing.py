@@ -22,11 +22,11 @@ from zijax.engine.scaling import (
 )
 from zijax.engine.search import Settings
 from zijax.engine.starts import AUTOMATIC
+from zijax.fitting.buffers import aligned_together
 from zijax.fitting.options import Options
 from zijax.frames import Dataset
 
 _BLOCK = 8192  # Rows centred at a time, so that no temporary is the size of a design.
-_ALIGNMENT = 64  # JAX adopts a NumPy buffer without a copy only on this byte boundary.
 
 
 class Shape(NamedTuple):
@@ -118,34 +118,38 @@ def make_settings(scalings: Mapping[str, Scaling], joined: Scaling, options: Opt
     return Settings._make((joined.free, joined.penalty, np.concatenate(start), *effort))
 
 
-def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
-    """An unfilled float64 array that JAX can adopt."""
-    size = math.prod(shape)
-    raw = np.empty(size + _ALIGNMENT // 8)
-    skip = -raw.ctypes.data % _ALIGNMENT // 8
-    return raw[skip : skip + size].reshape(shape)
+def _pack_values(values: np.ndarray, packed: np.ndarray) -> None:
+    rows = packed.shape[1]
+    flat = packed.reshape(-1, *values.shape[1:])
+    flat[: len(values)] = values
+    flat[len(values) : math.ceil(len(values) / rows) * rows] = values[0]
 
 
-def _pack_values(values: np.ndarray, shape: Shape, padding: np.ndarray | float) -> np.ndarray:
-    packed = aligned_empty((shape.capacity, *values.shape[1:]))
-    packed[: len(values)] = values
-    packed[len(values) : math.ceil(len(values) / shape.rows) * shape.rows] = padding
-    return packed.reshape(*shape, *values.shape[1:])
-
-
-def _pack_design(design: np.ndarray, to_user: np.ndarray, shape: Shape) -> np.ndarray:
-    packed = aligned_empty((shape.chunks, to_user.shape[1], shape.rows))
-    whole, rest = divmod(len(design), shape.rows)
+def _pack_design(design: np.ndarray, to_user: np.ndarray, packed: np.ndarray) -> None:
+    rows = packed.shape[2]
+    whole, rest = divmod(len(design), rows)
     # Scaling and transposing are one product, and one call, which leaves other threads the GIL.
     # BLAS is slow on a single column.
     product = np.multiply if design.shape[1] == 1 else np.matmul
     by_row = packed.transpose(0, 2, 1)
-    blocks = design[: whole * shape.rows].reshape(whole, shape.rows, design.shape[1])
+    blocks = design[: whole * rows].reshape(whole, rows, design.shape[1])
     product(blocks, to_user, out=by_row[:whole])
     if rest:
         product(design[-rest:], to_user, out=by_row[whole, :rest])
         by_row[whole, rest:] = by_row[whole, :1]
-    return packed
+
+
+def _first_alike(dataset: Dataset, scalings: Mapping[str, Scaling], part: str) -> str:
+    """The first part whose internal design is the same as this one's."""
+    return next(
+        other
+        for other, design in dataset.designs.items()
+        if other == part
+        or (
+            design is dataset.designs[part]
+            and np.array_equal(scalings[other].to_user, scalings[part].to_user)
+        )
+    )
 
 
 def pack(
@@ -156,28 +160,26 @@ def pack(
     rows: slice = slice(None),
 ) -> Piece:
     """Some rows in internal coordinates. Padding repeats a real row, with zero weight."""
-    assert dataset.y is not None
-
-    def values(array: np.ndarray) -> np.ndarray:
-        return _pack_values(array[rows], shape, array[rows][0])
-
-    weights = row_weights(dataset)[rows]
-    designs: dict[str, np.ndarray] = {}
-    for part, design in dataset.designs.items():
-        to_user = scalings[part].to_user
-        twins = (
-            designs[other]
-            for other in designs
-            if dataset.designs[other] is design and np.array_equal(scalings[other].to_user, to_user)
-        )
-        twin = next(twins, None)
-        designs[part] = _pack_design(design[rows], to_user, shape) if twin is None else twin
-    offsets = {part: values(offset) for part, offset in dataset.offsets.items()}
+    weights, offsets = row_weights(dataset), dataset.offsets
     if shape == SMALL:
         # Zeros cost little here, and let fits with and without offsets share a program.
-        zeros = _pack_values(np.zeros(len(weights)), shape, 0.0)
-        offsets = {part: zeros for part in designs if part not in constant} | offsets
-    trials = None if dataset.trials is None else values(dataset.trials)
-    packed = (values(dataset.y), designs, offsets, _pack_values(weights, shape, 0.0), trials)
-    stack = Rows(*jax.device_put(packed), constant=constant)
-    return Piece(stack, np.int32(math.ceil(len(weights) / shape.rows)))
+        zeros = np.broadcast_to(0.0, len(weights))
+        offsets = {part: zeros for part in dataset.designs if part not in constant} | offsets
+    owners = {part: _first_alike(dataset, scalings, part) for part in dataset.designs}
+    widths = {part: scalings[part].to_user.shape[1] for part in owners.values()}
+    columns, structure = jax.tree.flatten((dataset.y, offsets, weights, dataset.trials))
+    shapes = [(shape.chunks, width, shape.rows) for width in widths.values()]
+    buffers = aligned_together([*shapes, *((*shape, *column.shape[1:]) for column in columns)])
+
+    designs, packed_columns = dict(zip(widths, buffers, strict=False)), buffers[len(widths) :]
+    for part, packed in designs.items():
+        _pack_design(dataset.designs[part][rows], scalings[part].to_user, packed)
+    for column, packed in zip(columns, packed_columns, strict=True):
+        _pack_values(column[rows], packed)
+    y, offsets, packed_weights, trials = structure.unflatten(packed_columns)
+    count = len(weights[rows])
+    used = math.ceil(count / shape.rows)
+    packed_weights.reshape(-1)[count : used * shape.rows] = 0
+    designs = {part: designs[owner] for part, owner in owners.items()}
+    stack = Rows(*jax.device_put((y, designs, offsets, packed_weights, trials)), constant=constant)
+    return Piece(stack, np.int32(used))

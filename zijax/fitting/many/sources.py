@@ -11,9 +11,10 @@ from scipy import sparse
 
 from zijax.engine.problem import Problem
 from zijax.families.base import role_of
+from zijax.fitting.buffers import aligned_empty
 from zijax.fitting.many.runner import Job, capacities, padded_length
 from zijax.fitting.options import Options
-from zijax.fitting.packing import aligned_empty, constant_parts, row_weights
+from zijax.fitting.packing import constant_parts, row_weights
 from zijax.frames import Dataset
 
 _SLAB = 1 << 20  # Values scanned at a time.
