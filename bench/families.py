@@ -2,9 +2,9 @@
 
     python bench/families.py [--quick] [FAMILY ...]
 
-"first" is zijax's first call, which compiles, and "again" is the median of three later calls.
+zijax's first call compiles, and "Compiled" is the median of three later calls.
 glmmTMB's time is one call, with its standard errors, after R has loaded and warmed up. It runs
-through Rscript, and its columns are empty where that or the package is missing.
+through Rscript, and its columns are NaN where that or the package is missing.
 """
 
 import argparse
@@ -94,12 +94,8 @@ def time_zijax(row, data):
         start = time.perf_counter()
         fit = zj.fit(formula, data, family=row.family, inflation=row.inflation, trials=trials)
         seconds.append(time.perf_counter() - start)
-    return {
-        "first (s)": seconds[0],
-        "again (s)": statistics.median(seconds[1:]),
-        "llf": fit.llf,
-        "status": str(fit.status),
-    }
+    assert fit.converged
+    return seconds[0], statistics.median(seconds[1:]), fit.llf
 
 
 def time_glmmtmb(jobs):
@@ -146,13 +142,16 @@ def main():
     wanted = arguments.families or (["gamma"] if arguments.quick else [row.family for row in TABLE])
     chosen = [row for row in TABLE if row.family in wanted]
     jobs = [(row, simulate(row, 200 if arguments.quick else row.rows)) for row in chosen]
-    table = pd.DataFrame(
-        {"family": row.family, "type": row.inflation, "rows": len(data), **time_zijax(row, data)}
-        for row, data in jobs
-    )
-    table[["glmmTMB (s)", "glmmTMB llf"]] = time_glmmtmb(jobs)
-    table["glmmTMB / again"] = table["glmmTMB (s)"] / table["again (s)"]
-    print(table.to_string(index=False, float_format="{:.4f}".format))
+    print("| Family | Type | Rows | First call | Compiled | glmmTMB | Ratio | Log-likelihood gap |")
+    print("| --- " * 8 + "|")
+    for (row, data), (their_time, their_llf) in zip(jobs, time_glmmtmb(jobs), strict=True):
+        first, later, llf = time_zijax(row, data)
+        print(
+            f"| {row.family} | {row.inflation} | {len(data):,} | {first:.1f} s "
+            f"| {later * 1e3:,.0f} ms | {their_time * 1e3:,.0f} ms | {their_time / later:.1f} "
+            f"| {llf - their_llf:.0e} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

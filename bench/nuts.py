@@ -109,7 +109,7 @@ def measure(name, quick):
         "sizes": sizes,
         "wall": wall,
         "cpu": cpu,
-        "megabytes": peak / (2**20 if sys.platform == "darwin" else 2**10),
+        "megabytes": peak * (1 if sys.platform == "darwin" else 1024) / 1e6,
         "bulk": table["ess_bulk"].min(),
         "tail": table["ess_tail"].min(),
         "r_hat": table["r_hat"].max(),

@@ -15,8 +15,9 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 HERE = Path(__file__).parent
-SCRIPTS = ("single/run.py", "batch.py", "nuts.py", "sparse.py", "families.py")
+SCRIPTS = ("fits/run.py", "nuts.py", "sparse.py", "families.py")
 NAMES = {"poisson": "Poisson", "negbin": "negative binomial"}
+TASKS = {"One fit": "One fit, 1,000,000 rows", "Batch": "10,000 fits, 500 rows"}
 COLOURS = {"zijax": "#0072b2"}
 
 
@@ -48,36 +49,31 @@ def number(cell):
 
 def panels(markdown):
     """For each task, the seconds that each tool takes."""
-    large = list(table_rows(markdown, "Times slower"))
-    for family, name in NAMES.items():
-        rows = [row for row in large if row["Model"] == f"{family} mixture"]
-        times = {row["Tool"]: number(row["Compiled"] or row["First call"]) for row in rows}
-        yield f"One fit, 1,000,000 rows\n{name}", times
-    for row in table_rows(markdown, "statsmodels loop"):
-        if row["Starts"] == "default":
-            times = {"zijax": row["Compiled"], "statsmodels": row["statsmodels loop"]}
-            title = f"10,000 fits, 500 rows\n{NAMES[row['Family']]}"
-            yield title, {tool: number(cell) for tool, cell in times.items()}
+    for column, title in TASKS.items():
+        for family, name in NAMES.items():
+            rows = [r for r in table_rows(markdown, column) if r[column] == f"{family} mixture"]
+            times = {row["Tool"]: number(row["Compiled"] or row["First call"]) for row in rows}
+            yield f"{title}\n{name}", times
     samplers = list(table_rows(markdown, "Bulk ESS/s"))[:2]
     times = {row["Sampler"].split(",")[0]: 1000 / number(row["Bulk ESS/s"]) for row in samplers}
     yield "Per 1,000 effective draws\nPoisson", times
 
 
 def draw(markdown, path):
-    figure, axes = plt.subplots(figsize=(8, 4.6), layout="constrained")
+    figure, axes = plt.subplots(figsize=(8, 5.4), layout="constrained")
     position, centres, titles = 0.0, [], []
     for title, times in panels(markdown):
         centres.append(position + (len(times) - 1) / 2)
         titles.append(title)
         for tool, seconds in times.items():
             axes.plot(seconds, position, "o", color=COLOURS.get(tool, "0.45"))
-            label = f"{tool}, {seconds:.2f} s" if seconds < 10 else f"{tool}, {seconds:.0f} s"
+            label = f"{tool}, {seconds:.2f} s" if seconds < 10 else f"{tool}, {seconds:,.0f} s"
             offset = {"xytext": (7, 0), "textcoords": "offset points", "va": "center"}
             axes.annotate(label, (seconds, position), fontsize=9, **offset)
             position += 1
         axes.axhline(position - 0.2, color="0.85", linewidth=0.8)
         position += 0.6
-    axes.set(xscale="log", xlim=(0.1, 5000), ylim=(position - 0.8, -0.8))
+    axes.set(xscale="log", xlim=(0.1, 20_000), ylim=(position - 0.8, -0.8))
     axes.set_xlabel("Seconds on two CPU cores. Fits are timed once compiled; sampling includes it.")
     axes.set_yticks(centres, titles, fontsize=9)
     axes.tick_params(axis="y", length=0)
@@ -87,7 +83,7 @@ def draw(markdown, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--no-r", action="store_true", help="leave R out of the large fits")
+    parser.add_argument("--no-r", action="store_true", help="leave R out of the main tables")
     parser.add_argument("--quick", action="store_true", help="small sizes, and no chart")
     parser.add_argument("--chart", type=Path, default=HERE.parent / "docs" / "speed.png")
     parser.add_argument("--redraw", type=Path, help="only draw, from the tables in this file")
@@ -96,7 +92,7 @@ def main():
         markdown = options.redraw.read_text("utf-8")
     else:
         flags = {script: ["--quick"] * options.quick for script in SCRIPTS}
-        flags["single/run.py"] += ["--without", "pscl", "glmmTMB"] * options.no_r
+        flags["fits/run.py"] += ["--without", "pscl", "glmmTMB"] * options.no_r
         markdown = "".join(run(script, flags[script]) for script in SCRIPTS)
     if not options.quick:
         draw(markdown, options.chart)

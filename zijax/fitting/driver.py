@@ -122,7 +122,7 @@ def _maximise_large(
         packer = in_float64(functools.partial(pack, dataset, scalings, constant, shape))
         packing = pool.map(packer, cuts)
         if representative and not options.start:
-            # Newton then needs about three passes over the rest. Packing goes on meanwhile.
+            # Newton then needs three or four passes over the rest. Packing goes on meanwhile.
             piece = pack(sample, scalings, constant, shape)
             rough = solve_in_passes(model, lambda function: function(piece), settings)
             if rough.status == Status.CONVERGED.code:

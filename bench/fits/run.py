@@ -1,0 +1,165 @@
+"""Fits beside statsmodels, pscl and glmmTMB. Each row of a table comes from a fresh process.
+
+python bench/fits/run.py [large] [scaling] [batch] [small] [--without TOOL ...] [--all] [--quick]
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from statistics import mean, median
+
+from clock import timed
+from worker import R_PACKAGES
+
+FAMILIES = ("poisson", "negbin")
+TYPES = ("mixture", "multiplicative", "hurdle", "additive")
+WITHOUT_CACHE = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+# The share of a batch that a rival fits. Its time is scaled up.
+SHARES = {"statsmodels": 0.1, "pscl": 0.1, "glmmTMB": 0.02}
+
+
+def measure(*arguments, **environment):
+    command = [sys.executable, Path(__file__).with_name("worker.py"), *map(str, arguments)]
+    options = {"env": WITHOUT_CACHE | environment, "text": True}
+    process, output = timed(lambda: subprocess.check_output(command, **options))
+    return {"process": process} | json.loads(output.splitlines()[-1])
+
+
+def row(*cells):
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def header(*cells):
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def r_packages():
+    def present(name):
+        command = ["Rscript", "-e", f"library({name})"]
+        return subprocess.run(command, capture_output=True, check=False).returncode == 0
+
+    return [name for name in R_PACKAGES if shutil.which("Rscript") and present(name)]
+
+
+def compiled(found):
+    return median(found["times"][1:])
+
+
+def our_times(found):
+    return "zijax", f"{found['times'][0]:.1f} s", f"{compiled(found):.3f} s", ""
+
+
+def their_times(tool, seconds, ours):
+    return tool, f"{seconds:.1f} s", "", f"{seconds / compiled(ours):,.0f}"
+
+
+def reached(found):
+    return f"{found['peak']:,.0f}", f"{found['llf'][0]:.4f}"
+
+
+def large(rows, rivals):
+    header("One fit", "Tool", "First call", "Compiled", "Times slower", "Peak MB", "Log-likelihood")
+    for family in FAMILIES:
+        for inflation in TYPES:
+            name, ours = f"{family} {inflation}", measure("zijax", "large", family, inflation, rows)
+            row(name, *our_times(ours), *reached(ours))
+            for tool in rivals if inflation == "mixture" else ():
+                found = measure(tool, "large", family, rows)
+                row(name, *their_times(tool, found["times"][0], ours), *reached(found))
+    header("Floor", "Read the arrays once", "One log-likelihood")
+    for family in FAMILIES:
+        found = measure("zijax", "floor", family, "mixture", rows)
+        row(family, f"{found['read']:.3f} s", f"{found['once']:.3f} s")
+
+
+def scaling(sizes):
+    header("Family", "Rows", "Compiled", "Per million rows", "Input MB", "Working MB", "Ratio")
+    for family in FAMILIES:
+        for rows in sizes:
+            found = measure("zijax", "large", family, "mixture", rows)
+            times = (f"{compiled(found):.3f} s", f"{compiled(found) / rows * 1e6:.3f} s")
+            memory = (f"{found[name]:,.0f}" for name in ("input", "working"))
+            row(family, f"{rows:,}", *times, *memory, f"{found['working'] / found['input']:.2f}")
+
+
+def batch(fits, shares):
+    """Returns the number of fits in which a rival's log-likelihood is the higher."""
+    columns = ("First call", "Compiled", "Times slower", "Peak MB", "Mean log-likelihood")
+    header("Batch", "Tool", *columns, "Fits")
+    beaten = 0
+    for family in FAMILIES:
+        for inflation in TYPES:
+            name, ours = f"{family} {inflation}", measure("zijax", "batch", family, inflation, fits)
+            rest = f"{ours['peak']:,.0f}", f"{mean(ours['llf']):.4f}"
+            row(name, *our_times(ours), *rest, f"{ours['converged']:,} converged")
+            for tool, share in shares.items() if inflation == "mixture" else ():
+                found = measure(tool, "batch", family, fits, round(share * fits))
+                gaps = [a - b for a, b in zip(found["llf"], ours["llf"], strict=False)]
+                higher = sum(gap > 1e-6 for gap in gaps)
+                lower = sum(not gap > -1e-3 for gap in gaps)
+                times = their_times(tool, mean(found["times"]) * fits, ours)
+                verdict = f"of {len(gaps):,}, {higher} higher and {lower} lower"
+                row(name, *times, f"{found['peak']:,.0f}", "", verdict)
+                beaten += higher
+    return beaten
+
+
+def small(repeats, rivals):
+    def fresh(*task, **environment):
+        runs = (measure(*task, 0, **environment) for _ in range(repeats))
+        return f"{median(run['process'] for run in runs):.2f} s"
+
+    def report(name, tool, *model):
+        task, cached = (tool, "small", *model), ""
+        with tempfile.TemporaryDirectory() as folder:
+            cache = {
+                "JAX_COMPILATION_CACHE_DIR": folder,
+                "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+            }
+            found = measure(*task, 15 * repeats, **cache)
+            if tool == "zijax":
+                cached = fresh(*task, **cache)
+        later = (f"{average(found['times'][1:]) * 1e3:.1f} ms" for average in (median, mean))
+        row(name, tool, fresh(*task), cached, *later, *reached(found))
+
+    columns = ("Fresh process", "With a cache", "Later fit, median", "Mean")
+    header("Small fit", "Tool", *columns, "Peak MB", "Log-likelihood")
+    for family in FAMILIES:
+        for inflation in TYPES:
+            report(f"{family} {inflation}", "zijax", family, inflation)
+            for tool in rivals if inflation == "mixture" else ():
+                report(f"{family} {inflation}", tool, family)
+
+
+def main():
+    tables = ["large", "scaling", "batch", "small"]
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; by default all")
+    parser.add_argument("--without", nargs="+", default=[], choices=SHARES, help="skip rivals")
+    parser.add_argument("--all", action="store_true", help="make the rivals fit a whole batch")
+    parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
+    options = parser.parse_args()
+    if unknown := set(options.tables) - set(tables):
+        parser.error(f"no table is called {', '.join(sorted(unknown))}")
+    tables, quick = options.tables or tables, options.quick
+    rivals = [tool for tool in ("statsmodels", *r_packages()) if tool not in options.without]
+    if "large" in tables:
+        large(5000 if quick else 1_000_000, rivals)
+    if "scaling" in tables:
+        scaling([100_000] if quick else [1_000_000, 3_000_000, 10_000_000])
+    if "small" in tables:
+        small(1 if quick else 3, rivals)
+    shares = {tool: 1 if options.all else SHARES[tool] for tool in rivals}
+    if "batch" in tables and batch(200 if quick else 10_000, shares):
+        raise SystemExit("A rival reached a higher log-likelihood in some fits of the batch.")
+
+
+if __name__ == "__main__":
+    main()

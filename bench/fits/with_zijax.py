@@ -1,0 +1,62 @@
+"""The tasks, in zijax."""
+
+import data
+import jax
+import numpy as np
+from clock import peak_megabytes, time_each, timed, with_errors
+
+import zijax as zj
+
+
+def large(family, inflation, rows):
+    def fit(y, X, Z):
+        result = zj.fit_arrays(y, X, Z, family=family, inflation=inflation)
+        assert result.converged
+        return with_errors(result)
+
+    arrays = data.large(rows, family, seed=0)
+    size, before = sum(array.nbytes for array in arrays) / 1e6, peak_megabytes()
+    first, llf = timed(fit, *arrays)
+    peak, times = peak_megabytes(), [first]
+    for seed in range(1, 6 if rows <= 1_000_000 else 4):
+        del arrays
+        arrays = data.large(rows, family, seed)
+        times.append(timed(fit, *arrays)[0])
+    return {"times": times, "llf": [llf], "peak": peak, "input": size, "working": peak - before}
+
+
+def floor(family, inflation, rows):
+    """Reading the arrays once, and one compiled log-likelihood on data already in JAX."""
+    jax.config.update("jax_enable_x64", True)
+    y, X, Z = data.large(rows, family, seed=0)
+    options = {"dispersion": np.log(data.THETA)} if family == "negbin" else {}
+
+    @jax.jit
+    def llf(y, X, Z, base, zero):
+        return zj.logpmf(y, X @ base, Z @ zero, family=family, inflation=inflation, **options).sum()
+
+    on_device = jax.device_put((y, X, Z, data.BASE, data.ZERO))
+    read = min(timed(lambda: (X @ data.BASE, Z @ data.ZERO, y.sum()))[0] for _ in range(6))
+    once = min(timed(lambda: llf(*on_device).block_until_ready())[0] for _ in range(6))
+    return {"read": read, "once": once}
+
+
+def batch(family, inflation, fits):
+    Y, X, Z = data.batch(fits, family)
+
+    def fit():
+        many = zj.fit_many(Y, X, Z, family=family, inflation=inflation, progress=False)
+        return many.params, many.bse, many.llf, many.converged
+
+    first, (*_, llf, converged) = timed(fit)
+    peak, times = peak_megabytes(), [first, *(timed(fit)[0] for _ in range(5))]
+    return {"times": times, "llf": llf.tolist(), "peak": peak, "converged": int(converged.sum())}
+
+
+def small(family, inflation, resamples):
+    formula = f"art ~ {data.BASE_TERMS} | {data.ZERO_TERMS}"
+
+    def fit(frame):
+        return with_errors(zj.fit(formula, frame, family=family, inflation=inflation))
+
+    return time_each(fit, data.small(resamples))
