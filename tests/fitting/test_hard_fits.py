@@ -182,6 +182,21 @@ def test_a_runaway_term_is_named_whatever_the_size_of_counts_or_weights(level, w
     assert list(fit.bse.index[fit.bse.isna()]) == [("zero", "g[T.c]")]
 
 
+@pytest.mark.parametrize(("others", "own"), [(1, 1e-10), (1, 1e-20), (1e12, 1)])
+def test_a_level_with_almost_none_of_the_weight(others, own):
+    data = frame()
+    rare = data.g == "c"
+    data["w"] = np.where(rare, own, others)
+    fit = zj.fit("y ~ g", data, inflation="none", weights="w")
+    means = data.groupby("g").y.mean()
+    assert fit.converged
+    assert fit.params["base", "g[T.c]"] == pytest.approx(np.log(means.c / means.a), abs=1e-7)
+
+    data.loc[rare, "y"] = 0
+    fit = doubtful_fit("y ~ g", data, inflation="none", weights="w", match=r"base: g\[T.c\]")
+    assert fit.status == "boundary"
+
+
 @every_type
 def test_a_level_without_zeros_is_named(inflation):
     data = frame(600).query("y > 0 or g != 'b'")

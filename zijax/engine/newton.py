@@ -124,25 +124,26 @@ def _short_step(dtype: Any) -> float:
     return max(1e-6, float(jnp.finfo(dtype).eps) ** 0.5)
 
 
-def _movement(point: Point) -> Float[Array, ""]:
+def _movement(point: Point, column_sizes: Float[Array, " p"]) -> Float[Array, ""]:
     """The step relative to the coefficients, which cannot hide a unit step however large."""
-    size = 1 + jnp.minimum(jnp.abs(point.coefficients), 1e3)
-    return jnp.max(jnp.abs(point.step) / size, initial=0)
+    size = 1 + jnp.minimum(jnp.abs(point.coefficients) * column_sizes, 1e3)
+    return jnp.max(jnp.abs(point.step) * column_sizes / size, initial=0)
 
 
-def _keeps_its_stride(old: Point, new: Point, noise: Array) -> Bool[Array, ""]:
+def _keeps_its_stride(old: Point, new: Point, movement: Array, noise: Array) -> Bool[Array, ""]:
     """Whether the gain is vanishing while the step is not, however few rows the step moves."""
     fading = (new.decrement < 1e-6 + 100 * noise) & (new.decrement < 0.6 * old.decrement)
     steady = (new.step * old.step).sum() > 0.9 * (old.step**2).sum()
     resolved = jnp.min(new.eigenvalues, initial=1) > 10 * flat_eigenvalue(noise.dtype)
-    return fading & steady & resolved & (_movement(new) > 10 * _short_step(noise.dtype))
+    return fading & steady & resolved & (movement > 10 * _short_step(noise.dtype))
 
 
-def _verdict(climb: Climb, origin: Array, noise: Array, max_steps: Array) -> Int[Array, ""]:
+def _verdict(
+    climb: Climb, movement: Array, origin: Array, noise: Array, max_steps: Array
+) -> Int[Array, ""]:
     """The status of a climb, or `RUNNING`."""
     point = climb.point
     flat, short = flat_eigenvalue(origin.dtype), _short_step(origin.dtype)
-    movement = _movement(point)
     least = jnp.min(point.eigenvalues, initial=1)
     # On a curved ridge the least eigenvalue shrinks with the step, so the step must be the smaller.
     settled = (point.decrement < 10 * _SMALL_GAIN + noise) & (least > 10 * flat)
@@ -151,7 +152,7 @@ def _verdict(climb: Climb, origin: Array, noise: Array, max_steps: Array) -> Int
     stalled = climb.length < _SHORTEST
     # A runaway goes on until its direction is plainly loose, so that its terms can be named.
     unnamed = (movement > 10 * short) & (point.decrement > 1e-3 * _LOOSE * (point.step**2).sum())
-    ended = climb.quiet >= jnp.where(unnamed, 5 * _QUIET_STEPS, _QUIET_STEPS)
+    ended = climb.quiet >= jnp.where(unnamed, 10 * _QUIET_STEPS, _QUIET_STEPS)
     ended |= stalled & (point.decrement < 1e-6 + 100 * noise)
     is_flat = point.eigenvalues < 10 * flat
     along = ((point.coefficients - origin)[:, None] * point.basis).sum(axis=0)
@@ -185,12 +186,14 @@ def update(
     climb: Climb,
     objective: Evaluation,
     origin: Float[Array, " p"],
+    column_sizes: Float[Array, " p"],
     noise: Float[Array, ""],
     max_steps: Int[Array, ""],
 ) -> Climb:
     """Accept or reject the trial, given the objective there and the rounding error of its value.
 
-    `origin` is the default start, from which a run to infinity is measured.
+    `origin` is the default start, from which a run to infinity is measured. `column_sizes`
+    turn a step into its effect on the rows, whatever their weights.
     """
     old, length = climb.point, climb.length
     finite = jnp.isfinite(objective.value + objective.score.sum() + objective.information.sum())
@@ -208,13 +211,15 @@ def update(
     is_quiet = point.decrement < _SMALL_GAIN + noise
     is_quiet &= point.decrement < 1.5 * old.decrement + noise * 1e-3
     is_quiet &= jnp.min(point.eigenvalues, initial=1) > -(flat_eigenvalue(origin.dtype) ** 0.5)
+    escaping |= _keeps_its_stride(old, point, _movement(point, column_sizes), noise)
     advanced = climb._replace(
         point=point,
         length=jnp.ones_like(length),
         radius=radius,
         quiet=jnp.where(is_quiet, climb.quiet + 1, 0),
-        escaping=climb.escaping | escaping | _keeps_its_stride(old, point, noise),
+        escaping=climb.escaping | escaping,
     )
     climb = choose(accepted, advanced, climb._replace(length=length * _BACKTRACK))
     climb = climb._replace(steps=climb.steps + 1)
-    return climb._replace(status=_verdict(climb, origin, noise, max_steps))
+    movement = _movement(climb.point, column_sizes)
+    return climb._replace(status=_verdict(climb, movement, origin, noise, max_steps))

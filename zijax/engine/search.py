@@ -23,7 +23,7 @@ from zijax.engine.starts import (
     patience,
 )
 from zijax.engine.status import Status
-from zijax.engine.survey import Survey, default_start, statistic_means, survey
+from zijax.engine.survey import Survey, column_sizes, default_start, statistic_means, survey
 from zijax.models.base import Model
 
 MAX_STEPS = 2000
@@ -122,7 +122,8 @@ def advance(
     objective = _objective(data, search.trial, totals, settings)
     magnitude = jnp.abs(objective.value) + _size(totals) / _unit(totals)
     noise = 8 * jnp.finfo(magnitude.dtype).eps * magnitude
-    climb = update(search.climb, objective, search.origin, noise, jnp.asarray(settings.max_steps))
+    sizes, max_steps = column_sizes(model, totals), jnp.asarray(settings.max_steps)
+    climb = update(search.climb, objective, search.origin, sizes, noise, max_steps)
 
     point, best = climb.point, search.best
     # An extra start that has levelled off below the best so far is not worth finishing.

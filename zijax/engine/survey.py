@@ -24,6 +24,8 @@ class Survey(NamedTuple):
     columns: dict[str, Float[Array, " _p"]]
     offsets: dict[str, Float[Array, " _p"]]
     """Each column times the part's offset."""
+    squares: dict[str, Float[Array, " _p"]]
+    """Each column's square, over the rows with a positive weight, and not weighted."""
 
 
 def _survey_chunk(model: Model, chunk: Rows) -> Survey:
@@ -33,16 +35,16 @@ def _survey_chunk(model: Model, chunk: Rows) -> Survey:
     terms = [model.log_constant(chunk.y, chunk.trials), *statistics.values()]
     # XLA does not vectorise a kernel that ends in a stack, so each term is summed on its own.
     constant, *sums = (weigh(weights, term).sum() for term in terms)
-    weight = weights.sum()
-    rows, faults = (flags.sum(dtype=weights.dtype) for flags in (weights > 0, faulty))
+    present = (weights > 0).astype(weights.dtype)
     return Survey(
-        weight,
-        rows,
-        faults,
+        weights.sum(),
+        present.sum(),
+        faulty.sum(dtype=weights.dtype),
         constant,
         dict(zip(statistics, sums, strict=True)),
         {part: matmul(design, weights) for part, design in chunk.designs.items()},
         {k: matmul(chunk.designs[k], weigh(weights, v)) for k, v in chunk.offsets.items()},
+        {part: matmul(design * design, present) for part, design in chunk.designs.items()},
     )
 
 
@@ -54,6 +56,15 @@ def survey(model: Model, rows: Rows, used: Int[Array, ""] | int | None = None) -
 def statistic_means(totals: Survey) -> dict[str, Float[Array, ""]]:
     """The weighted means of the model's start statistics."""
     return {name: total / totals.weight for name, total in totals.statistics.items()}
+
+
+def column_sizes(model: Model, totals: Survey) -> Float[Array, " p"]:
+    """Each internal column's root mean square over the rows, and at least 1.
+
+    Weighted, it is 1. It is far more where a column rests on rows of very little weight.
+    """
+    squares = jnp.concatenate([totals.squares[part] for part in model.parts])
+    return jnp.sqrt(jnp.maximum(squares / totals.rows, 1))
 
 
 def default_start(model: Model, totals: Survey) -> Float[Array, " p"]:
