@@ -22,7 +22,6 @@ RUNNING = -1
 
 _SMALL_GAIN = 1e-9  # A decrement, in log-likelihood units, that is not worth pursuing.
 _QUIET_STEPS = 3  # Steps with so small a decrement before a climb that still moves is ended.
-_FIRST_RADIUS = 2.0
 _BACKTRACK = 0.3
 _SHORTEST = 1e-9  # The fraction of a step at which the line search gives up.
 _LOOSE = 1e-5  # Information below which a direction of an unfinished fit has no standard error.
@@ -76,12 +75,12 @@ def loose_directions(basis: Any, eigenvalues: Any) -> Any:
     return (eigenvalues < 10 * flat_eigenvalue(basis.dtype)) | (curvature < _LOOSE)
 
 
-def begin_climb(start: Float[Array, " p"]) -> Climb:
-    """A climb whose first trial is `start`."""
+def begin_climb(start: Float[Array, " p"], radius: float) -> Climb:
+    """A climb whose first trial is `start`, and whose first step is bounded by `radius`."""
     size, real, count = start.shape[0], jnp.zeros((), start.dtype), jnp.zeros((), jnp.int32)
     identity, zeros = jnp.eye(size, dtype=start.dtype), jnp.zeros_like(start)
     point = Point(start, real - jnp.inf, identity, zeros, zeros, real)
-    return Climb(point, real + 1, real + _FIRST_RADIUS, count, count, count > 0, count + RUNNING)
+    return Climb(point, real + 1, real + radius, count, count, count > 0, count + RUNNING)
 
 
 def _propose(

@@ -29,6 +29,8 @@ from zijax.models.base import Model
 MAX_STEPS = 2000
 _TRAILING_STEPS = 200  # For a start that has not passed the best so far.
 _MOST_STARTS = 100  # Unless the user asks for more.
+# The first start is usually near the maximum, and a long step from it would overshoot.
+_FIRST_RADIUS, _LATER_RADIUS = 0.7, 2.0
 
 
 class Settings(NamedTuple):
@@ -83,7 +85,7 @@ def begin(model: Model, totals: Survey, settings: Settings) -> Search:
     invalid = (
         (totals.faults != 0) | ~(totals.weight > 0) | model.degeneracy(statistic_means(totals))
     )
-    climb = begin_climb(jnp.where(jnp.isnan(settings.start), origin, settings.start))
+    climb = begin_climb(jnp.where(jnp.isnan(settings.start), origin, settings.start), _FIRST_RADIUS)
     zero = jnp.zeros((), jnp.int32)
     return Search(climb, origin, climb.point, zero + Status.INVALID.code, zero, zero, zero, invalid)
 
@@ -159,7 +161,7 @@ def advance(
     number = attempts - 1 - given_start
     start = jnp.where(number < 0, search.origin, extra_start(number, search.origin, layout, widths))
     return search._replace(
-        climb=choose(ended, begin_climb(start), climb),
+        climb=choose(ended, begin_climb(start, _LATER_RADIUS), climb),
         best=best,
         status=status,
         attempts=attempts,
