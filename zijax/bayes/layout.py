@@ -87,7 +87,8 @@ def shape_for(count: int) -> Shape:
     """The stack of chunks for this many rows."""
     if count <= _SMALL.capacity and jax.default_backend() == "cpu":
         return _SMALL
-    rows = min(chunk_rows(), power_of_two(count))
+    # A gradient has fewer temporaries than a Hessian, so its chunks can be longer.
+    rows = power_of_two(min(2 * chunk_rows(), count))
     return Shape(power_of_two(count / rows), rows)
 
 

@@ -27,7 +27,8 @@ class Rows(eqx.Module):
 
 def chunk_rows() -> int:
     """The rows in a chunk: few enough for a CPU's cache, or enough to fill an accelerator."""
-    return 2048 if jax.default_backend() == "cpu" else 1 << 18
+    # Columns a power of two apart would compete for the same sets of the cache.
+    return 1000 if jax.default_backend() == "cpu" else 1 << 18
 
 
 def scalar_parts(constant: Iterable[str], offsets: Container[str]) -> tuple[str, ...]:

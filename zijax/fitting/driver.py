@@ -30,6 +30,7 @@ from zijax.fitting.packing import (
     large_shape,
     make_settings,
     pack,
+    packer,
     pad_scalings,
     row_weights,
     scale_dataset,
@@ -119,8 +120,8 @@ def _maximise_large(
         def total_over(pieces: Sequence[Piece]) -> SumOverPieces:
             return lambda function: add_up(pool.map(in_float64(function), pieces))
 
-        packer = in_float64(functools.partial(pack, dataset, scalings, constant, shape))
-        packing = pool.map(packer, cuts)
+        pack_cut = in_float64(packer(dataset, scalings, constant, shape, cuts))
+        packing = pool.map(pack_cut, range(len(cuts)))
         if representative and not options.start:
             # Newton then needs three or four passes over the rest. Packing goes on meanwhile.
             piece = pack(sample, scalings, constant, shape)

@@ -5,7 +5,7 @@ Chunks come in a few fixed shapes, so that a fit to other data reuses the compil
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -46,7 +46,7 @@ SMALL = Shape(16, 512)
 
 def large_shape() -> Shape:
     """The shape for data that outgrow `SMALL`. Still more rows take several stacks."""
-    return Shape(32 if jax.default_backend() == "cpu" else 2, chunk_rows())
+    return Shape(64 if jax.default_backend() == "cpu" else 2, chunk_rows())
 
 
 class Piece(NamedTuple):
@@ -152,14 +152,18 @@ def _first_alike(dataset: Dataset, scalings: Mapping[str, Scaling], part: str) -
     )
 
 
-def pack(
+def packer(
     dataset: Dataset,
     scalings: Mapping[str, Scaling],
     constant: tuple[str, ...],
     shape: Shape,
-    rows: slice = slice(None),
-) -> Piece:
-    """Some rows in internal coordinates. Padding repeats a real row, with zero weight."""
+    cuts: Sequence[slice],
+) -> Callable[[int], Piece]:
+    """A function that packs the cut with a given number, on any thread.
+
+    The pieces share one allocation, which goes back to the system whole. Many smaller ones would
+    fragment the heap, and a process would grow with each fit.
+    """
     weights, offsets = row_weights(dataset), dataset.offsets
     if shape == SMALL:
         # Zeros cost little here, and let fits with and without offsets share a program.
@@ -169,17 +173,33 @@ def pack(
     widths = {part: scalings[part].to_user.shape[1] for part in owners.values()}
     columns, structure = jax.tree.flatten((dataset.y, offsets, weights, dataset.trials))
     shapes = [(shape.chunks, width, shape.rows) for width in widths.values()]
-    buffers = aligned_together([*shapes, *((*shape, *column.shape[1:]) for column in columns)])
+    shapes += [(*shape, *column.shape[1:]) for column in columns]
+    buffers = aligned_together([(len(cuts), *each) for each in shapes])
 
-    designs, packed_columns = dict(zip(widths, buffers, strict=False)), buffers[len(widths) :]
-    for part, packed in designs.items():
-        _pack_design(dataset.designs[part][rows], scalings[part].to_user, packed)
-    for column, packed in zip(columns, packed_columns, strict=True):
-        _pack_values(column[rows], packed)
-    y, offsets, packed_weights, trials = structure.unflatten(packed_columns)
-    count = len(weights[rows])
-    used = math.ceil(count / shape.rows)
-    packed_weights.reshape(-1)[count : used * shape.rows] = 0
-    designs = {part: designs[owner] for part, owner in owners.items()}
-    stack = Rows(*jax.device_put((y, designs, offsets, packed_weights, trials)), constant=constant)
-    return Piece(stack, np.int32(used))
+    def pack_cut(number: int) -> Piece:
+        rows, own = cuts[number], [buffer[number] for buffer in buffers]
+        designs, values = dict(zip(widths, own, strict=False)), own[len(widths) :]
+        for part, packed in designs.items():
+            _pack_design(dataset.designs[part][rows], scalings[part].to_user, packed)
+        for column, packed in zip(columns, values, strict=True):
+            _pack_values(column[rows], packed)
+        y, packed_offsets, packed_weights, trials = structure.unflatten(values)
+        count = len(weights[rows])
+        used = math.ceil(count / shape.rows)
+        packed_weights.reshape(-1)[count : used * shape.rows] = 0
+        designs = {part: designs[owner] for part, owner in owners.items()}
+        arrays = jax.device_put((y, designs, packed_offsets, packed_weights, trials))
+        return Piece(Rows(*arrays, constant=constant), np.int32(used))
+
+    return pack_cut
+
+
+def pack(
+    dataset: Dataset,
+    scalings: Mapping[str, Scaling],
+    constant: tuple[str, ...],
+    shape: Shape,
+    rows: slice = slice(None),
+) -> Piece:
+    """Some rows in internal coordinates. Padding repeats a real row, with zero weight."""
+    return packer(dataset, scalings, constant, shape, [rows])(0)

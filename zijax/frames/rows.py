@@ -32,12 +32,9 @@ def show(value: Any) -> str:
 
 def all_finite(values: np.ndarray) -> bool:
     """Whether a float array holds no NaN or infinity, in one pass and with no copy."""
+    # A dot product is no quicker, and leaves BLAS's threads spinning on cores that the fit needs.
     with np.errstate(all="ignore"):
-        if values.flags.forc:
-            flat = values.ravel(order="K")
-            total = flat @ flat
-        else:
-            total = values.sum()
+        total = values.sum()
     # Huge finite values can overflow the total.
     return bool(np.isfinite(total) or np.isfinite(values).all())
 
