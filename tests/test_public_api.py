@@ -15,7 +15,8 @@ from typing import NamedTuple
 import zijax
 
 PINNED = Path(__file__).parent / "data" / "public_api.txt"
-API_PAGE = Path(__file__).parents[1] / "docs" / "api.md"
+DOCS = Path(__file__).parents[1] / "docs"
+API_PAGE = DOCS / "api.md"
 
 
 def exported(module=zijax):
@@ -49,13 +50,27 @@ def assigned_on_self(cls):
     }
 
 
+def is_promised(cls, name):
+    """Of a family, type or model, only what the page on extending describes is public."""
+    if cls.__module__.startswith(("zijax.families", "zijax.inflation", "zijax.models")):
+        if issubclass(cls, tuple):
+            return True
+        described = re.findall(r"(?:`|def )(\w+)", (DOCS / "extending.md").read_text("utf-8"))
+        bases = (zijax.families.Family, zijax.inflation.Inflation)
+        inherited = any(issubclass(cls, base) and hasattr(base, name) for base in bases)
+        return inherited and name in described
+    # NumPyro asks these of a distribution.
+    return not name.startswith("pytree_")
+
+
 def attributes(cls, package):
     """What the package gives a class. What other libraries add varies with their versions."""
     names = set()
     for owner in cls.__mro__:
         if owner.__module__.partition(".")[0] == package:
             names |= {*vars(owner), *inspect.get_annotations(owner), *assigned_on_self(owner)}
-    return sorted(name for name in names if not name.startswith("_") or name == "__call__")
+    visible = (name for name in names if not name.startswith("_") or name == "__call__")
+    return sorted(name for name in visible if is_promised(cls, name))
 
 
 def members(cls, package):
