@@ -17,6 +17,7 @@ class StandIn:
     discrete: bool = True
 
     support_rules = Distribution.__dict__["support_rules"]
+    has_log_link = Distribution.__dict__["has_log_link"]
 
 
 COUNTS = StandIn()

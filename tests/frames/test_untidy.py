@@ -13,6 +13,8 @@ import pytest
 
 from zijax.errors import DataWarning, InputError
 from zijax.frames import from_formula, limits
+from zijax.models import Threshold
+from zijax.models.resolve import make_model
 
 from .standins import BINOMIAL, COUNTS, PLAIN, assert_same, sample_frame
 
@@ -258,6 +260,14 @@ def test_raw_time_as_an_offset_warns_and_its_log_does_not(longest):
         assert data.notes == (str(caught[0].message),)
         assert caught[0].filename == __file__
     assert from_formula(COUNTS, "y ~ offset(lt) | offset(time)", frame).notes == ()
+
+
+def test_a_large_offset_is_doubted_only_under_a_log_link():
+    frame = pd.DataFrame({"y": [0.0, 60, 75, 90], "before": [50.0, 55, 70, 95]})
+    tobit, logged = (make_model(family, Threshold(1)) for family in ("normal", "lognormal"))
+    assert from_formula(tobit, "y ~ offset(before)", frame).notes == ()
+    with pytest.warns(DataWarning, match="exposure="):
+        from_formula(logged, "y ~ offset(before)", frame)
 
 
 def test_oversized_designs_are_refused_before_they_are_built(monkeypatch):

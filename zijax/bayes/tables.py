@@ -1,6 +1,5 @@
 """A posterior's draws and predictions, reduced and given the user's labels."""
 
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,8 @@ from zijax.bayes.posterior import Posterior
 from zijax.bayes.prediction import Setting, quantity, replicate
 from zijax.errors import InputError
 from zijax.fitting.fitted import coefficient_index
-from zijax.fitting.prediction import counts_asked_for, label_rows
+from zijax.fitting.labels import label_draws, label_prediction
+from zijax.fitting.prediction import counts_asked_for
 from zijax.fitting.result import normal_quantile
 
 
@@ -43,8 +43,7 @@ def _counts(setting: Setting, which: str, counts: Any) -> Any:
     if which != "prob":
         return None
     posterior = setting.posterior
-    fitted: Any = SimpleNamespace(model=posterior.model, dataset=posterior.data.dataset)
-    return counts_asked_for(fitted, counts, setting.data.size)
+    return counts_asked_for(posterior.model, posterior.data.dataset.y, counts, setting.data.size)
 
 
 def prediction_by_draw(setting: Setting, which: str, counts: Any) -> np.ndarray:
@@ -63,24 +62,13 @@ def prediction(setting: Setting, which: str, counts: Any, quantile: float | None
     def reduce(values: np.ndarray) -> np.ndarray:
         return values.mean(axis=1) if quantile is None else np.quantile(values, quantile, 1)
 
-    counts, responses = _counts(setting, which, counts), setting.posterior.data.dataset.responses
+    posterior, counts = setting.posterior, _counts(setting, which, counts)
     values = quantity(setting, which, counts, reduce)
-    if which == "prob":
-        columns = pd.MultiIndex.from_arrays(list(counts.T)) if counts.ndim == 2 else counts
-    elif which == "linear":
-        columns = list(setting.posterior.model.parts)
-    else:
-        columns = list(responses) if values.shape[1:] == (len(responses),) else None
-    return label_rows(values, setting.data.dataset, new=setting.new, columns=columns, name=which)
+    datasets = posterior.data.dataset, setting.data.dataset
+    return label_prediction(values, posterior.model, *datasets, which, counts)
 
 
 def simulation(setting: Setting, random: np.random.Generator) -> pd.DataFrame:
     """A column of replicated responses for each draw."""
     posterior, values = setting.posterior, replicate(setting, random)
-    if posterior.model.discrete and (np.abs(values) < 2**62).all():
-        values = values.astype(np.int64)
-    columns = pd.RangeIndex(len(setting.natural), name="simulation")
-    if posterior.model.event_shape:
-        columns = pd.MultiIndex.from_product([columns, list(posterior.data.dataset.responses)])
-    values = values.reshape(len(values), len(columns))
-    return pd.DataFrame(label_rows(values, setting.data.dataset, new=setting.new, columns=columns))
+    return label_draws(values, posterior.model, posterior.data.dataset, setting.data.dataset)

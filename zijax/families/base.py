@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from zijax.numerics.elementary import Values, exponent_limit, log1mexp
@@ -93,6 +94,15 @@ class Distribution(eqx.Module):
     def discrete(self) -> bool:
         """Whether the response is a count."""
         return True
+
+    @property
+    def has_log_link(self) -> bool:
+        """Whether `base` is a log. Trials mean a logit, and a response that may be negative has
+        no log mean."""
+        if self.needs_trials:
+            return False
+        negative = np.full((1, *self.event_shape), -1.0)
+        return any(rule.broken.any() for rule in self.support_rules(negative, None))
 
     @property
     def name(self) -> str:

@@ -13,9 +13,11 @@ from zijax.errors import FitWarning, InputError, suggest, warn
 from zijax.families.base import Predictors, Values, role_of
 from zijax.fitting.determinacy import ByPart, undetermined
 from zijax.fitting.fitted import Fitted
+from zijax.fitting.labels import label_draws, label_prediction
 from zijax.fitting.rowwise import over_rows
 from zijax.frames import Dataset
 from zijax.frames.rows import show
+from zijax.models.arguments import whole_number
 from zijax.models.base import Model
 
 MOST_CELLS = 500_000_000
@@ -107,20 +109,6 @@ def _usual_size(fitted: Fitted, which: str) -> float:
     return float(np.mean(np.abs(fitted.dataset.y) ** power))
 
 
-def label_rows(
-    values: np.ndarray, dataset: Dataset, *, new: bool, columns: Any = None, name: Any = None
-) -> pd.Series | pd.DataFrame:
-    """Values for a dataset's rows under the user's labels. New rows keep their gaps, as NaN."""
-    index = dataset.index
-    if new and not dataset.kept.all():
-        whole = np.full((len(dataset.kept), *values.shape[1:]), np.nan)
-        whole[dataset.kept] = values
-        values, index = whole, dataset.source_index
-    if values.ndim == 1:
-        return pd.Series(values, index, name=name)
-    return pd.DataFrame(values, index, columns)
-
-
 def named_quantity(model: Model, which: str, at: Predictors) -> Values:
     known = model.quantities(at)
     if which not in known:
@@ -142,8 +130,8 @@ def probabilities(model: Model, counts: Values, at: Predictors) -> Values:
     return jnp.exp(jax.vmap(lambda y: model.log_prob(y, at), out_axes=1)(counts))
 
 
-def counts_asked_for(fitted: Fitted, counts: Any, rows: int) -> np.ndarray:
-    model, y = fitted.model, fitted.dataset.y
+def counts_asked_for(model: Model, y: np.ndarray | None, counts: Any, rows: int) -> np.ndarray:
+    """The `counts=` argument as an array. By default it runs up to the largest of the fitted y."""
     if counts is None:
         if not model.discrete or model.event_shape or y is None:
             raise InputError('which="prob" needs counts=, the values of the response to evaluate.')
@@ -161,16 +149,15 @@ def counts_asked_for(fitted: Fitted, counts: Any, rows: int) -> np.ndarray:
 
 def predict(fitted: Fitted, dataset: Dataset, which: str, counts: Any) -> pd.Series | pd.DataFrame:
     """One quantity for each row."""
-    model, new = fitted.model, dataset is not fitted.dataset
+    model = fitted.model
     if counts is not None and which != "prob":
         raise InputError('counts= goes with which="prob".')
     if which == "linear":
         values = determined(
             fitted, dataset, lambda at: np.column_stack([at[k] for k in model.parts]), "a predictor"
         )
-        return label_rows(values, dataset, new=new, columns=list(model.parts))
-    if which == "prob":
-        counts = counts_asked_for(fitted, counts, len(dataset.index))
+    elif which == "prob":
+        counts = counts_asked_for(model, fitted.dataset.y, counts, len(dataset.index))
         largest = max(1, _CELLS_AT_ONCE // len(counts))
         points = counts.astype(float)
 
@@ -178,12 +165,9 @@ def predict(fitted: Fitted, dataset: Dataset, which: str, counts: Any) -> pd.Ser
             return over_rows(probabilities, model, points, rows=at, largest=largest)
 
         values = determined(fitted, dataset, evaluate, "a probability")
-        columns = pd.MultiIndex.from_arrays(list(counts.T)) if counts.ndim == 2 else counts
-        return label_rows(values, dataset, new=new, columns=columns)
-    values = predict_quantity(fitted, dataset, which)
-    responses = list(fitted.dataset.responses)
-    columns = responses if values.shape[1:] == (len(responses),) else None
-    return label_rows(values, dataset, new=new, columns=columns, name=which)
+    else:
+        values = predict_quantity(fitted, dataset, which)
+    return label_prediction(values, model, fitted.dataset, dataset, which, counts)
 
 
 def draw_rows(model: Model, seed: Values, rows: tuple[Values, Predictors]) -> Values:
@@ -215,15 +199,7 @@ def _unknown_distributions(fitted: Fitted, dataset: Dataset) -> np.ndarray:
 
 def simulate(fitted: Fitted, dataset: Dataset, nsim: int, seed: int | None) -> pd.DataFrame:
     """Responses drawn from the fitted model, a column for each simulation."""
-    if not (hasattr(nsim, "__index__") and nsim >= 1):
-        raise InputError(f"nsim must be a whole number of at least 1, not {nsim!r}.")
-    model, unknown = fitted.model, _unknown_distributions(fitted, dataset)
-    draws = draw_responses(model, fitted.predictors(dataset), nsim, seed)
+    nsim, unknown = whole_number(nsim, 1, "nsim="), _unknown_distributions(fitted, dataset)
+    draws = draw_responses(fitted.model, fitted.predictors(dataset), nsim, seed)
     draws = np.where(unknown[:, None], np.nan, draws)
-    if model.discrete and (np.abs(draws) < 2**62).all():
-        draws = draws.astype(np.int64)
-    columns = pd.RangeIndex(nsim, name="simulation")
-    if model.event_shape:
-        columns = pd.MultiIndex.from_product([columns, list(fitted.dataset.responses)])
-    frame = label_rows(draws, dataset, new=dataset is not fitted.dataset, columns=columns)
-    return pd.DataFrame(frame)
+    return label_draws(draws, fitted.model, fitted.dataset, dataset)

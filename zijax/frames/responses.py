@@ -58,7 +58,7 @@ def doubt_offsets(
 ) -> list[str]:
     """A note for each offset of a log mean that looks like a time or size, and not its log."""
     suspects = [vector for part, vector in offsets if role_of(part) == "base"]
-    if not suspects or not _has_log_link(model):
+    if not suspects or not model.has_log_link:
         return []
     return [
         f"The values of {subject} run from {values.min():.4g} to {values.max():.4g}, and look like "
@@ -67,14 +67,6 @@ def doubt_offsets(
         for subject, values in suspects
         if _looks_raw(values, y, weights)
     ]
-
-
-def _has_log_link(model: Distribution) -> bool:
-    """Trials mean a logit, and a response that may be negative has no log mean."""
-    if model.needs_trials:
-        return False
-    negative = np.full((1, *model.event_shape), -1.0)
-    return any(rule.broken.any() for rule in model.support_rules(negative, None))
 
 
 def _looks_raw(offset: np.ndarray, y: np.ndarray | None, weights: np.ndarray | None) -> bool:

@@ -11,6 +11,7 @@ from zijax.fitting.prediction import draw_responses
 from zijax.frames import Dataset
 from zijax.inference.restrictions import refit
 from zijax.inference.results import reached_maximum
+from zijax.models.arguments import whole_number
 
 _MOST_ROWS = 10_000_000
 
@@ -32,8 +33,7 @@ def simulated_deviances(
     large: Fitted, small: Fitted, replicates: int, seed: int | None
 ) -> np.ndarray:
     """Twice the log-likelihood ratio on data drawn from the small fit. NaN where a fit fails."""
-    if not (hasattr(replicates, "__index__") and replicates >= 19):
-        raise InputError(f"replicates= must be a whole number of at least 19, not {replicates!r}.")
+    replicates = whole_number(replicates, 19, "replicates=")
     pair = [replace(each, dataset=_one_row_each(each.dataset)) for each in (large, small)]
 
     def maximum(fitted: Fitted, y: np.ndarray) -> float:

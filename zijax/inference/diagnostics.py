@@ -10,8 +10,9 @@ from scipy import special
 from zijax.errors import InputError
 from zijax.fitting.covariance import observed_root
 from zijax.fitting.fitted import Fitted
+from zijax.fitting.labels import label_rows
 from zijax.fitting.packing import row_weights
-from zijax.fitting.prediction import determined, label_rows, predict_quantity
+from zijax.fitting.prediction import determined, predict_quantity
 from zijax.fitting.result import FitResult
 from zijax.inference import rowwise
 from zijax.inference.results import covariance_of, estimated, require_choice

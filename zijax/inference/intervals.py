@@ -7,6 +7,7 @@ import pandas as pd
 
 from zijax.families.base import Predictors, Values
 from zijax.fitting import prediction
+from zijax.fitting.labels import label_rows
 from zijax.fitting.result import FitResult
 from zijax.fitting.rowwise import over_rows
 from zijax.inference import delta, rowwise
@@ -70,4 +71,4 @@ def predict_interval(
         levels = table.columns.to_frame().to_numpy().tolist()
         labels = pd.MultiIndex.from_tuples([(name, *each) for name in columns for each in levels])
     values = np.column_stack(list(columns.values()))
-    return pd.DataFrame(prediction.label_rows(values, rows, new=new, columns=labels))
+    return pd.DataFrame(label_rows(values, rows, new=new, columns=labels))

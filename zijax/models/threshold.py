@@ -30,6 +30,10 @@ class Censored(Family):
         return f"{self.density.name} with zeros under {self.threshold:g}"
 
     @property
+    def has_log_link(self) -> bool:
+        return self.density.has_log_link
+
+    @property
     def discrete(self) -> bool:
         return False
 

@@ -43,6 +43,10 @@ class ZeroModified(Model):
         return self.family.needs_trials
 
     @property
+    def has_log_link(self) -> bool:
+        return self.family.has_log_link
+
+    @property
     def discrete(self) -> bool:
         return self.family.discrete
 
