@@ -130,7 +130,7 @@ def evaluate_chunk(
     parts = model.parts
     return Evaluation(
         value=values.sum(),
-        score=jnp.concatenate([matmul(first[part], chunk.designs[part].T) for part in parts]),
+        score=jnp.concatenate([matmul(chunk.designs[part], first[part]) for part in parts]),
         information=-jnp.block([[blocks[left, right] for right in parts] for left in parts]),
     )
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 from zijax.engine.derivatives import matmul, weigh
 from zijax.engine.rows import Rows, sum_over_chunks
 from zijax.models.base import Model
+from zijax.numerics.fusion import in_one_loop
 
 
 class Survey(NamedTuple):
@@ -33,13 +34,14 @@ def _survey_chunk(model: Model, chunk: Rows) -> Survey:
     faulty = ~(weights >= 0) | ((weights > 0) & ~model.in_support(chunk.y, chunk.trials))
     statistics = model.start_statistics(chunk.y, chunk.trials)
     terms = [model.log_constant(chunk.y, chunk.trials), *statistics.values()]
-    # XLA does not vectorise a kernel that ends in a stack, so each term is summed on its own.
-    constant, *sums = (weigh(weights, term).sum() for term in terms)
-    present = (weights > 0).astype(weights.dtype)
+    present, faulty = (flags.astype(weights.dtype) for flags in (weights > 0, faulty))
+    per_row = in_one_loop([weights, present, faulty, *(weigh(weights, term) for term in terms)])
+    # One product costs less than a reduction for each term.
+    weight, rows, faults, constant, *sums = matmul(jnp.stack(per_row), jnp.ones_like(weights))
     return Survey(
-        weights.sum(),
-        present.sum(),
-        faulty.sum(dtype=weights.dtype),
+        weight,
+        rows,
+        faults,
         constant,
         dict(zip(statistics, sums, strict=True)),
         {part: matmul(design, weights) for part, design in chunk.designs.items()},

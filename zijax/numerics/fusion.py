@@ -9,21 +9,20 @@ from jaxtyping import Array, PyTree
 
 @jax.custom_jvp
 def in_one_loop(tree: PyTree[Array]) -> Any:
-    """The same arrays, which must share a shape, computed together and stored.
+    """The same floating arrays, which must share a shape, computed together and stored.
 
     On a CPU, XLA gives each result a loop of its own, and repeats in each all the arithmetic that
-    they share. Only a reduction may have several results, so each is written as a sum of itself
-    and zero. An `optimization_barrier` would not serve: it is dropped before loops are formed.
+    they share. Only a reduction may have several results, so each is written as the larger of two
+    copies of itself. An `optimization_barrier` is dropped before loops are formed.
     """
     leaves, structure = jax.tree.flatten(tree)
-    first = jax.lax.broadcasted_iota(jnp.int32, (2, *leaves[0].shape), 0) == 0
-    sums = jax.lax.reduce(
-        [jnp.where(first, leaf, 0) for leaf in leaves],
-        [jnp.zeros((), leaf.dtype) for leaf in leaves],
-        lambda a, b: jax.tree.map(jax.lax.add, a, b),
+    stored = jax.lax.reduce(
+        [jnp.broadcast_to(leaf, (2, *leaf.shape)) for leaf in leaves],
+        [jnp.full((), -jnp.inf, leaf.dtype) for leaf in leaves],
+        lambda a, b: jax.tree.map(jax.lax.max, a, b),
         (0,),
     )
-    return structure.unflatten(sums)
+    return structure.unflatten(stored)
 
 
 in_one_loop.defjvp(lambda primals, tangents: (in_one_loop(*primals), *tangents))
