@@ -144,9 +144,11 @@ def _verdict(
     point = climb.point
     flat, short = flat_eigenvalue(origin.dtype), _short_step(origin.dtype)
     least = jnp.min(point.eigenvalues, initial=1)
+    # Standard errors come from before the last step, which must be short in any unit of the
+    # response. The noise grows with the rows, so a multiple of it bounds each row's decrement.
+    settled = point.decrement < jnp.minimum(10 * _SMALL_GAIN, 50 * noise) + noise
     # On a curved ridge the least eigenvalue shrinks with the step, so the step must be the smaller.
-    settled = (point.decrement < 10 * _SMALL_GAIN + noise) & (least > 10 * flat)
-    settled &= movement < jnp.minimum(short, least * short * 1e3)
+    settled &= (least > 10 * flat) & (movement < jnp.minimum(short, least * short * 1e3))
 
     stalled = climb.length < _SHORTEST
     # A runaway goes on until its direction is plainly loose, so that its terms can be named.

@@ -39,6 +39,7 @@ class _AnyResponse:
     parts: tuple[str, ...]
     needs_trials: bool
     event_shape: tuple[int, ...] = ()
+    has_log_link: bool = False  # The offsets are doubted later, with the real model.
 
     def support_rules(self, y: Any, trials: Any) -> list:
         return []
