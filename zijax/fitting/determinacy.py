@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from zijax.engine.status import Status
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.packing import row_weights
 from zijax.fitting.rowwise import log_prob
@@ -23,6 +22,7 @@ _PROBES = 3
 _RUN = 4.0  # A predictor that has gone this far along the loose directions is running away.
 _PUSH = 30.0
 _ANGLE = 1e-5
+_LEAK = 1e-4  # A predictor that moves less than this along the loose directions is held fast.
 _MOST_SOLVES = 200
 
 
@@ -57,6 +57,41 @@ def _recalled(at: ByPart, runs: ByPart, part: str) -> ByPart:
     return _shifted(
         at, {k: _PUSH * run / longest for k, run in others.items()} | {part: -runs[part]}
     )
+
+
+def _handed_over(recalled: ByPart, at: ByPart, moves: ByPart, handovers: ByPart) -> ByPart:
+    """Recalled predictors, with other parts sent out in the rows where they take over."""
+    pushes = {k: moves[k] @ direction for k, direction in handovers.items()}
+    return recalled | {
+        k: np.where(np.abs(push) > 1, at[k] + push, recalled[k]) for k, push in pushes.items()
+    }
+
+
+def _handovers(
+    fitted: Fitted, moves: ByPart, runs: ByPart, part: str, keeps: Callable[[ByPart], np.ndarray]
+) -> ByPart:
+    """For each other part that could run away in place of this one, the direction in which it does.
+
+    A level of zeros in a mixture needs either part at infinity, and the solver may send just one.
+    `keeps` says which fitted rows keep their likelihood at some predictors.
+    """
+    own, found = fitted.predictors(), {}
+    recalled = _recalled(own, runs, part)
+    needed = (np.abs(runs[part]) > _RUN) & ~keeps(recalled)
+    for other, move in moves.items():
+        loose = needed & (np.linalg.norm(move, axis=1) > _LEAK)
+        if other == part or not loose.any():
+            continue
+        wanted = np.zeros(len(move))
+        for push in (_PUSH - runs[other], -_PUSH - runs[other]):
+            wanted = np.where(loose & keeps(recalled | {other: own[other] + push}), push, wanted)
+        ridge = _LEAK**2 * len(move) * np.eye(move.shape[1])
+        direction = np.linalg.solve(move.T @ move + ridge, move.T @ wanted)
+        # The part may share those terms with rows that it cannot leave.
+        harmed = ~keeps(_shifted(own, {other: move @ direction}))
+        if wanted.any() and not (harmed & (np.abs(move @ direction) > 1)).any():
+            found[other] = direction
+    return found
 
 
 def _headings(moves: np.ndarray, run: np.ndarray) -> np.ndarray:
@@ -97,10 +132,15 @@ def _reversals(
     moves = _moves(fitted, fitted.dataset, basis)
     runs = {part: each @ way for part, each in moves.items()}
     best, edges, limits = log_prob(fitted.model, y, own), [np.empty((0, len(way)))], {}
+    handovers: dict[str, ByPart] = {part: {} for part in runs}
+
+    def keeps(at: ByPart) -> np.ndarray:
+        return np.isclose(log_prob(fitted.model, y, at), best, rtol=0, atol=1e-6)
+
     for part, run in runs.items():
         if (needed := np.abs(run) > _RUN).any():
-            recalled = log_prob(fitted.model, y, _recalled(own, runs, part))
-            needed &= ~np.isclose(recalled, best, rtol=0, atol=1e-6)
+            handovers[part] = _handovers(fitted, moves, runs, part, keeps)
+            needed &= ~keeps(_handed_over(_recalled(own, runs, part), own, moves, handovers[part]))
             edges.append(_headings(moves[part][needed], run[needed]))
             if needed.any() and (run.min() > _RUN or run.max() < -_RUN):
                 limits[part] = np.sign(run[0])
@@ -116,7 +156,15 @@ def _reversals(
             headings = _headings(moves[part][free], run[free])
             free[free] = _outside_cone(np.vstack(edges), headings, np.argsort(headings @ way))
         if free.any():
-            yield free, _recalled(at, runs, part)
+            yield free, _handed_over(_recalled(at, runs, part), at, moves, handovers[part])
+
+
+def moves_freely(
+    fitted: Fitted, values: np.ndarray, gradient: np.ndarray, size: float
+) -> np.ndarray:
+    """Flags for values that change along the loose directions, from a gradient for each."""
+    slopes = gradient @ fitted.scaling.to_user @ _loose_basis(fitted)
+    return np.linalg.norm(slopes, axis=1) > _CHANGE * (size + np.abs(values))
 
 
 def undetermined(
@@ -139,7 +187,7 @@ def undetermined(
             flags |= np.abs(change) > 2 * _STEP * tolerance
         # The few rows that a streamed fit keeps cannot show what all of them force.
         has_rows = np.isclose(row_weights(fitted.dataset).sum(), fitted.nobs, atol=0)
-        if fitted.status == Status.BOUNDARY and has_rows:
+        if has_rows:
             for rows, recalled in _reversals(fitted, dataset, at, basis):
                 flags[rows] |= (np.abs(evaluate(recalled) - values) > tolerance)[rows]
     return flags

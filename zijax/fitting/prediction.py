@@ -1,5 +1,6 @@
 """Predictions and simulated responses from a fit."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -62,6 +63,40 @@ def predictors_for(fitted: Fitted, dataset: Dataset) -> dict[str, np.ndarray]:
     return {name: np.where(outside, np.nan, values) for name, values in at.items()}
 
 
+def _checked_predictors(fitted: Fitted, dataset: Dataset, subject: str) -> ByPart:
+    at = predictors_for(fitted, dataset)
+    if fitted.status == Status.MAX_STEPS:
+        warn(
+            f"The fit stopped short of a maximum (status: {fitted.status}), so {subject} is not an "
+            "estimate. Its summary() says what to try.",
+            FitWarning,
+        )
+    return at
+
+
+def open_cause(fitted: Fitted) -> str:
+    """What a value that the data leave open depends on."""
+    cause = "run away" if fitted.status == Status.BOUNDARY else "the data cannot tell apart"
+    return f"where the solver left terms that {cause} (status: {fitted.status})"
+
+
+def describe_open(fitted: Fitted, dataset: Dataset, rows: np.ndarray, subject: str) -> str:
+    """The start of a sentence on the flagged rows, in which the data leave `subject` open."""
+    return (
+        f"In {rows.sum():,} of the {len(rows):,} rows, first row {show(dataset.index[rows][0])}, "
+        f"{subject} depends on {open_cause(fitted)}"
+    )
+
+
+def warn_of_open(
+    fitted: Fitted, dataset: Dataset, rows: np.ndarray, subject: str, fate: str = "is given as NaN"
+) -> None:
+    """Say what becomes of the flagged rows, if there are any."""
+    if rows.any():
+        start = describe_open(fitted, dataset, rows, subject)
+        warn(f"{start}, and {fate}. The fit's summary() names the terms.", FitWarning)
+
+
 def determined(
     fitted: Fitted,
     dataset: Dataset,
@@ -73,38 +108,28 @@ def determined(
 
     `subject` names the values in that warning, and `size` is their usual one.
     """
-    at, status = predictors_for(fitted, dataset), fitted.status
+    at = _checked_predictors(fitted, dataset, subject)
     values = evaluate(at)
-    if status == Status.MAX_STEPS:
-        warn(
-            f"The fit stopped short of a maximum (status: {status}), so {subject} is not an "
-            "estimate. Its summary() says what to try.",
-            FitWarning,
-        )
-    if not _has_loose_terms(fitted):
+    if not has_loose_terms(fitted):
         return values
     flags = undetermined(fitted, dataset, at, evaluate, values, size)
     if flags.any():
-        rows = np.asarray(flags.reshape(len(flags), -1).any(axis=1))
-        cause = "run away" if status == Status.BOUNDARY else "the data cannot tell apart"
-        warn(
-            f"In {rows.sum():,} of the {len(rows):,} rows, first row {show(dataset.index[rows][0])}"
-            f", {subject} depends on where the solver left terms that {cause} (status: {status}), "
-            "and is given as NaN. The fit's summary() names them.",
-            FitWarning,
+        warn_of_open(
+            fitted, dataset, np.asarray(flags.reshape(len(flags), -1).any(axis=1)), subject
         )
     return np.where(flags, np.nan, values)
 
 
-def _has_loose_terms(fitted: Fitted) -> bool:
+def has_loose_terms(fitted: Fitted) -> bool:
+    """Whether other coefficients fit just as well."""
     doubtful = fitted.status in (Status.BOUNDARY, Status.UNIDENTIFIED)
     return doubtful and bool(fitted.estimates.loose_root.any())
 
 
-def _usual_size(fitted: Fitted, which: str) -> float:
+def usual_size(fitted: Fitted, which: str) -> float:
     """The scale of a quantity: the response's for a mean, its square for a variance, or else 1."""
     power = {"mean": 1, "base_mean": 1, "variance": 2}.get(role_of(which))
-    if not (power and _has_loose_terms(fitted)) or fitted.dataset.y is None:
+    if not (power and has_loose_terms(fitted)) or fitted.dataset.y is None:
         return 1.0
     return float(np.mean(np.abs(fitted.dataset.y) ** power))
 
@@ -123,7 +148,7 @@ def predict_quantity(fitted: Fitted, dataset: Dataset, which: str) -> np.ndarray
     def evaluate(at: ByPart) -> np.ndarray:
         return over_rows(named_quantity, fitted.model, which, rows=at)
 
-    return determined(fitted, dataset, evaluate, repr(which), _usual_size(fitted, which))
+    return determined(fitted, dataset, evaluate, repr(which), usual_size(fitted, which))
 
 
 def probabilities(model: Model, counts: Values, at: Predictors) -> Values:
@@ -183,18 +208,42 @@ def draw_responses(model: Model, at: ByPart, nsim: int, seed: int | None) -> np.
     return np.column_stack([over_rows(draw_rows, model, np.asarray(s), rows=rows) for s in seeds])
 
 
-def _unknown_distributions(fitted: Fitted, dataset: Dataset) -> np.ndarray:
-    """The rows that cannot be drawn from, as judged by their mean and variance."""
-    sizes = {which: _usual_size(fitted, which) for which in ("mean", "variance")}
+def open_rows(fitted: Fitted, dataset: Dataset, which: str) -> np.ndarray:
+    """(rows, columns): flags for a quantity that the data leave open. It does not warn."""
+    if not has_loose_terms(fitted):
+        return np.zeros((len(dataset.index), 1), bool)
 
-    def moments(at: ByPart) -> np.ndarray:
-        if not _has_loose_terms(fitted):
-            return at[fitted.model.parts[0]][:, None]  # It is NaN only outside the design.
-        return np.column_stack(
-            [over_rows(named_quantity, fitted.model, k, rows=at) / s for k, s in sizes.items()]
+    def evaluate(at: ByPart) -> np.ndarray:
+        return over_rows(named_quantity, fitted.model, which, rows=at)
+
+    at = fitted.predictors(dataset)
+    flags = undetermined(fitted, dataset, at, evaluate, evaluate(at), usual_size(fitted, which))
+    return flags.reshape(len(flags), math.prod(flags.shape[1:]))
+
+
+def open_distributions(fitted: Fitted, dataset: Dataset) -> np.ndarray:
+    """The rows whose distribution the data leave open, as judged by its mean and variance."""
+    flags = np.hstack([open_rows(fitted, dataset, which) for which in ("mean", "variance")])
+    return np.asarray(flags.any(axis=1))
+
+
+def require_distributions(fitted: Fitted, purpose: str, remedy: str) -> None:
+    """Refuse a `purpose` that needs the whole distribution of every fitted row."""
+    if (rows := open_distributions(fitted, fitted.dataset)).any():
+        raise InputError(
+            f"{describe_open(fitted, fitted.dataset, rows, 'the distribution')}. {purpose}, so its "
+            f"result would be arbitrary. {remedy}, or drop or merge the terms that summary() names."
         )
 
-    return np.isnan(determined(fitted, dataset, moments, "the distribution").sum(axis=1))
+
+def _unknown_distributions(fitted: Fitted, dataset: Dataset) -> np.ndarray:
+    """The rows that cannot be drawn from, with a warning."""
+    outside = np.isnan(
+        _checked_predictors(fitted, dataset, "the distribution")[fitted.model.parts[0]]
+    )
+    rows = open_distributions(fitted, dataset) & ~outside
+    warn_of_open(fitted, dataset, rows, "the distribution")
+    return outside | rows
 
 
 def simulate(fitted: Fitted, dataset: Dataset, nsim: int, seed: int | None) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import numpy as np
 from zijax.errors import InputError
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.packing import row_weights
-from zijax.fitting.prediction import draw_responses
+from zijax.fitting.prediction import draw_responses, require_distributions
 from zijax.frames import Dataset
 from zijax.inference.restrictions import refit
 from zijax.inference.results import reached_maximum
@@ -34,6 +34,7 @@ def simulated_deviances(
 ) -> np.ndarray:
     """Twice the log-likelihood ratio on data drawn from the small fit. NaN where a fit fails."""
     replicates = whole_number(replicates, 19, "replicates=")
+    require_distributions(small, "replicates= draws from the smaller fit", "Set those rows aside")
     pair = [replace(each, dataset=_one_row_each(each.dataset)) for each in (large, small)]
 
     def maximum(fitted: Fitted, y: np.ndarray) -> float:

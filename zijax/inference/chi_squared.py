@@ -11,6 +11,7 @@ from zijax.engine.status import Status
 from zijax.errors import InputError
 from zijax.fitting.fitted import Fitted, linear_predictors
 from zijax.fitting.packing import row_weights
+from zijax.fitting.prediction import open_distributions
 from zijax.fitting.result import FitResult
 from zijax.inference import rowwise
 from zijax.inference.restrictions import (
@@ -126,8 +127,9 @@ def score_statistic(fit: FitResult, restriction: Restriction, null: RestrictedFi
     fitted, covariance = unpenalised(fit, "A score test"), covariance_of(fit)
     at, weights = linear_predictors(fitted.dataset, null.coefficients), row_weights(fitted.dataset)
     _, score, per_row = rowwise.derivatives(fitted, at)
-    if not covariance.robust:
-        # Far from the estimate, only the expected information is sure to be positive.
+    if not (covariance.robust or open_distributions(fitted, fitted.dataset).any()):
+        # Far from the estimate, only the expected information is sure to be positive. It is
+        # arbitrary, though, if the distribution of some row is.
         expected = rowwise.expected_information(fitted.model, at)
         per_row = per_row if expected is None else expected
     directions = to_user(fitted) @ np.vstack([restriction.matrix, restriction.free]).T

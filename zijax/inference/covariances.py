@@ -9,6 +9,7 @@ from zijax.errors import FitWarning, InputError, warn
 from zijax.fitting.covariance import expected_root, observed_root
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.packing import row_weights
+from zijax.fitting.prediction import require_distributions
 from zijax.fitting.result import FitResult
 from zijax.frames import Dataset
 from zijax.inference import rowwise
@@ -66,6 +67,8 @@ def adjusted(fit: FitResult, covariance: Covariance) -> tuple[FitResult, list[st
     if covariance.robust:
         root, notes = _sandwich_root(fit._fitted, covariance)
     else:
+        purpose = "The expected information averages over it"
+        require_distributions(fit._fitted, purpose, 'Use kind="observed" or "sandwich"')
         root, notes = expected_root(fit._fitted), []
     return AdjustedResult(fit, covariance, root, tuple(notes)), notes
 

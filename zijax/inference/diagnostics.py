@@ -12,7 +12,7 @@ from zijax.fitting.covariance import observed_root
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.labels import label_rows
 from zijax.fitting.packing import row_weights
-from zijax.fitting.prediction import determined, predict_quantity
+from zijax.fitting.prediction import determined, open_distributions, predict_quantity, warn_of_open
 from zijax.fitting.result import FitResult
 from zijax.inference import rowwise
 from zijax.inference.results import covariance_of, estimated, require_choice
@@ -59,6 +59,16 @@ def tails(fitted: Fitted) -> Tails:
         return Tails(np.log(np.maximum(below, 0)), own, above)
 
 
+def open_tails(fitted: Fitted, fate: str) -> np.ndarray:
+    """The rows whose `tails` the data leave open, with a warning that gives their `fate`."""
+    rows = open_distributions(fitted, fitted.dataset)
+    if not fitted.model.event_shape:
+        # The tails of a lone zero follow from its own likelihood.
+        rows &= fitted.dataset.y != 0
+    warn_of_open(fitted, fitted.dataset, rows, "the quantile residual", fate)
+    return rows
+
+
 def residuals(
     fit: FitResult, kind: str = "pearson", *, seed: int | None = None
 ) -> pd.Series | pd.DataFrame:
@@ -73,6 +83,7 @@ def residuals(
     model, dataset, at = fitted.model, fitted.dataset, fitted.predictors()
     if kind == "quantile":
         values = tails(fitted).randomised(seed)
+        values[open_tails(fitted, "is given as NaN")] = np.nan
     else:
         values = rowwise.response_of(dataset) - predict_quantity(fitted, dataset, "mean")
     if kind == "pearson":

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from zijax.errors import InputError, suggest
+from zijax.errors import FitWarning, InputError, suggest, warn
 from zijax.families.base import Predictors, Values
+from zijax.fitting import prediction
+from zijax.fitting.determinacy import moves_freely
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.packing import row_weights
-from zijax.fitting.prediction import predictors_for
 from zijax.fitting.result import FitResult
 from zijax.fitting.rowwise import over_rows
 from zijax.frames import Dataset
@@ -28,9 +29,15 @@ class _Average(NamedTuple):
 
     estimate: np.ndarray
     gradient: np.ndarray
+    arbitrary: np.ndarray
+    """Which estimates would differ in an equally good fit."""
 
     def minus(self, other: "_Average") -> "_Average":
-        return _Average(self.estimate - other.estimate, self.gradient - other.gradient)
+        return _Average(
+            self.estimate - other.estimate,
+            self.gradient - other.gradient,
+            self.arbitrary | other.arbitrary,
+        )
 
 
 def _along(model: Model, which: str, rows: tuple[Predictors, Predictors]) -> tuple[Values, ...]:
@@ -79,15 +86,31 @@ class _Averager:
 
     def _predictors(self, rows: Dataset) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The predictors, and a column that is NaN for rows that the fit says nothing about."""
-        known = predictors_for(self.fitted, rows)[self.fitted.model.parts[0]]
+        known = prediction.predictors_for(self.fitted, rows)[self.fitted.model.parts[0]]
         return self.fitted.predictors(rows), np.where(np.isnan(known), np.nan, 0)[:, None]
+
+    def _average(self, rows: Dataset, values: np.ndarray, gradient: np.ndarray) -> _Average:
+        flags = np.broadcast_to(prediction.open_rows(self.fitted, rows, self.which), values.shape)
+        return _Average((self.shares @ values).ravel(), gradient, (self.shares @ flags).ravel() > 0)
+
+    def reported(self, estimate: np.ndarray, arbitrary: np.ndarray) -> np.ndarray:
+        """The estimates, with NaN and a warning for the arbitrary ones."""
+        # One that is NaN already has had its own warning.
+        if (lost := arbitrary & ~np.isnan(estimate)).any():
+            warn(
+                f"{lost.sum():,} of the {lost.size:,} estimates average over rows in which "
+                f"{self.which!r} depends on {prediction.open_cause(self.fitted)}, and are given as "
+                "NaN. The fit's summary() names the terms; by= can set those rows apart.",
+                FitWarning,
+            )
+        return np.where(arbitrary, np.nan, estimate)
 
     def level(self, rows: Dataset) -> _Average:
         """The average of the quantity."""
         at, gaps = self._predictors(rows)
         model = self.fitted.model
         values, slopes = over_rows(rowwise.quantity_with_slopes, model, self.which, rows=at)
-        return _Average((self.shares @ (values + gaps)).ravel(), self._gradient(rows, slopes))
+        return self._average(rows, values + gaps, self._gradient(rows, slopes))
 
     def slope(self, rows: Dataset, name: str) -> _Average:
         """The average of its derivative in a numeric variable."""
@@ -101,7 +124,13 @@ class _Averager:
         at, direction = fitted.predictors(rows), {part: moves[part] for part in model.parts}
         effect, curvature, slopes = over_rows(_along, model, self.which, rows=(at, direction))
         gradient = self._gradient(rows, curvature) + self._gradient(change, slopes)
-        return _Average((self.shares @ (effect + gaps)).ravel(), gradient)
+        average = self._average(rows, effect + gaps, gradient)
+        if not prediction.has_loose_terms(fitted):
+            return average
+        # The data can fix a value in every row, and still not its slope there.
+        size = prediction.usual_size(fitted, self.which) / spread
+        free = moves_freely(fitted, average.estimate, gradient, size)
+        return average._replace(arbitrary=average.arbitrary | free)
 
 
 def _as_index(labels: pd.DataFrame, which: str) -> pd.Index:
@@ -130,7 +159,8 @@ def average_prediction(
     """
     fitted = estimated(fit)
     averager, rows = _Averager(fitted, which, by), altered(fitted.dataset, at)
-    estimate, gradient = averager.level(rows)
+    estimate, gradient, arbitrary = averager.level(rows)
+    estimate = averager.reported(estimate, arbitrary)
     error = delta.errors_from_gradients(fit, estimate, gradient)
     trials = None
     if rows.trials is not None:
@@ -157,12 +187,17 @@ def prediction_contrast(
     fitted = estimated(fit)
     averager = _Averager(fitted, which, by)
     first, second = (averager.level(altered(fitted.dataset, each)) for each in (at, versus))
-    estimate, gradient = first.minus(second)
+    estimate, gradient, arbitrary = first.minus(second)
     if ratio:
-        if (first.estimate <= 0).any() or (second.estimate <= 0).any():
+        if (((first.estimate <= 0) | (second.estimate <= 0)) & ~arbitrary).any():
             raise InputError(f"A ratio needs positive averages, and those of {which!r} are not.")
-        estimate = first.estimate / second.estimate
-        gradient = (first.gradient - estimate[:, None] * second.gradient) / second.estimate[:, None]
+        below = np.where(arbitrary, 1, second.estimate)
+        estimate = first.estimate / below
+        gradient = (first.gradient - estimate[:, None] * second.gradient) / below[:, None]
+        if prediction.has_loose_terms(fitted):
+            # Two averages that both vanish in the limit need not have a ratio there.
+            arbitrary = arbitrary | moves_freely(fitted, estimate, gradient, 1.0)
+    estimate = averager.reported(estimate, arbitrary)
     error = delta.errors_from_gradients(fit, estimate, gradient)
     index = _as_index(averager.index(len(estimate)), which)
     return delta.tested_table(estimate, error, index, alpha, ratio=ratio)
@@ -218,8 +253,9 @@ def marginal_effects(
     found = [(name, *each) for name in names for each in _effects_of(averager, rows, name)]
     if not found:
         raise InputError(f"{names[0]!r} has only one level, and so has no effect.")
-    estimate = np.concatenate([average.estimate for *_, average in found])
-    gradient = np.concatenate([average.gradient for *_, average in found])
+    columns = zip(*(average for *_, average in found), strict=True)
+    estimate, gradient, arbitrary = map(np.concatenate, columns)
+    estimate = averager.reported(estimate, arbitrary)
     inner = averager.index(len(estimate) // len(found))
     index = pd.MultiIndex.from_tuples(
         [(name, label, *rest) for name, label, _ in found for rest in inner.to_numpy().tolist()],

@@ -13,6 +13,7 @@ from zijax.frames import Dataset
 from zijax.inference.results import estimated, require_choice
 from zijax.models.base import Model
 
+NO_ROWS = "The data determine none of the rows to draw. Drop the terms that summary() names."
 GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.9, "linestyle": ":", "zorder": 1}
 """The style of a reference line."""
 

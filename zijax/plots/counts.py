@@ -9,19 +9,32 @@ from matplotlib.ticker import MaxNLocator
 
 from zijax.errors import InputError
 from zijax.fitting.packing import row_weights
+from zijax.fitting.prediction import open_distributions, warn_of_open
 from zijax.fitting.result import FitResult
 from zijax.inference import rowwise
 from zijax.models.arguments import whole_number
-from zijax.plots.canvas import axes_or_new, model_and_rows, response_column
+from zijax.plots.canvas import NO_ROWS, axes_or_new, model_and_rows, response_column
 
 _MOST_BARS = 60
 _MOST_POSTERIOR_COUNTS = 500
 
 
-def _expected_up_to(fit: Any, ends: np.ndarray, column: Any) -> np.ndarray:
+def _weights_drawn(fit: Any) -> np.ndarray:
+    """The rows' weights, with 0 and a warning for those whose distribution the data leave open."""
+    dataset = model_and_rows(fit)[1]
+    if not isinstance(fit, FitResult):
+        return row_weights(dataset)
+    rows = open_distributions(fit._fitted, dataset)
+    if rows.all():
+        raise InputError(NO_ROWS)
+    warn_of_open(fit._fitted, dataset, rows, "the distribution", "those rows are left out")
+    return np.where(rows, 0, row_weights(dataset))
+
+
+def _expected_up_to(fit: Any, weights: np.ndarray, ends: np.ndarray, column: Any) -> np.ndarray:
     """The expected number of responses that are at most each of `ends`."""
     model, dataset = model_and_rows(fit)
-    weights, shape = row_weights(dataset), rowwise.response_of(dataset).shape
+    shape = rowwise.response_of(dataset).shape
     if not isinstance(fit, FitResult):
         if model.event_shape or ends[-1] > _MOST_POSTERIOR_COUNTS:
             raise InputError(
@@ -55,13 +68,13 @@ def rootogram(
     if not model.discrete:
         raise InputError(f"A rootogram is for counts. For the model {model.name!r}, use qq.")
     column, name = response_column(model, dataset, response)
-    y, weights = rowwise.response_of(dataset)[column], row_weights(dataset)
+    y, weights = rowwise.response_of(dataset)[column], _weights_drawn(fit)
     if max_count is None:
         max_count = max(1, int(np.quantile(y, 0.99, weights=weights, method="inverted_cdf")))
     max_count = whole_number(max_count, 1, "max_count=")
     width = math.ceil(max_count / _MOST_BARS)
     ends = np.arange(0, max_count + width, width)
-    expected = np.diff([0, *_expected_up_to(fit, ends, column), weights.sum()])
+    expected = np.diff([0, *_expected_up_to(fit, weights, ends, column), weights.sum()])
     observed = np.bincount(np.searchsorted(ends, y), weights, len(expected))
     x = np.append(ends, ends[-1] + width) - (width - 1) / 2
     if not (observed[-1] or expected[-1] > 1e-6):

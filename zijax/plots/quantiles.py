@@ -4,11 +4,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import special
 
+from zijax.errors import InputError
 from zijax.fitting.packing import row_weights
 from zijax.fitting.result import FitResult, normal_quantile
-from zijax.inference.diagnostics import Tails, tails
+from zijax.inference.diagnostics import Tails, open_tails, tails
 from zijax.inference.results import covariance_of, estimated
-from zijax.plots.canvas import GUIDE, axes_or_new, response_column
+from zijax.plots.canvas import GUIDE, NO_ROWS, axes_or_new, response_column
 
 _MOST_DRAWS = 2_000_000
 _MOST_POINTS = 2000
@@ -43,13 +44,18 @@ def qq(
     fitted = estimated(fit)
     normal_quantile(alpha)
     column, _ = response_column(fitted.model, fitted.dataset, response)
-    weights = row_weights(fitted.dataset)
+    kept = ~open_tails(fitted, "is left out of the plot")
+    if not kept.any():
+        raise InputError(NO_ROWS)
+    weights = row_weights(fitted.dataset)[kept]
     if covariance_of(fit).sampling:
         copies, size = np.ones(len(weights), np.intp), weights.sum() ** 2 / (weights**2).sum()
     else:
         copies = np.ceil(weights * min(1, _MOST_DRAWS / weights.sum())).astype(np.intp)
         size = min(weights.sum(), copies.sum())
-    values = Tails(*(np.repeat(each[column], copies) for each in tails(fitted))).randomised(seed)
+    values = Tails(*(np.repeat(each[column][kept], copies) for each in tails(fitted))).randomised(
+        seed
+    )
     order = np.argsort(values)
     shares = np.repeat(weights / copies / weights.sum(), copies)[order]
     levels = np.clip(np.cumsum(shares) - shares / 2, 1e-15, 1 - 1e-15)

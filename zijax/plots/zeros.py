@@ -1,19 +1,21 @@
 """A fit's chance of a zero against its base family's, beside the observed rates."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from zijax.errors import InputError
+from zijax.errors import FitWarning, InputError, warn
 from zijax.fitting.packing import row_weights
+from zijax.fitting.prediction import describe_open
 from zijax.fitting.result import FitResult, normal_quantile
 from zijax.frames import Dataset
 from zijax.inference import average_prediction, predict_interval, rowwise
 from zijax.inference.results import covariance_of
 from zijax.models.arguments import whole_number
-from zijax.plots.canvas import axes_or_new, label_zero_axes, model_and_rows, on_scale
+from zijax.plots.canvas import NO_ROWS, axes_or_new, label_zero_axes, model_and_rows, on_scale
 
 _MOST_GROUPS = 10
 _MOST_POINTS = 3000
@@ -29,11 +31,34 @@ class _Chances(NamedTuple):
 
 
 def _newton_chances(fit: FitResult, alpha: float) -> _Chances:
+    def quietly(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        # `_warn_of_gaps` speaks for them all, and only of what is drawn.
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            return function(*arguments, **options)
+
+    def band(function: Callable[..., Any], **options: Any) -> np.ndarray:
+        return quietly(function, fit, which="prob_zero", alpha=alpha, **options)[_BAND].to_numpy()
+
     return _Chances(
-        fit.predict(which="base_prob_zero").to_numpy(),
-        lambda: predict_interval(fit, which="prob_zero", alpha=alpha)[_BAND].to_numpy(),
-        lambda bins: average_prediction(fit, "prob_zero", by=bins, alpha=alpha)[_BAND].to_numpy(),
+        quietly(fit.predict, which="base_prob_zero").to_numpy(),
+        lambda: band(predict_interval),
+        lambda bins: band(average_prediction, by=bins),
     )
+
+
+def _warn_of_gaps(fit: FitResult, kept: np.ndarray, band: np.ndarray) -> None:
+    """One warning for the rows that are left out and the intervals that are missing."""
+    fitted, notes = fit._fitted, []
+    if not kept.all():
+        start = describe_open(fitted, fitted.dataset, ~kept, "the chance of a zero in the base")
+        notes.append(f"{start}, and those rows are left out.")
+    if lost := np.isnan(band).any(axis=1).sum():
+        notes.append(
+            f"{lost:,} of the {len(band):,} fitted values have no standard error (status: "
+            f"{fit.status}). Their intervals are NaN, and are not drawn."
+        )
+    if notes:
+        warn(" ".join(notes), FitWarning)
 
 
 def _posterior_chances(post: Any, weights: np.ndarray, alpha: float) -> _Chances:
@@ -120,19 +145,34 @@ def zero_probability(
     chances = _newton_chances(fit, alpha) if newton else _posterior_chances(fit, weights, alpha)
     if not chances.base.any():
         raise InputError(f"The base family of {model.name!r} has no chance of a zero to draw.")
+    kept = ~np.isnan(chances.base)
+    if not kept.any():
+        raise InputError(NO_ROWS)
 
-    x, codes = on_scale(chances.base, scale), _bins(chances.base, weights, groups, bins)
+    x, inner = (
+        on_scale(chances.base, scale),
+        _bins(chances.base[kept], weights[kept], groups[kept], bins),
+    )
+    # The rows that are left out share a last bin, which is not drawn.
+    codes = np.full(len(x), inner.max() + 1)
+    codes[kept] = inner
     totals = np.bincount(codes, weights)
     sizes = totals**2 / np.bincount(codes, weights**2) if covariance_of(fit).sampling else totals
     centres = on_scale(np.bincount(codes, weights * chances.base) / totals, scale)
     rates = _wilson(np.bincount(codes, weights * (dataset.y == 0)) / totals, sizes, alpha)
-    members = [np.flatnonzero(groups == group) for group in range(len(labels))]
-    smooth = all(_on_one_curve(dataset, rows) and np.ptp(x[rows]) > 0 for rows in members)
+    members = [np.flatnonzero(kept & (groups == group)) for group in range(len(labels))]
+    smooth = all(
+        _on_one_curve(dataset, rows) and np.ptp(x[rows]) > 0 for rows in members if len(rows)
+    )
     by_row = on_scale(chances.by_row(), scale)
     by_bin = None if smooth else on_scale(chances.by_bin(codes), scale)
+    if newton:
+        _warn_of_gaps(fit, kept, by_row[kept] if by_bin is None else by_bin[: inner.max() + 1])
 
     ax, level = axes_or_new(ax), f"{100 * (1 - alpha):g}%"
     for number, (label, rows) in enumerate(zip(labels, members, strict=True)):
+        if not len(rows):
+            continue
         colour, shown, own = f"C{number}", _spread_out(rows, x), np.unique(codes[rows])
         along, band = (x[shown], by_row[shown]) if by_bin is None else (centres[own], by_bin[own])
         if not smooth:
@@ -144,6 +184,7 @@ def zero_probability(
     ax.errorbar(
         [], [], [], fmt="o", color="black", markersize=4, label=f"observed, {level} interval"
     )
+    x = x[kept]
     if np.ptp(x) < 1e-6:
         ax.set_xlim((0, 1) if scale == "probability" else (x[0] - 1, x[0] + 1))
     label_zero_axes(ax, scale)

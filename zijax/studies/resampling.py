@@ -15,6 +15,7 @@ from zijax.fitting.many.result import count_statuses, status_labels
 from zijax.fitting.many.runner import Job, padded_length, run_jobs
 from zijax.fitting.many.sources import shared_problem
 from zijax.fitting.packing import row_weights
+from zijax.fitting.prediction import require_distributions
 from zijax.fitting.result import FitResult, normal_quantile
 from zijax.frames.limits import check_memory
 from zijax.inference.results import covariance_of, estimated, original_of
@@ -38,6 +39,7 @@ def require_simple_sample(fit: FitResult, subject: str) -> None:
 def _parametric_job(fit: FitResult, numbers: np.ndarray, seed: int) -> Job:
     require_simple_sample(fit, "The parametric bootstrap")
     fitted = estimated(fit)
+    require_distributions(fitted, "The parametric bootstrap draws from it", 'Use method="case"')
     dataset = fitted.dataset
     if (weights := dataset.weights) is not None:
         if (weights != weights.round()).any():
