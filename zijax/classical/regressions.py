@@ -11,7 +11,8 @@ from scipy import special
 from zijax.classical.curvature import FLAT, decompose, is_finite
 from zijax.classical.problem import Column, Matrix, Objective, Problem, Vector
 from zijax.engine.derivatives import row_derivatives
-from zijax.families.base import Family, Predictors, Values
+from zijax.families.base import Predictors, Values
+from zijax.families.family import Family
 from zijax.fitting.rowwise import over_rows
 
 _MOST_PASSES = 100

@@ -1,6 +1,6 @@
 """Base distributions."""
 
-from zijax.families.base import Family, Rule, ZeroMass
+from zijax.families.base import Rule
 from zijax.families.betabinomial import BetaBinomial
 from zijax.families.binomial import Binomial
 from zijax.families.continuous import (
@@ -11,6 +11,7 @@ from zijax.families.continuous import (
     Normal,
     Tweedie,
 )
+from zijax.families.family import Family, ZeroMass
 from zijax.families.genpoisson import GeneralizedPoisson
 from zijax.families.geometric import Geometric
 from zijax.families.negbin import NegativeBinomial, NegativeBinomial1

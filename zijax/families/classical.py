@@ -4,7 +4,8 @@ import abc
 
 import jax.numpy as jnp
 
-from zijax.families.base import Family, Predictors, Values
+from zijax.families.base import Predictors, Values
+from zijax.families.family import Family
 from zijax.numerics.beta import log_beta_tails
 
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from zijax.families.base import Family, Predictors, Values, ZeroMass, log_variance_ratio
+from zijax.families.base import Predictors, Values
+from zijax.families.family import Family, ZeroMass, log_variance_ratio
 from zijax.numerics.elementary import capped_exp, log1mexp, log_sigmoids, logaddexp
 from zijax.numerics.gamma import log_factorial
 

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Family, Predictors, Values, ZeroMass, positive_mean
+from zijax.families.base import Predictors, Values
+from zijax.families.family import Family, ZeroMass, positive_mean
 from zijax.numerics.elementary import log_sigmoids, sigmoids
 from zijax.numerics.sampling import open_uniform
 

@@ -6,17 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import (
-    Predictors,
-    Values,
-    ZeroMass,
-    broadcast_predictors,
-    log_variance_ratio,
-    positive_mean,
-    slopes,
-    untruncated_mean,
-)
+from zijax.families.base import Predictors, Values, broadcast_predictors, slopes
 from zijax.families.classical import Classical, negbin_log_tails
+from zijax.families.family import ZeroMass, log_variance_ratio, positive_mean, untruncated_mean
 from zijax.numerics import sampling
 from zijax.numerics.elementary import (
     capped_exp,

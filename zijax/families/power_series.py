@@ -8,15 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from zijax.errors import InputError
-from zijax.families.base import (
-    Family,
-    Predictors,
-    Values,
-    ZeroMass,
-    broadcast_predictors,
-    log_variance_ratio,
-    slopes,
-)
+from zijax.families.base import Predictors, Values, broadcast_predictors, slopes
+from zijax.families.family import Family, ZeroMass, log_variance_ratio
 from zijax.numerics.elementary import capped_exp
 from zijax.numerics.gamma import log_factorial
 from zijax.numerics.series import Normalised, Series, first_guess, normalise

@@ -3,7 +3,8 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from zijax.families.base import Predictors, Values, ZeroMass
+from zijax.families.base import Predictors, Values
+from zijax.families.family import ZeroMass
 from zijax.numerics.elementary import log_sigmoids
 
 

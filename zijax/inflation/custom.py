@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Values, ZeroMass
+from zijax.families.base import Predictors, Values
+from zijax.families.family import ZeroMass
 from zijax.inflation.base import ByMasses, ByOmega, Inflation
 from zijax.inflation.names import INFLATIONS, look_up
 from zijax.numerics.elementary import log_sigmoids

@@ -2,7 +2,8 @@
 
 import jax.numpy as jnp
 
-from zijax.families.base import Predictors, Values, ZeroMass
+from zijax.families.base import Predictors, Values
+from zijax.families.family import ZeroMass
 from zijax.inflation.base import ByMasses, Inflation
 from zijax.numerics.elementary import capped_exp, log1mexp, log_sigmoids, log_softplus
 from zijax.numerics.tails import normal_log_tails, probit

@@ -8,7 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Values, ZeroMass
+from zijax.families.base import Predictors, Values
+from zijax.families.family import ZeroMass
 from zijax.inflation.base import ByOmega, Inflation
 
 

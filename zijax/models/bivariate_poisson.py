@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from zijax.families import Poisson
-from zijax.families.base import Predictors, Values, ZeroMass, untruncated_mean
+from zijax.families.base import Predictors, Values
+from zijax.families.family import ZeroMass, untruncated_mean
 from zijax.models.joint import JointFamily, Moments, by_response
 from zijax.numerics.elementary import capped_exp, logaddexp, sigmoids
 from zijax.numerics.gamma import log_factorial

@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from zijax.errors import InputError
 from zijax.families import FAMILIES
-from zijax.families.base import Family, Predictors, Rule, Values
+from zijax.families.base import Predictors, Rule, Values
+from zijax.families.family import Family
 from zijax.inflation import Hurdle, Multiplicative
 from zijax.inflation.names import look_up
 from zijax.models.arguments import listed

@@ -6,11 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from zijax.families.base import (
-    Family,
-    Predictors,
-    Values,
-)
+from zijax.families.base import Predictors, Values
+from zijax.families.family import Family
 from zijax.models.base import with_a_trial
 from zijax.numerics.quadrature import leading, log_sum
 

@@ -4,7 +4,7 @@ import equinox as eqx
 
 from zijax.errors import InputError
 from zijax.families import FAMILIES
-from zijax.families.base import Family
+from zijax.families.family import Family
 from zijax.inflation.names import INFLATIONS, look_up
 from zijax.models.arguments import inflation_type
 from zijax.models.base import Model, Modifier

@@ -8,14 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import (
-    Family,
-    Predictors,
-    Rule,
-    Values,
-    ZeroMass,
-    broadcast_predictors,
-)
+from zijax.families.base import Predictors, Rule, Values, broadcast_predictors
+from zijax.families.family import Family, ZeroMass
 from zijax.inflation import Mixture, Multiplicative
 from zijax.inflation.base import Inflation
 from zijax.models.base import Model, with_a_trial

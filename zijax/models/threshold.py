@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from zijax.errors import InputError
-from zijax.families.base import Family, Predictors, Rule, Values, ZeroMass
+from zijax.families.base import Predictors, Rule, Values
 from zijax.families.continuous.base import Density
+from zijax.families.family import Family, ZeroMass
 from zijax.inflation import Hurdle
 from zijax.inflation.base import Inflation
 from zijax.models.arguments import inflation_type, real_number, require_density

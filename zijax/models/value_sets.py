@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 
 from zijax.errors import InputError
-from zijax.families.base import Family
+from zijax.families.family import Family
 from zijax.inflation import Additive, Hurdle, Mixture, Multiplicative
 from zijax.inflation.base import Inflation
 from zijax.models.arguments import inflation_type, listed, whole_number

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from zijax.errors import InputError
-from zijax.families.base import Family, Predictors, Rule, Values, broadcast_predictors, slopes
+from zijax.families.base import Predictors, Rule, Values, broadcast_predictors, slopes
+from zijax.families.family import Family
 from zijax.inflation.base import Inflation
 from zijax.models.base import Model, with_a_trial
 

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Family, Predictors, Rule, Values, positive_mean
+from zijax.families.base import Predictors, Rule, Values
+from zijax.families.family import Family, positive_mean
 from zijax.numerics.inversion import bracketed_levels, invert_smooth
 
 

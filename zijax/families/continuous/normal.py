@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, Values, positive_mean
+from zijax.families.base import Predictors, Values
 from zijax.families.continuous.base import Density, information_matrix
+from zijax.families.family import positive_mean
 from zijax.numerics.elementary import capped_exp
 from zijax.numerics.expansions import HALF_LOG_TWO_PI
 from zijax.numerics.tails import normal_log_tails

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Family, Predictors, Values, ZeroMass
+from zijax.families.base import Predictors, Values
+from zijax.families.family import Family, ZeroMass
 from zijax.families.poisson import Poisson
 from zijax.numerics.elementary import capped_exp, exponent_limit, log_sigmoids
 from zijax.numerics.quadrature import log_sum, series_nodes
