@@ -52,7 +52,7 @@ def main():
     before, began = peak_gb(), time.perf_counter()
     warnings.simplefilter("ignore", zj.FitWarning)
     options = {"inflation": arguments.inflation, "starts": arguments.starts or None}
-    many = zj.fit_many(Y, X, family="negbin", offset=log_depth, **options)
+    many = zj.fit_many(Y, X, family="negbin", offset=log_depth, progress=False, **options)
     many.tidy()
     seconds, counts = time.perf_counter() - began, many.status.value_counts()
     stored = (Y.data.nbytes + Y.indices.nbytes + Y.indptr.nbytes) / 1e9

@@ -10,9 +10,9 @@ import numpy as np
 
 Use = Literal["batch", "piece", "small"]
 
-# The host's threads already fill the cores, so XLA should not hand small kernels from thread to
-# thread as well.
-_ON_EVERY_CORE = {
+# Handing a small kernel from thread to thread costs more than it saves. Where there is work for
+# several cores, the host's threads share it out.
+_ON_ONE_THREAD = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,
@@ -20,11 +20,11 @@ _ON_EVERY_CORE = {
 
 # These change only the speed, and one that this XLA lacks is left out.
 _CPU_OPTIONS: dict[Use, dict[str, Any]] = {
-    "piece": _ON_EVERY_CORE,
+    "piece": _ON_ONE_THREAD,
     # YNNPACK is the quicker for one fit's long products, and the slower for a batch's short ones.
-    "batch": _ON_EVERY_CORE | {"xla_cpu_experimental_ynn_fusion_type": ""},
+    "batch": _ON_ONE_THREAD | {"xla_cpu_experimental_ynn_fusion_type": ""},
     # A small fit's time is mostly compilation, which the older code generator nearly halves.
-    "small": {"xla_cpu_use_fusion_emitters": False},
+    "small": _ON_ONE_THREAD | {"xla_cpu_use_fusion_emitters": False},
 }
 
 
