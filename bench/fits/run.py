@@ -111,31 +111,34 @@ def batch(fits, shares):
     return beaten
 
 
-def small(repeats, rivals):
-    def fresh(*task, **environment):
-        runs = (measure(*task, 0, **environment) for _ in range(repeats))
-        return f"{median(run['process'] for run in runs):.2f} s"
-
-    def report(name, tool, *model):
-        task, cached = (tool, "small", *model), ""
-        with tempfile.TemporaryDirectory() as folder:
-            cache = {
-                "JAX_COMPILATION_CACHE_DIR": folder,
-                "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-            }
-            found = measure(*task, 15 * repeats, **cache)
-            if tool == "zijax":
-                cached = fresh(*task, **cache)
-        later = (f"{average(found['times'][1:]) * 1e3:.1f} ms" for average in (median, mean))
-        row(name, tool, fresh(*task), cached, *later, *reached(found))
+def small(rounds, rivals):
+    tasks = {}
+    for family in FAMILIES:
+        for inflation in TYPES:
+            name = f"{family} {inflation}"
+            tasks[name, "zijax"] = ("zijax", "small", family, inflation)
+            if inflation == "mixture":
+                tasks |= {(name, tool): (tool, "small", family) for tool in rivals}
+    fresh, cached = ({key: [] for key in tasks} for _ in range(2))
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        found = {key: measure(*task, 15 * rounds, **cache) for key, task in tasks.items()}
+        # Taking turns keeps a drift in the machine's speed out of the ratios.
+        for _ in range(rounds):
+            for (name, tool), task in tasks.items():
+                fresh[name, tool].append(measure(*task, 0)["process"])
+                if tool == "zijax":
+                    cached[name, tool].append(measure(*task, 0, **cache)["process"])
 
     columns = ("Fresh process", "With a cache", "Later fit, median", "Mean")
     header("Small fit", "Tool", *columns, "Peak MB", "Log-likelihood")
-    for family in FAMILIES:
-        for inflation in TYPES:
-            report(f"{family} {inflation}", "zijax", family, inflation)
-            for tool in rivals if inflation == "mixture" else ():
-                report(f"{family} {inflation}", tool, family)
+    for key, result in found.items():
+        whole = (f"{median(runs[key]):.2f} s" if runs[key] else "" for runs in (fresh, cached))
+        later = (f"{average(result['times'][1:]) * 1e3:.1f} ms" for average in (median, mean))
+        row(*key, *whole, *later, *reached(result))
 
 
 def main():
