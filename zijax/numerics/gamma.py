@@ -4,7 +4,6 @@ A difference of `gammaln`s cancels at large arguments, and its second derivative
 as much as the rest of a likelihood. Stirling's series for the ratio has neither fault.
 """
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -41,7 +40,7 @@ def _rising(x: Values, count: int) -> tuple[Values, Values, Values]:
     return value, slope, bend
 
 
-@functools.partial(jax.jit, inline=True)  # Traced once, however many derivative rules call it.
+@jax.jit  # Traced and lowered once, however many derivative rules call it.
 def _remainders(x: Values) -> tuple[Values, Values, Values, Values]:
     """With s the shift: log Γ(x + s) less its leading terms, 1/(x(x + 1)…(x + s − 1)),
     ψ(x) − log(x + s), and ψ′(x) − 1/(x + s). The compiler drops whichever a caller does not use."""

@@ -10,6 +10,7 @@ _OLDER_JAX = jax.__version_info__ < (0, 12)
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
+@jax.jit  # Traced and lowered once, however many derivative rules call it.
 def _log(x: Array, less_one: Array) -> Array:
     """log x = e log 2 + 2 atanh((m − 1)/(m + 1)), where x = 2ᵉm and m is within √2 of 1."""
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
