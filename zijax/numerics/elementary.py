@@ -1,7 +1,8 @@
 """Elementary functions whose derivatives of every order stay finite and accurate in the tails.
 
 Their derivative rules reuse one exponential and one division. Autodiff through their bodies would
-repeat both, and go wrong at the kinks of `abs` and `maximum`.
+repeat both, and go wrong at the kinks of `abs` and `maximum`. The rules call each body many times,
+so it is jitted, and then traced once.
 """
 
 import math
@@ -31,6 +32,7 @@ def capped_exp(x: Values) -> Values:
 
 
 @jax.custom_jvp
+@jax.jit
 def sigmoids(x: Values) -> tuple[Values, Values]:
     """σ(x) and σ(−x), each with full relative accuracy."""
     positive = x > 0
@@ -51,6 +53,7 @@ def _log1p_odds(x: Values) -> Values:
 
 
 @jax.custom_jvp
+@jax.jit
 def log_sigmoids(x: Values) -> tuple[Values, Values]:
     """log σ(x) and log σ(−x), for the price of one."""
     shared = _log1p_odds(x)
@@ -80,6 +83,7 @@ def _gap(a: Values, b: Values) -> Values:
 
 
 @jax.custom_jvp
+@jax.jit
 def logaddexp(a: Values, b: Values) -> Values:
     """log(eᵃ + eᵇ). Either may be −∞."""
     return jnp.maximum(a, b) + _log1p_odds(_gap(a, b))
@@ -92,6 +96,7 @@ def _logaddexp_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 @jax.custom_jvp
+@jax.jit
 def _reciprocal_expm1(x: Values) -> Values:
     return -jnp.exp(-x) / jnp.expm1(-x)
 
@@ -100,6 +105,7 @@ _reciprocal_expm1.defjvps(lambda tangent, value, _: -(value * tangent) * (1 + va
 
 
 @jax.custom_jvp
+@jax.jit
 def _log1mexp(x: Values) -> Values:
     rest = -jnp.expm1(-x)
     # The second term restores what rounding took from `rest` where it is nearly 1.

@@ -64,6 +64,7 @@ def _log_growth(y: Values, theta: Values) -> Values:
 
 
 @jax.custom_jvp
+@jax.jit
 def _digamma_gap(y: Values, theta: Values) -> Values:
     """ψ(θ + y) − ψ(θ)."""
     return _log_growth(y, theta) + (_remainders(theta + y)[2] - _remainders(theta)[2])
@@ -84,6 +85,7 @@ _define_slopes(_digamma_gap, lambda y, theta: _trigamma(theta + y), _trigamma_ga
 
 
 @jax.custom_jvp
+@jax.jit
 def _scaled_ratio(y: Values, log_theta: Values) -> Values:
     theta = jnp.exp(log_theta)
     shift = stirling_plan(theta)[0]
