@@ -74,7 +74,7 @@ def judge(tool, problem, best):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=2000)
-    parser.add_argument("--first-seed", type=int, default=2000)
+    parser.add_argument("--first-seed", type=int, default=4000)
     parser.add_argument("--cache", type=Path, help="keeps the judge's optima between runs")
     parser.add_argument("--no-statsmodels", action="store_true")
     parser.add_argument("--quick", action="store_true")
