@@ -29,6 +29,7 @@ def test_the_persistent_cache_serves_a_new_process_with_other_data(tmp_path):
         return json.loads(subprocess.check_output(command, env=os.environ | cache))
 
     first, second = events(0), events(1)
-    assert first["cache_misses"] > 0
+    # A program that JAX will not store counts as neither a hit nor a miss.
+    assert len(list(tmp_path.glob("jit_run-*-cache"))) == 1
     assert "cache_misses" not in second
-    assert second["cache_hits"] == second["compile_requests_use_cache"]
+    assert second["cache_hits"] == first["cache_misses"]
