@@ -30,8 +30,6 @@ class Setting:
     data: Data
     natural: np.ndarray
     effects: list[np.ndarray]
-    new: bool = False
-    """Whether the rows are new ones, whose gaps a result keeps."""
 
     def map(self, function: Callable, reduce: Reduce | None, cells: int = 1) -> np.ndarray:
         """`reduce` of `function(rows, at, evaluate)`, which is (rows, draws, …), block by block."""
@@ -90,20 +88,18 @@ def make_setting(
     for name in (name for name, value in extras.items() if value is not None and not new):
         raise InputError(f"{name}= describes new rows, so pass those rows too.")
     if groups == "zero":
-        return Setting(posterior, Data(dataset, ()), natural, [], new)
+        return Setting(posterior, Data(dataset, ()), natural, [])
     if groups == "fitted":
         if new:
             groupings = tuple(replace(each, codes=each.locate(dataset)) for each in groupings)
-        return Setting(
-            posterior, Data(dataset, groupings), natural, posterior.effects(natural), new
-        )
+        return Setting(posterior, Data(dataset, groupings), natural, posterior.effects(natural))
     fresh, effects = [], []
     for each, deviation in zip(groupings, posterior.deviations(natural), strict=True):
         codes, levels = row_labels(dataset, each.columns).factorize()
         require_room(len(natural) * len(levels), f"{len(levels):,} new groups")
         fresh.append(replace(each, codes=codes, levels=levels))
         effects.append(deviation[:, None] * random.standard_normal((len(natural), len(levels))))
-    return Setting(posterior, Data(dataset, tuple(fresh)), natural, effects, new)
+    return Setting(posterior, Data(dataset, tuple(fresh)), natural, effects)
 
 
 def _probabilities_by_draw(model: Model, counts: Any, at: Any) -> Any:

@@ -9,7 +9,7 @@ from zijax.bayes.posterior import Posterior
 from zijax.bayes.prediction import Setting, quantity, replicate
 from zijax.errors import InputError
 from zijax.fitting.fitted import coefficient_index
-from zijax.fitting.labels import label_draws, label_prediction
+from zijax.fitting.labels import label_draws, label_prediction, with_gaps
 from zijax.fitting.prediction import counts_asked_for
 from zijax.fitting.result import normal_quantile
 
@@ -49,10 +49,8 @@ def _counts(setting: Setting, which: str, counts: Any) -> Any:
 def prediction_by_draw(setting: Setting, which: str, counts: Any) -> np.ndarray:
     """(draws, rows, …), with NaN for a new row that has a missing value."""
     values = quantity(setting, which, _counts(setting, which, counts), None)
-    kept = setting.data.dataset.kept
-    if setting.new and not kept.all():
-        values, known = np.full((len(kept), *values.shape[1:]), np.nan), values
-        values[kept] = known
+    if setting.data.dataset is not setting.posterior.data.dataset:
+        values = with_gaps(values, setting.data.dataset)
     return values.swapaxes(0, 1)
 
 

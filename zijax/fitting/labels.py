@@ -9,15 +9,22 @@ from zijax.frames import Dataset
 from zijax.models.base import Model
 
 
+def with_gaps(values: np.ndarray, dataset: Dataset) -> np.ndarray:
+    """Values for a dataset's rows, with NaN in the place of each row that it dropped."""
+    if dataset.kept.all():
+        return values
+    whole = np.full((len(dataset.kept), *values.shape[1:]), np.nan)
+    whole[dataset.kept] = values
+    return whole
+
+
 def label_rows(
     values: np.ndarray, dataset: Dataset, *, new: bool, columns: Any = None, name: Any = None
 ) -> pd.Series | pd.DataFrame:
     """Values for a dataset's rows under the user's labels. New rows keep their gaps, as NaN."""
     index = dataset.index
     if new and not dataset.kept.all():
-        whole = np.full((len(dataset.kept), *values.shape[1:]), np.nan)
-        whole[dataset.kept] = values
-        values, index = whole, dataset.source_index
+        values, index = with_gaps(values, dataset), dataset.source_index
     if values.ndim == 1:
         return pd.Series(values, index, name=name)
     return pd.DataFrame(values, index, columns)

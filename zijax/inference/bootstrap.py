@@ -36,6 +36,7 @@ def simulated_deviances(
     replicates = whole_number(replicates, 19, "replicates=")
     require_distributions(small, "replicates= draws from the smaller fit", "Set those rows aside")
     pair = [replace(each, dataset=_one_row_each(each.dataset)) for each in (large, small)]
+    at = pair[1].predictors()
 
     def maximum(fitted: Fitted, y: np.ndarray) -> float:
         try:
@@ -45,7 +46,7 @@ def simulated_deviances(
         return float(best.optimum.llf) if reached_maximum(best.status) else np.nan
 
     def one(seed: int) -> float:
-        draws = draw_responses(small.model, pair[1].predictors(), 1, seed).astype(float)
+        draws = draw_responses(small.model, at, 1, seed).astype(float)
         y = draws.reshape(len(draws), *small.model.event_shape)
         return 2 * (maximum(pair[0], y) - maximum(pair[1], y))
 
