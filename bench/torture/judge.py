@@ -50,7 +50,7 @@ class Likelihood:
             slope = np.r_[0, np.cumsum(-ratio / (1 + ratio))][y.astype(int)]
         return value[self.position], slope[self.position]
 
-    def _base(self, eta, log_theta):
+    def base(self, eta, log_theta):
         """l₀ and log π_y − l₀, each with its slopes in η and log θ."""
         y, family = self.problem.y, self.problem.family
         if family == "poisson":
@@ -80,7 +80,7 @@ class Likelihood:
         estimated_theta = self.problem.family == "negbin"
         log_theta = min(max(params[-1], -200), 200) if estimated_theta else 0.0
         eta = np.clip(self.X @ params[:p], -400, 400)
-        (l0, l0_eta, l0_theta), (ratio, ratio_eta, ratio_theta) = self._base(eta, log_theta)
+        (l0, l0_eta, l0_theta), (ratio, ratio_eta, ratio_theta) = self.base(eta, log_theta)
         base_zero, rest = np.exp(l0), -np.expm1(l0)
         l1 = np.where(l0 < -1, np.log1p(-base_zero), np.log(rest))
         l1_l0 = -base_zero / rest
@@ -115,23 +115,66 @@ def climb(likelihood, start, *, tolerance=1e-15, iterations=1500):
     return -found.fun, found.x
 
 
-def best_of_many(problem, starts=20):
-    """The highest log-likelihood from random starts of several spreads, the best two polished."""
-    likelihood, rng = Likelihood(problem), np.random.default_rng(1)
-    p, q = likelihood.widths
+def _random_starts(likelihood, count, rng):
+    problem, (p, q) = likelihood.problem, likelihood.widths
     average = problem.y[problem.y > 0].mean()
     if problem.family == "binomial":
         average /= max(problem.trials.mean() - average, 1)
-    found = []
-    for number in range(starts):
+    for number in range(count):
         spread = (0.0, 1.0, 3.0, 0.5, 2.0)[number % 5] if number != 5 else 1.0
         start = rng.normal(size=likelihood.size) * (spread or 0.1 * number)
         start[:p] *= 0.15
         start[0] += np.log(average)
         start[p + q :] *= 0.5
-        found.append(climb(likelihood, start, tolerance=1e-8, iterations=80))
+        yield start
+
+
+def _edge_starts(likelihood, fitted, rng, count=12):
+    """Starts for a mixture that put the extra zeros at one edge of the covariates.
+
+    Of 3,000 random directions, half the starts take those with the most surprising run of zeros
+    beyond the last positive count. The others take those whose outermost rows have the greatest
+    excess of zeros, which finds the cells of a table.
+    """
+    (p, q), zero = likelihood.widths, likelihood.zero
+    log_theta = np.clip(fitted[-1], -5, 20) if likelihood.problem.family == "negbin" else 0.0
+    eta = np.clip(likelihood.X @ fitted[:p], -30, 30)
+    log_zero = np.maximum(likelihood.base(eta, log_theta)[0][0], -30)
+    directions = rng.normal(size=(q - 1, 3000 if q > 2 else 20))
+    directions /= np.linalg.norm(directions, axis=0)
+    heights = likelihood.Z[:, 1:] @ directions
+
+    last_positive = heights[~zero].max(axis=0)
+    surprise = -log_zero @ (heights > last_positive + 1e-9)
+    share = rng.uniform(0.02, 0.4, len(surprise))
+    cut = np.sort(heights, axis=0)[((1 - share) * len(zero)).astype(int), np.arange(len(share))]
+    outer, chance = heights >= cut, np.exp(log_zero)
+    excess = ((zero - chance) @ outer) / np.sqrt((chance * (1 - chance)) @ outer + 1)
+    for merit, edge, level, slopes in ((surprise, last_positive, 0, (10, 40)), (excess, cut, -2, (3,))):
+        distinct = np.unique(merit.round(6), return_index=True)[1]
+        for number, best in enumerate(distinct[::-1][: count // 2]):
+            slope, start = slopes[number % len(slopes)], fitted.copy()
+            start[p : p + q] = np.r_[level - slope * edge[best], slope * directions[:, best]]
+            if likelihood.problem.family == "negbin":
+                start[-1] = min(log_theta, 4)
+            yield start
+
+
+def best_of_many(problem):
+    """The highest log-likelihood from many short climbs, of which the best three are finished."""
+    likelihood, rng = Likelihood(problem), np.random.default_rng(1)
+
+    def explore(starts):
+        found = [climb(likelihood, start, tolerance=1e-8, iterations=80) for start in starts]
+        return sorted(found, key=lambda pair: -pair[0])
+
+    count = 40 if problem.inflation in ("mixture", "tau") else 20
+    found = explore(_random_starts(likelihood, count, rng))
+    if problem.inflation == "mixture" and likelihood.widths[1] > 1:
+        with np.errstate(all="ignore"):
+            found += explore(list(_edge_starts(likelihood, found[0][1], rng)))
     found.sort(key=lambda pair: -pair[0])
-    return max(climb(likelihood, params)[0] for _, params in found[:2])
+    return max(climb(likelihood, params)[0] for _, params in found[:3])
 
 
 def is_finite_maximum(likelihood, params):
