@@ -133,7 +133,7 @@ def test_names_with_spaces_and_accents():
         ("x", 1e200, "y ~ x:I(x)", {}, r"term 'x:I\(x\)'.* ROW is not finite"),
         ("t", -1, "y ~ x", {"weights": "t"}, r"'t' \(weights=\).* ROW is negative"),
         ("t", np.inf, "y ~ x", {"weights": "t"}, "'t' .* ROW is not finite"),
-        ("t", 0, "y ~ x", {"exposure": "t"}, r"'t' \(exposure=\).* ROW is not positive"),
+        ("t", -1, "y ~ x", {"exposure": "t"}, r"'t' \(exposure=\).* ROW is negative"),
         ("t", 0, "y ~ offset(log(t))", {}, r"-inf in ROW is not finite \(from t = 0\)"),
         ("t", -2, "y ~ 1 | log(t)", {}, r"'log\(t\)'.* nan in ROW is not finite"),
         ("t", 0, "y ~ scale(log(t))", {}, r"'scale\(log\(t\)\)'.* -inf in ROW"),

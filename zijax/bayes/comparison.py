@@ -9,6 +9,7 @@ from scipy import optimize, special
 from zijax.bayes.criteria import total_and_error
 from zijax.bayes.result import BayesResult
 from zijax.errors import FitWarning, InputError, suggest, warn
+from zijax.fitting.labels import kept_values
 from zijax.fitting.packing import row_weights
 from zijax.inference.rowwise import quantity_names, response_of
 
@@ -30,7 +31,7 @@ def _has_probability(fit: BayesResult) -> np.ndarray:
     model, zero = fit._model, np.equal(response_of(fit._dataset), 0)
     if model.discrete or not zero.any() or "prob_zero" not in quantity_names(model):
         return np.full(zero.shape, model.discrete)
-    return zero & (fit.predict(which="prob_zero").to_numpy() > 0)
+    return zero & (kept_values(fit.predict(which="prob_zero"), fit._dataset) > 0)
 
 
 def _require_same_data(fits: Mapping[str, BayesResult]) -> None:

@@ -13,6 +13,7 @@ from zijax.bayes.diagnostics import convergence, diagnose
 from zijax.bayes.options import generator
 from zijax.bayes.posterior import Posterior
 from zijax.errors import FitWarning, InputError, warn
+from zijax.fitting.labels import label_rows, shown_values
 from zijax.fitting.packing import row_weights
 from zijax.fitting.result import normal_quantile
 from zijax.fitting.summary import Summary, format_number
@@ -207,8 +208,8 @@ class BayesResult:
         """
         values = prediction.multiplicity(self._posterior, generator(seed) if by_draw else None)
         if by_draw:
-            return values.T
-        return pd.Series(values, self._dataset.index, name="multiplicity")
+            return shown_values(values, self._dataset, 1, new=False).astype(values.dtype).T
+        return label_rows(values, self._dataset, 1, new=False, name="multiplicity")
 
     @cached_property
     def _waic(self) -> Criterion:

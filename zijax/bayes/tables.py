@@ -9,9 +9,10 @@ from zijax.bayes.posterior import Posterior
 from zijax.bayes.prediction import Setting, quantity, replicate
 from zijax.errors import InputError
 from zijax.fitting.fitted import coefficient_index
-from zijax.fitting.labels import label_draws, label_prediction, with_gaps
+from zijax.fitting.labels import label_draws, label_prediction, shown_values
 from zijax.fitting.prediction import counts_asked_for
 from zijax.fitting.result import normal_quantile
+from zijax.fitting.unexposed import unexposed_value
 
 
 def _describe(draws: np.ndarray, alpha: float, index: pd.Index) -> pd.DataFrame:
@@ -48,10 +49,17 @@ def _counts(setting: Setting, which: str, counts: Any) -> Any:
 
 def prediction_by_draw(setting: Setting, which: str, counts: Any) -> np.ndarray:
     """(draws, rows, …), with NaN for a new row that has a missing value."""
-    values = quantity(setting, which, _counts(setting, which, counts), None)
-    if setting.data.dataset is not setting.posterior.data.dataset:
-        values = with_gaps(values, setting.data.dataset)
-    return values.swapaxes(0, 1)
+    posterior, rows, counts = (
+        setting.posterior,
+        setting.data.dataset,
+        _counts(setting, which, counts),
+    )
+    values = quantity(setting, which, counts, None)
+    unexposed, new = (
+        unexposed_value(posterior.model, which, counts),
+        rows is not posterior.data.dataset,
+    )
+    return shown_values(values, rows, unexposed, new=new).swapaxes(0, 1)
 
 
 def prediction(setting: Setting, which: str, counts: Any, quantile: float | None) -> Any:

@@ -99,9 +99,11 @@ def make_problem(
         part: column(value, "offset")
         for part, value in by_part(offset or {}, model.parts, "offset=").items()
     }
+    y, weights = y.astype(dtype), column(1 if weights is None else weights, "weights")
     if exposure is not None:
+        y, weights, logged = _with_exposure(y, weights, column(exposure, "exposure"))
         for part in (part for part in model.parts if role_of(part) == "base"):
-            offsets[part] = offsets.get(part, 0) + _log_exposure(column(exposure, "exposure"))
+            offsets[part] = offsets.get(part, 0) + logged
     matrices = {part: matrix(part) for part in model.parts}
     ridge = {
         part: as_array(value, "penalty=").astype(dtype)
@@ -111,10 +113,10 @@ def make_problem(
         if vector.ndim:
             check_length(vector, matrices[part].shape[1], "penalty=", part)
     return Problem(
-        y.astype(dtype),
+        y,
         matrices,
         offsets,
-        column(1 if weights is None else weights, "weights"),
+        weights,
         None if trials is None else column(trials, "trials"),
         ridge,
         tuple(part for part in model.parts if part not in given),
@@ -129,9 +131,20 @@ def _item_size(dtype: Any) -> int:
     return dtype.itemsize
 
 
-def _log_exposure(exposure: Array) -> Array:
-    """The log, with no derivative where it has none: a row of zero weight may hold anything."""
-    return jnp.log(jnp.where(exposure > 0, exposure, jax.lax.stop_gradient(exposure)))
+def _with_exposure(y: Array, weights: Array, exposure: Array) -> tuple[Array, Array, Array]:
+    """The response, the weights and the log exposure.
+
+    At an exposure of 0, a response of 0 gets no weight, and any other becomes NaN and so invalid.
+    """
+    unexposed, is_zero = exposure == 0, (y == 0).reshape(len(y), -1).all(axis=1)
+    impossible = (unexposed & ~is_zero).reshape(-1, *[1] * (y.ndim - 1))
+    # The log has no derivative where it has no value: a row of zero weight may hold anything.
+    exposure = jnp.where(exposure > 0, exposure, jax.lax.stop_gradient(exposure))
+    return (
+        jnp.where(impossible, jnp.nan, y),
+        jnp.where(unexposed & is_zero, 0, weights),
+        jnp.log(jnp.where(unexposed, 1, exposure)),
+    )
 
 
 def start_vectors(model: Model, problem: Problem, start: Any) -> dict[str, Array]:

@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import DataWarning, InputError, warn
-from zijax.fitting.chunks import ALL_UNUSED, Unused, read_chunks, refuse_arrays, unused
+from zijax.fitting.chunks import ALL_UNUSED, Unused, read_chunks, refuse_arrays
 from zijax.fitting.row_sample import RowSample
 from zijax.fitting.team import Team
 from zijax.frames import Dataset, from_formula
-from zijax.frames.binding import bind_formula, read_responses
+from zijax.frames.binding import bind_formula, read_responses, rows_to_fit
 from zijax.frames.categories import Marked
 from zijax.frames.expressions import Expression, State, columns_of
 from zijax.frames.extras import CheckedExtras, Extras
@@ -125,8 +125,9 @@ class FormulaReader:
         gaps = table.gaps(columns_of([*self._responses, *self._factors])) | given.gaps()
         try:
             rows = choose_rows(table.frame.index, gaps, given.weights, self._missing)
-        except NoRowsError:
-            return unused(len(table.frame), given.weights)
+            rows, _ = rows_to_fit(self._responses, table, rows, given, lenient=False)
+        except NoRowsError as error:
+            return Unused(error.dropped)
         extras = given.check(rows, copy=False)
         y = read_responses(self._responses, table, rows, lenient=False)
         y = y.reshape(rows.count, *self._model.event_shape)
@@ -238,4 +239,5 @@ class FormulaReader:
             recipe=recipe,
             notes=self._notes,
             weightless=rows.weightless,
+            unexposed=rows.unexposed,
         )

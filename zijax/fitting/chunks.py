@@ -17,7 +17,7 @@ _Result = TypeVar("_Result")
 _ARRAY_NAMES = [
     k for k in inspect.signature(from_arrays).parameters if k not in ("model", "missing")
 ]
-ALL_UNUSED = "The data have no rows with a weight and without a missing value."
+ALL_UNUSED = "The data have no rows with a weight and an exposure, and without a missing value."
 _HOW = "Pass a list of chunks, or a function that returns a new iterator each time it is called."
 
 
@@ -28,12 +28,6 @@ class Unused(NamedTuple):
 
 
 Reader = Callable[[Any], Dataset | Unused]
-
-
-def unused(count: int, weights: Any) -> Unused:
-    """A chunk in which every row has a missing value or no weight."""
-    weighted = np.asarray(1 if weights is None else weights, float).ravel() != 0
-    return Unused(int(np.broadcast_to(weighted, count).sum()))
 
 
 def check_call(formula: Any, data: Any) -> None:
@@ -106,7 +100,7 @@ def array_reader(model: Model, shared: Mapping[str, Any], missing: str) -> Reade
         try:
             with warnings.catch_warnings(action="ignore", category=DataWarning):
                 return from_arrays(model, missing=missing, **arguments)
-        except NoRowsError:
-            return unused(len(arguments["y"]), arguments.get("weights"))
+        except NoRowsError as error:
+            return Unused(error.dropped)
 
     return read

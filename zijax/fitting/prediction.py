@@ -34,7 +34,7 @@ def rows_to_predict(fitted: Fitted, data: Any, **extras: Any) -> Dataset:
     return fitted.dataset
 
 
-def _outside_the_design(fitted: Fitted, dataset: Dataset) -> np.ndarray:
+def outside_the_design(fitted: Fitted, dataset: Dataset) -> np.ndarray:
     """Rows whose prediction would depend on an aliased coefficient, such as an empty cell's."""
     scaling = fitted.scaling
     unseen = (np.eye(len(scaling.aliased)) - scaling.to_user @ scaling.to_internal).T
@@ -53,7 +53,7 @@ def predictors_for(fitted: Fitted, dataset: Dataset) -> dict[str, np.ndarray]:
     at = fitted.predictors(dataset)
     if dataset is fitted.dataset or not fitted.scaling.aliased.any():
         return at
-    outside = _outside_the_design(fitted, dataset)
+    outside = outside_the_design(fitted, dataset)
     if outside.any():
         warn(
             f"{outside.sum()} of the new rows, first row {show(dataset.index[outside][0])}, depend "
@@ -208,6 +208,17 @@ def draw_responses(model: Model, at: ByPart, nsim: int, seed: int | None) -> np.
     return np.column_stack([over_rows(draw_rows, model, np.asarray(s), rows=rows) for s in seeds])
 
 
+def open_values(
+    fitted: Fitted, dataset: Dataset, evaluate: Callable[[ByPart], np.ndarray], size: float = 1.0
+) -> np.ndarray:
+    """Flags for the values that `determined` would give as NaN. It does not warn."""
+    at = fitted.predictors(dataset)
+    values = evaluate(at)
+    if not has_loose_terms(fitted):
+        return np.zeros(values.shape, bool)
+    return undetermined(fitted, dataset, at, evaluate, values, size)
+
+
 def open_rows(fitted: Fitted, dataset: Dataset, which: str) -> np.ndarray:
     """(rows, columns): flags for a quantity that the data leave open. It does not warn."""
     if not has_loose_terms(fitted):
@@ -216,8 +227,7 @@ def open_rows(fitted: Fitted, dataset: Dataset, which: str) -> np.ndarray:
     def evaluate(at: ByPart) -> np.ndarray:
         return over_rows(named_quantity, fitted.model, which, rows=at)
 
-    at = fitted.predictors(dataset)
-    flags = undetermined(fitted, dataset, at, evaluate, evaluate(at), usual_size(fitted, which))
+    flags = open_values(fitted, dataset, evaluate, usual_size(fitted, which))
     return flags.reshape(len(flags), math.prod(flags.shape[1:]))
 
 

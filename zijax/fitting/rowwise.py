@@ -1,4 +1,4 @@
-"""Running a JAX function of each row on NumPy arrays."""
+"""Running a JAX function of each row on NumPy arrays, and a model's own such functions."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,9 +7,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from zijax.errors import InputError, suggest
 from zijax.families.base import Predictors, Values
 from zijax.fitting.driver import in_float64
+from zijax.frames import Dataset
 from zijax.models.base import Model
+
+RowPredictors = Mapping[str, np.ndarray]
 
 _SIZES = (1024, 8192, 65536)
 
@@ -46,6 +50,48 @@ def _log_prob(model: Model, rows: tuple[Values, Predictors]) -> Values:
     return model.log_prob(*rows)
 
 
-def log_prob(model: Model, y: np.ndarray, at: Mapping[str, np.ndarray]) -> np.ndarray:
+def log_prob(model: Model, y: np.ndarray, at: RowPredictors) -> np.ndarray:
     """Each row's log-density."""
     return over_rows(_log_prob, model, rows=(y, at))
+
+
+def _cdf(model: Model, rows: tuple[Values, Predictors]) -> Values:
+    return model.cdf(*rows)
+
+
+def cdf(model: Model, y: np.ndarray, at: RowPredictors) -> np.ndarray:
+    """P(Y ≤ y) in each row, for each response if there are several."""
+    values = over_rows(_cdf, model, rows=(y, at))
+    if np.isnan(values).any():
+        raise InputError(
+            f"The distribution function of this model ({model.name}) cannot be computed at these "
+            f"estimates. {model.range_note or ''}".strip()
+        )
+    return values
+
+
+@in_float64
+def quantity_names(model: Model) -> list[str]:
+    """The names of what a model can predict."""
+    names = (*model.parts, *["trials"] * model.needs_trials)
+    at = dict.fromkeys(names, jax.ShapeDtypeStruct((1,), np.float64))
+    return list(jax.eval_shape(lambda at: model.quantities(at), at))
+
+
+def quantity_of(model: Model, which: str, at: Predictors) -> Values:
+    """One of the model's quantities, in JAX."""
+    known = model.quantities(at)
+    if which not in known:
+        raise InputError(f"The model ({model.name}) has no {which!r}. {suggest(which, known)}")
+    return known[which]
+
+
+def quantity(model: Model, which: str, at: RowPredictors) -> np.ndarray:
+    """One of the model's quantities in each row."""
+    return over_rows(quantity_of, model, which, rows=at)
+
+
+def response_of(dataset: Dataset) -> np.ndarray:
+    """The responses of fitted rows."""
+    assert dataset.y is not None
+    return dataset.y

@@ -11,6 +11,12 @@ from zijax.engine.arguments import by_part
 from zijax.errors import DataWarning, InputError, suggest, warn
 from zijax.families.base import Distribution, role_of
 from zijax.frames.dataset import Dataset, constant_design, map_shared
+from zijax.frames.exposure import (
+    require_exposed,
+    require_zeros,
+    set_aside_unexposed,
+    unexposed_rows,
+)
 from zijax.frames.extras import Extras
 from zijax.frames.layouts import unique_names
 from zijax.frames.limits import check_coefficients
@@ -59,6 +65,7 @@ class ArrayRecipe:
         labels = _labels(lengths, index)
         given = extras.read(labels, None)
         rows = complete_rows(labels, missing_in(matrices) | given.gaps())
+        rows = set_aside_unexposed(rows, given)
         checked = given.check(rows, copy=False)
         return Dataset(
             y=None,
@@ -71,6 +78,7 @@ class ArrayRecipe:
             source_index=labels,
             kept=rows.kept,
             recipe=self,
+            unexposed=rows.unexposed,
         )
 
     def designs(self, matrices: Mapping[str, Matrix], rows: Rows) -> dict[str, np.ndarray]:
@@ -153,10 +161,13 @@ def from_arrays(
 
     given = extras.read(labels, None)
     gaps = response.gaps() | missing_in(matrices) | given.gaps()
-    rows = choose_rows(labels, gaps, given.weights, missing)
+    rows = set_aside_unexposed(choose_rows(labels, gaps, given.weights, missing), given)
+    names = response.names if response.labelled or model.event_shape else ("y",)
+    if unexposed := unexposed_rows(rows):
+        require_zeros(unexposed.select(response.values), names, unexposed, given)
+    require_exposed(rows)
     checked = given.check(rows, copy=False)
     kept_y = rows.select(response.values).reshape(rows.count, *model.event_shape)
-    names = response.names if response.labelled or model.event_shape else ("y",)
     check_support(model, kept_y, checked.trials, names, rows)
     dataset = Dataset(
         y=kept_y,
@@ -171,6 +182,7 @@ def from_arrays(
         recipe=recipe,
         notes=tuple(dict.fromkeys(doubt_offsets(model, checked.offsets, kept_y, checked.weights))),
         weightless=rows.weightless,
+        unexposed=rows.unexposed,
     )
     for note in dataset.notes:
         warn(note, DataWarning)

@@ -7,8 +7,14 @@ import numpy as np
 
 from zijax.families.base import Distribution
 from zijax.frames.columns import as_numbers, numbers_or_nan, standardise
+from zijax.frames.exposure import (
+    require_exposed,
+    require_zeros,
+    set_aside_unexposed,
+    unexposed_rows,
+)
 from zijax.frames.expressions import Expression, columns_of
-from zijax.frames.extras import Extras
+from zijax.frames.extras import Extras, ExtraValues
 from zijax.frames.formulas import CONSTANT, Factor, Formula, Side, expand_dot, one_sided, parse_side
 from zijax.frames.roles import assign, with_role
 from zijax.frames.rows import Rows
@@ -71,6 +77,19 @@ def _sides(
         part: CONSTANT if text is None else parse_side(expand_dot(one_sided(text, part), others))
         for part, text in assign(model, by_role, overrides).items()
     }
+
+
+def rows_to_fit(
+    responses: list[Expression], table: Table, rows: Rows, given: ExtraValues, *, lenient: bool
+) -> tuple[Rows, np.ndarray | None]:
+    """The rows that have an exposure, and the others' responses: zeros, unless `lenient`."""
+    rows, y = set_aside_unexposed(rows, given), None
+    if responses and (unexposed := unexposed_rows(rows)):
+        y = read_responses(responses, table, unexposed, lenient=lenient)
+        if not lenient:
+            require_zeros(y, [each.text for each in responses], unexposed, given)
+    require_exposed(rows)
+    return rows, y
 
 
 def read_responses(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -57,8 +58,12 @@ class Dataset:
     """Doubts about the data, already raised as a `DataWarning`, for `summary()` to repeat."""
     weightless: int = 0
     """The number of rows left out for a weight of zero."""
+    unexposed: Bool[np.ndarray, " source"] | None = None
+    """The rows with an exposure of 0, if any. They are not kept, and predict a certain zero."""
+    unexposed_y: Float[np.ndarray, "_unexposed _responses"] | None = None
+    """Their responses. Only in a batch, which checks each response apart, can they be non-zero."""
 
-    @property
+    @cached_property
     def index(self) -> pd.Index:
         """The labels of the kept rows."""
         return self.source_index if self.kept.all() else self.source_index[self.kept]
@@ -66,7 +71,12 @@ class Dataset:
     @property
     def dropped(self) -> int:
         """The number of rows left out for a missing value."""
-        return int(self.kept.size - np.count_nonzero(self.kept)) - self.weightless
+        return int(self.kept.size - np.count_nonzero(self.usable)) - self.weightless
+
+    @property
+    def usable(self) -> np.ndarray:
+        """Flags for the rows that have a prediction: the kept ones, and those with no exposure."""
+        return self.kept if self.unexposed is None else self.kept | self.unexposed
 
     def take(self, rows: Any) -> "Dataset":
         """The kept rows at some integer positions, which may repeat. Nothing is learnt again."""
@@ -91,6 +101,8 @@ class Dataset:
             kept=np.ones(len(positions), bool),
             frame=None if self.frame is None else self.frame.take(positions),
             weightless=0,
+            unexposed=None,
+            unexposed_y=None,
         )
 
 

@@ -98,6 +98,15 @@ def _offset_label(part: str) -> str:
     return "offset=" if part == "base" else f"offset= (part {part!r})"
 
 
+def offset_advice(values: np.ndarray) -> str:
+    """The end of an error about an offset that is not finite, if it may be the log of 0."""
+    if values.size and values.min() == -np.inf:
+        return (
+            ". For the log of a time or size, pass that time or size as exposure=, which may be 0"
+        )
+    return ""
+
+
 def _read(label: str, value: Any, labels: pd.Index, table: Table | None) -> Vector:
     subject = label
     if isinstance(value, str):
@@ -150,12 +159,12 @@ class ExtraValues:
         kept = {}
         for label, (subject, values) in self.vectors.items():
             values = rows.select(values)
-            rows.require_finite(values, subject)
-            if label == "weights=":
+            is_offset = label.startswith("offset=")
+            rows.require_finite(values, subject, offset_advice(values) if is_offset else "")
+            if label in ("weights=", "exposure="):
                 rows.refuse(values < 0, values, subject, "is negative")
-            elif label in ("exposure=", "trials="):
+            elif label == "trials=":
                 rows.refuse(values <= 0, values, subject, "is not positive")
-            if label == "trials=":
                 rows.refuse(values != values.round(), values, subject, "is not a whole number")
             kept[label] = values.copy() if copy else values
         offsets = [

@@ -9,10 +9,11 @@ import pandas as pd
 
 from zijax.errors import DataWarning, InputError, warn
 from zijax.families.base import Distribution
-from zijax.frames.binding import bind_formula, read_responses
+from zijax.frames.binding import bind_formula, read_responses, rows_to_fit
 from zijax.frames.categories import observed_levels
 from zijax.frames.columns import as_numbers, is_text
 from zijax.frames.dataset import Dataset, map_shared
+from zijax.frames.exposure import set_aside_unexposed
 from zijax.frames.expressions import columns_of
 from zijax.frames.extras import Extras, Vector
 from zijax.frames.formulas import Factor, Side, split_formula
@@ -55,6 +56,7 @@ class FormulaRecipe:
         names = columns_of(variable.expression for variable in self.learnt.values())
         given = extras.read(table.frame.index, table)
         rows = complete_rows(table.frame.index, table.gaps(names) | given.gaps())
+        rows = set_aside_unexposed(rows, given)
         checked = given.check(rows, copy=True)
         _check_size(self.layouts, rows)
         columns = table.kept_columns(names, rows)
@@ -77,6 +79,7 @@ class FormulaRecipe:
             kept=rows.kept,
             recipe=self,
             frame=rows.select(table.frame),
+            unexposed=rows.unexposed,
         )
 
     def designs(self, values: Mapping[Factor, np.ndarray], rows: Rows) -> dict[str, np.ndarray]:
@@ -139,6 +142,7 @@ def from_formula(
     given = extras.read(table.frame.index, table)
     gaps = table.gaps(names if many else (*columns_of(responses), *names)) | given.gaps()
     rows = choose_rows(table.frame.index, gaps, given.weights, missing)
+    rows, unexposed_y = rows_to_fit(responses, table, rows, given, lenient=many)
     checked = given.check(rows, copy=True)
     response_names = tuple(response.text for response in responses)
     y = read_responses(responses, table, rows, lenient=many) if responses else None
@@ -170,6 +174,8 @@ def from_formula(
         frame=rows.select(table.frame),
         notes=tuple(dict.fromkeys(notes)),
         weightless=rows.weightless,
+        unexposed=rows.unexposed,
+        unexposed_y=unexposed_y,
     )
     for note in dataset.notes:
         warn(note, DataWarning)

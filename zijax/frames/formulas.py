@@ -90,7 +90,7 @@ def parse_side(text: str) -> Side:
         raise InputError("A part of the formula is empty. Write 1 for a constant.")
     terms, offsets = [], []
     for term in _parse_terms(text):
-        if not any(map(_is_offset, term)):
+        if not any(map(is_offset, term)):
             terms.append(term)
         elif len(term) == 1:
             offsets.append(term[0])
@@ -130,7 +130,7 @@ def _parse_terms(text: str) -> list[Term]:
     return terms
 
 
-def _is_offset(factor: Factor) -> bool:
+def is_offset(factor: Factor) -> bool:
     return factor.is_code and factor.text.startswith("offset(")
 
 

@@ -12,6 +12,11 @@ from zijax.errors import InputError, suggest
 class NoRowsError(InputError):
     """No row can be used. That is an error in a whole dataset, but not in one chunk of many."""
 
+    def __init__(self, message: str, dropped: int = 0) -> None:
+        super().__init__(message)
+        self.dropped = dropped
+        """The number of rows that were left out for a missing value."""
+
 
 class RowError(InputError):
     """The message names a row by its label."""
@@ -43,12 +48,16 @@ class Rows:
     """The rows that were given, and those of them that are kept."""
 
     def __init__(
-        self, labels: pd.Index, kept: np.ndarray | None = None, weightless: int = 0
+        self,
+        labels: pd.Index,
+        kept: np.ndarray | None = None,
+        weightless: int = 0,
+        unexposed: np.ndarray | None = None,
     ) -> None:
         self.labels = labels
         self.kept = np.ones(len(labels), bool) if kept is None else kept
         self.count = len(labels) if kept is None else int(np.count_nonzero(kept))
-        self.weightless = weightless
+        self.weightless, self.unexposed = weightless, unexposed
 
     def select(self, values: Any) -> Any:
         """The kept rows of an array, series or frame: the same object if all are kept."""
@@ -104,7 +113,9 @@ def choose_rows(
     if not kept.any():
         worst = sorted(counted.items(), key=lambda item: -item[1].sum())[:3]
         counts = ", ".join(f"{gap.sum():,} in {subject}" for subject, gap in worst)
-        raise NoRowsError(f"No rows are left: each has a missing value ({counts}).")
+        raise NoRowsError(
+            f"No rows are left: each has a missing value ({counts}).", int(weighted.sum())
+        )
     return Rows(labels, kept, weightless=int(len(labels) - np.count_nonzero(weighted)))
 
 

@@ -11,6 +11,8 @@ from zijax.errors import InputError
 from zijax.frames.categories import Coding, Marked, learn_coding
 from zijax.frames.columns import as_numbers, is_text, standardise
 from zijax.frames.expressions import Expression, State
+from zijax.frames.extras import offset_advice
+from zijax.frames.formulas import is_offset
 from zijax.frames.limits import MAX_LEARNING_ROWS
 from zijax.frames.rows import Rows, show
 
@@ -182,4 +184,7 @@ def _require_finite(
             f"{name} = {show(columns[name].iloc[broken.argmax()])}"
             for name in dict.fromkeys(expression.columns.values())
         )
-        rows.require_finite(matrix, expression.subject, f" (from {inputs})" if inputs else "")
+        advice = f" (from {inputs})" if inputs else ""
+        if is_offset(expression.factor):
+            advice += offset_advice(matrix)
+        rows.require_finite(matrix, expression.subject, advice)

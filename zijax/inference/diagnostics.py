@@ -1,72 +1,37 @@
 """Residuals, influence, and the weight that each zero carries."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from zijax.errors import InputError
 from zijax.fitting.covariance import observed_root
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.labels import label_rows
 from zijax.fitting.packing import row_weights
-from zijax.fitting.prediction import determined, open_distributions, predict_quantity, warn_of_open
+from zijax.fitting.prediction import predict_quantity, warn_of_open
+from zijax.fitting.residuals import (
+    check_kind,
+    open_residuals,
+    open_zero_weights,
+    require_inflated_zero,
+    residuals_at,
+    zero_weights_at,
+)
 from zijax.fitting.result import FitResult
 from zijax.inference import rowwise
-from zijax.inference.results import covariance_of, estimated, require_choice
-
-_UNRESOLVED = 1e-10  # An upper tail that 1 − cdf no longer gives to several digits.
-_SMALLEST_TAIL = 1e-15
-
-
-class Tails(NamedTuple):
-    """The logs of the probability below each response, at it, and above it."""
-
-    below: np.ndarray
-    at: np.ndarray
-    above: np.ndarray
-
-    def randomised(self, seed: int | None) -> np.ndarray:
-        """Normal quantiles of points drawn uniformly within each response's own probability."""
-        # A child stream, since data simulated from the same seed would share the parent's draws.
-        share = np.random.default_rng(seed).spawn(1)[0].uniform(_SMALLEST_TAIL, 1, self.at.shape)
-        lower = np.logaddexp(self.below, self.at + np.log(share))
-        upper = np.logaddexp(self.above, self.at + np.log1p(-share))
-        return np.sign(upper - lower) * special.ndtri_exp(np.minimum(lower, upper))
-
-
-def tails(fitted: Fitted) -> Tails:
-    """Where each response lies in its fitted distribution."""
-    model, y, at = fitted.model, rowwise.response_of(fitted.dataset), fitted.predictors()
-    up_to = rowwise.cdf(model, y, at)
-    if model.discrete:
-        below = np.where(y > 0, rowwise.cdf(model, np.maximum(y - 1, 0), at), 0)
-    elif (y == 0).any() and "prob_zero" in rowwise.quantity_names(model):
-        below = up_to - (y == 0) * rowwise.quantity(model, "prob_zero", at)
-    else:
-        below = up_to
-    with np.errstate(divide="ignore", invalid="ignore"):
-        if not model.discrete or model.event_shape:
-            ends = np.log(np.maximum([below, 1 - up_to], _SMALLEST_TAIL))
-            return Tails(ends[0], np.log(np.maximum(up_to - below, 0)), ends[1])
-        own, second, third = (rowwise.log_prob(model, y + step, at) for step in (0, 1, 2))
-        # So far out, the tail is close to a geometric series.
-        ratio = np.exp(np.fmin(third - second, -1e-9))
-        series = np.minimum(second - np.log1p(-ratio), np.log(_UNRESOLVED))
-        above = np.where(1 - up_to < _UNRESOLVED, series, np.log1p(-up_to))
-        return Tails(np.log(np.maximum(below, 0)), own, above)
+from zijax.inference.results import covariance_of, estimated
 
 
 def open_tails(fitted: Fitted, fate: str) -> np.ndarray:
     """The rows whose `tails` the data leave open, with a warning that gives their `fate`."""
-    rows = open_distributions(fitted, fitted.dataset)
-    if not fitted.model.event_shape:
-        # The tails of a lone zero follow from its own likelihood.
-        rows &= fitted.dataset.y != 0
+    rows = _flagged_rows(open_residuals(fitted, "quantile"))
     warn_of_open(fitted, fitted.dataset, rows, "the quantile residual", fate)
     return rows
+
+
+def _flagged_rows(flags: np.ndarray) -> np.ndarray:
+    return np.asarray(flags.reshape(len(flags), -1).any(axis=1))
 
 
 def residuals(
@@ -79,18 +44,15 @@ def residuals(
     Each is that of one observation, whatever its row's weight.
     """
     fitted = estimated(fit)
-    require_choice(kind, ("response", "pearson", "quantile"), "kind")
-    model, dataset, at = fitted.model, fitted.dataset, fitted.predictors()
-    if kind == "quantile":
-        values = tails(fitted).randomised(seed)
-        values[open_tails(fitted, "is given as NaN")] = np.nan
-    else:
-        values = rowwise.response_of(dataset) - predict_quantity(fitted, dataset, "mean")
-    if kind == "pearson":
-        with np.errstate(divide="ignore", invalid="ignore"):
-            deviation = np.sqrt(rowwise.quantity(model, "variance", at))
-            values = np.where(values == 0, 0, values / deviation)
-    return label_rows(values, dataset, new=False, columns=list(dataset.responses), name=kind)
+    check_kind(kind)
+    dataset, flags = fitted.dataset, open_residuals(fitted, kind)
+    values = residuals_at(
+        fitted.model, rowwise.response_of(dataset), fitted.predictors(), kind, seed
+    )
+    subject = "the quantile residual" if kind == "quantile" else "'mean'"
+    warn_of_open(fitted, dataset, _flagged_rows(flags), subject)
+    values, columns = np.where(flags, np.nan, values), list(dataset.responses)
+    return label_rows(values, dataset, 0, new=False, columns=columns, name=kind)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,28 +102,24 @@ def influence(fit: FitResult) -> Influence:
 
 def _inflating_zero_alone(fit: FitResult) -> Fitted:
     fitted = estimated(fit)
-    model = fitted.model
-    if model.event_shape or not {"omega", "rho"} <= set(rowwise.quantity_names(model)):
-        raise InputError(
-            f"This needs a model of one response that moves zero alone, unlike {model.name!r}."
-        )
+    require_inflated_zero(fitted.model)
     return fitted
 
 
-def zero_weights(fit: FitResult) -> pd.Series:
+def _kept_zero_weights(fitted: Fitted) -> np.ndarray:
+    dataset, flags = fitted.dataset, open_zero_weights(fitted)
+    values = zero_weights_at(fitted.model, rowwise.response_of(dataset), fitted.predictors())
+    warn_of_open(fitted, dataset, flags, "the weight")
+    return np.where(flags, np.nan, values)
+
+
+def zero_weights(fit: FitResult) -> pd.Series | pd.DataFrame:
     """e^−ω for each zero, and 1 for each other row: the base observations that it stands for.
 
     Under the mixture this is the probability that the zero came from the base family.
     """
     fitted = _inflating_zero_alone(fit)
-
-    def evaluate(at: rowwise.RowPredictors) -> np.ndarray:
-        omega = rowwise.quantity(fitted.model, "omega", at)
-        with np.errstate(over="ignore"):
-            return np.exp(-np.where(fitted.dataset.y == 0, omega, 0))
-
-    values = determined(fitted, fitted.dataset, evaluate, "the weight")
-    return pd.Series(values, fitted.dataset.index, name="zero_weight")
+    return label_rows(_kept_zero_weights(fitted), fitted.dataset, 1, new=False, name="zero_weight")
 
 
 def effective_sample_size(fit: FitResult, *, expected: bool = False) -> float:
@@ -173,5 +131,5 @@ def effective_sample_size(fit: FitResult, *, expected: bool = False) -> float:
     if expected:
         shares = predict_quantity(fitted, fitted.dataset, "rho")
     else:
-        shares = zero_weights(fit).to_numpy()
+        shares = _kept_zero_weights(fitted)
     return float(fit.nobs * np.average(shares, weights=row_weights(fitted.dataset)))

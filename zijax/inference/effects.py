@@ -17,10 +17,11 @@ from zijax.fitting.fitted import Fitted
 from zijax.fitting.packing import row_weights
 from zijax.fitting.result import FitResult
 from zijax.fitting.rowwise import over_rows
+from zijax.fitting.unexposed import unexposed_value
 from zijax.frames import Dataset
 from zijax.inference import delta, rowwise
 from zijax.inference.results import estimated
-from zijax.inference.scenarios import altered, design_slopes, numbers_in
+from zijax.inference.scenarios import altered, design_slopes, numbers_in, without_exposure
 from zijax.models.base import Model
 
 
@@ -78,6 +79,7 @@ class _Averager:
 
     def _gradient(self, rows: Dataset, slopes: np.ndarray) -> np.ndarray:
         designs = [rows.designs[part] for part in self.fitted.model.parts]
+        slopes = np.where(without_exposure(rows)[:, None, None], 0, slopes)
         by_column = [
             np.hstack([self.shares @ (x * column[:, k, None]) for k, x in enumerate(designs)])
             for column in slopes.transpose(1, 0, 2)
@@ -89,8 +91,13 @@ class _Averager:
         known = prediction.predictors_for(self.fitted, rows)[self.fitted.model.parts[0]]
         return self.fitted.predictors(rows), np.where(np.isnan(known), np.nan, 0)[:, None]
 
-    def _average(self, rows: Dataset, values: np.ndarray, gradient: np.ndarray) -> _Average:
-        flags = np.broadcast_to(prediction.open_rows(self.fitted, rows, self.which), values.shape)
+    def _average(
+        self, rows: Dataset, values: np.ndarray, gradient: np.ndarray, unexposed: Any
+    ) -> _Average:
+        certain = without_exposure(rows)[:, None]
+        values = np.where(certain, unexposed, values)
+        flags = prediction.open_rows(self.fitted, rows, self.which) & ~certain
+        flags = np.broadcast_to(flags, values.shape)
         return _Average((self.shares @ values).ravel(), gradient, (self.shares @ flags).ravel() > 0)
 
     def reported(self, estimate: np.ndarray, arbitrary: np.ndarray) -> np.ndarray:
@@ -110,7 +117,8 @@ class _Averager:
         at, gaps = self._predictors(rows)
         model = self.fitted.model
         values, slopes = over_rows(rowwise.quantity_with_slopes, model, self.which, rows=at)
-        return self._average(rows, values + gaps, self._gradient(rows, slopes))
+        gradient, unexposed = self._gradient(rows, slopes), unexposed_value(model, self.which)
+        return self._average(rows, values + gaps, gradient, unexposed)
 
     def slope(self, rows: Dataset, name: str) -> _Average:
         """The average of its derivative in a numeric variable."""
@@ -124,7 +132,7 @@ class _Averager:
         at, direction = fitted.predictors(rows), {part: moves[part] for part in model.parts}
         effect, curvature, slopes = over_rows(_along, model, self.which, rows=(at, direction))
         gradient = self._gradient(rows, curvature) + self._gradient(change, slopes)
-        average = self._average(rows, effect + gaps, gradient)
+        average = self._average(rows, effect + gaps, gradient, 0)
         if not prediction.has_loose_terms(fitted):
             return average
         # The data can fix a value in every row, and still not its slope there.

@@ -7,9 +7,10 @@ import pandas as pd
 
 from zijax.families.base import Predictors, Values
 from zijax.fitting import prediction
-from zijax.fitting.labels import label_rows
+from zijax.fitting.labels import kept_values, label_rows
 from zijax.fitting.result import FitResult
 from zijax.fitting.rowwise import over_rows
+from zijax.fitting.unexposed import unexposed_value
 from zijax.inference import delta, rowwise
 from zijax.inference.results import estimated
 from zijax.models.base import Model
@@ -54,7 +55,7 @@ def predict_interval(
     rows = prediction.rows_to_predict(fitted, data, offset=offset, exposure=exposure, trials=trials)
     predicted, new = prediction.predict(fitted, rows, which, counts), rows is not fitted.dataset
     table = pd.DataFrame(predicted)
-    estimate = table.to_numpy()[rows.kept] if new else table.to_numpy()
+    estimate = kept_values(table, rows, new=new)
     slopes = _slopes(fitted.model, which, table.columns, fitted.predictors(rows))
 
     def variance_under(root: np.ndarray) -> np.ndarray:
@@ -71,4 +72,8 @@ def predict_interval(
         levels = table.columns.to_frame().to_numpy().tolist()
         labels = pd.MultiIndex.from_tuples([(name, *each) for name in columns for each in levels])
     values = np.column_stack(list(columns.values()))
-    return pd.DataFrame(label_rows(values, rows, new=new, columns=labels))
+    certain = np.broadcast_to(
+        unexposed_value(fitted.model, which, list(table.columns)), table.shape[1]
+    )
+    unexposed = np.concatenate([certain, np.where(np.isnan(certain), np.nan, 0), certain, certain])
+    return pd.DataFrame(label_rows(values, rows, unexposed, new=new, columns=labels))

@@ -1,28 +1,28 @@
 """What a model says of each row, and its derivatives, as NumPy arrays."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from zijax.engine.derivatives import row_derivatives
-from zijax.errors import InputError, suggest
+from zijax.errors import InputError
 from zijax.families.base import Predictors, Values, slopes
 from zijax.fitting.covariance import row_information
-from zijax.fitting.driver import in_float64
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.packing import row_weights
+from zijax.fitting.rowwise import RowPredictors as RowPredictors
+from zijax.fitting.rowwise import cdf as cdf
 from zijax.fitting.rowwise import log_prob as log_prob
-from zijax.fitting.rowwise import over_rows
+from zijax.fitting.rowwise import over_rows, quantity_of
+from zijax.fitting.rowwise import quantity as quantity
+from zijax.fitting.rowwise import quantity_names as quantity_names
+from zijax.fitting.rowwise import response_of as response_of
 from zijax.frames import Dataset
 from zijax.frames.rows import check_length, show
 from zijax.frames.tables import Table, from_other_library
 from zijax.models.base import Model
-
-RowPredictors = Mapping[str, np.ndarray]
 
 
 class Derivatives(NamedTuple):
@@ -33,12 +33,6 @@ class Derivatives(NamedTuple):
     """(rows, k)."""
     information: np.ndarray
     """(rows, k, k)."""
-
-
-def response_of(dataset: Dataset) -> np.ndarray:
-    """The responses of fitted rows."""
-    assert dataset.y is not None
-    return dataset.y
 
 
 def _derivatives(model: Model, rows: tuple[Values, Predictors]) -> tuple[Values, ...]:
@@ -62,42 +56,6 @@ def expected_information(model: Model, at: RowPredictors) -> np.ndarray | None:
     except InputError:
         return None
     return information if np.isfinite(information).all() else None
-
-
-def _cdf(model: Model, rows: tuple[Values, Predictors]) -> Values:
-    return model.cdf(*rows)
-
-
-def cdf(model: Model, y: np.ndarray, at: RowPredictors) -> np.ndarray:
-    """P(Y ≤ y) in each row, for each response if there are several."""
-    values = over_rows(_cdf, model, rows=(y, at))
-    if np.isnan(values).any():
-        raise InputError(
-            f"The distribution function of this model ({model.name}) cannot be computed at these "
-            f"estimates. {model.range_note or ''}".strip()
-        )
-    return values
-
-
-@in_float64
-def quantity_names(model: Model) -> list[str]:
-    """The names of what a model can predict."""
-    names = (*model.parts, *["trials"] * model.needs_trials)
-    at = dict.fromkeys(names, jax.ShapeDtypeStruct((1,), np.float64))
-    return list(jax.eval_shape(lambda at: model.quantities(at), at))
-
-
-def quantity_of(model: Model, which: str, at: Predictors) -> Values:
-    """One of the model's quantities, in JAX."""
-    known = model.quantities(at)
-    if which not in known:
-        raise InputError(f"The model ({model.name}) has no {which!r}. {suggest(which, known)}")
-    return known[which]
-
-
-def quantity(model: Model, which: str, at: RowPredictors) -> np.ndarray:
-    """One of the model's quantities in each row."""
-    return over_rows(quantity_of, model, which, rows=at)
 
 
 def with_slopes(model: Model, function: Any, at: Predictors) -> tuple[Values, Values]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import InputError, suggest
-from zijax.frames import Dataset
+from zijax.frames import Dataset, Recipe
 from zijax.frames.array_data import ArrayRecipe
 from zijax.frames.columns import as_numbers
 from zijax.frames.extras import Forgotten
@@ -44,10 +44,32 @@ def _new_column(old: pd.Series, value: Any) -> Any:
     return pd.Series(value).array
 
 
+def without_exposure(rows: Dataset) -> np.ndarray:
+    """Flags for the rows of a scenario whose exposure it has set to 0."""
+    name = _exposure_column(rows.recipe)
+    if name is None or rows.frame is None:
+        return np.zeros(len(rows.index), bool)
+    return numbers_in(rows, name) == 0
+
+
+def _exposure_column(recipe: Recipe) -> str | None:
+    given = recipe.extras.arguments.get("exposure=") if isinstance(recipe, FormulaRecipe) else None
+    return given if isinstance(given, str) else None
+
+
+def _rebuilt(recipe: FormulaRecipe, frame: pd.DataFrame) -> Dataset:
+    """Every row of a frame. An exposure of 1 stands in for 0, so that the row keeps its place."""
+    if (name := _exposure_column(recipe)) is None:
+        return recipe.build(frame)
+    exposure = as_numbers(Table(frame)[name], f"column {name!r}")
+    return recipe.build(frame, exposure=np.where(exposure == 0, 1, exposure))
+
+
 def altered(dataset: Dataset, changes: Mapping[str, Any] | None) -> Dataset:
     """The rows with some columns set to a value, to an array, or to a function of the old column.
 
-    For a fit to arrays, `changes` holds designs by part.
+    For a fit to arrays, `changes` holds designs by part. The predictors mean nothing in the rows
+    that `without_exposure` flags.
     """
     if changes is not None and not isinstance(changes, Mapping):
         raise InputError(f'Expected values by name, such as {{"age": 40}}, not {changes!r}.')
@@ -70,10 +92,11 @@ def altered(dataset: Dataset, changes: Mapping[str, Any] | None) -> Dataset:
     # Offsets and trials that came as arrays cannot be rebuilt, so only their changes are.
     stand_ins = {k: 1 if v is Forgotten.ARRAY else v for k, v in recipe.extras.arguments.items()}
     recipe = replace(recipe, extras=replace(recipe.extras, arguments=stand_ins))
-    after = recipe.build(frame)
+    after = _rebuilt(recipe, frame)
     if not after.kept.all():
         raise InputError(f"The values given for {', '.join(map(repr, changes))} have gaps.")
-    before = recipe.build(dataset.frame) if dataset.offsets or after.trials is not None else after
+    has_extras = dataset.offsets or after.trials is not None
+    before = _rebuilt(recipe, dataset.frame) if has_extras else after
     offsets = {k: v + (after.offsets[k] - before.offsets[k]) for k, v in dataset.offsets.items()}
     trials = dataset.trials
     if trials is not None and after.trials is not None and before.trials is not None:

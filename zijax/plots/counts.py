@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from zijax.errors import InputError
+from zijax.fitting.labels import kept_values
 from zijax.fitting.packing import row_weights
 from zijax.fitting.prediction import open_distributions, warn_of_open
 from zijax.fitting.result import FitResult
@@ -41,7 +42,7 @@ def _expected_up_to(fit: Any, weights: np.ndarray, ends: np.ndarray, column: Any
                 "The rootogram of a Bayesian fit needs one response, and a max_count= of at most "
                 f"{_MOST_POSTERIOR_COUNTS}."
             )
-        chances = fit.predict(which="prob", counts=range(ends[-1] + 1)).to_numpy()
+        chances = kept_values(fit.predict(which="prob", counts=range(ends[-1] + 1)), dataset)
         return np.cumsum(weights @ chances)[ends]
     at, values = fit._fitted.predictors(), (np.full(shape, float(end)) for end in ends)
     if model.event_shape or ends[-1] >= len(ends):

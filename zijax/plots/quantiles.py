@@ -6,8 +6,10 @@ from scipy import special
 
 from zijax.errors import InputError
 from zijax.fitting.packing import row_weights
+from zijax.fitting.residuals import Tails, tails
 from zijax.fitting.result import FitResult, normal_quantile
-from zijax.inference.diagnostics import Tails, open_tails, tails
+from zijax.fitting.rowwise import response_of
+from zijax.inference.diagnostics import open_tails
 from zijax.inference.results import covariance_of, estimated
 from zijax.plots.canvas import GUIDE, NO_ROWS, axes_or_new, response_column
 
@@ -53,9 +55,8 @@ def qq(
     else:
         copies = np.ceil(weights * min(1, _MOST_DRAWS / weights.sum())).astype(np.intp)
         size = min(weights.sum(), copies.sum())
-    values = Tails(*(np.repeat(each[column][kept], copies) for each in tails(fitted))).randomised(
-        seed
-    )
+    found = tails(fitted.model, response_of(fitted.dataset), fitted.predictors())
+    values = Tails(*(np.repeat(each[column][kept], copies) for each in found)).randomised(seed)
     order = np.argsort(values)
     shares = np.repeat(weights / copies / weights.sum(), copies)[order]
     levels = np.clip(np.cumsum(shares) - shares / 2, 1e-15, 1 - 1e-15)

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from zijax.errors import FitWarning, InputError, warn
+from zijax.fitting.labels import kept_values
 from zijax.fitting.packing import row_weights
 from zijax.fitting.prediction import describe_open
 from zijax.fitting.result import FitResult, normal_quantile
@@ -39,9 +40,10 @@ def _newton_chances(fit: FitResult, alpha: float) -> _Chances:
     def band(function: Callable[..., Any], **options: Any) -> np.ndarray:
         return quietly(function, fit, which="prob_zero", alpha=alpha, **options)[_BAND].to_numpy()
 
+    dataset = fit._fitted.dataset
     return _Chances(
-        quietly(fit.predict, which="base_prob_zero").to_numpy(),
-        lambda: band(predict_interval),
+        kept_values(quietly(fit.predict, which="base_prob_zero"), dataset),
+        lambda: kept_values(band(predict_interval), dataset),
         lambda bins: band(average_prediction, by=bins),
     )
 
@@ -62,13 +64,14 @@ def _warn_of_gaps(fit: FitResult, kept: np.ndarray, band: np.ndarray) -> None:
 
 
 def _posterior_chances(post: Any, weights: np.ndarray, alpha: float) -> _Chances:
-    draws, levels = post.predict(which="prob_zero", by_draw=True), [0.5, alpha / 2, 1 - alpha / 2]
+    dataset, levels = post._dataset, [0.5, alpha / 2, 1 - alpha / 2]
+    draws = kept_values(post.predict(which="prob_zero", by_draw=True).T, dataset).T
 
     def by_bin(bins: np.ndarray) -> np.ndarray:
         shares = (bins[:, None] == np.arange(bins.max() + 1)) * weights[:, None]
         return np.quantile(draws @ (shares / shares.sum(axis=0)), levels, axis=0).T
 
-    base = post.predict(which="base_prob_zero", quantile=0.5).to_numpy()
+    base = kept_values(post.predict(which="base_prob_zero", quantile=0.5), dataset)
     return _Chances(base, lambda: np.quantile(draws, levels, axis=0).T, by_bin)
 
 

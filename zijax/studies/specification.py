@@ -145,6 +145,10 @@ def fitted_model(generator: Generator, changes: Any, design: Any, context: Any) 
     keywords = _inherited(model, generator.keywords) | dict(changes)
     weigh = keywords.pop("weights") if callable(keywords.get("weights")) else None
     dataset = _dataset(model, keywords, design, context)
+    if not np.array_equal(dataset.kept, generator.dataset.kept):
+        raise InputError(
+            "Its exposure must be 0 in the same rows as the true model's, and no others."
+        )
     effort = {"max_steps": MAX_STEPS} | {
         key: changes[key] for key in _EFFORT_KEYS if key in changes
     }
