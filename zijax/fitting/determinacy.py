@@ -99,10 +99,18 @@ def _headings(moves: np.ndarray, run: np.ndarray) -> np.ndarray:
     return moves * (np.sign(run) / np.linalg.norm(moves, axis=1))[:, None]
 
 
+def _fingerprints(headings: np.ndarray) -> np.ndarray:
+    """A number for each unit direction, which is shared by those that are equal to rounding."""
+    return (headings @ np.random.default_rng(0).normal(size=headings.shape[1])).round(12)
+
+
 def _outside_cone(edges: np.ndarray, headings: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Which headings are not positive combinations of the edges. Each solve settles many."""
     from scipy.optimize import nnls
 
+    # The rows of one cell of a factor share a heading, and most headings are edges themselves.
+    known, distinct = np.unique(_fingerprints(edges), return_index=True)
+    edges, order = edges[distinct], order[~np.isin(_fingerprints(headings), known)[order]]
     outside = np.full(len(headings), not len(edges))
     for _ in range(_MOST_SOLVES if len(edges) else 0):
         if not len(order):
@@ -145,8 +153,9 @@ def _reversals(
             if needed.any() and (run.min() > _RUN or run.max() < -_RUN):
                 limits[part] = np.sign(run[0])
 
-    moves = _moves(fitted, dataset, basis)
-    runs = {part: each @ way for part, each in moves.items()}
+    if dataset is not fitted.dataset:
+        moves = _moves(fitted, dataset, basis)
+        runs = {part: each @ way for part, each in moves.items()}
     for part, run in runs.items():
         free = np.abs(run) > _RUN
         if part in limits:
