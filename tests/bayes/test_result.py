@@ -214,3 +214,17 @@ def test_compare_refuses_a_density_at_zero_against_a_probability():
     with pytest.raises(zj.InputError, match="a probability and the other a density"):
         compare([hurdle, mixture()])
     assert quietly(compare, [hurdle, hurdle])["difference"].tolist() == [0, 0]
+
+
+def test_rows_with_no_exposure_add_nothing_and_predict_zero():
+    exposed = catches().assign(t=1.0)
+    data = pd.concat([pd.DataFrame({"y": [0], "x": [9.0], "t": [0.0]}), exposed])
+    post, without = (fit(rows, exposure="t", method="laplace") for rows in (data, exposed))
+    pd.testing.assert_series_equal(post.params, without.params)
+    assert (post.nobs, post.n_dropped) == (200, 0)
+    for rows in (None, data):
+        np.testing.assert_allclose(post.predict(rows), [0, *without.predict()])
+        assert (post.predict(rows, "prob_zero", by_draw=True)[:, 0] == 1).all()
+        assert not post.simulate(3, data=rows).loc[0].any()
+    assert post.predict(data[:1]).tolist() == [0]
+    np.testing.assert_allclose(post.multiplicity(), [1, *without.multiplicity()])

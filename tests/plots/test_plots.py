@@ -166,3 +166,13 @@ def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.delitem(sys.modules, "zijax.plots")
     with pytest.raises(ImportError, match=r"zijax\[plot\]"):
         importlib.import_module("zijax.plots")
+
+
+@pytest.mark.parametrize("plot", [plots.rootogram, plots.zero_probability])
+def test_rows_with_no_exposure_are_not_drawn(plot):
+    data = chemists().assign(t=lambda rows: np.where((rows.art == 0) & (rows.ment == 0), 0, 1))
+    found, without = (
+        draw(plot, zj.fit("art ~ ment", rows, exposure="t")) for rows in (data, data[data.t > 0])
+    )
+    for ours, theirs in zip(found.lines, without.lines, strict=True):
+        assert_allclose(ours.get_xydata(), theirs.get_xydata())

@@ -1,7 +1,7 @@
 """A fit as the rest of the package sees it: plain arrays, with no presentation."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -104,3 +104,27 @@ def fit_dataset(model: Model, dataset: Dataset, options: Options) -> Fitted:
     optimum, scaling = maximise(model, dataset, options)
     refuse_if_empty(dataset, optimum)
     return Fitted(model, dataset, options, optimum, scaling, estimates_of(optimum, scaling), nobs)
+
+
+def fitted_at(
+    model: Model,
+    dataset: Dataset,
+    options: Options,
+    coefficients: np.ndarray,
+    status: Status,
+    llf: float,
+) -> Fitted:
+    """The fit that a batch found, with all that the batch did not keep of it."""
+    widths = {part: len(terms) for part, terms in dataset.terms.items()}
+    # One step from one start only evaluates that start.
+    there = replace(options, start=split_coefficients(coefficients, widths), starts=1, max_steps=1)
+    fitted = fit_dataset(model, dataset, there)
+    optimum, point = fitted.optimum, fitted.scaling.to_internal @ coefficients
+    optimum = optimum._replace(
+        coefficients=point,
+        llf=np.asarray(llf),
+        status=np.asarray(status.code),
+        drift=optimum.drift + (point - optimum.coefficients),
+    )
+    estimates = estimates_of(optimum, fitted.scaling)._replace(coefficients=coefficients)
+    return replace(fitted, options=options, optimum=optimum, estimates=estimates)

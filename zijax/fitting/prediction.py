@@ -1,5 +1,6 @@
 """Predictions and simulated responses from a fit."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,7 @@ from zijax.families.base import Predictors, Values, role_of
 from zijax.fitting.determinacy import ByPart, undetermined
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.labels import label_draws, label_prediction
-from zijax.fitting.rowwise import over_rows
+from zijax.fitting.rowwise import RowPredictors, over_rows, snug_block
 from zijax.frames import Dataset
 from zijax.frames.rows import show
 from zijax.models.arguments import whole_number
@@ -29,9 +30,14 @@ def rows_to_predict(fitted: Fitted, data: Any, **extras: Any) -> Dataset:
     """The fitted rows, or new ones built the same way."""
     if data is not None:
         return fitted.dataset.recipe.build(data, **extras)
+    refuse_extras(extras)
+    return fitted.dataset
+
+
+def refuse_extras(extras: dict[str, Any]) -> None:
+    """Refuse offsets, exposure or trials that come with no new rows."""
     for name in (name for name, value in extras.items() if value is not None):
         raise InputError(f"{name}= describes new rows, so pass those rows too.")
-    return fitted.dataset
 
 
 def outside_the_design(fitted: Fitted, dataset: Dataset) -> np.ndarray:
@@ -142,12 +148,14 @@ def named_quantity(model: Model, which: str, at: Predictors) -> Values:
     return known[which]
 
 
+def quantity_at(model: Model, which: str, at: RowPredictors) -> np.ndarray:
+    """One of the model's quantities in each row, at any predictors."""
+    return over_rows(named_quantity, model, which, rows=at, largest=snug_block(at))
+
+
 def predict_quantity(fitted: Fitted, dataset: Dataset, which: str) -> np.ndarray:
     """One of the model's quantities in each row, where the data determine it."""
-
-    def evaluate(at: ByPart) -> np.ndarray:
-        return over_rows(named_quantity, fitted.model, which, rows=at)
-
+    evaluate = functools.partial(quantity_at, fitted.model, which)
     return determined(fitted, dataset, evaluate, repr(which), usual_size(fitted, which))
 
 
@@ -223,10 +231,7 @@ def open_rows(fitted: Fitted, dataset: Dataset, which: str) -> np.ndarray:
     """(rows, columns): flags for a quantity that the data leave open. It does not warn."""
     if not has_loose_terms(fitted):
         return np.zeros((len(dataset.index), 1), bool)
-
-    def evaluate(at: ByPart) -> np.ndarray:
-        return over_rows(named_quantity, fitted.model, which, rows=at)
-
+    evaluate = functools.partial(quantity_at, fitted.model, which)
     flags = open_values(fitted, dataset, evaluate, usual_size(fitted, which))
     return flags.reshape(len(flags), math.prod(flags.shape[1:]))
 

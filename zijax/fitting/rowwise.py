@@ -46,13 +46,19 @@ def over_rows(function: Callable, *shared: Any, rows: Any, largest: int = _SIZES
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *blocks)
 
 
+def snug_block(at: RowPredictors) -> int:
+    """A `largest` that pads little, for a function that is called many times on the same rows."""
+    count = len(next(iter(at.values())))
+    return max(1 << (count - 1).bit_length(), _SIZES[0])
+
+
 def _log_prob(model: Model, rows: tuple[Values, Predictors]) -> Values:
     return model.log_prob(*rows)
 
 
 def log_prob(model: Model, y: np.ndarray, at: RowPredictors) -> np.ndarray:
     """Each row's log-density."""
-    return over_rows(_log_prob, model, rows=(y, at))
+    return over_rows(_log_prob, model, rows=(y, at), largest=snug_block(at))
 
 
 def _cdf(model: Model, rows: tuple[Values, Predictors]) -> Values:
@@ -88,7 +94,7 @@ def quantity_of(model: Model, which: str, at: Predictors) -> Values:
 
 def quantity(model: Model, which: str, at: RowPredictors) -> np.ndarray:
     """One of the model's quantities in each row."""
-    return over_rows(quantity_of, model, which, rows=at)
+    return over_rows(quantity_of, model, which, rows=at, largest=snug_block(at))
 
 
 def response_of(dataset: Dataset) -> np.ndarray:

@@ -81,6 +81,10 @@ class Extras:
         }
         return Extras(self.parts, self.needs_trials, reusable)
 
+    def with_arrays(self, *, offset: Mapping[str, Any], **others: Any) -> "Extras":
+        """The remembered arguments, had these arrays been given too."""
+        return self._updated(offset, others).remembered()
+
     @property
     def columns(self) -> list[str]:
         """The names of the columns among the arguments."""

@@ -8,6 +8,7 @@ import pandas as pd
 from zijax.fitting.covariance import observed_root
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.labels import label_rows
+from zijax.fitting.many import ManyResult
 from zijax.fitting.packing import row_weights
 from zijax.fitting.prediction import predict_quantity, warn_of_open
 from zijax.fitting.residuals import (
@@ -35,14 +36,16 @@ def _flagged_rows(flags: np.ndarray) -> np.ndarray:
 
 
 def residuals(
-    fit: FitResult, kind: str = "pearson", *, seed: int | None = None
+    fit: FitResult | ManyResult, kind: str = "pearson", *, seed: int | None = None
 ) -> pd.Series | pd.DataFrame:
     """A residual for each fitted row, and for each response if there are several.
 
     `kind` is `"response"` (y − mean), `"pearson"` (that over the standard deviation), or
     `"quantile"`: Dunn and Smyth's randomised residual, which is standard normal under the model.
-    Each is that of one observation, whatever its row's weight.
+    Each is that of one observation, whatever its row's weight. A batch gives its `residuals`.
     """
+    if isinstance(fit, ManyResult):
+        return fit.residuals(kind, seed=seed)
     fitted = estimated(fit)
     check_kind(kind)
     dataset, flags = fitted.dataset, open_residuals(fitted, kind)
@@ -113,11 +116,14 @@ def _kept_zero_weights(fitted: Fitted) -> np.ndarray:
     return np.where(flags, np.nan, values)
 
 
-def zero_weights(fit: FitResult) -> pd.Series | pd.DataFrame:
+def zero_weights(fit: FitResult | ManyResult) -> pd.Series | pd.DataFrame:
     """e^−ω for each zero, and 1 for each other row: the base observations that it stands for.
 
-    Under the mixture this is the probability that the zero came from the base family.
+    Under the mixture this is the probability that the zero came from the base family. A batch gives
+    its `zero_weights`.
     """
+    if isinstance(fit, ManyResult):
+        return fit.zero_weights()
     fitted = _inflating_zero_alone(fit)
     return label_rows(_kept_zero_weights(fitted), fitted.dataset, 1, new=False, name="zero_weight")
 

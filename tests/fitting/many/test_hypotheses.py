@@ -33,7 +33,8 @@ def test_wald_columns_are_each_fits_own(many):
 
 @pytest.mark.parametrize("adjust", ["bh", "by"])
 def test_ratios_and_false_discovery_for_one_term(many, adjust):
-    table = many.tidy(terms="x2", lr=True, adjust=adjust)
+    with pytest.warns(zj.FitWarning, match=r"NaN in 1 of 8 fits \(6\): the tested terms are alias"):
+        table = many.tidy(terms="x2", lr=True, adjust=adjust)
     statistic = [2 * (llf(y, X, Z) - llf(y, X[:, :2], Z)) for y in Y[:6]]
     np.testing.assert_allclose(table["lr_p_value"][:6], stats.chi2.sf(statistic, 1), rtol=1e-6)
     for prefix in ("", "lr_"):
@@ -100,3 +101,28 @@ def test_a_flat_term_in_both_fits_adds_no_degree_of_freedom(many):
     )
     ratios = likelihood_ratios(full._replace(status=same * zj.Status.BOUNDARY.code), reduced)
     np.testing.assert_array_equal(ratios.df, ~full.aliased[:, 1])
+
+
+def test_an_aliased_copy_does_not_stand_in_for_the_tested_term():
+    design = np.column_stack([X[:, :2], 2 * X[:, 1]])
+    many = quietly(zj.fit_many, Y[:2], design, Z, **MIXTURE)
+    alone = [quietly(zj.fit_arrays, y, design, Z, **MIXTURE) for y in Y[:2]]
+    expected = [zj.inference.lr_test(fit, "base:x1").pvalue for fit in alone]
+    np.testing.assert_allclose(many.lr_test("base: x1").p_value, expected, rtol=1e-5)
+    for test in (many.lr_test, lambda term: zj.inference.lr_test(alone[0], term)):
+        with pytest.raises(zj.InputError, match="base:x2 is aliased"):
+            test("base:x2")
+    with pytest.warns(zj.FitWarning, match="NaN in 2 of 2 fits .*aliased"):
+        table = many.tidy(terms=["x1", "x2"], lr=True)
+    np.testing.assert_allclose(table.lr_p_value, [expected[0], np.nan, expected[1], np.nan], 1e-5)
+
+
+def test_a_copy_that_is_aliased_in_some_fits_only():
+    design, y = X.copy(), Y[:2].copy()
+    design[30:, 2] = design[30:, 1]
+    y[0, :30] = y[1, 40] = np.nan
+    many = quietly(zj.fit_many, y, design, Z, **MIXTURE)
+    assert many.params["base", "x2"].isna().tolist() == [True, False]
+    alone = [quietly(zj.fit_arrays, each, design, Z, **MIXTURE) for each in y]
+    expected = [zj.inference.lr_test(fit, "base:x1").statistic for fit in alone]
+    np.testing.assert_allclose(many.lr_test("x1").statistic, expected, rtol=1e-5)

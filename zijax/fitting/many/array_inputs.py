@@ -1,9 +1,11 @@
 """A batch from a matrix of responses and design matrices."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from zijax.errors import DataWarning, InputError, warn
@@ -13,7 +15,6 @@ from zijax.fitting.many.inputs import (
     check_labels,
     fit_labels,
     response_matrix,
-    same_rows,
     shape_of,
     split_extras,
     unchecked,
@@ -90,7 +91,9 @@ def from_matrices(model: Model, Y: Any, X: Any, Z: Any, given: dict[str, Any]) -
     by_role = {role: (arguments[role], each) for role, each in roles.items() if id(each) in arrays}
     chosen = assign(model, by_role, shared["parts"])
     designs = {part: arrays[id(each)] for part, each in chosen.items() if id(each) in arrays}
-    source = same_rows(dataset, own._replace(designs=designs))
+    if isinstance(Y, pd.DataFrame) and dataset.source_index.equals(pd.RangeIndex(y.shape[1])):
+        dataset = replace(dataset, source_index=Y.columns)
+    source = SameRows(dataset, own._replace(designs=designs))
     return Inputs(
         source, fit_labels(Y, y.shape[0]), _doubt_offsets(model, source, shared["offset"])
     )

@@ -91,5 +91,5 @@ def fit_many(
     outcome = run_jobs(model, options, inputs.source.jobs(options), progress=progress)
     result = ManyResult(model, options, inputs, outcome, progress=progress)
     if doubts := result.notes[len(inputs.notes) :]:
-        warn(f"{' '.join(doubts)} See .status, and fit one alone for the details.", FitWarning)
+        warn(f"{' '.join(doubts)} See .status, and many[label].summary() for one fit.", FitWarning)
     return result

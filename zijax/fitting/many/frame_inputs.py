@@ -11,12 +11,11 @@ from zijax.fitting.many.inputs import (
     check_labels,
     fit_labels,
     response_matrix,
-    same_rows,
     shape_of,
     split_extras,
     unchecked,
 )
-from zijax.fitting.many.sources import Groups, PerFit
+from zijax.fitting.many.sources import Groups, PerFit, SameRows
 from zijax.frames import Dataset, from_formula
 from zijax.frames.columns import as_numbers
 from zijax.frames.formulas import split_formula
@@ -33,7 +32,7 @@ def _is_names(responses: Any) -> bool:
 
 def _group(
     dataset: Dataset, y: np.ndarray, table: Table, by: Any, given: dict
-) -> tuple[Groups, pd.Index, tuple[str, ...]]:
+) -> tuple[Groups, tuple[str, ...]]:
     names = list(by) if isinstance(by, list | tuple) else [by]
     if not names or not all(isinstance(name, str) for name in names):
         raise InputError("by= takes the name of a column, or a list of names.")
@@ -49,12 +48,24 @@ def _group(
             raise InputError(problem)
         notes = (f"{problem} They are in no fit.",)
         warn(notes[0], DataWarning)
-    lost, weights = ~dataset.kept & ~keyless, given["weights"]
+    lost, weights = ~dataset.usable & ~keyless, given["weights"]
     if dataset.weightless:
         weights = table[weights] if isinstance(weights, str) else from_other_library(weights)
         lost &= as_numbers(weights, "weights=").ravel() != 0
     counts = np.bincount(codes[lost], minlength=len(labels))
-    return Groups(dataset, y, codes[dataset.kept], counts), labels, notes
+    return Groups(dataset, y, codes, labels, counts), notes
+
+
+def _in_every_row(model: Model, dataset: Dataset) -> np.ndarray:
+    """A formula's responses as (fits, rows, ...), with zeros in the rows that no fit uses."""
+    assert dataset.y is not None
+    y = dataset.y
+    if not dataset.kept.all():
+        y = np.zeros((len(dataset.kept), y.shape[1]), order="F")
+        y[dataset.kept] = dataset.y
+        if dataset.unexposed is not None:
+            y[dataset.unexposed] = dataset.unexposed_y
+    return y[None] if model.event_shape else y.T
 
 
 def from_frame(
@@ -75,7 +86,8 @@ def from_frame(
         check_labels(responses, "responses=", "columns", table.frame, "the data")
         shared, own = split_extras(model, responses, y, given)
         dataset = from_formula(model, formula, data, **shared)
-        return Inputs(same_rows(dataset, own), fit_labels(responses, y.shape[0]), dataset.notes)
+        labels = fit_labels(responses, y.shape[0])
+        return Inputs(SameRows(dataset, own), labels, dataset.notes, formula)
 
     if responses is not None:
         names = [responses] if isinstance(responses, str) else responses
@@ -92,19 +104,15 @@ def from_frame(
         )
     reader = unchecked(model) if model.event_shape else model
     dataset = from_formula(reader, formula, data, many=True, **shared)
-    assert dataset.y is not None
-    y = dataset.y[None] if model.event_shape else dataset.y.T
+    y = _in_every_row(model, dataset)
     names = [" + ".join(dataset.responses)] if model.event_shape else dataset.responses
     labels = pd.Index(names, name="response")
     if by is None:
-        whole = y
-        if not dataset.kept.all():
-            whole = np.zeros((len(y), len(dataset.kept), *model.event_shape))
-            whole[:, dataset.kept] = y
-        return Inputs(same_rows(dataset, own._replace(y=whole)), labels, dataset.notes)
-    source, groups, notes = _group(dataset, y, table, by, given)
+        return Inputs(SameRows(dataset, own._replace(y=y)), labels, dataset.notes, formula)
+    source, notes = _group(dataset, y, table, by, given)
+    groups = source.keys
     if len(labels) > 1:
         keys = groups.repeat(len(labels)).to_frame(index=False)
         keys.insert(keys.shape[1], "response", np.tile(labels, len(groups)), allow_duplicates=True)
         groups = pd.MultiIndex.from_frame(keys)
-    return Inputs(source, groups, (*dataset.notes, *notes))
+    return Inputs(source, groups, (*dataset.notes, *notes), formula)

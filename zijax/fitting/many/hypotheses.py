@@ -49,7 +49,9 @@ def choose_terms(index: pd.MultiIndex, terms: Any) -> np.ndarray:
         if part is not None and part not in set(parts):
             raise InputError(f"The model has no part {part!r}. {suggest(part, parts)}")
         within = np.ones(len(index), bool) if part is None else parts == part
-        spellings = [names, factors, parts + ":" + names, parts + ":" + factors]
+        spellings = [
+            prefix + term for prefix in ("", parts + ":", parts + ": ") for term in (names, factors)
+        ]
         found = within & np.any([spelling == name for spelling in spellings], axis=0)
         if not found.any():
             where = "The model" if part is None else f"The {part} part"
@@ -60,15 +62,44 @@ def choose_terms(index: pd.MultiIndex, terms: Any) -> np.ndarray:
     return chosen
 
 
-def without_terms(job: Job, widths: dict[str, int], chosen: np.ndarray) -> Job:
-    """The job with some columns set to zero. They are then aliased, and no shape changes."""
-    kept = split_coefficients(~chosen, widths)
+def _usable(outcome: Outcome) -> np.ndarray:
+    return np.asarray(outcome.status) <= Status.UNIDENTIFIED.code
 
-    def reduce(block: Problem) -> Problem:
-        designs = {k: x if kept[k].all() else x * kept[k] for k, x in block.designs.items()}
-        return dataclasses.replace(block, designs=designs)
 
-    return Job(job.fits, lambda fits: reduce(job.load(fits)), reduce(job.example))
+def has_estimates(full: Outcome, chosen: np.ndarray) -> np.ndarray:
+    """The usable fits in which some of the chosen coefficients are not aliased."""
+    return _usable(full) & ~np.asarray(full.aliased)[:, chosen].all(axis=1)
+
+
+def refuse_if_aliased(full: Outcome, chosen: np.ndarray, index: pd.MultiIndex) -> None:
+    """Refuse a test that every usable fit would refuse alone."""
+    if _usable(full).any() and not has_estimates(full, chosen).any():
+        part, term = index[chosen][0]
+        raise InputError(f"The term {part}:{term} is aliased in every fit, and so has no estimate.")
+
+
+def without_terms(job: Job, widths: dict[str, int], chosen: np.ndarray, full: Outcome) -> Job:
+    """The job with some columns set to zero. They are then aliased, and no shape changes.
+
+    A column that was aliased goes too, or it could take the place of one that is tested.
+    """
+    tested, aliased = split_coefficients(chosen, widths), np.asarray(full.aliased)
+    usable, kept = job.fits[_usable(full)[job.fits]], {}
+    for part, flags in split_coefficients(~(chosen | aliased), widths).items():
+        if tested[part].any():
+            # A design stays shared unless the fits differ in what is aliased.
+            patterns = np.unique(flags[usable if len(usable) else job.fits[:1]], axis=0)
+            kept[part] = patterns[0] if len(patterns) == 1 else flags
+
+    def load(fits: np.ndarray) -> Problem:
+        block = job.load(fits)
+        designs = {
+            part: block.designs[part] * (flags if flags.ndim == 1 else flags[fits, None])
+            for part, flags in kept.items()
+        }
+        return dataclasses.replace(block, designs=block.designs | designs)
+
+    return Job(job.fits, load, load(job.fits[:1]))
 
 
 def likelihood_ratios(full: Outcome, reduced: Outcome) -> Ratios:
@@ -78,10 +109,28 @@ def likelihood_ratios(full: Outcome, reduced: Outcome) -> Ratios:
     mixed = (full.status == Status.BOUNDARY.code) & (reduced.status == Status.UNIDENTIFIED.code)
     mixed |= (full.status == Status.UNIDENTIFIED.code) & (reduced.status == Status.BOUNDARY.code)
     df = np.where(mixed, reduced.aliased.sum(axis=1) - full.aliased.sum(axis=1), df)
-    usable = np.asarray(full.status) <= Status.UNIDENTIFIED.code
+    usable = _usable(full)
     failed = usable & ((np.asarray(reduced.status) > Status.UNIDENTIFIED.code) | (gain < -_SLACK))
     statistic = np.where(usable & ~failed & (df > 0), 2 * np.maximum(gain, 0), np.nan)
     return Ratios(statistic, df, special.chdtrc(np.where(df > 0, df, 1), statistic), failed)
+
+
+def untested(
+    full: Outcome, sets: Sequence[np.ndarray], ratios: Sequence[Ratios]
+) -> dict[str, np.ndarray]:
+    """For each cause of a NaN test, the usable fits in which it holds for any set of terms."""
+    estimated = np.array([has_estimates(full, chosen) for chosen in sets])
+    failed = estimated & np.array([each.failed for each in ratios])
+    missing = np.isnan([each.statistic for each in ratios])
+    causes = {
+        "the tested terms are aliased, and so have no estimate.": _usable(full) & ~estimated,
+        "the reduced fit failed, or found a higher maximum than the full one. Fit again with more "
+        "starts= or max_steps=.": failed,
+        "the data do not determine the tested terms, which leaves no degree of freedom.": (
+            estimated & missing & ~failed
+        ),
+    }
+    return {cause: np.asarray(flags.any(axis=0)) for cause, flags in causes.items()}
 
 
 def check_adjustment(method: str) -> None:

@@ -15,7 +15,6 @@ from scipy import sparse
 from zijax.engine.arguments import by_part
 from zijax.errors import InputError
 from zijax.fitting.many.sources import Groups, PerFit, SameRows
-from zijax.frames import Dataset
 from zijax.frames.columns import as_numbers
 from zijax.frames.rows import show
 from zijax.models.base import Model
@@ -29,6 +28,7 @@ class Inputs(NamedTuple):
     source: SameRows | Groups
     labels: pd.Index
     notes: tuple[str, ...]
+    formula: str | None = None
 
 
 @dataclass(frozen=True)
@@ -135,11 +135,6 @@ def split_extras(model: Model, Y: Any, y: Any, given: dict[str, Any]) -> tuple[d
     return shared, PerFit(y, {}, offsets, **others)
 
 
-def same_rows(dataset: Dataset, own: PerFit) -> SameRows:
-    """The fits that share a dataset's rows."""
-    return SameRows(dataset, own, None if dataset.kept.all() else dataset.kept)
-
-
 def fit_labels(Y: Any, count: int) -> pd.Index:
     """A frame's row labels, or numbers."""
     labels = Y.index if isinstance(Y, pd.DataFrame) else pd.RangeIndex(count)
@@ -152,7 +147,7 @@ def refuse_gaps(inputs: Inputs) -> None:
     if not dropped.any():
         return
     fit = int(np.flatnonzero(dropped)[0])
-    row = show(source.dataset.index[source.first_gap(fit)])
+    row = show(source.dataset.source_index[source.first_gap(fit)])
     raise InputError(
         f"In the fit {show(inputs.labels[fit])}, row {row} has a missing value. "
         "missing='drop' leaves such rows out of that fit."

@@ -1,5 +1,6 @@
 """The result of a batch."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,22 +9,21 @@ from scipy import special
 
 from zijax.engine.batch import Outcome
 from zijax.engine.status import Status
-from zijax.errors import FitWarning, InputError, warn
+from zijax.errors import FitWarning, InputError, suggest, warn
+from zijax.fitting.diagnosis import diagnose
 from zijax.fitting.fitted import coefficient_index
-from zijax.fitting.many import hypotheses
+from zijax.fitting.many import hypotheses, tables
+from zijax.fitting.many.faults import Fault, find_faults
 from zijax.fitting.many.inputs import Inputs
+from zijax.fitting.many.members import Members
+from zijax.fitting.many.new_rows import read_new_rows
+from zijax.fitting.many.notes import diagnose_batch, some_fits
 from zijax.fitting.many.runner import run_jobs
 from zijax.fitting.options import Options
-from zijax.fitting.result import normal_quantile
+from zijax.fitting.prediction import refuse_extras
+from zijax.fitting.result import FitResult, normal_quantile
 from zijax.frames.rows import show
 from zijax.models.base import Model
-
-_MEANINGS = {
-    Status.BOUNDARY: "the best fit lies at infinity, and runaway terms have no standard error",
-    Status.UNIDENTIFIED: "the data cannot tell some terms apart",
-    Status.MAX_STEPS: "stopped short of a maximum, so these are not estimates",
-    Status.INVALID: "all zeros, an impossible value, or too few rows, so every result is NaN",
-}
 
 
 def status_labels(codes: Any) -> pd.Categorical:
@@ -37,36 +37,32 @@ def count_statuses(codes: Any) -> dict[str, int]:
     return {status.value: int(count) for status, count in zip(Status, counts, strict=True)}
 
 
-def _some(labels: pd.Index, chosen: np.ndarray) -> str:
-    names = ", ".join(show(label) for label in labels[np.flatnonzero(chosen)[:3]])
-    return f"{chosen.sum():,} of {len(labels):,} fits ({names}{', …' if chosen.sum() > 3 else ''})"
+class _UnknownFit(InputError, KeyError):
+    """A `KeyError` too, as a failed look-up is anywhere else."""
+
+    __str__ = InputError.__str__
 
 
-def diagnose_batch(outcome: Outcome, labels: pd.Index, terms: pd.MultiIndex) -> tuple[str, ...]:
-    """A note for each status but `converged`, and for aliased terms."""
-    codes = np.asarray(outcome.status)
-    notes = [
-        f"Status {status.value} in {_some(labels, codes == status.code)}: {meaning}."
-        for status, meaning in _MEANINGS.items()
-        if (codes == status.code).any()
-    ]
-    aliased = np.asarray(outcome.aliased) & (codes != Status.INVALID.code)[:, None]
-    if aliased.any():
-        names = [f"{part}: {term}" for part, term in terms[aliased.any(axis=0)]]
-        notes.append(
-            "Some terms are aliased, and reported as NaN, in "
-            f"{_some(labels, aliased.any(axis=1))}: "
-            f"{'; '.join(names[:12])}{'; …' if len(names) > 12 else ''}. "
-            "Those fits are the reduced ones, so if a factor's reference level is absent, its "
-            "other terms are measured from the level that is aliased."
-        )
-    return tuple(notes)
+class _ByPosition:
+    """`many.iloc`."""
+
+    def __init__(self, many: "ManyResult") -> None:
+        self._many = many
+
+    def __getitem__(self, position: int) -> FitResult:
+        count = len(self._many)
+        if isinstance(position, bool) or not isinstance(position, int | np.integer):
+            raise InputError(f"iloc takes the position of one fit, not {position!r}.")
+        if not -count <= position < count:
+            raise IndexError(f"There is no position {position} among the {count:,} fits.")
+        return self._many._member(int(position) % count)
 
 
 class ManyResult:
     """A batch of fits, as `fit_many` returns it: a row for each fit, and columns (part, term).
 
-    It refers to the data, which likelihood-ratio tests read again.
+    `many[label]` is one fit's `FitResult`. Iteration and `in` go by the labels, as for a dict.
+    It refers to the data, which tests, predictions and single fits read again.
     """
 
     def __init__(
@@ -75,8 +71,14 @@ class ManyResult:
         self._model, self._options, self._inputs = model, options, inputs
         self._outcome, self._progress = outcome, progress
         self._terms = coefficient_index(inputs.source.dataset.terms)
-        self._doubts = diagnose_batch(outcome, inputs.labels, self._terms)
+        self._members = Members(model, options, inputs, outcome)
+        faults = self._faults(np.flatnonzero(outcome.status == Status.INVALID.code))
+        self._doubts = diagnose_batch(outcome, inputs.labels, self._terms, faults)
         self._ratios: dict[bytes, hypotheses.Ratios] = {}
+
+    def _faults(self, fits: np.ndarray) -> list[Fault]:
+        steps = np.asarray(self._outcome.steps)
+        return find_faults(self._model, self._options, self._inputs, fits, steps)
 
     def _frame(self, values: Any) -> pd.DataFrame:
         return pd.DataFrame(values, self._inputs.labels, self._terms, copy=True)
@@ -155,23 +157,28 @@ class ManyResult:
         """A likelihood-ratio test of each set of coefficients, with one warning for them all."""
         if self._options.penalised:
             raise InputError("Likelihood-ratio tests do not hold under a penalty. Fit without one.")
-        source = self._inputs.source
-        widths = {part: len(terms) for part, terms in source.dataset.terms.items()}
         for chosen in (each for each in sets if each.tobytes() not in self._ratios):
-            jobs = [
-                hypotheses.without_terms(job, widths, chosen) for job in source.jobs(self._options)
-            ]
-            reduced = run_jobs(self._model, self._options, jobs, progress=self._progress)
-            self._ratios[chosen.tobytes()] = hypotheses.likelihood_ratios(self._outcome, reduced)
+            ratios = hypotheses.likelihood_ratios(self._outcome, self._without(chosen))
+            self._ratios[chosen.tobytes()] = ratios
         ratios = [self._ratios[chosen.tobytes()] for chosen in sets]
-        if (failed := np.any([each.failed for each in ratios], axis=0)).any():
-            warn(
-                f"A likelihood-ratio test is NaN in {_some(self._inputs.labels, failed)}: the "
-                "reduced fit failed, or found a higher maximum than the full one. Fit again with "
-                "more starts= or max_steps=.",
-                FitWarning,
-            )
+        notes = [
+            f"A likelihood-ratio test is NaN in {some_fits(self._inputs.labels, fits)}: {cause}"
+            for cause, fits in hypotheses.untested(self._outcome, sets, ratios).items()
+            if fits.any()
+        ]
+        if notes:
+            warn(" ".join(notes), FitWarning)
         return ratios
+
+    def _without(self, chosen: np.ndarray) -> Outcome:
+        """The batch fitted again without some coefficients."""
+        full, source = self._outcome, self._inputs.source
+        if not hypotheses.has_estimates(full, chosen).any():
+            return full
+        widths = {part: len(terms) for part, terms in source.dataset.terms.items()}
+        jobs = source.jobs(self._options)
+        jobs = [hypotheses.without_terms(job, widths, chosen, full) for job in jobs]
+        return run_jobs(self._model, self._options, jobs, progress=self._progress)
 
     def lr_test(self, terms: Any, *, adjust: str = "bh") -> pd.DataFrame:
         """Test in each fit that some coefficients are all zero, by fitting again without them.
@@ -185,7 +192,9 @@ class ManyResult:
             A row for each fit: statistic, df, p_value, q_value and status.
         """
         hypotheses.check_adjustment(adjust)
-        (ratios,) = self._test([hypotheses.choose_terms(self._terms, terms)])
+        chosen = hypotheses.choose_terms(self._terms, terms)
+        hypotheses.refuse_if_aliased(self._outcome, chosen, self._terms)
+        (ratios,) = self._test([chosen])
         columns = {
             "statistic": ratios.statistic,
             "df": ratios.df,
@@ -235,6 +244,93 @@ class ManyResult:
         # A key that is named like one of the other columns would hide it.
         fits.columns = [f"{name}_" if name in (*terms, *values) else name for name in fits]
         return pd.concat([fits, terms, values], axis=1)
+
+    def predict(
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+    ) -> pd.DataFrame:
+        """What each fit predicts: a row for each fit, and a column for each fitted or new row.
+
+        The arguments are those of `FitResult.predict`, less `"prob"` and `"linear"`. A new design,
+        offset, exposure or trials may have a first axis of fits. With `by=` there is a row for each
+        response, and a data row gets the value from its own group's fit.
+
+        A value is NaN in an invalid fit, in a row that its fit left out, and with a `FitWarning`
+        where a doubtful fit does not determine it.
+        """
+        measure = tables.predictions(self._model, which)
+        extras = {"offset": offset, "exposure": exposure, "trials": trials}
+        if data is None:
+            refuse_extras(extras)
+        new = None if data is None else read_new_rows(self._members, data, **extras)
+        return tables.tabulate(self._members, measure, new, progress=self._progress)
+
+    def residuals(self, kind: str = "pearson", *, seed: int | None = None) -> pd.DataFrame:
+        """Each fit's `inference.residuals`, laid out as by `predict`.
+
+        For quantile residuals the fit at position i has the seed `seed + i`, so that the fits'
+        random draws are independent.
+        """
+        measure = tables.residuals_of(self._model, kind, seed)
+        return tables.tabulate(self._members, measure, None, progress=self._progress)
+
+    def zero_weights(self) -> pd.DataFrame:
+        """Each fit's `inference.zero_weights`, laid out as by `predict`."""
+        measure = tables.zero_weights_of(self._model)
+        return tables.tabulate(self._members, measure, None, progress=self._progress)
+
+    def _member(self, fit: int) -> FitResult:
+        members = self._members
+        if members.status(fit) == Status.INVALID:
+            (fault,) = self._faults(np.array([fit]))
+            label = show(self._inputs.labels[fit])
+            raise InputError(f"The fit {label} is invalid: {fault.description}")
+        fitted = members.fitted(fit, members.dataset(fit))
+        return FitResult(fitted, diagnose(fitted), members.formula(fit))
+
+    def _positions(self, label: Any) -> np.ndarray:
+        """The fits with exactly this label."""
+        labels = self._inputs.labels
+        whole = labels.nlevels == 1 or (isinstance(label, tuple) and len(label) == labels.nlevels)
+        if isinstance(label, slice) or not pd.api.types.is_hashable(label):
+            raise InputError(f"Give the label of one fit, not a {type(label).__name__}.")
+        if not (whole and label in labels):
+            return np.empty(0, np.intp)
+        found = labels.get_loc(label)
+        return np.array([found]) if np.isscalar(found) else np.arange(len(labels))[found]
+
+    def __getitem__(self, label: Any) -> FitResult:
+        """One fit in full, at the batch's estimates. It does not repeat the batch's warning."""
+        found, labels = self._positions(label), self._inputs.labels
+        if not len(found):
+            names = [each if isinstance(each, str) else show(each) for each in labels]
+            nearest = suggest(label if isinstance(label, str) else show(label), names)
+            raise _UnknownFit(f"There is no fit {show(label)}. {nearest} By position, use .iloc.")
+        if len(found) > 1:
+            raise InputError(
+                f"{len(found):,} fits have the label {show(label)}. Choose one by position, as in "
+                f".iloc[{found[0]}]."
+            )
+        return self._member(int(found[0]))
+
+    @property
+    def iloc(self) -> _ByPosition:
+        """One fit's `FitResult` by its position, as in `many.iloc[0]`."""
+        return _ByPosition(self)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._inputs.labels)
+
+    def __reversed__(self) -> Iterator[Any]:
+        return iter(self._inputs.labels[::-1])
+
+    def __contains__(self, label: Any) -> bool:
+        return bool(len(self._positions(label)))
 
     def __len__(self) -> int:
         return len(self._inputs.labels)

@@ -1,0 +1,127 @@
+"""One fit of a batch, as the dataset and estimates that it would have alone."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from zijax.engine.batch import Outcome
+from zijax.engine.status import Status
+from zijax.fitting.fitted import Fitted, fitted_at
+from zijax.fitting.many.inputs import Inputs
+from zijax.fitting.many.sources import Groups, PerFit, own_offsets
+from zijax.fitting.options import Options
+from zijax.frames import Dataset, Recipe
+from zijax.frames.array_data import ArrayRecipe
+from zijax.frames.formula_data import FormulaRecipe
+from zijax.models.base import Model
+
+
+class Narrower:
+    """Cuts a dataset down to some of the rows that it was given."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        self._dataset, self._places = dataset, np.cumsum(dataset.kept) - 1
+
+    def __call__(self, span: np.ndarray, kept: np.ndarray, unexposed: np.ndarray) -> Dataset:
+        """As if only the rows at the positions `span` were given. The flags run over those."""
+        whole, rows = self._dataset, self._places[span[kept]]
+        labels = whole.source_index
+        return replace(
+            whole if len(rows) == len(whole.index) else whole.take(rows),
+            source_index=labels if len(span) == len(labels) else labels[span],
+            kept=kept,
+            unexposed=unexposed if unexposed.any() else None,
+            unexposed_y=None,
+        )
+
+
+def _recipe_with(recipe: Recipe, own: PerFit) -> Recipe:
+    """A recipe by which new rows must give whatever each fit had for itself."""
+    assert isinstance(recipe, ArrayRecipe | FormulaRecipe)
+    extras = recipe.extras.with_arrays(offset=own.offsets, exposure=own.exposure, trials=own.trials)
+    if isinstance(recipe, FormulaRecipe):
+        return replace(recipe, extras=extras)
+    constants = {part: value for part, value in recipe.constants.items() if part not in own.designs}
+    return replace(recipe, extras=extras, constants=constants)
+
+
+class Members:
+    """The fits of a batch, each by its position."""
+
+    def __init__(self, model: Model, options: Options, inputs: Inputs, outcome: Outcome) -> None:
+        self.model, self.options, self.inputs, self.outcome = model, options, inputs, outcome
+
+    @cached_property
+    def recipe(self) -> Recipe:
+        """What builds new rows for any of the fits."""
+        source = self.inputs.source
+        recipe = source.dataset.recipe
+        return recipe if isinstance(source, Groups) else _recipe_with(recipe, source.own)
+
+    @cached_property
+    def _narrow(self) -> Narrower:
+        return Narrower(self.inputs.source.dataset)
+
+    @cached_property
+    def _dropped(self) -> np.ndarray:
+        return self.inputs.source.dropped()
+
+    @cached_property
+    def responses(self) -> tuple[str, ...]:
+        """The responses that the formula names, or else the names that `fit_arrays` gives."""
+        dataset, shape = self.inputs.source.dataset, self.model.event_shape
+        if isinstance(dataset.recipe, FormulaRecipe) and dataset.responses:
+            return dataset.responses
+        return tuple(f"y{number}" for number in range(shape[0])) if shape else ("y",)
+
+    def _responses_of(self, fit: int) -> tuple[str, ...]:
+        names = self.responses
+        return names if self.model.event_shape else (names[fit % len(names)],)
+
+    def formula(self, fit: int) -> str | None:
+        """The batch's formula, with a fit's own response on the left if it has a name."""
+        formula = self.inputs.formula
+        if formula is None or not self.inputs.source.dataset.responses:
+            return formula
+        return f"{' + '.join(self._responses_of(fit))} ~{formula.partition('~')[2]}"
+
+    def status(self, fit: int) -> Status:
+        """How a fit ended."""
+        return Status.from_code(self.outcome.status[fit])
+
+    def coefficients(self, fit: int) -> np.ndarray:
+        """A fit's estimates, with 0 for the aliased ones."""
+        return np.where(self.outcome.aliased[fit], 0, self.outcome.params[fit])
+
+    def dataset(self, fit: int) -> Dataset:
+        """The rows of a fit that is not invalid, and so needs no checks."""
+        source = self.inputs.source
+        block = jax.tree.map(lambda values: values[0], source.block(np.array([fit])))
+        span, fitted = source.span(fit), block.fitted
+        places = np.searchsorted(span, block.positions)
+        kept, unexposed = np.zeros((2, len(span)), bool)
+        kept[places[fitted]] = unexposed[places[block.unexposed]] = True
+        shared = self._narrow(span, kept, unexposed)
+        own = jax.tree.map(lambda values: values[fitted], block.own)
+        offsets = dict(shared.offsets)
+        for part, values in own_offsets(own, shared.terms):
+            offsets[part] = offsets.get(part, 0) + values
+        return replace(
+            shared,
+            y=own.y,
+            designs=shared.designs | dict(own.designs),
+            offsets=offsets,
+            weights=shared.weights if own.weights is None else own.weights,
+            trials=shared.trials if own.trials is None else own.trials,
+            responses=self._responses_of(fit),
+            recipe=self.recipe,
+            notes=self.inputs.notes,
+            weightless=int(len(span) - (kept | unexposed).sum() - self._dropped[fit]),
+        )
+
+    def fitted(self, fit: int, dataset: Dataset) -> Fitted:
+        """A fit in full, given its dataset. It costs a pass over the rows."""
+        found = self.coefficients(fit), self.status(fit), float(self.outcome.llf[fit])
+        return fitted_at(self.model, dataset, self.options, *found)

@@ -1,0 +1,94 @@
+"""New rows for a batch to predict: which of them each fit serves, and as what dataset."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from zijax.fitting.many.inputs import as_real, shape_of
+from zijax.fitting.many.members import Members, Narrower
+from zijax.fitting.many.sources import Groups, Partition
+from zijax.frames import Dataset
+from zijax.frames.array_data import ArrayRecipe
+from zijax.frames.rows import Rows
+from zijax.frames.tables import Table
+
+
+class NewRows(NamedTuple):
+    """The labels of all the new rows, and for a fit the positions and the dataset of its own."""
+
+    labels: pd.Index
+    of: Callable[[int], tuple[np.ndarray, Dataset]]
+
+
+def _by_group(source: Groups, data: Any, rows: Dataset) -> NewRows:
+    """Each row goes to the fits of its group. One with a missing key goes to none."""
+    table, names = Table(data), [str(name) for name in source.keys.names]
+    columns = pd.DataFrame({name: table[name].to_numpy(object) for name in names})
+    keys = pd.MultiIndex.from_frame(columns) if len(names) > 1 else pd.Index(columns[names[0]])
+    codes, keyless = source.keys.get_indexer(keys), columns.isna().to_numpy().any(axis=1)
+    subject = f"the key {', '.join(map(repr, names))}"
+    Rows(rows.source_index).refuse((codes < 0) & ~keyless, keys, subject, "is not a fitted group")
+    groups = Partition(np.where(keyless, -1, codes), len(source.keys))
+    narrow, unexposed = Narrower(rows), rows.usable & ~rows.kept
+
+    def of(fit: int) -> tuple[np.ndarray, Dataset]:
+        span = groups.rows(fit // len(source.y))
+        return span, narrow(span, rows.kept[span], unexposed[span])
+
+    return NewRows(rows.source_index, of)
+
+
+class _Each(NamedTuple):
+    """An array whose first axis runs over the fits."""
+
+    values: Any
+
+
+def _mapped(function: Callable[[Any], Any], given: Any) -> Any:
+    """A function of an argument, or of each value of one that is given by part."""
+    if isinstance(given, Mapping):
+        return {part: function(value) for part, value in given.items()}
+    return function(given)
+
+
+def _for_every_fit(members: Members, data: Any, extras: dict[str, Any]) -> NewRows:
+    """Every fit predicts every row. An input may have a first axis of fits, as when fitting."""
+    fits, arrays = len(members.inputs.labels), isinstance(members.recipe, ArrayRecipe)
+    if arrays:
+        designs = data.values() if isinstance(data, Mapping) else [data]
+        shapes = [shape_of(design, "a new design") for design in designs]
+        count = next((shape[len(shape) == 3] for shape in shapes if shape), None)
+    else:
+        count = len(Table(data).frame)
+    own: list[_Each] = []
+
+    def marked(value: Any, axes: int) -> Any:
+        shape = shape_of(value, "an input for the new rows")
+        if len(shape) != axes or shape[:2] != (fits, count):
+            return value
+        own.append(_Each(as_real(value, "an input for the new rows")))
+        return own[-1]
+
+    extras = {name: _mapped(lambda each: marked(each, 2), value) for name, value in extras.items()}
+    data = _mapped(lambda each: marked(each, 3), data) if arrays else data
+
+    def build(fit: int) -> Dataset:
+        def pick(value: Any) -> Any:
+            return value.values[fit] if isinstance(value, _Each) else value
+
+        given = {name: _mapped(pick, value) for name, value in extras.items()}
+        return members.recipe.build(_mapped(pick, data) if arrays else data, **given)
+
+    first = build(0)
+    span = np.arange(len(first.kept))
+    return NewRows(first.source_index, lambda fit: (span, build(fit) if own else first))
+
+
+def read_new_rows(members: Members, data: Any, **extras: Any) -> NewRows:
+    """Check new rows, and share them among the fits."""
+    source = members.inputs.source
+    if isinstance(source, Groups):
+        return _by_group(source, data, members.recipe.build(data, **extras))
+    return _for_every_fit(members, data, extras)

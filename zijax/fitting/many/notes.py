@@ -1,0 +1,54 @@
+"""What is doubtful about a batch, in words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from zijax.engine.batch import Outcome
+from zijax.engine.status import Status
+from zijax.fitting.many.faults import Fault
+from zijax.frames.rows import show
+
+_MEANINGS = {
+    Status.BOUNDARY: "the best fit lies at infinity, and runaway terms have no standard error",
+    Status.UNIDENTIFIED: "the data cannot tell some terms apart",
+    Status.MAX_STEPS: "stopped short of a maximum, so these are not estimates",
+    Status.INVALID: "they cannot be fitted, and every result is NaN",
+}
+
+
+def some_fits(labels: pd.Index, chosen: np.ndarray) -> str:
+    """How many fits are flagged, and the first few."""
+    names = ", ".join(show(label) for label in labels[np.flatnonzero(chosen)[:3]])
+    return f"{chosen.sum():,} of {len(labels):,} fits ({names}{', …' if chosen.sum() > 3 else ''})"
+
+
+def _describe(fault: Fault, labels: pd.Index) -> str:
+    first = show(labels[fault.first])
+    fits = f"the fit {first}" if fault.fits == 1 else f"{fault.fits:,} fits, first {first}"
+    return f"In {fits}, {fault.description}"
+
+
+def diagnose_batch(
+    outcome: Outcome, labels: pd.Index, terms: pd.MultiIndex, faults: Sequence[Fault] = ()
+) -> tuple[str, ...]:
+    """A note for each status but `converged`, each cause of invalid fits, and aliased terms."""
+    codes = np.asarray(outcome.status)
+    notes = [
+        f"Status {status.value} in {some_fits(labels, codes == status.code)}: {meaning}."
+        for status, meaning in _MEANINGS.items()
+        if (codes == status.code).any()
+    ]
+    notes += [_describe(fault, labels) for fault in faults]
+    aliased = np.asarray(outcome.aliased) & (codes != Status.INVALID.code)[:, None]
+    if aliased.any():
+        names = [f"{part}: {term}" for part, term in terms[aliased.any(axis=0)]]
+        notes.append(
+            "Some terms are aliased, and reported as NaN, in "
+            f"{some_fits(labels, aliased.any(axis=1))}: "
+            f"{'; '.join(names[:12])}{'; …' if len(names) > 12 else ''}. "
+            "Those fits are the reduced ones, so if a factor's reference level is absent, its "
+            "other terms are measured from the level that is aliased."
+        )
+    return tuple(notes)

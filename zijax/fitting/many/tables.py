@@ -1,0 +1,165 @@
+"""Predictions, residuals and zero weights for every fit and row of a batch."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from zijax.engine.status import Status
+from zijax.errors import FitWarning, InputError, warn
+from zijax.fitting import prediction, residuals
+from zijax.fitting.fitted import Fitted, linear_predictors
+from zijax.fitting.labels import with_gaps
+from zijax.fitting.many.members import Members
+from zijax.fitting.many.new_rows import NewRows
+from zijax.fitting.many.notes import some_fits
+from zijax.fitting.many.runner import progress_bar
+from zijax.fitting.many.sources import Groups
+from zijax.fitting.rowwise import RowPredictors, response_of
+from zijax.fitting.unexposed import unexposed_value
+from zijax.frames import Dataset
+from zijax.models.arguments import whole_number
+from zijax.models.base import Model
+
+_OPEN = "some rows depend on terms that run away or that the data cannot tell apart, and are NaN"
+_ALIASED = "some new rows depend on aliased terms, and are NaN"
+_STOPPED = "the solver stopped short of a maximum (status: max_steps)"
+
+
+class Measure(NamedTuple):
+    """Something that a fit gives for each row."""
+
+    name: str
+    shape: tuple[int, ...]
+    """Of one row's value."""
+    values: Callable[[int, Dataset, RowPredictors], np.ndarray]
+    """From a fit's position, some rows and their predictors."""
+    open: Callable[[Fitted, Dataset], np.ndarray]
+    """Flags for the values that a doubtful fit does not determine."""
+    unexposed: Any
+    needs_maximum: bool
+
+
+def predictions(model: Model, which: str) -> Measure:
+    """One of the model's quantities."""
+    if which in ("prob", "linear"):
+        raise InputError(
+            f"which={which!r} has several columns for each row. Ask one fit for it, as in "
+            f"many[label].predict(which={which!r})."
+        )
+    no_rows = dict.fromkeys((*model.parts, *["trials"] * model.needs_trials), np.empty(0))
+    return Measure(
+        repr(which),
+        prediction.quantity_at(model, which, no_rows).shape[1:],
+        lambda _, __, at: prediction.quantity_at(model, which, at),
+        lambda fitted, rows: prediction.open_rows(fitted, rows, which),
+        unexposed_value(model, which),
+        needs_maximum=False,
+    )
+
+
+def residuals_of(model: Model, kind: str, seed: int | None) -> Measure:
+    """Residuals. One seed for all would correlate the draws, so each fit adds its position."""
+    residuals.check_kind(kind)
+    first = None if seed is None else whole_number(seed, 0, "seed=")
+
+    def values(fit: int, rows: Dataset, at: RowPredictors) -> np.ndarray:
+        own = None if first is None else first + fit
+        return residuals.residuals_at(model, response_of(rows), at, kind, own)
+
+    return Measure(
+        "the residuals",
+        model.event_shape,
+        values,
+        lambda fitted, _: residuals.open_residuals(fitted, kind),
+        0,
+        needs_maximum=True,
+    )
+
+
+def zero_weights_of(model: Model) -> Measure:
+    """The base observations that each response stands for."""
+    residuals.require_inflated_zero(model)
+    return Measure(
+        "the zero weights",
+        (),
+        lambda _, rows, at: residuals.zero_weights_at(model, response_of(rows), at),
+        lambda fitted, _: residuals.open_zero_weights(fitted),
+        1,
+        needs_maximum=True,
+    )
+
+
+def _of_one_fit(
+    members: Members, measure: Measure, fit: int, rows: Dataset, *, new: bool
+) -> tuple[np.ndarray, list[str]]:
+    """A fit's values in some rows, and the doubts about them."""
+    status, blank = members.status(fit), np.full((len(rows.index), *measure.shape), np.nan)
+    if status == Status.MAX_STEPS and measure.needs_maximum:
+        return blank, [f"{_STOPPED}, so the values are NaN"]
+    doubts = [f"{_STOPPED}, so the values are not estimates"] * (status == Status.MAX_STEPS)
+    try:
+        values = measure.values(fit, rows, linear_predictors(rows, members.coefficients(fit)))
+    except InputError as error:
+        # One fit's extreme estimates must not cost the others their values.
+        return blank, [f"the values are NaN. {str(error).removesuffix('.')}"]
+    loose = status in (Status.BOUNDARY, Status.UNIDENTIFIED)
+    aliased = new and members.outcome.aliased[fit].any()
+    if not (loose or aliased) or not len(values):
+        return values, doubts
+    fitted, unknown = members.fitted(fit, members.dataset(fit) if new else rows), False
+    if aliased and (unknown := prediction.outside_the_design(fitted, rows)[:, None]).any():
+        doubts.append(_ALIASED)
+    flags = measure.open(fitted, rows).reshape(len(values), -1)
+    if (flags & np.logical_not(unknown)).any():
+        doubts.append(_OPEN)
+    flat = np.where(flags | unknown, np.nan, values.reshape(len(values), -1))
+    return flat.reshape(values.shape), doubts
+
+
+def _columns(members: Members, rows: pd.Index, shape: tuple[int, ...]) -> pd.Index:
+    """The rows' labels, with a level for the responses if each row has several values."""
+    if not shape:
+        return rows
+    names = members.responses
+    inner = pd.Index(names, name="response") if shape == (len(names),) else pd.RangeIndex(shape[0])
+    outer = rows.repeat(len(inner))
+    levels = [outer.get_level_values(level) for level in range(outer.nlevels)]
+    return pd.MultiIndex.from_arrays([*levels, inner[np.tile(np.arange(len(inner)), len(rows))]])
+
+
+def tabulate(
+    members: Members, measure: Measure, new: NewRows | None, *, progress: bool
+) -> pd.DataFrame:
+    """A column for each data row, and a row for each fit; or if groups share the rows out among
+    the fits, for each response."""
+    source, fits = members.inputs.source, members.inputs.labels
+    index, rows = fits, source.dataset.source_index if new is None else new.labels
+    if isinstance(source, Groups):
+        names = [" + ".join(members.responses)] if members.model.event_shape else members.responses
+        index = pd.Index(names, name="response")
+    if math.prod(shape := (len(index), len(rows), *measure.shape)) > prediction.MOST_CELLS:
+        raise InputError(
+            f"The result for {len(index):,} fits by {len(rows):,} rows is over the limit of "
+            f"{prediction.MOST_CELLS:,} numbers. Take one fit at a time, as many[label], or fit "
+            "the batch in parts."
+        )
+    table, doubtful = np.full(shape, np.nan), defaultdict(lambda: np.zeros(len(fits), bool))
+    valid = np.flatnonzero(np.asarray(members.outcome.status) != Status.INVALID.code).tolist()
+    with progress_bar(len(valid), shown=progress) as bar:
+        for fit in valid:
+            span, own = (source.span(fit), members.dataset(fit)) if new is None else new.of(fit)
+            values, doubts = _of_one_fit(members, measure, fit, own, new=new is not None)
+            table[fit % len(index), span] = with_gaps(values, own, measure.unexposed)
+            for doubt in doubts:
+                doubtful[doubt][fit] = True
+            bar.update()
+    if doubtful:
+        notes = (f"In {some_fits(fits, chosen)}, {doubt}." for doubt, chosen in doubtful.items())
+        advice = "many[label].summary() says more of a fit."
+        warn(f"There are doubts about {measure.name}. {' '.join(notes)} {advice}", FitWarning)
+    columns = _columns(members, rows, measure.shape)
+    return pd.DataFrame(table.reshape(len(index), -1), index, columns, copy=False)
