@@ -1,5 +1,6 @@
 """Predictions and simulated responses from a fit."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,7 @@ from zijax.families.base import Predictors, Values, role_of
 from zijax.fitting.determinacy import ByPart, undetermined
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.labels import label_draws, label_prediction
-from zijax.fitting.rowwise import over_rows
+from zijax.fitting.rowwise import RowPredictors, over_rows, snug_block
 from zijax.frames import Dataset
 from zijax.frames.rows import show
 from zijax.models.arguments import whole_number
@@ -29,12 +30,17 @@ def rows_to_predict(fitted: Fitted, data: Any, **extras: Any) -> Dataset:
     """The fitted rows, or new ones built the same way."""
     if data is not None:
         return fitted.dataset.recipe.build(data, **extras)
-    for name in (name for name, value in extras.items() if value is not None):
-        raise InputError(f"{name}= describes new rows, so pass those rows too.")
+    refuse_extras(extras)
     return fitted.dataset
 
 
-def _outside_the_design(fitted: Fitted, dataset: Dataset) -> np.ndarray:
+def refuse_extras(extras: dict[str, Any]) -> None:
+    """Refuse offsets, exposure or trials that come with no new rows."""
+    for name in (name for name, value in extras.items() if value is not None):
+        raise InputError(f"{name}= describes new rows, so pass those rows too.")
+
+
+def outside_the_design(fitted: Fitted, dataset: Dataset) -> np.ndarray:
     """Rows whose prediction would depend on an aliased coefficient, such as an empty cell's."""
     scaling = fitted.scaling
     unseen = (np.eye(len(scaling.aliased)) - scaling.to_user @ scaling.to_internal).T
@@ -53,7 +59,7 @@ def predictors_for(fitted: Fitted, dataset: Dataset) -> dict[str, np.ndarray]:
     at = fitted.predictors(dataset)
     if dataset is fitted.dataset or not fitted.scaling.aliased.any():
         return at
-    outside = _outside_the_design(fitted, dataset)
+    outside = outside_the_design(fitted, dataset)
     if outside.any():
         warn(
             f"{outside.sum()} of the new rows, first row {show(dataset.index[outside][0])}, depend "
@@ -142,12 +148,14 @@ def named_quantity(model: Model, which: str, at: Predictors) -> Values:
     return known[which]
 
 
+def quantity_at(model: Model, which: str, at: RowPredictors) -> np.ndarray:
+    """One of the model's quantities in each row, at any predictors."""
+    return over_rows(named_quantity, model, which, rows=at, largest=snug_block(at))
+
+
 def predict_quantity(fitted: Fitted, dataset: Dataset, which: str) -> np.ndarray:
     """One of the model's quantities in each row, where the data determine it."""
-
-    def evaluate(at: ByPart) -> np.ndarray:
-        return over_rows(named_quantity, fitted.model, which, rows=at)
-
+    evaluate = functools.partial(quantity_at, fitted.model, which)
     return determined(fitted, dataset, evaluate, repr(which), usual_size(fitted, which))
 
 
@@ -208,16 +216,23 @@ def draw_responses(model: Model, at: ByPart, nsim: int, seed: int | None) -> np.
     return np.column_stack([over_rows(draw_rows, model, np.asarray(s), rows=rows) for s in seeds])
 
 
+def open_values(
+    fitted: Fitted, dataset: Dataset, evaluate: Callable[[ByPart], np.ndarray], size: float = 1.0
+) -> np.ndarray:
+    """Flags for the values that `determined` would give as NaN. It does not warn."""
+    at = fitted.predictors(dataset)
+    values = evaluate(at)
+    if not has_loose_terms(fitted):
+        return np.zeros(values.shape, bool)
+    return undetermined(fitted, dataset, at, evaluate, values, size)
+
+
 def open_rows(fitted: Fitted, dataset: Dataset, which: str) -> np.ndarray:
     """(rows, columns): flags for a quantity that the data leave open. It does not warn."""
     if not has_loose_terms(fitted):
         return np.zeros((len(dataset.index), 1), bool)
-
-    def evaluate(at: ByPart) -> np.ndarray:
-        return over_rows(named_quantity, fitted.model, which, rows=at)
-
-    at = fitted.predictors(dataset)
-    flags = undetermined(fitted, dataset, at, evaluate, evaluate(at), usual_size(fitted, which))
+    evaluate = functools.partial(quantity_at, fitted.model, which)
+    flags = open_values(fitted, dataset, evaluate, usual_size(fitted, which))
     return flags.reshape(len(flags), math.prod(flags.shape[1:]))
 
 
