@@ -229,7 +229,7 @@ def find_mode(model: Model, data: Data, prior: Prior, options: Options) -> Mode:
     if prior.others or fitted.status != Status.CONVERGED:
         with np.errstate(all="ignore"):
             return _refine(model, data, prior, coefficients)
-    square = np.transpose(np.linalg.qr(estimates.root.T, mode="r"))
+    square = np.transpose(np.linalg.qr(estimates.limit_root.T, mode="r"))
     # The Cholesky factor is unique, so a seed's draws do not jump with the data's rounding.
     square = square * np.sign(np.diag(square))
     return Mode(Whitening(coefficients, square, np.zeros(0)), None)

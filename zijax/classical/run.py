@@ -18,7 +18,7 @@ from zijax.engine.status import Status
 from zijax.errors import FitWarning, InputError, warn
 from zijax.fitting.diagnosis import diagnose
 from zijax.fitting.fit import callers_names
-from zijax.fitting.fitted import Fitted
+from zijax.fitting.fitted import Fitted, fitted_at
 from zijax.fitting.options import check_options
 from zijax.fitting.packing import row_weights
 from zijax.frames import from_formula
@@ -76,6 +76,7 @@ def _iterate(
         "steps": len(path),
         "starts": 1,
         "drift": path[-1] - problem.origin,
+        "widening": np.eye(len(problem.origin)),
     }
     return Optimum(**fields), history.rename_axis("step"), np.array(path)
 
@@ -127,6 +128,10 @@ def run(
         optimum, history, path = _iterate(algorithm, problem, max_steps)
     scaling, nobs = problem.scaling, float(row_weights(dataset).sum())
     fitted = Fitted(model, dataset, options, optimum, scaling, estimates_of(optimum, scaling), nobs)
+    if model.mixing_parts and fitted.status in (Status.BOUNDARY, Status.UNIDENTIFIED):
+        # The engine's own pass gives a mixture on a boundary its standard errors.
+        found = fitted.estimates.coefficients, fitted.status, float(optimum.llf)
+        fitted = fitted_at(model, dataset, options, *found)
     notes = _notes(fitted, algorithm.name, history, max_steps)
     if notes:
         warn(" ".join(notes), FitWarning)

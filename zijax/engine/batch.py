@@ -19,26 +19,30 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from zijax.engine import search
-from zijax.engine.batch_pass import Stack, evaluate_lanes, stack_rows, take
+from zijax.engine.batch_pass import Stack, evaluate_lanes, stack_rows, take, update_chosen
 from zijax.engine.derivatives import matmul
 from zijax.engine.estimates import count_coefficients, estimates_of
+from zijax.engine.mixing import evaluate_freed
 from zijax.engine.problem import Problem, pack_problem
 from zijax.engine.rows import Rows, chunk_rows
 from zijax.engine.scaling import Scaling, join_scalings, measure_spread, scale_design
-from zijax.engine.search import Search, Settings
+from zijax.engine.search import Optimum, Search, Settings
 from zijax.engine.status import Status
 from zijax.engine.survey import Survey, survey
 from zijax.models.base import Model
+from zijax.numerics.matrices import never_stacked
 
 
 class Geometry(NamedTuple):
-    """How a block is worked through. Each number divides the one before."""
+    """How a block is worked through. Of the first three numbers, each divides the one before."""
 
     block: int
     lanes: int
     """The fits that take a Newton step together."""
     group: int
     """The fits that pass over their rows together."""
+    looks: int
+    """The fits whose rows are read together for anything but a step. It divides `lanes`."""
 
 
 class Effort(NamedTuple):
@@ -98,11 +102,11 @@ def plan(rows: int, width: int, own_columns: int, *, shared: bool, platform: str
     if platform != "cpu":
         block = _power_of_two((1 << 25) / (values + rows * width), 1 << 14)
         lanes = max(block // 4, 1)
-        return Geometry(block, lanes, lanes)
+        return Geometry(block, lanes, lanes, max(lanes // 16, 1))
     block = _power_of_two((1 << 20) / values, 512)
     lanes = max(min(block // 4, 32), 1)
     group = _power_of_two(8192 / min(rows, chunk_rows()), lanes) if shared else 1
-    return Geometry(block, lanes, group)
+    return Geometry(block, lanes, group, 1)
 
 
 def own_arrays(block: Problem) -> Problem:
@@ -131,7 +135,8 @@ def scale_each(design: Array, weights: Array, penalty: Array) -> Scaling:
 
     def scale(design: Array, weights: Array) -> Scaling:
         spread = measure_spread(design, weights)
-        return scale_design(spread, penalty, spare_constant=penalty.ndim == 0)
+        scale = functools.partial(scale_design, spare_constant=penalty.ndim == 0)
+        return never_stacked(scale)(spread, penalty)
 
     axes = (0 if design.ndim == 3 else None, 0 if weights.ndim == 2 else None)
     with jax.default_matmul_precision("highest"):
@@ -188,9 +193,8 @@ def _flatten(tree: Any, dtype: Any) -> tuple[Array, Callable[[Array], Any]]:
     return jnp.concatenate(columns, axis=1), restore
 
 
-def _report(prepared: Prepared) -> tuple[Outcome, Array]:
-    scaling, totals, settings, state = prepared
-    optimum = search.conclude(state, totals, settings)
+def _report(optimum: Optimum, prepared: Prepared) -> tuple[Outcome, Array]:
+    scaling, totals, *_ = prepared
     found = estimates_of(optimum, scaling)
     count = count_coefficients(optimum, scaling, found)
     outcome = Outcome(
@@ -213,6 +217,20 @@ def run_block(
     dtype = stack.own.y.dtype
     states, restore = _flatten(prepared.search, dtype)
     constants, restore_constants = _flatten((prepared.totals, prepared.settings), dtype)
+    widths = {part: columns.shape[-1] for part, columns in prepared.totals.columns.items()}
+
+    def inputs_of(fit: Array) -> tuple[Rows, Survey, Settings]:
+        own, totals, settings = take((stack.own, prepared.totals, prepared.settings), fit)
+        return eqx.combine(own, stack.shared), totals, settings
+
+    def aim(state: Float[Array, " values"], fit: Array) -> Array:
+        aimed = search.aim(model, take(restore(state[None]), jnp.int32(0)), *inputs_of(fit))
+        return _flatten(jax.tree.map(lambda leaf: leaf[None], aimed), dtype)[0][0]
+
+    def widen(_: Float[Array, "p p"], fit: Array) -> Array:
+        (rows, totals, settings), optimum = inputs_of(fit), take(optima, fit)
+        freed = evaluate_freed(model, rows, optimum.coefficients)
+        return search.widen(model, optimum, freed, totals, settings).widening
 
     def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         states, waiting = carry
@@ -225,10 +243,13 @@ def run_block(
         like = jnp.where(busy, jnp.arange(geometry.lanes), 0)
         evaluated, trials = take((fits, trials), like)
         data = evaluate_lanes(model, stack, evaluated, trials, busy.sum(), geometry.group)
-        lanes = jax.vmap(functools.partial(search.advance, model))(
+        lanes = jax.vmap(functools.partial(search.advance, model, has_rows=True))(
             lanes, data, *restore_constants(take(constants, fits))
         )
         after = jnp.where(busy[:, None], _flatten(lanes, dtype)[0], before)
+        if search.can_aim(model, widths):
+            after = update_chosen(aim, after, busy & lanes.paused, fits, geometry.looks)
+            lanes = restore(after)
         return (
             states.at[fits].set(after, unique_indices=True),
             waiting.at[fits].set(busy & ~lanes.done, unique_indices=True),
@@ -237,6 +258,14 @@ def run_block(
     states, _ = jax.lax.while_loop(
         lambda carry: carry[1].sum() >= least, step, (states, ~prepared.search.done)
     )
-    prepared = prepared._replace(search=restore(states))
+    state, totals = restore(states), prepared.totals
     with jax.default_matmul_precision("highest"):
-        return Progress(*jax.vmap(_report)(prepared), prepared.search)
+        optima = jax.vmap(search.conclude)(state, totals, prepared.settings)
+        if model.mixing_parts:
+            needed = jax.vmap(functools.partial(search.needs_widening, model))(optima, totals)
+            everyone = jnp.arange(geometry.block)
+            widening = update_chosen(
+                widen, optima.widening, needed & state.done, everyone, geometry.looks
+            )
+            optima = optima._replace(widening=widening)
+        return Progress(*jax.vmap(_report)(optima, prepared), state)

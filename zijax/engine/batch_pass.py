@@ -2,13 +2,14 @@
 
 import dataclasses
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from zijax.engine.derivatives import Evaluation, evaluate, evaluate_chunk, matmul
 from zijax.engine.rows import Rows, sum_over_chunks
@@ -75,6 +76,30 @@ def _evaluate_fit(model: Model, stack: Stack, own: Rows, coefficients: Array) ->
 def take(tree: Any, fits: Int[Array, "*lanes"]) -> Any:
     """Some of the fits in a pytree whose leaves have an axis of fits first."""
     return jax.tree.map(lambda leaf: leaf.at[fits].get(mode="promise_in_bounds"), tree)
+
+
+def update_chosen(
+    function: Callable[[Array, Array], Array],
+    values: Float[Array, "lanes ..."],
+    chosen: Bool[Array, " lanes"],
+    fits: Int[Array, " lanes"],
+    together: int,
+) -> Float[Array, "lanes ..."]:
+    """Replace each chosen lane's value by `function(value, fit)`. The others cost nothing."""
+
+    def update(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        values, waiting = state
+        if together == 1:
+            lane = waiting.argmax()
+            updated = function(*take((values, fits), lane))
+            return values.at[lane].set(updated), waiting.at[lane].set(False)
+        lanes = jax.lax.top_k(waiting.astype(jnp.float32), together)[1]
+        # Where too few are waiting, the first is repeated.
+        lanes = jnp.where(waiting[lanes], lanes, lanes[0])
+        updated = jax.vmap(function)(*take((values, fits), lanes))
+        return values.at[lanes].set(updated), waiting.at[lanes].set(False)
+
+    return jax.lax.while_loop(lambda state: state[1].any(), update, (values, chosen))[0]
 
 
 def evaluate_lanes(

@@ -17,6 +17,9 @@ from zijax.numerics.fusion import in_one_loop
 
 Cut = TypeVar("Cut", bound=Any)  # A NumPy or a JAX array.
 PartPairs = dict[tuple[str, str], Values]
+RowDerivatives = tuple[Values, dict[str, Values], PartPairs]
+Product = Callable[[Rows, str, str, Values], Array]
+"""Forms XᵀWZ, given a chunk, two parts and the diagonal of W."""
 
 
 class Evaluation(NamedTuple):
@@ -54,9 +57,7 @@ def _ones(like: Values) -> Values:
     return jnp.ones(like.shape, like.dtype)
 
 
-def row_derivatives(
-    model: Distribution, y: Values, at: Predictors
-) -> tuple[Values, dict[str, Values], PartPairs]:
+def row_derivatives(model: Distribution, y: Values, at: Predictors) -> RowDerivatives:
     """Each row's log-kernel, and its first and second derivatives in the predictors.
 
     Second derivatives are keyed by pairs of parts in the model's order. A predictor is a scalar
@@ -113,17 +114,19 @@ def _weighted_product(chunk: Rows, left: str, right: str, curvature: Values) -> 
     return matmul(chunk.designs[left], (chunk.designs[right] * curvature).T)
 
 
-def evaluate_chunk(
+def weigh_derivatives(chunk: Rows, derivatives: RowDerivatives) -> RowDerivatives:
+    """Each row's derivatives times its weight."""
+    return in_one_loop(jax.tree.map(lambda leaf: weigh(chunk.weights, leaf), derivatives))
+
+
+def sum_derivatives(
     model: Distribution,
     chunk: Rows,
-    coefficients: Float[Array, " p"],
-    product: Callable[[Rows, str, str, Values], Array] = _weighted_product,
+    weighted: RowDerivatives,
+    product: Product = _weighted_product,
 ) -> Evaluation:
-    """The sums over one chunk. `product` forms XᵀWZ, given two parts and the diagonal of W."""
-    per_row = row_derivatives(model, chunk.y, predictors(model, chunk, coefficients))
-    weighted = jax.tree.map(lambda leaf: weigh(chunk.weights, leaf), per_row)
-    values, first, second = in_one_loop(weighted)
-    blocks = {}
+    """The chain rule from the predictors to the coefficients, summed over one chunk."""
+    (values, first, second), blocks = weighted, {}
     for (left, right), curvature in second.items():
         block = product(chunk, left, right, curvature)
         blocks[right, left], blocks[left, right] = block.T, block
@@ -133,6 +136,17 @@ def evaluate_chunk(
         score=jnp.concatenate([matmul(chunk.designs[part], first[part]) for part in parts]),
         information=-jnp.block([[blocks[left, right] for right in parts] for left in parts]),
     )
+
+
+def evaluate_chunk(
+    model: Distribution,
+    chunk: Rows,
+    coefficients: Float[Array, " p"],
+    product: Product = _weighted_product,
+) -> Evaluation:
+    """The sums over one chunk."""
+    per_row = row_derivatives(model, chunk.y, predictors(model, chunk, coefficients))
+    return sum_derivatives(model, chunk, weigh_derivatives(chunk, per_row), product)
 
 
 def evaluate(

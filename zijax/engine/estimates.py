@@ -15,6 +15,8 @@ class Estimates(NamedTuple):
     """Aliased ones are 0. One that runs away is left where the solver stopped."""
     root: AnyArray
     """R with covariance RRᵀ, over the directions that the data determine. Always finite."""
+    limit_root: AnyArray
+    """The same, if whatever has run away is taken as known. It is narrower only in a mixture."""
     loose_root: AnyArray
     """The same over the other directions, with enormous entries; zero for a converged fit."""
     estimable: AnyArray
@@ -36,14 +38,15 @@ def estimates_of(optimum: Optimum, scaling: Scaling) -> Estimates:
     root, loose_root = xp.where(loose, 0, whole), xp.where(loose, whole, 0)
     estimable = is_estimable((root**2).sum(axis=1), (loose_root**2).sum(axis=1))
     estimable &= ~scaling.aliased & (status <= Status.UNIDENTIFIED.code)
-    return Estimates(scaling.to_user @ optimum.coefficients, root, loose_root, estimable)
+    coefficients = scaling.to_user @ optimum.coefficients
+    return Estimates(coefficients, root @ optimum.widening, root, loose_root, estimable)
 
 
 def count_coefficients(optimum: Optimum, scaling: Scaling, estimates: Estimates) -> AnyArray:
     """The number of coefficients that AIC counts; under a penalty, the effective one."""
     xp, basis = optimum.basis.__array_namespace__(), optimum.basis
     flat = estimates.loose_root.any(axis=0) & (optimum.status == Status.UNIDENTIFIED.code)
-    determined = estimates.root.any(axis=0)
+    determined = estimates.limit_root.any(axis=0)
     information = xp.where(determined, optimum.eigenvalues * optimum.unit, 1)
     shrinkage = ((scaling.penalty @ basis) * basis).sum(axis=0) / information
     return scaling.free.sum() - flat.sum() - xp.where(determined, shrinkage, 0).sum()

@@ -24,6 +24,7 @@ from zijax.engine.sharding import Devices
 from zijax.engine.status import Status
 from zijax.families.base import Predictors
 from zijax.models.base import Model
+from zijax.numerics.matrices import inverse
 
 Inputs = tuple[Model, Problem]
 
@@ -128,7 +129,7 @@ def _covariance(local: _Local, frame: _Frame, coefficients: Array) -> Array:
         blocks[right, left], blocks[left, right] = block.T, block
     hessian = frame.devices.add(jnp.block([[blocks[a, b] for b in parts] for a in parts]))
     whitened = frame.directions.T @ (local.penalty - hessian) @ frame.directions + frame.filler
-    return frame.directions @ jnp.linalg.inv(whitened) @ frame.directions.T
+    return frame.directions @ inverse(whitened) @ frame.directions.T
 
 
 @eqx.filter_custom_jvp

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from zijax.engine.derivatives import Evaluation
 from zijax.engine.status import Status
+from zijax.numerics.matrices import eigh
 
 RUNNING = -1
 
@@ -89,9 +90,7 @@ def _propose(
     """The Newton step from a point, and whether it looks like a run to infinity."""
     # Equilibration keeps a part with little information from drowning in another's rounding.
     scale = jax.lax.rsqrt(jnp.abs(jnp.diagonal(objective.information)) + 1e-3)
-    vectors, eigenvalues = jax.lax.linalg.eigh(
-        objective.information * scale * scale[:, None], symmetrize_input=False
-    )
+    eigenvalues, vectors = eigh(objective.information * scale * scale[:, None])
     basis = vectors * scale[:, None]
     squared_norms = (basis * basis).sum(axis=0)
     pull = (objective.score[:, None] * basis).sum(axis=0)

@@ -17,6 +17,7 @@ from zijax.errors import InputError
 from zijax.families.base import role_of
 from zijax.models.arguments import as_array
 from zijax.models.base import Model
+from zijax.numerics.matrices import never_stacked
 
 
 class Problem(eqx.Module):
@@ -198,7 +199,8 @@ def scale_problem(
     with jax.default_matmul_precision("highest"):
         spreads = spreads or measure_problem(model, problem)
         ridge = column_penalties(problem, spreads)
-        return {part: scale_design(spreads[part], ridge[part]) for part in model.parts}
+        scale = never_stacked(scale_design)
+        return {part: scale(spreads[part], ridge[part]) for part in model.parts}
 
 
 def pack_problem(model: Model, problem: Problem, scalings: Mapping[str, Scaling]) -> Rows:

@@ -1,41 +1,118 @@
-"""When one start is not enough, and where the others go."""
+"""When one start is not enough, and where the others go.
 
-from typing import NamedTuple
+Starts are of two kinds. Aimed ones come from a look at a mixture's rows: see `table_starts` and
+`corner_starts`. Blind ones follow a fixed recipe, and serve every model.
+"""
 
+from collections.abc import Callable, Container, Mapping
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from zijax.engine.newton import Point
+from zijax.engine.newton import Point, flat_eigenvalue
 from zijax.families.base import role_of
+from zijax.models.base import Model
 
 AUTOMATIC = 0
 """The value of `starts` that leaves their number to the solver."""
+
+MOST_AIMED = 6
+"""The most starts from one look at the rows."""
 
 # A higher maximum is likelier the less well a fit is determined. Above the first of these standard
 # errors one opposite pair of starts is tried, and above the second the whole search.
 WORTH_A_PAIR, WORTH_A_SEARCH = 0.35, 0.5
 
+# With fewer non-zero responses than either, in all and for each coefficient of the family, even
+# a family that usually has one maximum can have several.
+_ENOUGH_COUNTS, _ENOUGH_FOR_EACH = 40, 5
+
 # (shift of the predictor, length of the slopes) for the parts that inflate. Steep slopes about a
 # low level find the fits in which only one corner of the covariates has extra zeros.
 _RECIPES = np.array([(-2, 2), (2, 0.5), (-6, 4), (-12, 6), (-24, 14), (-27, 9), (-4, 4), (-40, 18)])
 
+_NORMALS = np.random.default_rng(0).standard_normal(8191).astype(np.float32)
+
 
 class Layout(NamedTuple):
-    """What the starts need to know of each internal coefficient."""
+    """What the starts need to know of the internal coefficients."""
 
     level: Float[Array, " p"]
     """The coefficients that make each predictor 1."""
     free: Bool[Array, " p"]
+    penalty: Float[Array, "p p"]
+    unit: Float[Array, ""]
+    """The weight that counts as one observation."""
 
 
-def largest_error(point: Point, row_weight: Float[Array, ""]) -> Float[Array, ""]:
-    """The standard error, in the predictors, of a converged fit's least determined direction.
+class Aimed(NamedTuple):
+    """Starts, the most promising first. Only the first `count` mean anything."""
+
+    starts: Float[Array, "starts p"]
+    count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
+
+
+def part_slice(widths: Mapping[str, int], part: str) -> slice:
+    """Where a part's coefficients lie among all of them."""
+    first = sum(list(widths.values())[: list(widths).index(part)])
+    return slice(first, first + widths[part])
+
+
+def in_parts(widths: Mapping[str, int], parts: Container[str]) -> np.ndarray:
+    """Whether each coefficient belongs to one of the parts."""
+    return np.repeat([part in parts for part in widths], list(widths.values()))
+
+
+def random_directions(numbers: Any, width: int) -> Float[Array, "numbers width"]:
+    """A fixed normal vector for each number. Padding columns leave the others as they are."""
+    columns = np.arange(width, dtype=np.int32)
+    places = (numbers[:, None] * (1 + 2 * columns % 97) + 1237 * columns) % len(_NORMALS)
+    return jnp.asarray(_NORMALS)[places]
+
+
+def best_distinct(
+    merits: Float[Array, " k"],
+    wanted: Bool[Array, " k"],
+    alike: Callable[[Array], Bool[Array, " k"]],
+) -> tuple[Int[Array, " starts"], Int[Array, ""]]:
+    """The best of the wanted candidates, and their number. None is `alike` a better one."""
+
+    def pick(wanted: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        best = jnp.where(wanted, merits, -jnp.inf).argmax()
+        return wanted & ~alike(best), (best, wanted.any())
+
+    _, (chosen, valid) = jax.lax.scan(pick, wanted, length=MOST_AIMED)
+    return chosen, valid.sum(dtype=jnp.int32)
+
+
+def suspect_coefficients(
+    model: Model, widths: dict[str, int], free: Bool[Array, " p"], nonzero: Float[Array, ""]
+) -> Bool[Array, " p"]:
+    """The coefficients whose running away, or being ill determined, may hide a better maximum."""
+    if model.concave:
+        return jnp.zeros_like(free)
+    suspect = jnp.asarray(~in_parts(widths, model.single_peaked_parts))
+    for part in (part for part in widths if role_of(part) == "dispersion"):
+        # A dispersion with covariates can single out a corner of zeros, as a mixture can.
+        own = in_parts(widths, [part])
+        suspect |= own & ((free & own).sum() > 1)
+    in_family = (free & (_describe(widths)[2] != "zero")).sum()
+    return suspect | (nonzero < jnp.maximum(_ENOUGH_COUNTS, _ENOUGH_FOR_EACH * in_family))
+
+
+def largest_error(
+    point: Point, chosen: Bool[Array, " p"], row_weight: Float[Array, ""]
+) -> Float[Array, ""]:
+    """The largest standard error that any one direction gives the chosen coefficients' predictors.
 
     Repeating every row would not change which maxima there are, so it is per distinct row.
     """
-    variances = row_weight * (point.basis**2).sum(axis=0) / point.eigenvalues
-    return jnp.sqrt(jnp.max(variances, initial=0))
+    squares = jnp.where(chosen[:, None], point.basis**2, 0).sum(axis=0)
+    curvatures = jnp.maximum(point.eigenvalues, flat_eigenvalue(squares.dtype))
+    return jnp.sqrt(jnp.max(row_weight * squares / curvatures, initial=0))
 
 
 def _describe(widths: dict[str, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -46,16 +123,26 @@ def _describe(widths: dict[str, int]) -> tuple[np.ndarray, np.ndarray, np.ndarra
 
 
 def patience(layout: Layout, widths: dict[str, int], rows: Float[Array, ""]) -> Int[Array, ""]:
-    """How many starts in a row must fail to improve a doubtful fit before the search ends.
+    """How many blind starts in a row must fail to improve a doubtful fit before the search ends.
 
     Maxima multiply with the covariates of the parts that inflate, and as rows grow scarce.
     """
     _, column, roles = _describe(widths)
     slopes = (layout.free & (roles == "zero") & (column > 0)).sum(dtype=jnp.int32)
-    return jnp.minimum(4 + 12 * (slopes + (rows < 100)), 32)
+    return jnp.minimum(4 + 12 * (slopes + (rows < 100)), 64)
 
 
-def extra_start(
+def like_best(
+    best: Float[Array, " p"], origin: Float[Array, " p"], widths: dict[str, int]
+) -> Float[Array, " p"]:
+    """The best fit, with a dispersion or τ that has run away brought back within Newton's reach."""
+    part, _, roles = _describe(widths)
+    drift = best - origin
+    lengths = jnp.sqrt(jnp.where(part[:, None] == part, drift**2, 0).sum(axis=1))
+    return origin + drift * jnp.where(roles == "base", 1, 3 / jnp.maximum(lengths, 3))
+
+
+def blind_start(
     number: Int[Array, ""],
     origin: Float[Array, " p"],
     layout: Layout,

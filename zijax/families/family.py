@@ -66,6 +66,11 @@ class Family(Distribution):
         """Whether the predictors are the natural parameters of an exponential family."""
         return False
 
+    @property
+    def single_peaked(self) -> bool:
+        """Whether a regression with a constant dispersion has one maximum, given enough data."""
+        return self.canonical
+
     def _log_prob_of(self, count: Values | float, at: Predictors) -> Values:
         return self.log_prob(jnp.full((), count, at["base"].dtype), at)
 

@@ -14,6 +14,10 @@ from zijax.numerics.sampling import open_uniform
 class Geometric(Family):
     """Counts with log mean `base` and variance μ + μ²: the negative binomial with θ = 1."""
 
+    @property
+    def single_peaked(self) -> bool:
+        return True
+
     def log_kernel(self, y: Values, at: Predictors) -> Values:
         l0, l1 = self.zero_mass(at)
         return l0 + y * l1

@@ -58,6 +58,10 @@ class NegativeBinomial(Classical):
     def parts(self) -> tuple[str, ...]:
         return ("base", "dispersion")
 
+    @property
+    def single_peaked(self) -> bool:
+        return True
+
     def log_size(self, at: Predictors) -> Values:
         """log θ."""
         return at["dispersion"]

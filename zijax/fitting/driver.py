@@ -1,6 +1,6 @@
 """Running the solver on a checked dataset.
 
-Data that fit one stack of chunks are solved by a single compiled program. Larger data are cut
+Data that fit one stack of chunks are solved in a compiled loop. Larger data are cut
 into pieces, and the host shares each pass among the cores: XLA runs a loop on one core only.
 """
 
@@ -18,10 +18,12 @@ import numpy as np
 
 from zijax.engine import search
 from zijax.engine.derivatives import evaluate
+from zijax.engine.mixing import evaluate_freed
+from zijax.engine.rows import Rows
 from zijax.engine.scaling import Scaling, join_scalings
-from zijax.engine.search import Optimum, Settings
+from zijax.engine.search import Optimum, Search, Settings
 from zijax.engine.status import Status
-from zijax.engine.survey import survey
+from zijax.engine.survey import Survey, survey
 from zijax.fitting.options import Options
 from zijax.fitting.packing import (
     SMALL,
@@ -35,7 +37,7 @@ from zijax.fitting.packing import (
     row_weights,
     scale_dataset,
 )
-from zijax.fitting.programs import compiled
+from zijax.fitting.programs import Use, compiled
 from zijax.frames import Dataset
 from zijax.models.base import Model
 
@@ -45,7 +47,7 @@ SumOverPieces = Callable[[Callable[[Piece], Any]], Any]
 _SUBSAMPLE = 32_768
 
 _begin = eqx.filter_jit(search.begin)
-_advance = eqx.filter_jit(search.advance)
+_advance = eqx.filter_jit(functools.partial(search.advance, has_rows=False))
 _conclude = eqx.filter_jit(search.conclude)
 
 
@@ -70,8 +72,61 @@ def add_up(results: Iterable[Any]) -> Any:
     return functools.reduce(lambda a, b: jax.tree.map(np.add, a, b), results)
 
 
+def _finish(
+    model: Model,
+    total: SumOverPieces,
+    optimum: Optimum,
+    totals: Survey,
+    settings: Settings,
+    known: Status | None,
+    use: Use,
+) -> Optimum:
+    """The optimum in NumPy, after the one more pass that a mixture on a boundary needs."""
+    optimum = jax.device_get(optimum)
+    if known is not None:
+        optimum = optimum._replace(status=np.asarray(known.code, np.int32))
+    at_limit = Status.from_code(optimum.status) in (Status.BOUNDARY, Status.UNIDENTIFIED)
+    if not (at_limit and model.mixing_parts):
+        return optimum
+    evaluate_piece, widen = (
+        compiled(function, jax.default_backend(), use) for function in (evaluate_freed, search.widen)
+    )
+    at = optimum.coefficients
+    freed = total(lambda piece: jax.device_get(evaluate_piece(model, piece.rows, at, piece.used)))
+    return jax.device_get(widen(model, optimum, freed, totals, settings))
+
+
+def _prepare(model: Model, piece: Piece, settings: Settings) -> tuple[Survey, Search]:
+    totals = survey(model, piece.rows, piece.used)
+    return totals, search.begin(model, totals, settings)
+
+
+def _proceed(
+    model: Model, state: Search, rows: Rows, totals: Survey, settings: Settings, used: Any
+) -> tuple[Search, Optimum]:
+    state = search.proceed(model, state, rows, totals, settings, used)
+    return state, search.conclude(state, totals, settings)
+
+
+def _solve_piece(
+    model: Model, piece: Piece, settings: Settings, known: Status | None, use: Use
+) -> Optimum:
+    """`search.run`, as several programs, so that a clear fit compiles only those that it needs."""
+    prepare, proceed, aim = (
+        compiled(each, jax.default_backend(), use) for each in (_prepare, _proceed, search.aim)
+    )
+    totals, state = prepare(model, piece, settings)
+    inputs = piece.rows, totals, settings, piece.used
+    state, optimum = proceed(model, state, *inputs)
+    while state.paused:
+        state, optimum = proceed(model, aim(model, state, *inputs), *inputs)
+    return _finish(model, lambda function: function(piece), optimum, totals, settings, known, use)
+
+
 @in_float64
-def solve_in_passes(model: Model, total: SumOverPieces, settings: Settings) -> Optimum:
+def solve_in_passes(
+    model: Model, total: SumOverPieces, settings: Settings, known: Status | None = None
+) -> Optimum:
     """The solver's loop on the host, for data that no one program can see whole."""
     survey_piece, evaluate_piece = (
         compiled(function, jax.default_backend(), "piece") for function in (survey, evaluate)
@@ -86,7 +141,8 @@ def solve_in_passes(model: Model, total: SumOverPieces, settings: Settings) -> O
             )
         )
         state = _advance(model, state, data, totals, settings)
-    return jax.device_get(_conclude(state, totals, settings))
+    optimum = _conclude(state, totals, settings)
+    return _finish(model, total, optimum, totals, settings, known, "piece")
 
 
 def _subsample(dataset: Dataset, count: int) -> Dataset:
@@ -98,7 +154,7 @@ def _subsample(dataset: Dataset, count: int) -> Dataset:
 
 
 def _maximise_large(
-    model: Model, dataset: Dataset, options: Options, count: int
+    model: Model, dataset: Dataset, options: Options, count: int, known: Status | None
 ) -> tuple[Optimum, Scaling]:
     shape, constant = large_shape(), constant_parts(dataset)
     sample = _subsample(dataset, count)
@@ -128,16 +184,21 @@ def _maximise_large(
             rough = solve_in_passes(model, lambda function: function(piece), settings)
             if rough.status == Status.CONVERGED.code:
                 settings = settings._replace(start=rough.coefficients)
-        return solve_in_passes(model, total_over(list(packing)), settings), joined
+        return solve_in_passes(model, total_over(list(packing)), settings, known), joined
 
 
 @in_float64
-def maximise(model: Model, dataset: Dataset, options: Options) -> tuple[Optimum, Scaling]:
-    """The optimum, as NumPy arrays, and the scaling that it is expressed in."""
+def maximise(
+    model: Model, dataset: Dataset, options: Options, known: Status | None = None
+) -> tuple[Optimum, Scaling]:
+    """The optimum, as NumPy arrays, and the scaling that it is expressed in.
+
+    If the start is an optimum that was found earlier, `known` is its status.
+    """
     count = len(row_weights(dataset))
     shape = SMALL if count <= SMALL.capacity else large_shape()
     if count > shape.capacity:
-        return _maximise_large(model, dataset, options, count)
+        return _maximise_large(model, dataset, options, count, known)
     constant = constant_parts(dataset)
     scalings = scale_dataset(dataset, options)
     if shape == SMALL:
@@ -145,5 +206,5 @@ def maximise(model: Model, dataset: Dataset, options: Options) -> tuple[Optimum,
     joined = join_scalings(list(scalings.values()))
     piece = pack(dataset, scalings, constant, shape)
     settings = make_settings(scalings, joined, options)
-    run = compiled(search.run, jax.default_backend(), "small" if shape == SMALL else "piece")
-    return jax.device_get(run(model, piece.rows, settings, piece.used)), joined
+    use = "small" if shape == SMALL else "piece"
+    return _solve_piece(model, piece, settings, known, use), joined

@@ -114,17 +114,17 @@ def fitted_at(
     status: Status,
     llf: float,
 ) -> Fitted:
-    """The fit that a batch found, with all that the batch did not keep of it."""
+    """A fit that was found by other means, such as a batch, from its coefficients."""
     widths = {part: len(terms) for part, terms in dataset.terms.items()}
     # One step from one start only evaluates that start.
     there = replace(options, start=split_coefficients(coefficients, widths), starts=1, max_steps=1)
-    fitted = fit_dataset(model, dataset, there)
-    optimum, point = fitted.optimum, fitted.scaling.to_internal @ coefficients
+    optimum, scaling = maximise(model, dataset, there, status)
+    point = scaling.to_internal @ coefficients
     optimum = optimum._replace(
         coefficients=point,
         llf=np.asarray(llf),
-        status=np.asarray(status.code),
         drift=optimum.drift + (point - optimum.coefficients),
     )
-    estimates = estimates_of(optimum, fitted.scaling)._replace(coefficients=coefficients)
-    return replace(fitted, options=options, optimum=optimum, estimates=estimates)
+    estimates = estimates_of(optimum, scaling)._replace(coefficients=coefficients)
+    nobs = float(row_weights(dataset).sum())
+    return Fitted(model, dataset, options, optimum, scaling, estimates, nobs)

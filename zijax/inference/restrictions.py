@@ -139,7 +139,7 @@ def _nearest_allowed(fitted: Fitted, restriction: Restriction) -> np.ndarray:
     """The restricted maximum of the quadratic approximation, in the solver's coordinates."""
     matrix, back = restriction.matrix, to_internal(fitted)
     point = back @ fitted.estimates.coefficients
-    root = back @ fitted.estimates.root
+    root = back @ fitted.estimates.limit_root
     point = point + root @ np.linalg.lstsq(matrix @ root, restriction.values - matrix @ point)[0]
     return point + matrix.T @ (restriction.values - matrix @ point)
 

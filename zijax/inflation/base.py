@@ -41,6 +41,11 @@ class Inflation(eqx.Module):
         return False
 
     @property
+    def mixing_parts(self) -> tuple[str, ...]:
+        """The parts that add zeros to the family's own, and add none at −∞."""
+        return ()
+
+    @property
     def always_monotone(self) -> bool:
         """Whether a higher π₀ never gives a lower π̃₀. Otherwise a fit checks it on its rows."""
         return False

@@ -115,6 +115,11 @@ class Composed(ByMasses):
         return tuple(name for _, names in self._named_stages() for name in names.values())
 
     @property
+    def mixing_parts(self) -> tuple[str, ...]:
+        stages = self._named_stages()
+        return tuple(names[part] for stage, names in stages for part in stage.mixing_parts)
+
+    @property
     def needs_zero_mass(self) -> bool:
         changing = [stage for stage in self.stages if stage.parts]
         return bool(changing) and changing[0].needs_zero_mass

@@ -61,6 +61,10 @@ class Mixture(ExtraZeros):
     def needs_zero_mass(self) -> bool:
         return False
 
+    @property
+    def mixing_parts(self) -> tuple[str, ...]:
+        return ("zero",)
+
     def log_shares(self, gamma: Values, log_mean: Values) -> tuple[Values, Values]:
         return log_sigmoids(gamma)
 
@@ -74,6 +78,10 @@ class SalterTownshend(ExtraZeros):
     @property
     def name(self) -> str:
         return "salter_townshend"
+
+    @property
+    def mixing_parts(self) -> tuple[str, ...]:
+        return ("zero",)
 
     def log_shares(self, gamma: Values, log_mean: Values) -> tuple[Values, Values]:
         log_rate = gamma + log_softplus(-log_mean)

@@ -25,6 +25,19 @@ class Model(Distribution):
         """Whether the log-likelihood is known to have one maximum, so that one start is enough."""
         return False
 
+    @property
+    def single_peaked_parts(self) -> tuple[str, ...]:
+        """The parts in which a limit or a flat direction hides no better maximum, in practice.
+
+        The solver does not rely on this with few non-zero responses, or for a varying dispersion.
+        """
+        return ()
+
+    @property
+    def mixing_parts(self) -> tuple[str, ...]:
+        """The parts that add zeros to the family's own, and add none at −∞."""
+        return ()
+
     @abc.abstractmethod
     def quantities(self, at: Predictors) -> dict[str, Values]:
         """What `predict` can give, by name. It always holds `mean` and `variance`."""

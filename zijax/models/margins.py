@@ -100,6 +100,10 @@ class Margins(JointModel):
         return all(model.concave for model in self.models)
 
     @property
+    def mixing_parts(self) -> tuple[str, ...]:
+        return tuple(f"{k}:{j}" for j, model in enumerate(self.models) for k in model.mixing_parts)
+
+    @property
     def _columns(self) -> Columns:
         return Columns(self.models)
 

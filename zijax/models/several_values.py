@@ -61,6 +61,10 @@ class ValueInflated(Model):
         return self.family.canonical and isinstance(self.inflation, Multiplicative)
 
     @property
+    def mixing_parts(self) -> tuple[str, ...]:
+        return tuple(group.part for group in self.groups) if self.inflation.mixing_parts else ()
+
+    @property
     def range_note(self) -> str | None:
         return self.family.range_note
 

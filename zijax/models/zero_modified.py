@@ -10,6 +10,8 @@ from zijax.errors import InputError
 from zijax.families.base import Predictors, Rule, Values, broadcast_predictors, slopes
 from zijax.families.family import Family
 from zijax.inflation.base import Inflation
+from zijax.inflation.mixtures import Mixture
+from zijax.inflation.named import Additive, Hurdle
 from zijax.models.base import Model, with_a_trial
 
 
@@ -54,6 +56,22 @@ class ZeroModified(Model):
     @property
     def concave(self) -> bool:
         return self.family.canonical and self.inflation.keeps_concavity
+
+    @property
+    def single_peaked_parts(self) -> tuple[str, ...]:
+        kind = self.inflation
+        if isinstance(kind, Hurdle) or not self.family.has_zero_mass:
+            # The zero part is then a logistic regression of its own.
+            return self.parts if self.family.single_peaked else kind.parts
+        if not self.family.single_peaked:
+            return ()
+        if kind.keeps_concavity or isinstance(kind, Additive):
+            return self.parts
+        return self.family.parts if isinstance(kind, Mixture) else ()
+
+    @property
+    def mixing_parts(self) -> tuple[str, ...]:
+        return self.inflation.mixing_parts if self.family.has_zero_mass else ()
 
     @property
     def range_note(self) -> str | None:

@@ -1,4 +1,4 @@
-"""Derivatives of any order, in either mode, for elementwise functions that hold a `while_loop`."""
+"""`while_loop`s: their derivatives, and their use as a branch."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +10,18 @@ import jax.numpy as jnp
 from zijax.numerics.elementary import Values
 
 Arguments = dict[str, Values]
+
+
+def only_if(condition: Any, function: Callable[[Any], Any], value: Any) -> Any:
+    """`function(value)` if the condition holds, and otherwise the value.
+
+    Under `vmap`, `lax.cond` always runs the function. This runs it only if some element needs it.
+    """
+    return jax.lax.while_loop(
+        lambda state: state[0],
+        lambda state: (jnp.zeros_like(state[0]), function(state[1])),
+        (condition, value),
+    )[1]
 
 
 class _Slope(eqx.Module):
@@ -29,7 +41,10 @@ class _Slope(eqx.Module):
 
 @eqx.filter_custom_jvp
 def call_elementwise(function: Callable[[Arguments], Any], arguments: Arguments) -> Any:
-    """`function(arguments)`. The function is a pytree, and closes over no traced value."""
+    """`function(arguments)`, with derivatives of any order in either mode, even through a loop.
+
+    The function is elementwise, is a pytree, and closes over no traced value.
+    """
     return function(arguments)
 
 

@@ -1,0 +1,117 @@
+"""A mixture's information where it has run out of extra zeros, and the standard errors from that.
+
+Where γ has run to −∞, the likelihood is flat in γ, and the observed information treats the absence
+of extra zeros as known. But the data only estimated it, and few extra zeros look much like a lower
+mean. On the scale of the rate t = −log(1 − σ(γ)) the limit is the ordinary point t = 0, and the
+information there shows how far the other coefficients would move with t.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from zijax.engine.derivatives import (
+    Evaluation,
+    RowDerivatives,
+    predictors,
+    row_derivatives,
+    sum_derivatives,
+    weigh_derivatives,
+)
+from zijax.engine.newton import loose_directions
+from zijax.engine.rows import Rows, sum_over_chunks
+from zijax.families.base import Predictors, Values
+from zijax.models.base import Model
+from zijax.numerics.elementary import sigmoids
+from zijax.numerics.matrices import eigh
+
+# dt/dγ is σ(γ). Rows with a smaller chance of an extra zero than this are given this slope, so
+# that every row's rate can move. Calibration on real genes changes little from 0.05 to 0.1.
+_LEAST_SLOPE = 0.07
+_VANISHED = -6.0  # The γ below which a row may be on its way to −∞.
+_RIDGE = 1e-4  # Holds still the runaway directions that have no information on any scale.
+_WIDEST = 1e4  # The most by which a variance is multiplied.
+
+
+def resolvable(gamma: Values) -> Values:
+    """γ, raised to where its derivatives can still be divided by σ(γ)². The rate barely changes."""
+    return jnp.maximum(gamma, 0.4 * math.log(float(jnp.finfo(gamma.dtype).eps)))
+
+
+def on_rate_scale(derivatives: RowDerivatives, part: str, gamma: Values) -> RowDerivatives:
+    """Derivatives in one part's γ, as derivatives in its rate t."""
+    values, first, second = derivatives
+    slope, complement = sigmoids(gamma)
+    second = second | {(part, part): second[part, part] - complement * first[part]}
+    return _rescaled((values, first, second), part, 1 / slope)
+
+
+def _rescaled(derivatives: RowDerivatives, part: str, factor: Values) -> RowDerivatives:
+    values, first, second = derivatives
+    scaled = {pair: each * factor ** pair.count(part) for pair, each in second.items()}
+    return values, first | {part: first[part] * factor}, scaled
+
+
+def _with_rates_freed(model: Model, y: Values, at: Predictors) -> RowDerivatives:
+    at = {**at, **{part: resolvable(at[part]) for part in model.mixing_parts}}
+    derivatives = row_derivatives(model, y, at)
+    for part in model.mixing_parts:
+        freed = on_rate_scale(derivatives, part, at[part])
+        freed = _rescaled(freed, part, jnp.full_like(at[part], _LEAST_SLOPE))
+        is_rare = sigmoids(at[part])[0] < _LEAST_SLOPE
+        derivatives = jax.tree.map(lambda a, b, c=is_rare: jnp.where(c, a, b), freed, derivatives)
+    return derivatives
+
+
+def evaluate_freed(
+    model: Model,
+    rows: Rows,
+    coefficients: Float[Array, " p"],
+    used: Int[Array, ""] | int | None = None,
+) -> tuple[Evaluation, Float[Array, ""]]:
+    """A pass in which every row's rate can move, and the weight of the rows that have none."""
+
+    def evaluate_chunk(chunk: Rows) -> tuple[Evaluation, Array]:
+        at = predictors(model, chunk, coefficients)
+        vanished = sum(jnp.where(at[k] < _VANISHED, chunk.weights, 0) for k in model.mixing_parts)
+        weighted = weigh_derivatives(chunk, _with_rates_freed(model, chunk.y, at))
+        return sum_derivatives(model, chunk, weighted), jnp.sum(vanished)
+
+    return sum_over_chunks(evaluate_chunk, rows, used)
+
+
+def runs_away_in(
+    basis: Float[Array, "p p"], eigenvalues: Float[Array, " p"], chosen: Bool[Array, " p"]
+) -> Bool[Array, ""]:
+    """Whether a direction that has no information moves any of the chosen coefficients."""
+    squares = basis * basis
+    share = jnp.where(chosen[:, None], squares, 0).sum(axis=0) / squares.sum(axis=0)
+    return (loose_directions(basis, eigenvalues) & (share > 1e-4)).any()
+
+
+def widening_for(
+    basis: Float[Array, "p p"], eigenvalues: Float[Array, " p"], freed: Float[Array, "p p"]
+) -> Float[Array, "p p"]:
+    """The symmetric W that turns the limiting model's covariance RRᵀ into RWWRᵀ.
+
+    That is the inverse of the `freed` information in each direction where it is the larger, and
+    unchanged in the others.
+    """
+    loose = loose_directions(basis, eigenvalues)
+    # One standard error along each determined direction, and unit length along the others.
+    directions = basis * jax.lax.rsqrt(jnp.where(loose, (basis * basis).sum(axis=0), eigenvalues))
+    information = directions.T @ freed @ directions + jnp.diag(loose * _RIDGE).astype(basis.dtype)
+    identity = jnp.eye(len(loose), dtype=basis.dtype)
+    is_finite = jnp.isfinite(information).all()
+    information = jnp.where(is_finite, information, identity)
+
+    scale = jax.lax.rsqrt(jnp.abs(jnp.diagonal(information)) + _RIDGE)
+    values, vectors = eigh(information * scale * scale[:, None])
+    vectors = jnp.where(loose[:, None], 0, vectors * scale[:, None])
+    # Away from a stationary point the curvature can be negative. Its size still sets the scale.
+    covariance = (vectors / jnp.maximum(jnp.abs(values), 1e-10)) @ vectors.T
+    ratios, axes = eigh(covariance)
+    widening = (axes * jnp.sqrt(jnp.clip(ratios, 1, _WIDEST))) @ axes.T
+    return jnp.where(loose | loose[:, None], identity, widening)
