@@ -11,7 +11,8 @@ import numpy as np
 from tqdm import tqdm
 
 from zijax.bayes.density import Target, Whitening, potential, to_natural
-from zijax.fitting.driver import core_count, in_float64
+from zijax.fitting.driver import core_count
+from zijax.fitting.programs import in_float64
 
 BLOCK = 100
 """The most iterations in one call of a compiled sampler."""

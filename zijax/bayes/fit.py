@@ -28,10 +28,10 @@ from zijax.bayes.priors import Prior, choose_priors
 from zijax.bayes.result import BayesResult
 from zijax.engine.search import MAX_STEPS
 from zijax.errors import FitWarning, InputError, suggest, warn
-from zijax.fitting.driver import in_float64
 from zijax.fitting.fit import callers_names
 from zijax.fitting.options import Options, check_options
 from zijax.fitting.packing import Shape
+from zijax.fitting.programs import in_float64
 from zijax.frames.responses import NO_RESPONSE
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model

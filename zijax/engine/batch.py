@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from zijax.engine import search
-from zijax.engine.batch_pass import Stack, evaluate_lanes, stack_rows, take, update_chosen
+from zijax.engine.batch_pass import Stack, evaluate_lanes, replace_chosen, stack_rows, take
 from zijax.engine.derivatives import matmul
 from zijax.engine.estimates import count_coefficients, estimates_of
 from zijax.engine.mixing import evaluate_freed
@@ -27,6 +27,7 @@ from zijax.engine.problem import Problem, pack_problem
 from zijax.engine.rows import Rows, chunk_rows
 from zijax.engine.scaling import Scaling, join_scalings, measure_spread, scale_design
 from zijax.engine.search import Optimum, Search, Settings
+from zijax.engine.starts import MOST_LOOKS
 from zijax.engine.status import Status
 from zijax.engine.survey import Survey, survey
 from zijax.models.base import Model
@@ -41,8 +42,8 @@ class Geometry(NamedTuple):
     """The fits that take a Newton step together."""
     group: int
     """The fits that pass over their rows together."""
-    looks: int
-    """The fits whose rows are read together for anything but a step. It divides `lanes`."""
+    widened: int
+    """The fits whose standard errors are widened together."""
 
 
 class Effort(NamedTuple):
@@ -87,6 +88,8 @@ class Progress(NamedTuple):
     root: Float[Array, "block p p"]
     """R with covariance RRᵀ."""
     search: Search
+    unit: Float[Array, " block"]
+    """The weight that each fit counts as one observation."""
 
 
 def _power_of_two(limit: float, most: int) -> int:
@@ -102,10 +105,13 @@ def plan(rows: int, width: int, own_columns: int, *, shared: bool, platform: str
     if platform != "cpu":
         block = _power_of_two((1 << 25) / (values + rows * width), 1 << 14)
         lanes = max(block // 4, 1)
-        return Geometry(block, lanes, lanes, max(lanes // 16, 1))
-    block = _power_of_two((1 << 20) / values, 512)
-    lanes = max(min(block // 4, 32), 1)
-    group = _power_of_two(8192 / min(rows, chunk_rows()), lanes) if shared else 1
+        return Geometry(block, lanes, lanes, lanes)
+    block = _power_of_two((1 << (21 if width > 8 else 20)) / values, 512)
+    # Idle lanes take steps too, and a wide fit's step is dear.
+    lanes = max(min(block // 4, 16 if width > 8 else 32), 1)
+    # A larger group makes the products of a wide design quicker, and leaves the cache sooner.
+    in_cache = 16384 if width > 8 else 8192
+    group = _power_of_two(in_cache / min(rows, chunk_rows()), lanes) if shared else 1
     return Geometry(block, lanes, group, 1)
 
 
@@ -156,9 +162,8 @@ def begin_block(
         scaling = join_scalings([scalings[part] for part in model.parts])
         rows = pack_problem(model, problem, scalings)
         start = [matmul(scalings[part].to_internal, effort.start[part]) for part in model.parts]
-        settings = Settings(
-            scaling.free, scaling.penalty, jnp.concatenate(start), effort.starts, effort.max_steps
-        )
+        limits = effort.starts, effort.max_steps, jnp.int32(MOST_LOOKS)
+        settings = Settings(scaling.free, scaling.penalty, jnp.concatenate(start), *limits)
         totals = survey(model, rows)
         state = search.begin(model, totals, settings)
         too_few = jnp.maximum(totals.rows, totals.weight) < effort.fewest
@@ -213,24 +218,10 @@ def _report(optimum: Optimum, prepared: Prepared) -> tuple[Outcome, Array]:
 def run_block(
     model: Model, geometry: Geometry, stack: Stack, prepared: Prepared, least: Int[Array, ""]
 ) -> Progress:
-    """Advance a block's fits until fewer than `least` are unfinished."""
+    """Advance a block's fits until fewer than `least` are neither finished nor paused."""
     dtype = stack.own.y.dtype
     states, restore = _flatten(prepared.search, dtype)
     constants, restore_constants = _flatten((prepared.totals, prepared.settings), dtype)
-    widths = {part: columns.shape[-1] for part, columns in prepared.totals.columns.items()}
-
-    def inputs_of(fit: Array) -> tuple[Rows, Survey, Settings]:
-        own, totals, settings = take((stack.own, prepared.totals, prepared.settings), fit)
-        return eqx.combine(own, stack.shared), totals, settings
-
-    def aim(state: Float[Array, " values"], fit: Array) -> Array:
-        aimed = search.aim(model, take(restore(state[None]), jnp.int32(0)), *inputs_of(fit))
-        return _flatten(jax.tree.map(lambda leaf: leaf[None], aimed), dtype)[0][0]
-
-    def widen(_: Float[Array, "p p"], fit: Array) -> Array:
-        (rows, totals, settings), optimum = inputs_of(fit), take(optima, fit)
-        freed = evaluate_freed(model, rows, optimum.coefficients)
-        return search.widen(model, optimum, freed, totals, settings).widening
 
     def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         states, waiting = carry
@@ -243,29 +234,40 @@ def run_block(
         like = jnp.where(busy, jnp.arange(geometry.lanes), 0)
         evaluated, trials = take((fits, trials), like)
         data = evaluate_lanes(model, stack, evaluated, trials, busy.sum(), geometry.group)
-        lanes = jax.vmap(functools.partial(search.advance, model, has_rows=True))(
+        lanes = jax.vmap(functools.partial(search.advance, model))(
             lanes, data, *restore_constants(take(constants, fits))
         )
         after = jnp.where(busy[:, None], _flatten(lanes, dtype)[0], before)
-        if search.can_aim(model, widths):
-            after = update_chosen(aim, after, busy & lanes.paused, fits, geometry.looks)
-            lanes = restore(after)
         return (
             states.at[fits].set(after, unique_indices=True),
-            waiting.at[fits].set(busy & ~lanes.done, unique_indices=True),
+            waiting.at[fits].set(busy & ~(lanes.done | lanes.paused), unique_indices=True),
         )
 
+    is_running = ~(prepared.search.done | prepared.search.paused)
     states, _ = jax.lax.while_loop(
-        lambda carry: carry[1].sum() >= least, step, (states, ~prepared.search.done)
+        lambda carry: carry[1].sum() >= least, step, (states, is_running)
     )
-    state, totals = restore(states), prepared.totals
+    prepared = prepared._replace(search=restore(states))
     with jax.default_matmul_precision("highest"):
-        optima = jax.vmap(search.conclude)(state, totals, prepared.settings)
-        if model.mixing_parts:
-            needed = jax.vmap(functools.partial(search.needs_widening, model))(optima, totals)
-            everyone = jnp.arange(geometry.block)
-            widening = update_chosen(
-                widen, optima.widening, needed & state.done, everyone, geometry.looks
-            )
-            optima = optima._replace(widening=widening)
-        return Progress(*jax.vmap(_report)(optima, prepared), state)
+        optima = jax.vmap(search.conclude)(prepared.search, prepared.totals, prepared.settings)
+        return Progress(*jax.vmap(_report)(optima, prepared), prepared.search, optima.unit)
+
+
+def widen_block(
+    model: Model, geometry: Geometry, stack: Stack, prepared: Prepared
+) -> Float[Array, "block p"]:
+    """A block's standard errors, widened for the finished mixtures that need it."""
+    _, totals, settings, state = prepared
+
+    def widening_of(fit: Array) -> Float[Array, "p p"]:
+        own, optimum, *constants = take((stack.own, optima, totals, settings), fit)
+        freed = evaluate_freed(model, eqx.combine(own, stack.shared), optimum.coefficients)
+        return search.widen(model, optimum, freed, *constants).widening
+
+    with jax.default_matmul_precision("highest"):
+        optima = jax.vmap(search.conclude)(state, totals, settings)
+        needed = jax.vmap(functools.partial(search.needs_widening, model))(optima, totals)
+        widening = replace_chosen(
+            optima.widening, needed & state.done, widening_of, geometry.widened
+        )
+        return jax.vmap(_report)(optima._replace(widening=widening), prepared)[0].bse

@@ -78,28 +78,22 @@ def take(tree: Any, fits: Int[Array, "*lanes"]) -> Any:
     return jax.tree.map(lambda leaf: leaf.at[fits].get(mode="promise_in_bounds"), tree)
 
 
-def update_chosen(
-    function: Callable[[Array, Array], Array],
-    values: Float[Array, "lanes ..."],
-    chosen: Bool[Array, " lanes"],
-    fits: Int[Array, " lanes"],
+def replace_chosen(
+    values: Float[Array, "fits ..."],
+    chosen: Bool[Array, " fits"],
+    function: Callable[[Int[Array, ""]], Array],
     together: int,
-) -> Float[Array, "lanes ..."]:
-    """Replace each chosen lane's value by `function(value, fit)`. The others cost nothing."""
+) -> Float[Array, "fits ..."]:
+    """Replace each chosen fit's value by `function(fit)`. The others cost nothing."""
+    order = jnp.argsort(~chosen).reshape(-1, together)
 
-    def update(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        values, waiting = state
-        if together == 1:
-            lane = waiting.argmax()
-            updated = function(*take((values, fits), lane))
-            return values.at[lane].set(updated), waiting.at[lane].set(False)
-        lanes = jax.lax.top_k(waiting.astype(jnp.float32), together)[1]
-        # Where too few are waiting, the first is repeated.
-        lanes = jnp.where(waiting[lanes], lanes, lanes[0])
-        updated = jax.vmap(function)(*take((values, fits), lanes))
-        return values.at[lanes].set(updated), waiting.at[lanes].set(False)
+    def replace(index: Array, values: Array) -> Array:
+        fits = order[index]
+        found = jax.vmap(function)(fits) if together > 1 else function(fits[0])[None]
+        keep = ~chosen[fits].reshape(-1, *[1] * (values.ndim - 1))
+        return values.at[fits].set(jnp.where(keep, values[fits], found))
 
-    return jax.lax.while_loop(lambda state: state[1].any(), update, (values, chosen))[0]
+    return jax.lax.fori_loop(0, (chosen.sum() + together - 1) // together, replace, values)
 
 
 def evaluate_lanes(

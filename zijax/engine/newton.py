@@ -102,12 +102,14 @@ def _propose(
     reach = jax.lax.rsqrt(squared_norms)  # The multiple of each eigenvector with unit length.
     weak = jnp.abs(eigenvalues) < squared_norms * 0.1
     # Until the well-determined directions settle, the curvature of the others is mostly an effect
-    # of that, and an undamped step would wander along a ridge.
+    # of that, and an undamped step would wander along a ridge. A tail is no ridge.
     damping = 0.03 * jnp.sqrt(jnp.where(weak, 0, pull * newton).sum()) * squared_norms
+    damping = jnp.where(stretch & (decrement < 1e-2), 0, damping)
     newton = jnp.where(weak, pull / (jnp.maximum(jnp.abs(eigenvalues), flat) + damping), newton)
     sliding = weak & (eigenvalues > flat) & (jnp.abs(newton) > 0.02 * reach)
-    # Along an exponential tail Newton gains a factor of e a step; stretching gains e³.
-    moves = jnp.where(sliding & stretch, 3 * newton, newton)
+    # On the way to infinity, what is left to gain falls by a factor of e with each Newton step.
+    # So once the last step has shown such a tail, three are taken at once, and near the end six.
+    moves = jnp.where(sliding & stretch, jnp.where(decrement < 1e-3, 6, 3) * newton, newton)
     # At a saddle the score vanishes, and only a push along the rising direction leaves it.
     push = (eigenvalues < -(flat**0.5)) & (decrement < 1e-6)
     moves = jnp.where(push, jnp.where(pull < 0, -0.1, 0.1) * reach, moves)
@@ -152,7 +154,8 @@ def _verdict(
     stalled = climb.length < _SHORTEST
     # A runaway goes on until its direction is plainly loose, so that its terms can be named.
     unnamed = (movement > 10 * short) & (point.decrement > 1e-3 * _LOOSE * (point.step**2).sum())
-    ended = climb.quiet >= jnp.where(unnamed, 10 * _QUIET_STEPS, _QUIET_STEPS)
+    quiet_steps = jnp.where(climb.escaping, _QUIET_STEPS - 1, _QUIET_STEPS)
+    ended = climb.quiet >= jnp.where(unnamed, 10 * _QUIET_STEPS, quiet_steps)
     ended |= stalled & (point.decrement < 1e-6 + 100 * noise)
     is_flat = point.eigenvalues < 10 * flat
     along = ((point.coefficients - origin)[:, None] * point.basis).sum(axis=0)

@@ -40,31 +40,26 @@ def scalar_parts(constant: Iterable[str], offsets: Container[str]) -> tuple[str,
     return tuple(k for k in constant if k not in offsets and role_of(k) not in ("base", "zero"))
 
 
-def chunk_at(stacks: Any, index: Any) -> Any:
-    """One chunk of a pytree whose leaves have an axis of chunks first."""
-    return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, 0, False), stacks)
-
-
 def sum_over_chunks(
-    function: Callable[..., Total],
-    rows: Rows,
-    used: Int[Array, ""] | int | None = None,
-    *others: Array,
+    function: Callable[[Rows], Total], rows: Rows, used: Int[Array, ""] | int | None = None
 ) -> Total:
     """Add up a function of one chunk over the first `used` chunks, or all of them.
 
     A traced `used` lets one program serve every number of rows up to the stack's capacity.
-    `others` are stacked in the same chunks, and give the function its further arguments.
     """
-    capacity, stacks = rows.weights.shape[0], (rows, *others)
+
+    def chunk(index: Any) -> Rows:
+        return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, 0, False), rows)
+
+    capacity = rows.weights.shape[0]
     if capacity == 1:
-        return function(*jax.tree.map(lambda leaf: leaf[0], stacks))
+        return function(jax.tree.map(lambda leaf: leaf[0], rows))
     # jit makes the shape query and the loop share one trace.
     traced_once = jax.jit(function, inline=True)
-    shapes = traced_once.eval_shape(*chunk_at(stacks, 0))
+    shapes = traced_once.eval_shape(chunk(0))
     return jax.lax.fori_loop(
         0,
         capacity if used is None else used,
-        lambda index, total: jax.tree.map(jnp.add, total, traced_once(*chunk_at(stacks, index))),
+        lambda index, total: jax.tree.map(jnp.add, total, traced_once(chunk(index))),
         jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes),
     )

@@ -3,14 +3,13 @@
 `begin` and `advance` never touch the data. `run` drives them inside jit for data on the device.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from zijax.engine.corner_starts import corner_starts
 from zijax.engine.derivatives import Evaluation, evaluate
 from zijax.engine.mixing import evaluate_freed, runs_away_in, widening_for
 from zijax.engine.newton import RUNNING, Climb, Point, begin_climb, choose, update
@@ -20,26 +19,21 @@ from zijax.engine.starts import (
     MOST_AIMED,
     WORTH_A_PAIR,
     WORTH_A_SEARCH,
-    Aimed,
     Layout,
     blind_start,
     in_parts,
     largest_error,
-    like_best,
-    part_slice,
     patience,
     suspect_coefficients,
 )
 from zijax.engine.status import Status
 from zijax.engine.survey import Survey, column_sizes, default_start, statistic_means, survey
-from zijax.engine.table_starts import find_cells, table_starts
 from zijax.models.base import Model
 from zijax.numerics.loops import only_if
 
 MAX_STEPS = 2000
 _TRAILING_STEPS = 200  # For a start that has not passed the best so far.
 _MOST_STARTS = 150  # Blind ones, unless the user asks for more.
-_MOST_LOOKS = 4  # At the rows, for aimed starts.
 # The first start is usually near the maximum, and a long step from it would overshoot.
 _FIRST_RADIUS, _LATER_RADIUS = 0.7, 2.0
 
@@ -53,12 +47,16 @@ class Settings(NamedTuple):
     """NaN asks for the default."""
     starts: Int[Array, ""] | int = AUTOMATIC
     max_steps: Int[Array, ""] | int = MAX_STEPS
+    looks: Int[Array, ""] | int = 0
+    """The most times that the search may pause. A caller that allows any must resume it."""
 
 
 class Plan(NamedTuple):
     """The starts that a search has tried, and those that it has in hand."""
 
-    aimed: Aimed
+    aimed: Float[Array, "starts p"]
+    """From the last look at the rows, the most promising first."""
+    aimed_count: Int[Array, ""]
     taken: Int[Array, ""]
     """How many of `aimed` have been used."""
     looks: Int[Array, ""]
@@ -75,7 +73,7 @@ class Plan(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The state of a fit. Values are per `_unit` of weight."""
+    """The state of a fit. Values are per `unit_of` of weight."""
 
     climb: Climb
     origin: Float[Array, " p"]
@@ -85,7 +83,7 @@ class Search(NamedTuple):
     plan: Plan
     steps: Int[Array, ""]
     paused: Bool[Array, ""]
-    """The search is waiting for `aim`."""
+    """The search is waiting for aimed starts."""
     done: Bool[Array, ""]
 
     @property
@@ -120,8 +118,8 @@ def begin(model: Model, totals: Survey, settings: Settings) -> Search:
     )
     climb = begin_climb(jnp.where(jnp.isnan(settings.start), origin, settings.start), _FIRST_RADIUS)
     zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
-    aimed = Aimed(jnp.zeros((MOST_AIMED, len(origin)), origin.dtype), zero)
-    plan = Plan(aimed, zero, zero, no, no, zero, zero, no, no)
+    aimed = jnp.zeros((MOST_AIMED, len(origin)), origin.dtype)
+    plan = Plan(aimed, zero, zero, zero, no, no, zero, zero, no, no)
     status = zero + Status.INVALID.code
     return Search(climb, origin, climb.point, status, zero, plan, zero, no, invalid)
 
@@ -131,7 +129,7 @@ def _size(totals: Survey) -> Float[Array, ""]:
     return totals.weight + jnp.abs(totals.constant)
 
 
-def _unit(totals: Survey) -> Float[Array, ""]:
+def unit_of(totals: Survey) -> Float[Array, ""]:
     """The weight that the tolerances count as one observation.
 
     It is 1, so that whole weights act as repeated rows, unless the weights are smaller than that
@@ -143,7 +141,7 @@ def _unit(totals: Survey) -> Float[Array, ""]:
 def _objective(data: Evaluation, at: Array, totals: Survey, settings: Settings) -> Evaluation:
     """The penalised log-likelihood, scaled so that the tolerances hold for any size of weights."""
     pull = (settings.penalty * at).sum(axis=1)
-    per_unit = 1 / _unit(totals)
+    per_unit = 1 / unit_of(totals)
     # Idle columns get a curvature that keeps them out of every test.
     idle = jnp.diag(jnp.where(settings.free, 0, 1e3).astype(at.dtype))
     return Evaluation(
@@ -157,27 +155,17 @@ def _widths(model: Model, totals: Survey) -> dict[str, int]:
     return {part: totals.columns[part].shape[0] for part in model.parts}
 
 
-def _layout(model: Model, totals: Survey, settings: Settings) -> Layout:
+def _next_climb(model: Model, search: Search, totals: Survey, settings: Settings) -> Search:
+    """Between climbs: begin another, pause for aimed starts, or finish."""
+    widths, plan = _widths(model, totals), search.plan
     level = jnp.concatenate([totals.columns[part] for part in model.parts]) / totals.weight
-    return Layout(level, settings.free, settings.penalty, _unit(totals))
-
-
-def can_aim(model: Model, widths: Mapping[str, int]) -> bool:
-    """Whether a look at the rows can suggest starts: one part mixes, and it has covariates."""
-    return len(model.mixing_parts) == 1 and widths[model.mixing_parts[0]] > 1
-
-
-def _next_climb(
-    model: Model, search: Search, totals: Survey, settings: Settings, *, has_rows: bool
-) -> Search:
-    """Between climbs: begin another, pause for `aim`, or finish."""
-    widths, layout, plan = _widths(model, totals), _layout(model, totals, settings), search.plan
+    layout = Layout(level, settings.free)
     nonzero = totals.rows * (1 - statistic_means(totals).get("zero", 0))
     suspect = suspect_coefficients(model, widths, settings.free, nonzero)
     # A table's aimed starts have covered its mixing part.
     unsearched = suspect & ~(plan.is_table & in_parts(widths, model.mixing_parts))
     error, error_left = (
-        largest_error(search.best, chosen, totals.weight / totals.rows / layout.unit)
+        largest_error(search.best, chosen, totals.weight / totals.rows / unit_of(totals))
         for chosen in (suspect, unsearched)
     )
     failed = search.status > Status.UNIDENTIFIED.code
@@ -188,13 +176,14 @@ def _next_climb(
     is_clear = ~failed if model.concave else is_clear
     wants_default = (search.attempts == 1) & ~jnp.isnan(settings.start).all()
     wants_default &= jnp.where(automatic, ~is_clear, more_asked)
-    wants_aimed = (plan.taken < plan.aimed.count) & (automatic | more_asked)
+    wants_aimed = (plan.taken < plan.aimed_count) & (automatic | more_asked)
 
     # A better fit changes a table's approximation, which is then worth another look.
     stale = (plan.looks == 0) | (plan.is_table & plan.improved_since_look)
     paused = jnp.where(automatic, (error > WORTH_A_SEARCH) | plan.improved, more_asked)
-    paused &= stale & (plan.looks < _MOST_LOOKS) & ~(failed | wants_default | wants_aimed)
-    paused &= has_rows and can_aim(model, widths)
+    paused &= stale & ~(failed | wants_default | wants_aimed)
+    mixing = settings.free & in_parts(widths, model.mixing_parts)
+    paused &= (plan.looks < settings.looks) & (mixing.sum() > 1) & (len(model.mixing_parts) == 1)
 
     doubtful = failed | (error_left > WORTH_A_SEARCH) | (plan.improved & ~plan.is_table)
     enough = jnp.where(error_left > WORTH_A_PAIR, 2, 0)
@@ -204,8 +193,8 @@ def _next_climb(
     wants_blind &= ~(wants_default | wants_aimed | paused)
 
     start = blind_start(plan.blind, search.origin, layout, widths)
-    if can_aim(model, widths):
-        start = jnp.where(wants_aimed, plan.aimed.starts.at[plan.taken].get(mode="clip"), start)
+    if model.mixing_parts:
+        start = jnp.where(wants_aimed, plan.aimed.at[plan.taken].get(mode="clip"), start)
     start = jnp.where(wants_default, search.origin, start)
     plan = plan._replace(
         taken=plan.taken + wants_aimed,
@@ -228,7 +217,7 @@ def _is_beaten(climb: Climb, search: Search) -> Bool[Array, ""]:
     infinity. A blind start may yet cross a plateau, so it gets longer.
     """
     point, shortfall = climb.point, search.best.value - climb.point.value
-    near = (point.decrement < 0.5) & (1.5 * point.decrement < shortfall + 5e-4) & (climb.steps > 1)
+    near = (point.decrement < 2) & (1.5 * point.decrement < shortfall + 5e-4)
     blind = (point.decrement < 1e-4) & (3 * point.decrement < shortfall + 1e-5)
     beaten = jnp.where(search.plan.began_near, near, blind)
     beaten &= search.status <= Status.UNIDENTIFIED.code
@@ -236,20 +225,11 @@ def _is_beaten(climb: Climb, search: Search) -> Bool[Array, ""]:
 
 
 def advance(
-    model: Model,
-    search: Search,
-    data: Evaluation,
-    totals: Survey,
-    settings: Settings,
-    *,
-    has_rows: bool,
+    model: Model, search: Search, data: Evaluation, totals: Survey, settings: Settings
 ) -> Search:
-    """Take one step, given the data's evaluation at `search.trial`.
-
-    A caller that `has_rows`, all of them at once, must answer a paused search with `aim`.
-    """
+    """Take one step, given the data's evaluation at `search.trial`."""
     objective = _objective(data, search.trial, totals, settings)
-    magnitude = jnp.abs(objective.value) + _size(totals) / _unit(totals)
+    magnitude = jnp.abs(objective.value) + _size(totals) / unit_of(totals)
     noise = 8 * jnp.finfo(magnitude.dtype).eps * magnitude
     sizes, max_steps = column_sizes(model, totals), jnp.asarray(settings.max_steps)
     climb = update(search.climb, objective, search.origin, sizes, noise, max_steps)
@@ -273,44 +253,12 @@ def advance(
         attempts=search.attempts + ended,
         steps=search.steps + 1,
     )
-    return choose(ended, _next_climb(model, search, totals, settings, has_rows=has_rows), search)
-
-
-def aim(
-    model: Model,
-    search: Search,
-    rows: Rows,
-    totals: Survey,
-    settings: Settings,
-    used: Int[Array, ""] | int | None = None,
-) -> Search:
-    """Look at the rows for promising starts, and resume a paused search."""
-    (part,), widths, layout = model.mixing_parts, _widths(model, totals), _layout(model, totals, settings)
-    present = rows.weights > 0
-    if used is not None:
-        present &= (jnp.arange(len(present)) < used)[:, None]
-    cells = find_cells(rows, part, settings.free[part_slice(widths, part)], present)
-    best, plan = search.best.coefficients, search.plan
-    near = like_best(best, search.origin, widths)
-    aimed = only_if(
-        cells.is_table,
-        lambda _: table_starts(model, rows, used, cells, best, near, layout),
-        plan.aimed,
-    )
-    aimed = only_if(~cells.is_table, lambda _: corner_starts(model, rows, used, near, layout), aimed)
-    plan = plan._replace(
-        aimed=aimed,
-        taken=jnp.zeros_like(plan.taken),
-        looks=plan.looks + 1,
-        is_table=cells.is_table,
-        improved_since_look=jnp.zeros_like(plan.improved),
-    )
-    return _next_climb(model, search._replace(plan=plan), totals, settings, has_rows=True)
+    return choose(ended, _next_climb(model, search, totals, settings), search)
 
 
 def conclude(search: Search, totals: Survey, settings: Settings) -> Optimum:
     """The best point found."""
-    best, unit = search.best, _unit(totals)
+    best, unit = search.best, unit_of(totals)
     at = best.coefficients
     # The last step of a converged fit is too small to need checking, and squares the error.
     at = jnp.where(search.status == Status.CONVERGED.code, at + best.step, at)
@@ -360,14 +308,13 @@ def proceed(
     totals: Survey,
     settings: Settings,
     used: Int[Array, ""] | int | None = None,
-    combine: Callable | None = None,
+    combine: Callable = lambda sums: sums,
 ) -> Search:
     """Take steps until the search is done or paused."""
 
     def step(search: Search) -> Search:
-        data = evaluate(model, rows, search.trial, used)
-        data = data if combine is None else combine(data)
-        return advance(model, search, data, totals, settings, has_rows=combine is None)
+        data = combine(evaluate(model, rows, search.trial, used))
+        return advance(model, search, data, totals, settings)
 
     return jax.lax.while_loop(lambda search: ~(search.done | search.paused), step, search)
 
@@ -377,29 +324,17 @@ def run(
     rows: Rows,
     settings: Settings,
     used: Int[Array, ""] | int | None = None,
-    combine: Callable | None = None,
+    combine: Callable = lambda sums: sums,
 ) -> Optimum:
-    """Fit. `combine` adds up sums over rows, if some rows are held on other devices."""
-    add_up = combine or (lambda sums: sums)
-    totals = add_up(survey(model, rows, used))
-
-    def climb(search: Search) -> Search:
-        return proceed(model, search, rows, totals, settings, used, combine)
-
-    def aim_and_climb(search: Search) -> Search:
-        aimed = only_if(search.paused, lambda s: aim(model, s, rows, totals, settings, used), search)
-        return climb(aimed)
-
-    def widened(optimum: Optimum) -> Optimum:
-        freed = add_up(evaluate_freed(model, rows, optimum.coefficients, used))
-        return widen(model, optimum, freed, totals, settings)
-
-    search = begin(model, totals, settings)
-    if combine is None and can_aim(model, _widths(model, totals)):
-        search = jax.lax.while_loop(lambda search: ~search.done, aim_and_climb, search)
-    else:
-        search = climb(search)
+    """Fit, with blind starts alone. `combine` adds up sums over rows held on other devices."""
+    totals = combine(survey(model, rows, used))
+    search = proceed(model, begin(model, totals, settings), rows, totals, settings, used, combine)
     optimum = conclude(search, totals, settings)
     if not model.mixing_parts:
         return optimum
+
+    def widened(optimum: Optimum) -> Optimum:
+        freed = combine(evaluate_freed(model, rows, optimum.coefficients, used))
+        return widen(model, optimum, freed, totals, settings)
+
     return only_if(needs_widening(model, optimum, totals), widened, optimum)

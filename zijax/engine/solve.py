@@ -63,8 +63,7 @@ def _fit(
     scalings = scale_problem(model, problem, spreads)
     scaling = join_scalings(list(scalings.values()))
     settings = Settings(scaling.free, scaling.penalty, internal_start(scalings, start), *effort)
-    combine = devices.add if devices.axes else None
-    optimum = run(model, pack_problem(model, problem, scalings), settings, combine=combine)
+    optimum = run(model, pack_problem(model, problem, scalings), settings, combine=devices.add)
     found = estimates_of(optimum, scaling)
     coefficients, covariance, llf = with_derivatives(
         inputs,

@@ -1,13 +1,12 @@
 """When one start is not enough, and where the others go.
 
-Starts are of two kinds. Aimed ones come from a look at a mixture's rows: see `table_starts` and
-`corner_starts`. Blind ones follow a fixed recipe, and serve every model.
+Starts are of two kinds. Blind ones follow a fixed recipe, and serve every model. Aimed ones come
+from a look at a mixture's rows, for which the solver pauses: see `fitting.aiming`.
 """
 
-from collections.abc import Callable, Container, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Container, Mapping
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -19,8 +18,8 @@ from zijax.models.base import Model
 AUTOMATIC = 0
 """The value of `starts` that leaves their number to the solver."""
 
-MOST_AIMED = 6
-"""The most starts from one look at the rows."""
+MOST_LOOKS, MOST_AIMED = 4, 6
+"""The most looks at the rows, and the most starts from each."""
 
 # A higher maximum is likelier the less well a fit is determined. Above the first of these standard
 # errors one opposite pair of starts is tried, and above the second the whole search.
@@ -34,8 +33,6 @@ _ENOUGH_COUNTS, _ENOUGH_FOR_EACH = 40, 5
 # low level find the fits in which only one corner of the covariates has extra zeros.
 _RECIPES = np.array([(-2, 2), (2, 0.5), (-6, 4), (-12, 6), (-24, 14), (-27, 9), (-4, 4), (-40, 18)])
 
-_NORMALS = np.random.default_rng(0).standard_normal(8191).astype(np.float32)
-
 
 class Layout(NamedTuple):
     """What the starts need to know of the internal coefficients."""
@@ -43,49 +40,11 @@ class Layout(NamedTuple):
     level: Float[Array, " p"]
     """The coefficients that make each predictor 1."""
     free: Bool[Array, " p"]
-    penalty: Float[Array, "p p"]
-    unit: Float[Array, ""]
-    """The weight that counts as one observation."""
-
-
-class Aimed(NamedTuple):
-    """Starts, the most promising first. Only the first `count` mean anything."""
-
-    starts: Float[Array, "starts p"]
-    count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
-
-
-def part_slice(widths: Mapping[str, int], part: str) -> slice:
-    """Where a part's coefficients lie among all of them."""
-    first = sum(list(widths.values())[: list(widths).index(part)])
-    return slice(first, first + widths[part])
 
 
 def in_parts(widths: Mapping[str, int], parts: Container[str]) -> np.ndarray:
     """Whether each coefficient belongs to one of the parts."""
     return np.repeat([part in parts for part in widths], list(widths.values()))
-
-
-def random_directions(numbers: Any, width: int) -> Float[Array, "numbers width"]:
-    """A fixed normal vector for each number. Padding columns leave the others as they are."""
-    columns = np.arange(width, dtype=np.int32)
-    places = (numbers[:, None] * (1 + 2 * columns % 97) + 1237 * columns) % len(_NORMALS)
-    return jnp.asarray(_NORMALS)[places]
-
-
-def best_distinct(
-    merits: Float[Array, " k"],
-    wanted: Bool[Array, " k"],
-    alike: Callable[[Array], Bool[Array, " k"]],
-) -> tuple[Int[Array, " starts"], Int[Array, ""]]:
-    """The best of the wanted candidates, and their number. None is `alike` a better one."""
-
-    def pick(wanted: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        best = jnp.where(wanted, merits, -jnp.inf).argmax()
-        return wanted & ~alike(best), (best, wanted.any())
-
-    _, (chosen, valid) = jax.lax.scan(pick, wanted, length=MOST_AIMED)
-    return chosen, valid.sum(dtype=jnp.int32)
 
 
 def suspect_coefficients(
@@ -130,16 +89,6 @@ def patience(layout: Layout, widths: dict[str, int], rows: Float[Array, ""]) -> 
     _, column, roles = _describe(widths)
     slopes = (layout.free & (roles == "zero") & (column > 0)).sum(dtype=jnp.int32)
     return jnp.minimum(4 + 12 * (slopes + (rows < 100)), 64)
-
-
-def like_best(
-    best: Float[Array, " p"], origin: Float[Array, " p"], widths: dict[str, int]
-) -> Float[Array, " p"]:
-    """The best fit, with a dispersion or τ that has run away brought back within Newton's reach."""
-    part, _, roles = _describe(widths)
-    drift = best - origin
-    lengths = jnp.sqrt(jnp.where(part[:, None] == part, drift**2, 0).sum(axis=1))
-    return origin + drift * jnp.where(roles == "base", 1, 3 / jnp.maximum(lengths, 3))
 
 
 def blind_start(

@@ -19,11 +19,14 @@ import numpy as np
 from zijax.engine import search
 from zijax.engine.derivatives import evaluate
 from zijax.engine.mixing import evaluate_freed
+from zijax.engine.problem import Problem
 from zijax.engine.rows import Rows
 from zijax.engine.scaling import Scaling, join_scalings
 from zijax.engine.search import Optimum, Search, Settings
+from zijax.engine.starts import MOST_LOOKS
 from zijax.engine.status import Status
 from zijax.engine.survey import Survey, survey
+from zijax.fitting.aiming import aim
 from zijax.fitting.options import Options
 from zijax.fitting.packing import (
     SMALL,
@@ -37,34 +40,26 @@ from zijax.fitting.packing import (
     row_weights,
     scale_dataset,
 )
-from zijax.fitting.programs import Use, compiled
+from zijax.fitting.programs import Use, compiled, in_float64
 from zijax.frames import Dataset
 from zijax.models.base import Model
 
 SumOverPieces = Callable[[Callable[[Piece], Any]], Any]
 """Applies a function to every piece of the data, and adds up the results."""
 
+Look = Callable[[Search, Any], Search]
+"""Resumes a paused search with aimed starts, given its unit of weight."""
+
 _SUBSAMPLE = 32_768
 
 _begin = eqx.filter_jit(search.begin)
-_advance = eqx.filter_jit(functools.partial(search.advance, has_rows=False))
+_advance = eqx.filter_jit(search.advance)
 _conclude = eqx.filter_jit(search.conclude)
 
 
 def core_count() -> int:
     """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def in_float64(function: Callable) -> Callable:
-    """The function under float64, whichever thread calls it: JAX's switch is thread-local."""
-
-    @functools.wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.enable_x64(True):
-            return function(*args, **kwargs)
-
-    return wrapped
 
 
 def add_up(results: Iterable[Any]) -> Any:
@@ -89,7 +84,8 @@ def _finish(
     if not (at_limit and model.mixing_parts):
         return optimum
     evaluate_piece, widen = (
-        compiled(function, jax.default_backend(), use) for function in (evaluate_freed, search.widen)
+        compiled(function, jax.default_backend(), use)
+        for function in (evaluate_freed, search.widen)
     )
     at = optimum.coefficients
     freed = total(lambda piece: jax.device_get(evaluate_piece(model, piece.rows, at, piece.used)))
@@ -109,29 +105,48 @@ def _proceed(
 
 
 def _solve_piece(
-    model: Model, piece: Piece, settings: Settings, known: Status | None, use: Use
+    model: Model, piece: Piece, settings: Settings, look: Look, known: Status | None, use: Use
 ) -> Optimum:
-    """`search.run`, as several programs, so that a clear fit compiles only those that it needs."""
-    prepare, proceed, aim = (
-        compiled(each, jax.default_backend(), use) for each in (_prepare, _proceed, search.aim)
-    )
+    """`search.run`, in several programs, so that the search can pause."""
+    prepare, proceed = (compiled(each, jax.default_backend(), use) for each in (_prepare, _proceed))
+    settings = settings._replace(looks=np.int32(MOST_LOOKS))
     totals, state = prepare(model, piece, settings)
     inputs = piece.rows, totals, settings, piece.used
     state, optimum = proceed(model, state, *inputs)
     while state.paused:
-        state, optimum = proceed(model, aim(model, state, *inputs), *inputs)
+        state, optimum = proceed(model, look(state, optimum.unit), *inputs)
     return _finish(model, lambda function: function(piece), optimum, totals, settings, known, use)
+
+
+def _look_at(
+    model: Model, dataset: Dataset, options: Options, scalings: dict[str, Scaling]
+) -> Look:
+    """`aim`, for a dataset as a block of one fit."""
+
+    def look(state: Search, unit: Any) -> Search:
+        assert dataset.y is not None
+        arrays: Any = dataset.y[None], dataset.designs, dataset.offsets, row_weights(dataset)
+        block = Problem(*arrays, dataset.trials, options.penalty, constant_parts(dataset))  # pyright: ignore[reportArgumentType, reportCallIssue]
+        state, units = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (state, unit))
+        return jax.tree.map(lambda leaf: leaf[0, ...], aim(model, block, scalings, state, units))
+
+    return look
 
 
 @in_float64
 def solve_in_passes(
-    model: Model, total: SumOverPieces, settings: Settings, known: Status | None = None
+    model: Model,
+    total: SumOverPieces,
+    settings: Settings,
+    look: Look | None = None,
+    known: Status | None = None,
 ) -> Optimum:
     """The solver's loop on the host, for data that no one program can see whole."""
     survey_piece, evaluate_piece = (
         compiled(function, jax.default_backend(), "piece") for function in (survey, evaluate)
     )
     totals = total(lambda piece: jax.device_get(survey_piece(model, piece.rows, piece.used)))
+    settings = settings._replace(looks=np.int32(0 if look is None else MOST_LOOKS))
     state = _begin(model, totals, settings)
     while not state.done:
         trial = jax.tree.map(np.asarray, state.climb).trial
@@ -141,6 +156,8 @@ def solve_in_passes(
             )
         )
         state = _advance(model, state, data, totals, settings)
+        if look is not None and state.paused:
+            state = look(state, _conclude(state, totals, settings).unit)
     optimum = _conclude(state, totals, settings)
     return _finish(model, total, optimum, totals, settings, known, "piece")
 
@@ -184,7 +201,8 @@ def _maximise_large(
             rough = solve_in_passes(model, lambda function: function(piece), settings)
             if rough.status == Status.CONVERGED.code:
                 settings = settings._replace(start=rough.coefficients)
-        return solve_in_passes(model, total_over(list(packing)), settings, known), joined
+        look = _look_at(model, dataset, options, scalings)
+        return solve_in_passes(model, total_over(list(packing)), settings, look, known), joined
 
 
 @in_float64
@@ -207,4 +225,5 @@ def maximise(
     piece = pack(dataset, scalings, constant, shape)
     settings = make_settings(scalings, joined, options)
     use = "small" if shape == SMALL else "piece"
-    return _solve_piece(model, piece, settings, known, use), joined
+    look = _look_at(model, dataset, options, scalings)
+    return _solve_piece(model, piece, settings, look, known, use), joined

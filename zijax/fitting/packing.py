@@ -114,7 +114,7 @@ def make_settings(scalings: Mapping[str, Scaling], joined: Scaling, options: Opt
         else np.full(each.free.shape, np.nan)
         for part, each in scalings.items()
     ]
-    effort = np.int32(options.starts or AUTOMATIC), np.int32(options.max_steps)
+    effort = np.int32(options.starts or AUTOMATIC), np.int32(options.max_steps), np.int32(0)
     return Settings._make((joined.free, joined.penalty, np.concatenate(start), *effort))
 
 

@@ -11,7 +11,7 @@ from zijax.engine.scaling import Scaling, join_scalings
 from zijax.engine.search import Optimum, Settings
 from zijax.engine.status import Status
 from zijax.fitting.census import SAMPLE_ROWS, Census
-from zijax.fitting.driver import add_up, core_count, in_float64, solve_in_passes
+from zijax.fitting.driver import add_up, core_count, solve_in_passes
 from zijax.fitting.options import Options
 from zijax.fitting.packing import (
     SMALL,
@@ -24,6 +24,7 @@ from zijax.fitting.packing import (
     row_weights,
     scale_spreads,
 )
+from zijax.fitting.programs import in_float64
 from zijax.fitting.team import Team
 from zijax.frames import Dataset
 from zijax.models.base import Model

@@ -1,4 +1,4 @@
-"""Compiling the checked layer's programs with the CPU options that suit each."""
+"""Compiling the checked layer's programs with the CPU options that suit each, for float64."""
 
 import functools
 from collections.abc import Callable
@@ -26,6 +26,17 @@ _CPU_OPTIONS: dict[Use, dict[str, Any]] = {
     # A small fit's time is mostly compilation, which the older code generator nearly halves.
     "small": _ON_ONE_THREAD | {"xla_cpu_use_fusion_emitters": False},
 }
+
+
+def in_float64(function: Callable) -> Callable:
+    """The function under float64, whichever thread calls it: JAX's switch is thread-local."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapped
 
 
 @functools.cache

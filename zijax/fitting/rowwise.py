@@ -9,7 +9,7 @@ import numpy as np
 
 from zijax.errors import InputError, suggest
 from zijax.families.base import Predictors, Values
-from zijax.fitting.driver import in_float64
+from zijax.fitting.programs import in_float64
 from zijax.frames import Dataset
 from zijax.models.base import Model
 

@@ -17,10 +17,10 @@ from zijax.engine.sharding import Devices, check_mesh, on_each_device
 from zijax.errors import InputError
 from zijax.fitting.census import Census
 from zijax.fitting.chunks import array_arguments, check_call
-from zijax.fitting.driver import in_float64
 from zijax.fitting.fit import callers_names, present
 from zijax.fitting.packing import SMALL, Piece, Shape, pack
 from zijax.fitting.passes import Plan
+from zijax.fitting.programs import in_float64
 from zijax.fitting.result import FitResult
 from zijax.fitting.stream import make_reader, prepare
 from zijax.fitting.team import Team

@@ -20,10 +20,10 @@ from zijax.fitting.chunks import (
     read_chunks,
     refuse_arrays,
 )
-from zijax.fitting.driver import in_float64
 from zijax.fitting.fit import callers_names
 from zijax.fitting.options import Options, check_options
 from zijax.fitting.passes import Plan, make_plan, maximise_in_passes
+from zijax.fitting.programs import in_float64
 from zijax.fitting.result import FitResult
 from zijax.fitting.team import Team
 from zijax.fitting.without_rows import fitted_from, present_without_rows

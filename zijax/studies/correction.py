@@ -9,10 +9,10 @@ import pandas as pd
 from zijax.engine.status import Status
 from zijax.errors import InputError, suggest
 from zijax.fitting.covariance import observed_root
-from zijax.fitting.driver import in_float64
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.many.runner import padded_length
 from zijax.fitting.many.sources import shared_problem
+from zijax.fitting.programs import in_float64
 from zijax.fitting.result import FitResult
 from zijax.inference.results import estimated
 from zijax.studies.cox_snell import first_order_bias, is_summed

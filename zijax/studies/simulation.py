@@ -14,10 +14,10 @@ from jaxtyping import Array, Float, Int
 
 from zijax.engine.problem import Problem
 from zijax.errors import InputError
-from zijax.fitting.driver import in_float64
 from zijax.fitting.many.runner import Job
 from zijax.fitting.many.sources import shared_problem
 from zijax.fitting.options import Options
+from zijax.fitting.programs import in_float64
 from zijax.fitting.rowwise import over_rows
 from zijax.frames import Dataset
 from zijax.models.arguments import whole_number

@@ -15,10 +15,12 @@ from zijax.engine.batch import Effort, Outcome
 from zijax.engine.problem import Problem
 from zijax.engine.search import Search
 from zijax.engine.starts import AUTOMATIC
-from zijax.fitting.driver import core_count, in_float64
+from zijax.engine.status import Status
+from zijax.fitting.aiming import aim
+from zijax.fitting.driver import core_count
 from zijax.fitting.options import Options
 from zijax.fitting.packing import design_spread, scale_spreads
-from zijax.fitting.programs import compiled
+from zijax.fitting.programs import compiled, in_float64
 from zijax.models.base import Model
 
 _QUIET_SECONDS = 10  # Long enough for compilation alone to show no progress bar.
@@ -130,7 +132,7 @@ class _Run:
             return np.arange(first, self.taken), self.taken == total
 
     def _solve(
-        self, places: np.ndarray, carried: Search | None, least: int
+        self, places: np.ndarray, carried: Search | None, *, last: bool
     ) -> tuple[Outcome, Search]:
         model, geometry = self.model, self.geometry
         padded = np.pad(places, (0, geometry.block - len(places)), "edge")
@@ -146,11 +148,28 @@ class _Run:
             compiled(each, self.platform) for each in (batch.begin_block, batch.run_block)
         )
         stack, prepared = begin(model, block, scalings, self.effort)
-        prepared = prepared._replace(search=_resume(prepared.search, carried, len(places)))
-        outcome, root, search = run(model, geometry, stack, prepared, np.asarray(least, np.int32))
+        state = _resume(prepared.search, carried, len(places))
+        running = geometry.block
+        while True:
+            # Lanes go idle only when there are no more fits to give them.
+            least = np.asarray(geometry.lanes if running >= geometry.lanes else 1, np.int32)
+            progress = run(model, geometry, stack, prepared._replace(search=state), least)
+            outcome, state, units = jax.device_get(
+                (progress.outcome, progress.search, progress.unit)
+            )
+            if state.paused.any():
+                state = aim(model, block, scalings, state, units)
+            running = np.count_nonzero(~state.done)
+            if running < (1 if last else geometry.lanes):
+                break
+        at_limit = np.isin(outcome.status, [Status.BOUNDARY.code, Status.UNIDENTIFIED.code])
+        if model.mixing_parts and (at_limit & state.done)[: len(places)].any():
+            widen = compiled(batch.widen_block, self.platform)
+            errors = widen(model, geometry, stack, prepared._replace(search=state))
+            outcome = outcome._replace(bse=errors)
         if self.job.adjust is not None:
-            outcome = self.job.adjust(block, outcome, root)
-        return jax.device_get((outcome, search))
+            outcome = self.job.adjust(block, outcome, progress.root)
+        return jax.device_get((outcome, state))
 
     @in_float64
     def work(self, worker: int) -> None:
@@ -162,7 +181,7 @@ class _Run:
                 places = np.concatenate([places, fresh])
                 if not len(places):
                     return
-                outcome, search = self._solve(places, carried, 1 if last else self.geometry.lanes)
+                outcome, search = self._solve(places, carried, last=last)
                 over = search.done[: len(places)]
                 done, going = np.flatnonzero(over), np.flatnonzero(~over)
                 with self.lock:

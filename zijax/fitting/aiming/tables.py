@@ -1,0 +1,191 @@
+"""Starts for a mixture whose mixing part is a table of factors.
+
+One pass gives a quadratic approximation to the log-likelihood in every cell's rate of extra zeros,
+t = −log(1 − σ(γ)), with the other parts following. It has a term for each cell and none for each
+row, so it is cheap to climb from many places.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import linalg, sparse
+
+from zijax.engine.derivatives import row_derivatives, split_coefficients
+from zijax.engine.mixing import on_rate_scale, resolvable
+from zijax.families.base import Predictors, Values
+from zijax.fitting.aiming.view import Proposals, View, best_distinct
+from zijax.models.base import Model
+
+_MOST_CELLS = 300
+_LEAST_ROWS_PER_CELL = 8  # On average. With fewer, the quadratic is too rough to rely on.
+_HIGHEST_GAMMA = 3.0  # The quadratic cannot follow a cell of zeros to an infinite rate.
+_CLIMBS_FROM_CELLS, _RANDOM_CLIMBS, _STEPS = 20, 12, 30
+_WORST_LOSS = 1.5  # The quadratic errs by about 1, so a smaller predicted loss may be a gain.
+_CROWDED, _FEW = 2.0, -4.0  # A rate, and a γ.
+_SAME_FIT = 0.45  # Two fits are alike if no cell differs by this share of their highest chance.
+
+
+class Cells(NamedTuple):
+    """The distinct rows of the mixing part."""
+
+    codes: Int[np.ndarray, " rows"]
+    design: Float[np.ndarray, "cells q"]
+    offset: Float[np.ndarray, " cells"]
+
+
+class _Quadratic(NamedTuple):
+    """The gain from changing the cells' rates by d: score·d − ½ (curvature·d² − |d·coupling|²)."""
+
+    score: Float[np.ndarray, "fits 1 cells"]
+    curvature: Float[np.ndarray, "fits 1 cells"]
+    coupling: Float[np.ndarray, "fits cells others"]
+    """What the other parts win back by following, in standard errors of their coefficients."""
+
+    def slope(self, changes: Float[np.ndarray, "fits climbs cells"]) -> np.ndarray:
+        """The gradient after some changes in the rates."""
+        return self.score - self.curvature * changes + changes @ self.coupling @ self.coupling.mT
+
+
+def find_cells(view: View) -> Cells | None:
+    """The cells, or None if the mixing part has too many distinct rows to be a table of factors."""
+    design = view.designs[view.part]
+    offset = np.broadcast_to(view.offsets.get(view.part, 0.0), len(design))
+    # Rows that differ have different heights along a random direction.
+    heights = design @ view.random_slopes(1, seed=0)[0] + offset
+    order = np.argsort(heights)
+    begins = np.diff(heights[order], prepend=-np.inf) > 1e-9
+    # Factors with k columns beside the intercept make at most 2ᵏ cells.
+    by_factors = 2.0 ** min(design.any(axis=0).sum() - 1, 30)
+    if begins.sum() > min(by_factors, _MOST_CELLS, len(design) / _LEAST_ROWS_PER_CELL):
+        return None
+    codes = np.empty(len(design), np.intp)
+    codes[order] = np.cumsum(begins) - 1
+    return Cells(codes, design[order[begins]], offset[order[begins]])
+
+
+def _rate_derivatives(model: Model, y: Values, at: Predictors) -> Any:
+    (part,) = model.mixing_parts
+    gamma = jnp.minimum(resolvable(at[part]), _HIGHEST_GAMMA)
+    _, first, second = on_rate_scale(row_derivatives(model, y, {**at, part: gamma}), part, gamma)
+    return first[part], second
+
+
+def _approximate(view: View, cells: Cells) -> tuple[_Quadratic, np.ndarray]:
+    """The quadratic, and the map from `coupling`'s standard errors to the other coefficients."""
+    part, others = view.part, [k for k in view.model.parts if k != view.part]
+    score, second = view.for_each_row(_rate_derivatives)
+    second |= {(right, left): each for (left, right), each in second.items()}
+
+    def by_cell(values: np.ndarray, columns: np.ndarray) -> Float[np.ndarray, "fits cells k"]:
+        """The weighted sum, in each cell, of the values times each column."""
+        width, entries = columns.shape[1], columns * view.weights[:, None]
+        places = cells.codes[:, None] * width + np.arange(width)
+        layout = entries.ravel(), places.ravel(), width * np.arange(len(columns) + 1)
+        summing = sparse.csr_array(layout, shape=(len(columns), len(cells.design) * width))
+        return (values @ summing).reshape(len(values), -1, width)
+
+    def block(left: str, right: str) -> Float[np.ndarray, "fits _p _p"]:
+        a, b = view.designs[left] * view.weights[:, None], view.designs[right]
+        if len(score) < b.shape[1]:
+            return -(a.T * second[left, right][:, None] @ b)
+        # For many fits, one product with every pair of columns is quicker.
+        pairs = (a[:, :, None] * b[:, None]).reshape(len(a), -1)
+        return -(second[left, right] @ pairs).reshape(len(score), a.shape[1], b.shape[1])
+
+    information = np.block([[block(left, right) for right in others] for left in others])
+    information += linalg.block_diag(*(view.penalties[k] for k in others))
+    values, vectors = np.linalg.eigh(np.nan_to_num(information, posinf=0, neginf=0))
+    # The added information holds still whatever has run away in the other parts.
+    root = vectors / np.sqrt(np.abs(values) + 0.1)[:, None]
+    crossed = np.concatenate([by_cell(-second[part, k], view.designs[k]) for k in others], axis=2)
+    ones = np.ones((len(view.weights), 1))
+    own = by_cell(score, ones).mT, by_cell(-second[part, part], ones).mT
+    return _Quadratic(*own, crossed @ root), root
+
+
+def _first_guesses(view: View, cells: Cells, quadratic: _Quadratic) -> np.ndarray:
+    """Mixing parts that peak at the cells with the most excess zeros, and in random directions."""
+    excess = (quadratic.score / np.sqrt(np.abs(quadratic.curvature) + 1))[:, 0]
+    towards = view.as_slopes(cells.design)[np.argsort(-excess)[:, :_CLIMBS_FROM_CELLS]]
+    random = np.tile(view.random_slopes(_RANDOM_CLIMBS, seed=1), (len(excess), 1, 1))
+    slopes = 3 * np.concatenate([towards, random], axis=1)
+    peaks = (slopes @ cells.design.T + cells.offset).max(axis=2, keepdims=True)
+    return slopes - (1 + peaks) * view.level
+
+
+def _climb(
+    quadratic: _Quadratic, cells: Cells, penalty: np.ndarray, rates: np.ndarray, guesses: np.ndarray
+) -> Float[np.ndarray, "fits climbs q"]:
+    """Climb the quadratic, whose changes are measured from `rates`, from every guess at once."""
+    (fits, climbs, width), count = guesses.shape, len(cells.design)
+    hessian = quadratic.coupling @ quadratic.coupling.mT - quadratic.curvature * np.eye(count)
+    slope_at_none = quadratic.slope(-rates)
+    # The climbs only rank starts, so single precision serves. Each column is a climb.
+    design, offset, penalty, hessian, slope_at_none, coefficients = (
+        np.ascontiguousarray(each, np.float32)
+        for each in (
+            cells.design,
+            cells.offset[:, None],
+            penalty,
+            hessian,
+            np.repeat(slope_at_none[:, 0].T, climbs, axis=1),
+            guesses.reshape(-1, width).T,
+        )
+    )
+
+    def by_fit(values: np.ndarray) -> Float[np.ndarray, "fits cells climbs"]:
+        return values.reshape(count, fits, climbs).swapaxes(0, 1)
+
+    heading, slope = np.zeros_like(coefficients), np.empty_like(slope_at_none)
+    # Steps of a set length, with momentum, cross the flat tails that would stall a gradient.
+    for length in np.linspace(1.8, 0.3, _STEPS, dtype=np.float32):
+        gamma = design @ coefficients + offset
+        odds = np.exp(gamma.clip(-20, _HIGHEST_GAMMA))
+        total = 1 + odds
+        np.matmul(hessian, by_fit(np.log(total)), out=by_fit(slope))
+        pull = (slope + slope_at_none) * odds / total * (gamma < _HIGHEST_GAMMA)
+        gradient = design.T @ pull - penalty @ coefficients
+        heading = 0.7 * heading + 0.3 / np.sqrt((gradient**2).sum(axis=0) + 1e-18) * gradient
+        coefficients += length * heading
+    return coefficients.T.reshape(guesses.shape).astype(float)
+
+
+def table_starts(view: View, cells: Cells) -> Proposals:
+    """The quadratic's best distinct maxima, other than the present fit."""
+    quadratic, root = _approximate(view, cells)
+    present, penalty = view.by_part(view.best)[view.part][:, None], view.penalties[view.part]
+
+    def rates_of(coefficients: np.ndarray) -> np.ndarray:
+        gamma = np.minimum(coefficients @ cells.design.T + cells.offset, _HIGHEST_GAMMA)
+        return np.log1p(np.exp(gamma))
+
+    def cost_of(coefficients: np.ndarray) -> np.ndarray:
+        return 0.5 * (coefficients @ penalty * coefficients).sum(axis=2)
+
+    guesses = _first_guesses(view, cells, quadratic)
+    found = _climb(quadratic, cells, penalty, rates_of(present), guesses)
+    changes = rates_of(found) - rates_of(present)
+    gains = 0.5 * (changes * (quadratic.score + quadratic.slope(changes))).sum(axis=2)
+    gains -= cost_of(found) - cost_of(present)
+    chances, fits = -np.expm1(-rates_of(found)), np.arange(len(found))
+
+    def is_like(other: np.ndarray) -> np.ndarray:
+        highest = np.maximum(chances.max(axis=2), other.max(axis=2))
+        return np.abs(chances - other).max(axis=2) <= _SAME_FIT * highest + 1e-3
+
+    wanted = (gains > -_WORST_LOSS) & ~is_like(-np.expm1(-rates_of(present)))
+    chosen, counts = best_distinct(gains, wanted, lambda k: is_like(chances[fits, k, None]))
+    # A linear forecast of the other parts is no guide beyond about one unit of a predictor.
+    shifts = np.clip(-changes[fits[:, None], chosen] @ quadratic.coupling @ root.mT, -1, 1)
+    widths = {k: design.shape[1] for k, design in view.designs.items() if k != view.part}
+    starts = found[fits[:, None], chosen]
+
+    # Where nearly all of a cell's responses are extra zeros, a far lower mean may serve instead.
+    # That is beyond the quadratic's reach, so one more start has few extra zeros anywhere.
+    crowded = np.flatnonzero(rates_of(present).max(axis=(1, 2)) > _CROWDED)
+    counts[crowded] = np.minimum(counts[crowded] + 1, starts.shape[1])
+    last = crowded, counts[crowded] - 1
+    starts[last], shifts[last] = _FEW * view.level, 0
+    return Proposals(starts, split_coefficients(shifts, widths), counts)
