@@ -150,7 +150,10 @@ def _edge_starts(likelihood, fitted, rng, count=12):
     cut = np.sort(heights, axis=0)[((1 - share) * len(zero)).astype(int), np.arange(len(share))]
     outer, chance = heights >= cut, np.exp(log_zero)
     excess = ((zero - chance) @ outer) / np.sqrt((chance * (1 - chance)) @ outer + 1)
-    for merit, edge, level, slopes in ((surprise, last_positive, 0, (10, 40)), (excess, cut, -2, (3,))):
+    for merit, edge, level, slopes in (
+        (surprise, last_positive, 0, (10, 40)),
+        (excess, cut, -2, (3,)),
+    ):
         distinct = np.unique(merit.round(6), return_index=True)[1]
         for number, best in enumerate(distinct[::-1][: count // 2]):
             slope, start = slopes[number % len(slopes)], fitted.copy()

@@ -120,8 +120,11 @@ def _score(local: _Local, frame: _Frame, coefficients: Array) -> Array:
 
 
 @eqx.filter_jit
-def _covariance(local: _Local, frame: _Frame, coefficients: Array) -> Array:
-    """The inverse of the penalised information, over the directions in which the fit may move."""
+def _covariance(local: _Local, frame: _Frame, coefficients: Array, axes: Array) -> Array:
+    """The inverse of the penalised information, over the directions in which the fit may move.
+
+    `axes` are those directions, or for a reported covariance the same after widening.
+    """
     parts, designs, blocks = local.model.parts, local.designs, {}
     second = row_derivatives(local.model, local.problem.y, _predictors(local, coefficients))[2]
     for (left, right), curvature in second.items():
@@ -129,7 +132,7 @@ def _covariance(local: _Local, frame: _Frame, coefficients: Array) -> Array:
         blocks[right, left], blocks[left, right] = block.T, block
     hessian = frame.devices.add(jnp.block([[blocks[a, b] for b in parts] for a in parts]))
     whitened = frame.directions.T @ (local.penalty - hessian) @ frame.directions + frame.filler
-    return frame.directions @ inverse(whitened) @ frame.directions.T
+    return axes @ inverse(whitened) @ axes.T
 
 
 @eqx.filter_custom_jvp
@@ -143,7 +146,9 @@ def _move_maximiser(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     with own_settings():
         at = _maximiser(local, frame)
         _, push = eqx.filter_jvp(lambda each: _score(each, frame, at), (local,), tangents[:1])
-        return at, jnp.zeros_like(at) if push is None else _covariance(local, frame, at) @ push
+        if push is None:
+            return at, jnp.zeros_like(at)
+        return at, _covariance(local, frame, at, frame.directions) @ push
 
 
 def _frame(inputs: Inputs, anchor: Anchor) -> _Frame:
@@ -183,7 +188,8 @@ def _recompute(inputs: Inputs, anchor: Anchor, frame: _Frame) -> Outputs:
     model, problem = _only_if(valid, inputs)
     local = _localise((model, _with_usable_rows(model, problem, frame.usable)), anchor)
     at, to_user = _maximiser(local, frame), _joined(model, anchor).to_user
-    covariance = to_user @ _covariance(local, frame, at) @ to_user.T
+    widened = frame.directions @ anchor.optimum.widening
+    covariance = to_user @ _covariance(local, frame, at, widened) @ to_user.T
     llf = frame.devices.add(_own_llf(local, frame, at))
     return _only_if(valid, Outputs(to_user @ at, covariance, llf))
 

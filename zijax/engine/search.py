@@ -178,8 +178,8 @@ def _next_climb(model: Model, search: Search, totals: Survey, settings: Settings
     wants_default &= jnp.where(automatic, ~is_clear, more_asked)
     wants_aimed = (plan.taken < plan.aimed_count) & (automatic | more_asked)
 
-    # A better fit changes a table's approximation, which is then worth another look.
-    stale = (plan.looks == 0) | (plan.is_table & plan.improved_since_look)
+    # Aimed starts depend on the best fit, so a better one is worth another look.
+    stale = (plan.looks == 0) | plan.improved_since_look
     paused = jnp.where(automatic, (error > WORTH_A_SEARCH) | plan.improved, more_asked)
     paused &= stale & ~(failed | wants_default | wants_aimed)
     mixing = settings.free & in_parts(widths, model.mixing_parts)

@@ -120,7 +120,8 @@ def solve(
     `params`, `bse`, `covariance` and `llf` have derivatives of any order, in either mode, in the
     designs, weights, offsets, exposure, penalty and the array fields of the family and the type.
     They come from the implicit function theorem, and hold fixed whatever the data leave
-    undetermined: aliased terms, a run to infinity, and every coefficient of a failed fit.
+    undetermined: aliased terms, a run to infinity, and every coefficient of a failed fit. So they
+    also hold fixed the factor by which a mixture on a boundary has its covariance widened.
     """
     model = make_model(family, inflation)
     check_effort(starts, max_steps)

@@ -7,6 +7,7 @@ design loses no digits.
 
 import numpy as np
 
+from zijax.engine.estimates import Estimates
 from zijax.errors import InputError
 from zijax.families.base import Predictors, Values
 from zijax.fitting.fitted import Fitted
@@ -17,14 +18,28 @@ from zijax.models.base import Model
 _BLOCK = 65_536
 
 
+def _determined(fitted: Fitted) -> np.ndarray:
+    """Which of the solver's directions are neither idle nor loose."""
+    squares = fitted.optimum.basis**2
+    live = squares[fitted.scaling.free].sum(axis=0) > squares.sum(axis=0) / 2
+    return live & ~fitted.estimates.loose_root.any(axis=0)
+
+
 def observed_root(fitted: Fitted) -> np.ndarray:
     """The root of the inverse observed information, with its idle columns left out."""
-    optimum, scaling = fitted.optimum, fitted.scaling
-    whole = scaling.to_user @ optimum.basis
-    live = (optimum.basis[scaling.free] ** 2).sum(axis=0) > (optimum.basis**2).sum(axis=0) / 2
-    determined = live & ~fitted.estimates.loose_root.any(axis=0)
+    optimum, determined = fitted.optimum, _determined(fitted)
     scale = np.sqrt(np.abs(optimum.eigenvalues[determined]) * optimum.unit)
-    return whole[:, determined] / scale
+    return fitted.scaling.to_user @ optimum.basis[:, determined] / scale
+
+
+def with_factor(fitted: Fitted, factor: np.ndarray) -> Estimates:
+    """The estimates under the covariance whose root is `observed_root` times the factor.
+
+    A mixture on a boundary is widened, as its usual covariance is.
+    """
+    root, determined = observed_root(fitted), _determined(fitted)
+    widening = fitted.optimum.widening[np.ix_(determined, determined)]
+    return fitted.estimates._replace(root=root @ widening @ factor, limit_root=root @ factor)
 
 
 def row_information(model: Model, at: Predictors) -> Values:
@@ -32,8 +47,8 @@ def row_information(model: Model, at: Predictors) -> Values:
     return model.expected_information(at)
 
 
-def expected_root(fitted: Fitted) -> np.ndarray:
-    """The root of the inverse expected information, with the penalty added if there is one."""
+def with_expected_information(fitted: Fitted) -> Estimates:
+    """The estimates under the expected information, with the penalty added if there is one."""
     root, dataset = observed_root(fitted), fitted.dataset
     internal = fitted.scaling.to_internal @ root
     information = internal.T @ fitted.scaling.penalty @ internal
@@ -50,4 +65,4 @@ def expected_root(fitted: Fitted) -> np.ndarray:
             f"The expected information of this model ({fitted.model.name}) cannot be computed at "
             "these estimates. Use the observed information."
         )
-    return root @ np.linalg.inv(np.linalg.cholesky(information)).T
+    return with_factor(fitted, np.linalg.inv(np.linalg.cholesky(information)).T)

@@ -11,6 +11,11 @@ from zijax.models.zero_modified import ZeroModified
 
 _FAR = 8.0  # A predictor that has moved this far from its start, in a runaway part, is running.
 _MOST_NAMES = 12
+_LIMITING = "The other estimates and standard errors are those of the limiting model."
+_WIDENED = (
+    "The other estimates are those of the limiting model. Their standard errors are wider than its "
+    "own, since the absence of extra zeros is an estimate too."
+)
 
 
 def _names(fitted: Fitted, chosen: np.ndarray) -> str:
@@ -39,8 +44,10 @@ def _boundary(fitted: Fitted, lost: np.ndarray) -> str:
     if lost.any():
         sentences.append(
             f"These terms run away, and have no finite estimate or standard error: "
-            f"{_names(fitted, lost)}. The other estimates and standard errors are valid."
+            f"{_names(fitted, lost)}."
         )
+        is_widened = not np.array_equal(fitted.estimates.root, fitted.estimates.limit_root)
+        sentences.append(_WIDENED if is_widened else _LIMITING)
     limits, explained = _limits(fitted, lost)
     y = fitted.dataset.y
     if y is not None and "zero" in fitted.model.parts and y.all():

@@ -10,7 +10,7 @@ from scipy import special
 from zijax.engine.status import Status
 from zijax.errors import InputError, suggest
 from zijax.fitting import prediction
-from zijax.fitting.covariance import expected_root
+from zijax.fitting.covariance import with_expected_information
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.summary import Summary, format_number
 
@@ -114,7 +114,7 @@ class FitResult:
             raise InputError(f"Unknown kind {kind!r}. {suggest(kind, ['observed', 'expected'])}")
         estimable = fitted.estimates.estimable
         expected = kind == "expected" and estimable.any()
-        root = expected_root(fitted) if expected else fitted.estimates.root
+        root = (with_expected_information(fitted) if expected else fitted.estimates).root
         covariance = np.where(estimable & estimable[:, None], root @ root.T, np.nan)
         return pd.DataFrame(covariance, fitted.index, fitted.index)
 

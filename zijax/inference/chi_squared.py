@@ -96,7 +96,7 @@ def wald_statistic(fit: FitResult, restriction: Restriction) -> float:
     """The squared distance from the estimate to the restriction, in the fit's covariance."""
     fitted = estimated(fit)
     matrix, estimates = restriction.matrix @ to_internal(fitted), fitted.estimates
-    firm, loose = matrix @ estimates.root, matrix @ estimates.loose_root
+    firm, loose = matrix @ estimates.limit_root, matrix @ estimates.loose_root
     if loose.any():
         # Every combination of the rows must be estimable, so look along the least determined.
         shares = np.linalg.svd(np.hstack([firm, loose]), full_matrices=False)[2]

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zijax.engine.estimates import Estimates
 from zijax.errors import FitWarning, InputError, warn
-from zijax.fitting.covariance import expected_root, observed_root
+from zijax.fitting.covariance import observed_root, with_expected_information, with_factor
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.packing import row_weights
 from zijax.fitting.prediction import require_distributions
@@ -43,7 +44,7 @@ def _clusterings(dataset: Dataset, cluster: Any) -> tuple[np.ndarray, ...]:
     return codes
 
 
-def _sandwich_root(fitted: Fitted, covariance: Covariance) -> tuple[np.ndarray, list[str]]:
+def _with_sandwich(fitted: Fitted, covariance: Covariance) -> tuple[Estimates, list[str]]:
     # The bread is the identity in these coordinates.
     root = observed_root(fitted)
     designs = rowwise.directed_designs(fitted, fitted.dataset, root)
@@ -57,7 +58,7 @@ def _sandwich_root(fitted: Fitted, covariance: Covariance) -> tuple[np.ndarray, 
     fewest = min((int(codes.max()) + 1 for codes in covariance.clusters), default=_FEW_CLUSTERS)
     if fewest < _FEW_CLUSTERS:
         notes.append(f"With only {fewest} clusters, the standard errors are probably too small.")
-    return root @ (vectors * np.sqrt(np.maximum(values, 0))), notes
+    return with_factor(fitted, vectors * np.sqrt(np.maximum(values, 0))), notes
 
 
 def adjusted(fit: FitResult, covariance: Covariance) -> tuple[FitResult, list[str]]:
@@ -65,12 +66,12 @@ def adjusted(fit: FitResult, covariance: Covariance) -> tuple[FitResult, list[st
     if covariance.kind == "observed":
         return fit, []
     if covariance.robust:
-        root, notes = _sandwich_root(fit._fitted, covariance)
+        estimates, notes = _with_sandwich(fit._fitted, covariance)
     else:
         purpose = "The expected information averages over it"
         require_distributions(fit._fitted, purpose, 'Use kind="observed" or "sandwich"')
-        root, notes = expected_root(fit._fitted), []
-    return AdjustedResult(fit, covariance, root, tuple(notes)), notes
+        estimates, notes = with_expected_information(fit._fitted), []
+    return AdjustedResult(fit, covariance, estimates, tuple(notes)), notes
 
 
 def with_covariance(

@@ -58,15 +58,23 @@ def has_standard_error(fit: FitResult, variance_under: VarianceUnder) -> np.ndar
     observed = original_of(fit)._fitted.estimates
     if not observed.loose_root.any():
         return np.array(True)
-    return is_estimable(variance_under(observed.root), variance_under(observed.loose_root))
+    return is_estimable(variance_under(observed.limit_root), variance_under(observed.loose_root))
 
 
 def standard_errors(
-    fit: FitResult, estimate: np.ndarray, variance_under: VarianceUnder
+    fit: FitResult, estimate: np.ndarray, variance_under: VarianceUnder, which: str = "linear"
 ) -> np.ndarray:
-    """Standard errors from the fit's covariance. Those that are not valid are NaN, and warn."""
+    """Standard errors from the fit's covariance. Those that are not valid are NaN, and warn.
+
+    `which` is the quantity, as `predict` names it.
+    """
+    # A mixture's widened covariance trades the base mean against extra zeros. That trade leaves the
+    # response's own distribution alone, but a gradient at the limit would see only one side of it.
+    is_observable = role_of(which).startswith(("mean", "variance", "prob"))
+    estimates = fit._fitted.estimates
+    root = estimates.limit_root if is_observable else estimates.root
     with np.errstate(invalid="ignore", over="ignore"):
-        variance = np.maximum(variance_under(fit._fitted.estimates.root), 0)
+        variance = np.maximum(variance_under(root), 0)
         valid = np.isfinite(variance) & has_standard_error(fit, variance_under)
     # An estimate that is NaN has had its own warning, or comes from a missing value.
     lost = ~valid & ~np.isnan(estimate)
@@ -97,9 +105,11 @@ def interval(
     return {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
 
 
-def errors_from_gradients(fit: FitResult, estimate: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+def errors_from_gradients(
+    fit: FitResult, estimate: np.ndarray, gradient: np.ndarray, which: str = "linear"
+) -> np.ndarray:
     """Standard errors, from a row of derivatives in the coefficients for each estimate."""
-    return standard_errors(fit, estimate, lambda root: ((gradient @ root) ** 2).sum(axis=1))
+    return standard_errors(fit, estimate, lambda root: ((gradient @ root) ** 2).sum(axis=1), which)
 
 
 def tested_table(

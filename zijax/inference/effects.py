@@ -169,7 +169,7 @@ def average_prediction(
     averager, rows = _Averager(fitted, which, by), altered(fitted.dataset, at)
     estimate, gradient, arbitrary = averager.level(rows)
     estimate = averager.reported(estimate, arbitrary)
-    error = delta.errors_from_gradients(fit, estimate, gradient)
+    error = delta.errors_from_gradients(fit, estimate, gradient, which)
     trials = None
     if rows.trials is not None:
         trials = np.repeat(averager.shares @ rows.trials, len(estimate) // averager.groups)
@@ -206,7 +206,7 @@ def prediction_contrast(
             # Two averages that both vanish in the limit need not have a ratio there.
             arbitrary = arbitrary | moves_freely(fitted, estimate, gradient, 1.0)
     estimate = averager.reported(estimate, arbitrary)
-    error = delta.errors_from_gradients(fit, estimate, gradient)
+    error = delta.errors_from_gradients(fit, estimate, gradient, which)
     index = _as_index(averager.index(len(estimate)), which)
     return delta.tested_table(estimate, error, index, alpha, ratio=ratio)
 
@@ -269,5 +269,5 @@ def marginal_effects(
         [(name, label, *rest) for name, label, _ in found for rest in inner.to_numpy().tolist()],
         names=["variable", "contrast", *inner.columns],
     )
-    error = delta.errors_from_gradients(fit, estimate, gradient)
+    error = delta.errors_from_gradients(fit, estimate, gradient, which)
     return delta.tested_table(estimate, error, index, alpha)

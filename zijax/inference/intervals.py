@@ -62,7 +62,7 @@ def predict_interval(
         products = rowwise.row_products(rowwise.directed_designs(fitted, rows, root))
         return ((slopes @ products) * slopes).sum(axis=2)
 
-    error = delta.standard_errors(fit, estimate, variance_under)
+    error = delta.standard_errors(fit, estimate, variance_under, which)
     link = delta.link_for(
         fitted.model, which, None if rows.trials is None else rows.trials[:, None]
     )

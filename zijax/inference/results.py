@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zijax.engine.estimates import Estimates
 from zijax.engine.status import Status
 from zijax.errors import FitWarning, InputError, suggest, warn
 from zijax.fitting.fitted import Fitted
@@ -54,10 +55,13 @@ class AdjustedResult(FitResult):
     """A fit whose standard errors, intervals, tests and effects use another covariance."""
 
     def __init__(
-        self, original: FitResult, covariance: Covariance, root: np.ndarray, notes: tuple[str, ...]
+        self,
+        original: FitResult,
+        covariance: Covariance,
+        estimates: Estimates,
+        notes: tuple[str, ...],
     ) -> None:
-        fitted = original._fitted
-        adjusted = replace(fitted, estimates=fitted.estimates._replace(root=root))
+        adjusted = replace(original._fitted, estimates=estimates)
         super().__init__(adjusted, (*original._notes, *notes), original._formula)
         self._original = original
         self._covariance = covariance

@@ -107,7 +107,8 @@ def aim(
         # A start that is not finite is harmless: the solver rejects it.
         with np.errstate(all="ignore"):
             cells = find_cells(view)
-            proposals = corner_starts(view) if cells is None else table_starts(view, cells)
+            looks = np.asarray(state.plan.looks[fits])
+            proposals = corner_starts(view, looks) if cells is None else table_starts(view, cells)
             starts = _whole_starts(view, proposals, np.asarray(state.origin[fits]))
         _resume(state, fits, starts, proposals.counts, is_table=cells is not None)
     return state

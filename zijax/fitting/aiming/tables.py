@@ -19,11 +19,11 @@ from zijax.fitting.aiming.view import Proposals, View, best_distinct
 from zijax.models.base import Model
 
 _MOST_CELLS = 300
-_LEAST_ROWS_PER_CELL = 8  # On average. With fewer, the quadratic is too rough to rely on.
+_FEW_ROWS = 5  # If a quarter of the cells have fewer, chance leaves corners of zeros among them.
 _HIGHEST_GAMMA = 3.0  # The quadratic cannot follow a cell of zeros to an infinite rate.
 _CLIMBS_FROM_CELLS, _RANDOM_CLIMBS, _STEPS = 20, 12, 30
 _WORST_LOSS = 1.5  # The quadratic errs by about 1, so a smaller predicted loss may be a gain.
-_CROWDED, _FEW = 2.0, -4.0  # A rate, and a γ.
+_FEW, _CROWDED, _CERTAIN = -4.0, 3.0, 10.0  # The γ for few extra zeros, nearly all, and all.
 _SAME_FIT = 0.45  # Two fits are alike if no cell differs by this share of their highest chance.
 
 
@@ -49,7 +49,7 @@ class _Quadratic(NamedTuple):
 
 
 def find_cells(view: View) -> Cells | None:
-    """The cells, or None if the mixing part has too many distinct rows to be a table of factors."""
+    """The cells, or None unless the mixing part is a well-filled table of factors."""
     design = view.designs[view.part]
     offset = np.broadcast_to(view.offsets.get(view.part, 0.0), len(design))
     # Rows that differ have different heights along a random direction.
@@ -58,7 +58,10 @@ def find_cells(view: View) -> Cells | None:
     begins = np.diff(heights[order], prepend=-np.inf) > 1e-9
     # Factors with k columns beside the intercept make at most 2ᵏ cells.
     by_factors = 2.0 ** min(design.any(axis=0).sum() - 1, 30)
-    if begins.sum() > min(by_factors, _MOST_CELLS, len(design) / _LEAST_ROWS_PER_CELL):
+    if begins.sum() > min(by_factors, _MOST_CELLS):
+        return None
+    sizes = np.diff(np.flatnonzero(begins), append=len(design))
+    if np.quantile(sizes, 0.25) < _FEW_ROWS:
         return None
     codes = np.empty(len(design), np.intp)
     codes[order] = np.cumsum(begins) - 1
@@ -184,7 +187,8 @@ def table_starts(view: View, cells: Cells) -> Proposals:
 
     # Where nearly all of a cell's responses are extra zeros, a far lower mean may serve instead.
     # That is beyond the quadratic's reach, so one more start has few extra zeros anywhere.
-    crowded = np.flatnonzero(rates_of(present).max(axis=(1, 2)) > _CROWDED)
+    gamma = present[:, 0] @ cells.design.T + cells.offset
+    crowded = np.flatnonzero(((gamma > _CROWDED) & (gamma < _CERTAIN)).any(axis=1))
     counts[crowded] = np.minimum(counts[crowded] + 1, starts.shape[1])
     last = crowded, counts[crowded] - 1
     starts[last], shifts[last] = _FEW * view.level, 0
