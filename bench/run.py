@@ -15,9 +15,10 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 HERE = Path(__file__).parent
-SCRIPTS = ("fits/run.py", "nuts.py", "sparse.py", "families.py")
+SCRIPTS = ("fits/genes.py", "fits/run.py", "nuts.py", "sparse.py", "families.py")
 NAMES = {"poisson": "Poisson", "negbin": "negative binomial"}
 TASKS = {"One fit": "One fit, 1,000,000 rows", "Batch": "10,000 fits, 500 rows"}
+GENES = {"mixture": "mixture", "hurdle": "hurdle", "none": "no inflation"}
 COLOURS = {"zijax": "#0072b2"}
 
 
@@ -49,6 +50,15 @@ def number(cell):
 
 def panels(markdown):
     """For each task, the seconds that each tool takes."""
+    for kind, name in GENES.items():
+        rows = [
+            r for r in table_rows(markdown, "Genes") if r["Genes"] == kind and "+" in r["Terms"]
+        ]
+        # The slowest first, so that a tool with two rows is drawn at its quicker one.
+        rows.sort(key=lambda row: -number(row["ms a gene"]))
+        times = {row["Tool"].split(",")[0]: number(row["ms a gene"]) for row in rows}
+        if times:
+            yield f"Per 1,000 real genes\n{name}", dict(reversed(times.items()))
     for column, title in TASKS.items():
         for family, name in NAMES.items():
             rows = [r for r in table_rows(markdown, column) if r[column] == f"{family} mixture"]
@@ -60,7 +70,7 @@ def panels(markdown):
 
 
 def draw(markdown, path):
-    figure, axes = plt.subplots(figsize=(8, 5.4), layout="constrained")
+    figure, axes = plt.subplots(figsize=(8, 7.2), layout="constrained")
     position, centres, titles = 0.0, [], []
     for title, times in panels(markdown):
         centres.append(position + (len(times) - 1) / 2)

@@ -1,5 +1,7 @@
 """The data that every tool is timed on."""
 
+import os
+
 import numpy as np
 
 BASE = np.array([0.8, 0.3, -0.25, 0.2, -0.15, 0.1, 0.1, -0.1, 0.05, -0.05])
@@ -48,3 +50,21 @@ def small(resamples):
         frame.sample(rows, replace=True, random_state=seed, ignore_index=True)
         for seed, rows in enumerate(np.linspace(700, 1100, resamples).astype(int))
     ]
+
+
+def gene_table():
+    """The counts of Kang et al. (2018) with a row for each gene, and a frame of the cells."""
+    import pandas as pd
+
+    with np.load(os.environ["ZIJAX_KANG_NPZ"]) as file:
+        columns = {name: file[name] for name in ("cell_type", "donor", "stim", "size_factor")}
+        return file["counts"].astype(float), pd.DataFrame(columns)
+
+
+def genes(terms):
+    """Those counts, the design for some terms, and the size factors."""
+    import formulaic
+
+    counts, cells = gene_table()
+    design = np.asarray(formulaic.model_matrix(terms, cells), float)
+    return counts, design, cells["size_factor"].to_numpy()

@@ -40,12 +40,12 @@ def header(*cells):
     row(*["---"] * len(cells))
 
 
-def r_packages():
+def r_packages(names=R_PACKAGES):
     def present(name):
         command = ["Rscript", "-e", f"library({name})"]
         return subprocess.run(command, capture_output=True, check=False).returncode == 0
 
-    return [name for name in R_PACKAGES if shutil.which("Rscript") and present(name)]
+    return [name for name in names if shutil.which("Rscript") and present(name)]
 
 
 def compiled(found):

@@ -49,3 +49,14 @@ def small(package, family, resamples):
         for frame in data.small(resamples)
     ]
     return _fit_frames(package, family, frames, "art", data.BASE_TERMS, data.ZERO_TERMS)
+
+
+def genes(package, terms, step):
+    Y, X, size = data.genes(terms)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "genes.bin"
+        matrices = Y[::step], X, size[:, None]
+        np.concatenate([np.r_[each.shape, each.ravel()] for each in matrices]).tofile(path)
+        command = ["Rscript", Path(__file__).with_name("genes.R"), package, path]
+        seconds, *llf = map(float, subprocess.check_output(command, text=True).split())
+    return {"seconds": seconds, "llf": llf}

@@ -60,3 +60,21 @@ def small(family, inflation, resamples):
         return with_errors(zj.fit(formula, frame, family=family, inflation=inflation))
 
     return time_each(fit, data.small(resamples))
+
+
+def genes(inflation, terms, size_as, step, rounds):
+    """The default search and `starts=1` take turns, so that a drift in speed affects both."""
+    Y, X, size = data.genes(terms)
+    designs = {"X": X, "Z": None if inflation == "none" else X, "exposure": size}
+    if size_as == "covariate":
+        designs |= {"X": np.column_stack([X, np.log(size)]), "exposure": None}
+
+    def fit(starts):
+        model = {"family": "negbin", "inflation": inflation, "starts": starts}
+        many = zj.fit_many(Y[::step], **designs, **model, progress=False)
+        return many.params, many.bse, many.llf
+
+    first, (*_, llf) = timed(fit, None)
+    times = [[timed(fit, starts)[0] for starts in (None, 1)] for _ in range(rounds)]
+    seconds, one_start = np.median(times, axis=0)
+    return {"first": first, "seconds": seconds, "one start": one_start, "llf": llf.tolist()}

@@ -13,7 +13,7 @@ R_PACKAGES = ("pscl", "glmmTMB")
 
 def main(tool, task, *words):
     arguments = [int(word) if word.isdigit() else word for word in words]
-    if tool in R_PACKAGES:
+    if tool in (*R_PACKAGES, "glmGamPoi"):
         tool, arguments = "r", [tool, *arguments]
     adapter = importlib.import_module(f"with_{tool}")
     warnings.simplefilter("ignore")

@@ -2,11 +2,11 @@
 
     python bench/torture/run.py [--problems 2000] [--cache FILE]
 
-Each fit is judged by judge.py, which shares no code with zijax.
+Each fit is judged by judge.py, which shares no code with zijax. ZIJAX_KANG_NPZ adds genes.
 """
 
 import argparse
-import itertools
+import os
 import pickle
 import warnings
 from pathlib import Path
@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from judge import Likelihood, best_of_many, is_finite_maximum
-from problems import real, synthetic
+from judge import Likelihood, best_of_many, climb, is_finite_maximum
+from problems import genes, real, synthetic, wide
 from statsmodels.discrete.count_model import ZeroInflatedNegativeBinomialP, ZeroInflatedPoisson
 from tqdm import tqdm
 
@@ -59,6 +59,8 @@ def judge(tool, problem, best):
         return {"status": repr(error), "crashed": True}
     likelihood = Likelihood(problem)
     point = likelihood.from_user(params)
+    # Climbing on from the tool's own answer shows whether it stopped short.
+    best = max(best, climb(likelihood, point, iterations=200)[0])
     # The judge has no notion of an aliased term, so it cannot rule on such a fit.
     checkable = status == "converged" and (tool is run_statsmodels or not np.isnan(params).any())
     return {
@@ -74,7 +76,7 @@ def judge(tool, problem, best):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=2000)
-    parser.add_argument("--first-seed", type=int, default=4000)
+    parser.add_argument("--first-seed", type=int, default=10_000)
     parser.add_argument("--cache", type=Path, help="keeps the judge's optima between runs")
     parser.add_argument("--no-statsmodels", action="store_true")
     parser.add_argument("--quick", action="store_true")
@@ -84,18 +86,22 @@ def main():
     seeds = range(
         options.first_seed, options.first_seed + (8 if options.quick else options.problems)
     )
-    problems = list(itertools.chain(map(synthetic, seeds), [] if options.quick else real()))
+    sources = {"synthetic": map(synthetic, seeds)}
+    if not options.quick:
+        sources |= {"real": real(), "real, wide zero parts": wide(options.first_seed)}
+        if path := os.environ.get("ZIJAX_KANG_NPZ"):
+            sources["real genes"] = genes(path, options.first_seed)
+    problems = [(source, problem) for source, each in sources.items() for problem in each]
     cached = options.cache is not None and options.cache.exists()
     best = pickle.loads(options.cache.read_bytes()) if cached else {}
     records = []
-    for problem in tqdm(problems, disable=None):
+    for source, problem in tqdm(problems, disable=None):
         if problem.name not in best:
             best[problem.name] = best_of_many(problem)
-        source = "synthetic" if problem.name.startswith("seed") else "real"
         about = {"name": problem.name, "family": problem.family, "type": problem.inflation}
         ours = about | judge(run_zijax, problem, best[problem.name])
         records.append(ours | {"tool": "zijax", "problems": f"all {source}"})
-        if expressible(problem):
+        if expressible(problem) and source in ("synthetic", "real"):
             label = {"problems": f"Poisson and negbin mixtures, {source}"}
             records.append(ours | label | {"tool": "zijax"})
             if not options.no_statsmodels:

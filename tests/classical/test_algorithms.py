@@ -211,7 +211,11 @@ def test_mixture_with_too_few_zeros(fit):
         result = fit("y ~ 1", data, inflation="mixture", weights="w")
     assert result.status == "boundary"
     assert result.llf == pytest.approx(data.w @ stats.poisson.logpmf(data.y, 1.55), abs=1e-6)
-    assert result.bse["base"].iloc[0] == pytest.approx(155**-0.5)
+    # The inverse information in the log mean and the rate of extra zeros, at a rate of 0.
+    zero = np.exp(-1.55)
+    crossed, in_rate = 5 * 1.55 / zero, 5 * (1 - zero) / zero**2
+    error = (155 - crossed**2 / in_rate) ** -0.5
+    assert result.bse["base"].iloc[0] == pytest.approx(error, rel=1e-4)
 
 
 def test_tau_without_covariates_is_unidentified():

@@ -34,7 +34,9 @@ def test_lowers_for_cuda_with_no_host_callback(shared):
         problem = Problem(y, designs, {}, weights, None, penalty, ("dispersion",))
         stack, prepared = batch.begin_block(model, problem, scalings, effort)
         assert bool(stack.products) == shared
-        return tuple(batch.run_block(model, geometry, stack, prepared, np.int32(1)).outcome)
+        progress = batch.run_block(model, geometry, stack, prepared, np.int32(1))
+        finished = prepared._replace(search=progress.search)
+        return *progress.outcome, batch.widen_block(model, geometry, stack, finished)
 
     text = jax.export.export(jax.jit(program), platforms=["cuda"])(y, weights).mlir_module()
     assert geometry.lanes >= 1024
@@ -45,6 +47,8 @@ def test_lowers_for_cuda_with_no_host_callback(shared):
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 @pytest.mark.parametrize(("rows", "width"), [(16, 1), (512, 5), (5120, 60), (10**7, 5), (64, 2000)])
 def test_a_block_is_bounded(platform, rows, width):
-    block, lanes, group = batch.plan(rows, width, 1 + width, shared=False, platform=platform)
-    assert block % lanes == lanes % group == 0
+    block, lanes, group, widened = batch.plan(
+        rows, width, 1 + width, shared=False, platform=platform
+    )
+    assert block % lanes == lanes % group == block % widened == 0
     assert block == 1 or block * (rows * width + width**2) <= 1 << 25

@@ -91,7 +91,10 @@ def test_mixture_with_too_few_zeros_is_the_plain_fit(family):
     plain = zj.fit("y ~ x", data, family=family, inflation="none")
     assert fit.status == "boundary"
     assert fit.llf == pytest.approx(plain.llf, abs=1e-6)
-    assert_same_terms(fit, plain)
+    np.testing.assert_allclose(fit.params[plain.params.index], plain.params, rtol=1e-5)
+    # The intercept is the term that extra zeros would move. `test_boundary_errors` has its value.
+    assert (fit.bse[plain.bse.index] >= plain.bse).all()
+    assert fit.bse["base", "Intercept"] > 1.05 * plain.bse["base", "Intercept"]
     assert zj.fit("y ~ x", data, family=family).params["zero"].item() < 0
 
 

@@ -85,7 +85,7 @@ def begin_climb(start: Float[Array, " p"], radius: float) -> Climb:
 
 
 def _propose(
-    at: Float[Array, " p"], objective: Evaluation, radius: Array, stretch: Array
+    at: Float[Array, " p"], objective: Evaluation, radius: Array, stretch: Array, noise: Array
 ) -> tuple[Point, Array]:
     """The Newton step from a point, and whether it looks like a run to infinity."""
     # Equilibration keeps a part with little information from drowning in another's rounding.
@@ -104,12 +104,15 @@ def _propose(
     # Until the well-determined directions settle, the curvature of the others is mostly an effect
     # of that, and an undamped step would wander along a ridge. A tail is no ridge.
     damping = 0.03 * jnp.sqrt(jnp.where(weak, 0, pull * newton).sum()) * squared_norms
-    damping = jnp.where(stretch & (decrement < 1e-2), 0, damping)
+    # Longer strides are safe only where the value is accurate enough to show their gain.
+    in_tail = stretch & (decrement < 1e-2) & (noise < _SMALL_GAIN)
+    damping = jnp.where(in_tail, 0, damping)
     newton = jnp.where(weak, pull / (jnp.maximum(jnp.abs(eigenvalues), flat) + damping), newton)
     sliding = weak & (eigenvalues > flat) & (jnp.abs(newton) > 0.02 * reach)
     # On the way to infinity, what is left to gain falls by a factor of e with each Newton step.
     # So once the last step has shown such a tail, three are taken at once, and near the end six.
-    moves = jnp.where(sliding & stretch, jnp.where(decrement < 1e-3, 6, 3) * newton, newton)
+    stride = jnp.where(in_tail & (decrement < 1e-3), 6, 3)
+    moves = jnp.where(sliding & stretch, stride * newton, newton)
     # At a saddle the score vanishes, and only a push along the rising direction leaves it.
     push = (eigenvalues < -(flat**0.5)) & (decrement < 1e-6)
     moves = jnp.where(push, jnp.where(pull < 0, -0.1, 0.1) * reach, moves)
@@ -154,8 +157,7 @@ def _verdict(
     stalled = climb.length < _SHORTEST
     # A runaway goes on until its direction is plainly loose, so that its terms can be named.
     unnamed = (movement > 10 * short) & (point.decrement > 1e-3 * _LOOSE * (point.step**2).sum())
-    quiet_steps = jnp.where(climb.escaping, _QUIET_STEPS - 1, _QUIET_STEPS)
-    ended = climb.quiet >= jnp.where(unnamed, 10 * _QUIET_STEPS, quiet_steps)
+    ended = climb.quiet >= jnp.where(unnamed, 10 * _QUIET_STEPS, _QUIET_STEPS)
     ended |= stalled & (point.decrement < 1e-6 + 100 * noise)
     is_flat = point.eigenvalues < 10 * flat
     along = ((point.coefficients - origin)[:, None] * point.basis).sum(axis=0)
@@ -209,7 +211,7 @@ def update(
     radius = jnp.where(length == 1, jnp.maximum(climb.radius, 2 * moved), jnp.maximum(moved, 0.1))
     # An exponential tail gives 1.26 times the gain that a quadratic would.
     stretch = (length == 1) & (old.decrement < 0.1) & (gain > 0.55 * old.decrement)
-    point, escaping = _propose(climb.trial, objective, radius, stretch & (climb.steps > 0))
+    point, escaping = _propose(climb.trial, objective, radius, stretch & (climb.steps > 0), noise)
     # A decrement that grows, however small, is a plateau being left.
     is_quiet = point.decrement < _SMALL_GAIN + noise
     is_quiet &= point.decrement < 1.5 * old.decrement + noise * 1e-3

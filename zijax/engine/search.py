@@ -16,15 +16,13 @@ from zijax.engine.newton import RUNNING, Climb, Point, begin_climb, choose, upda
 from zijax.engine.rows import Rows
 from zijax.engine.starts import (
     AUTOMATIC,
-    MOST_AIMED,
-    WORTH_A_PAIR,
-    WORTH_A_SEARCH,
-    Layout,
-    blind_start,
+    Asked,
+    Plan,
+    choose_start,
+    empty_plan,
     in_parts,
-    largest_error,
-    patience,
-    suspect_coefficients,
+    layout_of,
+    weigh_doubt,
 )
 from zijax.engine.status import Status
 from zijax.engine.survey import Survey, column_sizes, default_start, statistic_means, survey
@@ -33,7 +31,6 @@ from zijax.numerics.loops import only_if
 
 MAX_STEPS = 2000
 _TRAILING_STEPS = 200  # For a start that has not passed the best so far.
-_MOST_STARTS = 150  # Blind ones, unless the user asks for more.
 # The first start is usually near the maximum, and a long step from it would overshoot.
 _FIRST_RADIUS, _LATER_RADIUS = 0.7, 2.0
 
@@ -51,29 +48,8 @@ class Settings(NamedTuple):
     """The most times that the search may pause. A caller that allows any must resume it."""
 
 
-class Plan(NamedTuple):
-    """The starts that a search has tried, and those that it has in hand."""
-
-    aimed: Float[Array, "starts p"]
-    """From the last look at the rows, the most promising first."""
-    aimed_count: Int[Array, ""]
-    taken: Int[Array, ""]
-    """How many of `aimed` have been used."""
-    looks: Int[Array, ""]
-    is_table: Bool[Array, ""]
-    """A look has shown that the mixing part is a table of factors."""
-    began_near: Bool[Array, ""]
-    """The present climb began close to a maximum."""
-    blind: Int[Array, ""]
-    failures: Int[Array, ""]
-    """The blind starts since the best value last rose materially."""
-    improved: Bool[Array, ""]
-    """A later start has beaten the first, which shows that there are several maxima."""
-    improved_since_look: Bool[Array, ""]
-
-
 class Search(NamedTuple):
-    """The state of a fit. Values are per `unit_of` of weight."""
+    """The state of a fit. Values are per `_unit` of weight."""
 
     climb: Climb
     origin: Float[Array, " p"]
@@ -117,11 +93,11 @@ def begin(model: Model, totals: Survey, settings: Settings) -> Search:
         (totals.faults != 0) | ~(totals.weight > 0) | model.degeneracy(statistic_means(totals))
     )
     climb = begin_climb(jnp.where(jnp.isnan(settings.start), origin, settings.start), _FIRST_RADIUS)
-    zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
-    aimed = jnp.zeros((MOST_AIMED, len(origin)), origin.dtype)
-    plan = Plan(aimed, zero, zero, zero, no, no, zero, zero, no, no)
+    zero = jnp.zeros((), jnp.int32)
     status = zero + Status.INVALID.code
-    return Search(climb, origin, climb.point, status, zero, plan, zero, no, invalid)
+    return Search(
+        climb, origin, climb.point, status, zero, empty_plan(origin), zero, zero > 0, invalid
+    )
 
 
 def _size(totals: Survey) -> Float[Array, ""]:
@@ -129,7 +105,7 @@ def _size(totals: Survey) -> Float[Array, ""]:
     return totals.weight + jnp.abs(totals.constant)
 
 
-def unit_of(totals: Survey) -> Float[Array, ""]:
+def _unit(totals: Survey) -> Float[Array, ""]:
     """The weight that the tolerances count as one observation.
 
     It is 1, so that whole weights act as repeated rows, unless the weights are smaller than that
@@ -141,7 +117,7 @@ def unit_of(totals: Survey) -> Float[Array, ""]:
 def _objective(data: Evaluation, at: Array, totals: Survey, settings: Settings) -> Evaluation:
     """The penalised log-likelihood, scaled so that the tolerances hold for any size of weights."""
     pull = (settings.penalty * at).sum(axis=1)
-    per_unit = 1 / unit_of(totals)
+    per_unit = 1 / _unit(totals)
     # Idle columns get a curvature that keeps them out of every test.
     idle = jnp.diag(jnp.where(settings.free, 0, 1e3).astype(at.dtype))
     return Evaluation(
@@ -151,62 +127,18 @@ def _objective(data: Evaluation, at: Array, totals: Survey, settings: Settings) 
     )
 
 
-def _widths(model: Model, totals: Survey) -> dict[str, int]:
-    return {part: totals.columns[part].shape[0] for part in model.parts}
-
-
 def _next_climb(model: Model, search: Search, totals: Survey, settings: Settings) -> Search:
     """Between climbs: begin another, pause for aimed starts, or finish."""
-    widths, plan = _widths(model, totals), search.plan
-    level = jnp.concatenate([totals.columns[part] for part in model.parts]) / totals.weight
-    layout = Layout(level, settings.free)
-    nonzero = totals.rows * (1 - statistic_means(totals).get("zero", 0))
-    suspect = suspect_coefficients(model, widths, settings.free, nonzero)
-    # A table's aimed starts have covered its mixing part.
-    unsearched = suspect & ~(plan.is_table & in_parts(widths, model.mixing_parts))
-    error, error_left = (
-        largest_error(search.best, chosen, totals.weight / totals.rows / unit_of(totals))
-        for chosen in (suspect, unsearched)
-    )
-    failed = search.status > Status.UNIDENTIFIED.code
-    automatic, more_asked = settings.starts == AUTOMATIC, search.attempts < settings.starts
-
-    # After a user's start comes the default one, unless the fit is beyond doubt.
-    is_clear = (search.status == Status.CONVERGED.code) & (error <= WORTH_A_PAIR)
-    is_clear = ~failed if model.concave else is_clear
-    wants_default = (search.attempts == 1) & ~jnp.isnan(settings.start).all()
-    wants_default &= jnp.where(automatic, ~is_clear, more_asked)
-    wants_aimed = (plan.taken < plan.aimed_count) & (automatic | more_asked)
-
-    # Aimed starts depend on the best fit, so a better one is worth another look.
-    stale = (plan.looks == 0) | plan.improved_since_look
-    paused = jnp.where(automatic, (error > WORTH_A_SEARCH) | plan.improved, more_asked)
-    paused &= stale & ~(failed | wants_default | wants_aimed)
-    mixing = settings.free & in_parts(widths, model.mixing_parts)
-    paused &= (plan.looks < settings.looks) & (mixing.sum() > 1) & (len(model.mixing_parts) == 1)
-
-    doubtful = failed | (error_left > WORTH_A_SEARCH) | (plan.improved & ~plan.is_table)
-    enough = jnp.where(error_left > WORTH_A_PAIR, 2, 0)
-    enough = jnp.where(doubtful, patience(layout, widths, totals.rows), enough)
-    wants_blind = (plan.failures < enough) & (plan.blind < _MOST_STARTS)
-    wants_blind = jnp.where(automatic, wants_blind, more_asked)
-    wants_blind &= ~(wants_default | wants_aimed | paused)
-
-    start = blind_start(plan.blind, search.origin, layout, widths)
-    if model.mixing_parts:
-        start = jnp.where(wants_aimed, plan.aimed.at[plan.taken].get(mode="clip"), start)
-    start = jnp.where(wants_default, search.origin, start)
-    plan = plan._replace(
-        taken=plan.taken + wants_aimed,
-        blind=plan.blind + wants_blind,
-        failures=plan.failures + wants_blind,
-        began_near=wants_aimed & plan.is_table,
-    )
+    layout = layout_of(model, totals, settings.free)
+    row_weight = totals.weight / totals.rows / _unit(totals)
+    doubt = weigh_doubt(model, search.best, search.status, search.plan, layout, row_weight)
+    asked = Asked(settings.starts, settings.looks, ~jnp.isnan(settings.start).all())
+    choice = choose_start(model, search.plan, search.attempts, search.origin, doubt, asked, layout)
     return search._replace(
-        climb=begin_climb(start, _LATER_RADIUS),
-        plan=plan,
-        paused=paused,
-        done=~(wants_default | wants_aimed | wants_blind | paused),
+        climb=begin_climb(choice.start, _LATER_RADIUS),
+        plan=choice.plan,
+        paused=choice.paused,
+        done=choice.done,
     )
 
 
@@ -229,7 +161,7 @@ def advance(
 ) -> Search:
     """Take one step, given the data's evaluation at `search.trial`."""
     objective = _objective(data, search.trial, totals, settings)
-    magnitude = jnp.abs(objective.value) + _size(totals) / unit_of(totals)
+    magnitude = jnp.abs(objective.value) + _size(totals) / _unit(totals)
     noise = 8 * jnp.finfo(magnitude.dtype).eps * magnitude
     sizes, max_steps = column_sizes(model, totals), jnp.asarray(settings.max_steps)
     climb = update(search.climb, objective, search.origin, sizes, noise, max_steps)
@@ -258,7 +190,7 @@ def advance(
 
 def conclude(search: Search, totals: Survey, settings: Settings) -> Optimum:
     """The best point found."""
-    best, unit = search.best, unit_of(totals)
+    best, unit = search.best, _unit(totals)
     at = best.coefficients
     # The last step of a converged fit is too small to need checking, and squares the error.
     at = jnp.where(search.status == Status.CONVERGED.code, at + best.step, at)
@@ -280,7 +212,8 @@ def conclude(search: Search, totals: Survey, settings: Settings) -> Optimum:
 
 def needs_widening(model: Model, optimum: Optimum, totals: Survey) -> Bool[Array, ""]:
     """Whether a mixing part has run away, so that `widen` may change the standard errors."""
-    mixing = jnp.asarray(in_parts(_widths(model, totals), model.mixing_parts))
+    widths = {part: len(totals.columns[part]) for part in model.parts}
+    mixing = jnp.asarray(in_parts(widths, model.mixing_parts))
     at_limit = optimum.status == Status.BOUNDARY.code
     at_limit |= optimum.status == Status.UNIDENTIFIED.code
     return at_limit & runs_away_in(optimum.basis, optimum.eigenvalues, mixing)

@@ -12,6 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from zijax.engine.newton import Point, flat_eigenvalue
+from zijax.engine.status import Status
+from zijax.engine.survey import Survey, statistic_means
 from zijax.families.base import role_of
 from zijax.models.base import Model
 
@@ -21,9 +23,11 @@ AUTOMATIC = 0
 MOST_LOOKS, MOST_AIMED = 4, 6
 """The most looks at the rows, and the most starts from each."""
 
+_MOST_BLIND = 150  # Unless the user asks for more.
+
 # A higher maximum is likelier the less well a fit is determined. Above the first of these standard
 # errors one opposite pair of starts is tried, and above the second the whole search.
-WORTH_A_PAIR, WORTH_A_SEARCH = 0.35, 0.5
+_WORTH_A_PAIR, _WORTH_A_SEARCH = 0.35, 0.5
 
 # With fewer non-zero responses than either, in all and for each coefficient of the family, even
 # a family that usually has one maximum can have several.
@@ -35,11 +39,80 @@ _RECIPES = np.array([(-2, 2), (2, 0.5), (-6, 4), (-12, 6), (-24, 14), (-27, 9), 
 
 
 class Layout(NamedTuple):
-    """What the starts need to know of the internal coefficients."""
+    """What the starts need to know of the internal coefficients, and of the data."""
 
+    widths: dict[str, int]
     level: Float[Array, " p"]
     """The coefficients that make each predictor 1."""
     free: Bool[Array, " p"]
+    rows: Float[Array, ""]
+    nonzero: Float[Array, ""]
+    """About the number of rows whose response is not zero."""
+
+
+class Plan(NamedTuple):
+    """The starts that a search has tried, and those that it has in hand."""
+
+    aimed: Float[Array, "starts p"]
+    """From the last look at the rows, the most promising first."""
+    aimed_count: Int[Array, ""]
+    taken: Int[Array, ""]
+    """How many of `aimed` have been used."""
+    looks: Int[Array, ""]
+    is_table: Bool[Array, ""]
+    """A look has shown that the mixing part is a table of factors."""
+    began_near: Bool[Array, ""]
+    """The present climb began close to a maximum."""
+    blind: Int[Array, ""]
+    failures: Int[Array, ""]
+    """The blind starts since the best value last rose materially."""
+    improved: Bool[Array, ""]
+    """A later start has beaten the first, which shows that there are several maxima."""
+    improved_since_look: Bool[Array, ""]
+
+
+class Asked(NamedTuple):
+    """What the caller wants of the search."""
+
+    starts: Int[Array, ""] | int
+    looks: Int[Array, ""] | int
+    gave_start: Bool[Array, ""]
+
+
+class Doubt(NamedTuple):
+    """How likely the best fit so far is to be bettered."""
+
+    failed: Bool[Array, ""]
+    """It reached no maximum."""
+    converged: Bool[Array, ""]
+    error: Float[Array, ""]
+    """The largest standard error in a part that may hide a better maximum."""
+    unsearched_error: Float[Array, ""]
+    """The same, leaving out a table, which its aimed starts have covered."""
+
+
+class Choice(NamedTuple):
+    """What follows a climb. The start means nothing if the search is paused or done."""
+
+    start: Float[Array, " p"]
+    plan: Plan
+    paused: Bool[Array, ""]
+    done: Bool[Array, ""]
+
+
+def empty_plan(origin: Float[Array, " p"]) -> Plan:
+    """The plan before the first climb."""
+    zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+    aimed = jnp.zeros((MOST_AIMED, len(origin)), origin.dtype)
+    return Plan(aimed, zero, zero, zero, no, no, zero, zero, no, no)
+
+
+def layout_of(model: Model, totals: Survey, free: Bool[Array, " p"]) -> Layout:
+    """The layout, from the sums over rows."""
+    columns = {part: totals.columns[part] for part in model.parts}
+    level = jnp.concatenate(list(columns.values())) / totals.weight
+    nonzero = totals.rows * (1 - statistic_means(totals).get("zero", 0))
+    return Layout({k: len(each) for k, each in columns.items()}, level, free, totals.rows, nonzero)
 
 
 def in_parts(widths: Mapping[str, int], parts: Container[str]) -> np.ndarray:
@@ -47,10 +120,9 @@ def in_parts(widths: Mapping[str, int], parts: Container[str]) -> np.ndarray:
     return np.repeat([part in parts for part in widths], list(widths.values()))
 
 
-def suspect_coefficients(
-    model: Model, widths: dict[str, int], free: Bool[Array, " p"], nonzero: Float[Array, ""]
-) -> Bool[Array, " p"]:
+def _suspect_coefficients(model: Model, layout: Layout) -> Bool[Array, " p"]:
     """The coefficients whose running away, or being ill determined, may hide a better maximum."""
+    widths, free = layout.widths, layout.free
     if model.concave:
         return jnp.zeros_like(free)
     suspect = jnp.asarray(~in_parts(widths, model.single_peaked_parts))
@@ -59,10 +131,10 @@ def suspect_coefficients(
         own = in_parts(widths, [part])
         suspect |= own & ((free & own).sum() > 1)
     in_family = (free & (_describe(widths)[2] != "zero")).sum()
-    return suspect | (nonzero < jnp.maximum(_ENOUGH_COUNTS, _ENOUGH_FOR_EACH * in_family))
+    return suspect | (layout.nonzero < jnp.maximum(_ENOUGH_COUNTS, _ENOUGH_FOR_EACH * in_family))
 
 
-def largest_error(
+def _largest_error(
     point: Point, chosen: Bool[Array, " p"], row_weight: Float[Array, ""]
 ) -> Float[Array, ""]:
     """The largest standard error that any one direction gives the chosen coefficients' predictors.
@@ -81,25 +153,23 @@ def _describe(widths: dict[str, int]) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return part, column, np.array([role_of(name) for name in widths])[part]
 
 
-def patience(layout: Layout, widths: dict[str, int], rows: Float[Array, ""]) -> Int[Array, ""]:
+def _patience(model: Model, layout: Layout) -> Int[Array, ""]:
     """How many blind starts in a row must fail to improve a doubtful fit before the search ends.
 
     Maxima multiply with the covariates of the parts that inflate, and as rows grow scarce.
     """
-    _, column, roles = _describe(widths)
-    slopes = (layout.free & (roles == "zero") & (column > 0)).sum(dtype=jnp.int32)
-    return jnp.minimum(4 + 12 * (slopes + (rows < 100)), 64)
+    _, column, roles = _describe(layout.widths)
+    inflating = (roles == "zero") & ~in_parts(layout.widths, model.single_peaked_parts)
+    slopes = (layout.free & inflating & (column > 0)).sum(dtype=jnp.int32)
+    return jnp.minimum(4 + 12 * (slopes + (layout.rows < 100)), 64)
 
 
-def blind_start(
-    number: Int[Array, ""],
-    origin: Float[Array, " p"],
-    layout: Layout,
-    widths: dict[str, int],
+def _blind_start(
+    number: Int[Array, ""], origin: Float[Array, " p"], layout: Layout
 ) -> Float[Array, " p"]:
     """The start with this number, from 0. Consecutive pairs have opposite slopes."""
     dtype = origin.dtype
-    part, column, roles = _describe(widths)
+    part, column, roles = _describe(layout.widths)
     same_part = (part[:, None] == part).astype(dtype)
 
     pair, sign = number // 2, (1 - 2 * (number % 2)).astype(dtype)
@@ -115,3 +185,66 @@ def blind_start(
     level = np.where(roles == "base", 0.25, 1.0).astype(dtype) * sign * layout.level
     others = (level + 0.5 * direction) * ((pair + 1) % 3).astype(dtype)
     return origin + jnp.where(roles == "zero", inflating, others)
+
+
+def weigh_doubt(
+    model: Model,
+    best: Point,
+    status: Int[Array, ""],
+    plan: Plan,
+    layout: Layout,
+    row_weight: Float[Array, ""],
+) -> Doubt:
+    """The doubt about the best fit so far."""
+    suspect = _suspect_coefficients(model, layout)
+    searched = plan.is_table & in_parts(layout.widths, model.mixing_parts)
+    return Doubt(
+        status > Status.UNIDENTIFIED.code,
+        status == Status.CONVERGED.code,
+        _largest_error(best, suspect, row_weight),
+        _largest_error(best, suspect & ~searched, row_weight),
+    )
+
+
+def choose_start(
+    model: Model,
+    plan: Plan,
+    attempts: Int[Array, ""],
+    origin: Float[Array, " p"],
+    doubt: Doubt,
+    asked: Asked,
+    layout: Layout,
+) -> Choice:
+    """The first that is wanted of: the default start, an aimed one, a look, and a blind start."""
+
+    def wanted(if_automatic: Array | bool) -> Bool[Array, ""]:
+        return jnp.where(asked.starts == AUTOMATIC, if_automatic, attempts < asked.starts)
+
+    # A user's start may have been far out on a plateau, which the default one is not.
+    is_clear = ~doubt.failed if model.concave else doubt.converged & (doubt.error <= _WORTH_A_PAIR)
+    default = asked.gave_start & (attempts == 1) & wanted(~is_clear)
+    aimed = (plan.taken < plan.aimed_count) & wanted(True)
+
+    mixing = layout.free & in_parts(layout.widths, model.mixing_parts)
+    can_look = (len(model.mixing_parts) == 1) & (mixing.sum() > 1) & (plan.looks < asked.looks)
+    # Aimed starts depend on the best fit, so a better one is worth another look.
+    look = can_look & ~doubt.failed & ((plan.looks == 0) | plan.improved_since_look)
+    look &= wanted((doubt.error > _WORTH_A_SEARCH) | plan.improved) & ~(default | aimed)
+
+    doubtful = doubt.failed | (doubt.unsearched_error > _WORTH_A_SEARCH)
+    doubtful |= plan.improved & ~plan.is_table
+    probes = jnp.where(doubt.unsearched_error > _WORTH_A_PAIR, 2, 0)
+    enough = jnp.where(doubtful, _patience(model, layout), probes)
+    blind = wanted((plan.failures < enough) & (plan.blind < _MOST_BLIND))
+    blind &= ~(default | aimed | look)
+
+    start = jnp.where(default, origin, _blind_start(plan.blind, origin, layout))
+    if model.mixing_parts:
+        start = jnp.where(aimed, plan.aimed.at[plan.taken].get(mode="clip"), start)
+    plan = plan._replace(
+        taken=plan.taken + aimed,
+        blind=plan.blind + blind,
+        failures=plan.failures + blind,
+        began_near=aimed & plan.is_table,
+    )
+    return Choice(start, plan, paused=look, done=~(default | aimed | look | blind))

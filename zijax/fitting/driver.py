@@ -92,8 +92,8 @@ def _finish(
     return jax.device_get(widen(model, optimum, freed, totals, settings))
 
 
-def _prepare(model: Model, piece: Piece, settings: Settings) -> tuple[Survey, Search]:
-    totals = survey(model, piece.rows, piece.used)
+def _prepare(model: Model, rows: Rows, settings: Settings, used: Any) -> tuple[Survey, Search]:
+    totals = survey(model, rows, used)
     return totals, search.begin(model, totals, settings)
 
 
@@ -110,7 +110,7 @@ def _solve_piece(
     """`search.run`, in several programs, so that the search can pause."""
     prepare, proceed = (compiled(each, jax.default_backend(), use) for each in (_prepare, _proceed))
     settings = settings._replace(looks=np.int32(MOST_LOOKS))
-    totals, state = prepare(model, piece, settings)
+    totals, state = prepare(model, piece.rows, settings, piece.used)
     inputs = piece.rows, totals, settings, piece.used
     state, optimum = proceed(model, state, *inputs)
     while state.paused:

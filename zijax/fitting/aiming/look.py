@@ -103,7 +103,7 @@ def aim(
     together = max(_VALUES_AT_ONCE // block.y.shape[1], 1) if is_shared else 1
     for fits in np.array_split(paused, -(-len(paused) // together)):
         best = np.asarray(state.best.coefficients[fits])
-        view = _view(model, block, scalings, fits, units[fits[0]], best)
+        view = _view(model, block, scalings, fits, float(units[fits[0]]), best)
         # A start that is not finite is harmless: the solver rejects it.
         with np.errstate(all="ignore"):
             cells = find_cells(view)

@@ -81,7 +81,7 @@ class View:
 
     def random_slopes(self, count: int, seed: int) -> Float[np.ndarray, "count q"]:
         """Fixed directions for the mixing part. Idle columns leave the others as they are."""
-        in_use = self.designs[self.part].any(axis=0)
+        in_use = np.asarray(self.designs[self.part].any(axis=0))
         slopes = np.zeros((count, len(in_use)))
         slopes[:, in_use] = np.random.default_rng(seed).standard_normal((count, in_use.sum()))
         return self.as_slopes(slopes)
