@@ -106,12 +106,11 @@ def plan(rows: int, width: int, own_columns: int, *, shared: bool, platform: str
         block = _power_of_two((1 << 25) / (values + rows * width), 1 << 14)
         lanes = max(block // 4, 1)
         return Geometry(block, lanes, lanes, lanes)
-    block = _power_of_two((1 << (21 if width > 8 else 20)) / values, 512)
-    # Idle lanes take steps too, and a wide fit's step is dear.
-    lanes = max(min(block // 4, 16 if width > 8 else 32), 1)
-    # A larger group makes the products of a wide design quicker, and leaves the cache sooner.
-    in_cache = 16384 if width > 8 else 8192
-    group = _power_of_two(in_cache / min(rows, chunk_rows()), lanes) if shared else 1
+    # A wide fit's step is dear, even in an idle lane, and its products gain from a larger group.
+    in_block, most_lanes, in_group = (1 << 21, 16, 16384) if width > 8 else (1 << 20, 32, 8192)
+    block = _power_of_two(in_block / values, 512)
+    lanes = max(min(block // 4, most_lanes), 1)
+    group = _power_of_two(in_group / min(rows, chunk_rows()), lanes) if shared else 1
     return Geometry(block, lanes, group, 1)
 
 

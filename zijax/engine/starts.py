@@ -88,7 +88,7 @@ class Doubt(NamedTuple):
     error: Float[Array, ""]
     """The largest standard error in a part that may hide a better maximum."""
     unsearched_error: Float[Array, ""]
-    """The same, leaving out a table, which its aimed starts have covered."""
+    """The same, leaving out a table that has enough data for its aimed starts to cover it."""
 
 
 class Choice(NamedTuple):
@@ -130,8 +130,12 @@ def _suspect_coefficients(model: Model, layout: Layout) -> Bool[Array, " p"]:
         # A dispersion with covariates can single out a corner of zeros, as a mixture can.
         own = in_parts(widths, [part])
         suspect |= own & ((free & own).sum() > 1)
-    in_family = (free & (_describe(widths)[2] != "zero")).sum()
-    return suspect | (layout.nonzero < jnp.maximum(_ENOUGH_COUNTS, _ENOUGH_FOR_EACH * in_family))
+    return suspect | _is_scarce(layout)
+
+
+def _is_scarce(layout: Layout) -> Bool[Array, ""]:
+    in_family = (layout.free & (_describe(layout.widths)[2] != "zero")).sum()
+    return layout.nonzero < jnp.maximum(_ENOUGH_COUNTS, _ENOUGH_FOR_EACH * in_family)
 
 
 def _largest_error(
@@ -197,7 +201,7 @@ def weigh_doubt(
 ) -> Doubt:
     """The doubt about the best fit so far."""
     suspect = _suspect_coefficients(model, layout)
-    searched = plan.is_table & in_parts(layout.widths, model.mixing_parts)
+    searched = plan.is_table & ~_is_scarce(layout) & in_parts(layout.widths, model.mixing_parts)
     return Doubt(
         status > Status.UNIDENTIFIED.code,
         status == Status.CONVERGED.code,

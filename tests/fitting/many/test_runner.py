@@ -7,11 +7,13 @@ import sys
 import jax
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info
 
 import zijax as zj
 from tests.batches import MIXTURE, X, Z, mixture_counts, quietly
 from zijax.engine import search
 from zijax.fitting import programs
+from zijax.fitting.blas import blas_on_one_thread
 from zijax.fitting.many import runner, sources
 
 ON_TWO_DEVICES = """
@@ -81,3 +83,15 @@ def test_a_compiler_option_that_xla_lacks_is_left_out(monkeypatch):
     monkeypatch.setitem(programs._CPU_OPTIONS, "small", options)
     assert programs._cpu_options.__wrapped__("small") == {"xla_disable_hlo_passes": "none"}
     assert jax.default_backend() != "cpu" or programs._cpu_options("batch")
+
+
+def test_blas_gets_its_threads_back_from_overlapping_batches():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    before, first, second = threads(), blas_on_one_thread(), blas_on_one_thread()
+    first.__enter__()
+    with second:
+        first.__exit__(None, None, None)
+        assert threads() <= {1}
+    assert threads() == before

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from zijax.engine.starts import MOST_AIMED
 from zijax.families.base import Predictors, Values
 from zijax.fitting.aiming.view import Proposals, View, best_distinct, unit_length
 from zijax.models.base import Model
@@ -136,7 +135,7 @@ def _starts_at(
 def corner_starts(view: View, looks: np.ndarray) -> Proposals:
     """Starts at the best corners found. Each of a fit's `looks` tries other directions."""
     present = view.as_slopes(view.by_part(view.best)[view.part])
-    starts, counts = np.zeros((len(looks), MOST_AIMED, present.shape[1])), np.zeros_like(looks)
+    starts, _, counts = Proposals.none(view)
     for fit, surprises in enumerate(view.for_each_row(_surprise) * view.weights):
         if (surprises > 0).any() and (surprises < 0).any():
             directions = _search(view, surprises, present[fit], seed=2 + int(looks[fit]))

@@ -157,6 +157,9 @@ def _climb(
 
 def table_starts(view: View, cells: Cells) -> Proposals:
     """The quadratic's best distinct maxima, other than the present fit."""
+    if len(cells.design) <= cells.design.any(axis=0).sum():
+        # With a coefficient for each cell, no choice of cells rules out another.
+        return Proposals.none(view)
     quadratic, root = _approximate(view, cells)
     present, penalty = view.by_part(view.best)[view.part][:, None], view.penalties[view.part]
 

@@ -100,6 +100,12 @@ class Proposals(NamedTuple):
     """How far other parts should move from the best fit."""
     counts: Int[np.ndarray, " fits"]
 
+    @classmethod
+    def none(cls, view: View) -> "Proposals":
+        """No start for any fit."""
+        fits, width = len(view.best), view.designs[view.part].shape[1]
+        return cls(np.zeros((fits, MOST_AIMED, width)), {}, np.zeros(fits, np.int32))
+
 
 def unit_length(vectors: np.ndarray) -> np.ndarray:
     """The vectors along the last axis, scaled to length 1. A zero vector stays zero."""
@@ -112,9 +118,11 @@ def best_distinct(
     alike: Callable[[np.ndarray], Bool[np.ndarray, "fits k"]],
 ) -> tuple[Int[np.ndarray, "fits starts"], Int[np.ndarray, " fits"]]:
     """Each fit's best wanted candidates, and their number. None is `alike` a better one."""
-    chosen, counts = [], np.zeros(len(merits), np.int32)
-    for _ in range(MOST_AIMED):
+    chosen, counts = np.zeros((len(merits), MOST_AIMED), np.intp), np.zeros(len(merits), np.int32)
+    for place in range(MOST_AIMED):
+        if not wanted.any():
+            break
         counts += wanted.any(axis=1)
-        chosen.append(np.where(wanted, merits, -np.inf).argmax(axis=1))
-        wanted = wanted & ~alike(chosen[-1])
-    return np.column_stack(chosen), counts
+        chosen[:, place] = np.where(wanted, merits, -np.inf).argmax(axis=1)
+        wanted = wanted & ~alike(chosen[:, place])
+    return chosen, counts

@@ -1,5 +1,6 @@
 """Sharing blocks of fits among the cores and devices."""
 
+import contextlib
 import math
 import threading
 from collections.abc import Callable, Iterable, Sequence
@@ -17,6 +18,7 @@ from zijax.engine.search import Search
 from zijax.engine.starts import AUTOMATIC
 from zijax.engine.status import Status
 from zijax.fitting.aiming import aim
+from zijax.fitting.blas import blas_on_one_thread
 from zijax.fitting.driver import core_count
 from zijax.fitting.options import Options
 from zijax.fitting.packing import design_spread, scale_spreads
@@ -198,7 +200,8 @@ def _in_order(pieces: Sequence[tuple[np.ndarray, Outcome]]) -> Outcome:
 def run_job(model: Model, options: Options, job: Job, bar: tqdm) -> Outcome:
     """The outcome of each of a job's fits, in its order, as NumPy arrays."""
     run = _Run(model, options, job, bar)
-    with ThreadPoolExecutor(run.workers) as pool:
+    limit = blas_on_one_thread() if run.workers >= core_count() else contextlib.nullcontext()
+    with limit, ThreadPoolExecutor(run.workers) as pool:
         try:
             futures = [pool.submit(run.work, worker) for worker in range(run.workers)]
             wait(futures, return_when=FIRST_EXCEPTION)
