@@ -1,6 +1,6 @@
 """The solver: Newton from one start or several, keeping the best.
 
-`begin` and `advance` never touch the data. `run` drives them inside jit for data on the device.
+`begin` and `advance` never touch the data. `proceed` drives them inside jit for data on the device.
 """
 
 from collections.abc import Callable

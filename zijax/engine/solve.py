@@ -37,7 +37,7 @@ class Solution(eqx.Module):
     params: dict[str, Float[Array, " _p"]]
     """An aliased coefficient is 0, and one that runs away is left where the solver stopped."""
     bse: dict[str, Float[Array, " _p"]]
-    """From the observed information; NaN for a coefficient that has none."""
+    """As `fit` gives them; NaN for a coefficient that has none."""
     covariance: Float[Array, "p p"]
     """Over the parts in the order of `parts`, with NaN where `bse` is."""
     llf: Float[Array, ""]
