@@ -46,6 +46,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--shuffles", type=int, default=4)
     parser.add_argument("--seed", type=int, default=100)
+    parser.add_argument("--types", nargs="+", default=TYPES, choices=TYPES)
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore", zj.FitWarning)
@@ -59,7 +60,7 @@ def main():
     counts, cells = data.gene_table()
     shuffled = [cells.assign(stim=rng.permutation(cells["stim"])) for _ in range(options.shuffles)]
     for terms in (WIDE, NARROW):
-        for inflation in TYPES:
+        for inflation in options.types:
             sets = [(each, counts[::every]) for each in shuffled]
             sets.append((shuffled[0], thinned(*sets[0][::-1])))
             *nulls, changed = (p_values(terms, *s, inflation, exposure="size_factor") for s in sets)

@@ -23,8 +23,6 @@ TASKS = [
     ("hurdle", WIDE, "exposure", PSCL),
     ("none", WIDE, "exposure", GLMGAMPOI),
     ("mixture", WIDE, "exposure", {}),
-    ("multiplicative", WIDE, "exposure", {}),
-    ("additive", WIDE, "exposure", {}),
     ("mixture", NARROW, "covariate", EDI),
 ]
 
@@ -45,7 +43,7 @@ def on_one_core(*task):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="a few genes, to see that it runs")
-    every, rounds = (25, 1) if parser.parse_args().quick else (1, 5)
+    every, rounds = (25, 1) if parser.parse_args().quick else (1, 3)
     if "ZIJAX_KANG_NPZ" not in os.environ:
         print("The genes are skipped, since ZIJAX_KANG_NPZ does not name their file.")
         return
@@ -62,7 +60,7 @@ def main():
         peers = {name: peer for name, peer in peers.items() if peer[0][0] in present}
         if not peers:
             continue
-        alone = on_one_core(*task, min(rounds, 3)) if hasattr(os, "sched_setaffinity") else found
+        alone = on_one_core(*task, 1) if hasattr(os, "sched_setaffinity") else found
         for name, each in (("zijax", found), ("zijax, one core", alone)):
             row(
                 inflation,
@@ -88,6 +86,12 @@ def main():
         row(
             *task, f"{found['first']:.0f} s", *times, f"{found['seconds'] / found['one start']:.2f}"
         )
+
+    *searches, best = np.array(measure("zijax", "gene_maxima", WIDE, 2 * every, 30)["llf"])
+    header("Below `starts=30`", "Fits", "By over 0.001", "By over 0.5", "Most")
+    for name, llf in zip(("`starts=1`", "Default"), searches, strict=True):
+        counts = (f"{np.sum(best - llf > gap):,}" for gap in (1e-3, 0.5))
+        row(name, f"{len(llf):,}", *counts, f"{np.max(best - llf):.1f}")
 
 
 if __name__ == "__main__":

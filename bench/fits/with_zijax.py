@@ -78,3 +78,11 @@ def genes(inflation, terms, size_as, step, rounds):
     times = [[timed(fit, starts)[0] for starts in (None, 1)] for _ in range(rounds)]
     seconds, one_start = np.median(times, axis=0)
     return {"first": first, "seconds": seconds, "one start": one_start, "llf": llf.tolist()}
+
+
+def gene_maxima(terms, step, starts):
+    """The mixture's log-likelihoods from one start, the default search, and many starts."""
+    Y, X, size = data.genes(terms)
+    model = {"family": "negbin", "inflation": "mixture", "exposure": size, "progress": False}
+    each = (zj.fit_many(Y[::step], X, X, starts=k, **model) for k in (1, None, starts))
+    return {"llf": [many.llf.tolist() for many in each]}

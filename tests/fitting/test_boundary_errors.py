@@ -14,11 +14,11 @@ COUNTS = np.repeat([0.0, 1, 2, 3], [30, 45, 20, 5])  # A Poisson of this mean ha
 FRAME = pd.DataFrame({"y": COUNTS})
 
 
-def error_with_a_free_rate(scale=lambda eta: 1):
+def error_with_a_free_rate(rate_of=lambda eta, t: t):
     """From the curvature in the log mean and the rate of extra zeros, which may be negative."""
 
-    def llf(eta, rate):
-        rate *= scale(eta)
+    def llf(eta, t):
+        rate = rate_of(eta, t)
         mean, kept = mpmath.exp(eta), mpmath.exp(-rate)
         zeros = 30 * mpmath.log(1 - kept + kept * mpmath.exp(-mean))
         return zeros + 100 * eta - 70 * (mean + rate)
@@ -69,16 +69,16 @@ def test_the_mean_of_the_response_is_no_less_certain(fit):
 
 
 @pytest.mark.parametrize(
-    ("inflation", "scale"),
+    ("inflation", "rate_of"),
     [
-        ("salter_townshend", lambda eta: mpmath.log1p(mpmath.exp(-eta))),
-        (Composed("none", "mixture"), lambda eta: 1),
+        ("salter_townshend", lambda eta, t: mpmath.expm1(t) * mpmath.log1p(mpmath.exp(-eta))),
+        (Composed("none", "mixture"), lambda eta, t: t),
     ],
     ids=["salter_townshend", "composed"],
 )
-def test_other_mixtures_are_widened_too(inflation, scale):
+def test_other_mixtures_are_widened_too(inflation, rate_of):
     other = quietly(zj.fit, "y ~ 1", FRAME, inflation=inflation)
-    assert other.bse.iloc[0] == pytest.approx(error_with_a_free_rate(scale), rel=1e-3)
+    assert other.bse.iloc[0] == pytest.approx(error_with_a_free_rate(rate_of), rel=1e-3)
 
 
 def test_a_level_of_zeros_widens_nothing():

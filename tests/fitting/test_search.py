@@ -82,9 +82,12 @@ def test_a_table_of_factors_needs_few_starts():
         alone = quietly(zj.fit, "y " + TABLE, CELLS.assign(y=Y[position]), inflation="mixture")
         assert alone.llf == pytest.approx(many.llf[position], abs=1e-6)
         np.testing.assert_allclose(alone.bse, many.bse.loc[position], rtol=1e-3)
+        frame = CELLS.assign(y=Y[position], times=100)
+        repeated = quietly(zj.fit, "y " + TABLE, frame, inflation="mixture", weights="times")
+        assert repeated.llf / 100 == pytest.approx(alone.llf, abs=1e-6)
 
 
-@pytest.mark.parametrize("inflation", ["hurdle", "multiplicative", "none"])
+@pytest.mark.parametrize("inflation", ["hurdle", "none"])
 def test_a_limit_that_hides_nothing_gets_one_start(inflation):
     rng = np.random.default_rng(0)
     frame = CELLS.assign(y=rng.binomial(4, 0.4, len(CELLS)) * (CELLS.u != "c"))
@@ -98,12 +101,13 @@ def test_a_limit_that_hides_nothing_gets_one_start(inflation):
     assert starts_of(quietly(zj.fit, formula, frame[:48], **model)) > 10
 
 
-def test_the_poisson_limit_of_a_clear_mixture_gets_one_start():
+@pytest.mark.parametrize("inflation", ["mixture", "multiplicative"])
+def test_the_poisson_limit_of_a_clear_fit_gets_one_start(inflation):
     rng = np.random.default_rng(0)
     frame = CELLS.assign(y=rng.binomial(10, 0.4, len(CELLS)) * (rng.random(len(CELLS)) < 0.6))
-    fit = quietly(zj.fit, "y ~ u | v", frame, family="negbin", inflation="mixture")
+    fit = quietly(zj.fit, "y ~ u | v", frame, family="negbin", inflation=inflation)
     assert (fit.status, starts_of(fit)) == (zj.Status.BOUNDARY, 1)
-    poisson = zj.fit("y ~ u | v", frame, inflation="mixture")
+    poisson = zj.fit("y ~ u | v", frame, inflation=inflation)
     np.testing.assert_allclose(fit.bse.iloc[:-1], poisson.bse, rtol=1e-5)
 
 

@@ -88,8 +88,6 @@ class Progress(NamedTuple):
     root: Float[Array, "block p p"]
     """R with covariance RRᵀ."""
     search: Search
-    unit: Float[Array, " block"]
-    """The weight that each fit counts as one observation."""
 
 
 def _power_of_two(limit: float, most: int) -> int:
@@ -249,7 +247,7 @@ def run_block(
     prepared = prepared._replace(search=restore(states))
     with jax.default_matmul_precision("highest"):
         optima = jax.vmap(search.conclude)(prepared.search, prepared.totals, prepared.settings)
-        return Progress(*jax.vmap(_report)(optima, prepared), prepared.search, optima.unit)
+        return Progress(*jax.vmap(_report)(optima, prepared), prepared.search)
 
 
 def widen_block(

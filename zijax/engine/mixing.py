@@ -107,11 +107,11 @@ def widening_for(
     is_finite = jnp.isfinite(information).all()
     information = jnp.where(is_finite, information, identity)
 
-    scale = jax.lax.rsqrt(jnp.abs(jnp.diagonal(information)) + _RIDGE)
-    values, vectors = eigh(information * scale * scale[:, None])
-    vectors = jnp.where(loose[:, None], 0, vectors * scale[:, None])
+    # What is left for the determined directions once the others are estimated: a Schur complement.
+    values, vectors = eigh(jnp.where(loose & loose[:, None], information, identity))
+    crossed = jnp.where(loose & ~loose[:, None], information, 0) @ vectors
+    left = information - (crossed / jnp.maximum(jnp.abs(values), _RIDGE)) @ crossed.T
+    shares, axes = eigh(jnp.where(loose | loose[:, None], identity, left))
     # Away from a stationary point the curvature can be negative. Its size still sets the scale.
-    covariance = (vectors / jnp.maximum(jnp.abs(values), 1e-10)) @ vectors.T
-    ratios, axes = eigh(covariance)
-    widening = (axes * jnp.sqrt(jnp.clip(ratios, 1, _WIDEST))) @ axes.T
+    widening = (axes * jax.lax.rsqrt(jnp.clip(jnp.abs(shares), 1 / _WIDEST, 1))) @ axes.T
     return jnp.where(loose | loose[:, None], identity, widening)

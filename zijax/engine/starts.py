@@ -165,7 +165,7 @@ def _patience(model: Model, layout: Layout) -> Int[Array, ""]:
     _, column, roles = _describe(layout.widths)
     inflating = (roles == "zero") & ~in_parts(layout.widths, model.single_peaked_parts)
     slopes = (layout.free & inflating & (column > 0)).sum(dtype=jnp.int32)
-    return jnp.minimum(4 + 12 * (slopes + (layout.rows < 100)), 64)
+    return jnp.minimum(4 + 12 * (slopes + (layout.rows < 100)), 64 if model.mixing_parts else 32)
 
 
 def _blind_start(

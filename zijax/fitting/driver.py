@@ -47,8 +47,8 @@ from zijax.models.base import Model
 SumOverPieces = Callable[[Callable[[Piece], Any]], Any]
 """Applies a function to every piece of the data, and adds up the results."""
 
-Look = Callable[[Search, Any], Search]
-"""Resumes a paused search with aimed starts, given its unit of weight."""
+Look = Callable[[Search], Search]
+"""Resumes a paused search with aimed starts."""
 
 _SUBSAMPLE = 32_768
 
@@ -114,7 +114,7 @@ def _solve_piece(
     inputs = piece.rows, totals, settings, piece.used
     state, optimum = proceed(model, state, *inputs)
     while state.paused:
-        state, optimum = proceed(model, look(state, optimum.unit), *inputs)
+        state, optimum = proceed(model, look(state), *inputs)
     return _finish(model, lambda function: function(piece), optimum, totals, settings, known, use)
 
 
@@ -123,12 +123,12 @@ def _look_at(
 ) -> Look:
     """`aim`, for a dataset as a block of one fit."""
 
-    def look(state: Search, unit: Any) -> Search:
+    def look(state: Search) -> Search:
         assert dataset.y is not None
         arrays: Any = dataset.y[None], dataset.designs, dataset.offsets, row_weights(dataset)
         block = Problem(*arrays, dataset.trials, options.penalty, constant_parts(dataset))  # pyright: ignore[reportArgumentType, reportCallIssue]
-        state, units = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (state, unit))
-        return jax.tree.map(lambda leaf: leaf[0, ...], aim(model, block, scalings, state, units))
+        state = jax.tree.map(lambda leaf: np.asarray(leaf)[None], state)
+        return jax.tree.map(lambda leaf: leaf[0, ...], aim(model, block, scalings, state))
 
     return look
 
@@ -157,7 +157,7 @@ def solve_in_passes(
         )
         state = _advance(model, state, data, totals, settings)
         if look is not None and state.paused:
-            state = look(state, _conclude(state, totals, settings).unit)
+            state = look(state)
     optimum = _conclude(state, totals, settings)
     return _finish(model, total, optimum, totals, settings, known, "piece")
 

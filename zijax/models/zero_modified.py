@@ -11,7 +11,7 @@ from zijax.families.base import Predictors, Rule, Values, broadcast_predictors, 
 from zijax.families.family import Family
 from zijax.inflation.base import Inflation
 from zijax.inflation.mixtures import Mixture
-from zijax.inflation.named import Additive, Hurdle
+from zijax.inflation.named import Additive, Hurdle, Multiplicative
 from zijax.models.base import Model, with_a_trial
 
 
@@ -65,8 +65,11 @@ class ZeroModified(Model):
             return self.parts if self.family.single_peaked else kind.parts
         if not self.family.single_peaked:
             return ()
-        if kind.keeps_concavity or isinstance(kind, Additive):
+        if not kind.parts:
             return self.parts
+        if isinstance(kind, Multiplicative | Additive):
+            # An ill-determined base part can trade with the zero part, at quite another dispersion.
+            return self.family.parts[1:]
         return self.family.parts if isinstance(kind, Mixture) else ()
 
     @property

@@ -17,11 +17,16 @@ pytestmark = [
 TERMS = "~ cell_type + donor + stim | cell_type + donor + stim"
 
 
-@pytest.mark.parametrize("inflation", ["mixture", "hurdle"])
-def test_real_labels_give_discoveries_and_shuffled_ones_do_not(inflation):
+def read():
     with np.load(os.environ["ZIJAX_KANG_NPZ"]) as file:
         cells = pd.DataFrame({k: file[k] for k in ("cell_type", "donor", "stim", "size_factor")})
-        counts = sparse.csr_array(file["counts"])
+        return file["counts"], cells
+
+
+@pytest.mark.parametrize("inflation", ["mixture", "hurdle"])
+def test_real_labels_give_discoveries_and_shuffled_ones_do_not(inflation):
+    counts, cells = read()
+    counts = sparse.csr_array(counts)
     model = {"family": "negbin", "inflation": inflation, "exposure": "size_factor"}
 
     def fit(cells, counts):
@@ -39,3 +44,26 @@ def test_real_labels_give_discoveries_and_shuffled_ones_do_not(inflation):
     assert p.notna().mean() > 0.9
     assert 0.02 <= (p < 0.05).mean() <= 0.075
     assert (p < 0.01).mean() <= 0.02
+
+
+@pytest.mark.parametrize(("position", "best"), [(23, -234.986), (29, -162.857)])
+def test_a_sparse_gene_is_searched_under_the_multiplicative_type(position, best):
+    (counts, cells), rng = read(), np.random.default_rng(5)
+    thinned = rng.binomial(counts[rng.choice(len(counts), 200, replace=False)].astype(int), 0.15)
+    frame = cells.assign(y=thinned[position])
+    fit = quietly(zj.fit, "y " + TERMS, frame, family="negbin", exposure="size_factor")
+    # The first start ends over 5 lower, at a large θ.
+    assert fit.llf > best - 1e-3
+
+
+def test_widened_errors_do_not_depend_on_how_the_zero_part_is_coded():
+    counts, cells = read()
+    with np.load(os.environ["ZIJAX_KANG_NPZ"]) as file:
+        # This gene's information on the scale of the rates is indefinite.
+        frame = cells.assign(y=counts[list(file["genes"]).index("CUTA_ENSG00000112514")])
+    model = {"family": "negbin", "inflation": "mixture", "exposure": "size_factor"}
+    usual, recoded = (
+        quietly(zj.fit, "y " + terms, frame, **model)
+        for terms in (TERMS, TERMS.replace("| ", "| 0 + "))
+    )
+    np.testing.assert_allclose(usual.bse["base"], recoded.bse["base"], rtol=1e-4)

@@ -25,7 +25,6 @@ def _view(
     block: Problem,
     scalings: Mapping[str, Scaling],
     fits: np.ndarray,
-    unit: float,
     best: np.ndarray,
 ) -> View:
     """Some of a block's fits, which share their designs and weights."""
@@ -35,6 +34,8 @@ def _view(
 
     weights = shared(block.weights, 1)
     rows = np.flatnonzero(weights > 0)
+    # Multiplying every weight would not change which maxima there are.
+    unit = weights[rows].mean()
 
     def each_fit(values: Any) -> np.ndarray:
         return values[rows] if values.ndim == 1 else values[np.ix_(fits, rows)]
@@ -88,22 +89,17 @@ def _resume(
     writable.paused[fits] = False
 
 
-def aim(
-    model: Model, block: Problem, scalings: Mapping[str, Scaling], state: Search, units: np.ndarray
-) -> Search:
-    """A block's states, with the paused ones given their starts.
-
-    `units` is the weight that each fit counts as one observation.
-    """
+def aim(model: Model, block: Problem, scalings: Mapping[str, Scaling], state: Search) -> Search:
+    """A block's states, with the paused ones given their starts."""
     block, scalings = jax.device_get((block, scalings))
     state, paused = jax.tree.map(np.array, state), np.flatnonzero(state.paused)
     mixing_offset = block.offsets.get(model.mixing_parts[0], block.weights)
     is_shared = all(design.ndim == 2 for design in block.designs.values())
-    is_shared &= block.weights.ndim == mixing_offset.ndim == 1 and np.ptp(units[paused]) == 0
+    is_shared &= block.weights.ndim == mixing_offset.ndim == 1
     together = max(_VALUES_AT_ONCE // block.y.shape[1], 1) if is_shared else 1
     for fits in np.array_split(paused, -(-len(paused) // together)):
         best = np.asarray(state.best.coefficients[fits])
-        view = _view(model, block, scalings, fits, float(units[fits[0]]), best)
+        view = _view(model, block, scalings, fits, best)
         # A start that is not finite is harmless: the solver rejects it.
         with np.errstate(all="ignore"):
             cells = find_cells(view)

@@ -21,8 +21,10 @@ from zijax.models.base import Model
 _MOST_CELLS = 300
 _FEW_ROWS = 5  # If a quarter of the cells have fewer, chance leaves corners of zeros among them.
 _HIGHEST_GAMMA = 3.0  # The quadratic cannot follow a cell of zeros to an infinite rate.
-_CLIMBS_FROM_CELLS, _RANDOM_CLIMBS, _STEPS = 20, 12, 30
-_WORST_LOSS = 1.5  # The quadratic errs by about 1, so a smaller predicted loss may be a gain.
+_CLIMBS_FROM_CELLS, _RANDOM_CLIMBS, _STEPS = 20, 12, 40
+# A maximum of the quadratic is climbed if it could be a gain, allowing this much error, and this
+# share of the cubic term that the quadratic leaves out. More would find more, at a higher cost.
+_ERROR, _CUBIC_ERROR = 0.3, 0.06
 _FEW, _CROWDED, _CERTAIN = -4.0, 3.0, 10.0  # The γ for few extra zeros, nearly all, and all.
 _SAME_FIT = 0.45  # Two fits are alike if no cell differs by this share of their highest chance.
 
@@ -181,7 +183,8 @@ def table_starts(view: View, cells: Cells) -> Proposals:
         highest = np.maximum(chances.max(axis=2), other.max(axis=2))
         return np.abs(chances - other).max(axis=2) <= _SAME_FIT * highest + 1e-3
 
-    wanted = (gains > -_WORST_LOSS) & ~is_like(-np.expm1(-rates_of(present)))
+    gains += _ERROR + np.minimum(_CUBIC_ERROR * np.abs(quadratic.curvature * changes**3).sum(2), 6)
+    wanted = (gains > 0) & ~is_like(-np.expm1(-rates_of(present)))
     chosen, counts = best_distinct(gains, wanted, lambda k: is_like(chances[fits, k, None]))
     # A linear forecast of the other parts is no guide beyond about one unit of a predictor.
     shifts = np.clip(-changes[fits[:, None], chosen] @ quadratic.coupling @ root.mT, -1, 1)

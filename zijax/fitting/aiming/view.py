@@ -36,7 +36,7 @@ class View:
     offsets: dict[str, Float[np.ndarray, "*fits rows"]]
     """The mixing part's is shared."""
     weights: Float[np.ndarray, " rows"]
-    """Positive, and in the solver's unit of weight."""
+    """Positive, with a mean of 1. The penalties are in the same unit."""
     trials: Float[np.ndarray, "*fits rows"] | None
     penalties: dict[str, Float[np.ndarray, "_p _p"]]
     constant: tuple[str, ...]

@@ -11,7 +11,7 @@ from zijax.fitting.many.faults import Fault
 from zijax.frames.rows import show
 
 _MEANINGS = {
-    Status.BOUNDARY: "the best fit lies at infinity, so runaway terms have no standard error, but the others do",
+    Status.BOUNDARY: "some terms run to infinity, and only the others have standard errors",
     Status.UNIDENTIFIED: "the data cannot tell some terms apart",
     Status.MAX_STEPS: "stopped short of a maximum, so these are not estimates",
     Status.INVALID: "they cannot be fitted, and every result is NaN",

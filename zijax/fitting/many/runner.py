@@ -156,11 +156,9 @@ class _Run:
             # Lanes go idle only when there are no more fits to give them.
             least = np.asarray(geometry.lanes if running >= geometry.lanes else 1, np.int32)
             progress = run(model, geometry, stack, prepared._replace(search=state), least)
-            outcome, state, units = jax.device_get(
-                (progress.outcome, progress.search, progress.unit)
-            )
+            outcome, state = jax.device_get((progress.outcome, progress.search))
             if state.paused.any():
-                state = aim(model, block, scalings, state, units)
+                state = aim(model, block, scalings, state)
             running = np.count_nonzero(~state.done)
             if running < (1 if last else geometry.lanes):
                 break
