@@ -14,7 +14,7 @@ from zijax.classical.result import ClassicalResult
 from zijax.engine.arguments import check_effort
 from zijax.engine.estimates import estimates_of
 from zijax.engine.search import Optimum
-from zijax.engine.status import Status
+from zijax.engine.status import LOOSE_STATUSES, Status
 from zijax.errors import FitWarning, InputError, warn
 from zijax.fitting.diagnosis import diagnose
 from zijax.fitting.fit import callers_names
@@ -128,7 +128,7 @@ def run(
         optimum, history, path = _iterate(algorithm, problem, max_steps)
     scaling, nobs = problem.scaling, float(row_weights(dataset).sum())
     fitted = Fitted(model, dataset, options, optimum, scaling, estimates_of(optimum, scaling), nobs)
-    if model.mixing_parts and fitted.status in (Status.BOUNDARY, Status.UNIDENTIFIED):
+    if model.mixing_parts and fitted.status in LOOSE_STATUSES:
         # The engine's own pass gives a mixture on a boundary its standard errors.
         found = fitted.estimates.coefficients, fitted.status, float(optimum.llf)
         fitted = fitted_at(model, dataset, options, *found)

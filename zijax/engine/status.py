@@ -21,3 +21,7 @@ class Status(enum.StrEnum):
     def from_code(cls, code: object) -> "Status":
         """The status with this code."""
         return list(cls)[int(code)]  # pyright: ignore[reportArgumentType]
+
+
+LOOSE_STATUSES = (Status.BOUNDARY, Status.UNIDENTIFIED)
+"""Those of a fit that is as good as any, but leaves some directions undetermined."""

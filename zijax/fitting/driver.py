@@ -24,7 +24,7 @@ from zijax.engine.rows import Rows
 from zijax.engine.scaling import Scaling, join_scalings
 from zijax.engine.search import Optimum, Search, Settings
 from zijax.engine.starts import MOST_LOOKS
-from zijax.engine.status import Status
+from zijax.engine.status import LOOSE_STATUSES, Status
 from zijax.engine.survey import Survey, survey
 from zijax.fitting.aiming import aim
 from zijax.fitting.options import Options
@@ -80,7 +80,7 @@ def _finish(
     optimum = jax.device_get(optimum)
     if known is not None:
         optimum = optimum._replace(status=np.asarray(known.code, np.int32))
-    at_limit = Status.from_code(optimum.status) in (Status.BOUNDARY, Status.UNIDENTIFIED)
+    at_limit = Status.from_code(optimum.status) in LOOSE_STATUSES
     if not (at_limit and model.mixing_parts):
         return optimum
     evaluate_piece, widen = (

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from zijax.engine.status import Status
+from zijax.engine.status import LOOSE_STATUSES, Status
 from zijax.errors import FitWarning, InputError, suggest, warn
 from zijax.families.base import Predictors, Values, role_of
 from zijax.fitting.determinacy import ByPart, undetermined
@@ -128,7 +128,7 @@ def determined(
 
 def has_loose_terms(fitted: Fitted) -> bool:
     """Whether other coefficients fit just as well."""
-    doubtful = fitted.status in (Status.BOUNDARY, Status.UNIDENTIFIED)
+    doubtful = fitted.status in LOOSE_STATUSES
     return doubtful and bool(fitted.estimates.loose_root.any())
 
 

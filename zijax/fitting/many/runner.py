@@ -16,7 +16,7 @@ from zijax.engine.batch import Effort, Outcome
 from zijax.engine.problem import Problem
 from zijax.engine.search import Search
 from zijax.engine.starts import AUTOMATIC
-from zijax.engine.status import Status
+from zijax.engine.status import LOOSE_STATUSES
 from zijax.fitting.aiming import aim
 from zijax.fitting.blas import blas_on_one_thread
 from zijax.fitting.driver import core_count
@@ -162,7 +162,7 @@ class _Run:
             running = np.count_nonzero(~state.done)
             if running < (1 if last else geometry.lanes):
                 break
-        at_limit = np.isin(outcome.status, [Status.BOUNDARY.code, Status.UNIDENTIFIED.code])
+        at_limit = np.isin(outcome.status, [status.code for status in LOOSE_STATUSES])
         if model.mixing_parts and (at_limit & state.done)[: len(places)].any():
             widen = compiled(batch.widen_block, self.platform)
             errors = widen(model, geometry, stack, prepared._replace(search=state))

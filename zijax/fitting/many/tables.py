@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from zijax.engine.status import Status
+from zijax.engine.status import LOOSE_STATUSES, Status
 from zijax.errors import FitWarning, InputError, warn
 from zijax.fitting import prediction, residuals
 from zijax.fitting.fitted import Fitted, linear_predictors
@@ -106,7 +106,7 @@ def _of_one_fit(
     except InputError as error:
         # One fit's extreme estimates must not cost the others their values.
         return blank, [f"the values are NaN. {str(error).removesuffix('.')}"]
-    loose = status in (Status.BOUNDARY, Status.UNIDENTIFIED)
+    loose = status in LOOSE_STATUSES
     aliased = new and members.outcome.aliased[fit].any()
     if not (loose or aliased) or not len(values):
         return values, doubts
