@@ -14,6 +14,9 @@ from zijax.errors import InputError
 _Source = TypeVar("_Source")
 _Result = TypeVar("_Result")
 
+TermName = tuple[str, ...]
+"""A term of a formula, as the text of each of its factors: `g:x` is `("g", "x")`."""
+
 
 class Recipe(Protocol):
     """Rebuilds a fit's designs, offsets and trials on new rows. It pickles."""
@@ -26,6 +29,11 @@ class Recipe(Protocol):
     @property
     def levels(self) -> Mapping[str, tuple[Any, ...]]:
         """The fitted levels of the categorical and boolean variables, the reference first."""
+        ...
+
+    @property
+    def column_terms(self) -> Mapping[str, tuple[TermName, ...]]:
+        """For each part, the term that each column of its design belongs to."""
         ...
 
     def build(

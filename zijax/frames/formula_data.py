@@ -12,7 +12,7 @@ from zijax.families.base import Distribution
 from zijax.frames.binding import bind_formula, read_responses, rows_to_fit
 from zijax.frames.categories import observed_levels
 from zijax.frames.columns import as_numbers, is_text
-from zijax.frames.dataset import Dataset, map_shared
+from zijax.frames.dataset import Dataset, TermName, map_shared
 from zijax.frames.exposure import set_aside_unexposed
 from zijax.frames.expressions import columns_of
 from zijax.frames.extras import Extras, Vector
@@ -46,6 +46,11 @@ class FormulaRecipe:
             )
             for part, layout in self.layouts.items()
         }
+
+    @property
+    def column_terms(self) -> dict[str, tuple[TermName, ...]]:
+        """For each part, the term that each column of its design belongs to."""
+        return {part: layout.column_terms() for part, layout in self.layouts.items()}
 
     def build(
         self, data: Any, *, offset: Any = None, exposure: Any = None, trials: Any = None

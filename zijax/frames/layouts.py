@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zijax.frames.dataset import constant_design
+from zijax.frames.dataset import TermName, constant_design
 from zijax.frames.formulas import CONSTANT, Factor, Side, Term
 from zijax.frames.limits import check_coefficients
 from zijax.frames.variables import Variable
@@ -21,6 +21,8 @@ class Block(NamedTuple):
     factors: Term
     reduced: tuple[bool, ...]
     widths: tuple[int, ...]
+    term: Term
+    """The formula's term, which can have more factors: `g:h` alone also needs the contrasts of h."""
 
     @property
     def width(self) -> int:
@@ -59,6 +61,14 @@ class Layout:
             ]
         return unique_names(names)
 
+    def column_terms(self) -> tuple[TermName, ...]:
+        """The term that each column belongs to."""
+        return tuple(
+            tuple(factor.text for factor in block.term) or ("Intercept",)
+            for block in self.blocks
+            for _ in range(block.width)
+        )
+
     def fill(
         self, variables: Mapping[Factor, Variable], values: Mapping[Factor, np.ndarray], rows: int
     ) -> np.ndarray:
@@ -93,7 +103,7 @@ def plan_layout(side: Side, variables: Mapping[Factor, Variable]) -> Layout:
                     pieces.append({each: each in chosen for each in term if each in piece})
         for piece in _merged(pieces):
             widths = tuple(len(variables[each].names(piece[each])) for each in piece)
-            blocks.append(Block(tuple(piece), tuple(piece.values()), widths))
+            blocks.append(Block(tuple(piece), tuple(piece.values()), widths, term))
     return Layout(side, tuple(blocks))
 
 
@@ -121,7 +131,7 @@ def _absorbable(
 def widest_term(layouts: Iterable[Layout]) -> str:
     """A sentence naming the term with the most columns."""
     blocks = [block for layout in layouts for block in layout.blocks]
-    widest = max(blocks, key=lambda block: block.width, default=Block((), (), ()))
+    widest = max(blocks, key=lambda block: block.width, default=Block((), (), (), ()))
     return _blame(widest.factors, widest.width)
 
 
