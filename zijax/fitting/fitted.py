@@ -1,6 +1,5 @@
 """A fit as the rest of the package sees it: plain arrays, with no presentation."""
 
-import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -31,11 +30,6 @@ def coefficient_index(terms: Terms) -> pd.MultiIndex:
         [position[name] for part in terms.values() for name in part],
     ]
     return pd.MultiIndex([list(terms), names], codes, names=["part", "term"])
-
-
-def without_levels(term: str) -> str:
-    """The name of the factor or spline that a column belongs to: `g[T.b]:x` as `g:x`."""
-    return re.sub(r"\[[^\[\]]*\](?=:|$)", "", term)
 
 
 def linear_predictors(dataset: Dataset, coefficients: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,5 +1,6 @@
 """Arrays, as a dataset. Clean float64 input is checked in one pass and never copied."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 from zijax.engine.arguments import by_part
 from zijax.errors import DataWarning, InputError, suggest, warn
 from zijax.families.base import Distribution, role_of
-from zijax.frames.dataset import Dataset, constant_design, map_shared
+from zijax.frames.dataset import Dataset, TermName, constant_design, map_shared
 from zijax.frames.exposure import (
     require_exposed,
     require_zeros,
@@ -46,6 +47,11 @@ class ArrayRecipe:
     extras: Extras
     variables: dict[str, tuple[str, ...]]
     levels: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+
+    @property
+    def column_terms(self) -> dict[str, tuple[TermName, ...]]:
+        """Arrays have no formula, but a design from patsy or formulaic names its columns so."""
+        return {part: _terms_from_labels(names) for part, names in self.terms.items()}
 
     def build(
         self, data: Any, *, offset: Any = None, exposure: Any = None, trials: Any = None
@@ -127,6 +133,15 @@ class ArrayRecipe:
                 f"the fit, not shape {np.shape(data)}."
             )
         return matrix
+
+
+def _terms_from_labels(names: tuple[str, ...]) -> tuple[TermName, ...]:
+    """Columns such as `g[T.b]:x` and `g[T.c]:x` make up the term `g:x`. Others stand alone."""
+    stems = [re.sub(r"\[.*?\](?=:|\Z)", "", name, flags=re.DOTALL) for name in names]
+    # A level that holds "]:" is cut short, and would be left out of its factor. Group nothing then.
+    if any(stem.count("]") > stem.count("[") for stem in stems):
+        stems = list(names)
+    return tuple((stem,) for stem in stems)
 
 
 def from_arrays(

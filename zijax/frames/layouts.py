@@ -22,7 +22,7 @@ class Block(NamedTuple):
     reduced: tuple[bool, ...]
     widths: tuple[int, ...]
     term: Term
-    """The formula's term, which can have more factors: `g:h` alone also needs the contrasts of h."""
+    """The formula's term, which can have more factors: `g:h` alone needs h's contrasts too."""
 
     @property
     def width(self) -> int:

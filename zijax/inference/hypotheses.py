@@ -1,20 +1,15 @@
 """Linear hypotheses about the coefficients, from names, equations or matrices."""
 
-import ast
-import itertools
-import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from zijax.errors import InputError, suggest
-from zijax.fitting.fitted import Fitted, without_levels
-
-_SLOT = "_slot"
-_FORMS = (
-    'Write a term such as "base:x", an equation such as "base:a - base:b = 1", a list of those, '
-    "or a pair (matrix, values)."
-)
+from zijax.errors import InputError
+from zijax.fitting.fitted import Fitted
+from zijax.fitting.term_names import TermNames
+from zijax.inference.equations import FORMS, check_equation_count, read_equations
 
 
 class Linear(NamedTuple):
@@ -30,117 +25,78 @@ class Linear(NamedTuple):
         return ", ".join(f"{a} = {b + 0.0:g}" for a, b in zip(self.sides, self.values, strict=True))
 
 
-def _names(fitted: Fitted) -> dict[str, list[int]]:
-    """The coefficients that each name stands for. A factor stands for all of its columns."""
-    exact: dict[str, list[int]] = {}
-    factors: dict[str, list[int]] = {}
-    for position, (part, term) in enumerate(fitted.index):
-        for prefix in (f"{part}:", f"{part}: ", ""):
-            if prefix or not term.replace(".", "").isdigit():
-                exact.setdefault(prefix + term, []).append(position)
-                factors.setdefault(prefix + without_levels(term), []).append(position)
-    names, aliased = factors | exact, fitted.scaling.aliased
-    return {name: [k for k in each if not aliased[k]] or each for name, each in names.items()}
+def _in_order(matrix: Any, index: pd.MultiIndex) -> Any:
+    """A matrix or a row whose columns are labelled (part, term), in the order of the fit's."""
+    table = matrix.to_frame().T if isinstance(matrix, pd.Series) else matrix
+    if not (isinstance(table, pd.DataFrame) and table.columns.nlevels == 2):
+        return matrix
+    return table[index] if table.columns.is_unique and set(table.columns) == set(index) else matrix
 
 
-def _evaluate(node: ast.expr, slots: list[np.ndarray], size: int) -> np.ndarray:
-    """Rows of multipliers for an expression, with the constant last."""
-
-    def is_number(rows: np.ndarray) -> bool:
-        return not rows[:, :-1].any()
-
-    match node:
-        case ast.Constant(value=int() | float() as number):
-            return np.append(np.zeros(size), number)[None]
-        case ast.Name(id=name):
-            return slots[int(name.removeprefix(_SLOT))]
-        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign):
-            return _evaluate(node.operand, slots, size) * (-1 if isinstance(sign, ast.USub) else 1)
-        case ast.BinOp(op=op):
-            left, right = _evaluate(node.left, slots, size), _evaluate(node.right, slots, size)
-            if max(len(left), len(right)) > 1 and not (is_number(left) or is_number(right)):
-                raise ValueError(
-                    "a name in a sum stands for several coefficients, so give its part"
-                )
-            if isinstance(op, ast.Add | ast.Sub):
-                return left + right if isinstance(op, ast.Add) else left - right
-            if isinstance(op, ast.Mult) and (is_number(left) or is_number(right)):
-                return left[0, -1] * right if is_number(left) else left * right[0, -1]
-            if isinstance(op, ast.Div) and is_number(right) and right[0, -1]:
-                return left / right[0, -1]
-    raise ValueError("it is not linear in the coefficients")
-
-
-def _parse(fitted: Fitted, text: str) -> np.ndarray:
-    names, size, slots = _names(fitted), len(fitted.index), []
-
-    def to_slot(found: re.Match) -> str:
-        slots.append(np.eye(size + 1)[names[found.group()]])
-        return f"{_SLOT}{len(slots) - 1}"
-
-    longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    code = re.sub(rf"(?<![\w.:])(?:{longest_first})(?![\w.:\[(])", to_slot, text)
-    if unknown := re.search(rf"(?<![\w.])(?!{_SLOT}\d)[^\W\d][^\s=,+*/-]*", code):
-        name = re.sub(rf"{_SLOT}\d+", "…", unknown.group())
-        choices = [f"{part}:{term}" for part, term in fitted.index]
-        raise InputError(f"The fit has no term {name!r}, in {text!r}. {suggest(name, choices)}")
-    rows = []
-    try:
-        for equation in code.split(","):
-            sides = [f"({side})" for side in re.split("==?", equation)]
-            for left, right in itertools.pairwise(sides if len(sides) > 1 else [*sides, "0"]):
-                rows.append(
-                    _evaluate(ast.parse(f"{left} - {right}", mode="eval").body, slots, size)
-                )
-    except (SyntaxError, ValueError) as error:
-        reason = error if isinstance(error, ValueError) else "it is not an equation"
-        raise InputError(f"Cannot use the hypothesis {text!r}: {reason}. {_FORMS}") from None
-    return np.concatenate(rows)
-
-
-def _from_numbers(given: Any, size: int) -> np.ndarray:
+def _from_numbers(given: Any, index: pd.MultiIndex) -> np.ndarray:
     pair = isinstance(given, tuple) and len(given) == 2 and not np.isscalar(given[0])
     try:
-        matrix = np.array(given[0] if pair else given, float, ndmin=2)
+        matrix = np.array(_in_order(given[0] if pair else given, index), float, ndmin=2)
         values = np.broadcast_to(np.asarray(given[1] if pair else 0, float), len(matrix))
-    except (TypeError, ValueError):
-        raise InputError(f"Cannot use the hypothesis {given!r}. {_FORMS}") from None
-    if matrix.shape[1:] != (size,):
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"Cannot use the hypothesis {given!r}. {FORMS}") from None
+    if matrix.shape[1:] != (len(index),):
         raise InputError(
-            f"The hypothesis has shape {matrix.shape}, for {size} coefficients. {_FORMS}"
+            f"The hypothesis has shape {matrix.shape}, for {len(index)} coefficients. {FORMS}"
         )
     return np.column_stack([matrix, -values])
 
 
-def _rows(fitted: Fitted, given: Any) -> np.ndarray:
+def _rows(given: Any, names: TermNames, aliased: np.ndarray) -> np.ndarray:
+    """Rows of multipliers, with the constant last."""
+
+    def rows_of(positions: list[int]) -> np.ndarray:
+        # A factor with an empty level is tested through the others.
+        positions = [k for k in positions if not aliased[k]] or positions
+        rows = np.zeros((len(positions), len(aliased) + 1))
+        rows[np.arange(len(positions)), positions] = 1
+        return rows
+
     if isinstance(given, str):
-        return _parse(fitted, given)
-    pair = isinstance(given, tuple) and len(given) == 2 and isinstance(given[0], str)
-    if pair and given[0] in fitted.model.parts:
-        return _parse(fitted, f"{given[0]}:{given[1]}")
+        return read_equations(given, names, rows_of)
+    if names.is_pair(given):
+        part, name = given[0], str(given[1])
+        if positions := names.in_part(part, name):
+            return rows_of(positions)
+        return read_equations(f"{part}: {name}", names, rows_of)
+    if isinstance(given, Mapping):
+        raise InputError(f"A hypothesis cannot be a dict. {FORMS}")
     items = list(given) if np.iterable(given) and not hasattr(given, "columns") else []
     if items and all(isinstance(k[0] if isinstance(k, tuple) and k else k, str) for k in items):
-        return np.concatenate([_rows(fitted, item) for item in items])
-    return _from_numbers(given, len(fitted.index))
+        found, count = [], 0
+        for item in items:
+            found.append(_rows(item, names, aliased))
+            check_equation_count(count := count + len(found[-1]))
+        return np.concatenate(found)
+    return _from_numbers(given, names.index)
 
 
-def _written_out(fitted: Fitted, row: np.ndarray) -> str:
+def _written_out(index: pd.MultiIndex, row: np.ndarray) -> str:
+    used = np.flatnonzero(row)
     pieces = [
         f"{'-' if k < 0 else '+'} {'' if abs(k) == 1 else f'{abs(k):g}*'}{part}:{term}"
-        for k, (part, term) in zip(row, fitted.index, strict=True)
-        if k
+        for k, (part, term) in zip(row[used], index[used], strict=True)
     ]
     return " ".join(pieces).removeprefix("+ ")
 
 
-def read_hypothesis(fitted: Fitted, given: Any) -> Linear:
+def read_linear(given: Any, names: TermNames, aliased: np.ndarray) -> Linear:
     """The rows of a hypothesis. A name or an expression that stands alone is set to zero."""
-    rows = _rows(fitted, given)
+    rows = _rows(given, names, aliased)
+    check_equation_count(len(rows))
     matrix = rows[:, :-1]
     if not (len(rows) and np.isfinite(rows).all() and matrix.any(axis=1).all()):
-        raise InputError(
-            f"Each row of a hypothesis must be finite and hold a coefficient. {_FORMS}"
-        )
-    for part, term in fitted.index[fitted.scaling.aliased & matrix.any(axis=0)]:
+        raise InputError(f"Each row of a hypothesis must be finite and hold a coefficient. {FORMS}")
+    for part, term in names.index[aliased & matrix.any(axis=0)]:
         raise InputError(f"The term {part}:{term} is aliased, and so has no estimate.")
-    return Linear(matrix, -rows[:, -1], [_written_out(fitted, row) for row in matrix])
+    return Linear(matrix, -rows[:, -1], [_written_out(names.index, row) for row in matrix])
+
+
+def read_hypothesis(fitted: Fitted, given: Any) -> Linear:
+    """A hypothesis about a fit's coefficients."""
+    return read_linear(given, TermNames.of(fitted.index, fitted.dataset), fitted.scaling.aliased)

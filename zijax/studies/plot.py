@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import InputError, suggest
-from zijax.fitting.many.hypotheses import choose_terms
+from zijax.fitting.term_names import TermNames
 from zijax.studies.measures import MEASURES
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ _MOST_TERMS = 6
 def _columns(table: pd.DataFrame, terms: Any) -> pd.MultiIndex:
     every: Any = pd.MultiIndex.from_frame(table[["part", "term"]])  # pyright: ignore[reportArgumentType]
     if terms is not None:
-        return every[choose_terms(every, terms)].unique()
+        return every[TermNames(every, [(name,) for _, name in every]).choose(terms)].unique()
     judged = np.asarray(table["truth"].notna())
     return (every[judged] if judged.any() else every).unique()[:_MOST_TERMS]
 

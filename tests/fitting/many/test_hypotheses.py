@@ -8,7 +8,7 @@ from statsmodels.stats.multitest import multipletests
 
 import zijax as zj
 from tests.batches import MIXTURE, X, Z, mixture_counts, quietly
-from zijax.fitting.many.hypotheses import choose_terms, likelihood_ratios
+from zijax.fitting.many.hypotheses import likelihood_ratios
 
 Y = mixture_counts(8)
 Y[6, X[:, 2] == 1] = np.nan
@@ -66,14 +66,6 @@ def test_a_reduced_fit_that_wins_or_fails_gives_no_p_value(many):
     ratios = likelihood_ratios(full, reduced)
     np.testing.assert_allclose(ratios.statistic[:4], [np.nan, 0, 2, np.nan])
     assert np.flatnonzero(ratios.failed).tolist() == [0, 3]
-
-
-def test_a_factors_name_stands_for_its_levels():
-    names = ["x", "g[T.b]", "g[T.c]", "g[T.b]:x"]
-    index = pd.MultiIndex.from_product([["base", "zero"], names])
-    assert np.flatnonzero(choose_terms(index, "g")).tolist() == [1, 2, 5, 6]
-    assert np.flatnonzero(choose_terms(index, ("zero", "g:x"))).tolist() == [7]
-    assert np.flatnonzero(choose_terms(index, ("x", "g[T.c]"))).tolist() == [0, 2, 4, 6]
 
 
 def test_bad_requests(many):

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,6 @@ from zijax.engine.derivatives import split_coefficients
 from zijax.engine.problem import Problem
 from zijax.engine.status import Status
 from zijax.errors import InputError, suggest
-from zijax.fitting.fitted import without_levels
 from zijax.fitting.many.runner import Job
 
 _SLACK = 1e-5  # How far a reduced fit may exceed the full one through rounding and stopping alone.
@@ -27,39 +26,6 @@ class Ratios(NamedTuple):
     p_value: np.ndarray
     failed: np.ndarray
     """The full fit was usable, but the reduced one was cut short or beat it."""
-
-
-def choose_terms(index: pd.MultiIndex, terms: Any) -> np.ndarray:
-    """Flags for the coefficients that `terms` names.
-
-    It is a name, which is sought in every part, or "part:name", or a (part, name) pair, or a list
-    of those. A factor's name stands for all its levels.
-    """
-    parts, names = (np.array(index.get_level_values(level), object) for level in (0, 1))
-    factors = np.array([without_levels(name) for name in names], object)
-    is_pair = isinstance(terms, tuple) and len(terms) == 2 and terms[0] in set(parts)
-    single = is_pair or isinstance(terms, str) or not isinstance(terms, Sequence | pd.Index)
-    chosen = np.zeros(len(index), bool)
-    for each in [terms] if single else terms:
-        part, name = each if isinstance(each, tuple) and len(each) == 2 else (None, each)
-        if not isinstance(name, str):
-            raise InputError(
-                f'terms takes a name, a pair such as ("base", "x"), or a list, not {each!r}.'
-            )
-        if part is not None and part not in set(parts):
-            raise InputError(f"The model has no part {part!r}. {suggest(part, parts)}")
-        within = np.ones(len(index), bool) if part is None else parts == part
-        spellings = [
-            prefix + term for prefix in ("", parts + ":", parts + ": ") for term in (names, factors)
-        ]
-        found = within & np.any([spelling == name for spelling in spellings], axis=0)
-        if not found.any():
-            where = "The model" if part is None else f"The {part} part"
-            raise InputError(f"{where} has no term {name!r}. {suggest(name, names[within])}")
-        chosen |= found
-    if not chosen.any():
-        raise InputError("terms is empty. Name at least one term.")
-    return chosen
 
 
 def _usable(outcome: Outcome) -> np.ndarray:

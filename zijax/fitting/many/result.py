@@ -22,6 +22,7 @@ from zijax.fitting.many.runner import run_jobs
 from zijax.fitting.options import Options
 from zijax.fitting.prediction import refuse_extras
 from zijax.fitting.result import FitResult, normal_quantile
+from zijax.fitting.term_names import TermNames
 from zijax.frames.rows import show
 from zijax.models.base import Model
 
@@ -153,6 +154,9 @@ class ManyResult:
         """Every doubt about the data and the fits, as warned."""
         return (*self._inputs.notes, *self._doubts)
 
+    def _choose(self, terms: Any) -> np.ndarray:
+        return TermNames.of(self._terms, self._inputs.source.dataset).choose(terms)
+
     def _test(self, sets: list[np.ndarray]) -> list[hypotheses.Ratios]:
         """A likelihood-ratio test of each set of coefficients, with one warning for them all."""
         if self._options.penalised:
@@ -192,7 +196,7 @@ class ManyResult:
             A row for each fit: statistic, df, p_value, q_value and status.
         """
         hypotheses.check_adjustment(adjust)
-        chosen = hypotheses.choose_terms(self._terms, terms)
+        chosen = self._choose(terms)
         hypotheses.refuse_if_aliased(self._outcome, chosen, self._terms)
         (ratios,) = self._test([chosen])
         columns = {
@@ -214,9 +218,7 @@ class ManyResult:
         without each coefficient in turn, which adds lr_statistic, lr_p_value and lr_q_value.
         """
         width, labels = len(self._terms), self._inputs.labels
-        chosen = (
-            np.ones(width, bool) if terms is None else hypotheses.choose_terms(self._terms, terms)
-        )
+        chosen = np.ones(width, bool) if terms is None else self._choose(terms)
         estimate, error, z, p_value = (
             each.to_numpy()[:, chosen]
             for each in (self.params, self.bse, self.tvalues, self.pvalues)
