@@ -10,9 +10,10 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 # The tests' data are small, so nearly all their time is compilation. These settings shorten it.
-jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version_info__ < (0, 11) and "XLA_FLAGS" not in os.environ:
-    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+if not os.environ.get("ZIJAX_TEST_OPTIMISED"):
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version_info__ < (0, 11) and "XLA_FLAGS" not in os.environ:
+        os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 
 # Workers and subprocesses inherit this, and so compile each program once between them.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -28,15 +29,21 @@ _THOROUGH = re.compile(
     r"compoisson|doublepoisson"
     r"|test_every_model_recovers_its_parameters\[(?!poisson-(mul|mix|hur|add|none)|negbin-|geo|bin)"
     r"|test_a_fit_to_public_data_matches_glmmtmb.*genpoisson"
-    r"|test_several_responses"
+    r"|test_a_batch_is_its_single_fits|test_rows_give_what_their_table"
     r"|test_gibbs_matches_nuts|test_bounded_and_heavy_tailed_priors|test_svi_is_near_nuts"
     r"|test_groups.py::test_against_glmmtmb\[1"
     r"|test_tau_without_enough_variation.*negbin"
-    r"|test_trials_for_each_fit|test_cox_snell_for_a_continuous_family"
+    r"|test_cox_snell_for_a_continuous_family"
     r"|test_a_fit_recovers_the_coefficients"
     r"\[(?!(tweedie|gamma-hurdle|tobit|poisson-at-0-and-3|margins)\])"
     r"|test_extension_laws.py::test_extreme_predictors\w+"
     r"\[(?!(tweedie|tobit|poisson-at-0-and-3|bivariate-poisson)\])"
+)
+
+# A little of every layer, and all that leans on pandas and formulaic.
+_SMOKE = re.compile(
+    r"tests/frames/|test_hypotheses.py::test_a_(factor|design|column)|test_names.py"
+    r"|test_reference.py|test_hard_fits.py.*poisson|test_plots.py|test_distributions.py"
 )
 
 
@@ -45,6 +52,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if _THOROUGH.search(item.nodeid):
             item.add_marker(pytest.mark.thorough)
+        elif _SMOKE.search(item.nodeid):
+            item.add_marker(pytest.mark.smoke)
 
 
 def pytest_unconfigure():

@@ -8,10 +8,7 @@ import pytest
 from scipy import sparse
 
 import zijax as zj
-from tests.batches import MIXTURE, ROWS, X, Z, assert_as_alone, check_case, mixture_counts, quietly
-from tests.cases import case
-from tests.extension_cases import Case
-from zijax.models import Independent
+from tests.batches import MIXTURE, ROWS, X, Z, assert_as_alone, mixture_counts, quietly
 
 
 def hard_responses():
@@ -106,16 +103,6 @@ def test_a_design_offset_and_exposure_for_each_fit():
     for fit, y in enumerate(Y):
         extras = {"exposure": exposure[fit], "offset": {"base": shared, "zero": offset[fit]}}
         assert_as_alone(many, fit, y, designs[fit], Z, **extras, **model)
-
-
-def test_trials_for_each_fit_over_several_chunks_of_rows():
-    assert check_case(case("binomial", "additive"), 2100).converged[:2].all()
-
-
-def test_several_responses():
-    truth = {"base:0": 0.7, "base:1": 1.0, "zero:0": 1.0, "zero:1": 0.5}
-    pair = Case("pair", Independent(["poisson"] * 2), "multiplicative", truth)
-    assert check_case(pair, ROWS).converged[:2].all()
 
 
 @pytest.mark.parametrize("form", [sparse.csr_matrix, sparse.csc_array, sparse.coo_array])
