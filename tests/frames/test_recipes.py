@@ -14,6 +14,7 @@ from .standins import BINOMIAL, COUNTS, assert_same, sample_frame
 FRAME = sample_frame()
 
 
+@pytest.mark.filterwarnings("ignore:exposure= adds its log")
 def test_named_columns_are_read_from_the_new_rows():
     data = from_formula(
         BINOMIAL, "flag ~ g | offset(x)", FRAME, exposure="t", offset="z", trials="k", weights="y"
@@ -27,6 +28,7 @@ def test_named_columns_are_read_from_the_new_rows():
     assert data.recipe.build(row, exposure=1).offsets["base"] == [1]
 
 
+@pytest.mark.filterwarnings("ignore:exposure= adds its log")
 @pytest.mark.parametrize("argument", ["offset", "exposure", "trials"])
 def test_an_array_must_be_given_again(argument):
     data = from_formula(BINOMIAL, "flag ~ x", FRAME, **{"trials": 4, argument: FRAME.k})

@@ -19,6 +19,7 @@ from zijax.fitting.team import Team
 from zijax.frames import Dataset, from_formula
 from zijax.frames.binding import bind_formula, read_responses, rows_to_fit
 from zijax.frames.categories import Marked
+from zijax.frames.columns import reads_as_number
 from zijax.frames.expressions import Expression, State, columns_of
 from zijax.frames.extras import CheckedExtras, Extras
 from zijax.frames.formula_data import FormulaRecipe
@@ -61,9 +62,11 @@ def _join_frames(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     for name in joined.columns:
         chunks = {frame[name].dtype.kind in "biuf": frame.index[0][0] for frame in frames}  # pyright: ignore[reportIndexIssue]
         if len(chunks) > 1:
+            word = next((each for each in joined[name] if not reads_as_number(each)), None)
+            example = "" if word is None else f", such as {word!r}"
             raise InputError(
                 f"Column {name!r} holds numbers in chunk {chunks[True]}, but text or categories in "
-                f"chunk {chunks[False]}. Give it one type when you read it."
+                f"chunk {chunks[False]}{example}. Give it one type when you read it."
             )
         # pandas forgets that a column is categorical if the categories differ.
         if any(isinstance(frame[name].dtype, pd.CategoricalDtype) for frame in frames):
@@ -106,6 +109,7 @@ class FormulaReader:
         self._extras = Extras.for_model(model, **by_row)
         self._responses: list[Expression] = []
         self._factors: list[Expression] = []
+        self._stray_text: dict[str, str] = {}
 
     def _bind(self, table: Table) -> None:
         """Settle which names are columns, once."""
@@ -143,14 +147,16 @@ class FormulaReader:
         used = {*columns_of([*self._responses, *self._factors])}
         used |= {table.require(name) for name in self._extras.columns}
         columns = table.kept_columns((name for name in table.names if name in used), rows)
+        for name in columns.keys() - self._stray_text.keys():
+            if stray := table.stray_text(name, rows):
+                self._stray_text[name] = stray
         return pd.DataFrame(columns), np.flatnonzero(rows.kept)
 
     def _essential(self, frame: pd.DataFrame) -> np.ndarray:
         values = [frame[name] for name in columns_of(self._factors)]
-        values += [_evaluate(each, frame)[0] for each in self._factors if each.factor.is_code]
-        return np.array(
-            [row for each in values for row in _telling_rows(each, len(frame))], np.intp
-        )
+        terms = (_evaluate(each, frame)[0] for each in self._factors if each.factor.is_code)
+        telling = (_telling_rows(each, len(frame)) for each in itertools.chain(values, terms))
+        return np.array([row for each in telling for row in each], np.intp)
 
     def _learners(self, sample: RowSample[pd.DataFrame]) -> list[str]:
         """The factors that would learn something else from more rows."""
@@ -192,10 +198,25 @@ class FormulaReader:
 
     def learn(self, source: Any, team: Team) -> None:
         """Read the source once, and fix every level and transform."""
+        try:
+            self._learn(source, team)
+        except InputError as error:
+            # The reference rows do not hold the row that is to blame.
+            for name, stray in self._stray_text.items():
+                if f"column {name!r}".lower() in str(error).lower():
+                    raise InputError(f"{stray} (The row is named within its chunk.)") from error
+            raise
+
+    def _learn(self, source: Any, team: Team) -> None:
         reference, notes = self._reference(source, team)
         try:
             learnt = from_formula(
-                self._model, self._formula, reference, context=self._context, **self._arguments
+                self._model,
+                self._formula,
+                reference,
+                context=self._context,
+                all_rows=False,
+                **self._arguments,
             )
         except RowError as error:
             raise InputError(f"{error} (Rows are named by chunk and place in it.)") from error

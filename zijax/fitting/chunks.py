@@ -15,7 +15,9 @@ from zijax.models.base import Model
 _Result = TypeVar("_Result")
 
 _ARRAY_NAMES = [
-    k for k in inspect.signature(from_arrays).parameters if k not in ("model", "missing")
+    k
+    for k in inspect.signature(from_arrays).parameters
+    if k not in ("model", "missing", "all_rows")
 ]
 ALL_UNUSED = "The data have no rows with a weight and an exposure, and without a missing value."
 _HOW = "Pass a list of chunks, or a function that returns a new iterator each time it is called."
@@ -99,7 +101,7 @@ def array_reader(model: Model, shared: Mapping[str, Any], missing: str) -> Reade
         arguments = array_arguments(chunk, shared)
         try:
             with warnings.catch_warnings(action="ignore", category=DataWarning):
-                return from_arrays(model, missing=missing, **arguments)
+                return from_arrays(model, missing=missing, all_rows=False, **arguments)
         except NoRowsError as error:
             return Unused(error.dropped)
 

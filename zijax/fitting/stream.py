@@ -1,6 +1,7 @@
 """`fit_stream`: an exact fit to more rows than memory holds."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -28,6 +29,7 @@ from zijax.fitting.result import FitResult
 from zijax.fitting.team import Team
 from zijax.fitting.without_rows import fitted_from, present_without_rows
 from zijax.frames import Dataset, Recipe
+from zijax.frames.doubts import WeightTotals, doubt_weights
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
 
@@ -104,8 +106,20 @@ def prepare(
 
     What made a `recipe` has given its own warnings. Chunks of arrays come with none.
     """
-    census = take_census(datasets, team, recipe)
-    for note in () if recipe else census.tally.notes:
+    totals = WeightTotals()
+
+    def weighed() -> Iterator[Dataset | Unused]:
+        nonlocal totals
+        for dataset in datasets:
+            totals = totals.including(dataset.weights if isinstance(dataset, Dataset) else None)
+            yield dataset
+
+    census = take_census(weighed(), team, recipe)
+    totals = WeightTotals._make(map(sum, zip(*team.each(lambda: totals), strict=True)))
+    known = census.tally.notes
+    notes = tuple(dict.fromkeys((*known, *doubt_weights(totals))))
+    census = replace(census, examples=replace(census.examples, notes=notes))
+    for note in notes[len(known) :] if recipe else notes:
         warn(note, DataWarning)
     team.agree(**given)
     options = check_options(census.examples.terms, **given)

@@ -11,6 +11,7 @@ from zijax.engine.arguments import by_part
 from zijax.errors import DataWarning, InputError, suggest, warn
 from zijax.families.base import Distribution, role_of
 from zijax.frames.dataset import Dataset, constant_design, map_shared
+from zijax.frames.doubts import WeightTotals, doubt_exposure, doubt_weights
 from zijax.frames.exposure import (
     require_exposed,
     require_zeros,
@@ -143,8 +144,12 @@ def from_arrays(
     exposure: Any = None,
     trials: Any = None,
     missing: str = "drop",
+    all_rows: bool = True,
 ) -> Dataset:
-    """Check a response and designs. No intercept is added; a part with no design is constant."""
+    """Check a response and designs. No intercept is added; a part with no design is constant.
+
+    `all_rows` is false for one chunk of the data, whose weights cannot be judged alone.
+    """
     extras = Extras.for_model(
         model, weights=weights, offset=offset, exposure=exposure, trials=trials
     )
@@ -169,6 +174,9 @@ def from_arrays(
     checked = given.check(rows, copy=False)
     kept_y = rows.select(response.values).reshape(rows.count, *model.event_shape)
     check_support(model, kept_y, checked.trials, names, rows)
+    notes = doubt_offsets(model, checked.offsets, kept_y, checked.weights)
+    notes += doubt_exposure(model, exposure is not None)
+    notes += doubt_weights(WeightTotals().including(checked.weights)) if all_rows else []
     dataset = Dataset(
         y=kept_y,
         designs=recipe.designs(matrices, rows),
@@ -180,7 +188,7 @@ def from_arrays(
         source_index=labels,
         kept=rows.kept,
         recipe=recipe,
-        notes=tuple(dict.fromkeys(doubt_offsets(model, checked.offsets, kept_y, checked.weights))),
+        notes=tuple(dict.fromkeys(notes)),
         weightless=rows.weightless,
         unexposed=rows.unexposed,
     )

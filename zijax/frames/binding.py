@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zijax.families.base import Distribution
-from zijax.frames.columns import as_numbers, numbers_or_nan, standardise
+from zijax.frames.columns import as_numbers, is_text, numbers_or_nan, reads_as_number, standardise
 from zijax.frames.exposure import (
     require_exposed,
     require_zeros,
@@ -15,10 +15,11 @@ from zijax.frames.exposure import (
 )
 from zijax.frames.expressions import Expression, columns_of
 from zijax.frames.extras import Extras, ExtraValues
-from zijax.frames.formulas import CONSTANT, Factor, Formula, Side, expand_dot, one_sided, parse_side
+from zijax.frames.formulas import CONSTANT, Factor, Formula, Side, one_sided
 from zijax.frames.roles import assign, with_role
-from zijax.frames.rows import Rows
+from zijax.frames.rows import RowError, Rows
 from zijax.frames.tables import Table
+from zijax.frames.terms import parse_side
 from zijax.frames.variables import single_column
 
 
@@ -74,7 +75,7 @@ def _sides(
     taken = set(taken)
     others = [name for name in table.names if name not in taken]
     return {
-        part: CONSTANT if text is None else parse_side(expand_dot(one_sided(text, part), others))
+        part: CONSTANT if text is None else parse_side(one_sided(text, part), others)
         for part, text in assign(model, by_role, overrides).items()
     }
 
@@ -101,12 +102,24 @@ def read_responses(
         inputs = {name: rows.select(table[name]) for name in response.columns.values()}
         if response.factor.is_code:
             inputs = {name: standardise(values) for name, values in inputs.items()}
-        value = single_column(response.evaluate(inputs, {}, None), response, rows)
-        if lenient:
-            column[:] = numbers_or_nan(value)
-            # An expression such as `y > 0` would hide a missing value.
-            for values in inputs.values() if response.factor.is_code else ():
-                column[values.isna().to_numpy()] = np.nan
-        else:
-            column[:] = as_numbers(value, f"the response {response.text!r}", rows)
+        subject = f"the response {response.text!r}"
+        with table.naming_stray_text(inputs, rows):
+            value = single_column(response.evaluate(inputs, {}, None), response, rows)
+            column[:] = numbers_or_nan(value) if lenient else as_numbers(value, subject, rows)
+        # An expression such as `y > 0` would hide a missing value.
+        for values in inputs.values() if lenient and response.factor.is_code else ():
+            column[values.isna().to_numpy()] = np.nan
     return y
+
+
+def doubt_text_responses(responses: list[Expression], table: Table) -> list[str]:
+    """For a batch, a note on the first response whose numbers a file reader has left as text."""
+    for response in responses:
+        if not response.factor.is_code and table[response.text].dtype.kind not in "biuf":
+            values = table[response.text].dropna().astype(object)
+            if is_text(values) and any(map(reads_as_number, values.unique())):
+                try:
+                    as_numbers(table[response.text], f"the response {response.text!r}")
+                except RowError as error:
+                    return [f"{error} A fit has no rows if all of its column is text."]
+    return []

@@ -1,5 +1,6 @@
 """The levels of a categorical variable, and the columns that code them."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -30,7 +31,10 @@ class Marked:
 
 def mark_categorical(values: Any, contrasts: Any = None, *, levels: Any = None) -> Marked:
     """A formula's `C()`."""
-    return Marked(values, contrasts, None if levels is None else list(levels))
+    if levels is not None:
+        levels = list(itertools.islice(levels, MAX_COEFFICIENTS + 1))
+        check_coefficients(len(levels), "Give C() fewer levels=.")
+    return Marked(values, contrasts, levels)
 
 
 def observed_levels(values: pd.Series) -> list[Any]:

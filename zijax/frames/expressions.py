@@ -8,10 +8,19 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import InputError
-from zijax.frames.columns import is_text
-from zijax.frames.compiling import ADDEND, CALL, FUNCTION, compile_code
+from zijax.frames.columns import is_text, reads_as_number
+from zijax.frames.compiling import ADDEND, CALL, COPY, FUNCTION, Value, compile_code
 from zijax.frames.formulas import Factor
-from zijax.frames.names import Name, capture_function, capture_value
+from zijax.frames.names import (
+    Name,
+    capture_function,
+    capture_value,
+    has_member,
+    is_standard,
+    own_copy,
+)
+from zijax.frames.peers import PEER_CONSTANTS
+from zijax.frames.quoting import normalised
 from zijax.frames.rows import Rows
 from zijax.frames.tables import Table
 
@@ -33,14 +42,13 @@ class Expression:
         """Look each name up in the frame, then in the context, then among the standard ones."""
         if not factor.is_code:
             return cls(factor, {factor.text: table.require(factor.text)}, {})
-        code, columns = compile_code(factor.text), {}
+        code, columns = compile_code(factor.source), {}
         captured = {FUNCTION + name: capture_function(name, context) for name in code.functions}
-        for name in code.values:
-            outside = name not in code.quoted and table.find(name) is None
-            if outside and (value := capture_value(name, context, len(table.frame))):
-                captured[name] = value
+        for key, value in code.values.items():
+            if outside := _outside_frame(value, table, context):
+                captured[key] = outside
             else:
-                columns[name] = table.require(code.quoted.get(name, name))
+                columns[key] = table.require(value.name)
         return cls(factor, columns, captured)
 
     @property
@@ -55,7 +63,7 @@ class Expression:
     @property
     def plain_column(self) -> str | None:
         """The column, if the factor is just its name or `C(name)`."""
-        name = compile_code(self.text).marked if self.factor.is_code else self.text
+        name = compile_code(self.factor.source).marked if self.factor.is_code else self.text
         return None if name is None else self.columns.get(name)
 
     def evaluate(self, columns: Mapping[str, pd.Series], state: State, rows: Rows | None) -> Any:
@@ -72,14 +80,13 @@ class Expression:
                     rows.require_finite(data, f"the input of {self.subject}")
             return function(*arguments, **keywords)
 
-        # Shallow copies keep a function that works in place from changing other terms.
-        names = {name: columns[column].copy(deep=False) for name, column in self.columns.items()}
-        names |= {name: value.resolve() for name, value in self.captured.items()}
+        # A function may work in place, and NumPy's can write through a shallow copy.
+        names = {name: columns[column].copy() for name, column in self.columns.items()}
+        names |= {name: own_copy(value.resolve()) for name, value in self.captured.items()}
+        names |= {CALL: call, ADDEND: _addend, COPY: own_copy}
         try:
             with np.errstate(all="ignore"):
-                return eval(
-                    compile_code(self.text).compiled, {**names, CALL: call, ADDEND: _addend}
-                )
+                return eval(compile_code(self.factor.source).compiled, names)
         except InputError:
             raise
         except Exception as error:
@@ -91,8 +98,26 @@ class Expression:
     def _advice(self, columns: Mapping[str, pd.Series]) -> str:
         for name in self.columns.values():
             if is_text(columns[name]):
-                return f" (Column {name!r} holds text, such as {columns[name].iloc[0]!r}.)"
+                words = (each for each in columns[name] if not reads_as_number(each))
+                example = next(words, columns[name].iloc[0])
+                return f" (Column {name!r} holds text, such as {example!r}.)"
         return " (A power is written **, not ^.)" if "^" in self.text else ""
+
+
+def _outside_frame(value: Value, table: Table, context: Mapping[str, Any]) -> Name | None:
+    """What a name stands for, unless that is a column."""
+    if value.quoted:
+        return None
+    name, is_column = normalised(value.name), table.find(value.name) is not None
+    if is_column and not (
+        (value.is_option and is_standard(name))
+        or (value.member and has_member(name, value.member, context))
+    ):
+        return None
+    found = capture_value(name, context, len(table.frame))
+    if found is None and name in PEER_CONSTANTS:
+        raise InputError(f"The data have no column {name!r}. R's {name} is {PEER_CONSTANTS[name]}.")
+    return found
 
 
 def columns_of(expressions: Iterable[Expression]) -> tuple[str, ...]:

@@ -9,12 +9,13 @@ import pandas as pd
 
 from zijax.errors import DataWarning, InputError, warn
 from zijax.families.base import Distribution
-from zijax.frames.binding import bind_formula, read_responses, rows_to_fit
+from zijax.frames.binding import bind_formula, doubt_text_responses, read_responses, rows_to_fit
 from zijax.frames.categories import observed_levels
 from zijax.frames.columns import as_numbers, is_text
 from zijax.frames.dataset import Dataset, TermName, map_shared
+from zijax.frames.doubts import WeightTotals, doubt_exposure, doubt_weights
 from zijax.frames.exposure import set_aside_unexposed
-from zijax.frames.expressions import columns_of
+from zijax.frames.expressions import Expression, columns_of
 from zijax.frames.extras import Extras, Vector
 from zijax.frames.formulas import Factor, Side, split_formula
 from zijax.frames.layouts import Layout, plan_layout, widest_term
@@ -67,7 +68,8 @@ class FormulaRecipe:
         columns = table.kept_columns(names, rows)
         for name in names:
             if name in self.numeric:
-                as_numbers(columns[name], subject_of(name), rows)
+                with table.naming_stray_text([name], rows):
+                    as_numbers(columns[name], subject_of(name), rows)
         values = {
             factor: variable.evaluate(columns, rows) if rows.count else np.empty((0, 1))
             for factor, variable in self.learnt.items()
@@ -121,11 +123,13 @@ def from_formula(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     many: bool = False,
+    all_rows: bool = True,
 ) -> Dataset:
     """Check a frame against `y ~ base terms | zero terms`, and build each part's design.
 
     An empty left side gives no response. With `many`, `y` has a column for each response, and
     they are left unchecked: one that is missing or not a number is NaN, and drops no row.
+    `all_rows` is false for a sample of the data, whose weights cannot be judged alone.
     """
     split, context = split_formula(formula), context or {}
     extras = Extras.for_model(
@@ -155,16 +159,16 @@ def from_formula(
         y = y.reshape(rows.count, *model.event_shape)
         check_support(model, y, checked.trials, response_names, rows)
 
-    notes: list[str] = []
-    columns, learnt, values = table.kept_columns(names, rows), {}, {}
-    for factor, expression in expressions.items():
-        learnt[factor], values[factor] = learn_variable(
-            expression, columns, rows, checked.weights, notes
-        )
+    notes = doubt_text_responses(responses, table) if many else []
+    columns = table.kept_columns(names, rows)
+    learnt, values = _learn(expressions, table, columns, rows, checked.weights, notes)
+    notes += _doubt_arithmetic(sides, learnt, values)
     recipe = _plan(sides, learnt, columns, extras, rows)
     offset_terms = recipe.offset_terms(values)
     unlogged = [(part, term) for part, term in offset_terms if not _is_log(term.subject)]
     notes += doubt_offsets(model, [*checked.offsets, *unlogged], y, checked.weights)
+    notes += doubt_exposure(model, exposure is not None)
+    notes += doubt_weights(WeightTotals().including(checked.weights)) if all_rows else []
     dataset = Dataset(
         y=y,
         designs=recipe.designs(values, rows),
@@ -185,6 +189,58 @@ def from_formula(
     for note in dataset.notes:
         warn(note, DataWarning)
     return dataset
+
+
+def _learn(
+    expressions: Mapping[Factor, Expression],
+    table: Table,
+    columns: Columns,
+    rows: Rows,
+    weights: np.ndarray | None,
+    notes: list[str],
+) -> tuple[dict[Factor, Variable], dict[Factor, np.ndarray]]:
+    """Each factor and its values. It stops as soon as they are too many for any design."""
+    learnt, values, fewest = {}, {}, 0
+    for factor, expression in expressions.items():
+        # C() declares that its column is text on purpose.
+        declared = factor.is_code and expression.plain_column
+        names, doubts = () if declared else columns_of([expression]), []
+        with table.naming_stray_text(names, rows):
+            variable, values[factor] = learn_variable(expression, columns, rows, weights, doubts)
+        if doubts and not factor.is_code and (stray := table.stray_text(names[0], rows)):
+            doubts = [f"{stray} Its values were taken as categories."]
+        learnt[factor] = variable
+        notes += doubts
+        # One column may be the intercept's, and one be shared in an interaction.
+        fewest += max(len(variable.number_labels) - 2, 0)
+        cause = f"That is the count as far as {expression.subject}."
+        check_coefficients(fewest, cause)
+        check_memory(rows.count, [fewest], cause)
+    return learnt, values
+
+
+def _doubt_arithmetic(
+    sides: Mapping[str, Side],
+    learnt: Mapping[Factor, Variable],
+    values: Mapping[Factor, np.ndarray],
+) -> list[str]:
+    """A note for each `x**2` or `x:x` outside `I()`. Categories and flags are their own powers."""
+
+    def is_indicator(factor: Factor) -> bool:
+        return bool(learnt[factor].coding or np.isin(values[factor], (0, 1)).all())
+
+    notes = []
+    for side in sides.values():
+        for factor, pattern in side.arithmetic:
+            if factor in learnt and is_indicator(factor):
+                continue
+            code = factor.source
+            meant = pattern.format(f"({code})" if factor.is_code and " " in code else code)
+            notes.append(
+                f"Outside I(), the operators of a formula make interactions, so {code} was used "
+                f"as it is, and not as {meant}. For arithmetic, write I({meant})."
+            )
+    return notes
 
 
 def _is_log(term: str) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from zijax.frames.dataset import TermName, constant_design
 from zijax.frames.formulas import CONSTANT, Factor, Side, Term
 from zijax.frames.limits import check_coefficients
+from zijax.frames.quoting import quote
 from zijax.frames.variables import Variable
 
 
@@ -22,7 +23,7 @@ class Block(NamedTuple):
     reduced: tuple[bool, ...]
     widths: tuple[int, ...]
     term: Term
-    """The formula's term, which can have more factors: `g:h` alone also needs the contrasts of h."""
+    """The formula's term, which can have more factors: `g:h` alone also needs h's contrasts."""
 
     @property
     def width(self) -> int:
@@ -63,8 +64,18 @@ class Layout:
 
     def column_terms(self) -> tuple[TermName, ...]:
         """The term that each column belongs to."""
+        factors = {factor for block in self.blocks for factor in block.term}
+        uses = Counter(factor.text for factor in factors)
+        uses["Intercept"] += () in self.side.terms
+
+        def name(factor: Factor) -> str:
+            """A column named `Intercept` or `log(x)` keeps its backticks beside its namesake."""
+            if uses[factor.text] == 1:
+                return factor.text
+            return factor.source if factor.is_code else quote(factor.text)
+
         return tuple(
-            tuple(factor.text for factor in block.term) or ("Intercept",)
+            tuple(map(name, block.term)) or ("Intercept",)
             for block in self.blocks
             for _ in range(block.width)
         )
@@ -88,12 +99,14 @@ class Layout:
 def plan_layout(side: Side, variables: Mapping[Factor, Variable]) -> Layout:
     """Code each term so that it adds just what the terms before it do not already span."""
     spanned: set[frozenset[Factor]] = set()
-    blocks = []
+    blocks, width, widest = [], 0, Block((), (), (), ())
     for term in side.terms:
         size = math.prod(len(variables[factor].names(False)) for factor in term)
         check_coefficients(size, _blame(term, size))
         # A factor that spans the intercept is the sum of a constant and of its contrasts.
         optional = [factor for factor in term if variables[factor].spans_intercept]
+        # Factors of one level have few columns, but as many pieces as if they had two.
+        check_coefficients(2 ** len(optional), _blame(term, 2 ** len(optional)))
         always = frozenset(term) - frozenset(optional)
         pieces: list[dict[Factor, bool]] = []
         for count in range(len(optional) + 1):
@@ -104,6 +117,8 @@ def plan_layout(side: Side, variables: Mapping[Factor, Variable]) -> Layout:
         for piece in _merged(pieces):
             widths = tuple(len(variables[each].names(piece[each])) for each in piece)
             blocks.append(Block(tuple(piece), tuple(piece.values()), widths, term))
+            width, widest = width + blocks[-1].width, max(widest, blocks[-1], key=_width)
+        check_coefficients(width, _blame(widest.factors, widest.width))
     return Layout(side, tuple(blocks))
 
 
@@ -131,8 +146,12 @@ def _absorbable(
 def widest_term(layouts: Iterable[Layout]) -> str:
     """A sentence naming the term with the most columns."""
     blocks = [block for layout in layouts for block in layout.blocks]
-    widest = max(blocks, key=lambda block: block.width, default=Block((), (), (), ()))
+    widest = max(blocks, key=_width, default=Block((), (), (), ()))
     return _blame(widest.factors, widest.width)
+
+
+def _width(block: Block) -> int:
+    return block.width
 
 
 def _blame(term: Term, width: int) -> str:

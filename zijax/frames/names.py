@@ -1,7 +1,6 @@
 """The names in a formula that are not columns, kept in a form that pickles."""
 
 import builtins
-import copy
 import importlib
 import pickle
 from collections.abc import Mapping
@@ -14,12 +13,16 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import DataWarning, InputError, suggest, warn
+from zijax.frames.bases import basis_functions
 from zijax.frames.categories import mark_categorical
+from zijax.frames.peers import PEER_FUNCTIONS, unknown_function
 
 _FROM_NUMPY = "abs cos exp exp2 expm1 log log10 log1p log2 pi sin sqrt tan tanh"
-_FROM_FORMULAIC = "bs cc center contr cr cs poly scale standardize Diff Helmert Poly Sum Treatment"
+_FROM_FORMULAIC = "center contr scale standardize Diff Helmert Poly Sum Treatment"
 # A missing column named `id` or `type` must not turn into Python's function.
 _BUILTIN_VALUES = ("bool", "float", "int", "str")
+# Short names are all near each other, so the nearest is another function and not the one meant.
+_LONGEST_ABBREVIATION = 3
 
 
 @cache
@@ -29,6 +32,7 @@ def _standard_names() -> dict[str, Any]:
     return {
         **{name: getattr(np, name) for name in _FROM_NUMPY.split()},
         **{name: TRANSFORMS[name] for name in _FROM_FORMULAIC.split()},
+        **basis_functions(),
         **dict.fromkeys(("C", "factor"), mark_categorical),
         **dict.fromkeys(("I", "offset"), lambda values: values),
         "np": np,
@@ -90,16 +94,39 @@ def capture_function(name: str, context: Mapping[str, Any]) -> Name:
         return _Supplied(name, context[name])
     if name in _standard_names() or hasattr(builtins, name):
         return Name(name)
-    known = [*_standard_names(), *(key for key in context if callable(context[key]))]
-    raise InputError(
-        f"The formula calls {name!r}, which is not a known function. {suggest(name, known)}"
-    )
+    if name in PEER_FUNCTIONS:
+        advice = PEER_FUNCTIONS[name]
+    elif isinstance(vars(np).get(name), np.ufunc):
+        advice = f"Write np.{name}(...)."
+    elif len(name) <= _LONGEST_ABBREVIATION:
+        advice = "Define or import it, or make the term a column of the frame."
+    else:
+        known = {**_standard_names(), **context}
+        advice = suggest(name, [key for key, value in known.items() if callable(value)])
+    raise InputError(unknown_function(name, advice))
+
+
+def has_member(name: str, member: str, context: Mapping[str, Any]) -> bool:
+    """Whether `name.member` can be found in a module, or among the contrasts."""
+    owner = context.get(name, _standard_names().get(name))
+    return isinstance(owner, ModuleType | type) and member in dir(owner)
+
+
+def is_standard(name: str) -> bool:
+    """Whether every formula can read this name."""
+    return name in _standard_names() or name in _BUILTIN_VALUES
+
+
+def own_copy(value: Any) -> Any:
+    """A value that a function can change in place, and harm nothing."""
+    mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series | pd.DataFrame)
+    return value.copy() if mutable else value
 
 
 def capture_value(name: str, context: Mapping[str, Any], rows: int) -> Name | None:
     """What a name that is not a column stands for, if anything."""
     if name not in context:
-        return Name(name) if name in _standard_names() or name in _BUILTIN_VALUES else None
+        return Name(name) if is_standard(name) else None
     value = context[name]
     if isinstance(value, ModuleType):
         return _Module(value.__name__)
@@ -108,5 +135,4 @@ def capture_value(name: str, context: Mapping[str, Any], rows: int) -> Name | No
             f"The formula takes {name!r} from outside the data, so its rows may not match. "
             "Use a column of the frame."
         )
-    mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
-    return _Supplied(name, copy.copy(value) if mutable else value)
+    return _Supplied(name, own_copy(value))

@@ -1,15 +1,16 @@
 """Frames from any library, as pandas."""
 
-import unicodedata
-from collections.abc import Iterable, Mapping
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from zijax.errors import InputError, suggest
-from zijax.frames.columns import gaps_in, standardise
-from zijax.frames.rows import Rows, check_length, shared_index
+from zijax.frames.columns import gaps_in, reads_as_number, standardise
+from zijax.frames.quoting import normalised
+from zijax.frames.rows import RowError, Rows, check_length, shared_index
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -103,7 +104,7 @@ class Table:
         self.frame = as_frame(data)
         self._labels = {str(label): label for label in self.frame.columns.tolist()}
         # Python normalises the names in an expression, and accents have two encodings.
-        self._spellings = {unicodedata.normalize("NFKC", name): name for name in self._labels}
+        self._spellings = {normalised(name): name for name in self._labels}
         self._read: dict[str, pd.Series] = {}
 
     @property
@@ -114,7 +115,7 @@ class Table:
         """The frame's spelling of a name, if it has such a column."""
         if name in self._labels:
             return name
-        return self._spellings.get(unicodedata.normalize("NFKC", name))
+        return self._spellings.get(normalised(name))
 
     def require(self, name: str) -> str:
         """The frame's spelling of a name, or an error offering the nearest."""
@@ -143,3 +144,35 @@ class Table:
             if column.dtype == np.float64:
                 rows.require_finite(column.to_numpy(), subject_of(name))
         return columns
+
+    def stray_text(self, name: str, rows: Rows) -> str | None:
+        """A sentence on a word, such as `Total`, that has made a column of numbers into text.
+
+        Only for one in a row that is left out, which no other check sees.
+        """
+        column = self[name]
+        if rows.count == len(column) or column.dtype.kind != "O":
+            return None
+        kept = rows.select(column).dropna()
+        if not all(isinstance(each, str) and reads_as_number(each) for each in kept):
+            return None
+        for position in np.flatnonzero(~rows.kept & column.notna().to_numpy()).tolist():
+            if len(kept) and not reads_as_number(value := column.iloc[position]):
+                return (
+                    f"In {subject_of(name)}, the value {value!r} in "
+                    f"{Rows(rows.labels).describe(position)} is text, not a number. That row is "
+                    "not used, but it has made the whole column text. Remove the row, and convert "
+                    "the column to numbers."
+                )
+        return None
+
+    @contextlib.contextmanager
+    def naming_stray_text(self, names: Iterable[str], rows: Rows) -> Iterator[None]:
+        """Blame a failure to use some columns on their stray text, if they have any."""
+        try:
+            yield
+        except InputError as error:
+            for name in names:
+                if stray := self.stray_text(name, rows):
+                    raise RowError(stray) from error
+            raise

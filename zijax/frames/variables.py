@@ -22,7 +22,8 @@ Columns = Mapping[str, pd.Series]
 class _Numbers(NamedTuple):
     matrix: np.ndarray
     labels: tuple[str, ...]
-    spans_intercept: bool
+    spare: int | None
+    """The column that an intercept makes redundant, if the columns span one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,17 +37,21 @@ class Variable:
     spans_intercept: bool = True
     rowwise: bool = True
     """False if a row's value depends on other rows, as with `x - x.mean()`."""
+    spare: int = 0
+    """The column of numbers that is left out when they are reduced."""
 
     def names(self, reduced: bool) -> list[str]:
         """The names of its columns. Reduced, they no longer span the intercept."""
-        labels = self.coding.labels(reduced) if self.coding else self.number_labels[reduced:]
+        labels = self.coding.labels(reduced) if self.coding else self.number_labels
+        if reduced and not self.coding:
+            labels = labels[: self.spare] + labels[self.spare + 1 :]
         return [self.expression.text + label for label in labels]
 
     def column(self, values: np.ndarray, number: int, reduced: bool) -> np.ndarray:
         """One of its columns."""
         if self.coding:
             return self.coding.column(values, number, reduced)
-        return values[:, number + reduced]
+        return values[:, number + (reduced and number >= self.spare)]
 
     def evaluate(self, columns: Columns, rows: Rows) -> np.ndarray:
         """Its values on new rows."""
@@ -90,8 +95,8 @@ def learn_variable(
         variable = Variable(expression, state, coding)
         values = coding.codes(marked.values, subject, rows)
     else:
-        values, labels, spans_intercept = _as_numbers(value, expression, columns, rows)
-        variable = Variable(expression, state, None, labels, spans_intercept)
+        values, labels, spare = _as_numbers(value, expression, columns, rows)
+        variable = Variable(expression, state, None, labels, spare is not None, spare=spare or 0)
     if expression.factor.is_code and not _is_rowwise(variable, columns, values):
         variable = replace(variable, rowwise=False)
     return variable, values
@@ -170,9 +175,11 @@ def _as_numbers(value: Any, expression: Expression, columns: Columns, rows: Rows
     if expression.factor.is_code:
         _require_finite(matrix, expression, columns, rows)
     if matrix.ndim == 1:
-        return _Numbers(matrix[:, None], ("",), False)
-    labels = tuple(f"[{each}]" for each in fields or range(matrix.shape[1]))
-    return _Numbers(matrix, labels, bool(metadata and metadata.spans_intercept))
+        return _Numbers(matrix[:, None], ("",), None)
+    fields, spare = list(fields or range(matrix.shape[1])), None
+    if metadata and metadata.spans_intercept:
+        spare = fields.index(metadata.drop_field) if metadata.drop_field in fields else 0
+    return _Numbers(matrix, tuple(f"[{each}]" for each in fields), spare)
 
 
 def _require_finite(

@@ -10,9 +10,11 @@ from scipy import sparse
 
 from zijax.errors import DataWarning, InputError, warn
 from zijax.fitting.many.inputs import (
+    FITS_TO_JUDGE,
     Inputs,
     as_real,
     check_labels,
+    doubt_own_inputs,
     fit_labels,
     response_matrix,
     shape_of,
@@ -27,8 +29,6 @@ from zijax.frames.responses import doubt_offsets
 from zijax.frames.roles import assign
 from zijax.frames.tables import from_other_library
 from zijax.models.base import Model
-
-_RESPONSE_SAMPLE = 100
 
 
 def _doubt_offsets(model: Model, source: SameRows, offset: Mapping[str, Any]) -> tuple[str, ...]:
@@ -45,7 +45,7 @@ def _doubt_offsets(model: Model, source: SameRows, offset: Mapping[str, Any]) ->
         values = np.broadcast_to(
             as_numbers(from_other_library(value), "offset=").ravel(), dataset.kept.shape
         )
-        y = dense(own.y[:: -(-own.y.shape[0] // _RESPONSE_SAMPLE)]).swapaxes(0, 1)
+        y = dense(own.y[:: -(-own.y.shape[0] // FITS_TO_JUDGE)]).swapaxes(0, 1)
         notes += doubt_offsets(
             model, [(part, Vector("offset=", values[dataset.kept]))], y, dataset.weights
         )
@@ -53,9 +53,11 @@ def _doubt_offsets(model: Model, source: SameRows, offset: Mapping[str, Any]) ->
         if np.isfinite(first := dense(values[:1])[0]).all():
             suspect = [(part, Vector("offset= in the first fit", first))]
             notes += doubt_offsets(model, suspect, dense(own.y[:1])[0], dataset.weights)
-    for note in dict.fromkeys(notes):
+    # An offset that is raw whatever the responses has had its warning, with the shared data.
+    notes = [note for note in dict.fromkeys(notes) if note not in dataset.notes]
+    for note in notes:
         warn(note, DataWarning)
-    return tuple(dict.fromkeys(notes))
+    return tuple(notes)
 
 
 def from_matrices(model: Model, Y: Any, X: Any, Z: Any, given: dict[str, Any]) -> Inputs:
@@ -94,6 +96,5 @@ def from_matrices(model: Model, Y: Any, X: Any, Z: Any, given: dict[str, Any]) -
     if isinstance(Y, pd.DataFrame) and dataset.source_index.equals(pd.RangeIndex(y.shape[1])):
         dataset = replace(dataset, source_index=Y.columns)
     source = SameRows(dataset, own._replace(designs=designs))
-    return Inputs(
-        source, fit_labels(Y, y.shape[0]), _doubt_offsets(model, source, shared["offset"])
-    )
+    notes = (*_doubt_offsets(model, source, shared["offset"]), *doubt_own_inputs(model, own))
+    return Inputs(source, fit_labels(Y, y.shape[0]), (*dataset.notes, *notes))

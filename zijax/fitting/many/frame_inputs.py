@@ -9,6 +9,7 @@ from zijax.errors import DataWarning, InputError, warn
 from zijax.fitting.many.inputs import (
     Inputs,
     check_labels,
+    doubt_own_inputs,
     fit_labels,
     response_matrix,
     shape_of,
@@ -19,6 +20,7 @@ from zijax.fitting.many.sources import Groups, PerFit, SameRows
 from zijax.frames import Dataset, from_formula
 from zijax.frames.columns import as_numbers
 from zijax.frames.formulas import split_formula
+from zijax.frames.quoting import quote
 from zijax.frames.responses import check_response_count
 from zijax.frames.rows import show
 from zijax.frames.tables import Table, from_other_library
@@ -87,13 +89,14 @@ def from_frame(
         shared, own = split_extras(model, responses, y, given)
         dataset = from_formula(model, formula, data, **shared)
         labels = fit_labels(responses, y.shape[0])
-        return Inputs(SameRows(dataset, own), labels, dataset.notes, formula)
+        notes = (*dataset.notes, *doubt_own_inputs(model, own))
+        return Inputs(SameRows(dataset, own), labels, notes, formula)
 
     if responses is not None:
         names = [responses] if isinstance(responses, str) else responses
         if not len(names):
             raise InputError("responses= is empty. Name at least one column.")
-        formula = " + ".join(f"`{table.require(str(name))}`" for name in names) + formula
+        formula = " + ".join(quote(table.require(str(name))) for name in names) + formula
     count = len(split_formula(formula).responses)
     if model.event_shape:
         check_response_count(model, count)
@@ -108,7 +111,8 @@ def from_frame(
     names = [" + ".join(dataset.responses)] if model.event_shape else dataset.responses
     labels = pd.Index(names, name="response")
     if by is None:
-        return Inputs(SameRows(dataset, own._replace(y=y)), labels, dataset.notes, formula)
+        notes = (*dataset.notes, *doubt_own_inputs(model, own))
+        return Inputs(SameRows(dataset, own._replace(y=y)), labels, notes, formula)
     source, notes = _group(dataset, y, table, by, given)
     groups = source.keys
     if len(labels) > 1:

@@ -13,13 +13,16 @@ import pandas as pd
 from scipy import sparse
 
 from zijax.engine.arguments import by_part
-from zijax.errors import InputError
+from zijax.errors import DataWarning, InputError, warn
 from zijax.fitting.many.sources import Groups, PerFit, SameRows
 from zijax.frames.columns import as_numbers
+from zijax.frames.doubts import WeightTotals, doubt_exposure, doubt_weights
 from zijax.frames.rows import show
 from zijax.models.base import Model
 
 _EXTRAS = ("weights", "offset", "exposure", "trials")
+FITS_TO_JUDGE = 100
+"""So many fits, evenly spaced, are looked at for doubtful inputs."""
 
 
 class Inputs(NamedTuple):
@@ -38,8 +41,8 @@ class _AnyResponse:
     name: str
     parts: tuple[str, ...]
     needs_trials: bool
+    has_log_link: bool
     event_shape: tuple[int, ...] = ()
-    has_log_link: bool = False  # The offsets are doubted later, with the real model.
 
     def support_rules(self, y: Any, trials: Any) -> list:
         return []
@@ -47,7 +50,9 @@ class _AnyResponse:
 
 def unchecked(model: Model) -> Model:
     """The model with one response, which may take any value."""
-    return cast(Model, _AnyResponse(model.name, model.parts, model.needs_trials))
+    return cast(
+        Model, _AnyResponse(model.name, model.parts, model.needs_trials, model.has_log_link)
+    )
 
 
 def as_real(values: Any, argument: str) -> Any:
@@ -133,6 +138,23 @@ def split_extras(model: Model, Y: Any, y: Any, given: dict[str, Any]) -> tuple[d
     if others["trials"] is not None:
         shared["trials"] = 1
     return shared, PerFit(y, {}, offsets, **others)
+
+
+def doubt_own_inputs(model: Model, own: PerFit) -> tuple[str, ...]:
+    """Warn of the weights and exposures that each fit has, as a single fit would."""
+    notes = doubt_exposure(model, own.exposure is not None)
+    if own.weights is not None:
+        count = own.weights.shape[0]
+        for fit in range(0, count, -(-count // FITS_TO_JUDGE)):
+            weights = own.weights[fit : fit + 1]
+            weights = np.asarray(weights.toarray() if sparse.issparse(weights) else weights, float)
+            usable = weights[np.isfinite(weights) & (weights > 0)]
+            if doubts := doubt_weights(WeightTotals().including(usable)):
+                notes += doubts
+                break
+    for note in notes:
+        warn(note, DataWarning)
+    return tuple(notes)
 
 
 def fit_labels(Y: Any, count: int) -> pd.Index:
