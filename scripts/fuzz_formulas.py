@@ -53,6 +53,9 @@ COLUMN = re.compile(r"(?<![\w'.])[yxztghk](?![\w'])")
 # Python's own arithmetic has no limit, as in 3**3**3**3.
 POWER_OF_A_NUMBER = re.compile(r"\d[\s)]*\*\*")
 
+# formulaic has no offsets, misreads backticks, needs the response for a dot, and has 1:x ≠ x.
+NOT_COMPARABLE = re.compile(r"[|`]|offset|(?<!\w)\.(?!\w)|\b1[ )]*[*/:%]|[*/:%][ (]*1\b")
+
 
 class TooSlow(BaseException):
     """It is no `Exception`, so that the code under test cannot catch it."""
@@ -114,14 +117,12 @@ def same_span(first: np.ndarray, second: np.ndarray) -> bool:
     return len({np.linalg.matrix_rank(each, 1e-9) for each in matrices}) == 1
 
 
-def check_against_formulaic(formula: str, dataset: Dataset, *, must_accept: bool) -> None:
+def check_against_formulaic(formula: str, dataset: Dataset) -> None:
     try:
         expected: Any = formulaic.model_matrix(formula.partition("~")[2], FRAME)
         names, values = tuple(expected.columns), expected.to_numpy(float)
     except Exception:
-        if must_accept:
-            raise
-        return
+        return  # It refuses some that have a meaning, such as `(x - x) / g` and `log(t).abs()`.
     if re.search(r"\bc[rc]\(", formula):
         # formulaic keeps the column that an intercept makes redundant.
         assert same_span(dataset.designs["base"], values), "the span is not formulaic's"
@@ -148,9 +149,8 @@ def check(formula: str, rng: random.Random, *, valid: bool) -> str:
         if valid and "limit" not in str(error):
             raise
         return "refused"
-    # Here a dot leaves out the response, and formulaic is given only the right side.
-    if not re.search(r"[|.`]|offset", re.sub(r"\w\.\w", "", formula)):
-        check_against_formulaic(formula, dataset, must_accept=valid)
+    if not NOT_COMPARABLE.search(formula):
+        check_against_formulaic(formula, dataset)
     if valid:
         check_renamed(formula, dataset, rng)
     return "built"

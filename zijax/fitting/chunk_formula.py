@@ -154,9 +154,12 @@ class FormulaReader:
 
     def _essential(self, frame: pd.DataFrame) -> np.ndarray:
         values = [frame[name] for name in columns_of(self._factors)]
-        terms = (_evaluate(each, frame)[0] for each in self._factors if each.factor.is_code)
-        telling = (_telling_rows(each, len(frame)) for each in itertools.chain(values, terms))
-        return np.array([row for each in telling for row in each], np.intp)
+        rows = [row for each in values for row in _telling_rows(each, len(frame))]
+        for each in self._factors:
+            if each.factor.is_code:
+                with each.reading_value():
+                    rows += _telling_rows(_evaluate(each, frame)[0], len(frame))
+        return np.array(rows, np.intp)
 
     def _learners(self, sample: RowSample[pd.DataFrame]) -> list[str]:
         """The factors that would learn something else from more rows."""

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterable
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -25,12 +24,11 @@ _SIZES = {
 
 
 def _check_size(name: str, x: Any, given: dict[str, Any]) -> None:
-    degree, df, knots = (given.get(each) for each in ("degree", "df", "knots"))
-    if isinstance(degree, Real) and float(degree) > MAX_DEGREE:
-        raise InputError(f"The degree of {name}() is {degree}, and the limit is {MAX_DEGREE}.")
-    width = int(df if isinstance(df, Real) else degree if isinstance(degree, Real) else 0)  # pyright: ignore[reportArgumentType]
-    width += len(knots) if isinstance(knots, list) else 0
-    cause = f"Give {name}() {'fewer knots' if df is None and name != 'poly' else 'fewer columns'}."
+    degree, df = (0 if given.get(each) is None else int(given[each]) for each in ("degree", "df"))
+    if degree > MAX_DEGREE:
+        raise InputError(f"The degree of {name}() is {degree:,}, and the limit is {MAX_DEGREE}.")
+    width = df or degree + len(given.get("knots") or ())
+    cause = f"Give {name}() {'a smaller df=' if df else 'fewer knots or a lower degree'}."
     check_coefficients(width, cause)
     check_memory(np.size(x), [width], cause)
 
@@ -55,6 +53,8 @@ def _checked(name: str, transform: Callable[..., Any]) -> Callable[..., Any]:
         if repeated := given.keys() & keywords.keys():
             raise InputError(f"{name}() was given {min(repeated)}= twice. It takes one column.")
         sizes = given | keywords
+        if np.ndim(sizes.get("degree")) or np.ndim(sizes.get("df")):
+            raise InputError(f"{name}() takes one column, and then one number for its size.")
         if isinstance(knots := sizes.get("knots"), Iterable):
             sizes["knots"] = list(itertools.islice(knots, MAX_COEFFICIENTS + 1))
         _check_size(name, x, sizes)

@@ -139,6 +139,8 @@ def _with_contrasts(contrasts: Any, levels: list[Any], seen: list[Any], subject:
         coded = levels if isinstance(contrasts, CustomContrasts) else seen
         matrix: Any = contrasts.get_coding_matrix(coded, reduced_rank=True)
         template = contrasts.get_factor_format(coded, reduced_rank=True)
+        if not np.isfinite(matrix.to_numpy(np.float64)).all():
+            raise ValueError("they are not all finite.")
     except (ValueError, TypeError, IndexError) as error:
         raise InputError(
             f"Cannot apply the contrasts of {subject} to the levels that have rows, "

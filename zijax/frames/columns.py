@@ -85,7 +85,10 @@ def as_numbers(values: Any, subject: str, rows: Rows | None = None) -> np.ndarra
     absent = pd.isna(array)
     if infer_dtype(array[~absent]) not in _NUMBER_KINDS:
         _refuse_non_numbers(array, absent, subject, rows or Rows(pd.RangeIndex(len(array))))
-    return np.where(absent, np.nan, array).astype(np.float64)
+    try:
+        return np.where(absent, np.nan, array).astype(np.float64)
+    except OverflowError as error:
+        raise InputError(f"There is a number too large for float64 in {subject}.") from error
 
 
 def numbers_or_nan(column: pd.Series) -> np.ndarray:

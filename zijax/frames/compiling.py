@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -26,6 +27,8 @@ from zijax.frames.quoting import (
 
 CALL, ADDEND, COPY, FUNCTION = "_zijax_call", "_zijax_addend", "_zijax_copy", "_zijax_function_"
 """The hooks that compiled code expects, and the prefix of the functions that it calls."""
+MAX_NODES = 20_000
+"""Of Python's syntax tree, in one factor. A list of codes is the only long thing in real use."""
 _COLUMN = "_zijax_column_"
 _CATEGORIES = ("C", "factor")
 _COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
@@ -96,7 +99,12 @@ def _parse(text: str) -> tuple[ast.Expression, list[ast.Name]]:
 
     source = QUOTED.sub(alias, text).strip()
     tree, lines = ast.parse(source, mode="eval"), source.encode().splitlines()
-    nodes = list(ast.walk(tree))
+    nodes = list(itertools.islice(ast.walk(tree), MAX_NODES + 1))
+    if len(nodes) > MAX_NODES:
+        raise InputError(
+            f"The code {excerpt(text)} is over the limit of {MAX_NODES:,} values and operations. "
+            "Put a long list in a variable, and use its name."
+        )
     called = {node.func for node in nodes if isinstance(node, ast.Call)}
     names = [node for node in nodes if isinstance(node, ast.Name) and node not in called]
     for node in names:

@@ -1,6 +1,7 @@
 """A factor of a formula, tied to a frame's columns and evaluated on them."""
 
-from collections.abc import Iterable, Mapping
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -94,6 +95,16 @@ class Expression:
                 f"Cannot evaluate {self.subject}: {type(error).__name__}: {error}"
                 + self._advice(columns)
             ) from error
+
+    @contextlib.contextmanager
+    def reading_value(self) -> Iterator[None]:
+        """Code can give any object, such as a ragged list, and each fails in its own way."""
+        try:
+            yield
+        except InputError:
+            raise
+        except (ValueError, TypeError, OverflowError, NotImplementedError) as error:
+            raise InputError(f"Cannot read {self.subject} as numbers or levels: {error}") from error
 
     def _advice(self, columns: Mapping[str, pd.Series]) -> str:
         for name in self.columns.values():

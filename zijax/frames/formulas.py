@@ -103,7 +103,9 @@ def _response(text: str) -> Factor:
 def _split_at_tilde(formula: str) -> list[str]:
     # The left side has no limit, since a batch can name any number of responses.
     if len(formula) > MAX_LENGTH:
-        length = len(formula) - blank_quotes(formula).find("~") - 1
+        length = len(formula.rpartition("~")[2])
+        if length <= MAX_LENGTH:  # The last `~` may be in a name, or in code.
+            length = len(formula) - blank_quotes(formula).find("~") - 1
         if length > MAX_LENGTH:
             raise InputError(
                 f"The terms of the formula take {length:,} characters, and the limit is "

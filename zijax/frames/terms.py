@@ -4,6 +4,7 @@ The grammar and the order of the terms are formulaic's. Its own parser rewrites 
 that has backticks, and lists all nᵏ products of a power before it merges any.
 """
 
+import itertools
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple, NoReturn
@@ -18,6 +19,9 @@ from zijax.frames.tokens import Token, tokenise
 
 MAX_TERMS = 2 * MAX_COEFFICIENTS
 """At any stage. It leaves room for a model of the largest size to be written as a difference."""
+
+MAX_TOKENS = 10 * MAX_COEFFICIENTS
+"""Names, calls, operators and brackets in one part: ten for each term of the largest model."""
 
 MAX_ORDER = 20
 """Factors in one interaction. Eleven factors of two levels already have too many columns."""
@@ -262,7 +266,11 @@ def parse_side(text: str, columns: Sequence[str]) -> Side:
         return CONSTANT
     if not text:
         raise InputError("A part of the formula is empty. Write 1 for a constant.")
-    tokens = tuple(tokenise(text))
+    tokens = tuple(itertools.islice(tokenise(text), MAX_TOKENS + 1))
+    if len(tokens) > MAX_TOKENS:
+        raise InputError(
+            f"The formula {excerpt(text)} is over the limit of {MAX_TOKENS:,} names and operators."
+        )
     return _parse(text, tokens, tuple(columns) if ("symbol", ".") in tokens else ())
 
 

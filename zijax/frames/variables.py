@@ -63,9 +63,10 @@ class Variable:
                 "it a column of the frame."
             )
         value = self.expression.evaluate(columns, self.state, rows)
-        if self.coding:
-            return self.coding.codes(_as_marked(value, subject, rows).values, subject, rows)
-        numbers = _as_numbers(value, self.expression, columns, rows)
+        with self.expression.reading_value():
+            if self.coding:
+                return self.coding.codes(_as_marked(value, subject, rows).values, subject, rows)
+            numbers = _as_numbers(value, self.expression, columns, rows)
         if numbers.labels != self.number_labels:
             raise InputError(f"The new rows give {subject} other columns than the fitted rows did.")
         return numbers.matrix
@@ -85,6 +86,16 @@ def learn_variable(
         state = {}
         expression.evaluate(_take(expression, columns, repeated), state, None)
         value = expression.evaluate(columns, state, rows)
+    with expression.reading_value():
+        variable, values = _from_value(value, expression, state, columns, rows, notes)
+    if expression.factor.is_code and not _is_rowwise(variable, columns, values):
+        variable = replace(variable, rowwise=False)
+    return variable, values
+
+
+def _from_value(
+    value: Any, expression: Expression, state: State, columns: Columns, rows: Rows, notes: list[str]
+) -> tuple[Variable, np.ndarray]:
     subject = expression.subject
     if np.ndim(value) == 1 and getattr(value, "dtype", np.dtype(object)).kind not in "biuf":
         value = standardise(pd.Series(value))
@@ -97,16 +108,15 @@ def learn_variable(
     else:
         values, labels, spare = _as_numbers(value, expression, columns, rows)
         variable = Variable(expression, state, None, labels, spare is not None, spare=spare or 0)
-    if expression.factor.is_code and not _is_rowwise(variable, columns, values):
-        variable = replace(variable, rowwise=False)
     return variable, values
 
 
 def single_column(value: Any, expression: Expression, rows: Rows) -> pd.Series:
     """A value that must have one entry for each row, such as a response."""
-    if isinstance(value, Marked) or np.shape(value) != (rows.count,):
-        raise InputError(f"Expected one number for each row from {expression.subject}.")
-    return value if isinstance(value, pd.Series) else pd.Series(value)
+    with expression.reading_value():
+        if isinstance(value, Marked) or np.shape(value) != (rows.count,):
+            raise InputError(f"Expected one number for each row from {expression.subject}.")
+        return value if isinstance(value, pd.Series) else pd.Series(value)
 
 
 def _has_categories(value: Any) -> bool:
