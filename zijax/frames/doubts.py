@@ -42,9 +42,10 @@ def doubt_weights(totals: WeightTotals) -> list[str]:
     too_large = total > _LARGEST_PLAIN_MEAN * rows
     if not too_large and not total < _SMALLEST_PLAIN_TOTAL < rows / _LARGEST_PLAIN_MEAN:
         return []
+    observations = f"{total:,.0f} observations" if too_large else f"{total:.2g} observation"
     return [
         f"The weights are not whole numbers, yet count as repeats: {rows:,} rows stand for "
-        f"{total:,.0f} observation{'s' * too_large}. If they are sampling weights, standard errors "
+        f"{observations}. If they are sampling weights, standard errors "
         f"and intervals are far too {'small' if too_large else 'large'}, unless they come from "
         "inference.with_covariance(fit, sampling_weights=True). That takes a maximum-likelihood "
         "fit that keeps its rows. Dividing the weights by their mean ends this warning."

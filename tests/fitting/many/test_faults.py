@@ -44,6 +44,7 @@ def test_each_fault_of_a_response():
     assert_causes(quietly(zj.fit_many, Y, design, Z, **MIXTURE), causes)
 
 
+@pytest.mark.filterwarnings("ignore:exposure= adds its log")
 def test_each_fault_of_a_fits_own_inputs():
     Y, shape = np.minimum(mixture_counts(7), 9), (7, ROWS)
     own = {name: np.ones(shape) for name in ("weights", "offset", "exposure")}
