@@ -54,7 +54,8 @@ COLUMN = re.compile(r"(?<![\w'.])[yxztghk](?![\w'])")
 POWER_OF_A_NUMBER = re.compile(r"\d[\s)]*\*\*")
 
 # formulaic has no offsets, misreads backticks, needs the response for a dot, and has 1:x ≠ x.
-NOT_COMPARABLE = re.compile(r"[|`]|offset|(?<!\w)\.(?!\w)|\b1[ )]*[*/:%]|[*/:%][ (]*1\b")
+# It also takes the mixed numbers and booleans of x.clip(0, flag) for categories.
+NOT_COMPARABLE = re.compile(r"[|`]|offset|clip.*flag|(?<!\w)\.(?!\w)|\b1[ )]*[*/:%]|[*/:%][ (]*1\b")
 
 
 class TooSlow(BaseException):

@@ -188,6 +188,10 @@ def test_a_bad_term_names_the_cause(side, message):
         design(side)
 
 
+def test_numbers_mixed_with_booleans_are_numbers():
+    assert_allclose(design("0 + x.clip(0, flag)")[:, 0], np.clip(FRAME.x, 0, 1.0 * FRAME.flag))
+
+
 def test_an_empty_sum_nests_nothing():
     assert_array_equal(design("(z - z) / g"), design("g"))
 

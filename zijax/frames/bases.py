@@ -53,7 +53,7 @@ def _checked(name: str, transform: Callable[..., Any]) -> Callable[..., Any]:
         if repeated := given.keys() & keywords.keys():
             raise InputError(f"{name}() was given {min(repeated)}= twice. It takes one column.")
         sizes = given | keywords
-        if np.ndim(sizes.get("degree")) or np.ndim(sizes.get("df")):
+        if np.ndim(sizes.get("degree", 0)) or np.ndim(sizes.get("df", 0)):
             raise InputError(f"{name}() takes one column, and then one number for its size.")
         if isinstance(knots := sizes.get("knots"), Iterable):
             sizes["knots"] = list(itertools.islice(knots, MAX_COEFFICIENTS + 1))

@@ -207,7 +207,7 @@ def _learn(
         names, doubts = () if declared else columns_of([expression]), []
         with table.naming_stray_text(names, rows):
             variable, values[factor] = learn_variable(expression, columns, rows, weights, doubts)
-        if doubts and not factor.is_code and (stray := table.stray_text(names[0], rows)):
+        if doubts and not factor.is_code and (stray := table.stray_text(factor.text, rows)):
             doubts = [f"{stray} Its values were taken as categories."]
         learnt[factor] = variable
         notes += doubts
