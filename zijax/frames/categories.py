@@ -1,5 +1,6 @@
 """The levels of a categorical variable, and the columns that code them."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -30,7 +31,10 @@ class Marked:
 
 def mark_categorical(values: Any, contrasts: Any = None, *, levels: Any = None) -> Marked:
     """A formula's `C()`."""
-    return Marked(values, contrasts, None if levels is None else list(levels))
+    if levels is not None:
+        levels = list(itertools.islice(levels, MAX_COEFFICIENTS + 1))
+        check_coefficients(len(levels), "Give C() fewer levels=.")
+    return Marked(values, contrasts, levels)
 
 
 def observed_levels(values: pd.Series) -> list[Any]:
@@ -135,6 +139,8 @@ def _with_contrasts(contrasts: Any, levels: list[Any], seen: list[Any], subject:
         coded = levels if isinstance(contrasts, CustomContrasts) else seen
         matrix: Any = contrasts.get_coding_matrix(coded, reduced_rank=True)
         template = contrasts.get_factor_format(coded, reduced_rank=True)
+        if not np.isfinite(matrix.to_numpy(np.float64)).all():
+            raise ValueError("they are not all finite.")
     except (ValueError, TypeError, IndexError) as error:
         raise InputError(
             f"Cannot apply the contrasts of {subject} to the levels that have rows, "
