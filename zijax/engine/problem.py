@@ -18,6 +18,7 @@ from zijax.families.base import role_of
 from zijax.models.arguments import as_array
 from zijax.models.base import Model
 from zijax.numerics.matrices import never_stacked
+from zijax.numerics.promotion import standard_promotion
 
 
 class Problem(eqx.Module):
@@ -41,11 +42,8 @@ class Problem(eqx.Module):
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """Trace at full precision, and under the dtype rules that families and types are written for.
-
-    `make_problem` has settled on one dtype, so a caller's strict promotion has nothing to catch.
-    """
-    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+    """Trace at full precision, and under the promotion rules that the package is written for."""
+    with jax.default_matmul_precision("highest"), standard_promotion():
         yield
 
 
