@@ -1,10 +1,23 @@
 """The errors and warnings that zijax raises."""
 
 import difflib
+import heapq
+import itertools
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterable
+
+# One slip in four letters scores 0.75. One in three scores 0.67, and is as often another word.
+_LEAST_LIKENESS = 0.7
+# These keep a suggestion under a second. A comparison takes time quadratic in the length, so only
+# the names that share most pairs of letters get one.
+_LONGEST_NAME = 100
+_MOST_SEARCHED = 100_000
+_MOST_COMPARED = 50
+# As many names as a reader will scan.
+_MOST_SHOWN = 20
 
 
 class InputError(ValueError):
@@ -19,14 +32,44 @@ class FitWarning(UserWarning):
     """A fit is doubtful. Its `summary()` says the same."""
 
 
+def quote(name: str) -> str:
+    """A name in quotes, cut short if it is very long."""
+    return repr(name if len(name) <= _LONGEST_NAME else name[:_LONGEST_NAME] + "…")
+
+
+def choose_from(known: Iterable[str]) -> str:
+    """A sentence that lists the first of the known names."""
+    shown = [quote(str(each)) for each in itertools.islice(known, _MOST_SHOWN + 1)]
+    return f"Choose from {', '.join(shown[:_MOST_SHOWN])}{', …' * (len(shown) > _MOST_SHOWN)}."
+
+
+def _likeness(typed: str, name: str) -> float:
+    """From 0 to 1. A part's prefix may be left off, and a doubled letter is always near."""
+    undoubled = [re.sub(r"(.)\1", r"\1", each) for each in (typed, name)]
+    forms = {name, name.partition(":")[2]}
+    ratio = max(difflib.SequenceMatcher(None, form, typed).ratio() for form in forms)
+    return max(ratio, _LEAST_LIKENESS) if undoubled[0] == undoubled[1] else ratio
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence offering the known name nearest to a misspelt one, or the known names."""
-    by_lower = {str(each).lower(): str(each) for each in known}
-    nearest = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
-    if nearest:
-        return f"Did you mean {by_lower[nearest[0]]!r}?"
-    shown = [repr(each) for each in by_lower.values()]
-    return f"Choose from {', '.join(shown[:20])}{', …' if len(shown) > 20 else ''}."
+    typed = str(name).lower()
+    names = list(dict.fromkeys(map(str, itertools.islice(known, _MOST_SEARCHED))))
+    if len(typed) > _LONGEST_NAME:
+        return choose_from(names)
+    pairs = set(itertools.pairwise(typed))
+
+    def overlap(each: str) -> tuple[int, int]:
+        shared = pairs.intersection(itertools.pairwise(each.lower()))
+        return len(shared), -abs(len(each) - len(typed))
+
+    short = (each for each in names if len(each) <= _LONGEST_NAME)
+    compared = heapq.nlargest(_MOST_COMPARED, short, key=overlap)
+    likeness = {each: _likeness(typed, each.lower()) for each in compared}
+    nearest = max(likeness, key=likeness.__getitem__, default=None)
+    if nearest is None or likeness[nearest] < _LEAST_LIKENESS:
+        return choose_from(names)
+    return f"Did you mean {nearest!r}?"
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -5,10 +5,11 @@ from typing import Any
 
 import equinox as eqx
 
-from zijax.errors import InputError, suggest
+from zijax.errors import InputError, quote
 from zijax.inflation.links import Cloglog, Loglog, Power, Probit
 from zijax.inflation.mixtures import Deflating, Mixture, SalterTownshend, ZipTau
 from zijax.inflation.named import Additive, Hurdle, Multiplicative, NoInflation, Truncated
+from zijax.inflation.peer_names import advice_on
 from zijax.inflation.tau import Tau
 
 INFLATIONS = {
@@ -35,8 +36,11 @@ def look_up(choice: Any, known: Mapping[str, Callable[[], Any]], argument: str) 
         return choice
     if isinstance(choice, type) and issubclass(choice, eqx.Module):
         raise InputError(f"{argument}= takes an instance: write {choice.__name__}(...).")
+    if choice is None and "none" in known:
+        raise InputError(f'{argument}= takes a name, not None. For no inflation, pass "none".')
     if not isinstance(choice, str):
         raise InputError(f"{argument}= takes a name or an instance of a module, not {choice!r}.")
     if choice not in known:
-        raise InputError(f"Unknown {argument} {choice!r}. {suggest(choice, known)}")
+        advice = advice_on(choice, known, INFLATIONS)
+        raise InputError(f"Unknown {argument} {quote(choice)}. {advice}")
     return known[choice]()
