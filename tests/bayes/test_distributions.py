@@ -5,13 +5,14 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.contrib.control_flow import scan
-from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, log_likelihood
+from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, TraceGraph_ELBO, log_likelihood
 from numpyro.infer.autoguide import AutoNormal
 from scipy import stats
 
 import zijax as zj
 from tests.cases import CASES
 from tests.extension_cases import CASE_NAMED, EXTENSION_CASES
+from tests.strict import strict_promotion
 from zijax.bayes import Inflated, ZIPo
 
 EVERY = {case.id: case for case in CASES} | {case.name: case for case in EXTENSION_CASES}
@@ -155,3 +156,66 @@ def test_scan_stacks_the_distribution():
     total = jax.jit(lambda: numpyro.infer.util.log_density(model, (), {}, {})[0])()
     rate = np.exp([[0.0], [0.25], [0.5]])
     assert total == pytest.approx(np.log(zipo_pmf(y, gamma, rate)).sum())
+
+
+def test_a_guide_gets_the_score_function_gradient():
+    def model():
+        count = numpyro.sample("count", dist.Poisson(3.0))
+        numpyro.sample("y", dist.Normal(count.astype(float), 1.0), obs=12.0)
+
+    def guide(eta):
+        numpyro.sample("count", Inflated(eta, 0.0))
+
+    def loss(eta):
+        return TraceGraph_ELBO(100_000).loss(jax.random.key(0), {}, model, lambda: guide(eta))
+
+    k = np.arange(60)
+    log_guide = stats.poisson.logpmf(k, np.e)
+    excess = log_guide - stats.poisson.logpmf(k, 3) - stats.norm.logpdf(12, k)
+    exact = np.exp(log_guide) @ ((k - np.e) * excess)
+    assert exact == pytest.approx(-24.1, abs=0.05)
+    assert float(jax.jit(jax.grad(loss))(1.0)) == pytest.approx(exact, abs=1.0)
+
+
+def test_numpyros_mixtures_take_these_components():
+    weights, rates, y = np.array([0.3, 0.7]), np.array([0.0, 4.0]), np.arange(5)
+
+    @jax.jit
+    def log_probs(y):
+        mixing = dist.Categorical(weights)
+        laws = [
+            dist.MixtureSameFamily(mixing, ZIPo(0.0, rates)),
+            dist.MixtureSameFamily(mixing, Inflated(jnp.log(rates), 0.0)),
+            dist.MixtureGeneral(mixing, [ZIPo(1.0, 0.0), dist.Poisson(4.0)]),
+        ]
+        return [law.log_prob(y) for law in laws]
+
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):  # For NumPyro.
+        found = log_probs(y)
+        amounts = law_of(CASE_NAMED["gamma-hurdle"]).expand((2,))
+        assert dist.MixtureSameFamily(dist.Categorical(weights), amounts).support(0.0)
+    np.testing.assert_allclose(np.exp(found), [stats.poisson.pmf(y[:, None], rates) @ weights] * 3)
+
+
+def test_supports_are_equal_where_they_are_the_same():
+    for case in EVERY.values():
+        assert law_of(case).support == law_of(case).support
+    binomial = {"family": "binomial", "inflation": "truncated"}
+    assert (
+        Inflated(0.0, trials=3, **binomial).support != Inflated(0.0, trials=4, **binomial).support
+    )
+    assert Inflated(0.0, inflation="truncated").support == dist.constraints.positive_integer
+    assert law_of(CASE_NAMED["tobit"]).support != law_of(CASE_NAMED["tweedie"]).support
+
+
+def test_a_binomial_support_is_enumerated():
+    def total(eta):
+        law = Inflated(eta, 0.5, family="binomial", trials=3)
+        assert law.enumerate_support(expand=False).shape == (4, 1)
+        return jnp.exp(law.log_prob(law.enumerate_support())).sum(axis=0)
+
+    with strict_promotion():
+        np.testing.assert_allclose(jax.jit(total)(np.array([-1.0, 2.0])), 1)
+    assert not Inflated(0.0, 0.0).has_enumerate_support
+    with pytest.raises(NotImplementedError, match="same trials"):
+        Inflated(0.0, 0.0, family="binomial", trials=[2, 3]).enumerate_support()

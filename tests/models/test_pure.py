@@ -7,6 +7,7 @@ import pytest
 
 import zijax as zj
 from tests import cases
+from tests.strict import strict_promotion
 from zijax.inflation import Composed
 
 KEY = jax.random.key(0)
@@ -25,7 +26,7 @@ def everything(y, eta, gamma, **options):
 def test_shapes_broadcast_and_float32_stays_float32_under_strict_promotion(case):
     parts = {**case.truth, "base": np.zeros(3, np.float32)}
     trials = None if case.trials is None else np.array(9)
-    with jax.numpy_dtype_promotion("strict"):
+    with strict_promotion():
         *values, draws = jax.eval_shape(
             lambda y: everything(y, None, None, parts=parts, trials=trials, **case.options),
             np.ones((2, 1), int),
@@ -92,6 +93,7 @@ def test_an_undefined_draw_is_minus_one_and_a_tiny_mean_gives_one():
         (lambda: zj.cdf(np.zeros(4), np.zeros(2), 0.0), r"y \(4,\)"),
         (lambda: zj.logpmf("a", 0.0, 0.0), "y must be numbers"),
         (lambda: zj.sample(KEY, np.zeros(3), 0.0, shape=()), "too small"),
+        (lambda: zj.sample(KEY, 0.0, 0.0, shape=(2, -1)), "Each size in shape="),
         (lambda: zj.sample(0, 0.0, 0.0), r"jax.random.key\(0\)"),
         (lambda: zj.quantity("means", 0.0, 0.0), "Did you mean 'mean'"),
     ],

@@ -1,6 +1,7 @@
 """Every zijax model as a NumPyro distribution."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import equinox as eqx
@@ -11,19 +12,27 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.batch_util import promote_batch_shape
-from numpyro.distributions.util import promote_shapes, validate_sample
+from numpyro.distributions.util import array_equiv, promote_shapes, validate_sample
+from numpyro.util import not_jax_tracer
 
 from zijax.bayes import latent
-from zijax.families.base import Values, broadcast_predictors
+from zijax.families.base import Values
+from zijax.families.continuous.base import Density
+from zijax.families.family import Family
+from zijax.inflation import NoInflation
 from zijax.models.base import Model
-from zijax.models.pure import at_response, draw, model_and_predictors
+from zijax.models.pure import at_response, draw, model_and_predictors, named_quantity
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
+from zijax.models.reweighted import Reweighted
+from zijax.models.several_values import ValueInflated
+from zijax.models.zero_modified import ZeroModified
+from zijax.numerics.promotion import standard_promotion
 
 
 class _Support(constraints.Constraint):
     """The responses that a model allows."""
 
-    def __init__(self, model: Model, trials: Values | None) -> None:
+    def __init__(self, model: Model, trials: Any) -> None:
         self.model, self.trials = model, trials
 
     @property
@@ -34,11 +43,23 @@ class _Support(constraints.Constraint):
     def event_dim(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
         return len(self.model.event_shape)
 
-    def __call__(self, x: Any) -> Array:
-        return self.model.in_support(jnp.asarray(x, float), self.trials)
+    @property
+    def _float_trials(self) -> Values | None:
+        return None if self.trials is None else jnp.asarray(self.trials, float)
 
+    @standard_promotion()
+    def __call__(self, x: Any) -> Array:
+        return self.model.in_support(jnp.asarray(x, float), self._float_trials)
+
+    @standard_promotion()
     def feasible_like(self, prototype: Any) -> Array:
-        return jnp.zeros_like(prototype, float) + self.model.placeholder(self.trials)
+        return jnp.zeros_like(prototype, float) + self.model.placeholder(self._float_trials)
+
+    @standard_promotion()
+    def eq(self, other: object, static: bool = False) -> Any:
+        if not isinstance(other, _Support) or self.tree_flatten()[1] != other.tree_flatten()[1]:
+            return False
+        return self.trials is other.trials or array_equiv(self.trials, other.trials, static=static)
 
     def tree_flatten(self) -> tuple:
         arrays, rest = eqx.partition(self.model, eqx.is_array)
@@ -49,9 +70,27 @@ class _Support(constraints.Constraint):
         return cls(eqx.combine(params[0], aux_data), params[1])
 
 
-@eqx.filter_jit
-def _moment(method: str, model: Model, at: dict[str, Values]) -> Values:
-    return getattr(model, method)(broadcast_predictors(at))
+class _FixedSupport(_Support, constraints.ParameterFreeConstraint):
+    """A support with no trials, which the components of a `MixtureSameFamily` can share."""
+
+
+def _support(model: Model, trials: Any) -> constraints.Constraint:
+    """NumPyro's own constraint where it has the same one, so that the two can be mixed."""
+    family = model.family if isinstance(model, ZeroModified | ValueInflated | Reweighted) else None
+    inflation = model.inflation if isinstance(model, ZeroModified) else NoInflation()
+    if isinstance(family, Density) and not inflation.parts and inflation.allows_zero:
+        return constraints.positive if family.positive else constraints.real
+    if (
+        family is not None
+        and family.discrete
+        and type(family).support_rules is Family.support_rules
+    ):
+        if trials is None:
+            with_zero = inflation.allows_zero
+            return constraints.nonnegative_integer if with_zero else constraints.positive_integer
+        if inflation.allows_zero:
+            return constraints.integer_interval(0, trials)
+    return _FixedSupport(model, None) if trials is None else _Support(model, trials)
 
 
 class _FromModel(Distribution):
@@ -61,10 +100,19 @@ class _FromModel(Distribution):
         """The model and its predictors."""
         raise NotImplementedError
 
+    @property
+    def _trials(self) -> Any:
+        known = getattr(self, "_known_trials", None)  # Passing through jit drops it.
+        return self._parts()[1].get("trials") if known is None else known
+
     @constraints.dependent_property
     def support(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        model, at = self._parts()
-        return _Support(model, at.get("trials"))
+        return _support(self._parts()[0], self._trials)
+
+    @property
+    def has_rsample(self) -> bool:
+        """Draws carry no derivatives."""
+        return False
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         model, at = self._parts()
@@ -74,6 +122,7 @@ class _FromModel(Distribution):
         model, at = self._parts()
         return at_response(method, model, jnp.asarray(value), at)
 
+    @standard_promotion()
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Values:
         return self._evaluate("log_prob", value)
@@ -84,21 +133,23 @@ class _FromModel(Distribution):
 
     @property
     def mean(self) -> Values:
-        return _moment("mean", *self._parts())
+        return named_quantity("mean", *self._parts())
 
     @property
     def variance(self) -> Values:
-        return _moment("variance", *self._parts())
+        return named_quantity("variance", *self._parts())
 
     def _omega_and_zero(self, value: ArrayLike) -> list[Array]:
         model, at = self._parts()
         latent.require_multiplicity(model)
-        return jnp.broadcast_arrays(latent.omega(model, at), jnp.asarray(value) == 0)
+        return jnp.broadcast_arrays(named_quantity("omega", model, at), jnp.asarray(value) == 0)
 
+    @standard_promotion()
     def expected_multiplicity(self, value: ArrayLike) -> Values:
         """E[M | y]: e^−ω for a zero, and 1 otherwise."""
         return latent.expected(*self._omega_and_zero(value))
 
+    @standard_promotion()
     def sample_multiplicity(self, key: Any, value: ArrayLike) -> Values:
         """A draw of M given y, as a float: the number of base observations that y stands for."""
         return latent.sample(key, *self._omega_and_zero(value))
@@ -131,17 +182,36 @@ class Inflated(_FromModel):
         # Equal ranks keep the predictors aligned when scan or vmap stacks them.
         self._predictors: Any = dict(zip(at, promote_shapes(*at.values()), strict=True))
         self._model_arrays, self._model_rest = eqx.partition(model, eqx.is_array)
-        shape = np.broadcast_shapes(*(each.shape for each in at.values()))
+        # Under jit the converted trials are traced, even if these are known.
+        self._known_trials = trials if isinstance(trials, Real | np.ndarray) else None
+        shape = jnp.broadcast_shapes(*(each.shape for each in at.values()))
         super().__init__(shape, model.event_shape, validate_args=validate_args)
 
     def _parts(self) -> tuple[Model, dict[str, Values]]:
         return eqx.combine(self._model_arrays, self._model_rest), self._predictors
 
+    @property
+    def has_enumerate_support(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        model, at = self._parts()
+        return "trials" in at and model.discrete and not model.event_shape
+
+    def enumerate_support(self, expand: bool = True) -> Array:
+        """The counts from 0 to the trials, on a new first axis. Every row needs the same trials."""
+        if not self.has_enumerate_support:
+            raise NotImplementedError("Only one count with trials= has a support to enumerate.")
+        trials = self._trials
+        if not not_jax_tracer(trials) or np.ptp(np.asarray(trials, float)) != 0:
+            raise NotImplementedError(
+                "enumerate_support needs the same trials in every row, and not traced ones."
+            )
+        values = jnp.arange(int(np.max(trials)) + 1).reshape(-1, *[1] * len(self.batch_shape))
+        return jnp.broadcast_to(values, (len(values), *self.batch_shape)) if expand else values
+
 
 @promote_batch_shape.register  # pyright: ignore[reportCallIssue, reportArgumentType]
 def _promote_inflated(d: Inflated) -> Inflated:
     promoted = jax.tree.map(lambda leaf: leaf, d)
-    promoted._batch_shape = np.broadcast_shapes(*(each.shape for each in d._predictors.values()))
+    promoted._batch_shape = jnp.broadcast_shapes(*(each.shape for each in d._predictors.values()))
     return promoted
 
 
@@ -152,15 +222,17 @@ class ZIPo(_FromModel):
     probability is multiplied by ρ. ω may be any function of the rate.
     """
 
-    arg_constraints = {"omega": constraints.real, "rate": constraints.positive}  # noqa: RUF012
+    arg_constraints = {"omega": constraints.real, "rate": constraints.nonnegative}  # noqa: RUF012
 
     def __init__(self, omega: Any, rate: Any, *, validate_args: bool | None = None) -> None:
-        shape = np.broadcast_shapes(np.shape(omega), np.shape(rate))
+        shape = jnp.broadcast_shapes(np.shape(omega), np.shape(rate))
         self.omega, self.rate = promote_shapes(jnp.asarray(omega), jnp.asarray(rate))
         super().__init__(shape, validate_args=validate_args)
 
+    @standard_promotion()
     def _parts(self) -> tuple[Model, dict[str, Values]]:
         omega, rate = jnp.asarray(self.omega), jnp.asarray(self.rate)
         dtype = jnp.result_type(omega, rate, 1.0)
-        at = {"base": jnp.log(rate.astype(dtype)), "zero": omega.astype(dtype)}
+        log_rate = jnp.log(jnp.where(rate == 0, 1, rate.astype(dtype)))
+        at = {"base": jnp.where(rate == 0, -jnp.inf, log_rate), "zero": omega.astype(dtype)}
         return make_model("poisson", "multiplicative"), at

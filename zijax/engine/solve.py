@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from zijax.engine.arguments import check_effort
 from zijax.engine.derivatives import split_coefficients
 from zijax.engine.estimates import estimates_of
+from zijax.engine.exporting import exportable
 from zijax.engine.implicit import Anchor, Outputs, frozen, with_derivatives
 from zijax.engine.problem import (
     Problem,
@@ -31,6 +32,7 @@ from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
 
 
+@exportable
 class Solution(eqx.Module):
     """The result of `solve`. A pytree."""
 

@@ -87,6 +87,9 @@ class BetaBinomial(Family):
     def variance(self, at: Predictors) -> Values:
         return Binomial().variance(at) * (1 + (at["trials"] - 1) * sigmoids(at["dispersion"])[1])
 
+    def spreads_when_rare(self, at: Predictors) -> Values | bool:
+        return at["dispersion"] < jnp.inf
+
     def sample_positive(self, key: PRNGKeyArray, at: Predictors) -> Values:
         # Find the trial of the first success by bisection, then update the beta and draw the rest.
         at = jax.lax.stop_gradient(broadcast_predictors(at))

@@ -89,6 +89,10 @@ class Family(Distribution):
         """log E[Y]."""
         return jnp.log(self.mean(at))
 
+    def spreads_when_rare(self, at: Predictors) -> Values | bool:
+        """Whether the positive counts still vary as the mean falls to 0. Usually all become 1."""
+        return False
+
     def nonzero_moments(self, at: Predictors) -> tuple[Values, Values]:
         """The mean and variance given that Y ≠ 0."""
         l0, l1 = self.zero_mass(at)

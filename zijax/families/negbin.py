@@ -152,6 +152,9 @@ class NegativeBinomial1(NegativeBinomial):
     def log_size(self, at: Predictors) -> Values:
         return at["base"] - at["dispersion"]
 
+    def spreads_when_rare(self, at: Predictors) -> Values | bool:
+        return True  # As a logarithmic series.
+
     def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
         excess = jnp.maximum(jnp.expm1(log_variance_ratio(means)), 0.1)
         return {"base": jnp.log(untruncated_mean(means)), "dispersion": jnp.log(excess)}

@@ -8,6 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from zijax.numerics.promotion import standard_promotion
+
 Use = Literal["batch", "piece", "small"]
 
 # Handing a small kernel from thread to thread costs more than it saves. Where there is work for
@@ -29,11 +31,14 @@ _CPU_OPTIONS: dict[Use, dict[str, Any]] = {
 
 
 def in_float64(function: Callable) -> Callable:
-    """The function under float64, whichever thread calls it: JAX's switch is thread-local."""
+    """The function under the checked layers' JAX settings: float64, and standard promotion.
+
+    They hold whichever thread calls it. JAX's switches are thread-local.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), standard_promotion():
             return function(*args, **kwargs)
 
     return wrapped

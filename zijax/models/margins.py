@@ -1,5 +1,6 @@
 """Several responses that each have a model of their own."""
 
+import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -125,8 +126,9 @@ class Margins(JointModel):
 
     def quantities(self, at: Predictors) -> dict[str, Values]:
         each = [model.quantities(own) for _, model, own in self._columns.each(at)]
+        all_zero = functools.reduce(jnp.multiply, [known["prob_zero"] for known in each])
         named = {name: by_response([known[name] for known in each]) for name in each[0]}
-        return {**named, "prob_all_zero": named["prob_zero"].prod(axis=-1)}
+        return {**named, "prob_all_zero": all_zero}
 
     def expected_information(self, at: Predictors) -> Values:
         each = self._columns.each(broadcast_predictors(at))

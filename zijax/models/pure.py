@@ -27,9 +27,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from zijax.errors import InputError, suggest
 from zijax.families.base import Predictors, Values, role_of
-from zijax.models.arguments import as_array
+from zijax.models.arguments import as_array, listed, whole_number
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
+from zijax.models.zero_mean import with_limits
+from zijax.numerics.promotion import standard_promotion
 
 _ARGUMENT_OF = {"base": "eta", "zero": "gamma", "dispersion": "dispersion", "tau": "tau"}
 
@@ -93,10 +95,10 @@ def _common_dtype(arrays: list[Array]) -> Any:
 
 def _joint_shape(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
     try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
-        raise InputError(f"These shapes do not broadcast together: {listed}.") from None
+        return jnp.broadcast_shapes(*shapes.values())
+    except (TypeError, ValueError):
+        each = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise InputError(f"These shapes do not broadcast together: {each}.") from None
 
 
 def model_and_predictors(
@@ -126,7 +128,16 @@ def model_and_predictors(
 
 
 def _batch_shape(at: Predictors) -> tuple[int, ...]:
-    return np.broadcast_shapes(*(value.shape for value in at.values()))
+    return jnp.broadcast_shapes(*(value.shape for value in at.values()))
+
+
+def _sizes(shape: Any) -> tuple[int, ...]:
+    """`shape=` as a tuple. Under `jax.export` a size may be symbolic."""
+    sizes = listed(shape.tolist() if isinstance(shape, np.ndarray | Array) else shape)
+    return tuple(
+        size if jax.export.is_symbolic_dim(size) else whole_number(size, 0, "Each size in shape=")
+        for size in sizes
+    )
 
 
 def _expand(at: Predictors, shape: tuple[int, ...]) -> dict[str, Values]:
@@ -134,6 +145,7 @@ def _expand(at: Predictors, shape: tuple[int, ...]) -> dict[str, Values]:
 
 
 @eqx.filter_jit
+@standard_promotion()
 def at_response(method: str, model: Model, y: Array, at: Predictors) -> Values:
     """A model's `log_prob` or `cdf`, with the response broadcast against the predictors."""
     rank = y.ndim - len(model.event_shape)
@@ -143,21 +155,24 @@ def at_response(method: str, model: Model, y: Array, at: Predictors) -> Values:
     y = y.astype(at[model.parts[0]].dtype)
     if model.event_shape:
         y, at = jnp.broadcast_to(y, shape + model.event_shape), _expand(at, shape)
-    return getattr(model, method)(y, at)
+    return getattr(with_limits(model), method)(y, at)
 
 
 @eqx.filter_jit
+@standard_promotion()
 def draw(model: Model, key: PRNGKeyArray, at: Predictors, shape: tuple[int, ...]) -> Array:
     """Draws of a batch shape, as integers for counts: −1 for NaN, and the largest on overflow."""
-    values = model.sample(key, _expand(jax.lax.stop_gradient(at), shape))
+    values = with_limits(model).sample(key, _expand(jax.lax.stop_gradient(at), shape))
     if not model.discrete:
         return values
     return jnp.where(jnp.isnan(values), -1, values).astype(jnp.result_type(int))
 
 
 @eqx.filter_jit
-def _quantity(which: str, model: Model, at: Predictors) -> Values:
-    known = model.quantities(_expand(at, _batch_shape(at)))
+@standard_promotion()
+def named_quantity(which: str, model: Model, at: Predictors) -> Values:
+    """One of a model's quantities."""
+    known = with_limits(model).quantities(_expand(at, _batch_shape(at)))
     if which not in known:
         raise InputError(f"Unknown quantity {which!r}. {suggest(which, known)}")
     return known[which]
@@ -228,7 +243,7 @@ def sample(
     extras = {"dispersion": dispersion, "trials": trials, "tau": tau, "parts": parts}
     model, at = model_and_predictors(eta, gamma, family=family, inflation=inflation, **extras)
     own = _batch_shape(at)
-    wanted = own if shape is None else tuple(int(size) for size in np.atleast_1d(shape))
+    wanted = own if shape is None else _sizes(shape)
     if _joint_shape({"shape=": wanted, "the predictors": own}) != wanted:
         raise InputError(f"shape={wanted} is too small for predictors of shape {own}.")
     return draw(model, key, at, wanted)
@@ -257,4 +272,4 @@ def quantity(
         )
     extras = {"dispersion": dispersion, "trials": trials, "tau": tau, "parts": parts}
     model, at = model_and_predictors(eta, gamma, family=family, inflation=inflation, **extras)
-    return _quantity(which, model, at)
+    return named_quantity(which, model, at)

@@ -103,11 +103,14 @@ class ZeroModified(Model):
         """The response, with a stand-in for zeros if the family's density may be NaN there."""
         return y if self.discrete else jnp.where(y == 0, self.family.placeholder(trials), y)
 
+    def _nonzero_kernel(self, y: Values, at: Predictors) -> Values:
+        return self.family.log_kernel(y, at)
+
     def log_kernel(self, y: Values, at: Predictors) -> Values:
         log_zero, log_rho = self.log_masses(at)
         if not self._has_atom:
-            return log_rho + self.family.log_kernel(y, at)
-        kernel = self.family.log_kernel(self._off_zero(y, at.get("trials")), with_a_trial(at))
+            return log_rho + self._nonzero_kernel(y, at)
+        kernel = self._nonzero_kernel(self._off_zero(y, at.get("trials")), with_a_trial(at))
         return jnp.where(y == 0, log_zero, log_rho + kernel)
 
     def log_constant(self, y: Values, trials: Values | None) -> Values:

@@ -7,9 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from zijax.engine.arguments import by_part
+from zijax.engine.exporting import exportable
 from zijax.engine.solve import Solution, solve
 from zijax.errors import InputError
 from zijax.families.base import role_of
@@ -17,8 +18,11 @@ from zijax.models import pure
 from zijax.models.arguments import as_array, whole_number
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
+from zijax.models.unexposed import unexposed_value
+from zijax.numerics.promotion import standard_promotion
 
 
+@exportable
 class _Choice(eqx.Module):
     """A `family=` or `inflation=`, with a name kept out of the leaves so that plain jit works."""
 
@@ -34,6 +38,7 @@ class _Choice(eqx.Module):
         return self.module if self.name is None else self.name
 
 
+@exportable
 class Output(eqx.Module):
     """The distribution that a `Head` gives each row. A pytree, so it can leave a vmap."""
 
@@ -41,23 +46,40 @@ class Output(eqx.Module):
     _trials: Float[Array, "*batch"] | None
     _family: _Choice
     _inflation: _Choice
+    _unexposed: Bool[Array, "*batch"] | None = None
+    """The rows with an exposure of 0, which are zero for certain under every family and type."""
+
+    @property
+    def _model(self) -> Model:
+        return make_model(self._family.value, self._inflation.value)
 
     def _call(self, function: Any, first: Any, **others: Any) -> Array:
-        family, inflation = self._family.value, self._inflation.value
+        family, inflation, at = self._family.value, self._inflation.value, self.predictors
+        if self._unexposed is not None:
+            # What the model gives there is replaced, but must have finite derivatives.
+            at = {part: jnp.where(self._unexposed, 0, value) for part, value in at.items()}
         return function(
             first,
             None,
             family=family,
             inflation=inflation,
             trials=self._trials,
-            parts=self.predictors,
+            parts=at,
             **others,
         )
+
+    @standard_promotion()
+    def _unless_unexposed(self, value: Array, certain: Any, last_axes: int) -> Array:
+        """The value, or `certain` in the rows with no exposure. `last_axes` follow the rows'."""
+        if self._unexposed is None:
+            return value
+        rows = jnp.expand_dims(self._unexposed, tuple(range(-last_axes, 0)))
+        return jnp.where(rows, jnp.asarray(certain, value.dtype), value)
 
     def _response(self, y: ArrayLike) -> Array:
         y = as_array(y, "y")
         batch = next(iter(self.predictors.values())).shape
-        shape = batch + make_model(self._family.value, self._inflation.value).event_shape
+        shape = batch + self._model.event_shape
         # (n, 1) against (n,) would broadcast to (n, n), and train on every pair without a word.
         if y.ndim > len(shape) and batch and y.shape[: len(shape)] == shape and y.shape[-1] == 1:
             raise InputError(
@@ -65,21 +87,33 @@ class Output(eqx.Module):
             )
         return y
 
+    @standard_promotion()
     def log_prob(self, y: ArrayLike) -> Array:
         """The log-probability or log-density of each row's response; −∞ off the support."""
-        return self._call(pure.logpmf, self._response(y))
+        y, event = self._response(y), tuple(range(-len(self._model.event_shape), 0))
+        value = self._call(pure.logpmf, y)
+        certain = jnp.where((y != 0).any(axis=event), -jnp.inf, 0.0)
+        certain = jnp.where(jnp.isnan(y).any(axis=event), jnp.nan, certain)
+        return self._unless_unexposed(value, certain, 0)
 
+    @standard_promotion()
     def cdf(self, y: ArrayLike) -> Array:
         """P(Y ≤ y)."""
-        return self._call(pure.cdf, self._response(y))
+        y = self._response(y)
+        certain = jnp.where(jnp.isnan(y), jnp.nan, jnp.where(y >= 0, 1.0, 0.0))
+        value = self._call(pure.cdf, y)
+        return self._unless_unexposed(value, certain, len(self._model.event_shape))
 
     def quantity(self, which: str) -> Array:
         """`"mean"`, `"variance"`, `"prob_zero"`, or another name that `zijax.quantity` takes."""
-        return self._call(pure.quantity, which)
+        value, rows = self._call(pure.quantity, which), next(iter(self.predictors.values()))
+        certain = unexposed_value(self._model, which)
+        return self._unless_unexposed(value, certain, value.ndim - rows.ndim)
 
     def sample(self, key: PRNGKeyArray, *, shape: int | tuple[int, ...] | None = None) -> Array:
         """One exact draw for each row, or an array of `shape`, which ends in the rows' own."""
-        return self._call(pure.sample, key, shape=shape)
+        draws = self._call(pure.sample, key, shape=shape)
+        return self._unless_unexposed(draws, 0, len(self._model.event_shape))
 
 
 class Head(eqx.Module):
@@ -142,6 +176,7 @@ class Head(eqx.Module):
             )
         return features
 
+    @standard_promotion()
     def __call__(
         self,
         features: Float[ArrayLike, "*batch features"],
@@ -166,12 +201,17 @@ class Head(eqx.Module):
         offsets = offset if isinstance(offset, Mapping) else {"base": offset}
         for part, value in by_part(offsets, parts, "offset=").items():
             at[part] += by_row(value, "offset=")
+        unexposed = None
         if exposure is not None:
+            exposure = by_row(exposure, "exposure=")
+            unexposed = exposure == 0
+            logged = jnp.log(jnp.where(unexposed, 1, exposure))
             for part in (part for part in parts if role_of(part) == "base"):
-                at[part] += jnp.log(by_row(exposure, "exposure="))
+                at[part] = jnp.where(unexposed, -jnp.inf, at[part] + logged)
         trials = None if trials is None else by_row(trials, "trials=")
-        return Output(at, trials, self._family, self._inflation)
+        return Output(at, trials, self._family, self._inflation, unexposed)
 
+    @standard_promotion()
     def refit(
         self, features: Float[ArrayLike, "rows features"], y: ArrayLike, **options: Any
     ) -> tuple["Head", Solution]:
@@ -199,6 +239,7 @@ class Head(eqx.Module):
 
 
 @eqx.filter_jit
+@standard_promotion()
 def _levels(model: Model, y: Array, trials: Array | None) -> dict[str, Array]:
     usable = model.in_support(y, trials)
     statistics = model.start_statistics(y, trials)

@@ -10,6 +10,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from zijax.engine.derivatives import split_coefficients
+from zijax.engine.exporting import exportable
 from zijax.engine.newton import choose
 from zijax.engine.problem import (
     Problem,
@@ -29,6 +30,7 @@ from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
 
 
+@exportable
 class Descent(eqx.Module):
     """The result of `fit_minibatch`. A pytree."""
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from zijax.numerics.logarithm import log, log1p
+from zijax.numerics.promotion import standard_promotion
 
 Values = Float[Array, "..."]
 
@@ -90,6 +91,7 @@ def logaddexp(a: Values, b: Values) -> Values:
 
 
 @logaddexp.defjvp
+@standard_promotion()
 def _logaddexp_jvp(primals: tuple, tangents: tuple) -> tuple:
     p, q = sigmoids(_gap(*primals))
     return logaddexp(*primals), p * tangents[0] + q * tangents[1]

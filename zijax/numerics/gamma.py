@@ -13,11 +13,13 @@ from jax.custom_derivatives import SymbolicZero
 from zijax.numerics.elementary import Values
 from zijax.numerics.expansions import HALF_LOG_TWO_PI, horner, stirling_plan
 from zijax.numerics.logarithm import log, log1p
+from zijax.numerics.promotion import standard_promotion
 
 
 def _define_slopes(function: jax.custom_jvp, *slopes: Callable[..., Values]) -> None:
     """Give a function its partial derivatives. Those that nobody asks for are never computed."""
 
+    @standard_promotion()
     def rule(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
         terms = [
             slope(*primals) * tangent

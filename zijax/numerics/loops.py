@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from zijax.numerics.elementary import Values
+from zijax.numerics.promotion import standard_promotion
 
 Arguments = dict[str, Values]
 
@@ -49,6 +50,7 @@ def call_elementwise(function: Callable[[Arguments], Any], arguments: Arguments)
 
 
 @call_elementwise.def_jvp
+@standard_promotion()
 def _chain_rule(primals: tuple, tangents: tuple) -> tuple:
     (function, arguments), (changed_fields, changes) = primals, tangents
     if jax.tree.leaves(changed_fields):

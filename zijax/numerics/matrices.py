@@ -15,13 +15,17 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
+from zijax.numerics.promotion import standard_promotion
+
 
 def never_stacked(function: Callable) -> Callable:
     """The function, which `vmap` turns into a loop on a CPU. Other devices take the stack whole."""
 
+    looped = sequential_vmap(standard_promotion()(function))
+
     @functools.wraps(function)
     def wrapped(*arrays: Any) -> Any:
-        return jax.lax.platform_dependent(*arrays, cpu=sequential_vmap(function), default=function)
+        return jax.lax.platform_dependent(*arrays, cpu=looped, default=function)
 
     return wrapped
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from zijax.numerics.elementary import Values, log_sigmoids
+from zijax.numerics.promotion import standard_promotion
 
 _BLOCK = 8
 _MAX_NEWTON_STEPS = 60
@@ -92,6 +93,7 @@ def _sum(series: Series, power: Power, theta: Values, zeta: Values, table: _Tabl
 
 
 @_sum.defjvp
+@standard_promotion()
 def _sum_jvp(series: Series, power: Power, primals: tuple, tangents: tuple) -> tuple:
     i, j = power
     change = _sum(series, (i + 1, j), *primals) * tangents[0]
@@ -209,6 +211,7 @@ def _theta_at_mean(series: Series, log_mean: Values, zeta: Values, table: _Table
 
 
 @_theta_at_mean.defjvp
+@standard_promotion()
 def _theta_jvp(series: Series, primals: tuple, tangents: tuple) -> tuple:
     # From dμ = Var[Y] dθ + Cov[Y, Z] dζ.
     here = Normalised(series, _theta_at_mean(series, *primals), *primals[1:])
