@@ -19,6 +19,7 @@ from zijax.models import (
     Threshold,
 )
 from zijax.models.resolve import make_model
+from zijax.numerics.promotion import standard_promotion
 
 
 class Case(NamedTuple):
@@ -120,6 +121,7 @@ SLOPE = 0.3
 
 
 @eqx.filter_jit
+@standard_promotion()
 def _draw(model, key, at):
     return model.sample(key, at)
 

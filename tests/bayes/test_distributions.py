@@ -14,6 +14,7 @@ from tests.cases import CASES
 from tests.extension_cases import CASE_NAMED, EXTENSION_CASES
 from tests.strict import strict_promotion
 from zijax.bayes import Inflated, ZIPo
+from zijax.numerics.promotion import standard_promotion
 
 EVERY = {case.id: case for case in CASES} | {case.name: case for case in EXTENSION_CASES}
 
@@ -118,6 +119,7 @@ def known_omega(y=None):
         numpyro.sample("y", ZIPo(1.0, rate), obs=y)
 
 
+@standard_promotion()  # NumPyro's NUTS divides a float by an integer.
 def test_nuts_predictive_and_log_likelihood():
     mcmc = MCMC(NUTS(known_omega), num_warmup=200, num_samples=2000, progress_bar=False)
     mcmc.run(jax.random.key(0), COUNTS)

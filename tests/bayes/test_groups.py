@@ -19,6 +19,7 @@ from zijax.bayes.mode import find_mode
 from zijax.bayes.priors import choose_priors
 from zijax.fitting.options import check_options
 from zijax.models.resolve import make_model
+from zijax.numerics.promotion import standard_promotion
 
 GOLDEN = json.loads((Path(__file__).parents[1] / "data/random_intercepts.json").read_text())["fits"]
 
@@ -64,6 +65,7 @@ def test_against_glmmtmb(number):
             np.testing.assert_array_less(np.abs(ours["median"] - theirs) / ours["std_error"], 0.6)
 
 
+@standard_promotion()
 def test_the_density_is_the_textbook_one_times_a_jacobian():
     frame, model = plots(), make_model("poisson", "mixture")
     data = read("y ~ x + (1 | a/b) + (1 | c) | (1 | a)", frame)

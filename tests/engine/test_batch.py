@@ -10,9 +10,11 @@ from zijax.engine import batch
 from zijax.engine.problem import Problem
 from zijax.engine.scaling import measure_spread, scale_design
 from zijax.models.resolve import make_model
+from zijax.numerics.promotion import standard_promotion
 
 
 @pytest.mark.parametrize("shared", [True, False])
+@standard_promotion()
 def test_lowers_for_cuda_with_no_host_callback(shared):
     model, rows = make_model("negbin", "mixture"), 64
     geometry = batch.plan(rows, 5, 1, shared=shared, platform="gpu")

@@ -12,9 +12,11 @@ from zijax.engine.rows import Rows
 from zijax.engine.scaling import measure_spread, merge_spreads, scale_design
 from zijax.models.resolve import make_model
 from zijax.numerics.gamma import log_factorial, log_rising_ratio
+from zijax.numerics.promotion import standard_promotion
 
 
 @pytest.mark.parametrize("constant", [(), ("dispersion",)])
+@standard_promotion()
 def test_block_derivatives_equal_the_plain_hessian(constant):
     model, rng = make_model("negbin", "mixture"), np.random.default_rng(0)
     designs = {"base": rng.normal(size=(3, 3, 20)), "zero": rng.normal(size=(3, 2, 20))}
@@ -51,6 +53,7 @@ def test_scaling_orthonormalises_and_drops_later_duplicates():
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-13), (np.float32, 5e-6)])
+@standard_promotion()
 def test_gamma_ratio_and_its_derivatives_against_mpmath(dtype, tolerance):
     grid = np.meshgrid([0, 1, 3, 50, 1e3, 1e6], [-60, -30, -5, 0, 3, 13, 18, 38, 60])
     y, log_theta = (values.ravel() for values in grid)

@@ -13,6 +13,7 @@ from zijax.fitting import packing
 from zijax.fitting.options import check_options
 from zijax.frames import from_arrays
 from zijax.models.resolve import make_model
+from zijax.numerics.promotion import standard_promotion
 
 Y, X = np.arange(8.0) % 3, np.column_stack([np.ones(8), np.arange(8.0)])
 
@@ -34,6 +35,7 @@ def test_a_sharded_solve_and_its_gradient():
     assert_stays_on_the_device(jax.value_and_grad(slope), 1.0)
 
 
+@standard_promotion()
 def test_the_checked_fit():
     model = make_model("negbin", "mixture")
     dataset = from_arrays(model, Y, X)

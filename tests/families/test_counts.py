@@ -16,6 +16,7 @@ from tests.numerics.checks import assert_follows, stepwise
 from zijax.engine.derivatives import row_derivatives
 from zijax.families import FAMILIES
 from zijax.families.base import slopes
+from zijax.numerics.promotion import standard_promotion
 
 NAMES = list(cases.FAMILIES)
 COUNTS = np.arange(1200.0)
@@ -85,6 +86,7 @@ def nonzero_pmf(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@standard_promotion()
 def test_probabilities_give_the_total_the_zero_mass_and_the_cdf(name):
     found = described(name)
     pmf, (l0, l1) = found["pmf"], found["mass"]
@@ -96,6 +98,7 @@ def test_probabilities_give_the_total_the_zero_mass_and_the_cdf(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@standard_promotion()
 def test_probabilities_give_the_moments(name):
     found = described(name)
     for pmf, (mean, variance, *_) in [
@@ -109,6 +112,7 @@ def test_probabilities_give_the_moments(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@standard_promotion()
 def test_information_is_the_variance_of_the_score(name):
     found = described(name)
     scores = np.where(found["pmf"] > 0, found["scores"], 0)
@@ -118,6 +122,7 @@ def test_information_is_the_variance_of_the_score(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@standard_promotion()
 def test_positive_draws_follow_the_probabilities(name):
     keys = jax.random.split(jax.random.key(1), 5000)
     sampler = jax.jit(jax.vmap(FAMILIES[name]().sample_positive, (0, None)))
@@ -128,6 +133,7 @@ def test_positive_draws_follow_the_probabilities(name):
 
 
 @pytest.mark.parametrize("name", POINTS)
+@standard_promotion()
 def test_values_and_two_derivatives_match_mpmath(name):
     family, points = FAMILIES[name](), POINTS[name]
     padded = np.resize(np.array(points, float), (6, 3))
@@ -166,6 +172,7 @@ def test_values_and_two_derivatives_match_mpmath(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@standard_promotion()
 def test_float32_has_finite_values_and_gradients_in_the_tails(name):
     family = FAMILIES[name]()
     # A summed family has a range, which test_power_series.py covers.
@@ -198,6 +205,7 @@ def test_float32_has_finite_values_and_gradients_in_the_tails(name):
         ("betabinomial", 38, "binomial"),
     ],
 )
+@standard_promotion()
 def test_a_family_reduces_to_a_simpler_one(name, dispersion, simpler):
     reduced = described(name)["pmf"][:, grid(name)["dispersion"] == dispersion]
     np.testing.assert_allclose(reduced, described(simpler)["pmf"], rtol=1e-9, atol=1e-25)

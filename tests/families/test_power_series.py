@@ -11,10 +11,12 @@ import zijax as zj
 from tests.numerics.checks import assert_follows
 from zijax.families import COMPoisson, Family, PowerSeries
 from zijax.models.resolve import make_model
+from zijax.numerics.promotion import standard_promotion
 
 Y = np.arange(40.0)[:, None]
 
 
+@standard_promotion()
 def test_a_weight_function_gives_the_negative_binomial_in_many_rows_of_unlike_means():
     family = PowerSeries(lambda y: gammaln(y + 2.5) - gammaln(y + 1))
     eta = np.random.default_rng(0).uniform(-8, 5, (3, 100))
@@ -23,6 +25,7 @@ def test_a_weight_function_gives_the_negative_binomial_in_many_rows_of_unlike_me
     np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-12)
 
 
+@standard_promotion()
 def test_natural_parameters_give_cumulants_as_derivatives_of_any_order():
     # θy + ζ(−log y!) at ζ = 1 is the Poisson, whose cumulants all equal its mean.
     family = PowerSeries(jnp.zeros_like, statistic=lambda y: -gammaln(y + 1), natural=True)
@@ -39,6 +42,7 @@ def test_natural_parameters_give_cumulants_as_derivatives_of_any_order():
     np.testing.assert_allclose(fourth, -np.exp(theta), rtol=1e-8)
 
 
+@standard_promotion()
 def test_weights_may_end_skip_counts_or_leave_out_zero():
     def log_weight(y):
         return jnp.where((y % 3 == 1) & (y < 20), 0.0, -jnp.inf)
@@ -49,6 +53,7 @@ def test_weights_may_end_skip_counts_or_leave_out_zero():
     assert np.flatnonzero(pmf[:, 1]).tolist() == [1, 4, 7, 10, 13, 16, 19]
 
 
+@standard_promotion()
 def test_beyond_its_range_a_series_is_nan_and_says_why():
     family = COMPoisson(max_count=400)
     at = {"base": np.log([200, 200, 390, 1e9]), "dispersion": np.array([0.0, 4, 0, 0])}
@@ -92,6 +97,7 @@ class Minimal(Family):
         return self.mean(at)
 
 
+@standard_promotion()
 def test_three_methods_are_enough_for_a_family():
     at = {"base": np.array([-35, -1, 3.0]), "zero": np.array(0.3)}
 

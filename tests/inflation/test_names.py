@@ -37,11 +37,13 @@ def test_a_link_or_a_misplaced_type_is_explained():
     assert 'logit link is inflation="mixture"' in message(inflation="logit")
     assert 'It is inflation="mixture"' in message(inflation="zeroinfl")
     assert 'It is inflation="hurdle"' in message(family="hurdle")
+    assert 'Threshold(0, inflation="truncated")' in message("posnormal")
+    assert "Did you mean 'none'" in message(inflation="no")
     assert 'pass "none"' in message(inflation=None)
 
 
 @pytest.mark.parametrize(
-    "name", ["hyperpoisson", "gpoisson", "invgamma", "negbin3", "logitnormal", "ZIPIG", "ZIP2", ""]
+    "name", ["hyperpoisson", "gpoisson", "invgamma", "negbin3", "logitnormal", "ZIPIG", "ZINBF", ""]
 )
 def test_another_model_is_never_offered(name):
     assert message(name).startswith(f"Unknown family {name!r}. Choose from 'poisson', 'negbin'")

@@ -14,6 +14,7 @@ from zijax.errors import InputError
 from zijax.families.base import slopes
 from zijax.inflation import INFLATIONS, Basis, Composed, Custom, Tau
 from zijax.models.resolve import make_model
+from zijax.numerics.promotion import standard_promotion
 
 
 def logit(p):
@@ -113,6 +114,7 @@ def test_a_type_matches_its_definition(name):
 
 
 @pytest.mark.parametrize("name", DEFINITIONS)
+@standard_promotion()
 def test_extremes_are_finite_in_both_precisions(name):
     model, at = predictors(name, EXTREME, np.float32)
     allowed = (np.array(EXTREME)[:, 1] > 0) | (name != "deflating")

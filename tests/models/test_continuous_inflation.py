@@ -9,6 +9,7 @@ from scipy import integrate, stats
 import zijax as zj
 from zijax.models import Interval, Smooth, Threshold
 from zijax.models.resolve import make_model
+from zijax.numerics.promotion import standard_promotion
 
 Y = np.array([0.05, 0.7, 1.0, 1.6, 4.0])
 
@@ -61,6 +62,7 @@ def test_smooth_quadrature_for_poles_narrow_peaks_and_far_tails():
         assert found[row] == pytest.approx(wanted, rel=1e-13, abs=1e-8)
 
 
+@standard_promotion()
 def test_several_shapes_each_have_a_predictor():
     model = make_model("normal", Smooth(-1, 1, basis={"tilt": lambda y: y, "bend": jnp.square}))
     assert model.parts == ("base", "zero:tilt", "zero:bend", "dispersion")

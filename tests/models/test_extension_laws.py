@@ -15,6 +15,7 @@ from scipy import stats
 import zijax as zj
 from tests.extension_cases import CASE_NAMED, _draw, simulate
 from zijax.families.base import role_of
+from zijax.numerics.promotion import standard_promotion
 
 ROWS = 8000  # One size, so that each model's sampler is compiled once.
 every_case = pytest.mark.parametrize("name", CASE_NAMED)
@@ -55,6 +56,7 @@ def law(name):
 
 
 @every_case
+@standard_promotion()
 def test_mass_moments_and_cdf_agree_with_the_density(name):
     points, masses, cuts, cdf, quantities = law(name)
     assert masses.sum() == pytest.approx(1, abs=1e-10)
@@ -68,6 +70,7 @@ def test_mass_moments_and_cdf_agree_with_the_density(name):
 
 
 @every_case
+@standard_promotion()
 def test_samples_follow_the_density(name):
     case, (points, masses, cuts, *_) = CASE_NAMED[name], law(name)
     at = case.predictors(ROWS)
@@ -101,6 +104,7 @@ def test_a_fit_recovers_the_coefficients(name):
 
 
 @every_case
+@standard_promotion()
 def test_extreme_predictors_give_finite_values_and_gradients_in_float32(name):
     case = CASE_NAMED[name]
     model, (points, masses, *_) = case.model, law(name)

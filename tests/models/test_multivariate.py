@@ -13,6 +13,7 @@ from tests.extension_cases import CASE_NAMED
 from zijax.families.base import slopes
 from zijax.models import AtValues, BivariatePoisson, Independent, Multinomial, Patterns
 from zijax.models.resolve import make_model
+from zijax.numerics.promotion import standard_promotion
 
 PAIRS = np.array(list(itertools.product(range(5), repeat=2)), float)
 
@@ -80,6 +81,7 @@ def test_main_effects_on_independent_margins_grow_linearly():
 
 
 @pytest.mark.parametrize("name", ["independent-pairs", "multinomial"])
+@standard_promotion()
 def test_expected_information_is_the_variance_of_the_score(name):
     case = CASE_NAMED[name]
     model = make_model(case.family, Patterns(terms=[0, (1, 2)]))

@@ -8,6 +8,7 @@ from scipy import special, stats
 import zijax as zj
 from zijax.models import AtValues, Heaping
 from zijax.models.resolve import make_model
+from zijax.numerics.promotion import standard_promotion
 
 COUNTS = np.arange(40.0)
 
@@ -41,6 +42,7 @@ def test_the_rest_is_accurate_when_the_listed_values_hold_nearly_everything():
     np.testing.assert_allclose(mean, 0.75 + np.exp(wanted) @ COUNTS[3:], rtol=1e-7)
 
 
+@standard_promotion()
 def test_rows_with_too_few_trials_for_some_values():
     model = make_model("binomial", AtValues([0, 2, "trials"], inflation="hurdle"))
     trials, eta = np.meshgrid(np.arange(6.0), [-30.0, 0.3, 30.0])

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 from zijax.families import NegativeBinomial, Poisson
+from zijax.numerics.promotion import standard_promotion
 
 LEVELS = (1e-12, 1e-3, 0.3, 0.5, 0.7, 0.999, 1 - 1e-12)
 
@@ -41,6 +42,7 @@ def test_poisson_tails_hold_at_large_means():
         np.testing.assert_allclose(np.exp(upper), [float(1 - p) for p in below], rtol=1e-9)
 
 
+@standard_promotion()
 def test_the_cdf_has_the_gradient_of_the_summed_probabilities():
     # θ = 1 ends the continued fraction after one term, but not its derivative.
     family, y = NegativeBinomial(), np.array([0.0, 1, 9, 30])

@@ -7,6 +7,7 @@ from scipy import stats
 
 from tests.numerics.checks import assert_follows
 from zijax.numerics import sampling
+from zijax.numerics.promotion import standard_promotion
 
 SIZE = 100_000
 LEVELS = np.linspace(1e-4, 1 - 1e-4, 400)
@@ -32,6 +33,7 @@ def test_poisson(mean, dtype):
     ("trials", "p"),
     [(1, 0.3), (12, 0.9), (79, 0.5), (80, 0.5), (500, 0.83), (10**8, 1e-7), (10**8, 0.3)],
 )
+@standard_promotion()
 def test_binomial(trials, p, dtype):
     arguments = (np.full(SIZE, value, dtype) for value in (trials, p, 1 - p))
     check(sampling.binomial(jax.random.key(0), *arguments), stats.binom(trials, p), dtype)
@@ -44,6 +46,7 @@ def test_gamma(shape, dtype):
     check(draws, stats.gamma(shape, scale=1 / shape), dtype)
 
 
+@standard_promotion()
 def test_degenerate_arguments_end_the_loops():
     means = np.resize([0, np.nan, np.inf, 1e300], SIZE)
     draws = sampling.poisson(jax.random.key(0), means)

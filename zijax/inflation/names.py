@@ -41,6 +41,5 @@ def look_up(choice: Any, known: Mapping[str, Callable[[], Any]], argument: str) 
     if not isinstance(choice, str):
         raise InputError(f"{argument}= takes a name or an instance of a module, not {choice!r}.")
     if choice not in known:
-        advice = advice_on(choice, known, INFLATIONS)
-        raise InputError(f"Unknown {argument} {quote(choice)}. {advice}")
+        raise InputError(f"Unknown {argument} {quote(choice)}. {advice_on(choice, known)}")
     return known[choice]()

@@ -43,6 +43,7 @@ _PREFIXES = {
 
 _MIXTURE_LINK = 'A zero-inflated model with the logit link is inflation="mixture" here'
 _NO_LINK = f"{_MIXTURE_LINK}, and it has no other link."
+_THRESHOLD = 'zijax.models.Threshold(0, inflation="{}")'
 _QUASI = 'There is no quasi-likelihood. family="{}" has a variance of the same form.'
 _GP2 = (
     'No family has its variance, μ(1 + αμ)². family="genpoisson" is the other generalised Poisson, '
@@ -53,7 +54,7 @@ _SPECIAL = {
     "cauchit": _NO_LINK,
     "log": _NO_LINK,
     "bernoulli": 'It is family="binomial", inflation="none" here, with one trial in each row.',
-    "tobit": 'It is family="normal", inflation=zijax.models.Threshold(0, inflation="none") here.',
+    "tobit": f'It is family="normal", inflation={_THRESHOLD.format("none")} here.',
     "multinomial": "It is family=zijax.models.Multinomial(categories) here.",
     "quasipoisson": _QUASI.format("negbin1"),
     "quasibinomial": _QUASI.format("betabinomial"),
@@ -67,10 +68,11 @@ _SPECIAL = {
 _CAVEATS = {
     "negativebinomialp": 'That is for p=2. For p=1 it is family="negbin1".',
     "generalizedpoisson": "That is for p=1; no family has p=2.",
+    **dict.fromkeys(("lognormal", "logno"), "Its base predictor is log E[Y], and not E[log Y]."),
 }
 
-# One slip in a shorter name too often spells another model, as ZIP and ZAP do.
-_SHORTEST_MISSPELT = 5
+# One slip in a shorter name too often spells another model, as ZINBI and ZINBF do.
+_SHORTEST_MISSPELT = 7
 
 
 def _plain(name: str) -> str:
@@ -82,6 +84,8 @@ def _arguments(prefix: str, inflation: str, name: str) -> str:
     family = _FAMILY_OF[name]
     if inflation == "mixture" and family in _DENSITIES:
         inflation = "hurdle"
+    if inflation == "truncated" and family == "normal":
+        return f'It is family="normal", inflation={_THRESHOLD.format("truncated")} here.'
     sentences = [f'It is family="{family}", inflation="{inflation}" here.', _CAVEATS.get(name)]
     if prefix == "truncated":
         sentences.append('With a ziformula in glmmTMB, it is inflation="hurdle".')
@@ -101,7 +105,8 @@ def _peers_advice() -> dict[str, str]:
                 advice[prefix + name] = advice[f"{prefix}{name}ff"] = _arguments(
                     prefix, inflation, name
                 )
-    return advice | _SPECIAL
+    misplaced = ("multiplicative", "mixture", "additive")
+    return advice | {name: f'It is inflation="{name}" here.' for name in misplaced} | _SPECIAL
 
 
 def _is_slip(typed: str, name: str) -> bool:
@@ -118,12 +123,13 @@ def _is_slip(typed: str, name: str) -> bool:
     return a[1:] in (b, b[1:]) or a == b[1:] or a[1::-1] + a[2:] == b
 
 
-def advice_on(choice: str, known: Collection[str], types: Collection[str]) -> str:
+def advice_on(choice: str, known: Collection[str]) -> str:
     """What to write in place of a name that is not one of the `known` ones of its argument."""
     typed = _plain(choice)
     own = {_plain(name): f"Did you mean {quote(name)}?" for name in known}
-    misplaced = {_plain(name): f'It is inflation="{name}" here.' for name in types}
-    every = _peers_advice() | misplaced | own
+    every = _peers_advice() | own
+    if "none" in known:
+        every["no"] = own["none"]  # As a family, it is gamlss's normal.
     if typed in every:
         return every[typed]
     peers = [name for name in every if len(name) >= _SHORTEST_MISSPELT]

@@ -35,7 +35,8 @@ def log_sum(log_terms: Values) -> Values:
 @jax.jit
 def log_normalised(log_terms: Values) -> Values:
     """The log of each term's share along the first axis, accurate where a share is nearly 1."""
-    largest = leading(np.arange(len(log_terms)), log_terms[0]) == log_terms.argmax(axis=0)
+    position = log_terms.argmax(axis=0).astype(log_terms.dtype)
+    largest = leading(np.arange(len(log_terms)), position) == position[None]
     relative = jnp.where(largest, 0, log_terms - jnp.where(largest, log_terms, 0).sum(axis=0))
     others = jnp.where(largest, 0, jnp.exp(relative)).sum(axis=0)
     return relative - jnp.log1p(others)

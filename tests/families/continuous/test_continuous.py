@@ -12,6 +12,7 @@ from scipy import special, stats
 import zijax as zj
 from zijax.families.base import slopes
 from zijax.families.continuous import Gamma, InverseGaussian, LogNormal, Normal, Tweedie
+from zijax.numerics.promotion import standard_promotion
 
 ETA, DISPERSION = 0.7, -0.4
 MEAN, SPREAD = np.exp(ETA), np.exp(DISPERSION)
@@ -32,6 +33,7 @@ def _everything(family, y, at):
 
 
 @pytest.mark.parametrize("name", PEERS)
+@standard_promotion()
 def test_against_scipy(name):
     family, peer = PEERS[name]
     u, step = np.linspace(*((-45, 8) if family.positive else (-7, 8)), 4000, retstep=True)
@@ -71,6 +73,7 @@ def test_the_tweedie_density_from_few_amounts_to_thousands():
     np.testing.assert_allclose(found, wanted, rtol=1e-11, atol=1e-10)
 
 
+@standard_promotion()
 def test_the_tweedie_tends_to_the_gamma():
     y = np.array([0.05, 1.0, 7.0])
     at = {"base": np.array(ETA), "dispersion": np.array(-DISPERSION), "power": np.array(16.0)}
@@ -78,6 +81,7 @@ def test_the_tweedie_tends_to_the_gamma():
     np.testing.assert_allclose(log_prob, PEERS["gamma"][1].logpdf(y), atol=1e-5)
 
 
+@standard_promotion()
 def test_the_tweedie_cdf_when_many_amounts_are_expected():
     rate, alpha, scale = 5000.0, 3.0, 1e-3
     mean, p = rate * alpha * scale, (2 + alpha) / (1 + alpha)
