@@ -66,7 +66,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
     short = (each for each in names if len(each) <= _LONGEST_NAME)
     compared = heapq.nlargest(_MOST_COMPARED, short, key=overlap)
     likeness = {each: _likeness(typed, each.lower()) for each in compared}
-    nearest = max(likeness, key=likeness.__getitem__, default=None)
+    nearest = max(likeness, key=lambda each: (likeness[each], each), default=None)
     if nearest is None or likeness[nearest] < _LEAST_LIKENESS:
         return choose_from(names)
     return f"Did you mean {nearest!r}?"

@@ -43,7 +43,9 @@ def assert_same(sol, fit, tolerance=1e-6):
     assert (np.abs(params - fit.params) < 10 * tolerance * fit.bse)[known].all()
     assert_allclose(bse, fit.bse, rtol=10 * tolerance)
     scale = np.outer(fit.bse, fit.bse)
-    assert_allclose(np.asarray(sol.covariance) / scale, fit.cov_params() / scale, atol=20 * tolerance)
+    assert_allclose(
+        np.asarray(sol.covariance) / scale, fit.cov_params() / scale, atol=20 * tolerance
+    )
 
 
 def test_it_matches_pscl():

@@ -18,7 +18,7 @@ def message(family="poisson", inflation="multiplicative"):
     [
         ("nbinom2 negative_binomial negbinomial NBI NB2 negbin2 nbinomial", "negbin", "none"),
         ("nbinom1 NBII", "negbin1", "none"),
-        ("gaussian NO uninormal", "normal", "none"),
+        ("gaussian uninormal", "normal", "none"),
         ("zip ZIP zero_inflated_poisson ZeroInflatedPoisson zipoissonff", "poisson", "mixture"),
         ("zinb ZINBI zinegbinomial ZeroInflatedNegativeBinomialP", "negbin", "mixture"),
         ("zero_inflated_beta_binomial ZIBB", "betabinomial", "mixture"),

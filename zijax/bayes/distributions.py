@@ -70,7 +70,7 @@ class _Support(constraints.Constraint):
         return cls(eqx.combine(params[0], aux_data), params[1])
 
 
-class _FixedSupport(_Support, constraints.ParameterFreeConstraint):
+class _FixedSupport(_Support, constraints.ParameterFreeConstraint):  # pyright: ignore[reportIncompatibleVariableOverride]
     """A support with no trials, which the components of a `MixtureSameFamily` can share."""
 
 

@@ -87,7 +87,7 @@ class BetaBinomial(Family):
     def variance(self, at: Predictors) -> Values:
         return Binomial().variance(at) * (1 + (at["trials"] - 1) * sigmoids(at["dispersion"])[1])
 
-    def spreads_when_rare(self, at: Predictors) -> Values | bool:
+    def _spreads_when_rare(self, at: Predictors) -> Values | bool:
         return at["dispersion"] < jnp.inf
 
     def sample_positive(self, key: PRNGKeyArray, at: Predictors) -> Values:

@@ -89,7 +89,7 @@ class Family(Distribution):
         """log E[Y]."""
         return jnp.log(self.mean(at))
 
-    def spreads_when_rare(self, at: Predictors) -> Values | bool:
+    def _spreads_when_rare(self, at: Predictors) -> Values | bool:
         """Whether the positive counts still vary as the mean falls to 0. Usually all become 1."""
         return False
 

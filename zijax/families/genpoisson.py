@@ -107,7 +107,7 @@ class GeneralizedPoisson(Family):
         rescaled = jnp.exp(l1) * (variance + jnp.exp(l0) * mean * mean)
         return jnp.where(shape.short, rescaled, self.mean(at) * jnp.exp(at["dispersion"]))
 
-    def spreads_when_rare(self, at: Predictors) -> Values | bool:
+    def _spreads_when_rare(self, at: Predictors) -> Values | bool:
         return at["dispersion"] > 0  # As a Borel distribution.
 
     def nonzero_probability(self, at: Predictors) -> Callable[[Values], Values]:

@@ -152,7 +152,7 @@ class NegativeBinomial1(NegativeBinomial):
     def log_size(self, at: Predictors) -> Values:
         return at["base"] - at["dispersion"]
 
-    def spreads_when_rare(self, at: Predictors) -> Values | bool:
+    def _spreads_when_rare(self, at: Predictors) -> Values | bool:
         return True  # As a logarithmic series.
 
     def start(self, means: Mapping[str, Values]) -> dict[str, Values]:

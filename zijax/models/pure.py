@@ -131,7 +131,7 @@ def _batch_shape(at: Predictors) -> tuple[int, ...]:
     return jnp.broadcast_shapes(*(value.shape for value in at.values()))
 
 
-def _sizes(shape: Any) -> tuple[int, ...]:
+def _sizes(shape: Any) -> tuple[Any, ...]:
     """`shape=` as a tuple. Under `jax.export` a size may be symbolic."""
     sizes = listed(shape.tolist() if isinstance(shape, np.ndarray | Array) else shape)
     return tuple(

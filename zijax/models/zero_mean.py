@@ -90,7 +90,7 @@ class _Counts(ZeroModified):
     def _nonzero_kernel(self, y: Values, at: Predictors) -> Values:
         kernel = self.family.log_kernel(y, at)
         negligible = _is_negligible(kernel - self.family.zero_mass(at).l1)
-        lost = at[_VANISHED] & negligible & jnp.logical_not(self.family.spreads_when_rare(at))
+        lost = at[_VANISHED] & negligible & jnp.logical_not(self.family._spreads_when_rare(at))
         return jnp.where(lost, -jnp.inf, kernel)
 
     def log_kernel(self, y: Values, at: Predictors) -> Values:
