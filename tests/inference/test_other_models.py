@@ -11,7 +11,10 @@ from scipy import special, stats
 import zijax as zj
 from tests.inference.samples import draw
 from zijax import inference
-from zijax.models import AtValues, Independent
+from zijax.inference.delta import link_for
+from zijax.inference.nesting import _shared_parts
+from zijax.models import AtValues, Heaping, Independent
+from zijax.models.resolve import make_model
 
 ROWS = 1000
 MODELS = {
@@ -93,3 +96,41 @@ def test_intervals_stay_within_the_number_of_trials():
     assert_allclose(inference.predict_interval(fit)[["lower", "upper"]][:1], wanted)
     doubled = inference.average_prediction(fit, at={"n": 6})
     assert_allclose(doubled[["lower", "upper"]], 2 * wanted)
+
+
+def test_values_that_share_a_predictor_are_one_restriction():
+    apart, tied = fit_of("values"), zj.fit("heaped ~ x", data(), inflation=AtValues({"k": [0, 3]}))
+    for test in (inference.wald_test, inference.score_test, inference.lr_test):
+        found, wanted = test(apart, tied), test(apart, "zero:0:Intercept = zero:3:Intercept")
+        assert (found.df, found.statistic) == (1, pytest.approx(wanted.statistic, 1e-6))
+    wider = zj.fit("heaped ~ x + I(x**2) | x", data(), inflation=AtValues([0, 3]))
+    test = inference.lr_test(wider, tied)
+    assert (test.df, test.statistic) == (4, pytest.approx(2 * (wider.llf - tied.llf)))
+
+
+def test_parts_are_matched_by_the_values_that_they_inflate():
+    fives = range(5, 31, 5)
+    large = make_model("poisson", AtValues([0, *fives]))
+    wanted = {f"zero:{k}": "zero:5n" if k % 10 else "zero:10n" for k in fives}
+    found = _shared_parts(large, make_model("poisson", Heaping([5, 10], up_to=30, zero=False)))
+    assert found == {"base": "base", **wanted}
+    assert _shared_parts(large, make_model("poisson", "hurdle"))["zero:0"] == "zero"
+
+
+def test_each_response_has_its_own_scale_for_an_interval():
+    rng, x = np.random.default_rng(1), data().x
+    rows = data().assign(b=rng.normal(x) * (rng.random(ROWS) < 0.7))
+    fit = zj.fit("a + b ~ x", rows, family=Independent(["poisson", "normal"]))
+    table = inference.predict_interval(fit, {"x": [-1.0]})
+    estimate, error, lower, upper = table.to_numpy().reshape(4, 2)
+    half = stats.norm.ppf(0.975) * error
+    assert estimate[1] < 0 < half[1]
+    assert_allclose(lower, [estimate[0] / np.exp(half[0] / estimate[0]), estimate[1] - half[1]])
+    averages = inference.average_prediction(fit, at={"x": -1.0}, by=x > 0)
+    assert_allclose(averages.upper, np.tile(upper, 2))
+
+
+def test_only_a_response_with_trials_is_bounded_by_them():
+    model = make_model(Independent(["binomial", "poisson", "normal"]), "hurdle")
+    link = link_for(model, "mean", np.array([[4.0]]))
+    assert_allclose(link.inverse(np.full((1, 3), 3.0)), [[4 * special.expit(3), np.exp(3), 3]])

@@ -42,6 +42,15 @@ def test_nesting_is_seen_through_offsets_units_and_aliases(test):
     assert (found.statistic, found.df) == (pytest.approx(wanted, 1e-5), 1)
 
 
+@pytest.mark.parametrize("shift", [1e5, 1e7, 1e8])
+def test_a_profile_does_not_depend_on_the_origin_of_its_covariate(shift):
+    centred, shifted = (
+        inference.profile_interval(zj.fit("y ~ t + z", frame().assign(t=frame().x + each)), "t")
+        for each in (0, shift)
+    )
+    assert_allclose(shifted, centred, rtol=1e-5)
+
+
 def test_wald_and_contrasts_match_the_textbook_formula():
     fit = chemists_fit()
     row = np.array([0, 1, -1, 0, 0, 0, 0])
@@ -103,6 +112,21 @@ def test_the_mixture_test_halves_the_p_value_as_simulation_does():
     simulated = inference.mixture_test(mixture, replicates=199, seed=0).pvalue
     assert 0.01 < test.pvalue < 0.4
     assert simulated == pytest.approx(test.pvalue, abs=3 * np.sqrt(test.pvalue / 199))
+
+
+def test_an_offset_does_not_keep_a_part_from_its_limit():
+    data = frame(200, seed=3, gamma=0.9)
+    mixture = zj.fit("y ~ x + g | offset(log(z))", data, inflation="mixture")
+    plain = zj.fit("y ~ x + g", data, inflation="none")
+    wanted = stats.chi2.sf(2 * (mixture.llf - plain.llf), 1) / 2
+    assert inference.mixture_test(mixture).pvalue == pytest.approx(wanted)
+    assert inference.lr_test(mixture, plain).pvalue == pytest.approx(wanted)
+    assert inference.zero_test(mixture) == inference.zero_test(plain)
+    with pytest.raises(zj.InputError, match="not normal"):
+        inference.vuong_test(mixture, plain)
+    # The multiplicative type has no inflation at γ = 0, which the offset does rule out.
+    with pytest.raises(zj.InputError, match="terms and offset for 'zero'"):
+        inference.lr_test(zj.fit("y ~ x + g | offset(log(z))", data), plain)
 
 
 def test_a_limit_of_the_family_is_a_boundary_too():

@@ -9,7 +9,7 @@ from zijax.fitting.fitted import Fitted
 from zijax.fitting.packing import row_weights
 from zijax.fitting.prediction import draw_responses, require_distributions
 from zijax.frames import Dataset
-from zijax.inference.restrictions import refit
+from zijax.inference.refits import refit
 from zijax.inference.results import reached_maximum
 from zijax.models.arguments import whole_number
 

@@ -8,19 +8,14 @@ from scipy import special
 
 from zijax.engine.estimates import is_estimable
 from zijax.engine.status import Status
-from zijax.errors import InputError
+from zijax.errors import FitWarning, InputError, warn
 from zijax.fitting.fitted import Fitted, linear_predictors
 from zijax.fitting.packing import row_weights
 from zijax.fitting.prediction import open_distributions
 from zijax.fitting.result import FitResult
 from zijax.inference import rowwise
-from zijax.inference.restrictions import (
-    RestrictedFit,
-    Restriction,
-    fit_restricted,
-    to_internal,
-    to_user,
-)
+from zijax.inference.refits import SAME_MAXIMUM, RestrictedFit, fit_restricted
+from zijax.inference.restrictions import Restriction, to_internal, to_user
 from zijax.inference.results import (
     covariance_of,
     estimated,
@@ -154,7 +149,7 @@ def deviance(llf: float, restricted_llf: float) -> float:
     if gap < -1e3 * noise:
         raise InputError(
             f"A special case of the model has the higher log-likelihood ({restricted_llf:.4f} "
-            f"against {llf:.4f}), so the fit is only a local maximum. Refit with starts=20."
+            f"against {llf:.4f}), so the fit is only a local maximum. Refit with starts=200."
         )
     return gap if gap > noise else 0.0
 
@@ -176,6 +171,19 @@ def status_notes(*statuses: Status) -> tuple[str, ...]:
     return (note,) if Status.BOUNDARY in statuses else ()
 
 
+def search_notes(null: RestrictedFit, found_alone: float) -> tuple[str, ...]:
+    """Warn if the null model, when fitted on its own, ends on a lower maximum than `null`."""
+    if not null.llf > found_alone + SAME_MAXIMUM:
+        return ()
+    note = (
+        f"The null model has several maxima. Fitted on its own it stops at {found_alone:.4f}, and "
+        f"from the larger fit it reaches {null.llf:.4f}, which the test uses. A still higher one "
+        "would raise the p-value."
+    )
+    warn(note, FitWarning)
+    return (note,)
+
+
 def run_test(
     fit: FitResult, restriction: Restriction, method: str, null: RestrictedFit | None = None
 ) -> HypothesisTest:
@@ -188,6 +196,7 @@ def run_test(
     else:
         require_identified(unpenalised(fit, f"A {title.lower()}"))
         null = null or null_fit(fitted, restriction)
+        notes += search_notes(null, null.unaided_llf)
         if method == "lr":
             statistic = deviance(fit.llf, null.llf)
             notes += status_notes(fit.status, null.status)

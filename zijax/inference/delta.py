@@ -36,16 +36,30 @@ def _logit(upper: Any) -> Link:
     )
 
 
+def _either(chosen: np.ndarray, link: Link, otherwise: Link) -> Link:
+    """One link for the chosen responses, which run along the last axis, and one for the rest."""
+
+    def blend(first: Callable, second: Callable) -> Callable:
+        return lambda x: np.where(chosen, first(x), second(x))
+
+    return Link(*map(blend, link, otherwise))
+
+
+def _excluded(model: Model, value: float) -> np.ndarray:
+    """For each response, whether a value is outside its support in a row with one trial."""
+    rules = model.support_rules(np.full((1, *model.event_shape), value), np.ones(1))
+    flags = np.broadcast_arrays(False, *(np.ravel(rule.broken) for rule in rules))
+    return np.asarray(np.any(flags, axis=0))
+
+
 def link_for(model: Model, which: str, trials: Any = None) -> Link:
-    """The scale for one of a model's quantities."""
+    """The scale for one of a model's quantities, with a column for each response."""
     name = role_of(which)
     if name.startswith(("prob", "base_prob")):
         return _logit(1.0) if model.discrete or name != "prob" else LOG
     if name in ("mean", "base_mean"):
-        if trials is not None:
-            return _logit(trials)
-        rules = model.support_rules(np.full((1, *model.event_shape), -1.0), np.ones(1))
-        return LOG if any(np.any(rule.broken) for rule in rules) else IDENTITY
+        link = _either(_excluded(model, -1.0), LOG, IDENTITY)
+        return link if trials is None else _either(_excluded(model, 2.0), _logit(trials), link)
     return {"variance": LOG, "rho": LOG, "kappa": _LOG1P}.get(name, IDENTITY)
 
 

@@ -19,9 +19,11 @@ from zijax.fitting.result import FitResult
 from zijax.fitting.rowwise import over_rows
 from zijax.fitting.unexposed import unexposed_value
 from zijax.frames import Dataset
+from zijax.frames.tables import Table
 from zijax.inference import delta, rowwise
 from zijax.inference.results import estimated
-from zijax.inference.scenarios import altered, design_slopes, numbers_in, without_exposure
+from zijax.inference.scenarios import altered, columns_across_rows, numbers_in, without_exposure
+from zijax.inference.slopes import COMPARE, NoSlopeError, design_slopes, spread_of
 from zijax.models.base import Model
 
 
@@ -124,7 +126,7 @@ class _Averager:
         """The average of its derivative in a numeric variable."""
         fitted, model = self.fitted, self.fitted.model
         change = design_slopes(fitted.dataset, rows, name)
-        spread = numbers_in(fitted.dataset, name).std() or 1.0
+        spread = spread_of(numbers_in(fitted.dataset, name))
         # A long step along the tangent shows whether the slope depends on an aliased term.
         stepped = {part: x + spread * change.designs[part] for part, x in rows.designs.items()}
         _, gaps = self._predictors(replace(rows, designs=stepped))
@@ -170,11 +172,11 @@ def average_prediction(
     estimate, gradient, arbitrary = averager.level(rows)
     estimate = averager.reported(estimate, arbitrary)
     error = delta.errors_from_gradients(fit, estimate, gradient, which)
-    trials = None
-    if rows.trials is not None:
-        trials = np.repeat(averager.shares @ rows.trials, len(estimate) // averager.groups)
-    columns = delta.interval(estimate, error, alpha, delta.link_for(fitted.model, which, trials))
-    return pd.DataFrame(columns, _as_index(averager.index(len(estimate)), which))
+    trials = None if rows.trials is None else (averager.shares @ rows.trials)[:, None]
+    link, shape = delta.link_for(fitted.model, which, trials), (averager.groups, -1)
+    columns = delta.interval(estimate.reshape(shape), error.reshape(shape), alpha, link)
+    index = _as_index(averager.index(len(estimate)), which)
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
 
 def prediction_contrast(
@@ -230,7 +232,16 @@ def _variables(dataset: Dataset, variables: str | Sequence[str] | None) -> list[
 
 def _effects_of(averager: _Averager, rows: Dataset, name: str) -> Iterator[tuple[str, _Average]]:
     dataset = averager.fitted.dataset
+    if term := columns_across_rows(dataset.recipe).get(name):
+        raise NoSlopeError(
+            f"The term {term!r} depends on other rows, so {name!r} cannot be changed. Make the "
+            "term a column, or use center(), scale() or poly(), which remember the fitted rows."
+        )
     levels = dataset.recipe.levels.get(name)
+    if levels is None and Table(dataset.frame)[name].dtype.kind in "mM":
+        raise NoSlopeError(
+            f"{name!r} holds dates or durations, and so has no marginal effect. {COMPARE}"
+        )
     if levels is None and np.array_equal(np.unique(numbers_in(dataset, name)), [0, 1]):
         levels = (0, 1)
     if levels is None:
@@ -253,12 +264,22 @@ def marginal_effects(
     """The average effect of each covariate on a prediction, through every term and part.
 
     A number gets the average slope. A factor, a boolean or a 0/1 column gets the average change
-    from its reference level to each other level. See `average_prediction` for the other arguments.
+    from its reference level to each other level. A covariate with neither, such as a date, is left
+    out with a warning. See `average_prediction` for the other arguments.
     """
     fitted = estimated(fit)
     names = _variables(fitted.dataset, variables)
     averager, rows = _Averager(fitted, which, by), altered(fitted.dataset, at)
-    found = [(name, *each) for name in names for each in _effects_of(averager, rows, name)]
+    found, reasons = [], []
+    for name in names:
+        try:
+            found += [(name, *each) for each in _effects_of(averager, rows, name)]
+        except NoSlopeError as reason:
+            reasons.append(str(reason))
+    if reasons and (variables is not None or not found):
+        raise InputError(" ".join(reasons))
+    if reasons:
+        warn(" ".join(["Some covariates are left out.", *reasons]), FitWarning)
     if not found:
         raise InputError(f"{names[0]!r} has only one level, and so has no effect.")
     columns = zip(*(average for *_, average in found), strict=True)

@@ -13,6 +13,8 @@ from zijax.fitting.fitted import Fitted
 from zijax.fitting.packing import row_weights
 from zijax.inference import rowwise
 from zijax.inference.restrictions import Restriction, Span, confine, orthonormal_design
+from zijax.models.base import Model
+from zijax.models.several_values import ValueInflated
 
 _INFINITE = 40.0
 _PROBES = 64
@@ -59,11 +61,25 @@ def require_same_rows(first: Fitted, second: Fitted) -> None:
         )
 
 
+def _inflated_values(model: Model) -> dict[str, set[int | str]]:
+    """The values that each part inflates."""
+    if isinstance(model, ValueInflated):
+        return {group.part: set(group.members) for group in model.groups}
+    return {"zero": {0}} if "zero" in model.parts else {}
+
+
+def _shared_parts(large: Model, small: Model) -> Embedding:
+    """The parts that are the same in both: by the values that they inflate, or else by name."""
+    ours, theirs = _inflated_values(large), _inflated_values(small)
+    shared: Embedding = {k: k for k in large.parts if k in small.parts and k not in ours}
+    return shared | {a: b for a in ours for b in theirs if ours[a] <= theirs[b]}
+
+
 def _embeddings(large: Fitted, small: Fitted) -> Iterator[Embedding]:
     """Every plausible way to see the small model in the large one, those with limits last."""
-    shared: Embedding = {part: part for part in large.model.parts if part in small.model.parts}
+    shared = _shared_parts(large.model, small.model)
     extra = [part for part in large.model.parts if part not in shared]
-    renamed = [part for part in small.model.parts if part not in shared]
+    renamed = [part for part in small.model.parts if part not in shared.values()]
     fixed = getattr(getattr(small.model, "inflation", None), "fixed", ())
     constants = dict.fromkeys([0.0, -1.0, 1.0, *(each for each in fixed if each is not None)])
     choices = [*renamed, *constants, -_INFINITE, _INFINITE]
@@ -104,15 +120,18 @@ def nest(large: Fitted, small: Fitted) -> Restriction | str:
     ours, theirs = (np.asarray(each.dataset.trials) for each in (large, small))
     if embedding is None or not np.array_equal(ours, theirs):
         return f"{small.model.name!r} is not a special case of {large.model.name!r}"
-    spans = {
-        part: Span(small.dataset.offsets.get(source, 0.0), orthonormal_design(small, source))
-        if isinstance(source, str)
-        else Span(source)
-        for part, source in embedding.items()
-    }
-    label = f"the smaller model ({small.model.name}) holds"
-    restriction = confine(large, spans, label)
-    if isinstance(restriction, str):
-        return f"the larger one's terms for {restriction!r} cannot reproduce the smaller one's"
     limits = tuple(part for part, value in embedding.items() if value in (-_INFINITE, _INFINITE))
+
+    def span(part: str, source: str | float) -> Span:
+        if isinstance(source, str):
+            offset = small.dataset.offsets.get(source, 0.0)
+            return Span(offset, orthonormal_design(small, source), source)
+        # No offset keeps a predictor from infinity.
+        return Span(source + large.dataset.offsets.get(part, 0.0) if part in limits else source)
+
+    spans = {part: span(part, source) for part, source in embedding.items()}
+    restriction = confine(large, spans, f"the smaller model ({small.model.name}) holds")
+    if isinstance(restriction, str):
+        terms = "terms and offset" if restriction in large.dataset.offsets else "terms"
+        return f"the larger one's {terms} for {restriction!r} cannot reproduce the smaller one's"
     return replace(restriction, limits=limits)

@@ -15,8 +15,6 @@ from zijax.frames.extras import Forgotten
 from zijax.frames.formula_data import FormulaRecipe
 from zijax.frames.tables import Table
 
-_STEP = 2e-5
-
 
 def _with_designs(dataset: Dataset, recipe: ArrayRecipe, changes: Mapping[str, Any]) -> Dataset:
     designs = dict(dataset.designs)
@@ -65,8 +63,15 @@ def _rebuilt(recipe: FormulaRecipe, frame: pd.DataFrame) -> Dataset:
     return recipe.build(frame, exposure=np.where(exposure == 0, 1, exposure))
 
 
+def columns_across_rows(recipe: Recipe) -> dict[str, str]:
+    """The columns behind terms such as `I(x - x.mean())`, each with its term."""
+    learnt = recipe.learnt.values() if isinstance(recipe, FormulaRecipe) else ()
+    expressions = [each.expression for each in learnt if not each.rowwise]
+    return {name: each.text for each in expressions for name in each.columns.values()}
+
+
 def altered(dataset: Dataset, changes: Mapping[str, Any] | None) -> Dataset:
-    """The rows with some columns set to a value, to an array, or to a function of the old column.
+    """The fitted rows with some columns set to a value, an array, or a function of the old column.
 
     For a fit to arrays, `changes` holds designs by part. The predictors mean nothing in the rows
     that `without_exposure` flags.
@@ -89,6 +94,11 @@ def altered(dataset: Dataset, changes: Mapping[str, Any] | None) -> Dataset:
             raise InputError(f"The model does not use a column {name!r}. {suggest(name, used)}")
         frame[table.require(name)] = _new_column(table[name], value)
 
+    if columns_across_rows(recipe).keys().isdisjoint(map(table.require, changes)):
+        # These are all the fitted rows, so a term that looks across them gets its fitted values.
+        recipe = replace(
+            recipe, learnt={k: replace(v, rowwise=True) for k, v in recipe.learnt.items()}
+        )
     # Offsets and trials that came as arrays cannot be rebuilt, so only their changes are.
     stand_ins = {k: 1 if v is Forgotten.ARRAY else v for k, v in recipe.extras.arguments.items()}
     recipe = replace(recipe, extras=replace(recipe.extras, arguments=stand_ins))
@@ -107,51 +117,3 @@ def altered(dataset: Dataset, changes: Mapping[str, Any] | None) -> Dataset:
 def numbers_in(dataset: Dataset, name: str) -> np.ndarray:
     """A numeric column of the frame."""
     return as_numbers(Table(dataset.frame)[name], f"column {name!r}")
-
-
-def _columns(dataset: Dataset) -> np.ndarray:
-    """Every design and offset, side by side."""
-    return np.column_stack([*dataset.designs.values(), *dataset.offsets.values()])
-
-
-def design_slopes(fitted_rows: Dataset, rows: Dataset, name: str) -> Dataset:
-    """A dataset whose designs and offsets are the derivatives of those of `rows` in a variable.
-
-    A formula's transforms are NumPy code, so these are extrapolated differences. They stay within
-    the fitted range, beyond which a spline or a log may not exist.
-    """
-    seen, x = numbers_in(fitted_rows, name), numbers_in(rows, name)
-    spread = seen.std() or 1.0
-    step = _STEP * (np.minimum(spread, np.abs(x)) if min(seen.min(), x.min()) > 0 else spread)
-    inside = (x >= seen.min()) & (x <= seen.max()) & (np.ptp(seen) > 0)
-    down = np.where(inside & (x - step < seen.min()), 0, step)
-    up = np.where(inside & (x + step > seen.max()), 0, step)
-
-    def difference(share: float) -> np.ndarray:
-        low, high = x - share * down, x + share * up
-        change = _columns(altered(rows, {name: high})) - _columns(altered(rows, {name: low}))
-        return change / (high - low)[:, None]
-
-    coarse, fine = difference(1.0), difference(0.5)
-    size = np.abs(fine).max(axis=0)
-    rough = (np.abs(fine - coarse) > 0.05 * size).any(axis=0)
-    if (x == seen).all():
-        # A column that differs between the ends of the range, yet has no slope, moves in steps.
-        ends = [_columns(altered(rows, {name: end})) for end in (seen.min(), seen.max())]
-        rough |= (size == 0) & (ends[0] != ends[1]).any(axis=0)
-    if rough.any():
-        terms = [term for part in rows.designs for term in rows.terms[part]]
-        term = [*terms, *["offset"] * len(rows.offsets)][int(rough.argmax())]
-        raise InputError(
-            f"The term {term!r} jumps or is infinitely steep in {name!r}, which so has no marginal "
-            "effect. Leave it out of variables=, and compare two values with prediction_contrast."
-        )
-    slopes = fine + (fine - coarse) * np.where(up == down, 1 / 3, 1)[:, None]
-    edges = np.cumsum([design.shape[1] for design in rows.designs.values()])
-    *designs, offsets = np.split(slopes, edges, axis=1)
-    return replace(
-        rows,
-        designs=dict(zip(rows.designs, designs, strict=True)),
-        offsets=dict(zip(rows.offsets, offsets.T, strict=True)),
-        trials=None if rows.trials is None else np.zeros(len(x)),
-    )

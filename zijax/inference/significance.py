@@ -14,6 +14,7 @@ from zijax.inference.bootstrap import simulated_deviances
 from zijax.inference.chi_squared import HypothesisTest, chi_squared_tail, run_test
 from zijax.inference.hypotheses import read_hypothesis
 from zijax.inference.nesting import nest, require_same_rows
+from zijax.inference.refits import fit_restricted, is_doubtful
 from zijax.inference.restrictions import Restriction, orthonormal_design
 from zijax.inference.results import estimated, likelihood_notes, require_choice
 
@@ -115,7 +116,12 @@ def lr_test(
     restriction = _between(larger, smaller)
     chi_squared.require_identified(large)
     chi_squared.require_identified(small)
-    statistic, df = chi_squared.deviance(larger.llf, smaller.llf), restriction.df
+    null_llf = smaller.llf
+    if not restriction.limits and (is_doubtful(large) or is_doubtful(small)):
+        best = fit_restricted(large, restriction)
+        if better := chi_squared.search_notes(best, smaller.llf):
+            null_llf, notes = best.llf, notes + better
+    statistic, df = chi_squared.deviance(larger.llf, null_llf), restriction.df
     if restriction.limits:
         pvalue, reference = _limit_reference(large, restriction, statistic)
         notes += chi_squared.status_notes(small.status)

@@ -11,7 +11,7 @@ from zijax.errors import FitWarning, InputError, warn
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.result import FitResult, normal_quantile
 from zijax.inference import chi_squared, delta
-from zijax.inference.profiles import distance_to_level
+from zijax.inference.paths import Path
 from zijax.inference.restrictions import Restriction, Span, confine
 from zijax.inference.results import covariance_of, estimated, likelihood_notes, require_choice
 from zijax.inference.scenarios import altered
@@ -75,9 +75,10 @@ def type_tests(
             values = np.array(list(wanted.values())) - offsets
             restriction = Restriction.on_coefficients(fitted, matrix, values, name)
         if isinstance(restriction, str) or not restriction.df:
-            raise InputError(
-                "The terms for τ cannot give every row a named type. Add an intercept."
-            )
+            advice = "Add an intercept."
+            if isinstance(restriction, str) and restriction in fitted.dataset.offsets:
+                advice = f"{restriction} has an offset, so choose one set of covariates with at=."
+            raise InputError(f"The terms for τ cannot give every row a named type. {advice}")
         test = chi_squared.run_test(fit, restriction, method)
         rows[name] = (*point, test.statistic, test.df, test.pvalue)
     if not rows:
@@ -138,12 +139,13 @@ def tau_region(
     reach, furthest = np.full(len(rays), level), _FURTHEST / np.linalg.norm(rays, axis=1)
     if method == "profile":
         likelihood_notes("A profile region", fit)
-        for k, ray in enumerate(rays):
-
-            def restriction_at(distance: float, ray: np.ndarray = ray) -> Restriction:
-                return Restriction.on_coefficients(fitted, matrix, centre + distance * ray, "τ")
-
-            reach[k] = distance_to_level(fitted, restriction_at, level, level, furthest[k])
+        paths = [
+            Path(fitted, matrix, ray, level, guess=level, far=end, furthest=end)
+            for ray, end in zip(rays, furthest, strict=True)
+        ]
+        reach = np.array([path.end() for path in paths])
+        for doubt in dict.fromkeys(doubt for path in paths for doubt in path.doubts):
+            warn(doubt.format(names="τ"), FitWarning)
     if (failed := np.isnan(reach)).any():
         warn(
             f"Fits failed along {failed.sum()} of the region's {len(rays)} rays, which its outline "

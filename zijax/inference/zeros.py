@@ -12,7 +12,8 @@ from zijax.frames.dataset import constant_design
 from zijax.inference import chi_squared, rowwise
 from zijax.inference.chi_squared import HypothesisTest
 from zijax.inference.covariances import adjusted
-from zijax.inference.restrictions import Restriction, refit
+from zijax.inference.refits import refit
+from zijax.inference.restrictions import Restriction
 from zijax.inference.results import covariance_of, reached_maximum, unpenalised
 from zijax.inference.significance import lr_test
 from zijax.inflation import Inflation, Mixture, Multiplicative, NoInflation

@@ -1,0 +1,243 @@
+"""Further fits to a fit's rows, and the best one that obeys a restriction."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import linalg
+
+from zijax.engine import newton
+from zijax.engine.derivatives import Evaluation, split_coefficients
+from zijax.engine.search import MAX_STEPS
+from zijax.engine.status import Status
+from zijax.fitting.fitted import Fitted, fit_dataset, linear_predictors
+from zijax.fitting.options import check_options
+from zijax.fitting.packing import row_weights
+from zijax.fitting.programs import compiled, in_float64
+from zijax.frames import Dataset
+from zijax.inference import rowwise
+from zijax.inference.restrictions import (
+    NEGLIGIBLE,
+    Restriction,
+    by_part,
+    spaces,
+    to_internal,
+    to_user,
+)
+from zijax.inference.results import reached_maximum
+from zijax.models.base import Model
+
+SAME_MAXIMUM = 1e-3
+"""Log-likelihoods closer than this lead to the same conclusions."""
+
+_FIRST_RADIUS = 1.0  # The longest first move of a predictor, from a start that should be close.
+_STEEPER = 100.0  # Makes a finite change small beside the terms that cut off a corner of zeros.
+
+
+class RestrictedFit(NamedTuple):
+    """The best fit found under a restriction, with all the user's coefficients."""
+
+    llf: float
+    coefficients: np.ndarray
+    status: Status
+    doubtful: bool = False
+    """The solver thought that one start might not be enough."""
+    unaided_llf: float = np.inf
+    """What its search reached with no help from the unrestricted fit, as `fit` would."""
+
+
+def refit(fitted: Fitted, model: Model, dataset: Dataset) -> Fitted:
+    """Another fit without a penalty, with the effort that this one was given."""
+    return _solve(fitted, model, dataset, None, fitted.options.starts)
+
+
+def _solve(
+    fitted: Fitted, model: Model, dataset: Dataset, start: dict | None, starts: int | None
+) -> Fitted:
+    steps = max(fitted.options.max_steps, MAX_STEPS)
+    options = check_options(dataset.terms, start=start, starts=starts, max_steps=steps)
+    return fit_dataset(model, dataset, options)
+
+
+def is_doubtful(fitted: Fitted) -> bool:
+    """Whether the solver saw a risk of other maxima, or was not left to judge that."""
+    searched = bool(fitted.optimum.starts > 1) or fitted.options.starts is not None
+    at_limit = fitted.status != Status.CONVERGED and bool(fitted.model.mixing_parts)
+    return (searched or at_limit) and not fitted.model.concave
+
+
+def best_of(fits: Iterable[RestrictedFit]) -> RestrictedFit:
+    """The highest fit. One that was cut short counts only if it is well above the others."""
+
+    def merit(fit: RestrictedFit) -> float:
+        return np.nan_to_num(fit.llf, nan=-np.inf) + SAME_MAXIMUM * reached_maximum(fit.status)
+
+    return max(fits, key=merit)
+
+
+def _part_basis(fitted: Fitted, part: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In a part's own coefficients, the directions that some rows leave free, and the others.
+
+    Where it can, each is a set of the user's columns. The solver's starts are then those that it
+    would take for the smaller formula, and so it ends on the same maximum.
+    """
+    forward = by_part(fitted, fitted.by_part(to_user(fitted).T)[part].T)[part]
+    back = fitted.by_part(by_part(fitted, to_internal(fitted).T)[part].T)[part]
+    used = ~fitted.by_part(fitted.scaling.aliased)[part]
+    free = used & (np.linalg.norm(rows @ back, axis=0) <= NEGLIGIBLE * np.linalg.norm(back, axis=0))
+    if np.count_nonzero(used & ~free) == len(rows):
+        return np.eye(len(used))[:, free], np.eye(len(used))[:, used & ~free]
+    return forward @ spaces(rows)[1].T, forward @ rows.T
+
+
+def _rows_by_part(fitted: Fitted, restriction: Restriction) -> dict[str, np.ndarray]:
+    """In each part, orthonormal rows for the directions that a restriction involves."""
+    return {part: spaces(block)[0] for part, block in by_part(fitted, restriction.matrix).items()}
+
+
+def _ties_parts(fitted: Fitted, restriction: Restriction) -> bool:
+    return sum(map(len, _rows_by_part(fitted, restriction).values())) > restriction.df
+
+
+def _fit_within_parts(
+    fitted: Fitted, restriction: Restriction, start: np.ndarray | None, starts: int | None
+) -> RestrictedFit:
+    """Move what is fixed into the offsets, and hand the rest to the usual solver."""
+    dataset, back = fitted.dataset, to_internal(fitted)
+    involved = _rows_by_part(fitted, restriction)
+    bases = {part: _part_basis(fitted, part, rows) for part, rows in involved.items()}
+    free, fixed = (
+        np.asarray(linalg.block_diag(*each)) for each in zip(*bases.values(), strict=True)
+    )
+    anchor = fixed @ np.linalg.solve(restriction.matrix @ back @ fixed, restriction.values)
+    designs, offsets = dict(dataset.designs), dict(dataset.offsets)
+    for part, (basis, _) in bases.items():
+        if basis.shape[1] < len(basis):
+            designs[part] = dataset.designs[part] @ basis
+            shift = dataset.designs[part] @ fitted.by_part(anchor)[part]
+            offsets[part] = offsets.get(part, 0.0) + shift
+    widths = {part: design.shape[1] for part, design in designs.items()}
+    terms = {part: tuple(map(str, range(width))) for part, width in widths.items()}
+    smaller, own = replace(dataset, designs=designs, terms=terms, offsets=offsets), None
+    if start is not None:
+        axes, triangle = np.linalg.qr(back @ free)
+        own = split_coefficients(
+            np.linalg.solve(triangle, axes.T @ (start - back @ anchor)), widths
+        )
+    best = _solve(fitted, fitted.model, smaller, own, starts)
+    coefficients = anchor + free @ best.estimates.coefficients
+    doubtful = starts is None and is_doubtful(best)
+    return RestrictedFit(float(best.optimum.llf), coefficients, best.status, doubtful)
+
+
+@in_float64
+def _fit_across_parts(fitted: Fitted, restriction: Restriction, start: np.ndarray) -> RestrictedFit:
+    """A restriction that ties two parts has no form as designs and offsets, so step on the host."""
+    dataset, weights, unit = fitted.dataset, row_weights(fitted.dataset), fitted.optimum.unit
+    anchor = to_user(fitted) @ _projected(restriction, start)
+    directions = to_user(fitted) @ restriction.free.T
+    designs = rowwise.directed_designs(fitted, dataset, directions)
+    best = rowwise.derivatives(fitted, fitted.predictors()).kernel
+    noise = 8 * np.finfo(float).eps * (weights @ (1 + np.abs(best))) / unit
+
+    def objective(point: np.ndarray) -> Any:
+        at = linear_predictors(dataset, anchor + directions @ point)
+        kernel, score, information = rowwise.derivatives(fitted, at)
+        with np.errstate(all="ignore"):  # Newton rejects a trial that is not finite.
+            sums: Any = (
+                weights @ (kernel - best) / unit,
+                weights @ rowwise.row_scores(designs, score) / unit,
+                rowwise.total_information(fitted, designs, information) / unit,
+            )
+        return Evaluation(*sums)
+
+    origin: Any = np.zeros(directions.shape[1])
+    update = compiled(newton.update, jax.default_backend(), "small")
+    state = jax.device_get(newton.begin_climb(origin, _FIRST_RADIUS))
+    while state.status == newton.RUNNING:
+        limits = origin, origin + 1, np.asarray(noise), np.asarray(MAX_STEPS, np.int32)
+        state = jax.device_get(update(state, objective(state.trial), *limits))
+    llf = float(fitted.optimum.llf + state.point.value * unit)
+    coefficients = anchor + directions @ state.point.coefficients
+    return RestrictedFit(llf, coefficients, Status.from_code(state.status))
+
+
+def _projected(restriction: Restriction, point: np.ndarray) -> np.ndarray:
+    """The allowed point whose predictors are nearest, in the solver's coordinates."""
+    return point + restriction.matrix.T @ (restriction.values - restriction.matrix @ point)
+
+
+def _starts_near(
+    fitted: Fitted, restriction: Restriction, coefficients: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Allowed points that may fit as some coefficients do, the likeliest first."""
+    matrix, back = restriction.matrix, to_internal(fitted)
+    point = back @ coefficients
+    held, root = matrix @ point, back @ fitted.estimates.limit_root
+    if fitted.status == Status.CONVERGED:
+        # The restricted maximum of the quadratic approximation.
+        step = root @ np.linalg.lstsq(matrix @ root, restriction.values - held)[0]
+        yield _projected(restriction, point + step)
+    yield _projected(restriction, point)
+    # Far out, it is the direction of a part's coefficients that matters, more than their size.
+    rows = _rows_by_part(fitted, restriction).values()
+    involved = np.concatenate([np.full(each.shape[1], len(each) > 0) for each in rows])
+    ratio = np.linalg.lstsq(held[:, None], restriction.values)[0].item()
+    for factor in (ratio, _STEEPER) if ratio > 0 else (_STEEPER,):
+        yield _projected(restriction, np.where(involved, factor * point, point))
+
+
+def climb(fitted: Fitted, restriction: Restriction, start: np.ndarray) -> RestrictedFit:
+    """The restricted maximum that one start, in the solver's coordinates, leads to."""
+    if _ties_parts(fitted, restriction):
+        return _fit_across_parts(fitted, restriction, start)
+    return _fit_within_parts(fitted, restriction, start, 1)
+
+
+def climbs_from(
+    fitted: Fitted, restriction: Restriction, coefficients: np.ndarray
+) -> Iterator[RestrictedFit]:
+    """Restricted maxima from starts near some coefficients, the likeliest first."""
+    for start in _starts_near(fitted, restriction, coefficients):
+        yield climb(fitted, restriction, start)
+
+
+def release(fitted: Fitted, coefficients: np.ndarray | None) -> RestrictedFit:
+    """The unrestricted maximum that some coefficients, or the default start, lead to."""
+    start = None if coefficients is None else fitted.by_part(coefficients)
+    best = _solve(fitted, fitted.model, fitted.dataset, start, 1)
+    return RestrictedFit(float(best.optimum.llf), best.estimates.coefficients, best.status)
+
+
+def _search(fitted: Fitted, restriction: Restriction) -> RestrictedFit:
+    """What the solver's own search finds under a restriction."""
+    if _ties_parts(fitted, restriction):
+        # It can search with both sides of the tie held still, and they are then let go.
+        matrix = np.asarray(linalg.block_diag(*_rows_by_part(fitted, restriction).values()))
+        near = next(_starts_near(fitted, restriction, fitted.estimates.coefficients))
+        points = (near, _projected(restriction, 0 * near))[: 1 + is_doubtful(fitted)]
+        held = [_search(fitted, Restriction(matrix, matrix @ each, "")) for each in points]
+        starts = [to_internal(fitted) @ each.coefficients for each in held]
+        best = best_of(climb(fitted, restriction, np.nan_to_num(each)) for each in starts)
+        return best._replace(doubtful=any(each.doubtful for each in held))
+    best = _fit_within_parts(fitted, restriction, None, None)
+    if (starts := fitted.options.starts or 1) > 1:
+        best = best_of([best, _fit_within_parts(fitted, restriction, None, starts)])
+    return best if not reached_maximum(best.status) else best._replace(unaided_llf=best.llf)
+
+
+def fit_restricted(fitted: Fitted, restriction: Restriction) -> RestrictedFit:
+    """The best fit under a restriction: from the solver's search, and from beside the estimate."""
+    alone = _search(fitted, restriction)
+    doubtful = alone.doubtful or is_doubtful(fitted)
+    if reached_maximum(alone.status) and not doubtful:
+        return alone
+    # The estimate may lie in a corner, far from the maximum that the default start leads to.
+    peaks = [fitted.estimates.coefficients]
+    plain = release(fitted, None)
+    if reached_maximum(plain.status) and abs(plain.llf - fitted.optimum.llf) > SAME_MAXIMUM:
+        peaks.append(plain.coefficients)
+    best = best_of([alone, *(fit for at in peaks for fit in climbs_from(fitted, restriction, at))])
+    return best._replace(doubtful=doubtful, unaided_llf=alone.unaided_llf)
