@@ -6,6 +6,7 @@ import pytest
 from scipy import special
 
 import zijax as zj
+from zijax.fitting.printing import spelt
 
 NAMED_TYPES = ("multiplicative", "mixture", "hurdle", "additive")
 
@@ -26,7 +27,7 @@ def doubtful_fit(*args, match, **kwargs):
         fit = zj.fit(*args, **kwargs)
     assert len(caught) == 1
     assert caught[0].filename == __file__
-    assert all(word in str(fit.summary()) for word in str(caught[0].message).split())
+    assert all(word in str(fit.summary()) for word in spelt(str(caught[0].message)).split())
     return fit
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from tqdm import tqdm
 
 from zijax.bayes.density import Target, Whitening, potential, to_natural
-from zijax.fitting.driver import core_count
 from zijax.fitting.programs import in_float64
+from zijax.frames.machine import core_count
 
 BLOCK = 100
 """The most iterations in one call of a compiled sampler."""

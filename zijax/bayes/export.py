@@ -8,7 +8,9 @@ import numpy as np
 
 from zijax.bayes.layout import repeated_rows
 from zijax.bayes.posterior import Posterior, pointwise
-from zijax.bayes.prediction import Setting, replicate, require_room
+from zijax.bayes.prediction import Setting, replicate
+from zijax.fitting.prediction import TABLE_COPIES
+from zijax.frames.limits import check_size
 
 
 def _labels(posterior: Posterior) -> tuple[dict, dict]:
@@ -39,8 +41,9 @@ def to_arviz(
     if log_likelihood or random is not None:
         # ArviZ knows nothing of weights.
         data = data.take(repeated_rows(data.dataset, "Exporting values for each observation"))
-        size = f"{data.size:,} observations by {len(natural):,} draws"
-        require_room(data.size * len(natural), f"{size} (see log_likelihood=False)")
+        subject = f"The result for {data.size:,} observations by {len(natural):,} draws"
+        advice = "Pass log_likelihood=False and predictive=False."
+        check_size(data.size * len(natural), subject, advice, copies=TABLE_COPIES)
 
     def by_chain(values: np.ndarray) -> np.ndarray:
         shape = (*posterior.draws.natural.shape[:2], len(values), *values.shape[2:])

@@ -22,7 +22,7 @@ from zijax.bayes.layout import (
 )
 from zijax.bayes.mode import find_mode
 from zijax.bayes.nuts import sample_nuts
-from zijax.bayes.options import make_plan
+from zijax.bayes.options import check_room, make_plan
 from zijax.bayes.posterior import Posterior
 from zijax.bayes.priors import Prior, choose_priors
 from zijax.bayes.result import BayesResult
@@ -32,6 +32,7 @@ from zijax.fitting.fit import callers_names
 from zijax.fitting.options import Options, check_options
 from zijax.fitting.packing import Shape
 from zijax.fitting.programs import in_float64
+from zijax.fitting.seeds import Seed
 from zijax.frames.responses import NO_RESPONSE
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
@@ -95,7 +96,7 @@ def fit_bayes(
     chains: int = 4,
     draws: int = 1000,
     warmup: int = 500,
-    seed: int | None = None,
+    seed: Seed = None,
     progress: bool = True,
     target_accept: float | None = None,
     max_tree_depth: int = 10,
@@ -141,6 +142,8 @@ def fit_bayes(
     )
     rows = Data(dataset, groupings)
     _check_method(method, model, rows)
+    effects = sum(len(each.levels) + 1 for each in groupings)
+    check_room(plan, method, sum(map(len, dataset.terms.values())) + effects)
     effort = {"starts": starts, "max_steps": max_steps}
     options = check_options(dataset.terms, penalty=penalty, start=start, **effort)
     prior, default_scales = choose_priors(priors, options.penalty, dataset, groupings)

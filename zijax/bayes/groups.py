@@ -11,6 +11,7 @@ import pandas as pd
 
 from zijax.errors import InputError
 from zijax.frames import Dataset, from_formula
+from zijax.frames.formula_data import FormulaRecipe
 from zijax.frames.formulas import QUOTED, split_formula
 from zijax.frames.roles import assign
 from zijax.frames.rows import Rows, show
@@ -20,6 +21,7 @@ from zijax.models.base import Model
 _COLUMN = r"\s*(?:`[^`]+`|[^\W\d][\w.]*)\s*"
 _INTERCEPT = re.compile(rf"\s*1\s*\|({_COLUMN}(?:[:/]{_COLUMN})*)")
 _ADDED_BRACKET = re.compile(r"(?:^|[~+|])\s*\(")
+_ZERO_OFFSET = re.compile(r"offset\(0\.0 \* (`[^`]+`|[\w.]+)\.isna\(\)\)")  # As `_extract` writes it.
 
 Columns = tuple[str, ...]
 
@@ -110,6 +112,18 @@ def _extract(text: Any) -> tuple[Any, list[Columns]]:
         zeros = " + ".join(f"offset(0.0 * {_as_code(name)}.isna())" for name in groups[-1])
         text = text[: start - 1] + zeros + text[end + 1 :]
     return text, list(dict.fromkeys(found))
+
+
+def only_groups(dataset: Dataset, groupings: Sequence[Grouping]) -> set[str]:
+    """The groups' columns that no term, offset, exposure or trials reads."""
+    recipe, table = dataset.recipe, Table(dataset.frame)
+    assert isinstance(recipe, FormulaRecipe)
+    used = {table.find(name) for name in recipe.extras.columns}
+    used.update(*recipe.variables.values())
+    for factor, variable in recipe.learnt.items():
+        if not _ZERO_OFFSET.fullmatch(factor.text):
+            used.update(variable.expression.columns.values())
+    return {table.require(name) for each in groupings for name in each.columns} - used
 
 
 def _grouping(dataset: Dataset, part: str, columns: Columns) -> Grouping:

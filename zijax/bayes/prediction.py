@@ -1,5 +1,6 @@
 """Quantities, replicated responses and multiplicities, for every draw of a posterior."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,13 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from zijax.bayes import latent
-from zijax.bayes.groups import row_labels
+from zijax.bayes.groups import only_groups, row_labels
 from zijax.bayes.layout import Data
 from zijax.bayes.posterior import Posterior, over_blocks
 from zijax.errors import InputError, suggest
-from zijax.fitting.prediction import MOST_CELLS, draw_rows, named_quantity, probabilities
+from zijax.fitting.prediction import (
+    TABLE_COPIES,
+    draw_rows,
+    named_quantity,
+    probabilities,
+    refuse_extras,
+    refuse_text,
+)
 from zijax.fitting.rowwise import over_rows
-from zijax.frames.tables import as_frame
+from zijax.frames.limits import check_size
+from zijax.frames.machine import core_count
+from zijax.frames.tables import Table
 from zijax.models.base import Model
 
 _GROUP_CHOICES = ("fitted", "new", "zero")
@@ -34,8 +44,10 @@ class Setting:
     def map(self, function: Callable, reduce: Reduce | None, cells: int = 1) -> np.ndarray:
         """`reduce` of `function(rows, at, evaluate)`, which is (rows, draws, …), block by block."""
         count, draws = self.data.size, len(self.natural)
-        if reduce is None:
-            require_room(count * draws * cells, f"{count:,} rows by {draws:,} draws")
+        # Even a reduction holds every draw of one row, in each thread.
+        held = count if reduce is None else min(count, core_count())
+        each = f", with {cells:,} values each," if cells > 1 else ""
+        _require_room(held * draws * cells, f"{count:,} rows by {draws:,} draws{each}")
 
         def block(rows: slice, evaluate: Callable) -> np.ndarray:
             at = self.posterior.predictors(self.data, rows, self.natural, self.effects)
@@ -46,27 +58,27 @@ class Setting:
         return over_blocks(block, count, draws * cells)
 
 
-def require_room(cells: int, what: str) -> None:
-    """Refuse a result that would take several gigabytes."""
-    if cells > MOST_CELLS:
-        raise InputError(
-            f"The result for {what} is over the limit of {MOST_CELLS:,} numbers. Ask for fewer."
-        )
+def _require_room(cells: int, what: str) -> None:
+    check_size(cells, f"The result for {what}", "Ask for fewer.", copies=TABLE_COPIES)
 
 
 def spread_draws(posterior: Posterior, count: int | None) -> np.ndarray:
     """Evenly spaced draws, which repeat if there are too few."""
     flat = posterior.flat
-    return flat if count is None else flat[np.arange(count) * len(flat) // count]
+    if count is None:
+        return flat
+    _require_room(count * flat.shape[1], f"{count:,} draws of {flat.shape[1]:,} parameters")
+    return flat[np.arange(count) * len(flat) // count]
 
 
 def _with_any_group(posterior: Posterior, data: Any) -> Any:
-    """New rows, with a stand-in for each absent column that is only a group."""
+    """New rows, with a stand-in for each column that is only a group, whatever they hold there."""
     dataset, groupings = posterior.data
-    used = {name for names in dataset.recipe.variables.values() for name in names}
-    frame = as_frame(data)
-    for name in {name for each in groupings for name in each.columns} - used - {*frame.columns}:
-        frame[name] = row_labels(dataset, (name,))[0]
+    table, names = Table(data), only_groups(dataset, groupings)
+    replaced = {table.find(name) for name in names}
+    frame = table.frame.loc[:, [str(label) not in replaced for label in table.frame.columns]].copy()
+    for name in names:
+        frame[name] = row_labels(dataset, (name,))[:1].repeat(len(frame))
     return frame
 
 
@@ -81,12 +93,13 @@ def make_setting(
     """The fitted rows, or new ones built the same way."""
     if groups not in _GROUP_CHOICES:
         raise InputError(f"groups={groups!r} is not known. {suggest(groups, _GROUP_CHOICES)}")
+    refuse_text(data)
     (dataset, groupings), new = posterior.data, data is not None
     if new:
         data = _with_any_group(posterior, data) if groupings and groups == "zero" else data
         dataset = dataset.recipe.build(data, **extras)
-    for name in (name for name, value in extras.items() if value is not None and not new):
-        raise InputError(f"{name}= describes new rows, so pass those rows too.")
+    else:
+        refuse_extras(extras)
     if groups == "zero":
         return Setting(posterior, Data(dataset, ()), natural, [])
     if groups == "fitted":
@@ -96,7 +109,7 @@ def make_setting(
     fresh, effects = [], []
     for each, deviation in zip(groupings, posterior.deviations(natural), strict=True):
         codes, levels = row_labels(dataset, each.columns).factorize()
-        require_room(len(natural) * len(levels), f"{len(levels):,} new groups")
+        _require_room(len(natural) * len(levels), f"{len(levels):,} new groups")
         fresh.append(replace(each, codes=codes, levels=levels))
         effects.append(deviation[:, None] * random.standard_normal((len(natural), len(levels))))
     return Setting(posterior, Data(dataset, tuple(fresh)), natural, effects)
@@ -133,7 +146,7 @@ def replicate(setting: Setting, random: np.random.Generator) -> np.ndarray:
         )
         return values.reshape(*shape, *model.event_shape)
 
-    return setting.map(function, None)
+    return setting.map(function, None, math.prod(model.event_shape))
 
 
 def _multiplicity(model: Model, seed: Any, first: Any, rows: tuple) -> Any:

@@ -10,14 +10,16 @@ from zijax.bayes import criteria, export, prediction, tables
 from zijax.bayes.checks import predictive_check
 from zijax.bayes.criteria import Criterion
 from zijax.bayes.diagnostics import convergence, diagnose
-from zijax.bayes.options import generator
 from zijax.bayes.posterior import Posterior
 from zijax.errors import FitWarning, InputError, warn
+from zijax.fitting import printing
 from zijax.fitting.labels import label_rows, shown_values
 from zijax.fitting.packing import row_weights
+from zijax.fitting.prediction import check_which
 from zijax.fitting.result import normal_quantile
+from zijax.fitting.seeds import Seed, generator
 from zijax.fitting.summary import Summary, format_number
-from zijax.models.arguments import whole_number
+from zijax.frames.limits import checked_count
 
 
 class BayesResult:
@@ -116,7 +118,7 @@ class BayesResult:
         facts = {"Formula": self._formula, "Observations": f"{self.nobs:,}{dropped}"}
         if levels := {f"{len(g.levels):,} of {g.name}": 0 for g in posterior.data.groupings}:
             facts["Groups"] = ", ".join(levels)
-        facts["Draws"] = f"{chains} × {draws:,} by {posterior.method}"
+        facts["Draws"] = f"{chains} x {draws:,} by {posterior.method}"
         if self.approximation_error is None:
             table["R-hat"] = [f"{value:.3f}" for value in numbers["r_hat"]]
             for kind in ("bulk", "tail"):
@@ -143,7 +145,7 @@ class BayesResult:
         quantile: float | None = None,
         counts: Any = None,
         groups: str = "fitted",
-        seed: int | None = None,
+        seed: Seed = None,
         offset: Any = None,
         exposure: Any = None,
         trials: Any = None,
@@ -153,6 +155,7 @@ class BayesResult:
         With `by_draw`, an array (draws, rows, …) of its value at each draw. `groups` is `"fitted"`
         for each row's own random intercepts, `"new"` for fresh ones, or `"zero"`.
         """
+        check_which(which)
         if quantile is not None and (by_draw or np.ndim(quantile) or not 0 <= quantile <= 1):
             raise InputError("quantile= is one number from 0 to 1, and does not go with by_draw=.")
         if counts is not None and which != "prob":
@@ -166,7 +169,7 @@ class BayesResult:
         self,
         nsim: int = 1,
         *,
-        seed: int | None = None,
+        seed: Seed = None,
         data: Any = None,
         groups: str = "fitted",
         offset: Any = None,
@@ -174,7 +177,7 @@ class BayesResult:
         trials: Any = None,
     ) -> pd.DataFrame:
         """Posterior predictive responses, a column for each of `nsim` evenly spaced draws."""
-        nsim = whole_number(nsim, 1, "nsim=")
+        nsim = checked_count(nsim, 1, "nsim=")
         random, extras = generator(seed), {"offset": offset, "exposure": exposure, "trials": trials}
         setting = self._setting(data, groups, random, nsim, **extras)
         return tables.simulation(setting, random)
@@ -186,21 +189,21 @@ class BayesResult:
         nsim: int = 1000,
         alpha: float = 0.05,
         groups: str = "fitted",
-        seed: int | None = None,
+        seed: Seed = None,
     ) -> pd.DataFrame:
         """Compare statistics of the response with their values on replicated data.
 
         `statistics` maps names to functions of the response, by default its share of zeros, mean,
         variance and maximum. A `p_value` near 0 or 1 shows misfit.
         """
-        nsim = whole_number(nsim, 1, "nsim=")
+        nsim = checked_count(nsim, 1, "nsim=")
         normal_quantile(alpha)
         random = generator(seed)
         return predictive_check(
             self._setting(None, groups, random, nsim), statistics, alpha, random
         )
 
-    def multiplicity(self, *, by_draw: bool = False, seed: int | None = None) -> Any:
+    def multiplicity(self, *, by_draw: bool = False, seed: Seed = None) -> Any:
         """E[M | y] for each fitted row, or with `by_draw` an array (draws, rows) of M itself.
 
         M is the number of base observations that a response stands for. Under the mixture its
@@ -229,7 +232,7 @@ class BayesResult:
         return _reported(self._loo)
 
     def to_arviz(
-        self, *, log_likelihood: bool = True, predictive: bool = False, seed: int | None = None
+        self, *, log_likelihood: bool = True, predictive: bool = False, seed: Seed = None
     ) -> Any:
         """An InferenceData, or from ArviZ 1 a DataTree. The response is named `y`."""
         random = generator(seed) if predictive else None
@@ -240,8 +243,10 @@ class BayesResult:
 
     def __repr__(self) -> str:
         chains, draws = self._posterior.draws.natural.shape[:2]
-        size = f"{self.nobs:,} observations; {chains} × {draws:,} draws"
-        return f"<BayesResult: {self._model.name}; {size} by {self._posterior.method}>"
+        size = f"{self.nobs:,} observations; {chains} x {draws:,} draws"
+        return (
+            f"<BayesResult: {printing.line(self._model.name)}; {size} by {self._posterior.method}>"
+        )
 
 
 def _reported(criterion: Criterion) -> Criterion:

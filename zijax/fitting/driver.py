@@ -6,7 +6,6 @@ into pieces, and the host shares each pass among the cores: XLA runs a loop on o
 
 import functools
 import math
-import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -42,6 +41,7 @@ from zijax.fitting.packing import (
 )
 from zijax.fitting.programs import Use, compiled, in_float64
 from zijax.frames import Dataset
+from zijax.frames.machine import core_count
 from zijax.models.base import Model
 
 SumOverPieces = Callable[[Callable[[Piece], Any]], Any]
@@ -55,11 +55,6 @@ _SUBSAMPLE = 32_768
 _begin = eqx.filter_jit(search.begin)
 _advance = eqx.filter_jit(search.advance)
 _conclude = eqx.filter_jit(search.conclude)
-
-
-def core_count() -> int:
-    """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def add_up(results: Iterable[Any]) -> Any:

@@ -17,17 +17,39 @@ from zijax.fitting.determinacy import ByPart, undetermined
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.labels import label_draws, label_prediction
 from zijax.fitting.rowwise import RowPredictors, over_rows, snug_block
+from zijax.fitting.seeds import Seed, generator
 from zijax.frames import Dataset
+from zijax.frames.limits import check_size, checked_count, listed_numbers
 from zijax.frames.rows import show
-from zijax.models.arguments import whole_number
 from zijax.models.base import Model
 
-MOST_CELLS = 500_000_000
 _CELLS_AT_ONCE = 1 << 21
+
+TABLE_COPIES = 3
+"""A table of results is computed in pieces, joined, and given its labels and gaps."""
+
+
+def refuse_text(data: Any) -> None:
+    """Refuse a quantity's name where new rows belong, as in `predict("prob_zero")`."""
+    if isinstance(data, str):
+        raise InputError(
+            f"data= takes new rows, not the text {data!r}. To choose what is predicted, write "
+            f"which={data!r}."
+        )
+
+
+def check_which(which: Any) -> None:
+    """Refuse a `which` that is no name, such as the new rows."""
+    if not isinstance(which, str):
+        raise InputError(
+            f'which= takes one name, such as "mean", not a {type(which).__name__}. New rows go '
+            "first, or in data=."
+        )
 
 
 def rows_to_predict(fitted: Fitted, data: Any, **extras: Any) -> Dataset:
     """The fitted rows, or new ones built the same way."""
+    refuse_text(data)
     if data is not None:
         return fitted.dataset.recipe.build(data, **extras)
     refuse_extras(extras)
@@ -169,12 +191,10 @@ def counts_asked_for(model: Model, y: np.ndarray | None, counts: Any, rows: int)
         if not model.discrete or model.event_shape or y is None:
             raise InputError('which="prob" needs counts=, the values of the response to evaluate.')
         counts = range(int(y.max()) + 1)
-    if hasattr(counts, "__len__") and rows * len(counts) > MOST_CELLS:
-        raise InputError(
-            f"{rows:,} rows by {len(counts):,} counts is over the limit of {MOST_CELLS:,} "
-            "probabilities. Ask for fewer with counts=."
-        )
-    values = np.array(counts, ndmin=1 + len(model.event_shape))
+        checked_count(int(y.max()), 0, "The largest count, up to which counts= runs by default,")
+    values = np.array(listed_numbers(counts, "counts="), ndmin=1 + len(model.event_shape))
+    subject = f"The result for {rows:,} rows by {len(values):,} counts"
+    check_size(rows * len(values), subject, "Ask for fewer with counts=.", copies=TABLE_COPIES)
     if values.dtype.kind not in "iuf" or values.shape[1:] != model.event_shape or not values.size:
         raise InputError(f"counts= must be a list of values of the response, not {counts!r}.")
     return values
@@ -183,6 +203,7 @@ def counts_asked_for(model: Model, y: np.ndarray | None, counts: Any, rows: int)
 def predict(fitted: Fitted, dataset: Dataset, which: str, counts: Any) -> pd.Series | pd.DataFrame:
     """One quantity for each row."""
     model = fitted.model
+    check_which(which)
     if counts is not None and which != "prob":
         raise InputError('counts= goes with which="prob".')
     if which == "linear":
@@ -209,11 +230,20 @@ def draw_rows(model: Model, seed: Values, rows: tuple[Values, Predictors]) -> Va
     return model.sample(jax.random.fold_in(jax.random.key(seed), positions[0]), at)
 
 
-def draw_responses(model: Model, at: ByPart, nsim: int, seed: int | None) -> np.ndarray:
+def check_simulations(model: Model, rows: int, nsim: int) -> None:
+    """Refuse more simulated responses than there is room for."""
+    subject, cells = f"The result for {rows:,} rows by {nsim:,} simulations", max(rows, 1) * nsim
+    check_size(cells * math.prod(model.event_shape), subject, "Lower nsim=.", copies=TABLE_COPIES)
+
+
+def draw_responses(model: Model, at: ByPart, nsim: int, seed: Seed) -> np.ndarray:
     """(rows, simulations × responses): draws at some predictors."""
-    seeds = np.random.default_rng(seed).integers(2**62, size=nsim)
+    seeds = generator(seed).integers(2**62, size=nsim)
     rows = (np.arange(len(at[model.parts[0]]), dtype=np.uint32), at)
-    return np.column_stack([over_rows(draw_rows, model, np.asarray(s), rows=rows) for s in seeds])
+    draws = np.empty((len(rows[0]), nsim, *model.event_shape))
+    for column, each in enumerate(seeds):
+        draws[:, column] = over_rows(draw_rows, model, np.asarray(each), rows=rows)
+    return draws.reshape(len(draws), math.prod(draws.shape[1:]))
 
 
 def open_values(
@@ -261,9 +291,11 @@ def _unknown_distributions(fitted: Fitted, dataset: Dataset) -> np.ndarray:
     return outside | rows
 
 
-def simulate(fitted: Fitted, dataset: Dataset, nsim: int, seed: int | None) -> pd.DataFrame:
+def simulate(fitted: Fitted, dataset: Dataset, nsim: int, seed: Seed) -> pd.DataFrame:
     """Responses drawn from the fitted model, a column for each simulation."""
-    nsim, unknown = whole_number(nsim, 1, "nsim="), _unknown_distributions(fitted, dataset)
+    nsim = checked_count(nsim, 1, "nsim=")
+    check_simulations(fitted.model, len(dataset.kept), nsim)
+    unknown = _unknown_distributions(fitted, dataset)
     draws = draw_responses(fitted.model, fitted.predictors(dataset), nsim, seed)
-    draws = np.where(unknown[:, None], np.nan, draws)
+    draws[unknown] = np.nan
     return label_draws(draws, fitted.model, fitted.dataset, dataset)

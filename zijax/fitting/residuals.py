@@ -19,6 +19,7 @@ from zijax.fitting.rowwise import (
     quantity_names,
     response_of,
 )
+from zijax.fitting.seeds import Seed, generator, whole_seed
 from zijax.models.base import Model
 
 _KINDS = ("response", "pearson", "quantile")
@@ -33,10 +34,10 @@ class Tails(NamedTuple):
     at: np.ndarray
     above: np.ndarray
 
-    def randomised(self, seed: int | None) -> np.ndarray:
+    def randomised(self, seed: Seed) -> np.ndarray:
         """Normal quantiles of points drawn uniformly within each response's own probability."""
         # A child stream, since data simulated from the same seed would share the parent's draws.
-        share = np.random.default_rng(seed).spawn(1)[0].uniform(_SMALLEST_TAIL, 1, self.at.shape)
+        share = generator(whole_seed(seed)).spawn(1)[0].uniform(_SMALLEST_TAIL, 1, self.at.shape)
         lower = np.logaddexp(self.below, self.at + np.log(share))
         upper = np.logaddexp(self.above, self.at + np.log1p(-share))
         return np.sign(upper - lower) * special.ndtri_exp(np.minimum(lower, upper))
@@ -70,7 +71,7 @@ def check_kind(kind: str) -> None:
 
 
 def residuals_at(
-    model: Model, y: np.ndarray, at: RowPredictors, kind: str, seed: int | None
+    model: Model, y: np.ndarray, at: RowPredictors, kind: str, seed: Seed
 ) -> np.ndarray:
     """A residual for each response."""
     if kind == "quantile":

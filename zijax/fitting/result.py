@@ -1,5 +1,6 @@
 """The result of a checked fit."""
 
+import itertools
 import math
 from typing import Any
 
@@ -9,15 +10,16 @@ from scipy import special
 
 from zijax.engine.status import Status
 from zijax.errors import InputError, suggest
-from zijax.fitting import prediction
+from zijax.fitting import prediction, printing
 from zijax.fitting.covariance import with_expected_information
 from zijax.fitting.fitted import Fitted
+from zijax.fitting.seeds import Seed
 from zijax.fitting.summary import Summary, format_number
 
 
 def normal_quantile(alpha: float) -> float:
     """The half-width, in standard errors, of an interval of level 1 − alpha."""
-    if not 0 < alpha < 1:
+    if np.ndim(alpha) or np.asarray(alpha).dtype.kind != "f" or not 0 < alpha < 1:
         raise InputError(f"alpha must be between 0 and 1, as in 0.05 for 95%, not {alpha!r}.")
     return float(-special.ndtri(alpha / 2))
 
@@ -104,8 +106,11 @@ class FitResult:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Every doubt about the data and the fit, as warned and as `summary()` prints them."""
-        return (*self._fitted.dataset.notes, *self._notes)
+        """Every doubt about the data and the fit, as `summary()` prints them."""
+        dataset = self._fitted.dataset
+        users = " ".join([self._formula or "", *itertools.chain(*dataset.terms.values())])
+        notes = (*dataset.notes, *self._notes)
+        return tuple(printing.visible(printing.spelt(note, users)) for note in notes)
 
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
         """The covariance behind `bse`, or the inverse `"observed"` or `"expected"` information."""
@@ -189,7 +194,7 @@ class FitResult:
         self,
         nsim: int = 1,
         *,
-        seed: int | None = None,
+        seed: Seed = None,
         data: Any = None,
         offset: Any = None,
         exposure: Any = None,
@@ -201,5 +206,5 @@ class FitResult:
         return prediction.simulate(fitted, rows, nsim, seed)
 
     def __repr__(self) -> str:
-        name = self._fitted.model.name
+        name = printing.line(self._fitted.model.name)
         return f"<FitResult: {name}; {self.nobs:,} observations; {self.status}; llf {self.llf:.4f}>"

@@ -12,12 +12,14 @@ from zijax.fitting.labels import kept_values
 from zijax.fitting.packing import row_weights
 from zijax.fitting.prediction import open_distributions, warn_of_open
 from zijax.fitting.result import FitResult
+from zijax.frames.limits import checked_count
 from zijax.inference import rowwise
-from zijax.models.arguments import whole_number
 from zijax.plots.canvas import NO_ROWS, axes_or_new, model_and_rows, response_column
+from zijax.studies.lettering import write
 
 _MOST_BARS = 60
 _MOST_POSTERIOR_COUNTS = 500
+_LARGEST_COUNT = 2**53  # Beyond it, floats skip whole numbers. It sizes nothing: bars share counts.
 
 
 def _weights_drawn(fit: Any) -> np.ndarray:
@@ -72,7 +74,7 @@ def rootogram(
     y, weights = rowwise.response_of(dataset)[column], _weights_drawn(fit)
     if max_count is None:
         max_count = max(1, int(np.quantile(y, 0.99, weights=weights, method="inverted_cdf")))
-    max_count = whole_number(max_count, 1, "max_count=")
+    max_count = checked_count(max_count, 1, "max_count=", _LARGEST_COUNT)
     width = math.ceil(max_count / _MOST_BARS)
     ends = np.arange(0, max_count + width, width)
     expected = np.diff([0, *_expected_up_to(fit, weights, ends, column), weights.sum()])
@@ -91,6 +93,8 @@ def rootogram(
         ax.plot(x[-1], top[-1], "o", color="C3", markersize=3.5)
     ax.axhline(0, color="black", linewidth=0.8)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    ax.set(xlabel=name, ylabel="Square root of frequency", title=model.name)
+    write(ax.set_xlabel(""), name)
+    ax.set_ylabel("Square root of frequency")
+    write(ax.set_title(""), model.name)
     ax.legend(frameon=False)
     return ax

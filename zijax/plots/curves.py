@@ -12,6 +12,7 @@ from zijax.models.base import Model
 from zijax.models.resolve import InflationLike, make_model
 from zijax.models.zero_modified import ZeroModified
 from zijax.plots.canvas import axes_or_new, label_zero_axes, on_scale
+from zijax.studies.lettering import artist_label, write_entries
 
 _NAMED = ("multiplicative", "mixture", "additive", "hurdle")
 _STYLES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
@@ -70,10 +71,10 @@ def types(
         curves.append((model.inflation.name, on_scale(chance, scale)))
     ax = axes_or_new(ax)
     for number, (name, y) in enumerate(curves):
-        ax.plot(x, y, label=name, linestyle=_STYLES[number % len(_STYLES)])
+        ax.plot(x, y, label=artist_label(name), linestyle=_STYLES[number % len(_STYLES)])
     ax.plot(*on_scale(point, scale), "o", color="black", markersize=4)
     limits = (0, 1) if scale == "probability" else (-_REACH, _REACH)
     ax.set(xlim=limits, ylim=limits)
     label_zero_axes(ax, scale)
-    ax.legend(loc="upper left", frameon=False)
+    write_entries(ax.legend(loc="upper left", frameon=False), (name for name, _ in curves))
     return ax

@@ -9,9 +9,11 @@ from zijax.fitting.packing import row_weights
 from zijax.fitting.residuals import Tails, tails
 from zijax.fitting.result import FitResult, normal_quantile
 from zijax.fitting.rowwise import response_of
+from zijax.fitting.seeds import Seed
 from zijax.inference.diagnostics import open_tails
 from zijax.inference.results import covariance_of, estimated
 from zijax.plots.canvas import GUIDE, NO_ROWS, axes_or_new, response_column
+from zijax.studies.lettering import write
 
 _MOST_DRAWS = 2_000_000
 _MOST_POINTS = 2000
@@ -29,7 +31,7 @@ def _thinned(quantiles: np.ndarray) -> np.ndarray:
 def qq(
     fit: FitResult,
     *,
-    seed: int | None = None,
+    seed: Seed = None,
     alpha: float = 0.05,
     response: str | None = None,
     ax: Axes | None = None,
@@ -69,6 +71,7 @@ def qq(
     ax.fill_between(x, *special.ndtri(band), color="0.88", linewidth=0, label=label)
     ax.plot(x, values[order][shown], "o", markersize=2.5, label="residuals")
     ax.axline((0, 0), slope=1, **GUIDE)
-    ax.set(xlabel="Normal quantile", ylabel="Quantile residual", title=fitted.model.name)
+    ax.set(xlabel="Normal quantile", ylabel="Quantile residual")
+    write(ax.set_title(""), fitted.model.name)
     ax.legend(loc="upper left", frameon=False)
     return ax

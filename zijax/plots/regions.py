@@ -12,6 +12,7 @@ from zijax.fitting.result import FitResult
 from zijax.inference.results import estimated
 from zijax.inference.tau import NAMED_POINTS, PARTS
 from zijax.plots.canvas import axes_or_new
+from zijax.studies.lettering import artist_label, write_entries
 
 _MOST_GROUPS = 10
 
@@ -42,13 +43,14 @@ def tau_region(
     """
     groups = _groups(fit) if at is None else at if isinstance(at, Sequence) else [at]
     regions = [inference.tau_region(fit, at=each, alpha=alpha, method=method) for each in groups]
-    ax = axes_or_new(ax)
+    ax, names = axes_or_new(ax), []
     for number, (group, region) in enumerate(zip(groups, regions, strict=True)):
         name = ", ".join(f"{key} = {value}" for key, value in (group or {}).items()) or "estimate"
         colour, outline = f"C{number}", region.outline.to_numpy().T
         ax.fill(*outline, color=colour, alpha=0.2, linewidth=0)
         ax.plot(*outline, color=colour, linewidth=1.2, linestyle="-" if region.complete else "--")
-        label = name if region.complete else f"{name} (region cut off)"
+        names.append(name if region.complete else f"{name} (region cut off)")
+        label = artist_label(names[-1])
         ax.plot(*region.estimate, "+", color=colour, markersize=9, markeredgewidth=1.5, label=label)
     # The names go in the legend, since a wide region puts the three points close together.
     for (name, point), marker in zip(NAMED_POINTS.items(), "os^", strict=True):
@@ -60,5 +62,5 @@ def tau_region(
     ax.add_patch(Rectangle(corner, *size, color="0.93", zorder=0, label="monotone types"))
     ax.set(xlim=(left, right), ylim=(bottom, top), xlabel=r"$\tau_1$", ylabel=r"$\tau_2$")
     ax.set_title(f"{100 * (1 - alpha):g}% region for the type of inflation")
-    ax.legend(fontsize="small")
+    write_entries(ax.legend(fontsize="small"), names)
     return ax

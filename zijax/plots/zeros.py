@@ -13,10 +13,11 @@ from zijax.fitting.packing import row_weights
 from zijax.fitting.prediction import describe_open
 from zijax.fitting.result import FitResult, normal_quantile
 from zijax.frames import Dataset
+from zijax.frames.limits import checked_count
 from zijax.inference import average_prediction, predict_interval, rowwise
 from zijax.inference.results import covariance_of
-from zijax.models.arguments import whole_number
 from zijax.plots.canvas import NO_ROWS, axes_or_new, label_zero_axes, model_and_rows, on_scale
+from zijax.studies.lettering import artist_label, write, write_entries
 
 _MOST_GROUPS = 10
 _MOST_POINTS = 3000
@@ -131,7 +132,7 @@ def zero_probability(
         ax: The axes to draw on; by default those of a new figure.
     """
     model, dataset = model_and_rows(fit)
-    bins = whole_number(bins, 1, "bins=")
+    bins = checked_count(bins, 1, "bins=")
     normal_quantile(alpha)
     if model.event_shape or not {"prob_zero", "base_prob_zero"} <= {*rowwise.quantity_names(model)}:
         raise InputError(
@@ -180,7 +181,8 @@ def zero_probability(
         along, band = (x[shown], by_row[shown]) if by_bin is None else (centres[own], by_bin[own])
         if not smooth:
             ax.scatter(x[shown], by_row[shown, 0], s=5, color=colour, alpha=0.2, linewidths=0)
-        name = f"fitted{'' if smooth else ' mean'}, {level} interval" if by is None else str(label)
+        fitted = f"fitted{'' if smooth else ' mean'}, {level} interval"
+        name = fitted if by is None else artist_label(label)
         ax.fill_between(along, band[:, 1], band[:, 2], color=colour, alpha=0.25, linewidth=0)
         ax.plot(along, band[:, 0], color=colour, label=name, marker="" if smooth else "_")
         _draw_rates(ax, centres[own], rates[own], scale, "black" if by is None else colour)
@@ -191,8 +193,10 @@ def zero_probability(
     if np.ptp(x) < 1e-6:
         ax.set_xlim((0, 1) if scale == "probability" else (x[0] - 1, x[0] + 1))
     label_zero_axes(ax, scale)
-    ax.set_title(model.name)
-    ax.legend(fontsize="small", title=by if isinstance(by, str) else None)
+    write(ax.set_title(""), model.name)
+    legend = ax.legend(fontsize="small", title=by if isinstance(by, str) else None)
+    write(legend.get_title(), legend.get_title().get_text())
+    write_entries(legend, () if by is None else labels)
     return ax
 
 

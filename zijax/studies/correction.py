@@ -14,6 +14,7 @@ from zijax.fitting.many.runner import padded_length
 from zijax.fitting.many.sources import shared_problem
 from zijax.fitting.programs import in_float64
 from zijax.fitting.result import FitResult
+from zijax.fitting.seeds import Seed
 from zijax.inference.results import estimated
 from zijax.studies.cox_snell import first_order_bias, is_summed
 from zijax.studies.resampling import bootstrap, require_simple_sample
@@ -51,7 +52,7 @@ def correct_bias(
     *,
     method: str = "cox_snell",
     replicates: Any = None,
-    seed: int | None = None,
+    seed: Seed = None,
     progress: bool = True,
 ) -> pd.DataFrame:
     """Estimate the small-sample bias of a converged fit, and take it off.

@@ -8,6 +8,7 @@ import pandas as pd
 
 from zijax.errors import InputError, suggest
 from zijax.fitting.many.hypotheses import choose_terms
+from zijax.studies.lettering import artist_label, write, write_entries
 from zijax.studies.measures import MEASURES
 
 if TYPE_CHECKING:
@@ -68,7 +69,7 @@ def plot_study(
             ]
             # Models stand side by side, so that their bars do not hide each other.
             shift = np.exp(0.04 * (number - (len(models) - 1) / 2))
-            handles[str(model)] = panel.errorbar(
+            handles[model] = panel.errorbar(
                 line["size"] * shift,
                 line[measure],
                 2 * line[f"{measure}_mcse"],
@@ -81,15 +82,16 @@ def plot_study(
         panel.set_xticks(sizes, [f"{size:,}" for size in sizes])
         panel.minorticks_off()
         panel.spines[["top", "right"]].set_visible(False)
-        panel.set_title(f"{part}: {term}" if row == 0 else "", fontsize="medium")
+        write(panel.set_title("", fontsize="medium"), f"{part}: {term}" if row == 0 else "")
         panel.set_ylabel(_LABELS[MEASURES.index(measure)] if column == 0 else "")
         panel.set_xlabel("Rows" if row == len(measures) - 1 else "")
-    figure.legend(
+    legend = figure.legend(
         handles.values(),
-        handles,
+        [artist_label(model) for model in handles],
         loc="outside upper center",
         ncols=min(len(models), 4),
         frameon=False,
     )
+    write_entries(legend, handles)
     figure.supxlabel(_caption(table), fontsize="small", color="0.35")
     return figure

@@ -10,13 +10,15 @@ from zijax.engine.batch import Outcome
 from zijax.engine.problem import Problem
 from zijax.engine.status import Status
 from zijax.errors import FitWarning, InputError, suggest, warn
+from zijax.fitting import printing
 from zijax.fitting.fitted import linear_predictors
 from zijax.fitting.many.result import count_statuses, status_labels
-from zijax.fitting.many.runner import Job, padded_length, run_jobs
+from zijax.fitting.many.runner import Job, check_fits, padded_length, run_jobs
 from zijax.fitting.many.sources import shared_problem
 from zijax.fitting.packing import row_weights
 from zijax.fitting.prediction import require_distributions
 from zijax.fitting.result import FitResult, normal_quantile
+from zijax.fitting.seeds import Seed
 from zijax.frames.limits import check_memory
 from zijax.inference.results import covariance_of, estimated, original_of
 from zijax.studies.measures import average, deviation
@@ -178,9 +180,10 @@ class BootstrapResult:
         return pd.DataFrame(columns | {"used": self._used.sum(axis=0)}, self._terms).reset_index()
 
     def __repr__(self) -> str:
-        table = self.tidy().set_index(["part", "term"]).to_string(float_format="{:.4f}".format)
+        tidy = self.tidy().set_index(["part", "term"])
+        table = printing.table(tidy, float_format="{:.4f}".format)
         title = f"{self._method.capitalize()} bootstrap, {len(self._index):,} replicates"
-        return "\n".join([title, table, *self.notes])
+        return "\n".join([title, table, *map(printing.line, self.notes)])
 
 
 def bootstrap(
@@ -188,7 +191,7 @@ def bootstrap(
     *,
     method: str = "parametric",
     replicates: Any = 1000,
-    seed: int | None = None,
+    seed: Seed = None,
     progress: bool = True,
 ) -> BootstrapResult:
     """Fit the same model, with the same options, to many replicates of a fit's data.
@@ -205,6 +208,7 @@ def bootstrap(
     if method not in _METHODS:
         raise InputError(f"Unknown method {method!r}. {suggest(method, _METHODS)}")
     numbers, seed = replicate_numbers(replicates), settle_seed(seed)
+    check_fits(len(numbers), len(fitted.index), "Lower replicates=.")
     job = (_case_job if method == "case" else _parametric_job)(fit, numbers, seed)
     outcome = run_jobs(fitted.model, fitted.options, [job], progress=progress)
     result = BootstrapResult(fit, method, seed, numbers, outcome)

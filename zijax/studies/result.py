@@ -10,6 +10,7 @@ import pandas as pd
 from zijax.engine.batch import Outcome
 from zijax.engine.status import Status
 from zijax.errors import InputError
+from zijax.fitting import printing
 from zijax.fitting.fitted import coefficient_index
 from zijax.fitting.many.result import count_statuses, status_labels
 from zijax.fitting.many.runner import concatenate
@@ -179,5 +180,5 @@ class StudyResult:
     def __repr__(self) -> str:
         table = self.tidy().set_index(["model", "size", "part", "term"])
         shown: Any = table[["truth", "used", "bias", "bias_mcse", *MEASURES[1:]]]
-        text = shown.to_string(float_format="{:.4f}".format)
-        return "\n\n".join([text, self.counts.to_string(), *self.notes])
+        text = printing.table(shown, float_format="{:.4f}".format)
+        return "\n\n".join([text, printing.table(self.counts), *map(printing.line, self.notes)])

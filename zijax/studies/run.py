@@ -1,15 +1,20 @@
 """`study`."""
 
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from zijax.engine.batch import Outcome
+from zijax.engine.problem import Problem
 from zijax.errors import FitWarning, InputError, warn
 from zijax.fitting.fit import callers_names
 from zijax.fitting.fitted import coefficient_index, linear_predictors
-from zijax.fitting.many.runner import capacities, progress_bar, run_job
+from zijax.fitting.many.runner import capacities, check_fits, progress_bar, run_job
+from zijax.fitting.seeds import Seed
+from zijax.frames.limits import check_size, listed_numbers
 from zijax.models.resolve import FamilyLike, InflationLike
 from zijax.studies.cox_snell import correct_block
 from zijax.studies.result import Cell, StudyResult
@@ -20,14 +25,34 @@ from zijax.studies.simulation import (
     settle_seed,
     simulation_job,
 )
-from zijax.studies.specification import fingerprint, fitted_model, true_model
+from zijax.studies.specification import Candidate, fingerprint, fitted_model, true_model
+from zijax.studies.targets import without_shifted_terms
+
+_ROW_COPIES = 8
+"""A replicate's rows are drawn, padded, scaled and packed, by each thread at work."""
 
 
 def _sizes(sizes: Any) -> np.ndarray:
-    values = np.atleast_1d(sizes)
+    values = np.atleast_1d(listed_numbers(sizes, "sizes="))
     if values.ndim != 1 or not values.size or values.dtype.kind not in "iu" or values.min() < 1:
         raise InputError(f"sizes= takes a number of rows, or a list of them, not {sizes!r}.")
     return np.unique(values)
+
+
+def _check_room(candidates: Mapping[str, Candidate], sizes: np.ndarray, replicates: int) -> None:
+    widths = [len(each.truth) for each in candidates.values()]
+    advice = "Lower replicates=, or give fewer sizes or models."
+    check_fits(len(widths) * len(sizes) * replicates, max(widths), advice)
+    responses = math.prod(next(iter(candidates.values())).model.event_shape)
+    rows, columns = int(sizes[-1]), max(widths) + responses
+    subject = f"A replicate of {rows:,} rows"
+    check_size(rows * columns, subject, "Lower sizes=.", copies=_ROW_COPIES)
+
+
+def _adjust(candidate: Candidate, block: Problem, outcome: Outcome, root: Any) -> Outcome:
+    if candidate.corrected:
+        outcome = correct_block(candidate.model, block, outcome, root)
+    return without_shifted_terms(candidate.aliased, block, outcome)
 
 
 def study(
@@ -47,7 +72,7 @@ def study(
     sizes: Any = None,
     replicates: Any = 1000,
     resample: bool = False,
-    seed: int | None = None,
+    seed: Seed = None,
     progress: bool = True,
 ) -> StudyResult:
     """Simulate from a true model, and fit several models to each replicate, on the device.
@@ -91,6 +116,7 @@ def study(
             raise InputError(f"In the model {name!r}: {error}") from None
     sizes = _sizes(len(generator.dataset.index) if sizes is None else sizes)
     numbers = replicate_numbers(replicates)
+    _check_room(candidates, sizes, len(numbers))
     at = linear_predictors(generator.dataset, np.concatenate([*generator.coefficients.values()]))
     truth = Truth(generator.model, at, settle_seed(seed), bool(resample))
     check_defined(truth)
@@ -104,8 +130,7 @@ def study(
                 job = simulation_job(
                     truth, each.dataset, each.options, numbers, weigh=each.weigh, **shape
                 )
-                if each.corrected:
-                    job = job._replace(adjust=functools.partial(correct_block, each.model))
+                job = job._replace(adjust=functools.partial(_adjust, each))
                 outcome = run_job(each.model, each.options, job, bar)
                 cells[name, size] = Cell(terms, each.truth, numbers, outcome, digest)
     result = StudyResult(cells, truth.seed)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import secrets
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,8 +18,9 @@ from zijax.fitting.many.sources import shared_problem
 from zijax.fitting.options import Options
 from zijax.fitting.programs import in_float64
 from zijax.fitting.rowwise import over_rows
+from zijax.fitting.seeds import SEED_LIMIT, whole_seed
 from zijax.frames import Dataset
-from zijax.models.arguments import whole_number
+from zijax.frames.limits import checked_count, listed_numbers
 from zijax.models.base import Model
 
 _STREAM = 16  # Rows to a random stream, so that padding changes no draw. It divides every length.
@@ -39,8 +39,8 @@ class Truth(NamedTuple):
 def replicate_numbers(replicates: Any) -> np.ndarray:
     """The `replicates=` argument: a count, or the numbers themselves."""
     if hasattr(replicates, "__index__") and np.ndim(replicates) == 0:
-        replicates = range(replicates)
-    numbers = np.asarray(replicates)
+        replicates = range(checked_count(replicates.__index__(), 1, "replicates="))
+    numbers = listed_numbers(replicates, "replicates=")
     valid = numbers.ndim == 1 and numbers.size and numbers.dtype.kind in "iu"
     if not (valid and 0 <= numbers.min() <= numbers.max() < 2**32):
         raise InputError(
@@ -53,10 +53,8 @@ def replicate_numbers(replicates: Any) -> np.ndarray:
 
 
 def settle_seed(seed: Any) -> int:
-    """The `seed=` argument, or a fresh seed for None."""
-    if seed is None:
-        return secrets.randbits(63)
-    if (seed := whole_number(seed, 0, "seed=")) >= 2**63:
+    """The `seed=` argument as the integer that a result keeps."""
+    if (seed := whole_seed(seed)) >= SEED_LIMIT:
         raise InputError(f"seed= must be under 2**63, not {seed}.")
     return seed
 
@@ -110,10 +108,19 @@ def _gather(pool: Problem, rows: Int[Array, "fits length"], size: Int[Array, ""]
 
 
 @eqx.filter_jit
-def _reweigh(function: Callable, y: Array, weights: Array) -> Array:
-    factors = jax.vmap(function)(y)
-    if jnp.shape(factors) != y.shape[:2]:
+def _reweigh(function: Callable, size: int, y: Array, weights: Array) -> Array:
+    """The function sees a replicate's own rows, and none of the padding."""
+    try:
+        factors = jax.vmap(function)(y[:, :size])
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            "A function given as weights runs under jit, so write it with jax.numpy, and use "
+            f"jnp.where in place of an if or a mask. It raised {type(error).__name__}."
+        ) from error
+    if not isinstance(factors, jax.Array) or factors.shape != (len(y), size):
         raise InputError("A function given as weights must return one number for each row.")
+    factors = jnp.pad(factors.astype(weights.dtype), ((0, 0), (0, y.shape[1] - size)))
+    weights = jnp.broadcast_to(weights, factors.shape)
     return jnp.where(weights == 0, 0, weights * factors)
 
 
@@ -140,7 +147,7 @@ def simulation_job(
 
     def assemble(y: Any, rows: Any, call: Callable) -> Problem:
         block = call(_gather, shared, rows, np.asarray(size)) if truth.resample else shared
-        weights = block.weights if weigh is None else call(_reweigh, weigh, y, block.weights)
+        weights = block.weights if weigh is None else call(_reweigh, weigh, size, y, block.weights)
         return dataclasses.replace(block, y=y, weights=weights)
 
     def load(numbers: np.ndarray) -> Problem:

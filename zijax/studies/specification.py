@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 
+from zijax.engine.arguments import by_part
 from zijax.engine.search import MAX_STEPS
 from zijax.errors import InputError, suggest
 from zijax.families import FAMILIES
 from zijax.families.base import role_of
 from zijax.fitting.options import Options, Terms, check_options
+from zijax.fitting.packing import scale_dataset
 from zijax.fitting.rowwise import over_rows
 from zijax.frames import Dataset, from_formula
 from zijax.frames.formulas import split_formula
@@ -21,6 +24,7 @@ from zijax.inflation.names import INFLATIONS, look_up
 from zijax.models.base import Model
 from zijax.models.resolve import make_model
 from zijax.studies.simulation import Truth, mean_of
+from zijax.studies.targets import carried_over
 
 _DATA_KEYS = ("dispersion", "tau", "parts", "offset", "exposure", "trials")
 _EFFORT_KEYS = ("penalty", "start", "starts", "max_steps")
@@ -47,6 +51,8 @@ class Candidate(NamedTuple):
     corrected: bool
     truth: np.ndarray
     """What each coefficient is compared with, or NaN."""
+    aliased: dict[str, np.ndarray]
+    """Flags for each part's terms that are aliased in the whole design."""
 
 
 def _dataset(model: Model, keywords: Mapping[str, Any], design: Any, context: Any) -> Dataset:
@@ -104,7 +110,22 @@ def _same_link(first: Any, second: Any) -> bool:
     return np.allclose(means(first), means(second))
 
 
-def _targets(generator: Generator, model: Model, terms: Terms, keywords: Mapping) -> np.ndarray:
+def _stated(truth: Any, terms: Terms) -> dict[str, np.ndarray]:
+    """The `truth` keyword by part, with NaN for the terms that it does not name."""
+    stated = _coefficients(truth, terms, "truth")
+    if not isinstance(truth, Mapping):
+        truth = {part: truth[part] for part in stated}
+    for part, given in by_part(truth, list(terms), "truth").items():
+        labelled = isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex)
+        if labelled or isinstance(given, Mapping):
+            named = [name in given and not pd.isna(given[name]) for name in terms[part]]
+            stated[part] = np.where(named, stated[part], np.nan)
+    return stated
+
+
+def _targets(
+    generator: Generator, dataset: Dataset, aliased: Mapping[str, np.ndarray], keywords: Mapping
+) -> np.ndarray:
     """The true value of each coefficient whose part means the same in both models."""
     families, types = (
         [look_up(each[key], known, key) for each in (keywords, generator.keywords)]
@@ -112,24 +133,19 @@ def _targets(generator: Generator, model: Model, terms: Terms, keywords: Mapping
     )
     same_family, same_type = eqx.tree_equal(*families), eqx.tree_equal(*types)
     same_base = same_family or _same_link(*families)
-    stated = _coefficients(keywords["truth"], terms, "truth") if "truth" in keywords else {}
+    stated = _stated(keywords["truth"], dataset.terms) if "truth" in keywords else {}
     targets = []
-    for part, names in terms.items():
+    for part, names in dataset.terms.items():
         role = role_of(part)
         comparable = same_type if role in ("zero", "tau") else same_family
         if role == "base":
             comparable = same_base
-        if part in stated:
-            targets.extend(stated[part])
-        elif comparable and part in generator.coefficients:
-            true = dict(
-                zip(generator.dataset.terms[part], generator.coefficients[part], strict=True)
-            )
-            # A term that the truth lacks is 0, unless it may stand in for one that was left out.
-            nested = true.keys() <= set(names)
-            targets.extend(true.get(name, 0.0 if nested else np.nan) for name in names)
-        else:
-            targets.extend([np.nan] * len(names))
+        values = np.full(len(names), np.nan)
+        if comparable and part in generator.coefficients:
+            beta = generator.coefficients[part]
+            values = carried_over(generator.dataset, beta, dataset, part, aliased[part])
+        given = stated.get(part, values)
+        targets.extend(np.where(np.isnan(given), values, given))
     return np.array(targets, float)
 
 
@@ -158,8 +174,9 @@ def fitted_model(generator: Generator, changes: Any, design: Any, context: Any) 
         raise InputError(f"Unknown correction {correction!r}. {suggest(correction, ['cox_snell'])}")
     if correction and (options.penalised or "weights" in changes):
         raise InputError("The Cox–Snell correction does not hold with a penalty or with weights.")
-    truth = _targets(generator, model, dataset.terms, keywords)
-    return Candidate(model, dataset, options, weigh, bool(correction), truth)
+    aliased = {part: each.aliased for part, each in scale_dataset(dataset, options).items()}
+    truth = _targets(generator, dataset, aliased, keywords)
+    return Candidate(model, dataset, options, weigh, bool(correction), truth, aliased)
 
 
 def _digest(model: Model, *settings: Any) -> str:
@@ -177,6 +194,6 @@ def _digest(model: Model, *settings: Any) -> str:
 
 def fingerprint(truth: Truth, candidate: Candidate) -> tuple[str, str]:
     """Digests of where the replicates come from, and of how they are fitted."""
-    model, dataset, options, *others = candidate
+    model, dataset, options, *others, _ = candidate
     arrays = (dataset.designs, dataset.offsets, dataset.weights, dataset.trials)
     return _digest(*truth), _digest(model, arrays, vars(options), others)

@@ -124,7 +124,7 @@ def test_bad_requests(many, monkeypatch):
     ]:
         with pytest.raises(zj.InputError, match=message):
             call()
-    monkeypatch.setattr("zijax.fitting.prediction.MOST_CELLS", 500)
+    monkeypatch.setattr("zijax.frames.limits.MAX_NUMBERS", 500)
     with pytest.raises(zj.InputError, match="6 fits by 90 rows is over the limit"):
         many.zero_weights()
 

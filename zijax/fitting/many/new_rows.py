@@ -9,6 +9,7 @@ import pandas as pd
 from zijax.fitting.many.inputs import as_real, shape_of
 from zijax.fitting.many.members import Members, Narrower
 from zijax.fitting.many.sources import Groups, Partition
+from zijax.fitting.prediction import refuse_text
 from zijax.frames import Dataset
 from zijax.frames.array_data import ArrayRecipe
 from zijax.frames.rows import Rows
@@ -88,6 +89,7 @@ def _for_every_fit(members: Members, data: Any, extras: dict[str, Any]) -> NewRo
 
 def read_new_rows(members: Members, data: Any, **extras: Any) -> NewRows:
     """Check new rows, and share them among the fits."""
+    refuse_text(data)
     source = members.inputs.source
     if isinstance(source, Groups):
         return _by_group(source, data, members.recipe.build(data, **extras))

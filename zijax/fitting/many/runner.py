@@ -19,14 +19,16 @@ from zijax.engine.starts import AUTOMATIC
 from zijax.engine.status import LOOSE_STATUSES
 from zijax.fitting.aiming import aim
 from zijax.fitting.blas import blas_on_one_thread
-from zijax.fitting.driver import core_count
 from zijax.fitting.options import Options
 from zijax.fitting.packing import design_spread, scale_spreads
 from zijax.fitting.programs import compiled, in_float64
+from zijax.frames.limits import check_size
+from zijax.frames.machine import core_count
 from zijax.models.base import Model
 
 _QUIET_SECONDS = 10  # Long enough for compilation alone to show no progress bar.
 _MOST_PADDING = 2_000_000  # Rows of padding that cost about as much as one more compilation.
+_OUTCOME_COPIES = 4  # Outcomes are gathered, joined, sorted, and shown as a frame.
 
 
 class Job(NamedTuple):
@@ -59,6 +61,12 @@ def capacities(sizes: np.ndarray, fits: int = 1) -> np.ndarray:
             length, padding = padded_length(size), 0
         lengths[index] = length
     return lengths[place]
+
+
+def check_fits(fits: int, width: int, advice: str) -> None:
+    """Refuse more fits of `width` coefficients than there is room to keep."""
+    numbers = fits * (2 * width + len(Outcome._fields))
+    check_size(numbers, f"The result of {fits:,} fits", advice, copies=_OUTCOME_COPIES)
 
 
 def progress_bar(total: int, *, shown: bool) -> tqdm:

@@ -13,7 +13,7 @@ from scipy import sparse
 from zijax.engine.problem import Problem
 from zijax.families.base import role_of
 from zijax.fitting.buffers import aligned_empty
-from zijax.fitting.many.runner import Job, capacities, padded_length
+from zijax.fitting.many.runner import Job, capacities, check_fits, padded_length
 from zijax.fitting.options import Options
 from zijax.fitting.packing import constant_parts, row_weights
 from zijax.frames import Dataset
@@ -106,6 +106,10 @@ def _among_given(dataset: Dataset, values: np.ndarray) -> np.ndarray:
     return whole
 
 
+def _check_room(fits: int, dataset: Dataset) -> None:
+    check_fits(fits, sum(map(len, dataset.terms.values())), "Fit the batch in parts.")
+
+
 def _in_blocks(fits: np.ndarray, dataset: Dataset, rows: int) -> Iterator[np.ndarray]:
     columns = sum(design.shape[1] + 1 for design in dataset.designs.values())
     step = max(_SLAB // max(rows * columns, 1), 1)
@@ -168,6 +172,9 @@ class SameRows:
 
     dataset: Dataset
     own: PerFit
+
+    def __post_init__(self) -> None:
+        _check_room(self.own.y.shape[0], self.dataset)
 
     def _read(self, fits: np.ndarray, rows: np.ndarray, length: int | None = None) -> PerFit:
         """Some fits' own values in the flagged rows, padded to a length."""
@@ -287,6 +294,9 @@ class Groups:
     """Each group's label, under the names of the columns that define it."""
     lost: np.ndarray
     """For each group, the rows that a missing value kept out of the dataset."""
+
+    def __post_init__(self) -> None:
+        _check_room(len(self.keys) * len(self.y), self.dataset)
 
     @functools.cached_property
     def _given(self) -> Partition:

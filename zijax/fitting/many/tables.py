@@ -19,9 +19,10 @@ from zijax.fitting.many.notes import some_fits
 from zijax.fitting.many.runner import progress_bar
 from zijax.fitting.many.sources import Groups
 from zijax.fitting.rowwise import RowPredictors, response_of
+from zijax.fitting.seeds import Seed, whole_seed
 from zijax.fitting.unexposed import unexposed_value
 from zijax.frames import Dataset
-from zijax.models.arguments import whole_number
+from zijax.frames.limits import check_size
 from zijax.models.base import Model
 
 _OPEN = "some rows depend on terms that run away or that the data cannot tell apart, and are NaN"
@@ -45,6 +46,7 @@ class Measure(NamedTuple):
 
 def predictions(model: Model, which: str) -> Measure:
     """One of the model's quantities."""
+    prediction.check_which(which)
     if which in ("prob", "linear"):
         raise InputError(
             f"which={which!r} has several columns for each row. Ask one fit for it, as in "
@@ -61,14 +63,13 @@ def predictions(model: Model, which: str) -> Measure:
     )
 
 
-def residuals_of(model: Model, kind: str, seed: int | None) -> Measure:
+def residuals_of(model: Model, kind: str, seed: Seed) -> Measure:
     """Residuals. One seed for all would correlate the draws, so each fit adds its position."""
     residuals.check_kind(kind)
-    first = None if seed is None else whole_number(seed, 0, "seed=")
+    first = whole_seed(seed) if kind == "quantile" else 0
 
     def values(fit: int, rows: Dataset, at: RowPredictors) -> np.ndarray:
-        own = None if first is None else first + fit
-        return residuals.residuals_at(model, response_of(rows), at, kind, own)
+        return residuals.residuals_at(model, response_of(rows), at, kind, first + fit)
 
     return Measure(
         "the residuals",
@@ -141,12 +142,12 @@ def tabulate(
     if isinstance(source, Groups):
         names = [" + ".join(members.responses)] if members.model.event_shape else members.responses
         index = pd.Index(names, name="response")
-    if math.prod(shape := (len(index), len(rows), *measure.shape)) > prediction.MOST_CELLS:
-        raise InputError(
-            f"The result for {len(index):,} fits by {len(rows):,} rows is over the limit of "
-            f"{prediction.MOST_CELLS:,} numbers. Take one fit at a time, as many[label], or fit "
-            "the batch in parts."
-        )
+    shape = (len(index), len(rows), *measure.shape)
+    check_size(
+        math.prod(shape),
+        f"The result for {len(index):,} fits by {len(rows):,} rows",
+        "Take one fit at a time, as many[label], or fit the batch in parts.",
+    )
     table, doubtful = np.full(shape, np.nan), defaultdict(lambda: np.zeros(len(fits), bool))
     valid = np.flatnonzero(np.asarray(members.outcome.status) != Status.INVALID.code).tolist()
     with progress_bar(len(valid), shown=progress) as bar:
