@@ -13,7 +13,7 @@ from scipy import special, stats
 import zijax as zj
 from tests.bayes.samples import fit, flat
 from zijax.bayes.density import Target, Whitening, potential
-from zijax.bayes.groups import from_grouped_formula
+from zijax.bayes.groups import from_grouped_formula, only_groups
 from zijax.bayes.layout import Data, pack_rows, shape_for
 from zijax.bayes.mode import find_mode
 from zijax.bayes.priors import choose_priors
@@ -116,6 +116,22 @@ def test_prediction_for_fitted_new_and_no_groups():
     np.testing.assert_array_equal(fresh[:, 0], fresh[:, 1])
     variance = (flat(post, "sd(base|BROOD)") ** 2 + flat(post, "sd(base|LOCATION)") ** 2).mean()
     assert fresh.var(axis=0) == pytest.approx(variance, rel=0.12)
+
+
+@pytest.mark.parametrize("labels", [np.nan, None, [1, None, 2], "unseen", np.inf])
+def test_groups_that_are_set_to_zero_are_not_read(labels):
+    post, rows = posterior(0), ticks().iloc[[0, 1, 300]]
+    expected = post.predict(rows.drop(columns=["BROOD", "LOCATION"]), groups="zero")
+    assert expected.notna().all()
+    found = post.predict(rows.assign(BROOD=labels, LOCATION=labels), groups="zero")
+    pd.testing.assert_series_equal(found, expected)
+
+
+def test_a_group_that_the_model_reads_elsewhere_is_still_needed():
+    frame = plots().assign(t=lambda d: 1 + d.a, u=lambda d: d.b, **{"my site": lambda d: d.c})
+    groups = " + ".join(f"(1 | {name})" for name in ["a", "b", "c", "t", "u", "`my site`"])
+    data = read(f"y ~ a + offset(b / 2) + {groups}", frame, exposure="t")
+    assert only_groups(*data) == {"c", "u", "my site"}
 
 
 def test_svi_is_near_nuts():

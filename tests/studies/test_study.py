@@ -148,7 +148,7 @@ def test_a_regression_recovers_its_truth(resample):
         ({"inflation": "none", "family": "normal"}, [np.nan] * 3),
         ({"family": "binomial", "trials": 50}, [np.nan, np.nan, 3, 4]),
         ({"formula": "~ x + g"}, [1, 2, 0, 3, 5]),
-        ({"formula": "~ g"}, [1, np.nan, 3, 5]),
+        ({"formula": "~ g"}, [np.nan, np.nan, 3, 5]),
         ({"inflation": "hurdle", "truth": {"zero": [7, 8]}}, [1, 2, 7, 8, 5]),
     ],
 )

@@ -21,7 +21,9 @@ from zijax.models.base import Model
 _COLUMN = r"\s*(?:`[^`]+`|[^\W\d][\w.]*)\s*"
 _INTERCEPT = re.compile(rf"\s*1\s*\|({_COLUMN}(?:[:/]{_COLUMN})*)")
 _ADDED_BRACKET = re.compile(r"(?:^|[~+|])\s*\(")
-_ZERO_OFFSET = re.compile(r"offset\(0\.0 \* (`[^`]+`|[\w.]+)\.isna\(\)\)")  # As `_extract` writes it.
+_ZERO_OFFSET = re.compile(
+    r"offset\(0\.0 \* (`[^`]+`|[\w.]+)\.isna\(\)\)"
+)  # As `_extract` writes it.
 
 Columns = tuple[str, ...]
 

@@ -32,7 +32,7 @@ _SIGNS = {
 }
 _GREEK = "[\u0391-\u03a1\u03a3-\u03a9\u03b1-\u03c1\u03c3-\u03c9]"
 # One or two Greek letters with their marks. Anything longer is a word of the user's.
-_SYMBOL = re.compile(rf"(?<!\w){_GREEK}{{1,2}}\u0303?[₀-₉]?²?(?!\w)|[{''.join(_SIGNS)}]")
+_SYMBOL = re.compile(rf"(?<!\w){_GREEK}{{1,2}}\u0303?[₀-₉]?²?(?!\w)|(?<=\))²|[{''.join(_SIGNS)}]")
 _MARKS = {"\u0303": "~", "²": "-squared", "λ": "lambda", "Λ": "Lambda"}
 
 

@@ -4,6 +4,7 @@ import numbers
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from zijax.errors import InputError
@@ -23,7 +24,7 @@ def _entropy(seed: Any) -> Any:
         return seed
     if isinstance(seed, np.random.RandomState):
         return seed.randint(2**32, size=4, dtype=np.uint32)
-    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         if seed.ndim:
             raise InputError(f"seed= takes one JAX key, not an array of shape {seed.shape}.")
         seed = jax.random.key_data(seed)

@@ -47,7 +47,8 @@ def replicate_numbers(replicates: Any) -> np.ndarray:
             "replicates= takes a whole number of at least 1, or the numbers of the replicates, "
             "such as range(1000, 2000)."
         )
-    if len(distinct := np.unique(numbers)) < len(numbers):
+    distinct = np.sort(numbers)
+    if (distinct[1:] == distinct[:-1]).any():
         raise InputError("replicates= has a number more than once.")
     return distinct.astype(np.int64)
 

@@ -118,7 +118,7 @@ def _stated(truth: Any, terms: Terms) -> dict[str, np.ndarray]:
     for part, given in by_part(truth, list(terms), "truth").items():
         labelled = isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex)
         if labelled or isinstance(given, Mapping):
-            named = [name in given and not pd.isna(given[name]) for name in terms[part]]
+            named = np.isfinite(np.array([given.get(name) for name in terms[part]], float))
             stated[part] = np.where(named, stated[part], np.nan)
     return stated
 
