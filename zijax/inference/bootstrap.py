@@ -8,10 +8,11 @@ from zijax.errors import InputError
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.packing import row_weights
 from zijax.fitting.prediction import draw_responses, require_distributions
+from zijax.fitting.seeds import Seed, generator
 from zijax.frames import Dataset
+from zijax.frames.limits import checked_count
 from zijax.inference.restrictions import refit
 from zijax.inference.results import reached_maximum
-from zijax.models.arguments import whole_number
 
 _MOST_ROWS = 10_000_000
 
@@ -29,11 +30,9 @@ def _one_row_each(dataset: Dataset) -> Dataset:
     return replace(replace(dataset, frame=None).take(rows), weights=None)
 
 
-def simulated_deviances(
-    large: Fitted, small: Fitted, replicates: int, seed: int | None
-) -> np.ndarray:
+def simulated_deviances(large: Fitted, small: Fitted, replicates: int, seed: Seed) -> np.ndarray:
     """Twice the log-likelihood ratio on data drawn from the small fit. NaN where a fit fails."""
-    replicates = whole_number(replicates, 19, "replicates=")
+    replicates = checked_count(replicates, 19, "replicates=")
     require_distributions(small, "replicates= draws from the smaller fit", "Set those rows aside")
     pair = [replace(each, dataset=_one_row_each(each.dataset)) for each in (large, small)]
     at = pair[1].predictors()
@@ -50,6 +49,4 @@ def simulated_deviances(
         y = draws.reshape(len(draws), *small.model.event_shape)
         return 2 * (maximum(pair[0], y) - maximum(pair[1], y))
 
-    return np.array(
-        [one(each) for each in np.random.default_rng(seed).integers(2**62, size=replicates)]
-    )
+    return np.array([one(each) for each in generator(seed).integers(2**62, size=replicates)])

@@ -1,6 +1,5 @@
 """The Wald, score and likelihood-ratio statistics of a restriction."""
 
-import textwrap
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import special
 from zijax.engine.estimates import is_estimable
 from zijax.engine.status import Status
 from zijax.errors import InputError
+from zijax.fitting import printing
 from zijax.fitting.fitted import Fitted, linear_predictors
 from zijax.fitting.packing import row_weights
 from zijax.fitting.prediction import open_distributions
@@ -55,7 +55,7 @@ class HypothesisTest:
             f"Statistic {self.statistic:.4f}, p = {self.pvalue:.4g} ({self.reference})",
             *(f"Note: {note}" for note in self.notes),
         ]
-        return "\n".join(textwrap.fill(line, 88, break_on_hyphens=False) for line in lines)
+        return "\n".join(printing.paragraph(line, self.null) for line in lines)
 
 
 def chi_squared_tail(statistic: float, df: int) -> float:

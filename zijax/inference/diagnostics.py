@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from zijax.fitting import printing
 from zijax.fitting.covariance import observed_root
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.labels import label_rows
@@ -20,6 +21,7 @@ from zijax.fitting.residuals import (
     zero_weights_at,
 )
 from zijax.fitting.result import FitResult
+from zijax.fitting.seeds import Seed
 from zijax.inference import rowwise
 from zijax.inference.results import covariance_of, estimated
 
@@ -36,7 +38,7 @@ def _flagged_rows(flags: np.ndarray) -> np.ndarray:
 
 
 def residuals(
-    fit: FitResult | ManyResult, kind: str = "pearson", *, seed: int | None = None
+    fit: FitResult | ManyResult, kind: str = "pearson", *, seed: Seed = None
 ) -> pd.Series | pd.DataFrame:
     """A residual for each fitted row, and for each response if there are several.
 
@@ -58,7 +60,7 @@ def residuals(
     return label_rows(values, dataset, 0, new=False, columns=columns, name=kind)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Influence:
     """What one observation of each row does to the fit."""
 
@@ -68,6 +70,11 @@ class Influence:
     """The squared length of `dfbeta` in the metric of the information, per coefficient."""
     dfbeta: pd.DataFrame
     """The estimates less those without it, by one Newton step. NaN where `bse` is."""
+
+    def __repr__(self) -> str:
+        columns = {"leverage": self.leverage, "cooks_distance": self.cooks_distance}
+        tables = pd.DataFrame(columns), self.dfbeta
+        return "\n\ndfbeta\n".join(printing.table(each, max_rows=10) for each in tables)
 
 
 def influence(fit: FitResult) -> Influence:

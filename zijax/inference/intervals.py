@@ -11,11 +11,13 @@ from zijax.fitting.labels import kept_values, label_rows
 from zijax.fitting.result import FitResult
 from zijax.fitting.rowwise import over_rows
 from zijax.fitting.unexposed import unexposed_value
+from zijax.frames.limits import check_size
 from zijax.inference import delta, rowwise
 from zijax.inference.results import estimated
 from zijax.models.base import Model
 
 _CELLS_AT_ONCE = 1 << 19
+_COPIES = 5  # The slopes in each predictor are held beside the table and its copies.
 
 
 def _probability_slopes(model: Model, counts: Values, at: Predictors) -> tuple[Values, Values]:
@@ -53,6 +55,10 @@ def predict_interval(
     estimated(fit)
     fitted = fit._serving(data)
     rows = prediction.rows_to_predict(fitted, data, offset=offset, exposure=exposure, trials=trials)
+    if isinstance(which, str) and which == "prob":
+        cells = len(rows.kept)
+        cells *= len(prediction.counts_asked_for(fitted.model, fitted.dataset.y, counts, cells))
+        check_size(4 * cells, "The table of intervals", "Ask for fewer counts=.", copies=_COPIES)
     predicted, new = prediction.predict(fitted, rows, which, counts), rows is not fitted.dataset
     table = pd.DataFrame(predicted)
     estimate = kept_values(table, rows, new=new)

@@ -1,6 +1,5 @@
 """Ranking fits by AIC and BIC."""
 
-import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import FitWarning, InputError, warn
+from zijax.fitting import printing
 from zijax.fitting.result import FitResult
 from zijax.inference.nesting import require_same_rows
 from zijax.inference.results import (
@@ -36,9 +36,9 @@ class Ranking:
 
     def __repr__(self) -> str:
         shown = self.table.drop(columns="note")
-        lines = [shown.to_string(float_format="{:.2f}".format, na_rep="-", index_names=False)]
+        lines = [printing.table(shown, float_format="{:.2f}".format, na_rep="-", index_names=False)]
         for name, note in zip(self.table.index, map(str, self.table["note"]), strict=True):
-            lines += ["", textwrap.fill(f"{name}: {note}", 88)] if note else []
+            lines += ["", printing.paragraph(f"{name}: {note}")] if note else []
         return "\n".join(lines)
 
 

@@ -9,6 +9,7 @@ from zijax.errors import InputError
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.packing import row_weights
 from zijax.fitting.result import FitResult
+from zijax.fitting.seeds import Seed
 from zijax.inference import chi_squared, delta, rowwise
 from zijax.inference.bootstrap import simulated_deviances
 from zijax.inference.chi_squared import HypothesisTest, chi_squared_tail, run_test
@@ -86,7 +87,7 @@ def _limit_reference(
 
 
 def lr_test(
-    fit: FitResult, null: Any, *, replicates: int | None = None, seed: int | None = None
+    fit: FitResult, null: Any, *, replicates: int | None = None, seed: Seed = None
 ) -> HypothesisTest:
     """A likelihood-ratio test of `null`, as for `wald_test`.
 

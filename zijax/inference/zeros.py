@@ -8,6 +8,7 @@ from zijax.errors import InputError
 from zijax.fitting.fitted import Fitted, linear_predictors
 from zijax.fitting.packing import row_weights
 from zijax.fitting.result import FitResult
+from zijax.fitting.seeds import Seed
 from zijax.frames.dataset import constant_design
 from zijax.inference import chi_squared, rowwise
 from zijax.inference.chi_squared import HypothesisTest
@@ -85,7 +86,7 @@ def zero_test(
 
 
 def mixture_test(
-    fit: FitResult, *, replicates: int | None = None, seed: int | None = None
+    fit: FitResult, *, replicates: int | None = None, seed: Seed = None
 ) -> HypothesisTest:
     """The likelihood-ratio test that a mixture fit has no extra zeros.
 

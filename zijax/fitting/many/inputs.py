@@ -15,6 +15,7 @@ from scipy import sparse
 from zijax.engine.arguments import by_part
 from zijax.errors import InputError
 from zijax.fitting.many.sources import Groups, PerFit, SameRows
+from zijax.fitting.many.stored import in_memory, is_stored
 from zijax.frames.columns import as_numbers
 from zijax.frames.rows import show
 from zijax.models.base import Model
@@ -52,6 +53,7 @@ def unchecked(model: Model) -> Model:
 
 def as_real(values: Any, argument: str) -> Any:
     """A dense or CSR array of real numbers, in its own dtype and uncopied where that can be."""
+    values = in_memory(values, argument)
     if sparse.issparse(values):
         if values.dtype.kind not in "biuf" or values.ndim != 2:
             raise InputError(f"A sparse {argument} must be a matrix of real numbers.")
@@ -82,7 +84,8 @@ def response_matrix(model: Model, Y: Any, argument: str, rows: int | None) -> An
             f"{argument} has shape {y.shape}, but needs ({needed}), with at least one of each."
         )
     if rows is not None and y.shape[1] != rows:
-        advice = " Transpose it." if y.shape[0] == rows else ""
+        how = " after reading it, as in adata.X[:].T" if is_stored(Y) else ""
+        advice = f" Transpose it{how}." if y.shape[0] == rows else ""
         raise InputError(
             f"{argument} has shape {y.shape}, but needs ({needed}), and the covariates have "
             f"{rows:,} rows.{advice}"

@@ -10,6 +10,7 @@ from scipy import special
 from zijax.engine.batch import Outcome
 from zijax.engine.status import Status
 from zijax.errors import FitWarning, InputError, suggest, warn
+from zijax.fitting import printing
 from zijax.fitting.diagnosis import diagnose
 from zijax.fitting.fitted import coefficient_index
 from zijax.fitting.many import hypotheses, tables
@@ -22,6 +23,7 @@ from zijax.fitting.many.runner import run_jobs
 from zijax.fitting.options import Options
 from zijax.fitting.prediction import refuse_extras
 from zijax.fitting.result import FitResult, normal_quantile
+from zijax.fitting.seeds import Seed
 from zijax.frames.rows import show
 from zijax.models.base import Model
 
@@ -270,7 +272,7 @@ class ManyResult:
         new = None if data is None else read_new_rows(self._members, data, **extras)
         return tables.tabulate(self._members, measure, new, progress=self._progress)
 
-    def residuals(self, kind: str = "pearson", *, seed: int | None = None) -> pd.DataFrame:
+    def residuals(self, kind: str = "pearson", *, seed: Seed = None) -> pd.DataFrame:
         """Each fit's `inference.residuals`, laid out as by `predict`.
 
         For quantile residuals the fit at position i has the seed `seed + i`, so that the fits'
@@ -338,4 +340,4 @@ class ManyResult:
     def __repr__(self) -> str:
         counts = count_statuses(self._outcome.status)
         statuses = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
-        return f"<ManyResult: {self._model.name}; {len(self):,} fits; {statuses}>"
+        return f"<ManyResult: {printing.line(self._model.name)}; {len(self):,} fits; {statuses}>"
