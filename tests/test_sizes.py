@@ -70,6 +70,13 @@ def test_less_is_allowed_in_less_memory(name, monkeypatch):
         CALLS[name](10**5)
 
 
+def test_the_pure_layers_refuse_vast_sizes_too():
+    with pytest.raises(zj.InputError, match="over the limit"):
+        zj.models.Multinomial(10**9)
+    with pytest.raises(zj.InputError, match="over the limit"):
+        zj.nn.fit_minibatch(np.ones(3), np.ones((3, 1)), key=None, steps=10**9)
+
+
 @pytest.mark.parametrize("result", [chemists_fit, mixture])
 def test_a_quantity_and_rows_that_change_places_are_named(result):
     with pytest.raises(zj.InputError, match="write which='prob_zero'"):

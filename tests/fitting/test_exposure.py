@@ -11,9 +11,9 @@ import zijax as zj
 from tests.batches import MIXTURE, ROWS, X, Z, mixture_counts, quietly
 from zijax import inference
 from zijax.fitting.rowwise import quantity, quantity_names
-from zijax.fitting.unexposed import unexposed_value
 from zijax.models import AtValues, Independent
 from zijax.models.resolve import make_model
+from zijax.models.unexposed import unexposed_value
 
 IDLE = np.isin(np.arange(ROWS), [0, 17, 40])
 DATA = pd.DataFrame(

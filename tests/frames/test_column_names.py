@@ -9,6 +9,7 @@ import pytest
 import scipy.special
 from numpy.testing import assert_allclose, assert_array_equal
 
+from zijax.bayes.groups import from_grouped_formula
 from zijax.fitting.chunk_formula import FormulaReader
 from zijax.fitting.many.frame_inputs import from_frame
 from zijax.fitting.team import Team
@@ -47,6 +48,13 @@ def test_any_name_in_any_place(name):
             assert_array_equal(each.offsets["base"], FRAME.x)
             for part in expected.designs:
                 assert_array_equal(each.designs[part], expected.designs[part])
+
+
+@pytest.mark.parametrize("name", [*NAMES, "pd"])
+def test_any_name_for_a_group(name):
+    frame, formula = FRAME.rename(columns={"g": name}), f"y ~ np.exp(x) + (1 | {quote(name)})"
+    data, (group,) = from_grouped_formula(PLAIN, formula, frame, **ARGUMENTS)
+    assert_array_equal(group.levels[group.locate(data.recipe.build(frame))], FRAME.g)
 
 
 def test_names_in_a_dot_a_stream_and_a_batch():

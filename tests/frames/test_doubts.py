@@ -10,11 +10,13 @@ import pytest
 from scipy import sparse
 
 from zijax.errors import DataWarning, InputError
+from zijax.families import PowerSeries
 from zijax.fitting import stream
 from zijax.fitting.many.array_inputs import from_matrices
 from zijax.fitting.many.frame_inputs import from_frame
 from zijax.fitting.team import Team
 from zijax.frames import from_arrays, from_formula
+from zijax.models import Independent
 from zijax.models.resolve import make_model
 
 from .standins import sample_frame
@@ -106,6 +108,13 @@ def test_an_exposure_warns_where_the_base_is_no_log_mean(family, others):
 @pytest.mark.parametrize("family", ["negbin", "compoisson", "gamma", "lognormal", "tweedie"])
 def test_an_exposure_is_silent_under_a_log_link(family):
     assert from_formula(make_model(family, "hurdle"), "y ~ x", FRAME, exposure="t").notes == ()
+
+
+def test_an_exposure_warns_for_one_margin_or_a_natural_parameter():
+    series = PowerSeries(lambda y: 0 * y, natural=True)
+    for left, family in (("y + z", Independent(["poisson", "normal"])), ("y", series)):
+        with pytest.warns(DataWarning, match="not the log of a mean"):
+            from_formula(make_model(family, "hurdle"), f"{left} ~ x", FRAME, exposure="t")
 
 
 def with_last_row(line, read=pd.read_csv):

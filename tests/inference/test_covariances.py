@@ -36,6 +36,7 @@ def test_expected_information_equals_observed_in_an_exponential_family():
     assert_allclose(expected.cov_params(), chemists_fit().cov_params("expected"))
 
 
+@pytest.mark.filterwarnings("ignore:The weights are not whole")
 def test_sampling_weights_have_no_scale_and_no_likelihood():
     data = frame().assign(w=lambda d: d.w + 0.5)
     small, large = (

@@ -13,6 +13,7 @@ from scipy import special
 
 import zijax as zj
 from zijax import inference
+from zijax.frames.quoting import quote
 
 ROWS = 600
 
@@ -61,7 +62,7 @@ def _errors(table):
 
 def analyse(data, names=TIDY, *, family="poisson", step=1.0):
     """Every result, by the function that gave it. `step` is a change in x for the contrast."""
-    y, x, g, flag = (f"`{name}`" for name in names[:4])
+    y, x, g, flag = map(quote, names[:4])
     counts = family == "poisson"
     model = {"family": family, "inflation": "mixture" if counts else "hurdle"}
     shared = {**model, "weights": names.w}

@@ -9,12 +9,11 @@ from hypothesis import strategies as st
 from tests.properties.analysis import Names, analyse, assert_same, sample, seeded
 from zijax import inference
 
-# A backtick is the one character that a formula cannot quote.
 AWKWARD = [
     *("base", "zero", "estimate", "status", "part", "term", "C", "np", "I", "offset", "lambda"),
     *("a b", " a", "a:b", "a.b", "a-b", "a + b", "a|b", "a~b", "a = 1", "a,b", "a[T.b]", "a]:b"),
     *("2020", "1", "0", "1e3", "(0,20]", ">60", "$10-$20", "it's", '"a"', "a\\b", "a\nb", "#", "."),
-    *("größe", "年龄", "ﬁ", "%", "{a}", "_slot0", "nan", "None"),
+    *("größe", "年龄", "ﬁ", "%", "a`b", "{a}", "_slot0", "nan", "None"),
 ]
 text = st.sampled_from(AWKWARD) | st.text("ab1 _.:,=+-*/|~()[]{}'\"\\$é", min_size=1, max_size=6)
 

@@ -1,6 +1,5 @@
 """Random intercepts: `(1 | group)` in a formula, and each row's level."""
 
-import keyword
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,18 +11,18 @@ import pandas as pd
 from zijax.errors import InputError
 from zijax.frames import Dataset, from_formula
 from zijax.frames.formula_data import FormulaRecipe
-from zijax.frames.formulas import QUOTED, split_formula
+from zijax.frames.formulas import NAME, split_formula
+from zijax.frames.quoting import as_code, blank_quotes, unquote
 from zijax.frames.roles import assign
 from zijax.frames.rows import Rows, show
 from zijax.frames.tables import Table
 from zijax.models.base import Model
 
-_COLUMN = r"\s*(?:`[^`]+`|[^\W\d][\w.]*)\s*"
+_COLUMN = rf"\s*(?:{NAME.pattern})\s*"
 _INTERCEPT = re.compile(rf"\s*1\s*\|({_COLUMN}(?:[:/]{_COLUMN})*)")
 _ADDED_BRACKET = re.compile(r"(?:^|[~+|])\s*\(")
-_ZERO_OFFSET = re.compile(
-    r"offset\(0\.0 \* (`[^`]+`|[\w.]+)\.isna\(\)\)"
-)  # As `_extract` writes it.
+# What `_extract` puts in place of a group.
+_ZERO_OFFSET = re.compile(rf"offset\(0\.0 \* (?:{NAME.pattern})\.isna\(\)\)")
 
 Columns = tuple[str, ...]
 
@@ -76,14 +75,10 @@ def _nested(text: str) -> list[Columns]:
     """`a/b` is `a` and `a:b`."""
     found, columns = [], ()
     for name, joint in re.findall(rf"({_COLUMN})([:/]?)", text):
-        columns = (*columns, name.strip().strip("`"))
+        columns = (*columns, unquote(name.strip()))
         if joint != ":":
             found.append(columns)
     return found
-
-
-def _as_code(name: str) -> str:
-    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
 def _extract(text: Any) -> tuple[Any, list[Columns]]:
@@ -94,7 +89,7 @@ def _extract(text: Any) -> tuple[Any, list[Columns]]:
     """
     if not isinstance(text, str):
         return text, []
-    blank = QUOTED.sub(lambda quoted: "_" * len(quoted[0]), text)
+    blank = blank_quotes(text)
     depth = np.cumsum([(mark in "([{") - (mark in ")]}") for mark in blank])
     found: list[Columns] = []
     for start in reversed([match.end() for match in _ADDED_BRACKET.finditer(blank)]):
@@ -111,7 +106,7 @@ def _extract(text: Any) -> tuple[Any, list[Columns]]:
             )
         groups = _nested(match[1])
         found = groups + found
-        zeros = " + ".join(f"offset(0.0 * {_as_code(name)}.isna())" for name in groups[-1])
+        zeros = " + ".join(f"offset(0.0 * {as_code(name)}.isna())" for name in groups[-1])
         text = text[: start - 1] + zeros + text[end + 1 :]
     return text, list(dict.fromkeys(found))
 

@@ -12,7 +12,7 @@ from zijax.fitting.fitted import coefficient_index
 from zijax.fitting.labels import label_draws, label_prediction, shown_values
 from zijax.fitting.prediction import counts_asked_for
 from zijax.fitting.result import normal_quantile
-from zijax.fitting.unexposed import unexposed_value
+from zijax.models.unexposed import unexposed_value
 
 
 def _describe(draws: np.ndarray, alpha: float, index: pd.Index) -> pd.DataFrame:

@@ -117,6 +117,10 @@ class PowerSeries(SummedFamily):
     def canonical(self) -> bool:
         return self.natural
 
+    @property
+    def has_log_link(self) -> bool:
+        return not self.natural
+
     def normalised(self, at: Predictors) -> Normalised:
         zeta = jnp.zeros_like(at["base"]) if self.statistic is None else at["dispersion"]
         return normalise(self.series, at["base"], zeta, natural=self.natural)

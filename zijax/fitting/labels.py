@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zijax.fitting.unexposed import unexposed_value
 from zijax.frames import Dataset
 from zijax.models.base import Model
+from zijax.models.unexposed import unexposed_value
 
 
 def with_gaps(values: np.ndarray, dataset: Dataset, unexposed: Any) -> np.ndarray:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from zijax.errors import DataWarning, InputError, suggest, warn
 from zijax.frames.dataset import Dataset, TermName
+from zijax.frames.quoting import quote
 
 _MOST_REORDERED = 4
 """An interaction of up to this many factors may be written in any order. The orders are listed."""
@@ -19,8 +20,8 @@ def _spellings(term: TermName) -> Iterator[str]:
     orders = itertools.permutations(term) if len(term) <= _MOST_REORDERED else [term]
     for factors in orders:
         yield ":".join(factors)
-        yield ":".join(f"`{each}`" for each in factors)
-        yield ":".join(each if each.isidentifier() else f"`{each}`" for each in factors)
+        yield ":".join(map(quote, factors))
+        yield ":".join(each if each.isidentifier() else quote(each) for each in factors)
 
 
 def _part_names(columns: Sequence[tuple[int, str, TermName]]) -> dict[str, list[int]]:

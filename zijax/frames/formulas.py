@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 
 from zijax.errors import InputError
 from zijax.frames.peers import PEER_FUNCTIONS
-from zijax.frames.quoting import BACKTICKED, QUOTED, as_code, blank_quotes, excerpt, unquote
-
-__all__ = ["QUOTED"]
+from zijax.frames.quoting import BACKTICKED, as_code, blank_quotes, excerpt, unquote
 
 MAX_LENGTH = 200_000
 """Characters right of the `~`: 100 for each of the most coefficients that a model can have."""

@@ -13,7 +13,6 @@ from zijax.errors import DataWarning, InputError, suggest, warn
 from zijax.families import FAMILIES
 from zijax.families.base import role_of
 from zijax.fitting.diagnosis import diagnose
-from zijax.fitting.driver import core_count
 from zijax.fitting.fit import callers_names, fit
 from zijax.fitting.fitted import fit_dataset
 from zijax.fitting.options import check_options
@@ -22,6 +21,7 @@ from zijax.fitting.result import FitResult
 from zijax.frames import Dataset, from_formula
 from zijax.frames.columns import as_numbers
 from zijax.frames.formulas import split_formula
+from zijax.frames.machine import core_count
 from zijax.frames.tables import Table, as_frame
 from zijax.inference.ranking import CRITERIA, Ranking, distinct_labels, tabulate, warn_of_doubts
 from zijax.inference.results import require_choice
@@ -115,7 +115,9 @@ def _datasets(candidates: Mapping[str, Any], data: Any) -> dict[str, Dataset | I
         for name, candidate in candidates.items():
             if isinstance(datasets[name], InputError) and isinstance(candidate, _Candidate):
                 # A response can be beyond one candidate. Any other fault is raised here.
-                build(candidate._replace(formula="~" + candidate.formula.partition("~")[2]))
+                _, base, zero = split_formula(candidate.formula)
+                terms = base if zero is None else f"{base} | {zero}"
+                build(candidate._replace(formula=f"~ {terms}"))
         common = np.all([each.kept for each in datasets.values() if isinstance(each, Dataset)], 0)
         datasets = {
             name: _attempt(narrow, each, datasets[name]) for name, each in candidates.items()

@@ -17,7 +17,6 @@ from zijax.fitting.fitted import Fitted
 from zijax.fitting.packing import row_weights
 from zijax.fitting.result import FitResult
 from zijax.fitting.rowwise import over_rows
-from zijax.fitting.unexposed import unexposed_value
 from zijax.frames import Dataset
 from zijax.frames.tables import Table
 from zijax.inference import delta, rowwise
@@ -25,6 +24,7 @@ from zijax.inference.results import estimated
 from zijax.inference.scenarios import altered, columns_across_rows, numbers_in, without_exposure
 from zijax.inference.slopes import COMPARE, NoSlopeError, design_slopes, spread_of
 from zijax.models.base import Model
+from zijax.models.unexposed import unexposed_value
 
 
 class _Average(NamedTuple):

@@ -10,11 +10,11 @@ from zijax.fitting import prediction
 from zijax.fitting.labels import kept_values, label_rows
 from zijax.fitting.result import FitResult
 from zijax.fitting.rowwise import over_rows
-from zijax.fitting.unexposed import unexposed_value
 from zijax.frames.limits import check_size
 from zijax.inference import delta, rowwise
 from zijax.inference.results import estimated
 from zijax.models.base import Model
+from zijax.models.unexposed import unexposed_value
 
 _CELLS_AT_ONCE = 1 << 19
 _COPIES = 5  # The slopes in each predictor are held beside the table and its copies.

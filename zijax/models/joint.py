@@ -158,6 +158,14 @@ class JointModel(Model):
         return self.family.discrete
 
     @property
+    def has_log_link(self) -> bool:
+        """Whether every response has one, so that none of them can be negative."""
+        if self.needs_trials:
+            return False
+        rules = self.response_rules(np.full((1, *self.event_shape), -1.0), None)
+        return bool(np.any([rule.broken for rule in rules], axis=0).all())
+
+    @property
     def range_note(self) -> str | None:
         return self.family.range_note
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from zijax.errors import InputError
 from zijax.families import Binomial, Poisson
 from zijax.families.base import Predictors, Rule, Values
 from zijax.models.arguments import whole_number
@@ -21,6 +22,7 @@ from zijax.numerics.tails import log_complement
 
 _NEVER = -1e30  # The log-probability of no category at all. It must survive subtraction.
 _MOST_PROPOSALS = 1000
+_MOST_CATEGORIES = 100_000  # Each is a part of its own, with its own name and arrays.
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -44,6 +46,8 @@ class Multinomial(JointFamily):
 
     def __init__(self, categories: int) -> None:
         self.categories = whole_number(categories, 2, "The number of categories")
+        if self.categories > _MOST_CATEGORIES:
+            raise InputError(f"The number of categories is over the limit of {_MOST_CATEGORIES:,}.")
 
     @property
     def size(self) -> int:

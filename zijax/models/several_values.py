@@ -103,6 +103,10 @@ class ValueInflated(Model):
         is_listed = self._listed.matches(y, trials).any(axis=0)
         return jnp.where(is_listed, 0, self.family.log_constant(y, trials))
 
+    @property
+    def has_log_link(self) -> bool:
+        return self.family.has_log_link
+
     def support_rules(self, y: Any, trials: Any) -> list[Rule]:
         return self.family.support_rules(y, trials)
 

@@ -29,6 +29,8 @@ from zijax.models.arguments import whole_number
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
 
+_LONGEST = 100_000_000  # Each step's loss is kept, and so is each row of a batch.
+
 
 @exportable
 class Descent(eqx.Module):
@@ -121,6 +123,8 @@ def fit_minibatch(
         batch_size: The rows in each.
     """
     steps, batch_size = whole_number(steps, 1, "steps="), whole_number(batch_size, 1, "batch_size=")
+    if max(steps, batch_size) > _LONGEST:
+        raise InputError(f"steps= or batch_size= is over the limit of {_LONGEST:,}.")
     if isinstance(key, int):
         raise InputError(f"key= takes a JAX key, not a seed: pass jax.random.key({key}).")
     model = make_model(family, inflation)

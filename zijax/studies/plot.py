@@ -19,10 +19,10 @@ _MARKERS = "osD^vP"
 _MOST_TERMS = 6
 
 
-def _columns(table: pd.DataFrame, terms: Any) -> pd.MultiIndex:
+def _columns(table: pd.DataFrame, terms: Any, names: TermNames) -> pd.MultiIndex:
     every: Any = pd.MultiIndex.from_frame(table[["part", "term"]])  # pyright: ignore[reportArgumentType]
     if terms is not None:
-        return every[TermNames(every, [(name,) for _, name in every]).choose(terms)].unique()
+        return names.index[names.choose(terms)]
     judged = np.asarray(table["truth"].notna())
     return (every[judged] if judged.any() else every).unique()[:_MOST_TERMS]
 
@@ -35,7 +35,7 @@ def _caption(shown: pd.DataFrame) -> str:
 
 
 def plot_study(
-    table: pd.DataFrame, measures: str | Sequence[str], terms: Any, alpha: float
+    table: pd.DataFrame, measures: str | Sequence[str], terms: Any, names: TermNames, alpha: float
 ) -> "Figure":
     """A row of panels for each measure, and a column for each coefficient."""
     try:
@@ -46,7 +46,7 @@ def plot_study(
     measures = [measures] if isinstance(measures, str) else list(measures)
     for measure in (each for each in measures or [""] if each not in MEASURES):
         raise InputError(f"Unknown measure {measure!r}. {suggest(measure, MEASURES)}")
-    columns, models = _columns(table, terms), list(dict.fromkeys(table["model"]))
+    columns, models = _columns(table, terms, names), list(dict.fromkeys(table["model"]))
     table = table.merge(columns.to_frame(index=False))
     sizes = np.unique(table["size"])
     references = {"bias": 0, "coverage": 1 - alpha, "rejection": alpha}

@@ -15,6 +15,8 @@ from zijax.fitting.fitted import coefficient_index
 from zijax.fitting.many.result import count_statuses, status_labels
 from zijax.fitting.many.runner import concatenate
 from zijax.fitting.result import normal_quantile
+from zijax.fitting.term_names import TermNames
+from zijax.frames.dataset import TermName
 from zijax.studies.measures import MEASURES, performance
 from zijax.studies.plot import plot_study
 
@@ -26,6 +28,7 @@ class Cell(NamedTuple):
     """The replicates of one fitted model at one size."""
 
     terms: pd.MultiIndex
+    column_terms: list[TermName]
     truth: np.ndarray
     numbers: np.ndarray
     outcome: Outcome
@@ -175,7 +178,12 @@ class StudyResult:
 
         `terms` is as in `ManyResult.lr_test`; by default, the first six that have a true value.
         """
-        return plot_study(self.tidy(alpha), measures, terms, alpha)
+        of_coefficient: dict[tuple[str, str], TermName] = {}
+        for cell in self._cells.values():
+            of_coefficient.update(zip(cell.terms, cell.column_terms, strict=True))
+        index = pd.MultiIndex.from_tuples(of_coefficient, names=["part", "term"])
+        names = TermNames(index, list(of_coefficient.values()))
+        return plot_study(self.tidy(alpha), measures, terms, names, alpha)
 
     def __repr__(self) -> str:
         table = self.tidy().set_index(["model", "size", "part", "term"])

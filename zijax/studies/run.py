@@ -14,6 +14,7 @@ from zijax.fitting.fit import callers_names
 from zijax.fitting.fitted import coefficient_index, linear_predictors
 from zijax.fitting.many.runner import capacities, check_fits, progress_bar, run_job
 from zijax.fitting.seeds import Seed
+from zijax.fitting.term_names import column_terms
 from zijax.frames.limits import check_size, listed_numbers
 from zijax.models.resolve import FamilyLike, InflationLike
 from zijax.studies.cox_snell import correct_block
@@ -132,7 +133,9 @@ def study(
                 )
                 job = job._replace(adjust=functools.partial(_adjust, each))
                 outcome = run_job(each.model, each.options, job, bar)
-                cells[name, size] = Cell(terms, each.truth, numbers, outcome, digest)
+                cells[name, size] = Cell(
+                    terms, column_terms(each.dataset), each.truth, numbers, outcome, digest
+                )
     result = StudyResult(cells, truth.seed)
     if result.notes:
         warn(" ".join(result.notes), FitWarning)

@@ -20,10 +20,10 @@ from zijax.fitting.many.runner import progress_bar
 from zijax.fitting.many.sources import Groups
 from zijax.fitting.rowwise import RowPredictors, response_of
 from zijax.fitting.seeds import Seed, whole_seed
-from zijax.fitting.unexposed import unexposed_value
 from zijax.frames import Dataset
 from zijax.frames.limits import check_size
 from zijax.models.base import Model
+from zijax.models.unexposed import unexposed_value
 
 _OPEN = "some rows depend on terms that run away or that the data cannot tell apart, and are NaN"
 _ALIASED = "some new rows depend on aliased terms, and are NaN"
