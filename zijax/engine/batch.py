@@ -23,9 +23,9 @@ from zijax.engine.batch_pass import Stack, evaluate_lanes, replace_chosen, stack
 from zijax.engine.derivatives import matmul
 from zijax.engine.estimates import count_coefficients, estimates_of
 from zijax.engine.mixing import evaluate_freed
-from zijax.engine.problem import Problem, pack_problem
+from zijax.engine.problem import Problem, measure_design, pack_problem
 from zijax.engine.rows import Rows, chunk_rows
-from zijax.engine.scaling import Scaling, join_scalings, measure_spread, scale_design
+from zijax.engine.scaling import Scaling, join_scalings, scale_design
 from zijax.engine.search import Optimum, Search, Settings
 from zijax.engine.starts import MOST_LOOKS
 from zijax.engine.status import Status
@@ -137,7 +137,7 @@ def scale_each(design: Array, weights: Array, penalty: Array) -> Scaling:
     """A part's scaling for each fit. The design or the weights, or both, have an axis of fits."""
 
     def scale(design: Array, weights: Array) -> Scaling:
-        spread = measure_spread(design, weights)
+        spread = measure_design(design, weights)
         scale = functools.partial(scale_design, spare_constant=penalty.ndim == 0)
         return never_stacked(scale)(spread, penalty)
 

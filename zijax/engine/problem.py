@@ -12,7 +12,15 @@ from jaxtyping import Array, Float
 from zijax.engine.arguments import by_part, check_length, ridge_weights
 from zijax.engine.derivatives import matmul
 from zijax.engine.rows import Rows, chunk_rows, scalar_parts
-from zijax.engine.scaling import Scaling, Spread, is_intercept, measure_spread, scale_design
+from zijax.engine.scaling import (
+    SPREAD_ROWS,
+    Scaling,
+    Spread,
+    is_intercept,
+    measure_spread,
+    merge_spreads,
+    scale_design,
+)
 from zijax.errors import InputError
 from zijax.families.base import role_of
 from zijax.models.arguments import as_array
@@ -179,9 +187,33 @@ def _weighted_design(problem: Problem, part: str) -> Array:
     return jnp.where((problem.weights == 0)[:, None], 0, design)
 
 
+@never_stacked
+def merge_stacked_spreads(spreads: Spread) -> Spread:
+    """The spread of several sets of rows together, given theirs along a leading axis."""
+    empty = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), spreads)
+    return jax.lax.scan(lambda a, b: (merge_spreads(a, b), None), empty, spreads)[0]
+
+
+def measure_design(design: Float[Array, "n p"], weights: Float[Array, " n"]) -> Spread:
+    """The spread of a design of any length."""
+    measure, count = never_stacked(measure_spread), len(design)
+    blocks = -(-count // max(SPREAD_ROWS, chunk_rows()))
+    if blocks == 1:
+        return measure(design, weights)
+    size = -(-count // blocks)
+
+    def measure_block(first: Array) -> Spread:
+        # The last block overlaps the one before, which saves padding a copy of the design.
+        start = jnp.minimum(first, count - size)
+        rows, own = (jax.lax.dynamic_slice_in_dim(each, start, size) for each in (design, weights))
+        return measure(rows, jnp.where(jnp.arange(size) < first - start, 0, own))
+
+    return merge_stacked_spreads(jax.lax.map(measure_block, size * jnp.arange(blocks)))
+
+
 def measure_problem(model: Model, problem: Problem) -> dict[str, Spread]:
     """The spread of each part's design."""
-    return {k: measure_spread(_weighted_design(problem, k), problem.weights) for k in model.parts}
+    return {k: measure_design(_weighted_design(problem, k), problem.weights) for k in model.parts}
 
 
 def column_penalties(problem: Problem, spreads: Mapping[str, Spread]) -> dict[str, Array]:

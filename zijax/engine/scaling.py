@@ -10,13 +10,23 @@ from typing import Any, NamedTuple
 
 AnyArray = Any
 
+SPREAD_ROWS = 8192
+"""The rows to measure at a time. The rounding of a sum grows with its length, and a merge's not."""
+
+# A column is aliased if the earlier ones leave under about twice this share of its deviation,
+# which is the 1e-7 of R's `lm`. In float32 the rounding of a factorisation sets the share instead.
+_NEGLIGIBLE, _FACTOR_ULPS = 5e-8, 512
+# Variation below eps to this power, of a column's mean, is only the rounding of its values.
+_VALUE_ROUNDING = 0.85
+
 
 class Spread(NamedTuple):
     """A design's total weight, weighted column means, and weighted covariance."""
 
     total: AnyArray
     mean: AnyArray
-    covariance: AnyArray
+    root: AnyArray
+    """The triangle R whose RᵀR is the covariance. That product would lose half of the digits."""
 
 
 class Scaling(NamedTuple):
@@ -34,27 +44,35 @@ class Scaling(NamedTuple):
     """(internal, internal): the Hessian of the ridge penalty."""
 
 
+def _triangle(matrix: AnyArray) -> AnyArray:
+    """The square R of a QR factorisation, for any number of rows."""
+    xp = matrix.__array_namespace__()
+    upper, width = xp.linalg.qr(matrix, mode="r"), matrix.shape[1]
+    return xp.concat([upper, xp.zeros((width - len(upper), width), dtype=upper.dtype)])
+
+
 def measure_spread(design: AnyArray, weights: AnyArray) -> Spread:
-    """The spread of a finite (rows, columns) design."""
+    """The spread of a finite design of up to about `SPREAD_ROWS` rows."""
     xp = design.__array_namespace__()
     total = weights.sum()
     share = weights / xp.where(total > 0, total, 1)
-    mean = share @ design
-    centred = design - mean
-    # A second pass removes the rounding of the first, which would pass for variation.
-    residue = share @ centred
-    covariance = (centred.T * share) @ centred - residue[:, None] * residue
-    return Spread(total, mean + residue, covariance)
+    mean, scale = share @ design, xp.sqrt(share)[None]
+    # A leading constant takes up the rounding of the mean, which would pass for variation.
+    upper = _triangle(xp.concat([scale, (design.T - mean[:, None]) * scale]).T)
+    return Spread(total, mean + upper[0, 0] * upper[0, 1:], upper[1:, 1:])
 
 
 def merge_spreads(a: Spread, b: Spread) -> Spread:
     """The spread of two sets of rows together."""
+    xp = a.mean.__array_namespace__()
     total = a.total + b.total
-    share = b.total / (total + (total == 0))
+    first, second = (each.total / xp.where(total > 0, total, 1) for each in (a, b))
     gap = b.mean - a.mean
-    between = share * (1 - share) * gap[:, None] * gap
-    covariance = (1 - share) * a.covariance + share * b.covariance + between
-    return Spread(total, a.mean + share * gap, covariance)
+    pieces = (first, a.root), (second, b.root), (first * second, gap[None])
+    root = _triangle(xp.concat([xp.sqrt(share) * piece for share, piece in pieces]))
+    return Spread(
+        total, xp.where(first < second, b.mean - first * gap, a.mean + second * gap), root
+    )
 
 
 def is_intercept(spread: Spread) -> AnyArray:
@@ -66,7 +84,9 @@ def is_intercept(spread: Spread) -> AnyArray:
 
 def _deviation(spread: Spread) -> AnyArray:
     xp = spread.mean.__array_namespace__()
-    return xp.sqrt(xp.abs(xp.linalg.diagonal(spread.covariance)))
+    # The squares of a covariate in extreme units could overflow.
+    largest = xp.max(xp.abs(spread.root), axis=0, initial=float(xp.finfo(spread.root.dtype).tiny))
+    return largest * xp.sqrt(((spread.root / largest[None]) ** 2).sum(axis=0))
 
 
 def scale_design(spread: Spread, penalty: AnyArray, *, spare_constant: bool = False) -> Scaling:
@@ -85,33 +105,27 @@ def scale_design(spread: Spread, penalty: AnyArray, *, spare_constant: bool = Fa
     if spare_constant:
         penalty = xp.where(is_intercept(spread), 0, penalty)
     ridge = xp.sqrt(penalty / xp.where(spread.total > 0, spread.total, 1))
-    # Variation as small as the rounding of a column's values does not count as variation.
-    unit = _deviation(spread) + eps**0.4 * xp.abs(spread.mean)
-    unit = xp.where(unit > 0, unit, xp.where(ridge > 0, ridge, 1))
-    correlation = spread.covariance / unit / unit[:, None]
+    negligible = max(_NEGLIGIBLE, _FACTOR_ULPS * eps) * _deviation(spread)
+    negligible = negligible + eps**_VALUE_ROUNDING * xp.abs(spread.mean)
+    negligible = xp.where(negligible + ridge > 0, negligible, 1)
 
-    def square_root(jitter: float) -> AnyArray:
-        """M with MᵀM = XᵀWX / Σw, without the cancellation that forming it would bring."""
-        centred = xp.linalg.cholesky(correlation + jitter * identity).T * unit
-        return xp.concat([spread.mean[None], centred, identity * ridge])
-
-    def triangle(matrix: AnyArray) -> AnyArray:
-        return xp.linalg.qr(matrix, mode="r")
+    def square_root(jitter: AnyArray) -> AnyArray:
+        """M with MᵀM = XᵀWX / Σw, plus the penalty and the squared jitter on the diagonal."""
+        return xp.concat([spread.mean[None], spread.root, xp.diag(xp.hypot(ridge, jitter))])
 
     # What a dependent column adds to the earlier ones is only the jitter, and so grows with it.
-    jitter = 16 * eps * size
-    root = square_root(jitter)
     added, with_more = (
-        xp.abs(xp.linalg.diagonal(triangle(m))) for m in (root, square_root(4 * jitter))
+        xp.abs(xp.linalg.diagonal(_triangle(square_root(times * negligible)))) for times in (1, 2)
     )
     aliased = with_more > 1.4 * added
     free = xp.astype(~aliased, dtype)
 
-    upper = triangle(xp.concat([root * free, identity * (1 - free)]))
-    upper = upper * xp.sign(xp.linalg.diagonal(upper))[:, None]
-    to_user = xp.linalg.inv(upper) * free * free[:, None]
-    to_internal = (root @ to_user).T @ root
-    return Scaling(to_user, to_internal, aliased, ~aliased, (to_user.T * penalty) @ to_user)
+    root = square_root(xp.zeros_like(ridge))
+    axes, upper = xp.linalg.qr(xp.concat([root * free[None], xp.diag(1 - free)]))
+    signs = xp.sign(xp.linalg.diagonal(upper))[:, None]
+    to_user = xp.linalg.inv(upper * signs) * free[None] * free[:, None]
+    to_internal = (axes[: len(root)].T @ root) * signs * free[:, None]
+    return Scaling(to_user, to_internal, aliased, ~aliased, (to_user.T * penalty[None]) @ to_user)
 
 
 def pad_scaling(scaling: Scaling, width: int) -> Scaling:

@@ -13,6 +13,7 @@ import numpy as np
 
 from zijax.engine.rows import Rows, chunk_rows, scalar_parts
 from zijax.engine.scaling import (
+    SPREAD_ROWS,
     Scaling,
     Spread,
     measure_spread,
@@ -25,8 +26,6 @@ from zijax.engine.starts import AUTOMATIC
 from zijax.fitting.buffers import aligned_together
 from zijax.fitting.options import Options
 from zijax.frames import Dataset
-
-_BLOCK = 8192  # Rows centred at a time, so that no temporary is the size of a design.
 
 
 class Shape(NamedTuple):
@@ -71,10 +70,8 @@ def constant_parts(dataset: Dataset) -> tuple[str, ...]:
 
 def design_spread(design: np.ndarray, weights: np.ndarray) -> Spread:
     """The spread of a design of any length."""
-    blocks = (
-        measure_spread(design[first : first + _BLOCK], np.array(weights[first : first + _BLOCK]))
-        for first in range(0, len(design), _BLOCK)
-    )
+    cuts = (slice(first, first + SPREAD_ROWS) for first in range(0, len(design), SPREAD_ROWS))
+    blocks = (measure_spread(design[rows], np.array(weights[rows])) for rows in cuts)
     return functools.reduce(merge_spreads, blocks)
 
 
@@ -91,8 +88,9 @@ def scale_spreads(spreads: Mapping[str, Spread], options: Options) -> dict[str, 
 def scale_dataset(dataset: Dataset, options: Options) -> dict[str, Scaling]:
     """Each part's scaling, in the model's order."""
     weights = row_weights(dataset)
-    spreads = {part: design_spread(design, weights) for part, design in dataset.designs.items()}
-    return scale_spreads(spreads, options)
+    distinct = {id(design): design for design in dataset.designs.values()}
+    spreads = {key: design_spread(design, weights) for key, design in distinct.items()}
+    return scale_spreads({k: spreads[id(x)] for k, x in dataset.designs.items()}, options)
 
 
 def pad_scalings(scalings: Mapping[str, Scaling], constant: tuple[str, ...]) -> dict[str, Scaling]:
