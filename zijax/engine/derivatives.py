@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from zijax.engine.rows import Rows, sum_over_chunks
-from zijax.families.base import Distribution, Predictors, Values
+from zijax.families.base import Distribution, Predictors, Values, role_of
 from zijax.numerics.fusion import in_one_loop
 
 Cut = TypeVar("Cut", bound=Any)  # A NumPy or a JAX array.
@@ -138,6 +138,24 @@ def sum_derivatives(
     )
 
 
+def least_curvature(dtype: Any) -> float:
+    """The least curvature of a row in a zero part, over its squared slope: 1e-10 in float64."""
+    return float(jnp.finfo(dtype).eps) ** 0.64
+
+
+def _with_least_curvature(derivatives: RowDerivatives) -> RowDerivatives:
+    """Keep some curvature in the rows that a zero part fits so badly that their loss is straight.
+
+    Such rows can pull equally both ways, and leave a plateau with a finite maximum. Without this
+    it would look like a run to infinity, on which each row's slope vanishes with its curvature.
+    """
+    values, first, second = derivatives
+    for part in (part for part in first if role_of(part) == "zero"):
+        least, own = least_curvature(values.dtype) * first[part] ** 2, second[part, part]
+        second = second | {(part, part): jnp.where(jnp.abs(own) < least, -least, own)}
+    return values, first, second
+
+
 def evaluate_chunk(
     model: Distribution,
     chunk: Rows,
@@ -146,7 +164,8 @@ def evaluate_chunk(
 ) -> Evaluation:
     """The sums over one chunk."""
     per_row = row_derivatives(model, chunk.y, predictors(model, chunk, coefficients))
-    return sum_derivatives(model, chunk, weigh_derivatives(chunk, per_row), product)
+    weighted = weigh_derivatives(chunk, _with_least_curvature(per_row))
+    return sum_derivatives(model, chunk, weighted, product)
 
 
 def evaluate(

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from zijax.engine.newton import flat_eigenvalue, loose_directions
+from zijax.engine.newton import flat_eigenvalue
 from zijax.engine.scaling import AnyArray, Scaling
 from zijax.engine.search import Optimum
 from zijax.engine.status import Status
@@ -32,7 +32,7 @@ def estimates_of(optimum: Optimum, scaling: Scaling) -> Estimates:
     """Undo the internal scaling, and set apart the directions that have no standard error."""
     xp = optimum.basis.__array_namespace__()
     status, basis = optimum.status, optimum.basis
-    loose = loose_directions(basis, optimum.eigenvalues) & (status != Status.CONVERGED.code)
+    loose = optimum.loose & (status != Status.CONVERGED.code)
     floored = xp.maximum(xp.abs(optimum.eigenvalues), flat_eigenvalue(basis.dtype))
     whole = scaling.to_user @ (basis / xp.sqrt(floored * optimum.unit))
     root, loose_root = xp.where(loose, 0, whole), xp.where(loose, whole, 0)

@@ -27,6 +27,12 @@ _BACKTRACK = 0.3
 _SHORTEST = 1e-9  # The fraction of a step at which the line search gives up.
 _LOOSE = 1e-5  # Information below which a direction of an unfinished fit has no standard error.
 
+# Along a narrow, curved ridge the way to infinity is too slow to finish. A climb that runs out of
+# steps is taken to be on one if it has gone this far, and in the later half of its steps went
+# this many times further for less than this gain.
+_CREEP_STEPS, _CREEP_DISTANCE, _CREEP_GROWTH, _CREEP_GAIN = 1000, 300.0, 1.2, 0.5
+_UNSPENT = 1e-3  # A decrement above which a run to infinity has not reached its limit.
+
 
 class Point(NamedTuple):
     """Coefficients and what is known there. The inverse information is B diag(1/λ) Bᵀ."""
@@ -52,12 +58,25 @@ class Climb(NamedTuple):
     quiet: Int[Array, ""]
     escaping: Bool[Array, ""]
     """Long steps for a vanishing gain have been seen."""
+    halfway: Float[Array, "2"]
+    """The value, and the distance from the default start, when half of the steps were spent."""
     status: Int[Array, ""]
 
     @property
     def trial(self) -> Float[Array, " p"]:
         """Where the objective is needed next."""
         return self.point.coefficients + self.length * self.point.step
+
+
+class Terrain(NamedTuple):
+    """What a climb measures its moves by."""
+
+    origin: Float[Array, " p"]
+    """The default start, from which a run to infinity is measured."""
+    column_sizes: Float[Array, " p"]
+    """Turn a step into its effect on the rows, whatever their weights."""
+    strides: Float[Array, " p"]
+    """The move in each coefficient that counts as 1 towards the radius."""
 
 
 def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
@@ -76,16 +95,27 @@ def loose_directions(basis: Any, eigenvalues: Any) -> Any:
     return (eigenvalues < 10 * flat_eigenvalue(basis.dtype)) | (curvature < _LOOSE)
 
 
+def is_still_rising(point: Point) -> Bool[Array, ""]:
+    """Whether Newton predicts a gain that would show in a log-likelihood."""
+    return point.decrement > _UNSPENT + 1e-12 * jnp.abs(point.value)
+
+
 def begin_climb(start: Float[Array, " p"], radius: float) -> Climb:
     """A climb whose first trial is `start`, and whose first step is bounded by `radius`."""
     size, real, count = start.shape[0], jnp.zeros((), start.dtype), jnp.zeros((), jnp.int32)
     identity, zeros = jnp.eye(size, dtype=start.dtype), jnp.zeros_like(start)
     point = Point(start, real - jnp.inf, identity, zeros, zeros, real)
-    return Climb(point, real + 1, real + radius, count, count, count > 0, count + RUNNING)
+    halfway = jnp.zeros(2, start.dtype)
+    return Climb(point, real + 1, real + radius, count, count, count > 0, halfway, count + RUNNING)
 
 
 def _propose(
-    at: Float[Array, " p"], objective: Evaluation, radius: Array, stretch: Array, noise: Array
+    at: Float[Array, " p"],
+    objective: Evaluation,
+    strides: Float[Array, " p"],
+    radius: Array,
+    stretch: Array,
+    noise: Array,
 ) -> tuple[Point, Array]:
     """The Newton step from a point, and whether it looks like a run to infinity."""
     # Equilibration keeps a part with little information from drowning in another's rounding.
@@ -100,10 +130,11 @@ def _propose(
     decrement = (pull * newton).sum()
 
     reach = jax.lax.rsqrt(squared_norms)  # The multiple of each eigenvector with unit length.
+    squared_strides = ((basis / strides[:, None]) ** 2).sum(axis=0)
     weak = jnp.abs(eigenvalues) < squared_norms * 0.1
     # Until the well-determined directions settle, the curvature of the others is mostly an effect
     # of that, and an undamped step would wander along a ridge. A tail is no ridge.
-    damping = 0.03 * jnp.sqrt(jnp.where(weak, 0, pull * newton).sum()) * squared_norms
+    damping = 0.03 * jnp.sqrt(jnp.where(weak, 0, pull * newton).sum()) * squared_strides
     # Longer strides are safe only where the value is accurate enough to show their gain.
     in_tail = stretch & (decrement < 1e-2) & (noise < _SMALL_GAIN)
     damping = jnp.where(in_tail, 0, damping)
@@ -116,7 +147,8 @@ def _propose(
     # At a saddle the score vanishes, and only a push along the rising direction leaves it.
     push = (eigenvalues < -(flat**0.5)) & (decrement < 1e-6)
     moves = jnp.where(push, jnp.where(pull < 0, -0.1, 0.1) * reach, moves)
-    moves = jnp.clip(moves, -radius * reach, radius * reach)
+    longest = radius * jax.lax.rsqrt(squared_strides)
+    moves = jnp.clip(moves, -longest, longest)
     step = (basis * moves).sum(axis=1)
     escaping = (decrement < 1e-3) & (sliding & (eigenvalues < squared_norms * 1e-3)).any()
     return Point(at, objective.value, basis, eigenvalues, step, decrement), escaping
@@ -141,11 +173,26 @@ def _keeps_its_stride(old: Point, new: Point, movement: Array, noise: Array) -> 
     return fading & steady & resolved & (movement > 10 * _short_step(noise.dtype))
 
 
+def _progress(point: Point, terrain: Terrain) -> Float[Array, "2"]:
+    """The value, and the distance from the default start."""
+    way = (point.coefficients - terrain.origin) / terrain.strides
+    return jnp.stack([point.value, jnp.sqrt((way * way).sum())])
+
+
+def _creeps(climb: Climb, terrain: Terrain) -> Bool[Array, ""]:
+    """Whether a long climb keeps going further out, along a loose direction, for little gain."""
+    point = climb.point
+    (value, distance), (earlier_value, earlier_distance) = _progress(point, terrain), climb.halfway
+    outward = distance > jnp.maximum(_CREEP_DISTANCE, _CREEP_GROWTH * earlier_distance)
+    levelling = (climb.steps >= _CREEP_STEPS) & (value - earlier_value < _CREEP_GAIN)
+    return outward & levelling & loose_directions(point.basis, point.eigenvalues).any()
+
+
 def _verdict(
-    climb: Climb, movement: Array, origin: Array, noise: Array, max_steps: Array
+    climb: Climb, movement: Array, terrain: Terrain, noise: Array, max_steps: Array
 ) -> Int[Array, ""]:
     """The status of a climb, or `RUNNING`."""
-    point = climb.point
+    point, origin = climb.point, terrain.origin
     flat, short = flat_eigenvalue(origin.dtype), _short_step(origin.dtype)
     least = jnp.min(point.eigenvalues, initial=1)
     # Standard errors come from before the last step, which must be short in any unit of the
@@ -157,12 +204,17 @@ def _verdict(
     stalled = climb.length < _SHORTEST
     # A runaway goes on until its direction is plainly loose, so that its terms can be named.
     unnamed = (movement > 10 * short) & (point.decrement > 1e-3 * _LOOSE * (point.step**2).sum())
-    ended = climb.quiet >= jnp.where(unnamed, 10 * _QUIET_STEPS, _QUIET_STEPS)
+    # At large means the likelihood has plateaus, whose edges look like the way to infinity. Going
+    # on tells them apart, since only a plateau keeps the least curvature of `derivatives`.
+    has_plateaus = (terrain.strides > 1).any()
+    ended = climb.quiet >= jnp.where(unnamed | has_plateaus, 10 * _QUIET_STEPS, _QUIET_STEPS)
     ended |= stalled & (point.decrement < 1e-6 + 100 * noise)
     is_flat = point.eigenvalues < 10 * flat
     along = ((point.coefficients - origin)[:, None] * point.basis).sum(axis=0)
     far = (is_flat & (along**2 > 64 * (point.basis**2).sum(axis=0))).any()
-    runaway = jnp.where(least < 10 * flat, climb.escaping | far, movement > 10 * short)
+    moving = (movement > 10 * short) & ~has_plateaus
+    runaway = jnp.where(least < 10 * flat, climb.escaping | far, moving)
+    spent = climb.steps >= max_steps
     return jnp.select(
         [
             point.value == -jnp.inf,
@@ -170,7 +222,8 @@ def _verdict(
             ended & runaway,
             ended & (least < 10 * flat),
             ended,
-            stalled | (climb.steps >= max_steps),
+            spent & _creeps(climb, terrain),
+            stalled | spent,
         ],
         [
             jnp.int32(status.code)
@@ -180,6 +233,7 @@ def _verdict(
                 Status.BOUNDARY,
                 Status.UNIDENTIFIED,
                 Status.CONVERGED,
+                Status.BOUNDARY,
                 Status.MAX_STEPS,
             )
         ],
@@ -190,28 +244,24 @@ def _verdict(
 def update(
     climb: Climb,
     objective: Evaluation,
-    origin: Float[Array, " p"],
-    column_sizes: Float[Array, " p"],
+    terrain: Terrain,
     noise: Float[Array, ""],
     max_steps: Int[Array, ""],
 ) -> Climb:
-    """Accept or reject the trial, given the objective there and the rounding error of its value.
-
-    `origin` is the default start, from which a run to infinity is measured. `column_sizes`
-    turn a step into its effect on the rows, whatever their weights.
-    """
-    old, length = climb.point, climb.length
+    """Accept or reject the trial, given the objective there and the rounding error of its value."""
+    old, length, (origin, column_sizes, strides) = climb.point, climb.length, terrain
     finite = jnp.isfinite(objective.value + objective.score.sum() + objective.information.sum())
     gain = objective.value - old.value
     accepted = finite & (gain >= -noise)
     # LAPACK must not see a NaN, even for a point that is then discarded.
     objective = choose(finite, objective, jax.tree.map(jnp.zeros_like, objective))
 
-    moved = length * jnp.sqrt((old.step**2).sum())
+    moved = length * jnp.sqrt(((old.step / strides) ** 2).sum())
     radius = jnp.where(length == 1, jnp.maximum(climb.radius, 2 * moved), jnp.maximum(moved, 0.1))
     # An exponential tail gives 1.26 times the gain that a quadratic would.
     stretch = (length == 1) & (old.decrement < 0.1) & (gain > 0.55 * old.decrement)
-    point, escaping = _propose(climb.trial, objective, radius, stretch & (climb.steps > 0), noise)
+    stretch &= climb.steps > 0
+    point, escaping = _propose(climb.trial, objective, strides, radius, stretch, noise)
     # A decrement that grows, however small, is a plateau being left.
     is_quiet = point.decrement < _SMALL_GAIN + noise
     is_quiet &= point.decrement < 1.5 * old.decrement + noise * 1e-3
@@ -225,6 +275,9 @@ def update(
         escaping=climb.escaping | escaping,
     )
     climb = choose(accepted, advanced, climb._replace(length=length * _BACKTRACK))
-    climb = climb._replace(steps=climb.steps + 1)
+    halfway = jnp.where(
+        2 * climb.steps <= max_steps, _progress(climb.point, terrain), climb.halfway
+    )
+    climb = climb._replace(steps=climb.steps + 1, halfway=halfway)
     movement = _movement(climb.point, column_sizes)
-    return climb._replace(status=_verdict(climb, movement, origin, noise, max_steps))
+    return climb._replace(status=_verdict(climb, movement, terrain, noise, max_steps))

@@ -12,7 +12,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from zijax.engine.derivatives import Evaluation, evaluate
 from zijax.engine.mixing import evaluate_freed, runs_away_in, widening_for
-from zijax.engine.newton import RUNNING, Climb, Point, begin_climb, choose, update
+from zijax.engine.newton import (
+    RUNNING,
+    Climb,
+    Point,
+    Terrain,
+    begin_climb,
+    choose,
+    is_still_rising,
+    loose_directions,
+    update,
+)
 from zijax.engine.rows import Rows
 from zijax.engine.starts import (
     AUTOMATIC,
@@ -26,6 +36,7 @@ from zijax.engine.starts import (
 )
 from zijax.engine.status import Status
 from zijax.engine.survey import Survey, column_sizes, default_start, statistic_means, survey
+from zijax.engine.units import NO_UNITS, Units, find_strides, find_units
 from zijax.models.base import Model
 from zijax.numerics.loops import only_if
 
@@ -61,6 +72,8 @@ class Search(NamedTuple):
     paused: Bool[Array, ""]
     """The search is waiting for aimed starts."""
     done: Bool[Array, ""]
+    units: Units
+    strides: Float[Array, " p"]
 
     @property
     def trial(self) -> Float[Array, " p"]:
@@ -84,6 +97,14 @@ class Optimum(NamedTuple):
     """The way from the default start to the estimate."""
     widening: Float[Array, "p p"]
     """The identity, but for a mixture that has run out of extra zeros: see `mixing`."""
+    units: Units = NO_UNITS
+    still_rising: Bool[Array, ""] | bool = False
+    """The fit is on a boundary, but too slow a way for its limit to have been reached."""
+
+    @property
+    def loose(self) -> Bool[Array, " p"]:
+        """The columns of the basis along which the data say next to nothing. NumPy or JAX."""
+        return loose_directions(self.units.divide(self.basis), self.eigenvalues)
 
 
 def begin(model: Model, totals: Survey, settings: Settings) -> Search:
@@ -95,8 +116,19 @@ def begin(model: Model, totals: Survey, settings: Settings) -> Search:
     climb = begin_climb(jnp.where(jnp.isnan(settings.start), origin, settings.start), _FIRST_RADIUS)
     zero = jnp.zeros((), jnp.int32)
     status = zero + Status.INVALID.code
+    plan, lengths = empty_plan(origin), (model, totals, settings.free)
     return Search(
-        climb, origin, climb.point, status, zero, empty_plan(origin), zero, zero > 0, invalid
+        climb,
+        origin,
+        climb.point,
+        status,
+        attempts=zero,
+        plan=plan,
+        steps=zero,
+        paused=zero > 0,
+        done=invalid,
+        units=find_units(*lengths),
+        strides=find_strides(*lengths),
     )
 
 
@@ -127,11 +159,44 @@ def _objective(data: Evaluation, at: Array, totals: Survey, settings: Settings) 
     )
 
 
+def _convert(point: Point, convert: Callable[[Array], Array]) -> Point:
+    """A point in other units."""
+    return point._replace(
+        coefficients=convert(point.coefficients),
+        basis=convert(point.basis),
+        step=convert(point.step),
+    )
+
+
+def _information_in(units: Units, information: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    return units.multiply(units.multiply(information).T).T
+
+
+def _update_in_units(
+    search: Search, objective: Evaluation, sizes: Array, noise: Array, max_steps: Array
+) -> Climb:
+    """The climb's `update`, which sees each predictor as a number of its units."""
+    units = search.units
+    climb = update(
+        search.climb._replace(point=_convert(search.climb.point, units.divide)),
+        Evaluation(
+            objective.value,
+            units.multiply(objective.score),
+            _information_in(units, objective.information),
+        ),
+        Terrain(units.divide(search.origin), sizes, search.strides),
+        noise,
+        max_steps,
+    )
+    return climb._replace(point=_convert(climb.point, units.multiply))
+
+
 def _next_climb(model: Model, search: Search, totals: Survey, settings: Settings) -> Search:
     """Between climbs: begin another, pause for aimed starts, or finish."""
-    layout = layout_of(model, totals, settings.free)
+    layout = layout_of(model, totals, settings.free, search.units.multiply(search.strides))
     row_weight = totals.weight / totals.rows / _unit(totals)
-    doubt = weigh_doubt(model, search.best, search.status, search.plan, layout, row_weight)
+    best = _convert(search.best, search.units.divide)
+    doubt = weigh_doubt(model, best, search.status, search.plan, layout, row_weight)
     asked = Asked(settings.starts, settings.looks, ~jnp.isnan(settings.start).all())
     choice = choose_start(model, search.plan, search.attempts, search.origin, doubt, asked, layout)
     return search._replace(
@@ -164,7 +229,7 @@ def advance(
     magnitude = jnp.abs(objective.value) + _size(totals) / _unit(totals)
     noise = 8 * jnp.finfo(magnitude.dtype).eps * magnitude
     sizes, max_steps = column_sizes(model, totals), jnp.asarray(settings.max_steps)
-    climb = update(search.climb, objective, search.origin, sizes, noise, max_steps)
+    climb = _update_in_units(search, objective, sizes, noise, max_steps)
 
     point, finished, plan = climb.point, climb.status != RUNNING, search.plan
     ended = finished | _is_beaten(climb, search)
@@ -207,6 +272,8 @@ def conclude(search: Search, totals: Survey, settings: Settings) -> Optimum:
         search.attempts,
         at - search.origin,
         jnp.eye(len(at), dtype=at.dtype),
+        search.units,
+        (search.status == Status.BOUNDARY.code) & is_still_rising(best),
     )
 
 
@@ -216,7 +283,7 @@ def needs_widening(model: Model, optimum: Optimum, totals: Survey) -> Bool[Array
     mixing = jnp.asarray(in_parts(widths, model.mixing_parts))
     at_limit = optimum.status == Status.BOUNDARY.code
     at_limit |= optimum.status == Status.UNIDENTIFIED.code
-    return at_limit & runs_away_in(optimum.basis, optimum.eigenvalues, mixing)
+    return at_limit & runs_away_in(optimum.units.divide(optimum.basis), optimum.eigenvalues, mixing)
 
 
 def widen(
@@ -229,7 +296,11 @@ def widen(
     """The optimum with its `widening`, given the result of `evaluate_freed` there."""
     data, vanished = freed
     information = _objective(data, optimum.coefficients, totals, settings).information
-    widening = widening_for(optimum.basis, optimum.eigenvalues, information)
+    basis, information = (
+        optimum.units.divide(optimum.basis),
+        _information_in(optimum.units, information),
+    )
+    widening = widening_for(basis, optimum.eigenvalues, information)
     applies = needs_widening(model, optimum, totals) & (vanished > 0)
     return optimum._replace(widening=jnp.where(applies, widening, optimum.widening))
 

@@ -48,6 +48,8 @@ class Layout(NamedTuple):
     rows: Float[Array, ""]
     nonzero: Float[Array, ""]
     """About the number of rows whose response is not zero."""
+    lengths: Float[Array, " p"]
+    """What counts as a move of 1 in each coefficient."""
 
 
 class Plan(NamedTuple):
@@ -107,12 +109,15 @@ def empty_plan(origin: Float[Array, " p"]) -> Plan:
     return Plan(aimed, zero, zero, zero, no, no, zero, zero, no, no)
 
 
-def layout_of(model: Model, totals: Survey, free: Bool[Array, " p"]) -> Layout:
+def layout_of(
+    model: Model, totals: Survey, free: Bool[Array, " p"], lengths: Float[Array, " p"]
+) -> Layout:
     """The layout, from the sums over rows."""
     columns = {part: totals.columns[part] for part in model.parts}
     level = jnp.concatenate(list(columns.values())) / totals.weight
     nonzero = totals.rows * (1 - statistic_means(totals).get("zero", 0))
-    return Layout({k: len(each) for k, each in columns.items()}, level, free, totals.rows, nonzero)
+    widths = {part: len(each) for part, each in columns.items()}
+    return Layout(widths, level, free, totals.rows, nonzero, lengths)
 
 
 def in_parts(widths: Mapping[str, int], parts: Container[str]) -> np.ndarray:
@@ -188,7 +193,7 @@ def _blind_start(
     # The base part and a dispersion move less: most often the default start suits them.
     level = np.where(roles == "base", 0.25, 1.0).astype(dtype) * sign * layout.level
     others = (level + 0.5 * direction) * ((pair + 1) % 3).astype(dtype)
-    return origin + jnp.where(roles == "zero", inflating, others)
+    return origin + layout.lengths * jnp.where(roles == "zero", inflating, others)
 
 
 def weigh_doubt(

@@ -27,15 +27,21 @@ _MOST_SOLVES = 200
 
 
 def _loose_basis(fitted: Fitted) -> np.ndarray:
-    """Orthonormal columns for the loose directions, in the solver's coordinates."""
-    loose = fitted.estimates.loose_root.any(axis=0)
-    return np.linalg.qr(fitted.optimum.basis[:, loose])[0]
+    """Columns for the loose directions in the solver's coordinates, orthonormal in its units."""
+    loose, units = fitted.estimates.loose_root.any(axis=0), fitted.optimum.units
+    return units.multiply(np.linalg.qr(units.divide(fitted.optimum.basis[:, loose]))[0])
+
+
+def _in_units(fitted: Fitted, values: ByPart, power: int = 1) -> ByPart:
+    """Predictors, or their moves, as numbers of their units. A power of −1 takes them back."""
+    units = fitted.optimum.units.of_part
+    return values | {part: values[part] / unit**power for part, unit in units.items()}
 
 
 def _moves(fitted: Fitted, dataset: Dataset, directions: np.ndarray) -> ByPart:
     """(rows, directions): how each predictor moves along the solver's directions."""
     blocks = fitted.by_part((fitted.scaling.to_user @ directions).T)
-    return {part: dataset.designs[part] @ block.T for part, block in blocks.items()}
+    return _in_units(fitted, {k: dataset.designs[k] @ block.T for k, block in blocks.items()})
 
 
 def _nudges(fitted: Fitted, dataset: Dataset, basis: np.ndarray) -> Iterator[ByPart]:
@@ -75,7 +81,7 @@ def _handovers(
     A level of zeros in a mixture needs either part at infinity, and the solver may send just one.
     `keeps` says which fitted rows keep their likelihood at some predictors.
     """
-    own, found = fitted.predictors(), {}
+    own, found = _in_units(fitted, fitted.predictors()), {}
     recalled = _recalled(own, runs, part)
     needed = (np.abs(runs[part]) > _RUN) & ~keeps(recalled)
     for other, move in moves.items():
@@ -135,15 +141,21 @@ def _reversals(
     The fitted rows that need their run confine the equally good fits to a cone. By Farkas's lemma,
     another run is forced only if its heading is a positive combination of theirs.
     """
-    way, own, y = fitted.optimum.drift @ basis, fitted.predictors(), fitted.dataset.y
+    units, own, y = fitted.optimum.units, _in_units(fitted, fitted.predictors()), fitted.dataset.y
+    way = units.divide(fitted.optimum.drift) @ units.divide(basis)
     assert y is not None
     moves = _moves(fitted, fitted.dataset, basis)
     runs = {part: each @ way for part, each in moves.items()}
-    best, edges, limits = log_prob(fitted.model, y, own), [np.empty((0, len(way)))], {}
+    best, edges, limits = (
+        log_prob(fitted.model, y, fitted.predictors()),
+        [np.empty((0, len(way)))],
+        {},
+    )
     handovers: dict[str, ByPart] = {part: {} for part in runs}
 
     def keeps(at: ByPart) -> np.ndarray:
-        return np.isclose(log_prob(fitted.model, y, at), best, rtol=0, atol=1e-6)
+        found = log_prob(fitted.model, y, _in_units(fitted, at, -1))
+        return np.isclose(found, best, rtol=0, atol=1e-6)
 
     for part, run in runs.items():
         if (needed := np.abs(run) > _RUN).any():
@@ -190,13 +202,18 @@ def undetermined(
     """
     basis, flags = _loose_basis(fitted), np.zeros(values.shape, bool)
     tolerance = _CHANGE * (size + np.abs(values))
+    at = _in_units(fitted, at)
+
+    def value_at(at: ByPart) -> np.ndarray:
+        return evaluate(_in_units(fitted, at, -1))
+
     with np.errstate(invalid="ignore", over="ignore"):
         for nudge in _nudges(fitted, dataset, basis):
-            change = evaluate(_shifted(at, nudge)) - evaluate(_shifted(at, nudge, -1))
+            change = value_at(_shifted(at, nudge)) - value_at(_shifted(at, nudge, -1))
             flags |= np.abs(change) > 2 * _STEP * tolerance
         # The few rows that a streamed fit keeps cannot show what all of them force.
         has_rows = np.isclose(row_weights(fitted.dataset).sum(), fitted.nobs, atol=0)
         if has_rows:
             for rows, recalled in _reversals(fitted, dataset, at, basis):
-                flags[rows] |= (np.abs(evaluate(recalled) - values) > tolerance)[rows]
+                flags[rows] |= (np.abs(value_at(recalled) - values) > tolerance)[rows]
     return flags

@@ -29,7 +29,9 @@ def _limits(fitted: Fitted, lost: np.ndarray) -> tuple[list[str], bool]:
     drift = fitted.by_part(fitted.scaling.to_user @ fitted.optimum.drift)
     notes, explained = [], True
     for part in (part for part, terms in fitted.by_part(lost).items() if terms.any()):
-        moved = fitted.dataset.designs[part] @ drift[part]
+        moved = (
+            fitted.dataset.designs[part] @ drift[part] / fitted.optimum.units.of_part.get(part, 1)
+        )
         rising, falling = np.mean(moved > _FAR), np.mean(moved < -_FAR)
         share = max(rising, falling)
         meaning = fitted.model.limit(part, bool(rising > falling)) if share > 0.5 else None

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from zijax.families.base import Predictors, Values
-from zijax.families.continuous.base import Density, information_matrix
+from zijax.families.continuous.base import Density, information_matrix, unit_key
 from zijax.families.family import positive_mean
 from zijax.numerics.elementary import capped_exp
 from zijax.numerics.expansions import HALF_LOG_TWO_PI
@@ -32,10 +32,14 @@ class _Gaussian(Density):
         return self.response(centre + jnp.exp(at["dispersion"]) * noise)
 
 
+def _rounding_of(square: Values) -> Values:
+    """The least variance that can be told from a mean square."""
+    return jnp.where(square > 0, 16 * jnp.finfo(square.dtype).eps * square, 1)
+
+
 def _log_deviation(mean: Values, square: Values) -> Values:
     """The log standard deviation, kept finite where all the values are equal."""
-    floor = jnp.where(square > 0, 16 * jnp.finfo(square.dtype).eps * square, 1)
-    return 0.5 * jnp.log(jnp.maximum(square - mean * mean, floor))
+    return 0.5 * jnp.log(jnp.maximum(square - mean * mean, _rounding_of(square)))
 
 
 class Normal(_Gaussian):
@@ -67,8 +71,12 @@ class Normal(_Gaussian):
         return information_matrix(jnp.ones_like(at["base"]) / self.variance(at), 0.0, 2.0)
 
     def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
-        mean = positive_mean(means, "y")
-        return {"base": mean, "dispersion": _log_deviation(mean, positive_mean(means, "square"))}
+        mean, square = positive_mean(means, "y"), positive_mean(means, "square")
+        log_sigma = _log_deviation(mean, square)
+        # Values that are all equal have no spread to measure by, but they have a size.
+        varies = square - mean * mean > _rounding_of(square)
+        unit = jnp.where(varies | (square == 0), jnp.exp(log_sigma), jnp.sqrt(square))
+        return {"base": mean, "dispersion": log_sigma, unit_key("base"): unit}
 
 
 class LogNormal(_Gaussian):
