@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from zijax.engine.estimates import is_estimable
 from zijax.engine.status import Status
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors, Values, role_of
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.packing import row_weights
 from zijax.fitting.rowwise import over_rows
@@ -11,7 +12,15 @@ from zijax.models.zero_modified import ZeroModified
 
 _FAR = 8.0  # A predictor that has moved this far from its start, in a runaway part, is running.
 _MOST_NAMES = 12
+_HUGE_ODDS = 30.0  # A zero predictor beyond this cancels a minute π₀, and can have a plateau.
+_SMALL_COUNT = 100  # Whole amounts with a larger median are rounded too finely to matter.
+_NEAR_LATTICE = -4.0  # A power predictor below which a density has a peak at each multiple.
+_OFF_LATTICE = 1e-6  # In steps of the lattice.
 _LIMITING = "The other estimates and standard errors are those of the limiting model."
+_STILL_RISING = (
+    "The approach is too slow to finish, so the log-likelihood is a little below its limit, and "
+    "the other estimates and standard errors are only near those of the limiting model."
+)
 _WIDENED = (
     "The other estimates are those of the limiting model. Their standard errors are wider than its "
     "own, since the absence of extra zeros is an estimate too."
@@ -49,7 +58,8 @@ def _boundary(fitted: Fitted, lost: np.ndarray) -> str:
             f"{_names(fitted, lost)}."
         )
         is_widened = not np.array_equal(fitted.estimates.root, fitted.estimates.limit_root)
-        sentences.append(_WIDENED if is_widened else _LIMITING)
+        reached = _WIDENED if is_widened else _LIMITING
+        sentences.append(_STILL_RISING if fitted.optimum.still_rising else reached)
     limits, explained = _limits(fitted, lost)
     y = fitted.dataset.y
     if y is not None and "zero" in fitted.model.parts and y.all():
@@ -74,6 +84,46 @@ def _unfinished(fitted: Fitted) -> str:
         "The solver stopped short of a maximum (status: max_steps), so these are not estimates and "
         f"have no standard errors. Raise max_steps=, give start=, or set a penalty. {limit}"
     ).strip()
+
+
+def _is_misled_by_lattice(y: np.ndarray, power: np.ndarray) -> bool:
+    """Whether responses are small counts, or are multiples of a unit that the fit has found."""
+    positive = y[y > 0]
+    if not len(positive):
+        return False
+    is_whole = bool((positive == positive.round()).all())
+    if power.min() > _NEAR_LATTICE:
+        return is_whole and bool(np.median(positive) <= _SMALL_COUNT)
+    steps = positive / np.diff(np.unique(positive), prepend=0).min()
+    return is_whole or bool((np.abs(steps - steps.round()) < _OFF_LATTICE).all())
+
+
+def _unbounded(fitted: Fitted) -> list[str]:
+    """The model's own words for each power of a variance that can pile density on the responses."""
+    y, notes = fitted.dataset.y, []
+    if y is None or fitted.status == Status.INVALID:
+        return notes
+    for part in (part for part in fitted.model.parts if role_of(part) == "power"):
+        own = y[:, int(part.rsplit(":", 1)[1])] if y.ndim > 1 else y
+        if _is_misled_by_lattice(own, fitted.predictors()[part]):
+            notes.append(fitted.model.limit(part, False))
+    return [note for note in notes if note]
+
+
+def _plateau(fitted: Fitted) -> list[str]:
+    """A note on the terms of a converged fit whose likelihood has a flat top."""
+    if not fitted.model.concave:
+        return []
+    root, loose = fitted.estimates.root, np.asarray(fitted.optimum.loose)
+    flat = ~is_estimable((root[:, ~loose] ** 2).sum(axis=1), (root[:, loose] ** 2).sum(axis=1))
+    flat &= np.array([role_of(part) == "zero" for part, _ in fitted.index], bool)
+    if not flat.any() or np.abs(fitted.predictors().get("zero", 0)).max() < _HUGE_ODDS:
+        return []
+    return [
+        "The maximum is finite but flat in these terms, so their standard errors mean little: "
+        f"{_names(fitted, flat)}. Use profile_interval and likelihood-ratio tests. At such large "
+        'means, inflation="hurdle" or "mixture" may fit far better.'
+    ]
 
 
 def _slope(model: ZeroModified, at: Predictors) -> Values:
@@ -105,7 +155,10 @@ def diagnose(fitted: Fitted) -> tuple[str, ...]:
             "These terms are empty or are combinations of earlier ones, and are reported as NaN "
             f"(aliased): {_names(fitted, aliased)}."
         )
-    if status == Status.BOUNDARY:
+    unbounded = _unbounded(fitted)
+    if unbounded and status == Status.MAX_STEPS:
+        notes.append(" ".join(["These are not estimates (status: max_steps).", *unbounded]))
+    elif status == Status.BOUNDARY:
         notes.append(_boundary(fitted, lost))
     elif status == Status.UNIDENTIFIED:
         notes.append(
@@ -115,6 +168,10 @@ def diagnose(fitted: Fitted) -> tuple[str, ...]:
         )
     elif status != Status.CONVERGED:
         notes.append(_unfinished(fitted))
+    else:
+        notes += _plateau(fitted)
+    said = " ".join(notes)
+    notes += [f"The responses look like counts. {each}" for each in unbounded if each not in said]
     if status in (Status.CONVERGED, Status.BOUNDARY):
         notes += _monotonicity(fitted)
     return tuple(notes)

@@ -18,6 +18,13 @@ from zijax.numerics.tails import capped_expm1, gamma_log_tails
 
 _MOST_CDF_TERMS = 20_000
 
+# The rounding of the series' second derivative grows with the number of amounts, and the error of
+# Laplace's method falls with its square. They cross at about eps to this power: 24,000 in float64.
+_MANY_AMOUNTS = -0.28
+_SMOOTH_VARIANCE = 9.0  # Of the number of amounts, above which their sum is its integral.
+# Once 2 − p is eps to this power, a density is the gamma's, and its slope in p would be rounding.
+_GAMMA_LIMIT = 0.75
+
 
 class _Power(NamedTuple):
     """p − 1, 2 − p and its log, and the log of α = (2 − p)/(p − 1), the shape of one amount."""
@@ -48,6 +55,25 @@ def _log_series(log_count: Values, power: _Power) -> Values:
         √α / 2π · exp(−(j log(j/m) + m − j)/(p − 1) − δ(j) − δ(jα))
     """
     log_count = jnp.minimum(log_count, exponent_limit(log_count))
+    log_many = _MANY_AMOUNTS * math.log(float(jnp.finfo(log_count.dtype).eps))
+    many = (log_count > log_many) & (jnp.exp(log_count) * power.above_one > _SMOOTH_VARIANCE)
+    by_laplace = _log_laplace(jnp.where(many, log_count, log_many), power)
+    return jnp.where(many, by_laplace, _log_summed(jnp.where(many, 0, log_count), power))
+
+
+def _log_laplace(log_count: Values, power: _Power) -> Values:
+    """The series as an integral over log j, with an error of order 1/m²."""
+    inverse = jnp.exp(-log_count)
+    variance, log_shape = inverse * power.above_one, log_count + power.log_shape
+    # δ(jα) is averaged over one deviation of log j on either side.
+    deviation = jnp.exp((log_sigmoids(-power.log_shape)[0] - log_count) / 2)
+    remainders = stirling_remainder(jnp.stack([log_shape - deviation, log_shape + deviation]))
+    leading = (log_count + power.log_below_two - math.log(2 * math.pi)) / 2
+    return leading + log_sum(-remainders) - math.log(2) - inverse / 12 - variance / 24
+
+
+def _log_summed(log_count: Values, power: _Power) -> Values:
+    """The series, from the terms about its largest."""
     count = jax.lax.stop_gradient(jnp.exp(log_count))
     j, log_weights = series_nodes(count, count * power.above_one, power.above_one, 1.0, math.inf)
     # Expanding about a constant leaves δ(jα) as the only costly term with a derivative.
@@ -80,8 +106,10 @@ class Tweedie(Family):
         return ("base", "dispersion", "power")
 
     def log_kernel(self, y: Values, at: Predictors) -> Values:
-        power, log_y = _power(at), jnp.log(jnp.where(y > 0, y, 1))
-        log_count, gap = _log_rate(log_y, at), at["base"] - log_y
+        highest = -_GAMMA_LIMIT * math.log(float(jnp.finfo(at["power"].dtype).eps))
+        capped = {**at, "power": jnp.minimum(at["power"], highest)}
+        power, log_y = _power(capped), jnp.log(jnp.where(y > 0, y, 1))
+        log_count, gap = _log_rate(log_y, capped), at["base"] - log_y
         deviance = capped_expm1(power.below_two * gap)
         deviance += jnp.exp(power.log_shape) * capped_expm1(-power.above_one * gap)
         positive = _log_series(log_count, power) - capped_exp(log_count) * deviance
@@ -159,6 +187,6 @@ class Tweedie(Family):
         if upward:
             return 'The power runs to 2, which is the gamma limit. Use family="gamma".'
         return (
-            "The power runs to 1, where the responses lie on a lattice and the likelihood has no "
-            "maximum. If they are counts, or multiples of a unit, use a count family."
+            "On counts, or any lattice, the Tweedie likelihood is unbounded as the power runs to "
+            '1, so it has no maximum. For counts use a count family, such as "negbin".'
         )

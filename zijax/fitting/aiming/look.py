@@ -26,6 +26,7 @@ def _view(
     scalings: Mapping[str, Scaling],
     fits: np.ndarray,
     best: np.ndarray,
+    units: Mapping[str, np.ndarray],
 ) -> View:
     """Some of a block's fits, which share their designs and weights."""
 
@@ -56,6 +57,7 @@ def _view(
         {part: shared(scalings[part].penalty, 2) / unit for part in model.parts},
         scalar_parts(block.constant, block.offsets),
         best,
+        {part: each[fits] for part, each in units.items()},
     )
 
 
@@ -99,7 +101,7 @@ def aim(model: Model, block: Problem, scalings: Mapping[str, Scaling], state: Se
     together = max(_VALUES_AT_ONCE // block.y.shape[1], 1) if is_shared else 1
     for fits in np.array_split(paused, -(-len(paused) // together)):
         best = np.asarray(state.best.coefficients[fits])
-        view = _view(model, block, scalings, fits, best)
+        view = _view(model, block, scalings, fits, best, state.units.of_part)
         # A start that is not finite is harmless: the solver rejects it.
         with np.errstate(all="ignore"):
             cells = find_cells(view)

@@ -77,8 +77,19 @@ def _rate_derivatives(model: Model, y: Values, at: Predictors) -> Any:
     return first[part], second
 
 
+def _other_units(view: View) -> Float[np.ndarray, "fits others"]:
+    """The unit of each coefficient outside the mixing part."""
+    units = view.by_part(np.ones_like(view.best))
+    for part, unit in view.units.items():
+        units[part] *= unit[:, None]
+    return np.hstack([each for part, each in units.items() if part != view.part])
+
+
 def _approximate(view: View, cells: Cells) -> tuple[_Quadratic, np.ndarray]:
-    """The quadratic, and the map from `coupling`'s standard errors to the other coefficients."""
+    """The quadratic, and the map from `coupling`'s standard errors to the other coefficients.
+
+    Those are in their units.
+    """
     part, others = view.part, [k for k in view.model.parts if k != view.part]
     score, second = view.for_each_row(_rate_derivatives)
     second |= {(right, left): each for (left, right), each in second.items()}
@@ -101,13 +112,15 @@ def _approximate(view: View, cells: Cells) -> tuple[_Quadratic, np.ndarray]:
 
     information = np.block([[block(left, right) for right in others] for left in others])
     information += linalg.block_diag(*(view.penalties[k] for k in others))
+    units = _other_units(view)
+    information *= units[:, None] * units[:, :, None]
     values, vectors = np.linalg.eigh(np.nan_to_num(information, posinf=0, neginf=0))
     # The added information holds still whatever has run away in the other parts.
     root = vectors / np.sqrt(np.abs(values) + 0.1)[:, None]
     crossed = np.concatenate([by_cell(-second[part, k], view.designs[k]) for k in others], axis=2)
     ones = np.ones((len(view.weights), 1))
     own = by_cell(score, ones).mT, by_cell(-second[part, part], ones).mT
-    return _Quadratic(*own, crossed @ root), root
+    return _Quadratic(*own, crossed * units[:, None] @ root), root
 
 
 def _first_guesses(view: View, cells: Cells, quadratic: _Quadratic) -> np.ndarray:
@@ -188,6 +201,7 @@ def table_starts(view: View, cells: Cells) -> Proposals:
     chosen, counts = best_distinct(gains, wanted, lambda k: is_like(chances[fits, k, None]))
     # A linear forecast of the other parts is no guide beyond about one unit of a predictor.
     shifts = np.clip(-changes[fits[:, None], chosen] @ quadratic.coupling @ root.mT, -1, 1)
+    shifts *= _other_units(view)[:, None]
     widths = {k: design.shape[1] for k, design in view.designs.items() if k != view.part}
     starts = found[fits[:, None], chosen]
 

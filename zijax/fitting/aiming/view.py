@@ -42,6 +42,8 @@ class View:
     constant: tuple[str, ...]
     """The parts whose predictor is the same in every row."""
     best: Float[np.ndarray, "fits p"]
+    units: dict[str, Float[np.ndarray, " fits"]]
+    """Of the predictors whose unit is not 1."""
 
     @property
     def part(self) -> str:
