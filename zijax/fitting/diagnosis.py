@@ -18,8 +18,8 @@ _NEAR_LATTICE = -4.0  # A power predictor below which a density has a peak at ea
 _OFF_LATTICE = 1e-6  # In steps of the lattice.
 _LIMITING = "The other estimates and standard errors are those of the limiting model."
 _STILL_RISING = (
-    "The approach is too slow to finish, so the log-likelihood is a little below its limit, and "
-    "the other estimates and standard errors are only near those of the limiting model."
+    "The way there is too slow to finish, so the log-likelihood is still below its limit. These "
+    "terms run away, or are tied to ones that do, and have no standard error"
 )
 _WIDENED = (
     "The other estimates are those of the limiting model. Their standard errors are wider than its "
@@ -52,14 +52,15 @@ def _limits(fitted: Fitted, lost: np.ndarray) -> tuple[list[str], bool]:
 
 def _boundary(fitted: Fitted, lost: np.ndarray) -> str:
     sentences = ["The best fit lies at infinity (status: boundary)."]
-    if lost.any():
+    if fitted.optimum.still_rising:
+        sentences.append(f"{_STILL_RISING}: {_names(fitted, lost)}.")
+    elif lost.any():
         sentences.append(
             f"These terms run away, and have no finite estimate or standard error: "
             f"{_names(fitted, lost)}."
         )
         is_widened = not np.array_equal(fitted.estimates.root, fitted.estimates.limit_root)
-        reached = _WIDENED if is_widened else _LIMITING
-        sentences.append(_STILL_RISING if fitted.optimum.still_rising else reached)
+        sentences.append(_WIDENED if is_widened else _LIMITING)
     limits, explained = _limits(fitted, lost)
     y = fitted.dataset.y
     if y is not None and "zero" in fitted.model.parts and y.all():
