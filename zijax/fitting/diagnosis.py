@@ -12,7 +12,7 @@ from zijax.models.zero_modified import ZeroModified
 
 _FAR = 8.0  # A predictor that has moved this far from its start, in a runaway part, is running.
 _MOST_NAMES = 12
-_HUGE_ODDS = 30.0  # A zero predictor beyond this cancels a minute π₀, and can have a plateau.
+_HUGE_ODDS = 30.0  # A typical zero predictor beyond this cancels a minute π₀, and has plateaus.
 _SMALL_COUNT = 100  # Whole amounts with a larger median are rounded too finely to matter.
 _NEAR_LATTICE = -4.0  # A power predictor below which a density has a peak at each multiple.
 _OFF_LATTICE = 1e-6  # In steps of the lattice.
@@ -118,7 +118,7 @@ def _plateau(fitted: Fitted) -> list[str]:
     root, loose = fitted.estimates.root, np.asarray(fitted.optimum.loose)
     flat = ~is_estimable((root[:, ~loose] ** 2).sum(axis=1), (root[:, loose] ** 2).sum(axis=1))
     flat &= np.array([role_of(part) == "zero" for part, _ in fitted.index], bool)
-    if not flat.any() or np.abs(fitted.predictors().get("zero", 0)).max() < _HUGE_ODDS:
+    if not flat.any() or np.median(np.abs(fitted.predictors().get("zero", 0))) < _HUGE_ODDS:
         return []
     return [
         "The maximum is finite but flat in these terms, so their standard errors mean little: "
