@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from zijax.engine.problem import Problem
-from zijax.engine.scaling import Spread, merge_spreads
+from zijax.engine.problem import Problem, merge_stacked_spreads
+from zijax.engine.scaling import Spread
 from zijax.errors import InputError
 
 
@@ -26,8 +26,7 @@ class Devices(eqx.Module):
         """The spread of every device's rows together."""
         if not self.axes or not spread.mean.size:
             return spread
-        empty, each = jax.tree.map(jnp.zeros_like, spread), jax.lax.all_gather(spread, self.axes)
-        return jax.lax.scan(lambda a, b: (merge_spreads(a, b), None), empty, each)[0]
+        return merge_stacked_spreads(jax.lax.all_gather(spread, self.axes))
 
 
 def check_mesh(mesh: Any) -> None:

@@ -154,10 +154,11 @@ def _fit_across_parts(fitted: Fitted, restriction: Restriction, start: np.ndarra
         return Evaluation(*sums)
 
     origin: Any = np.zeros(directions.shape[1])
+    terrain = newton.Terrain(origin, origin + 1, origin + 1)
+    limits = terrain, np.asarray(noise), np.asarray(MAX_STEPS, np.int32)
     update = compiled(newton.update, jax.default_backend(), "small")
     state = jax.device_get(newton.begin_climb(origin, _FIRST_RADIUS))
     while state.status == newton.RUNNING:
-        limits = origin, origin + 1, np.asarray(noise), np.asarray(MAX_STEPS, np.int32)
         state = jax.device_get(update(state, objective(state.trial), *limits))
     llf = float(fitted.optimum.llf + state.point.value * unit)
     coefficients = anchor + directions @ state.point.coefficients
