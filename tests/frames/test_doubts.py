@@ -150,3 +150,14 @@ def test_a_total_row_is_named_in_warnings_batches_and_new_rows():
         from_formula(POISSON, "y + k ~ x", with_last_row("Total,,"), many=True)
     with pytest.raises(InputError, match="column 'x', the value 'Total' in row 60"):
         from_formula(POISSON, "y ~ x + k", FRAME).recipe.build(with_last_row(",Total,"))
+
+
+@pytest.mark.parametrize(
+    "build", [from_formula, lambda model, formula, frame: streamed(model, formula, [frame])]
+)
+def test_subtracting_a_misspelt_column(build):
+    frame = FRAME[["y", "x"]].assign(income=FRAME.z)
+    with pytest.warns(DataWarning, match="subtracts 'incme'.*Did you mean 'income'"):
+        assert "income" in build(POISSON, "y ~ . - incme", frame).terms["base"]
+    for formula in ("y ~ . - income - y", "y ~ x - income"):
+        assert build(POISSON, formula, frame).terms["base"] == ("Intercept", "x")

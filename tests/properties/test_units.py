@@ -89,8 +89,9 @@ def test_the_unit_of_the_weights(power):
         "prediction_contrast",
     ):
         found[name][:, 1] *= np.sqrt(unit)
-    # Leverage is that of one observation, which counts for less among more.
-    found["influence"], wanted["influence"] = found["influence"][0] * unit, wanted["influence"][0]
+    # Leverage is that of one observation, or of the whole of a row that weighs less than 1.
+    found["influence"] = found["influence"][0] * unit / np.minimum(unit * data.w, 1)
+    wanted["influence"] = wanted["influence"][0]
     squared = ("wald_test", "score_test", "lr_test", "batch lr_test", "mixture_test")
     for name in (*squared, "zero_test"):
         found[name] = found[name][..., 0] / (unit if name in squared else np.sqrt(unit))

@@ -17,7 +17,7 @@ from zijax.fitting.chunks import ALL_UNUSED, Unused, read_chunks, refuse_arrays
 from zijax.fitting.row_sample import RowSample
 from zijax.fitting.team import Team
 from zijax.frames import Dataset, from_formula
-from zijax.frames.binding import bind_formula, read_responses, rows_to_fit
+from zijax.frames.binding import bind_formula, doubt_subtractions, read_responses, rows_to_fit
 from zijax.frames.categories import Marked
 from zijax.frames.columns import reads_as_number
 from zijax.frames.expressions import Expression, State, columns_of
@@ -110,6 +110,7 @@ class FormulaReader:
         self._responses: list[Expression] = []
         self._factors: list[Expression] = []
         self._stray_text: dict[str, str] = {}
+        self._misspelt: list[str] = []
 
     def _bind(self, table: Table) -> None:
         """Settle which names are columns, once."""
@@ -118,6 +119,7 @@ class FormulaReader:
         others = {name: self._arguments[name] for name in ("dispersion", "tau", "parts")}
         bound = bind_formula(self._model, self._split, table, self._context, self._extras, **others)
         self._responses, self._factors = bound.responses, list(bound.expressions.values())
+        self._misspelt = doubt_subtractions(bound.sides, table)
 
     def _open(self, chunk: Any) -> _Opened | Unused:
         """Choose a chunk's rows and check its response, as `from_formula` does."""
@@ -212,6 +214,7 @@ class FormulaReader:
 
     def _learn(self, source: Any, team: Team) -> None:
         reference, notes = self._reference(source, team)
+        notes += self._misspelt
         try:
             learnt = from_formula(
                 self._model,

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from zijax.errors import suggest
 from zijax.families.base import Distribution
 from zijax.frames.columns import as_numbers, is_text, numbers_or_nan, reads_as_number, standardise
 from zijax.frames.exposure import (
@@ -78,6 +79,17 @@ def _sides(
         part: CONSTANT if text is None else parse_side(one_sided(text, part), others)
         for part, text in assign(model, by_role, overrides).items()
     }
+
+
+def doubt_subtractions(sides: Mapping[str, Side], table: Table) -> list[str]:
+    """A note for each `. - misspelt`, which leaves the column that was meant in the model."""
+    names = dict.fromkeys(name for side in sides.values() for name in side.subtracted)
+    return [
+        f"The formula subtracts {name!r}, which is not a column, so nothing was removed. "
+        + suggest(name, table.names)
+        for name in names
+        if table.find(name) is None
+    ]
 
 
 def rows_to_fit(

@@ -9,7 +9,13 @@ import pandas as pd
 
 from zijax.errors import DataWarning, InputError, warn
 from zijax.families.base import Distribution
-from zijax.frames.binding import bind_formula, doubt_text_responses, read_responses, rows_to_fit
+from zijax.frames.binding import (
+    bind_formula,
+    doubt_subtractions,
+    doubt_text_responses,
+    read_responses,
+    rows_to_fit,
+)
 from zijax.frames.categories import observed_levels
 from zijax.frames.columns import as_numbers, is_text
 from zijax.frames.dataset import Dataset, TermName, map_shared
@@ -129,7 +135,8 @@ def from_formula(
 
     An empty left side gives no response. With `many`, `y` has a column for each response, and
     they are left unchecked: one that is missing or not a number is NaN, and drops no row.
-    `all_rows` is false for a sample of the data, whose weights cannot be judged alone.
+    `all_rows` is false for a sample of the data, which may lack the unused columns, and whose
+    weights cannot be judged alone.
     """
     split, context = split_formula(formula), context or {}
     extras = Extras.for_model(
@@ -163,6 +170,7 @@ def from_formula(
     columns = table.kept_columns(names, rows)
     learnt, values = _learn(expressions, table, columns, rows, checked.weights, notes)
     notes += _doubt_arithmetic(sides, learnt, values)
+    notes += doubt_subtractions(sides, table) if all_rows else []
     recipe = _plan(sides, learnt, columns, extras, rows)
     offset_terms = recipe.offset_terms(values)
     unlogged = [(part, term) for part, term in offset_terms if not _is_log(term.subject)]

@@ -40,6 +40,8 @@ class Side(NamedTuple):
     offsets: tuple[Factor, ...]
     arithmetic: tuple[tuple[Factor, str], ...] = ()
     """What looks like arithmetic on a factor, such as `x**2`, but gives only the factor."""
+    subtracted: tuple[str, ...] = ()
+    """The names that follow a `-`, and removed nothing."""
 
 
 CONSTANT = Side(((),), ())

@@ -63,6 +63,7 @@ class _Parser:
         self._factors: dict[tuple[str, bool], tuple[int, Factor]] = {}
         self._operations = self._nesting = 0
         self.arithmetic: dict[tuple[Factor, str], None] = {}
+        self.subtracted: dict[str, None] = {}
 
     def terms(self) -> list[Term]:
         """Every term, offsets included."""
@@ -124,7 +125,8 @@ class _Parser:
         for key, term in less.terms.items():
             if any(map(is_offset, term)):
                 self._refuse("an offset is subtracted. Write '+ offset(-x)'.")
-            total.terms.pop(key, None)
+            if total.terms.pop(key, None) is None:
+                self.subtracted |= {factor.text: None for factor in term if not factor.is_code}
 
     def _multiply(self, left: _Sum, right: _Sum) -> _Sum:
         self._spend(len(left.terms) * len(right.terms))
@@ -294,4 +296,4 @@ def _parse(text: str, tokens: tuple[Token, ...], columns: tuple[str, ...]) -> Si
             )
     count = len(terms) + len(offsets)
     check_coefficients(count, f"There are that many terms in {excerpt(text)}.")
-    return Side(tuple(terms), tuple(offsets), tuple(parser.arithmetic))
+    return Side(tuple(terms), tuple(offsets), tuple(parser.arithmetic), tuple(parser.subtracted))

@@ -23,11 +23,7 @@ def to_user(fitted: Fitted) -> np.ndarray:
 
 def to_internal(fitted: Fitted) -> np.ndarray:
     """(free, coefficients): from the user's coordinates to the solver's."""
-    # The scaling's own matrix suits whole fits. For one column that lies far from 0 it is rough.
-    forward, used = to_user(fitted), ~fitted.scaling.aliased
-    back = np.zeros(forward.T.shape)
-    back[:, used] = np.linalg.inv(forward[used])
-    return back
+    return fitted.scaling.to_internal[fitted.scaling.free]
 
 
 def by_part(fitted: Fitted, values: Any) -> dict[str, Any]:
