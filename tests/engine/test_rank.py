@@ -9,8 +9,8 @@ import statsmodels.api as sm
 import zijax as zj
 from zijax import inference
 from zijax.engine.problem import measure_design
-from zijax.engine.scaling import scale_design
-from zijax.fitting.packing import design_spread
+from zijax.engine.scaling import measure_spread, scale_design
+from zijax.fitting.spreads import design_spread
 
 ALIASED = [3, 6, 10, 11, 12]
 
@@ -52,6 +52,17 @@ def test_rank_in_jax(rows, dtype, shift, close):
         scale = jax.jit(lambda x, w: scale_design(measure_design(x, w), 0.0))
         for each in weights:
             assert list(np.flatnonzero(scale(design, each).aliased)) == ALIASED
+
+
+@pytest.mark.parametrize("unit", [1e-170, 1e-30, 1.0, 1e170])
+@pytest.mark.parametrize("close", [1e-5, 1e-2, 1.0])
+def test_products_give_the_spread_that_qr_gives(unit, close):
+    design = np.delete(awkward_design(8000, 100.0, close), [3, 6, 10, 11, 12], axis=1)
+    design[:, 1] *= unit
+    weights = some_weights(8000, weighted=True)
+    quick, exact = (scale_design(f(design, weights), 0.0) for f in (design_spread, measure_spread))
+    assert not quick.aliased.any()
+    np.testing.assert_allclose(design @ quick.to_user, design @ exact.to_user, atol=1e-6)
 
 
 def test_a_shifted_covariate_maps_to_internal_coordinates_and_back():

@@ -9,7 +9,7 @@ from scipy import stats
 import zijax as zj
 from tests.batches import check_case, quietly
 from tests.cases import CASES, NAMED_TYPES
-from tests.extension_cases import EXTENSION_CASES
+from tests.extension_cases import CASE_NAMED, EXTENSION_CASES
 from tests.properties.analysis import sample, seeded
 from zijax import inference
 
@@ -65,3 +65,13 @@ def test_the_likelihood_ratio_is_critical_at_the_ends_of_a_profile(seed, inflati
 )
 def test_a_batch_is_its_single_fits(case):
     assert np.all(check_case(case, 4000).converged[:2])
+
+
+@pytest.mark.thorough
+def test_a_batch_doubts_a_tweedie_on_counts_as_a_single_fit_does():
+    rng, model = np.random.default_rng(0), CASE_NAMED["tweedie"].options
+    counts = rng.negative_binomial(1, 0.1, 4000)
+    Y = counts * np.stack([rng.lognormal(0, 0.3, 4000), np.ones(4000), np.zeros(4000)])
+    X = np.column_stack([np.ones(4000), rng.normal(size=4000)])
+    with pytest.warns(zj.FitWarning, match=r"look like counts in 1 of 3 fits \(1\).*unbounded"):
+        zj.fit_many(Y, X, progress=False, starts=1, max_steps=30, **model)

@@ -13,7 +13,8 @@ from scipy import special
 
 from zijax.bayes.posterior import Posterior
 from zijax.engine.scaling import scale_design
-from zijax.fitting.packing import design_spread, row_weights
+from zijax.fitting.packing import row_weights
+from zijax.fitting.spreads import design_spread
 
 _HIGHEST_R_HAT = 1.01
 _HIGHEST_EFFECT_R_HAT = 1.05  # Among hundreds of effects, some pass 1.01 by chance.

@@ -12,8 +12,9 @@ import pandas as pd
 from zijax.engine.scaling import Spread, merge_spreads
 from zijax.errors import InputError
 from zijax.fitting.chunks import ALL_UNUSED, Unused
-from zijax.fitting.packing import design_spread, row_weights
+from zijax.fitting.packing import row_weights
 from zijax.fitting.row_sample import RowSample
+from zijax.fitting.spreads import design_spread
 from zijax.fitting.team import Team
 from zijax.frames import Dataset
 

@@ -5,9 +5,11 @@ import numpy as np
 from zijax.engine.estimates import is_estimable
 from zijax.engine.status import Status
 from zijax.families.base import Predictors, Values, role_of
-from zijax.fitting.fitted import Fitted
+from zijax.fitting.fitted import Fitted, linear_predictors
 from zijax.fitting.packing import row_weights
 from zijax.fitting.rowwise import over_rows
+from zijax.frames import Dataset
+from zijax.models.base import Model
 from zijax.models.zero_modified import ZeroModified
 
 _FAR = 8.0  # A predictor that has moved this far from its start, in a runaway part, is running.
@@ -99,15 +101,20 @@ def _is_misled_by_lattice(y: np.ndarray, power: np.ndarray) -> bool:
     return is_whole or bool((np.abs(steps - steps.round()) < _OFF_LATTICE).all())
 
 
-def _unbounded(fitted: Fitted) -> list[str]:
-    """The model's own words for each power of a variance that can pile density on the responses."""
-    y, notes = fitted.dataset.y, []
-    if y is None or fitted.status == Status.INVALID:
-        return notes
-    for part in (part for part in fitted.model.parts if role_of(part) == "power"):
+def power_parts(model: Model) -> list[str]:
+    """The parts that are the power of a variance, which can pile density on a lattice."""
+    return [part for part in model.parts if role_of(part) == "power"]
+
+
+def unbounded_notes(model: Model, dataset: Dataset, coefficients: np.ndarray) -> list[str]:
+    """The model's own words for each power whose responses make the likelihood unbounded."""
+    if (y := dataset.y) is None:
+        return []
+    notes = []
+    for part in power_parts(model):
         own = y[:, int(part.rsplit(":", 1)[1])] if y.ndim > 1 else y
-        if _is_misled_by_lattice(own, fitted.predictors()[part]):
-            notes.append(fitted.model.limit(part, False))
+        if _is_misled_by_lattice(own, linear_predictors(dataset, coefficients)[part]):
+            notes.append(model.limit(part, False))
     return [note for note in notes if note]
 
 
@@ -156,7 +163,9 @@ def diagnose(fitted: Fitted) -> tuple[str, ...]:
             "These terms are empty or are combinations of earlier ones, and are reported as NaN "
             f"(aliased): {_names(fitted, aliased)}."
         )
-    unbounded = _unbounded(fitted)
+    unbounded = []
+    if status != Status.INVALID:
+        unbounded = unbounded_notes(fitted.model, fitted.dataset, fitted.estimates.coefficients)
     if unbounded and status == Status.MAX_STEPS:
         notes.append(" ".join(["These are not estimates (status: max_steps).", *unbounded]))
     elif status == Status.BOUNDARY:

@@ -3,7 +3,6 @@
 Chunks come in a few fixed shapes, so that a fit to other data reuses the compiled program.
 """
 
-import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -13,11 +12,8 @@ import numpy as np
 
 from zijax.engine.rows import Rows, chunk_rows, scalar_parts
 from zijax.engine.scaling import (
-    SPREAD_ROWS,
     Scaling,
     Spread,
-    measure_spread,
-    merge_spreads,
     pad_scaling,
     scale_design,
 )
@@ -25,6 +21,7 @@ from zijax.engine.search import Settings
 from zijax.engine.starts import AUTOMATIC
 from zijax.fitting.buffers import aligned_together
 from zijax.fitting.options import Options
+from zijax.fitting.spreads import design_spread
 from zijax.frames import Dataset
 
 
@@ -66,13 +63,6 @@ def constant_parts(dataset: Dataset) -> tuple[str, ...]:
     narrow = {k: x for k, x in dataset.designs.items() if x.shape[1] == 1}
     candidates = scalar_parts(narrow, dataset.offsets)
     return tuple(k for k in candidates if (narrow[k] == narrow[k][:1]).all())
-
-
-def design_spread(design: np.ndarray, weights: np.ndarray) -> Spread:
-    """The spread of a design of any length."""
-    cuts = (slice(first, first + SPREAD_ROWS) for first in range(0, len(design), SPREAD_ROWS))
-    blocks = (measure_spread(design[rows], np.array(weights[rows])) for rows in cuts)
-    return functools.reduce(merge_spreads, blocks)
 
 
 def scale_spreads(spreads: Mapping[str, Spread], options: Options) -> dict[str, Scaling]:

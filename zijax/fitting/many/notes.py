@@ -7,7 +7,9 @@ import pandas as pd
 
 from zijax.engine.batch import Outcome
 from zijax.engine.status import Status
+from zijax.fitting.diagnosis import power_parts, unbounded_notes
 from zijax.fitting.many.faults import Fault
+from zijax.fitting.many.members import Members
 from zijax.frames.rows import show
 
 _MEANINGS = {
@@ -28,6 +30,20 @@ def _describe(fault: Fault, labels: pd.Index) -> str:
     first = show(labels[fault.first])
     fits = f"the fit {first}" if fault.fits == 1 else f"{fault.fits:,} fits, first {first}"
     return f"In {fits}, {fault.description}"
+
+
+def doubt_counts(members: Members) -> list[str]:
+    """A note on the fits whose responses are counts, if those make the likelihood unbounded."""
+    labels, flags = members.inputs.labels, dict[str, np.ndarray]()
+    if not power_parts(members.model):
+        return []
+    for fit in np.flatnonzero(members.outcome.status != Status.INVALID.code).tolist():
+        for note in unbounded_notes(members.model, members.dataset(fit), members.coefficients(fit)):
+            flags.setdefault(note, np.zeros(len(labels), bool))[fit] = True
+    return [
+        f"The responses look like counts in {some_fits(labels, chosen)}. {note}"
+        for note, chosen in flags.items()
+    ]
 
 
 def diagnose_batch(

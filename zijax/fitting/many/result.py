@@ -18,7 +18,7 @@ from zijax.fitting.many.faults import Fault, find_faults
 from zijax.fitting.many.inputs import Inputs
 from zijax.fitting.many.members import Members
 from zijax.fitting.many.new_rows import read_new_rows
-from zijax.fitting.many.notes import diagnose_batch, some_fits
+from zijax.fitting.many.notes import diagnose_batch, doubt_counts, some_fits
 from zijax.fitting.many.runner import run_jobs
 from zijax.fitting.options import Options
 from zijax.fitting.prediction import refuse_extras
@@ -77,6 +77,7 @@ class ManyResult:
         self._members = Members(model, options, inputs, outcome)
         faults = self._faults(np.flatnonzero(outcome.status == Status.INVALID.code))
         self._doubts = diagnose_batch(outcome, inputs.labels, self._terms, faults)
+        self._doubts += tuple(doubt_counts(self._members))
         self._ratios: dict[bytes, hypotheses.Ratios] = {}
 
     def _faults(self, fits: np.ndarray) -> list[Fault]:

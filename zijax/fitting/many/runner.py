@@ -20,8 +20,9 @@ from zijax.engine.status import LOOSE_STATUSES
 from zijax.fitting.aiming import aim
 from zijax.fitting.blas import blas_on_one_thread
 from zijax.fitting.options import Options
-from zijax.fitting.packing import design_spread, scale_spreads
+from zijax.fitting.packing import scale_spreads
 from zijax.fitting.programs import compiled, in_float64
+from zijax.fitting.spreads import design_spread
 from zijax.frames.limits import check_size
 from zijax.frames.machine import core_count
 from zijax.models.base import Model
