@@ -41,9 +41,11 @@ def test_sampling_weights_have_no_scale_and_no_likelihood():
     data = frame().assign(w=lambda d: d.w + 0.5)
     small, large = (
         inference.with_covariance(zj.fit("y ~ x + z", data, weights=w), sampling_weights=True)
-        for w in (data.w, 1e4 * data.w)
+        for w in (data.w, 1e4 * np.pi * data.w)
     )
     assert_allclose(small.bse, large.bse, rtol=1e-6)
+    assert large.notes == ()
+    assert "repeats" in inference.with_covariance(large, sampling_weights=False).notes[0]
     for test in (inference.score_test, lambda fit, _: inference.zero_test(fit)):
         assert test(small, "z").statistic == pytest.approx(test(large, "z").statistic, 1e-5)
     distances = (inference.influence(fit).cooks_distance for fit in (small, large))

@@ -155,3 +155,19 @@ def test_an_interval_for_a_probability_is_that_of_its_logit():
 def test_bad_arguments(options, message):
     with pytest.raises(zj.InputError, match=message):
         inference.marginal_effects(chemists_fit(), **options)
+
+
+def test_values_for_each_row_are_matched_to_the_fitted_rows():
+    data = frame().sample(frac=1, random_state=0)
+    data.loc[data.index[3], "z"] = np.nan
+    fit = zj.fit("y ~ x * z", data)
+    wanted = fit.predict(data.assign(x=data.x + 1)).mean()
+    for values in (data.x + 1, data.dropna().x + 1, data.x.to_numpy() + 1):
+        assert_allclose(inference.average_prediction(fit, at={"x": values}).estimate, wanted)
+    with pytest.raises(zj.InputError, match="index of the values for 'x' differs"):
+        inference.average_prediction(fit, at={"x": data.x.sort_index()})
+
+    X = frame()[["x", "z"]].assign(one=1)
+    fit = zj.fit_arrays(frame().y, X)
+    reordered = inference.average_prediction(fit, at={"base": X[["z", "one", "x"]]})
+    assert_allclose(reordered.estimate, fit.predict().mean())

@@ -68,6 +68,23 @@ def test_a_term_holds_the_columns_that_stand_in_for_its_missing_margins():
     assert named("g:h", names_of(from_formula(MODEL, "y ~ g:h", data))) == [1, 2, 3, 4, 5]
 
 
+def test_a_term_can_be_written_as_the_formula_has_it():
+    written = ["I(x**2)", "bs(z,df=4)", 'C(g, Treatment("b"))', "x:log( z )"]
+    names = names_of(from_formula(MODEL, f"y ~ {' + '.join(written)}", frame()))
+    for term, positions in zip(written, ([1], [2, 3, 4, 5], [6, 7], [8]), strict=True):
+        assert named(term, names) == named(f"base: {term}", names) == positions
+        assert named(("base", term), names) == positions
+    row = read('2*I(x**2) - base:C(g,Treatment("b"))[T.c] = 1', names).matrix[0]
+    assert (row[1], row[7], np.count_nonzero(row)) == (2, -1, 2)
+    with pytest.raises(zj.InputError, match=r"no term .C\(g, Treatment\(.c.\)\)., in"):
+        read('C(g, Treatment("c"))', names)
+
+
+def test_equations_in_brackets_as_statsmodels_has_them(plain):
+    linear = read("(base:x = 1), ((z) * 2 = 4), (z + zero:x) / 2 = 3", plain)
+    assert linear.label == "base:x = 1, 2*base:z = 4, 0.5*base:z + 0.5*zero:x = 3"
+
+
 def test_a_subscript_does_not_join_two_terms():
     data = frame().assign(**{"q[1]": lambda d: d.x, "q[2]": lambda d: d.z})
     names = names_of(from_formula(MODEL, "y ~ `q[1]` + `q[2]`", data))

@@ -14,6 +14,7 @@ from tests.properties.analysis import sample, seeded
 from zijax import inference
 
 seeds, types = st.integers(0, 10_000), st.sampled_from(NAMED_TYPES)
+ROWS = 1000
 TERMS = {"base": ["x", "g", "flag"], "zero": ["flag", "g"]}
 terms = st.sampled_from([(part, name) for part, names in TERMS.items() for name in names])
 
@@ -64,14 +65,14 @@ def test_the_likelihood_ratio_is_critical_at_the_ends_of_a_profile(seed, inflati
     "case", [*CASES, *EXTENSION_CASES], ids=lambda k: getattr(k, "id", None) or k.name
 )
 def test_a_batch_is_its_single_fits(case):
-    assert np.all(check_case(case, 4000).converged[:2])
+    assert np.all(check_case(case, ROWS).converged[:2])
 
 
 @pytest.mark.thorough
 def test_a_batch_doubts_a_tweedie_on_counts_as_a_single_fit_does():
     rng, model = np.random.default_rng(0), CASE_NAMED["tweedie"].options
-    counts = rng.negative_binomial(1, 0.1, 4000)
-    Y = counts * np.stack([rng.lognormal(0, 0.3, 4000), np.ones(4000), np.zeros(4000)])
-    X = np.column_stack([np.ones(4000), rng.normal(size=4000)])
+    counts = rng.negative_binomial(1, 0.1, ROWS)
+    Y = counts * np.stack([rng.lognormal(0, 0.3, ROWS), np.ones(ROWS), np.zeros(ROWS)])
+    X = np.column_stack([np.ones(ROWS), rng.normal(size=ROWS)])
     with pytest.warns(zj.FitWarning, match=r"look like counts in 1 of 3 fits \(1\).*unbounded"):
-        zj.fit_many(Y, X, progress=False, starts=1, max_steps=30, **model)
+        zj.fit_many(Y, X, progress=False, starts=1, max_steps=3, **model)

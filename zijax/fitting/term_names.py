@@ -1,6 +1,7 @@
 """The names by which users refer to coefficients, in hypotheses and in `terms=`."""
 
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -13,6 +14,14 @@ from zijax.frames.quoting import quote
 
 _MOST_REORDERED = 4
 """An interaction of up to this many factors may be written in any order. The orders are listed."""
+
+
+_STRING_OR_SPACE = re.compile(r"""(["'])(.*?)\1|\s+""")
+
+
+def _without_style(code: str) -> str:
+    """Code with no spaces and one kind of quote. A coefficient's name has Python's own style."""
+    return _STRING_OR_SPACE.sub(lambda found: repr(found[2]) if found[1] else "", code)
 
 
 def _spellings(term: TermName) -> Iterator[str]:
@@ -61,7 +70,12 @@ class TermNames:
             for part, names in self._by_part.items()
             for name, positions in names.items()
         }
-        self._lengths = sorted({*map(len, self._bare), *map(len, self._with_part)}, reverse=True)
+        known = self._bare | self._with_part
+        self._lengths = {*map(len, known)}
+        alike: dict[str, dict[tuple[int, ...], str]] = {}
+        for name in (name for name in known if "(" in name):
+            alike.setdefault(_without_style(name), {})[tuple(known[name])] = name
+        self._restyled = {k: min(each.values()) for k, each in alike.items() if len(each) == 1}
 
     @classmethod
     def of(cls, index: pd.MultiIndex, dataset: Dataset) -> "TermNames":
@@ -69,15 +83,25 @@ class TermNames:
         return cls(index, column_terms(dataset))
 
     def __contains__(self, name: str) -> bool:
-        return name in self._with_part or name in self._bare
+        return self._known_as(name) is not None
+
+    def _known_as(self, name: str) -> str | None:
+        """The name itself if it is known, or the same call with other spaces and quotes."""
+        if name in self._with_part or name in self._bare:
+            return name
+        return self._restyled.get(_without_style(name)) if "(" in name else None
 
     def starting_at(self, text: str, place: int) -> Iterator[str]:
         """The names that start at some place in a text, the longest first."""
-        pieces = (text[place : place + k] for k in self._lengths if k <= len(text) - place)
+        # Spaces can make a call longer than any name.
+        ahead = text[place : place + 2 * max(self._lengths, default=0)]
+        ends = {found.end() for found in re.finditer(r"[\w)\]](?!\w)", ahead) if "(" in ahead}
+        pieces = (ahead[:k] for k in sorted(ends | self._lengths, reverse=True) if k <= len(ahead))
         return (piece for piece in pieces if piece in self)
 
     def positions(self, name: str) -> list[int]:
         """The coefficients of a known name: in one part if it starts with one, or else in all."""
+        name = self._known_as(name) or name
         if name not in self._with_part:
             return self._bare[name]
         found = self._with_part[name]
@@ -93,7 +117,8 @@ class TermNames:
 
     def in_part(self, part: str, name: str) -> list[int] | None:
         """The coefficients of a name in one part, if it has them."""
-        return self._by_part.get(part, {}).get(name)
+        own = self._by_part.get(part, {})
+        return own.get(name) or own.get(self._known_as(name) or name)
 
     def is_pair(self, given: Any) -> bool:
         """Whether this is (part, name), and not two names."""

@@ -16,6 +16,10 @@ _WHOLE_TOLERANCE = 1e-6
 """A count that was worked out, as from a share and a total, can be this far from whole."""
 
 
+SURVEY_WEIGHTS = "The weights are not whole numbers, yet count as repeats"
+"""How the note on them begins. It no longer holds once they are taken as sampling weights."""
+
+
 class WeightTotals(NamedTuple):
     """Sums over the rows with a weight, which add up across chunks."""
 
@@ -44,7 +48,7 @@ def doubt_weights(totals: WeightTotals) -> list[str]:
         return []
     observations = f"{total:,.0f} observations" if too_large else f"{total:.2g} observation"
     return [
-        f"The weights are not whole numbers, yet count as repeats: {rows:,} rows stand for "
+        f"{SURVEY_WEIGHTS}: {rows:,} rows stand for "
         f"{observations}. If they are sampling weights, standard errors "
         f"and intervals are far too {'small' if too_large else 'large'}, unless they come from "
         "inference.with_covariance(fit, sampling_weights=True). That takes a maximum-likelihood "

@@ -1,6 +1,7 @@
 """Linear equations in the coefficients, read from text.
 
-    equations := sum ("=" sum)* ("," sum ("=" sum)*)*
+    equations := equation ("," equation)*
+    equation  := sum ("=" sum)* | "(" sum ("=" sum)+ ")"
     sum       := product (("+" | "-") product)*
     product   := operand (("*" | "/") operand)*
     operand   := ("+" | "-")* (name | number | "(" sum ")")
@@ -33,7 +34,7 @@ MAX_EQUATIONS = 10_000
 _NUMBER = re.compile(r"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _END_OF_OPERAND = re.compile(r"[\s=,+*/)<>!^-]|\Z")
 _SPACE = re.compile(r"\s*")
-_WORD = re.compile(r"(?:\[[^\]]*\]|\([^)]*\)|: |[^\s=,+*/)-])+")
+_WORD = re.compile(r"(?:\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\)|: |[^\s=,+*/)-])+")
 _NOT_LINEAR = "it is not linear in the coefficients"
 
 
@@ -73,25 +74,39 @@ class _Reader:
 
     def equations(self) -> np.ndarray:
         found, count = [], 0
-        left, alone = self.sum(0), True
-        while True:
-            symbol = self.take("==", "=", ",")
-            right = self.sum(0) if symbol else left
-            if symbol in ("==", "="):
-                found.append(self.combine(left, "-", right))
-                count += len(found[-1])
-            elif alone:
-                found.append(left)
-                count += len(left)
-            check_equation_count(count)
-            if symbol is None:
-                break
-            left, alone = right, symbol == ","
+        while not found or self.take(","):
+            found.append(self.equation())
+            check_equation_count(count := count + len(found[-1]))
         if self.take("<", ">", "!", "^"):
             self.refuse(f"{_NOT_LINEAR}, or is not an equality")
         if self.place < len(self.text):
             self.refuse(f"an operator is due before {self.text[self.place :][:20]!r}")
         return np.concatenate(found)
+
+    def equation(self) -> np.ndarray:
+        # Only what follows its first sum shows whether a bracket holds a whole equation.
+        start = self.place
+        if self.name_length() == 0 and self.take("("):
+            left = self.sum(1)
+            if (rows := self.equalities(left)) is not left:
+                self.close_bracket()
+                return rows
+        self.place = start
+        return self.equalities(self.sum(0))
+
+    def equalities(self, left: np.ndarray) -> np.ndarray:
+        """The rows of `left = a = b`, or `left` itself if it stands alone."""
+        found, count = [], 0
+        while self.take("==", "="):
+            right = self.sum(0)
+            found.append(self.combine(left, "-", right))
+            check_equation_count(count := count + len(found[-1]))
+            left = right
+        return np.concatenate(found) if found else left
+
+    def close_bracket(self) -> None:
+        if not self.take(")"):
+            self.refuse("a bracket is not closed")
 
     def sum(self, depth: int) -> np.ndarray:
         rows = self.product(depth)
@@ -130,20 +145,25 @@ class _Reader:
         if depth == MAX_DEPTH:
             self.refuse(f"its brackets are over {MAX_DEPTH} deep")
         rows = self.sum(depth + 1)
-        if not self.take(")"):
-            self.refuse("a bracket is not closed")
+        self.close_bracket()
         return sign * rows
 
-    def name_or_number(self) -> np.ndarray | None:
+    def name_length(self) -> int:
+        """The length of the name that comes next, or 0."""
         # A name may itself start with a space.
         for _ in range(2):
             for name in self.names.starting_at(self.text, self.place):
                 # Within an equation, a column called 2020 needs its part or backticks.
                 is_symbol = _NUMBER.fullmatch(name.strip("+-( \t")) or not name.strip("+-( \t")
                 if self.ends_operand(len(name)) and not is_symbol:
-                    self.place += len(name)
-                    return self.rows_of(self.names.positions(name))
+                    return len(name)
             self.skip_space()
+        return 0
+
+    def name_or_number(self) -> np.ndarray | None:
+        if length := self.name_length():
+            self.place += length
+            return self.rows_of(self.names.positions(self.text[self.place - length : self.place]))
         number = _NUMBER.match(self.text, self.place)
         if number is None or not self.ends_operand(len(number[0])):
             return None

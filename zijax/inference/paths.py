@@ -6,7 +6,7 @@ on from the outermost accepted fit, and believes an end only when the full searc
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -187,7 +187,10 @@ class Path:
         if not np.isfinite(fit.coefficients).all():
             return False
         # Every stretch of accepted values holds a maximum, to which a rejected fit may lead.
-        peak = release(self.fitted, fit.coefficients)
+        return self._is_accepted_beyond(end, release(self.fitted, fit.coefficients))
+
+    def _is_accepted_beyond(self, end: float, peak: RestrictedFit) -> bool:
+        """Whether an unrestricted maximum lies beyond an end, and is accepted. If so it is kept."""
         moved = self.matrix @ (peak.coefficients - self.fitted.estimates.coefficients)
         place = float(moved @ self.direction / (self.direction @ self.direction))
         return place > end and self._record(place, peak) < self.level
@@ -197,10 +200,13 @@ class Path:
         if self._search(distance)[1] > self.level + _AGREEMENT:
             self._doubt(_SEVERAL)
 
-    def end(self, *, probe: float | None = None) -> float:
+    def end(
+        self, *, probe: float | None = None, maxima: Callable[[], list[RestrictedFit]] = list
+    ) -> float:
         """The distance at which the profile reaches the level: infinite if never, NaN if unknown.
 
-        With `probe`, a doubtful profile is also searched at that distance, and beyond its end.
+        With `probe`, a doubtful profile is also searched at that distance, beyond its end, and
+        among the likelihood's other `maxima`.
         """
         found, agrees = self._next_end()
         for _ in range(_MOST_ROUNDS):
@@ -210,7 +216,8 @@ class Path:
             stride = min(found, max(abs(found - probe), self.guess))
             places = [probe, *(found + stride * each for each in _PROBES)]
             beyond = sorted(each for each in places if found < each < self.furthest)
-            if not any(self._finds_more(found, each) for each in beyond):
+            peaks = [self._is_accepted_beyond(found, each) for each in maxima()]
+            if not any(peaks) and not any(self._finds_more(found, each) for each in beyond):
                 break
             self._doubt(_SEVERAL)
             found, agrees = self._next_end()

@@ -1,6 +1,8 @@
 """Profile-likelihood intervals."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from zijax.fitting.fitted import Fitted
 from zijax.fitting.result import FitResult, normal_quantile
 from zijax.inference.hypotheses import read_hypothesis
 from zijax.inference.paths import Path
+from zijax.inference.refits import RestrictedFit, other_maxima
 from zijax.inference.results import estimated, likelihood_notes
 
 _FAR = 40.0  # A move in a predictor beyond which a profile that is level will stay so.
@@ -18,7 +21,13 @@ _FURTHEST = 1e6  # In multiples of that. Rounding would then swamp the other ter
 _FAILED = "Fits along the profile failed, leaving an end as NaN, for {names}."
 
 
-def _end(fitted: Fitted, position: int, sign: int, level: float) -> tuple[float, list[str]]:
+def _end(
+    fitted: Fitted,
+    position: int,
+    sign: int,
+    level: float,
+    maxima: Callable[[], list[RestrictedFit]],
+) -> tuple[float, list[str]]:
     """One end of a coefficient's interval, and the doubts about it."""
     estimates = fitted.estimates
     estimate, row = estimates.coefficients[position], np.eye(len(fitted.index))[[position]]
@@ -29,7 +38,7 @@ def _end(fitted: Fitted, position: int, sign: int, level: float) -> tuple[float,
     to_zero = -sign * estimate
     far = 2 * max(to_zero, 0) + _FAR * unit + 4 * guess
     path = Path(fitted, row, np.array([sign]), level, guess, far, _FURTHEST * far)
-    distance = path.end(probe=to_zero)
+    distance = path.end(probe=to_zero, maxima=maxima)
     return estimate + sign * distance, [*path.doubts, *[_FAILED] * math.isnan(distance)]
 
 
@@ -49,9 +58,10 @@ def profile_interval(fit: FitResult, terms: Any = None, *, alpha: float = 0.05) 
             raise InputError("terms= names single coefficients. For a sum, use linear_contrast.")
         positions = matrix.nonzero()[1]
     ends, doubted = np.full((len(positions), 2), np.nan), {}
+    maxima = functools.cache(lambda: other_maxima(fitted))
     for row, position in enumerate(map(int, positions)):
         for column, sign in enumerate(() if fitted.scaling.aliased[position] else (-1, 1)):
-            ends[row, column], doubts = _end(fitted, position, sign, level)
+            ends[row, column], doubts = _end(fitted, position, sign, level, maxima)
             for doubt in doubts:
                 doubted.setdefault(doubt, []).append("{}: {}".format(*fitted.index[position]))
     if doubted:

@@ -34,6 +34,8 @@ SAME_MAXIMUM = 1e-3
 
 _FIRST_RADIUS = 1.0  # The longest first move of a predictor, from a start that should be close.
 _STEEPER = 100.0  # Makes a finite change small beside the terms that cut off a corner of zeros.
+_WAY_BACK = (0.9, 0.99)  # Starts at these shares of the way from the estimate to the default start.
+_SHORTER_SEARCHES = (1, 2, 4, 8, 16)  # Numbers of starts, whose best fits are other maxima.
 
 
 class RestrictedFit(NamedTuple):
@@ -210,6 +212,23 @@ def release(fitted: Fitted, coefficients: np.ndarray | None) -> RestrictedFit:
     start = None if coefficients is None else fitted.by_part(coefficients)
     best = _solve(fitted, fitted.model, fitted.dataset, start, 1)
     return RestrictedFit(float(best.optimum.llf), best.estimates.coefficients, best.status)
+
+
+def other_maxima(fitted: Fitted) -> list[RestrictedFit]:
+    """Unrestricted maxima at other heights than the fit's, such as those that its search passed."""
+    way = fitted.scaling.to_user @ fitted.optimum.drift
+    found = [release(fitted, fitted.estimates.coefficients - share * way) for share in _WAY_BACK]
+    for starts in _SHORTER_SEARCHES:
+        best = _solve(fitted, fitted.model, fitted.dataset, None, starts)
+        found.append(
+            RestrictedFit(float(best.optimum.llf), best.estimates.coefficients, best.status)
+        )
+    distinct, heights = [], [float(fitted.optimum.llf)]
+    for fit in found:
+        if np.isfinite(fit.llf) and np.abs(np.subtract(heights, fit.llf)).min() > SAME_MAXIMUM:
+            distinct.append(fit)
+            heights.append(fit.llf)
+    return distinct
 
 
 def _search(fitted: Fitted, restriction: Restriction) -> RestrictedFit:

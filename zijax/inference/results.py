@@ -13,6 +13,7 @@ from zijax.engine.status import Status
 from zijax.errors import FitWarning, InputError, suggest, warn
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.result import FitResult
+from zijax.frames.doubts import SURVEY_WEIGHTS
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +72,12 @@ class AdjustedResult(FitResult):
         """The number of observations. Under sampling weights it is the number of rows."""
         sampling = self._covariance.sampling
         return len(self._fitted.dataset.index) if sampling else self._original.nobs
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Every doubt about the data, the fit and this covariance."""
+        sampling = self._covariance.sampling
+        return tuple(k for k in super().notes if not (sampling and k.startswith(SURVEY_WEIGHTS)))
 
     @property
     def n_params(self) -> int | float:

@@ -13,7 +13,16 @@ from zijax.frames.array_data import ArrayRecipe
 from zijax.frames.columns import as_numbers
 from zijax.frames.extras import Forgotten
 from zijax.frames.formula_data import FormulaRecipe
+from zijax.frames.rows import shared_index
 from zijax.frames.tables import Table
+
+
+def _refuse_other_order(dataset: Dataset, given: Any, subject: str) -> None:
+    """The data's own labels in another order could be meant to match by label or by position."""
+    if isinstance(given, pd.Series | pd.DataFrame):
+        labels = dataset.index if len(given) == len(dataset.index) else dataset.source_index
+        if not given.index.equals(labels) and set(given.index) == set(labels):
+            shared_index({"the data": pd.DataFrame(index=labels), subject: given})
 
 
 def _with_designs(dataset: Dataset, recipe: ArrayRecipe, changes: Mapping[str, Any]) -> Dataset:
@@ -21,6 +30,10 @@ def _with_designs(dataset: Dataset, recipe: ArrayRecipe, changes: Mapping[str, A
     for part, key in recipe.keys_in(changes, "at=").items():
         if (given := changes.get(key)) is None:
             continue
+        if isinstance(given, pd.DataFrame):
+            _refuse_other_order(dataset, given, f"the design for {part!r}")
+            if sorted(map(str, given.columns)) == sorted(dataset.terms[part]):
+                given = given.rename(columns=str)[list(dataset.terms[part])]
         values, shape = as_numbers(given, f"the design for {part!r}"), designs[part].shape
         if values.shape not in (shape, shape[1:]) or not np.isfinite(values).all():
             raise InputError(
@@ -30,16 +43,18 @@ def _with_designs(dataset: Dataset, recipe: ArrayRecipe, changes: Mapping[str, A
     return replace(dataset, designs=designs)
 
 
-def _new_column(old: pd.Series, value: Any) -> Any:
+def _new_column(dataset: Dataset, old: pd.Series, value: Any) -> Any:
     value = value(old) if callable(value) else value
     if np.ndim(value) == 0:
         keeps_type = isinstance(old.dtype, pd.CategoricalDtype) and value in old.cat.categories
         return pd.Series(value, old.index, dtype=old.dtype if keeps_type else None).array
-    if np.shape(value) != old.shape:
+    if np.shape(value) not in (old.shape, dataset.kept.shape):
         raise InputError(
             f"Give {old.name!r} one value, or one for each of the {len(old):,} fitted rows."
         )
-    return pd.Series(value).array
+    _refuse_other_order(dataset, value, f"the values for {old.name!r}")
+    values = pd.Series(value).array
+    return values if len(values) == len(old) else values[dataset.kept]
 
 
 def without_exposure(rows: Dataset) -> np.ndarray:
@@ -92,7 +107,7 @@ def altered(dataset: Dataset, changes: Mapping[str, Any] | None) -> Dataset:
     for name, value in changes.items():
         if table.find(name) not in used:
             raise InputError(f"The model does not use a column {name!r}. {suggest(name, used)}")
-        frame[table.require(name)] = _new_column(table[name], value)
+        frame[table.require(name)] = _new_column(dataset, table[name], value)
 
     if columns_across_rows(recipe).keys().isdisjoint(map(table.require, changes)):
         # These are all the fitted rows, so a term that looks across them gets its fitted values.
