@@ -177,6 +177,7 @@ def test_a_level_of_zeros_leaves_the_rest_as_without_it(family, inflation, level
     assert zj.fit("y ~ x | z + g", data, penalty=0.1, **model).converged
 
 
+@pytest.mark.filterwarnings("ignore:The weights are not whole")
 @pytest.mark.parametrize(("level", "weight"), [(np.log(1e6), 1), (1.0, 1e9), (1.0, 1e-9)])
 def test_a_runaway_term_is_named_whatever_the_size_of_counts_or_weights(level, weight):
     data = frame(level=level).assign(w=weight)

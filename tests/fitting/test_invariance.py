@@ -54,6 +54,7 @@ def test_weights_are_repeated_rows(seed, model):
     assert_same_terms(weighted, repeated)
 
 
+@pytest.mark.filterwarnings("ignore:The weights are not whole")
 @seeded
 @given(seeds, models, st.floats(-9, 9))
 def test_the_size_of_the_weights_only_scales_the_errors(seed, model, power):

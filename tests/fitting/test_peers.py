@@ -15,6 +15,7 @@ from scipy import optimize, special, stats
 import zijax as zj
 from tests.cases import CASES, ids
 from tests.fitting.samples import NAMED_TYPES, frame
+from zijax.numerics.promotion import standard_promotion
 
 REFERENCE = [
     row
@@ -106,7 +107,8 @@ def test_every_model_recovers_its_parameters(case):
     x = np.random.default_rng(3).uniform(-1, 1, rows)
     at = case.at((rows,))
     at["base"] = at["base"] + 0.7 * x
-    y = np.asarray(jax.jit(lambda at: case.model.sample(jax.random.key(3), at))(at))
+    with standard_promotion():
+        y = np.asarray(jax.jit(lambda at: case.model.sample(jax.random.key(3), at))(at))
     fit = zj.fit_arrays(y, np.column_stack([np.ones(rows), x]), trials=case.trials, **case.options)
     truth = np.insert(list(case.truth.values()), 1, 0.7)
     assert fit.converged

@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 import zijax as zj
 from tests.inference.samples import frame
 from zijax import plots
+from zijax.fitting.fitted import coefficient_index
+from zijax.fitting.term_names import TermNames
 from zijax.studies.plot import plot_study
 
 NAMES = ["$", "$$", "$10-$20", "_other", r"\$x^$", "", "a\n\x1b"]
@@ -52,7 +54,8 @@ def test_the_name_of_a_type():
 def test_the_models_and_terms_of_a_study():
     row = {"size": 10, "part": "base", "term": "g[T.$$]", "truth": 0, "used": 5, "replicates": 5}
     table = pd.DataFrame({"model": NAMES, "bias": 0.1, "bias_mcse": 0.1, **row})
-    figure = plot_study(table, "bias", None, 0.05)
+    names = TermNames(coefficient_index({"base": ("x", "g[T.$$]")}), [("x",), ("g",)])
+    figure = plot_study(table, "bias", "g", names, 0.05)
     pyplot.close(figure)
     assert_entries(figure, figure.legends[0])
     assert ">base: g[T.$$]</text>" in drawn(figure)

@@ -194,9 +194,9 @@ def merge_stacked_spreads(spreads: Spread) -> Spread:
 
 def measure_design(design: Float[Array, "n p"], weights: Float[Array, " n"]) -> Spread:
     """The spread of a design of any length."""
-    measure, count = never_stacked(measure_spread), len(design)
+    measure, count = never_stacked(measure_spread), design.shape[0]
     blocks = -(-count // max(SPREAD_ROWS, chunk_rows()))
-    if blocks == 1:
+    if jax.export.is_symbolic_dim(count) or blocks == 1:
         return measure(design, weights)
     size = -(-count // blocks)
 

@@ -47,8 +47,11 @@ class Scaling(NamedTuple):
 def _triangle(matrix: AnyArray) -> AnyArray:
     """The square R of a QR factorisation, for any number of rows."""
     xp = matrix.__array_namespace__()
-    upper, width = xp.linalg.qr(matrix, mode="r"), matrix.shape[1]
-    return xp.concat([upper, xp.zeros((width - len(upper), width), dtype=upper.dtype)])
+    rows, width = matrix.shape
+    # Under `jax.export` the number of rows may be symbolic, and cannot be compared.
+    if not isinstance(rows, int) or rows < width:
+        matrix = xp.concat([matrix, xp.zeros((width, width), dtype=matrix.dtype)])
+    return xp.linalg.qr(matrix, mode="r")
 
 
 def measure_spread(design: AnyArray, weights: AnyArray) -> Spread:

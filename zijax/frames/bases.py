@@ -27,6 +27,8 @@ def _check_size(name: str, x: Any, given: dict[str, Any]) -> None:
     degree, df = (0 if given.get(each) is None else int(given[each]) for each in ("degree", "df"))
     if degree > MAX_DEGREE:
         raise InputError(f"The degree of {name}() is {degree:,}, and the limit is {MAX_DEGREE}.")
+    if name in ("cr", "cs") and df == 2 and not given.get("constraints"):
+        raise InputError(f"{name}() with df=2 is a straight line. Use the column, or df=3 or more.")
     width = df or degree + len(given.get("knots") or ())
     cause = f"Give {name}() {'a smaller df=' if df else 'fewer knots or a lower degree'}."
     check_coefficients(width, cause)

@@ -83,7 +83,7 @@ class Tau(Inflation):
             return None
         return (
             f"{part} runs to infinity: π₀ varies too little over the rows to show the type. "
-            "Fix it, as in Tau(tau2=0), or choose a named type."
+            f"Fix it, as in Tau({part.partition(':')[0]}=0), or choose a named type."
         )
 
 
