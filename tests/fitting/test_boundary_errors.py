@@ -91,7 +91,6 @@ def test_a_level_of_zeros_widens_nothing():
     np.testing.assert_allclose(whole.bse.iloc[:3], reduced.bse, rtol=1e-5)
 
 
-@pytest.mark.thorough
 def test_tests_keep_their_size_and_intervals_agree():
     counts = np.random.default_rng(0).negative_binomial(0.2, 2 / 3, (1000, 500))
     frame = pd.DataFrame({"x": np.arange(500) % 2})

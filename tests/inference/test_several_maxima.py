@@ -30,7 +30,6 @@ def test_an_interval_holds_the_values_that_explicit_fits_accept():
     assert list(inference.profile_interval(fit, "zero:children").iloc[0]) == [-np.inf, np.inf]
 
 
-@pytest.mark.thorough
 def test_an_interval_reaches_a_finite_maximum_that_is_nearly_as_high_as_a_corner():
     base, zero = "children + enroll + health1", "age + children + health1 + health2"
     formula = f"visits ~ {base} + income + school | {zero} + income + school"

@@ -15,7 +15,7 @@ seeds, sizes = st.integers(0, 10_000), st.integers(1_500, 10_000)
 
 
 @seeded(2)
-@given(seeds, st.integers(1_500, 4_000))
+@given(seeds, st.integers(9_000, 10_000))
 @example(0, 10_000)
 def test_rows_give_what_their_table_of_frequencies_gives(seed, rows):
     data = sample(seed, rows).assign(w=1, x=lambda d: 0.1 + 1.1 * np.round(d.x))

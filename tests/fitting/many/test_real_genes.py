@@ -11,7 +11,6 @@ import zijax as zj
 from tests.batches import quietly
 
 pytestmark = [
-    pytest.mark.thorough,
     pytest.mark.skipif("ZIJAX_KANG_NPZ" not in os.environ, reason="ZIJAX_KANG_NPZ is not set"),
 ]
 TERMS = "~ cell_type + donor + stim | cell_type + donor + stim"
