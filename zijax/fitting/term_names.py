@@ -106,7 +106,8 @@ class TermNames:
             return self._bare[name]
         found = self._with_part[name]
         if name in self._bare:
-            meant, other = self.index[found[0]], self.index[self._bare[name][0]]
+            pairs = self.index.tolist()
+            meant, other = pairs[found[0]], pairs[self._bare[name][0]]
             warn(
                 f"{name!r} is both a term and a part followed by a term. It was read as the "
                 f"latter, which starts with {meant}. For the former, write "

@@ -22,7 +22,7 @@ _MOST_TERMS = 6
 def _columns(table: pd.DataFrame, terms: Any, names: TermNames) -> pd.MultiIndex:
     every: Any = pd.MultiIndex.from_frame(table[["part", "term"]])  # pyright: ignore[reportArgumentType]
     if terms is not None:
-        return names.index[names.choose(terms)]
+        return names.index[names.choose(terms)]  # pyright: ignore[reportReturnType]
     judged = np.asarray(table["truth"].notna())
     return (every[judged] if judged.any() else every).unique()[:_MOST_TERMS]
 
