@@ -29,7 +29,7 @@ _THOROUGH = re.compile(
     r"compoisson|doublepoisson"
     r"|test_every_model_recovers_its_parameters\[(?!poisson-(mul|mix|hur|add|none)|negbin-|geo|bin)"
     r"|test_a_fit_to_public_data_matches_glmmtmb.*genpoisson"
-    r"|test_a_batch_is_its_single_fits|test_real_genes.py"
+    r"|test_a_batch_is_its_single_fits|test_rows_give_what_their_table|test_real_genes.py"
     r"|test_gibbs_matches_nuts|test_bounded_and_heavy_tailed_priors|test_svi_is_near_nuts"
     r"|test_groups.py::test_against_glmmtmb\[1"
     r"|test_tau_without_enough_variation.*negbin"
@@ -43,8 +43,7 @@ _THOROUGH = re.compile(
 # Tests that spend their time running and not compiling, and so need XLA's optimisations.
 _HEAVY = re.compile(
     r"test_real_labels_give_discoveries|test_tests_keep_their_size_and_intervals_agree"
-    r"|test_an_interval_reaches_a_finite_maximum|test_rows_give_what_their_table"
-    r"|(test_a_fit_to_public_data|test_a_batch_is_its|test_every_model_recovers).*(com|double)poi"
+    r"|test_an_interval_reaches_a_finite_maximum|test_a_fit_to_public_data.*compoisson"
 )
 
 # A little of every layer, and all that leans on pandas and formulaic.

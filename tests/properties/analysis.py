@@ -111,11 +111,11 @@ def _about_zeros(fit, smaller, formula, data, names):
     """The functions that need counts."""
     types = ("mixture", "multiplicative")
     ranking = inference.rank(formula, data, families=["poisson"], inflations=types, weights=names.w)
-    plane = zj.fit(formula, data, inflation="tau", weights=names.w)
-    region = inference.tau_region(plane, method="wald")
     with warnings.catch_warnings():
-        # A type that the data reject may lie on a boundary.
+        # An estimated type may not be monotone, and one that the data reject may be on a boundary.
         warnings.simplefilter("ignore", zj.FitWarning)
+        plane = zj.fit(formula, data, inflation="tau", weights=names.w)
+        region = inference.tau_region(plane, method="wald")
         types_tested = inference.type_tests(plane)
     return {
         "zero_test": _test(inference.zero_test(fit)),
