@@ -36,7 +36,8 @@ def _gamma_through(model: Model, through: np.ndarray) -> float:
             f"No γ takes π₀ = {through[0]:g} to {through[1]:g} in the model {model.name!r}. "
             "Choose another through=."
         )
-    return optimize.root_scalar(lambda g: miss(g)[0], bracket=grid[crossings[0] :][:2]).root
+    bracket = grid[crossings[0]], grid[crossings[0] + 1]
+    return optimize.root_scalar(lambda g: miss(g)[0], bracket=bracket).root
 
 
 def types(
