@@ -177,12 +177,15 @@ def test_a_level_of_zeros_leaves_the_rest_as_without_it(family, inflation, level
     assert zj.fit("y ~ x | z + g", data, penalty=0.1, **model).converged
 
 
-@pytest.mark.filterwarnings("ignore:The weights are not whole")
 @pytest.mark.parametrize(("level", "weight"), [(np.log(1e6), 1), (1.0, 1e9), (1.0, 1e-9)])
 def test_a_runaway_term_is_named_whatever_the_size_of_counts_or_weights(level, weight):
     data = frame(level=level).assign(w=weight)
     data.loc[data.g == "c", "y"] = 0
-    fit = doubtful_fit("y ~ x | z + g", data, inflation="mixture", weights="w", match="boundary")
+    with pytest.warns((zj.FitWarning, zj.DataWarning)) as caught:
+        fit = zj.fit("y ~ x | z + g", data, inflation="mixture", weights="w")
+    # Minute weights are doubted too.
+    assert [each.category for each in caught] == [zj.DataWarning] * (weight < 1) + [zj.FitWarning]
+    assert fit.status == "boundary"
     assert list(fit.bse.index[fit.bse.isna()]) == [("zero", "g[T.c]")]
 
 

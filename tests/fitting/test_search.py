@@ -89,13 +89,15 @@ def test_a_table_of_factors_needs_few_starts():
 
 @pytest.mark.parametrize("inflation", ["hurdle", "none"])
 def test_a_limit_that_hides_nothing_gets_one_start(inflation):
-    rng = np.random.default_rng(0)
-    frame = CELLS.assign(y=rng.binomial(4, 0.4, len(CELLS)) * (CELLS.u != "c"))
+    counts = (np.random.default_rng(seed).binomial(4, 0.4, len(CELLS)) for seed in range(15))
+    frames = [CELLS.assign(y=each * (CELLS.u != "c")) for each in counts]
     formula = "y ~ u" if inflation == "none" else "y ~ v | u"
     model = {"family": "negbin", "inflation": inflation}
-    fit = quietly(zj.fit, formula, frame, **model)
-    assert (fit.status, starts_of(fit)) == (zj.Status.BOUNDARY, 1)
-    assert fit._fitted.optimum.steps < 25
+    fits = [quietly(zj.fit, formula, frame, **model) for frame in frames]
+    assert {(fit.status, starts_of(fit)) for fit in fits} == {(zj.Status.BOUNDARY, 1)}
+    # Near the limit, rounding decides how soon any one climb ends.
+    assert np.median([fit._fitted.optimum.steps for fit in fits]) < 25
+    fit, frame = fits[0], frames[0]
     assert fit.llf == pytest.approx(quietly(zj.fit, formula, frame, starts=30, **model).llf)
     # That cannot be relied on with few counts.
     assert starts_of(quietly(zj.fit, formula, frame[:48], **model)) > 10

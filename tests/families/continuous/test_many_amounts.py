@@ -7,8 +7,10 @@ from scipy import special
 
 from tests.families.continuous.test_continuous import exact_tweedie
 from zijax.families.continuous import Tweedie
+from zijax.numerics.promotion import standard_promotion
 
 
+@standard_promotion()
 def test_the_tweedie_density_with_very_many_amounts():
     # About 30,000 are expected, just past where an expansion takes over from the series.
     power = np.array([-3.0, 0.0, 8.0, 12.0])
