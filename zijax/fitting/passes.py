@@ -11,7 +11,7 @@ from zijax.engine.scaling import Scaling, join_scalings
 from zijax.engine.search import Optimum, Settings
 from zijax.engine.status import Status
 from zijax.fitting.census import SAMPLE_ROWS, Census
-from zijax.fitting.driver import add_up, core_count, solve_in_passes
+from zijax.fitting.driver import add_up, solve_in_passes
 from zijax.fitting.options import Options
 from zijax.fitting.packing import (
     SMALL,
@@ -27,6 +27,7 @@ from zijax.fitting.packing import (
 from zijax.fitting.programs import in_float64
 from zijax.fitting.team import Team
 from zijax.frames import Dataset
+from zijax.frames.machine import core_count
 from zijax.models.base import Model
 
 _MOST_WORKERS = 4  # One thread reads and packs, and it cannot feed more.

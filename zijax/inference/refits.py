@@ -207,10 +207,10 @@ def climbs_from(
         yield climb(fitted, restriction, start)
 
 
-def release(fitted: Fitted, coefficients: np.ndarray | None) -> RestrictedFit:
-    """The unrestricted maximum that some coefficients, or the default start, lead to."""
+def release(fitted: Fitted, coefficients: np.ndarray | None, starts: int = 1) -> RestrictedFit:
+    """The unrestricted maximum that some coefficients, or the solver's first starts, lead to."""
     start = None if coefficients is None else fitted.by_part(coefficients)
-    best = _solve(fitted, fitted.model, fitted.dataset, start, 1)
+    best = _solve(fitted, fitted.model, fitted.dataset, start, starts)
     return RestrictedFit(float(best.optimum.llf), best.estimates.coefficients, best.status)
 
 
@@ -218,11 +218,7 @@ def other_maxima(fitted: Fitted) -> list[RestrictedFit]:
     """Unrestricted maxima at other heights than the fit's, such as those that its search passed."""
     way = fitted.scaling.to_user @ fitted.optimum.drift
     found = [release(fitted, fitted.estimates.coefficients - share * way) for share in _WAY_BACK]
-    for starts in _SHORTER_SEARCHES:
-        best = _solve(fitted, fitted.model, fitted.dataset, None, starts)
-        found.append(
-            RestrictedFit(float(best.optimum.llf), best.estimates.coefficients, best.status)
-        )
+    found += [release(fitted, None, starts) for starts in _SHORTER_SEARCHES]
     distinct, heights = [], [float(fitted.optimum.llf)]
     for fit in found:
         if np.isfinite(fit.llf) and np.abs(np.subtract(heights, fit.llf)).min() > SAME_MAXIMUM:
