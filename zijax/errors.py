@@ -16,8 +16,8 @@ _LEAST_LIKENESS = 0.7
 _LONGEST_NAME = 100
 _MOST_SEARCHED = 100_000
 _MOST_COMPARED = 50
-# As many names as a reader will scan.
-_MOST_SHOWN = 20
+# As many names, and as many characters of a formula, as a reader will scan.
+_MOST_SHOWN, _LONGEST_SHOWN = 20, 200
 
 
 class InputError(ValueError):
@@ -32,14 +32,14 @@ class FitWarning(UserWarning):
     """A fit is doubtful. Its `summary()` says the same."""
 
 
-def quote(name: str) -> str:
-    """A name in quotes, cut short if it is very long."""
-    return repr(name if len(name) <= _LONGEST_NAME else name[:_LONGEST_NAME] + "…")
+def excerpt(text: str, longest: int = _LONGEST_SHOWN) -> str:
+    """The user's text in quotes, cut short if it is very long."""
+    return repr(text if len(text) <= longest else text[:longest] + "…")
 
 
 def choose_from(known: Iterable[str]) -> str:
     """A sentence that lists the first of the known names."""
-    shown = [quote(str(each)) for each in itertools.islice(known, _MOST_SHOWN + 1)]
+    shown = [excerpt(str(each), _LONGEST_NAME) for each in itertools.islice(known, _MOST_SHOWN + 1)]
     return f"Choose from {', '.join(shown[:_MOST_SHOWN])}{', …' * (len(shown) > _MOST_SHOWN)}."
 
 

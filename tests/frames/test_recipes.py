@@ -1,6 +1,7 @@
 """New rows, subsets and pickles."""
 
 import pickle
+from copy import deepcopy
 
 import numpy as np
 import pytest
@@ -128,8 +129,16 @@ def test_later_changes_to_the_input_change_nothing():
     expected = pickle.loads(pickle.dumps(data))
     frame.loc[:, ["y", "x", "z", "t"]] = exposure[:] = 7.0
     assert_same(data, expected)
-    assert data.frame.equals(expected.frame)
+    assert data.frame.equals(FRAME.astype({"y": float}))
     np.testing.assert_array_equal(data.weights, FRAME.t)
+
+
+def test_a_pickle_holds_no_unused_column_and_a_copy_holds_them_all():
+    frame = FRAME.assign(name=[f"Patient {number}" for number in range(60)])
+    data = from_formula(COUNTS, "y ~ np.exp(x) | g", frame, exposure="t")
+    assert b"Patient" not in pickle.dumps(data)
+    assert list(pickle.loads(pickle.dumps(data)).frame) == ["x", "t", "g"]
+    assert list(deepcopy(data).frame) == list(data.frame) == list(frame)
 
 
 def test_take_counts_among_the_kept_rows():

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax.scipy.linalg import solve_triangular
 
-from zijax.bayes.chains import Draws, Plan, natural_draws, progress_bar, threads
+from zijax.bayes.chains import Draws, SamplingPlan, natural_draws, progress_bar, threads
 from zijax.bayes.density import (
     Target,
     Whitening,
@@ -23,7 +23,7 @@ _STEPS_A_CALL = 200
 _ADAM = optax.scale_by_adam(b2=0.99)
 
 
-def sample_normal(target: Target, whitening: Whitening, plan: Plan) -> Draws:
+def sample_normal(target: Target, whitening: Whitening, plan: SamplingPlan) -> Draws:
     """Draws that are standard normal in white coordinates, and how far that is from the posterior.
 
     The error is half the variance of the log density ratio, which is the Kullback–Leibler
@@ -106,7 +106,7 @@ def _composed(whitening: Whitening, values: tuple) -> Whitening:
     return Whitening(whitening(shift), whitening.root @ root, whitening.scale * scale)
 
 
-def sample_svi(target: Target, whitening: Whitening, plan: Plan) -> Draws:
+def sample_svi(target: Target, whitening: Whitening, plan: SamplingPlan) -> Draws:
     """Fit a normal by stochastic gradients, with one chunk of shuffled rows as each batch."""
     (state, control), seed = _begin(target, whitening), plan.seeds()[0]
     with progress_bar(plan, plan.svi_steps, "SVI") as bar:

@@ -19,7 +19,7 @@ BLOCK = 100
 
 
 @dataclass(frozen=True)
-class Plan:
+class SamplingPlan:
     """How much to sample."""
 
     chains: int
@@ -53,7 +53,7 @@ def threads(tasks: int) -> Iterator[Callable[..., list]]:
         yield lambda function, *items: list(pool.map(in_float64(function), *items))
 
 
-def progress_bar(plan: Plan, total: int, label: str) -> tqdm:
+def progress_bar(plan: SamplingPlan, total: int, label: str) -> tqdm:
     """A bar that appears only if the work takes over a second."""
     return tqdm(total=total, desc=label, disable=not plan.progress, leave=False, delay=1)
 
@@ -92,7 +92,7 @@ def record_loop(step: Callable, chain: Any, size: Any, blank: Any) -> tuple[Any,
     return jax.lax.fori_loop(0, size, body, (chain, empty))
 
 
-def dispersed_starts(target: Target, whitening: Whitening, plan: Plan) -> list[np.ndarray]:
+def dispersed_starts(target: Target, whitening: Whitening, plan: SamplingPlan) -> list[np.ndarray]:
     """White points twice as spread as the normal approximation, drawn in if they hit a wall."""
     size = len(whitening.centre)
     ceiling = float(potential(target, whitening, np.zeros(size))[0]) + 4 * size + 10

@@ -11,7 +11,7 @@ from zijax.bayes.result import BayesResult
 from zijax.errors import FitWarning, InputError, suggest, warn
 from zijax.fitting.labels import kept_values
 from zijax.fitting.packing import row_weights
-from zijax.inference.rowwise import quantity_names, response_of
+from zijax.fitting.rowwise import quantity_names, response_of
 
 
 def _named(fits: Mapping[str, BayesResult] | Sequence[BayesResult]) -> dict[str, BayesResult]:

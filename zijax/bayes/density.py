@@ -17,8 +17,8 @@ from zijax.bayes.priors import Prior
 from zijax.engine.derivatives import matmul, predictors, weigh
 from zijax.engine.rows import Rows, sum_over_chunks
 from zijax.engine.scaling import AnyArray
-from zijax.families.base import Values
 from zijax.models.base import Model
+from zijax.numerics.elementary import Values
 
 Vector = Float[Array, " d"]
 

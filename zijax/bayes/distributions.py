@@ -16,7 +16,6 @@ from numpyro.distributions.util import array_equiv, promote_shapes, validate_sam
 from numpyro.util import not_jax_tracer
 
 from zijax.bayes import latent
-from zijax.families.base import Values
 from zijax.families.continuous.base import Density
 from zijax.families.family import Family
 from zijax.inflation import NoInflation
@@ -26,6 +25,7 @@ from zijax.models.resolve import FamilyLike, InflationLike, make_model
 from zijax.models.reweighted import Reweighted
 from zijax.models.several_values import ValueInflated
 from zijax.models.zero_modified import ZeroModified
+from zijax.numerics.elementary import Values
 from zijax.numerics.promotion import standard_promotion
 
 

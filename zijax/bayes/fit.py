@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from zijax.bayes.approximations import sample_normal, sample_svi
-from zijax.bayes.chains import Draws, Plan
+from zijax.bayes.chains import Draws, SamplingPlan
 from zijax.bayes.density import Target
 from zijax.bayes.gibbs import sample_gibbs
 from zijax.bayes.groups import from_grouped_formula
@@ -59,7 +59,7 @@ def _check_method(method: str, model: Model, data: Data) -> None:
 
 
 def _sample(
-    model: Model, data: Data, prior: Prior, options: Options, method: str, plan: Plan
+    model: Model, data: Data, prior: Prior, options: Options, method: str, plan: SamplingPlan
 ) -> Draws:
     distinct, _ = merge_duplicates(data)
     whitening, effects = find_mode(model, distinct, prior, options)

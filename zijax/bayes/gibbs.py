@@ -17,8 +17,8 @@ import numpy as np
 from zijax.bayes import latent
 from zijax.bayes.chains import (
     Draws,
-    Plan,
     Runner,
+    SamplingPlan,
     dispersed_starts,
     natural_draws,
     progress_bar,
@@ -118,7 +118,7 @@ def _whiten_blocks(whitening: Whitening, in_family: np.ndarray) -> Whitening:
     return whitening._replace(root=root)
 
 
-def sample_gibbs(target: Target, whitening: Whitening, plan: Plan) -> Draws:
+def sample_gibbs(target: Target, whitening: Whitening, plan: SamplingPlan) -> Draws:
     """Warm up and sample. The target has one chunk, with one observation in each row."""
     family = latent.require_multiplicity(target.model).family
     widths = part_widths(target.model, target.rows)

@@ -10,11 +10,11 @@ import pandas as pd
 
 from zijax.errors import InputError
 from zijax.frames import Dataset, from_formula
-from zijax.frames.formula_data import FormulaRecipe
 from zijax.frames.formulas import NAME, split_formula
 from zijax.frames.quoting import as_code, blank_quotes, unquote
+from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.roles import assign
-from zijax.frames.rows import Rows, show
+from zijax.frames.rows import Selection, show
 from zijax.frames.tables import Table
 from zijax.models.base import Model
 
@@ -55,7 +55,7 @@ class Grouping:
         """Each new row's place among the fitted levels."""
         labels = row_labels(dataset, self.columns)
         codes = self.levels.get_indexer(labels)
-        Rows(dataset.source_index, dataset.kept).refuse(
+        Selection(dataset.source_index, dataset.kept).refuse(
             codes < 0,
             labels.to_numpy(),
             f"the group {self.name!r}",

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.models.base import Model
 from zijax.models.zero_modified import ZeroModified
-from zijax.numerics.elementary import log1mexp
+from zijax.numerics.elementary import Values, log1mexp
 from zijax.numerics.sampling import open_uniform
 
 

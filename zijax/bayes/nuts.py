@@ -14,8 +14,8 @@ from numpyro.infer.hmc_util import IntegratorState, build_tree, dual_averaging
 
 from zijax.bayes.chains import (
     Draws,
-    Plan,
     Runner,
+    SamplingPlan,
     dispersed_starts,
     natural_draws,
     progress_bar,
@@ -149,7 +149,9 @@ def _whiten_again(old: Whitening, record: _Record) -> tuple[Whitening, np.ndarra
     return Whitening(old.centre + moved, old.root @ root, old.scale * scale), points
 
 
-def _start(target: Target, whitening: Whitening, plan: Plan, points: Any, log_step: float) -> list:
+def _start(
+    target: Target, whitening: Whitening, plan: SamplingPlan, points: Any, log_step: float
+) -> list:
     zero, step = np.asarray(0), np.asarray(log_step, float)
     averaging = (step, step, np.asarray(0.0), zero, step)
     values = jax.device_get([potential(target, whitening, white) for white in points])
@@ -159,7 +161,7 @@ def _start(target: Target, whitening: Whitening, plan: Plan, points: Any, log_st
     ]
 
 
-def sample_nuts(target: Target, whitening: Whitening, plan: Plan) -> Draws:
+def sample_nuts(target: Target, whitening: Whitening, plan: SamplingPlan) -> Draws:
     """Warm up and sample."""
     points, log_step = dispersed_starts(target, whitening, plan), np.log(0.5)
     acceptances = list(_ACCEPTANCE) if plan.target_accept is None else [plan.target_accept]

@@ -3,7 +3,7 @@
 from numbers import Real
 from typing import Any
 
-from zijax.bayes.chains import Plan
+from zijax.bayes.chains import SamplingPlan
 from zijax.bayes.nuts import DEEPEST_TREE
 from zijax.errors import InputError
 from zijax.fitting.seeds import generator
@@ -21,7 +21,7 @@ _DRAW_COPIES = 6
 """Draws and their gradients are gathered, joined, mapped to the user's scale and ranked."""
 
 
-def make_plan(*, target_accept: Any, progress: bool, seed: Any, **given: Any) -> Plan:
+def make_plan(*, target_accept: Any, progress: bool, seed: Any, **given: Any) -> SamplingPlan:
     """Check how much to sample."""
     counts = {
         name: checked_count(
@@ -35,10 +35,12 @@ def make_plan(*, target_accept: Any, progress: bool, seed: Any, **given: Any) ->
         if not (isinstance(target_accept, Real) and 0 < float(target_accept) < 1):
             raise InputError(f"target_accept= must be between 0 and 1, not {target_accept!r}.")
         target_accept = float(target_accept)
-    return Plan(**counts, target_accept=target_accept, progress=progress, random=generator(seed))
+    return SamplingPlan(
+        **counts, target_accept=target_accept, progress=progress, random=generator(seed)
+    )
 
 
-def check_room(plan: Plan, method: str, coordinates: int) -> None:
+def check_room(plan: SamplingPlan, method: str, coordinates: int) -> None:
     """Refuse more draws than there is room for. `coordinates` counts the random intercepts too."""
     length = plan.draws + plan.warmup * (method in ("nuts", "gibbs"))
     check_size(

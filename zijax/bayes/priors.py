@@ -58,7 +58,7 @@ class Prior(eqx.Module):
         return values
 
 
-class Choice(NamedTuple):
+class ChosenPriors(NamedTuple):
     """The priors, and the scale of each that was left to the default; NaN for the rest."""
 
     prior: Prior
@@ -128,7 +128,7 @@ def _assignments(
 
 def choose_priors(
     priors: Any, penalty: Mapping[str, np.ndarray], dataset: Dataset, groupings: Sequence[Grouping]
-) -> Choice:
+) -> ChosenPriors:
     """The user's priors, then N(0, 1/λ) for the other terms that have a penalty, then defaults."""
     terms = parameter_terms(dataset, groupings)
     width = len(terms) - len(groupings)
@@ -156,4 +156,4 @@ def choose_priors(
         else:
             precision[places] = 0
             others.append((np.array(places), law))
-    return Choice(Prior(loc, precision, tuple(others)), scales)  # pyright: ignore[reportArgumentType]
+    return ChosenPriors(Prior(loc, precision, tuple(others)), scales)  # pyright: ignore[reportArgumentType]

@@ -10,13 +10,14 @@ from jaxtyping import Float
 
 from zijax.engine.derivatives import row_derivatives
 from zijax.engine.scaling import join_scalings
-from zijax.families.base import Predictors, Values, slopes
+from zijax.families.base import Predictors, slopes
 from zijax.fitting.options import Options
 from zijax.fitting.packing import row_weights, scale_dataset
 from zijax.fitting.programs import in_float64
 from zijax.fitting.rowwise import over_rows
 from zijax.frames import Dataset
 from zijax.models.zero_modified import ZeroModified
+from zijax.numerics.elementary import Values
 
 Vector = Float[np.ndarray, " _p"]
 Matrix = Float[np.ndarray, "_p _q"]

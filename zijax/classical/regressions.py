@@ -11,9 +11,10 @@ from scipy import special
 from zijax.classical.curvature import FLAT, decompose, is_finite
 from zijax.classical.problem import Column, Matrix, Objective, Problem, Vector
 from zijax.engine.derivatives import row_derivatives
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.families.family import Family
 from zijax.fitting.rowwise import over_rows
+from zijax.numerics.elementary import Values
 
 _MOST_PASSES = 100
 _SMALL_GAIN = 1e-10

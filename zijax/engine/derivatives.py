@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from zijax.engine.rows import Rows, sum_over_chunks
-from zijax.families.base import Distribution, Predictors, Values, role_of
+from zijax.families.base import Distribution, Predictors, role_of
+from zijax.numerics.elementary import Values
 from zijax.numerics.fusion import in_one_loop
 
 Cut = TypeVar("Cut", bound=Any)  # A NumPy or a JAX array.

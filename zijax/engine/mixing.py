@@ -22,9 +22,9 @@ from zijax.engine.derivatives import (
 )
 from zijax.engine.newton import loose_directions
 from zijax.engine.rows import Rows, sum_over_chunks
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.models.base import Model
-from zijax.numerics.elementary import sigmoids
+from zijax.numerics.elementary import Values, sigmoids
 from zijax.numerics.matrices import eigh
 
 # dt/dγ is σ(γ). Rows with a smaller chance of an extra zero than this are given this slope, so

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, Values, broadcast_predictors
+from zijax.families.base import Predictors, broadcast_predictors
 from zijax.families.binomial import Binomial
 from zijax.families.family import Family, ZeroMass
 from zijax.numerics import sampling
 from zijax.numerics.elementary import (
+    Values,
     exponent_limit,
     log1mexp,
     log_sigmoids,

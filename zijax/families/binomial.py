@@ -4,12 +4,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.families.classical import Classical
 from zijax.families.family import ZeroMass
 from zijax.numerics import sampling
 from zijax.numerics.beta import log_beta_tails
-from zijax.numerics.elementary import log1mexp, log_sigmoids, log_softplus, sigmoids, softplus
+from zijax.numerics.elementary import (
+    Values,
+    log1mexp,
+    log_sigmoids,
+    log_softplus,
+    sigmoids,
+    softplus,
+)
 from zijax.numerics.gamma import log_factorial
 
 

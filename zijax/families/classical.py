@@ -4,9 +4,10 @@ import abc
 
 import jax.numpy as jnp
 
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.families.family import Family
 from zijax.numerics.beta import log_beta_tails
+from zijax.numerics.elementary import Values
 
 
 class Classical(Family):

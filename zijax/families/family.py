@@ -7,14 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import (
-    Distribution,
-    Predictors,
-    Values,
-    broadcast_predictors,
-    summed_information,
-)
-from zijax.numerics.elementary import exponent_limit, log1mexp
+from zijax.families.base import Distribution, Predictors, broadcast_predictors, summed_information
+from zijax.numerics.elementary import Values, exponent_limit, log1mexp
 from zijax.numerics.loops import call_elementwise
 from zijax.numerics.sampling import open_uniform
 from zijax.numerics.summation import cumulate, invert

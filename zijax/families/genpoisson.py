@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.families.family import Family, ZeroMass, log_variance_ratio
-from zijax.numerics.elementary import capped_exp, log1mexp, log_sigmoids, logaddexp
+from zijax.numerics.elementary import Values, capped_exp, log1mexp, log_sigmoids, logaddexp
 from zijax.numerics.gamma import log_factorial
 
 # A support that reaches this count has a total of 1 to rounding, for any λ ≥ −1.

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.families.family import Family, ZeroMass, positive_mean
-from zijax.numerics.elementary import log_sigmoids, sigmoids
+from zijax.numerics.elementary import Values, log_sigmoids, sigmoids
 from zijax.numerics.sampling import open_uniform
 
 

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, Values, broadcast_predictors, slopes
+from zijax.families.base import Predictors, broadcast_predictors, slopes
 from zijax.families.classical import Classical, negbin_log_tails
 from zijax.families.family import ZeroMass, log_variance_ratio, positive_mean, untruncated_mean
 from zijax.numerics import sampling
 from zijax.numerics.elementary import (
+    Values,
     capped_exp,
     exponent_limit,
     log1mexp,

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.families.classical import Classical, negbin_log_tails
 from zijax.families.family import ZeroMass
 from zijax.numerics import sampling
-from zijax.numerics.elementary import capped_exp, log1mexp
+from zijax.numerics.elementary import Values, capped_exp, log1mexp
 from zijax.numerics.gamma import log_factorial
 
 

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Values, broadcast_predictors, slopes
+from zijax.families.base import Predictors, broadcast_predictors, slopes
 from zijax.families.family import Family, ZeroMass, log_variance_ratio
-from zijax.numerics.elementary import capped_exp
+from zijax.numerics.elementary import Values, capped_exp
 from zijax.numerics.gamma import log_factorial
 from zijax.numerics.series import Normalised, Series, first_guess, normalise
 

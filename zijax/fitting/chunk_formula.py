@@ -7,7 +7,8 @@ sample. The formula learns from those, and is then held fixed.
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,30 +18,23 @@ from zijax.fitting.chunks import ALL_UNUSED, Unused, read_chunks, refuse_arrays
 from zijax.fitting.row_sample import RowSample
 from zijax.fitting.team import Team
 from zijax.frames import Dataset, from_formula
-from zijax.frames.binding import bind_formula, doubt_subtractions, read_responses, rows_to_fit
+from zijax.frames.binding import OpenRows, bind_formula, doubt_subtractions, open_rows
 from zijax.frames.categories import Marked
 from zijax.frames.columns import reads_as_number
 from zijax.frames.expressions import Expression, State, columns_of
-from zijax.frames.extras import CheckedExtras, Extras
-from zijax.frames.formula_data import FormulaRecipe
+from zijax.frames.extras import Extras
 from zijax.frames.formulas import split_formula
 from zijax.frames.limits import MAX_COEFFICIENTS
-from zijax.frames.responses import NO_RESPONSE, check_response_count, check_support
-from zijax.frames.rows import NoRowsError, RowError, Rows, choose_rows
-from zijax.frames.tables import Table
+from zijax.frames.recipe import FormulaRecipe
+from zijax.frames.responses import NO_RESPONSE, check_response_count
+from zijax.frames.rows import NoRowsError, RowError, Selection
+from zijax.frames.tables import Frame, Table
 from zijax.frames.variables import learn_variable
 from zijax.models.base import Model
 
 LEARNING_ROWS = 100_000
 """The random rows that `scale`, `poly` and splines learn from."""
 _FEW_ROWS = 256
-
-
-class _Opened(NamedTuple):
-    table: Table
-    rows: Rows
-    extras: CheckedExtras
-    y: np.ndarray
 
 
 def _telling_rows(value: Any, count: int) -> Sequence[int]:
@@ -121,24 +115,16 @@ class FormulaReader:
         self._responses, self._factors = bound.responses, list(bound.expressions.values())
         self._misspelt = doubt_subtractions(bound.sides, table)
 
-    def _open(self, chunk: Any) -> _Opened | Unused:
-        """Choose a chunk's rows and check its response, as `from_formula` does."""
+    def _open(self, chunk: Frame) -> OpenRows | Unused:
         table = Table(chunk)
         if not len(table.frame):
             return Unused(0)
         self._bind(table)
-        given = self._extras.read(table.frame.index, table)
-        gaps = table.gaps(columns_of([*self._responses, *self._factors])) | given.gaps()
+        inputs = self._responses, columns_of(self._factors), self._extras, self._missing
         try:
-            rows = choose_rows(table.frame.index, gaps, given.weights, self._missing)
-            rows, _ = rows_to_fit(self._responses, table, rows, given, lenient=False)
+            return open_rows(self._model, table, *inputs)
         except NoRowsError as error:
             return Unused(error.dropped)
-        extras = given.check(rows, copy=False)
-        y = read_responses(self._responses, table, rows, lenient=False)
-        y = y.reshape(rows.count, *self._model.event_shape)
-        check_support(self._model, y, extras.trials, [each.text for each in self._responses], rows)
-        return _Opened(table, rows, extras, y)
 
     def _used_columns(self, chunk: Any) -> tuple[pd.DataFrame, np.ndarray] | None:
         """The rows and columns that the model uses, and the rows' positions."""
@@ -234,7 +220,7 @@ class FormulaReader:
 
     def _refuse_summaries(self, reference: Table) -> None:
         self._bind(reference)
-        rows = Rows(reference.frame.index)
+        rows = Selection(reference.frame.index)
         columns = reference.kept_columns(columns_of(self._responses), rows)
         responses = [learn_variable(each, columns, rows, None, [])[0] for each in self._responses]
         for variable in (*self.recipe.learnt.values(), *responses):
@@ -247,24 +233,7 @@ class FormulaReader:
 
     def __call__(self, chunk: Any) -> Dataset | Unused:
         """One chunk's rows."""
-        opened, recipe = self._open(chunk), self.recipe
+        opened = self._open(chunk)
         if isinstance(opened, Unused):
             return opened
-        table, rows, extras, y = opened
-        columns = table.kept_columns(columns_of(self._factors), rows)
-        values = {factor: each.evaluate(columns, rows) for factor, each in recipe.learnt.items()}
-        return Dataset(
-            y=y,
-            designs=recipe.designs(values, rows),
-            terms=recipe.terms,
-            offsets=extras.total_offsets(recipe.offset_terms(values)),
-            weights=extras.weights,
-            trials=extras.trials,
-            responses=tuple(each.text for each in self._responses),
-            source_index=rows.labels,
-            kept=rows.kept,
-            recipe=recipe,
-            notes=self._notes,
-            weightless=rows.weightless,
-            unexposed=rows.unexposed,
-        )
+        return replace(self.recipe.dataset(opened), notes=self._notes, frame=None)

@@ -9,11 +9,12 @@ import numpy as np
 
 from zijax.engine.estimates import Estimates
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.packing import row_weights
 from zijax.fitting.rowwise import over_rows
 from zijax.models.base import Model
+from zijax.numerics.elementary import Values
 
 _BLOCK = 65_536
 

@@ -4,13 +4,14 @@ import numpy as np
 
 from zijax.engine.estimates import is_estimable
 from zijax.engine.status import Status
-from zijax.families.base import Predictors, Values, role_of
+from zijax.families.base import Predictors, role_of
 from zijax.fitting.fitted import Fitted, linear_predictors
 from zijax.fitting.packing import row_weights
 from zijax.fitting.rowwise import over_rows
 from zijax.frames import Dataset
 from zijax.models.base import Model
 from zijax.models.zero_modified import ZeroModified
+from zijax.numerics.elementary import Values
 
 _FAR = 8.0  # A predictor that has moved this far from its start, in a runaway part, is running.
 _MOST_NAMES = 12

@@ -12,7 +12,7 @@ import pandas as pd
 
 from zijax.engine.status import LOOSE_STATUSES, Status
 from zijax.errors import FitWarning, InputError, suggest, warn
-from zijax.families.base import Predictors, Values, role_of
+from zijax.families.base import Predictors, role_of
 from zijax.fitting.determinacy import ByPart, undetermined
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.labels import label_draws, label_prediction
@@ -22,6 +22,7 @@ from zijax.frames import Dataset
 from zijax.frames.limits import check_size, checked_count, listed_numbers
 from zijax.frames.rows import show
 from zijax.models.base import Model
+from zijax.numerics.elementary import Values
 
 _CELLS_AT_ONCE = 1 << 21
 

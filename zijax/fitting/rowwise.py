@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 from zijax.errors import InputError, suggest
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.fitting.programs import in_float64
 from zijax.frames import Dataset
 from zijax.models.base import Model
+from zijax.numerics.elementary import Values
 
 RowPredictors = Mapping[str, np.ndarray]
 

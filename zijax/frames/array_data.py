@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.engine.arguments import by_part
-from zijax.errors import DataWarning, InputError, suggest, warn
+from zijax.errors import InputError, suggest
 from zijax.families.base import Distribution, role_of
 from zijax.frames.dataset import Dataset, TermName, constant_design, map_shared
 from zijax.frames.doubts import WeightTotals, doubt_exposure, doubt_weights
@@ -26,7 +26,7 @@ from zijax.frames.matrices import Input, Matrix, missing_in, read_matrix
 from zijax.frames.responses import check_response_count, check_support, doubt_offsets
 from zijax.frames.roles import assign, with_role
 from zijax.frames.rows import (
-    Rows,
+    Selection,
     check_length,
     choose_rows,
     complete_rows,
@@ -53,6 +53,10 @@ class ArrayRecipe:
     def column_terms(self) -> dict[str, tuple[TermName, ...]]:
         """Arrays have no formula, but a design from patsy or formulaic names its columns so."""
         return {part: _terms_from_labels(names) for part, names in self.terms.items()}
+
+    def used_columns(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """None: arrays read no frame."""
+        return frame.iloc[:, :0]
 
     def build(
         self, data: Any, *, offset: Any = None, exposure: Any = None, trials: Any = None
@@ -88,7 +92,7 @@ class ArrayRecipe:
             unexposed=rows.unexposed,
         )
 
-    def designs(self, matrices: Mapping[str, Matrix], rows: Rows) -> dict[str, np.ndarray]:
+    def designs(self, matrices: Mapping[str, Matrix], rows: Selection) -> dict[str, np.ndarray]:
         """The kept rows of the designs that were given, and constants for the rest."""
         given = map_shared(lambda matrix: matrix.checked(rows), matrices)
         constants = {value: constant_design(rows.count, value) for value in self.constants.values()}
@@ -203,13 +207,10 @@ def from_arrays(
         source_index=labels,
         kept=rows.kept,
         recipe=recipe,
-        notes=tuple(dict.fromkeys(notes)),
         weightless=rows.weightless,
         unexposed=rows.unexposed,
     )
-    for note in dataset.notes:
-        warn(note, DataWarning)
-    return dataset
+    return dataset.with_warnings(notes)
 
 
 def _assign_inputs(

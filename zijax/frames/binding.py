@@ -1,11 +1,11 @@
 """A formula tied to a model's parts and a frame's columns, before it learns from any rows."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from zijax.errors import suggest
+from zijax.errors import InputError, suggest
 from zijax.families.base import Distribution
 from zijax.frames.columns import as_numbers, is_text, numbers_or_nan, reads_as_number, standardise
 from zijax.frames.exposure import (
@@ -15,10 +15,12 @@ from zijax.frames.exposure import (
     unexposed_rows,
 )
 from zijax.frames.expressions import Expression, columns_of
-from zijax.frames.extras import Extras, ExtraValues
+from zijax.frames.extras import CheckedExtras, Extras
 from zijax.frames.formulas import CONSTANT, Factor, Formula, Side, one_sided
+from zijax.frames.groups import Grouping
+from zijax.frames.responses import check_support
 from zijax.frames.roles import assign, with_role
-from zijax.frames.rows import RowError, Rows
+from zijax.frames.rows import RowError, Selection, choose_rows
 from zijax.frames.tables import Table
 from zijax.frames.terms import parse_side
 from zijax.frames.variables import single_column
@@ -30,6 +32,18 @@ class BoundFormula(NamedTuple):
     responses: list[Expression]
     sides: dict[str, Side]
     expressions: dict[Factor, Expression]
+    groups: tuple[Grouping, ...]
+
+
+class OpenRows(NamedTuple):
+    """A frame whose rows have been chosen, with all but its covariates read and checked."""
+
+    table: Table
+    rows: Selection
+    extras: CheckedExtras
+    responses: tuple[str, ...]
+    y: np.ndarray | None
+    unexposed_y: np.ndarray | None
 
 
 def bind_formula(
@@ -39,9 +53,10 @@ def bind_formula(
     context: Mapping[str, Any],
     extras: Extras,
     *,
-    dispersion: Any,
-    tau: Any,
-    parts: Any,
+    dispersion: str | None,
+    tau: str | None,
+    parts: Mapping[str, str] | None,
+    with_groups: bool = False,
 ) -> BoundFormula:
     """Give each part its terms, and settle which names are columns. No row is read."""
     responses = [Expression.bind(factor, table, context) for factor in formula.responses]
@@ -53,15 +68,18 @@ def bind_formula(
         for term in (*side.terms, side.offsets)
         for factor in term
     }
-    return BoundFormula(responses, sides, expressions)
+    groups = [Grouping.unseen(part, each) for part, side in sides.items() for each in side.groups]
+    if groups and not with_groups:
+        raise InputError(f"Random intercepts such as (1 | {groups[0].name}) need fit_bayes.")
+    return BoundFormula(responses, sides, expressions, tuple(groups))
 
 
 def _sides(
     model: Distribution,
     formula: Formula,
-    dispersion: Any,
-    tau: Any,
-    overrides: Any,
+    dispersion: str | None,
+    tau: str | None,
+    overrides: Mapping[str, str] | None,
     table: Table,
     taken: Iterable[str],
 ) -> dict[str, Side]:
@@ -92,21 +110,40 @@ def doubt_subtractions(sides: Mapping[str, Side], table: Table) -> list[str]:
     ]
 
 
-def rows_to_fit(
-    responses: list[Expression], table: Table, rows: Rows, given: ExtraValues, *, lenient: bool
-) -> tuple[Rows, np.ndarray | None]:
-    """The rows that have an exposure, and the others' responses: zeros, unless `lenient`."""
-    rows, y = set_aside_unexposed(rows, given), None
+def open_rows(
+    model: Distribution,
+    table: Table,
+    responses: Sequence[Expression],
+    covariates: Sequence[str],
+    extras: Extras,
+    missing: str,
+    *,
+    many: bool = False,
+) -> OpenRows:
+    """Choose the rows to fit, given the columns that must have no gap, and check the response.
+
+    With `many`, each response belongs to a fit of its own, and is left unchecked.
+    """
+    given, names = extras.read(table.frame.index, table), tuple(each.text for each in responses)
+    gaps = table.gaps(covariates if many else (*columns_of(responses), *covariates)) | given.gaps()
+    rows = set_aside_unexposed(choose_rows(table.frame.index, gaps, given.weights, missing), given)
+    y = unexposed_y = None
     if responses and (unexposed := unexposed_rows(rows)):
-        y = read_responses(responses, table, unexposed, lenient=lenient)
-        if not lenient:
-            require_zeros(y, [each.text for each in responses], unexposed, given)
+        unexposed_y = _read_responses(responses, table, unexposed, lenient=many)
+        if not many:
+            require_zeros(unexposed_y, names, unexposed, given)
     require_exposed(rows)
-    return rows, y
+    checked = given.check(rows, copy=True)
+    if responses:
+        y = _read_responses(responses, table, rows, lenient=many)
+    if y is not None and not many:
+        y = y.reshape(rows.count, *model.event_shape)
+        check_support(model, y, checked.trials, names, rows)
+    return OpenRows(table, rows, checked, names, y, unexposed_y)
 
 
-def read_responses(
-    responses: list[Expression], table: Table, rows: Rows, *, lenient: bool
+def _read_responses(
+    responses: Sequence[Expression], table: Table, rows: Selection, *, lenient: bool
 ) -> np.ndarray:
     """A column for each response. If `lenient`, a value that is not a number becomes NaN."""
     y = np.empty((rows.count, len(responses)), order="F")

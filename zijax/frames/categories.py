@@ -13,7 +13,7 @@ import pandas as pd
 from zijax.errors import InputError, suggest
 from zijax.frames.columns import reads_as_number
 from zijax.frames.limits import MAX_COEFFICIENTS, check_coefficients
-from zijax.frames.rows import RowError, Rows, show
+from zijax.frames.rows import RowError, Selection, show
 
 _NUMBER = re.compile(r"[\s'(<>~$€£¥+−-]*[.,]?\d[\d\s.,'’]*([eE][+-]?\d+)?[\s%$€£¥)*-]*")
 _MISSING_MARKS = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", ".", "-", "?"}
@@ -65,7 +65,7 @@ class Coding:
             return self.matrix[:, number][codes]
         return codes == number + (reduced and number >= self.levels.index(self.seen[0]))
 
-    def codes(self, values: pd.Series, subject: str, rows: Rows) -> np.ndarray:
+    def codes(self, values: pd.Series, subject: str, rows: Selection) -> np.ndarray:
         """Each row's place among the levels. A level that had no rows is an error."""
         codes, distinct = pd.factorize(values)
         seen = set(self.seen)
@@ -85,7 +85,7 @@ class Coding:
 
 
 def learn_coding(
-    marked: Marked, subject: str, rows: Rows, notes: list[str], *, declared: bool
+    marked: Marked, subject: str, rows: Selection, notes: list[str], *, declared: bool
 ) -> Coding:
     """The coding of a variable. `declared` is false for plain text, which may be a mistake."""
     values: pd.Series = marked.values

@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from zijax.errors import InputError
-from zijax.frames.rows import Rows, all_finite
+from zijax.frames.rows import Selection, all_finite
 
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _NUMBER_TYPES = (Real, Decimal, np.bool_)
@@ -61,14 +61,14 @@ def standardise(column: pd.Series) -> pd.Series:
     return pd.Series(column.array, copy=False)
 
 
-def as_numbers(values: Any, subject: str, rows: Rows | None = None) -> np.ndarray:
+def as_numbers(values: Any, subject: str, rows: Selection | None = None) -> np.ndarray:
     """A float64 array, with NaN for missing values. One that is already so is not copied."""
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.nan, as_numbers(values.data, subject, rows))
     if isinstance(values, pd.Series):
         if values.dtype.kind in "biuf":
             return _floats(values)
-        rows = rows or Rows(values.index)
+        rows = rows or Selection(values.index)
         values = values.to_numpy(object)
     try:
         array = np.asarray(values)
@@ -84,7 +84,7 @@ def as_numbers(values: Any, subject: str, rows: Rows | None = None) -> np.ndarra
         raise InputError(f"Expected real numbers in {subject}, not {found}.")
     absent = pd.isna(array)
     if infer_dtype(array[~absent]) not in _NUMBER_KINDS:
-        _refuse_non_numbers(array, absent, subject, rows or Rows(pd.RangeIndex(len(array))))
+        _refuse_non_numbers(array, absent, subject, rows or Selection(pd.RangeIndex(len(array))))
     try:
         return np.where(absent, np.nan, array).astype(np.float64)
     except OverflowError as error:
@@ -104,7 +104,9 @@ def _floats(column: pd.Series) -> np.ndarray:
     return column.to_numpy(np.float64, na_value=np.nan)  # pyright: ignore[reportArgumentType]
 
 
-def _refuse_non_numbers(array: np.ndarray, absent: np.ndarray, subject: str, rows: Rows) -> None:
+def _refuse_non_numbers(
+    array: np.ndarray, absent: np.ndarray, subject: str, rows: Selection
+) -> None:
     is_number = np.frompyfunc(lambda value: isinstance(value, _NUMBER_TYPES), 1, 1)
     places = np.argwhere(~(absent | np.asarray(is_number(array), bool)))
     if not len(places):

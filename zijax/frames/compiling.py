@@ -12,18 +12,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from zijax.errors import InputError
+from zijax.errors import InputError, excerpt
 from zijax.frames.formulas import MAX_LENGTH, Factor
 from zijax.frames.peers import PEER_FUNCTIONS, unknown_function
-from zijax.frames.quoting import (
-    BACKTICK_ADVICE,
-    QUOTED,
-    blank_quotes,
-    excerpt,
-    normalised,
-    quote,
-    unquote,
-)
+from zijax.frames.quoting import BACKTICK_ADVICE, QUOTED, blank_quotes, normalised, quote, unquote
 
 CALL, ADDEND, COPY, FUNCTION = "_zijax_call", "_zijax_addend", "_zijax_copy", "_zijax_function_"
 """The hooks that compiled code expects, and the prefix of the functions that it calls."""

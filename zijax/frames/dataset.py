@@ -1,6 +1,6 @@
 """Checked arrays, ready to fit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, TypeVar
@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from zijax.errors import InputError
+from zijax.errors import DataWarning, InputError, warn
+from zijax.frames.groups import Grouping
 
 _Source = TypeVar("_Source")
 _Result = TypeVar("_Result")
@@ -34,6 +35,10 @@ class Recipe(Protocol):
     @property
     def column_terms(self) -> Mapping[str, tuple[TermName, ...]]:
         """For each part, the term that each column of its design belongs to."""
+        ...
+
+    def used_columns(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A frame without the columns that the model does not read."""
         ...
 
     def build(
@@ -70,6 +75,7 @@ class Dataset:
     """The rows with an exposure of 0, if any. They are not kept, and predict a certain zero."""
     unexposed_y: Float[np.ndarray, "_unexposed _responses"] | None = None
     """Their responses. Only in a batch, which checks each response apart, can they be non-zero."""
+    groups: tuple[Grouping, ...] = ()
 
     @cached_property
     def index(self) -> pd.Index:
@@ -111,7 +117,25 @@ class Dataset:
             weightless=0,
             unexposed=None,
             unexposed_y=None,
+            groups=tuple(each.take(positions) for each in self.groups),
         )
+
+    def with_warnings(self, notes: Iterable[str]) -> "Dataset":
+        """The dataset with some doubts as its notes, after warning of each."""
+        notes = tuple(dict.fromkeys(notes))
+        for note in notes:
+            warn(note, DataWarning)
+        return replace(self, notes=notes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves out the frame's other columns, which may be private."""
+        state = {name: value for name, value in vars(self).items() if name != "rows"}
+        if state.get("frame") is not None:
+            state["frame"] = self.recipe.used_columns(state["frame"])
+        return state
+
+    def __deepcopy__(self, memo: object) -> "Dataset":
+        return self
 
 
 def constant_design(rows: int, value: float = 1.0) -> np.ndarray:

@@ -22,7 +22,7 @@ from zijax.frames.names import (
 )
 from zijax.frames.peers import PEER_CONSTANTS
 from zijax.frames.quoting import normalised
-from zijax.frames.rows import Rows
+from zijax.frames.rows import Selection
 from zijax.frames.tables import Table
 
 State = dict[int, dict[str, Any]]
@@ -67,7 +67,9 @@ class Expression:
         name = compile_code(self.factor.source).marked if self.factor.is_code else self.text
         return None if name is None else self.columns.get(name)
 
-    def evaluate(self, columns: Mapping[str, pd.Series], state: State, rows: Rows | None) -> Any:
+    def evaluate(
+        self, columns: Mapping[str, pd.Series], state: State, rows: Selection | None
+    ) -> Any:
         """The value on some columns. Transforms learn into `state` unless it is already filled."""
         if not self.factor.is_code:
             return columns[self.columns[self.text]]

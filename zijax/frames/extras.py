@@ -13,7 +13,7 @@ from zijax.errors import InputError
 from zijax.families.base import Distribution
 from zijax.frames.columns import as_numbers, gaps_in
 from zijax.frames.roles import with_role
-from zijax.frames.rows import Rows, check_length
+from zijax.frames.rows import Selection, check_length
 from zijax.frames.tables import Table, from_other_library, subject_of
 
 
@@ -74,12 +74,8 @@ class Extras:
 
     def remembered(self) -> "Extras":
         """What new rows can reuse: column names and numbers, and no weights."""
-        reusable = {
-            label: value if np.isscalar(value) else Forgotten.ARRAY
-            for label, value in self.arguments.items()
-            if label != "weights="
-        }
-        return Extras(self.parts, self.needs_trials, reusable)
+        kept = {label: reusable(v) for label, v in self.arguments.items() if label != "weights="}
+        return Extras(self.parts, self.needs_trials, kept)
 
     def with_arrays(self, *, offset: Mapping[str, Any], **others: Any) -> "Extras":
         """The remembered arguments, had these arrays been given too."""
@@ -96,6 +92,11 @@ class Extras:
             label: _read(label, value, labels, table) for label, value in self.arguments.items()
         }
         return ExtraValues(self.parts, vectors)
+
+
+def reusable(value: Any) -> Any:
+    """A column's name or a number as it is. An array is forgotten."""
+    return value if value is None or np.isscalar(value) else Forgotten.ARRAY
 
 
 def _offset_label(part: str) -> str:
@@ -158,7 +159,7 @@ class ExtraValues:
         found = {subject: gaps_in(values) for subject, values in self.vectors.values()}
         return {subject: gap for subject, gap in found.items() if gap is not None}
 
-    def check(self, rows: Rows, *, copy: bool) -> CheckedExtras:
+    def check(self, rows: Selection, *, copy: bool) -> CheckedExtras:
         """The kept rows, or an error for the first value that is not allowed."""
         kept = {}
         for label, (subject, values) in self.vectors.items():

@@ -4,9 +4,9 @@ import re
 from collections import Counter
 from typing import Any, NamedTuple
 
-from zijax.errors import InputError
+from zijax.errors import InputError, excerpt
 from zijax.frames.peers import PEER_FUNCTIONS
-from zijax.frames.quoting import BACKTICKED, as_code, blank_quotes, excerpt, unquote
+from zijax.frames.quoting import BACKTICKED, as_code, blank_quotes, unquote
 
 MAX_LENGTH = 200_000
 """Characters right of the `~`: 100 for each of the most coefficients that a model can have."""
@@ -29,19 +29,21 @@ class Factor(NamedTuple):
         return self.spelling or (self.text if self.is_code else as_code(self.text))
 
 
-Term = tuple[Factor, ...]
+FormulaTerm = tuple[Factor, ...]
 """A product of factors. The intercept has none."""
 
 
 class Side(NamedTuple):
     """The right-hand side of one part."""
 
-    terms: tuple[Term, ...]
+    terms: tuple[FormulaTerm, ...]
     offsets: tuple[Factor, ...]
     arithmetic: tuple[tuple[Factor, str], ...] = ()
     """What looks like arithmetic on a factor, such as `x**2`, but gives only the factor."""
     subtracted: tuple[str, ...] = ()
     """The names that follow a `-`, and removed nothing."""
+    groups: tuple[tuple[str, ...], ...] = ()
+    """The columns of each random intercept: `(1 | a:b)` is `("a", "b")`."""
 
 
 CONSTANT = Side(((),), ())

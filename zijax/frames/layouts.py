@@ -10,19 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from zijax.frames.dataset import TermName, constant_design
-from zijax.frames.formulas import CONSTANT, Factor, Side, Term
+from zijax.frames.formulas import CONSTANT, Factor, FormulaTerm, Side
 from zijax.frames.limits import check_coefficients
 from zijax.frames.quoting import quote
 from zijax.frames.variables import Variable
 
 
-class Block(NamedTuple):
+class ColumnBlock(NamedTuple):
     """The products of one column from each of some factors, the first varying fastest."""
 
-    factors: Term
+    factors: FormulaTerm
     reduced: tuple[bool, ...]
     widths: tuple[int, ...]
-    term: Term
+    term: FormulaTerm
     """The formula's term, which can have more factors: `g:h` alone also needs h's contrasts."""
 
     @property
@@ -40,7 +40,7 @@ class Layout:
     """One part's design."""
 
     side: Side
-    blocks: tuple[Block, ...]
+    blocks: tuple[ColumnBlock, ...]
 
     @property
     def width(self) -> int:
@@ -99,7 +99,7 @@ class Layout:
 def plan_layout(side: Side, variables: Mapping[Factor, Variable]) -> Layout:
     """Code each term so that it adds just what the terms before it do not already span."""
     spanned: set[frozenset[Factor]] = set()
-    blocks, width, widest = [], 0, Block((), (), (), ())
+    blocks, width, widest = [], 0, ColumnBlock((), (), (), ())
     for term in side.terms:
         size = math.prod(len(variables[factor].names(False)) for factor in term)
         check_coefficients(size, _blame(term, size))
@@ -116,7 +116,7 @@ def plan_layout(side: Side, variables: Mapping[Factor, Variable]) -> Layout:
                     pieces.append({each: each in chosen for each in term if each in piece})
         for piece in _merged(pieces):
             widths = tuple(len(variables[each].names(piece[each])) for each in piece)
-            blocks.append(Block(tuple(piece), tuple(piece.values()), widths, term))
+            blocks.append(ColumnBlock(tuple(piece), tuple(piece.values()), widths, term))
             width, widest = width + blocks[-1].width, max(widest, blocks[-1], key=_width)
         check_coefficients(width, _blame(widest.factors, widest.width))
     return Layout(side, tuple(blocks))
@@ -146,15 +146,15 @@ def _absorbable(
 def widest_term(layouts: Iterable[Layout]) -> str:
     """A sentence naming the term with the most columns."""
     blocks = [block for layout in layouts for block in layout.blocks]
-    widest = max(blocks, key=_width, default=Block((), (), (), ()))
+    widest = max(blocks, key=_width, default=ColumnBlock((), (), (), ()))
     return _blame(widest.factors, widest.width)
 
 
-def _width(block: Block) -> int:
+def _width(block: ColumnBlock) -> int:
     return block.width
 
 
-def _blame(term: Term, width: int) -> str:
+def _blame(term: FormulaTerm, width: int) -> str:
     name = ":".join(factor.text for factor in term) or "Intercept"
     return f"The widest term is {name!r}, with {width:,} column{'s' * (width != 1)}."
 

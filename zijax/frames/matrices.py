@@ -12,7 +12,7 @@ from zijax.frames.dataset import map_shared
 from zijax.frames.layouts import unique_names
 from zijax.frames.limits import check_coefficients, check_memory
 from zijax.frames.rows import (
-    Rows,
+    Selection,
     all_finite,
 )
 from zijax.frames.tables import from_other_library
@@ -46,7 +46,7 @@ class Matrix(NamedTuple):
         absent = np.isnan(self.values)
         return {self.subject(j): absent[:, j] for j in np.flatnonzero(absent.any(axis=0)).tolist()}
 
-    def checked(self, rows: Rows) -> np.ndarray:
+    def checked(self, rows: Selection) -> np.ndarray:
         values = rows.select(self.values)
         if not self.finite and not all_finite(values):
             column = int(np.argwhere(~np.isfinite(values))[0, 1])

@@ -4,7 +4,7 @@ import keyword
 import re
 import unicodedata
 
-from zijax.errors import InputError
+from zijax.errors import InputError, excerpt
 
 BACKTICK_ADVICE = "(A name with spaces or symbols goes in backticks, as in `my column`.)"
 BACKTICKED = r"`(?:[^`]|``)*+`"
@@ -13,13 +13,6 @@ BACKTICKED = r"`(?:[^`]|``)*+`"
 _STRINGS = [rf"{mark}(?:\\.|[^\\])*?{mark}" for mark in ('"""', "'''", '"', "'")]
 # An unclosed quote takes the rest of the text, which is then not searched again for each quote.
 QUOTED = re.compile("|".join([BACKTICKED, *_STRINGS, r"""(?P<unclosed>[`"'].*)"""]), re.DOTALL)
-
-_LONGEST_SHOWN = 200
-
-
-def excerpt(text: str) -> str:
-    """A formula as a message shows it."""
-    return repr(text if len(text) <= _LONGEST_SHOWN else text[:_LONGEST_SHOWN] + "…")
 
 
 def quote(name: str) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from zijax.errors import InputError
 from zijax.families.base import Distribution, role_of
 from zijax.frames.extras import Vector
-from zijax.frames.rows import Rows
+from zijax.frames.rows import Selection
 
 NO_RESPONSE = 'The formula has no response. Put one on the left, as in "y ~ x".'
 
@@ -32,7 +32,7 @@ def check_support(
     y: np.ndarray,
     trials: np.ndarray | None,
     names: Sequence[str],
-    rows: Rows,
+    rows: Selection,
 ) -> None:
     """Raise for the first response that the model cannot give."""
     for name, column in zip(names, y.reshape(len(y), -1).T, strict=True):

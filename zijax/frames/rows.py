@@ -44,7 +44,7 @@ def all_finite(values: np.ndarray) -> bool:
     return bool(np.isfinite(total) or np.isfinite(values).all())
 
 
-class Rows:
+class Selection:
     """The rows that were given, and those of them that are kept."""
 
     def __init__(
@@ -90,14 +90,14 @@ class Rows:
 
 def choose_rows(
     labels: pd.Index, gaps: Mapping[str, np.ndarray], weights: np.ndarray | None, missing: str
-) -> Rows:
+) -> Selection:
     """The rows to fit: those with no gap in any input, and a weight other than zero."""
     if missing not in ("drop", "raise"):
         raise InputError(f"Unknown missing={missing!r}. {suggest(missing, ('drop', 'raise'))}")
     if not len(labels):
         raise NoRowsError("The data have no rows.")
     if not gaps and weights is None:
-        return Rows(labels)
+        return Selection(labels)
     weighted = np.ones(len(labels), bool) if weights is None else weights != 0
     if not weighted.any():
         raise NoRowsError("No rows are left: every weight is zero.")
@@ -105,7 +105,7 @@ def choose_rows(
     counted = {subject: gap for subject, gap in counted.items() if gap.any()}
     if counted and missing == "raise":
         subject = min(counted, key=lambda each: counted[each].argmax())
-        row = Rows(labels).describe(int(counted[subject].argmax()))
+        row = Selection(labels).describe(int(counted[subject].argmax()))
         raise RowError(
             f"In {subject}, {row} has a missing value. missing='drop' leaves out such rows."
         )
@@ -116,15 +116,15 @@ def choose_rows(
         raise NoRowsError(
             f"No rows are left: each has a missing value ({counts}).", int(weighted.sum())
         )
-    return Rows(labels, kept, weightless=int(len(labels) - np.count_nonzero(weighted)))
+    return Selection(labels, kept, weightless=int(len(labels) - np.count_nonzero(weighted)))
 
 
-def complete_rows(labels: pd.Index, gaps: Mapping[str, np.ndarray]) -> Rows:
+def complete_rows(labels: pd.Index, gaps: Mapping[str, np.ndarray]) -> Selection:
     """The rows with no gap in any input."""
     kept = np.ones(len(labels), bool)
     for gap in gaps.values():
         kept &= ~gap
-    return Rows(labels, kept)
+    return Selection(labels, kept)
 
 
 def shared_index(inputs: Mapping[str, Any]) -> pd.Index | None:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, Union
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,13 @@ import pandas as pd
 from zijax.errors import InputError, suggest
 from zijax.frames.columns import gaps_in, reads_as_number, standardise
 from zijax.frames.quoting import normalised
-from zijax.frames.rows import RowError, Rows, check_length, shared_index
+from zijax.frames.rows import RowError, Selection, check_length, shared_index
+
+if TYPE_CHECKING:
+    from narwhals.typing import IntoFrame
+
+Frame = Union[pd.DataFrame, Mapping[str, Any], pd.Series, np.ndarray, "IntoFrame"]
+"""A pandas, polars or Arrow frame, a dict of columns, a record array, or one row."""
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -137,7 +143,7 @@ class Table:
         found = {subject_of(name): gaps_in(self[name]) for name in names}
         return {subject: gap for subject, gap in found.items() if gap is not None}
 
-    def kept_columns(self, names: Iterable[str], rows: Rows) -> dict[str, pd.Series]:
+    def kept_columns(self, names: Iterable[str], rows: Selection) -> dict[str, pd.Series]:
         """The kept rows of the named columns, standardised and free of infinities."""
         columns = {name: standardise(rows.select(self[name])) for name in names}
         for name, column in columns.items():
@@ -145,7 +151,7 @@ class Table:
                 rows.require_finite(column.to_numpy(), subject_of(name))
         return columns
 
-    def stray_text(self, name: str, rows: Rows) -> str | None:
+    def stray_text(self, name: str, rows: Selection) -> str | None:
         """A sentence on a word, such as `Total`, that has made a column of numbers into text.
 
         Only for one in a row that is left out, which no other check sees.
@@ -160,14 +166,14 @@ class Table:
             if len(kept) and not reads_as_number(value := column.iloc[position]):
                 return (
                     f"In {subject_of(name)}, the value {value!r} in "
-                    f"{Rows(rows.labels).describe(position)} is text, not a number. That row is "
+                    f"{Selection(rows.labels).describe(position)} is text, not a number. That row is "
                     "not used, but it has made the whole column text. Remove the row, and convert "
                     "the column to numbers."
                 )
         return None
 
     @contextlib.contextmanager
-    def naming_stray_text(self, names: Iterable[str], rows: Rows) -> Iterator[None]:
+    def naming_stray_text(self, names: Iterable[str], rows: Selection) -> Iterator[None]:
         """Blame a failure to use some columns on their stray text, if they have any."""
         try:
             yield

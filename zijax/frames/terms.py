@@ -9,12 +9,12 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple, NoReturn
 
-from zijax.errors import InputError
+from zijax.errors import InputError, excerpt
 from zijax.frames.compiling import code_factor
-from zijax.frames.formulas import CONSTANT, Factor, Side, Term, is_offset
+from zijax.frames.formulas import CONSTANT, Factor, FormulaTerm, Side, is_offset
 from zijax.frames.limits import MAX_COEFFICIENTS, check_coefficients
 from zijax.frames.peers import PEER_FUNCTIONS
-from zijax.frames.quoting import BACKTICK_ADVICE, excerpt, normalised
+from zijax.frames.quoting import BACKTICK_ADVICE, normalised
 from zijax.frames.tokens import Token, tokenise
 
 MAX_TERMS = 2 * MAX_COEFFICIENTS
@@ -35,16 +35,21 @@ MAX_OPERATIONS = 300_000
 _END = Token("symbol", "")
 _CLOSING = {"(": ")", "[": "]"}
 _POWER_DIGITS = 18
+_GROUP_OPENING = [Token("symbol", mark) for mark in "|1("]
+_GROUP_ADVICE = (
+    "Only random intercepts take a '|' inside brackets. Each is added as (1 | g), (1 | a:b) or "
+    "(1 | a/b) for columns of the data, and they need fit_bayes."
+)
 
 
 class _Sum(NamedTuple):
     """Terms in order, each under the set of its factors' numbers."""
 
-    terms: dict[frozenset[int], Term]
+    terms: dict[frozenset[int], FormulaTerm]
     has_dot: bool = False
 
     @property
-    def single(self) -> Term:
+    def single(self) -> FormulaTerm:
         """The term, if just one was written."""
         return next(iter(self.terms.values())) if len(self.terms) == 1 and not self.has_dot else ()
 
@@ -64,8 +69,9 @@ class _Parser:
         self._operations = self._nesting = 0
         self.arithmetic: dict[tuple[Factor, str], None] = {}
         self.subtracted: dict[str, None] = {}
+        self.groups: dict[tuple[str, ...], None] = {}
 
-    def terms(self) -> list[Term]:
+    def terms(self) -> list[FormulaTerm]:
         """Every term, offsets included."""
         return list(self._sum(_intercept(), closing="").terms.values())
 
@@ -83,10 +89,7 @@ class _Parser:
     def _unexpected(self, wanted: str) -> NoReturn:
         kind, text = self._waiting[-1]
         if (kind, text) == ("symbol", "|"):
-            self._refuse(
-                "'|' cannot be used here. It only separates the base part from the zero part. "
-                "Random intercepts such as (1 | g) need fit_bayes."
-            )
+            self._refuse(f"'|' cannot be used here. {_GROUP_ADVICE}")
         if (kind, text) == ("symbol", "::"):
             advice = PEER_FUNCTIONS.get(self._waiting[-2].text.partition("(")[0], "")
             self._refuse(f"'::' names a package of R's. Leave the package out. {advice}".strip())
@@ -130,7 +133,7 @@ class _Parser:
 
     def _multiply(self, left: _Sum, right: _Sum) -> _Sum:
         self._spend(len(left.terms) * len(right.terms))
-        products: dict[frozenset[int], Term] = {}
+        products: dict[frozenset[int], FormulaTerm] = {}
         for first_key, first in left.terms.items():
             for second_key, second in right.terms.items():
                 if (key := first_key | second_key) not in products:
@@ -168,6 +171,8 @@ class _Parser:
                 if self._take("*", "/", "%in%", ":", "**", "^"):
                     self._refuse_number()
                 operand, subtract = _intercept(), not subtract
+            elif self._waiting[-3:] == _GROUP_OPENING and not (closing or subtract):
+                operand = self._group()
             else:
                 operand = self._product()
             if subtract:
@@ -178,6 +183,18 @@ class _Parser:
                 return total
             if self._waiting[-1] not in (("symbol", "+"), ("symbol", "-")):
                 self._unexpected("an operator such as '+'")
+
+    def _group(self) -> _Sum:
+        """`(1 | a/b)` is a random intercept for `a` and one for `a:b`. It adds no column."""
+        del self._waiting[-3:]
+        columns, joint = (), ":"
+        while joint and self._waiting[-1].kind == "name":
+            columns = (*columns, self._waiting.pop().text)
+            if (joint := self._take(":", "/")) != ":":
+                self.groups[columns] = None
+        if joint or not self._take(")") or self._waiting[-1].text not in ("", "+", "-"):
+            self._refuse(f"a random effect cannot be read. {_GROUP_ADVICE}")
+        return _Sum({})
 
     def _product(self) -> _Sum:
         left = self._interaction()
@@ -296,4 +313,5 @@ def _parse(text: str, tokens: tuple[Token, ...], columns: tuple[str, ...]) -> Si
             )
     count = len(terms) + len(offsets)
     check_coefficients(count, f"There are that many terms in {excerpt(text)}.")
-    return Side(tuple(terms), tuple(offsets), tuple(parser.arithmetic), tuple(parser.subtracted))
+    notable = parser.arithmetic, parser.subtracted, parser.groups
+    return Side(tuple(terms), tuple(offsets), *map(tuple, notable))

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-from zijax.errors import InputError
-from zijax.frames.quoting import blank_quotes, excerpt, unquote
+from zijax.errors import InputError, excerpt
+from zijax.frames.quoting import blank_quotes, unquote
 
 _START = re.compile(r"(?P<word>[\w.]+|`+)|\*\*|::|%in%|\S")
 _NUMBER = re.compile(r"[0-9.]+")

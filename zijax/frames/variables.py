@@ -14,7 +14,7 @@ from zijax.frames.expressions import Expression, State
 from zijax.frames.extras import offset_advice
 from zijax.frames.formulas import is_offset
 from zijax.frames.limits import MAX_LEARNING_ROWS
-from zijax.frames.rows import Rows, show
+from zijax.frames.rows import Selection, show
 
 Columns = Mapping[str, pd.Series]
 
@@ -53,7 +53,7 @@ class Variable:
             return self.coding.column(values, number, reduced)
         return values[:, number + (reduced and number >= self.spare)]
 
-    def evaluate(self, columns: Columns, rows: Rows) -> np.ndarray:
+    def evaluate(self, columns: Columns, rows: Selection) -> np.ndarray:
         """Its values on new rows."""
         subject = self.expression.subject
         if not self.rowwise:
@@ -75,7 +75,7 @@ class Variable:
 def learn_variable(
     expression: Expression,
     columns: Columns,
-    rows: Rows,
+    rows: Selection,
     weights: np.ndarray | None,
     notes: list[str],
 ) -> tuple[Variable, np.ndarray]:
@@ -94,7 +94,12 @@ def learn_variable(
 
 
 def _from_value(
-    value: Any, expression: Expression, state: State, columns: Columns, rows: Rows, notes: list[str]
+    value: Any,
+    expression: Expression,
+    state: State,
+    columns: Columns,
+    rows: Selection,
+    notes: list[str],
 ) -> tuple[Variable, np.ndarray]:
     subject = expression.subject
     if np.ndim(value) == 1 and getattr(value, "dtype", np.dtype(object)).kind not in "biuf":
@@ -111,7 +116,7 @@ def _from_value(
     return variable, values
 
 
-def single_column(value: Any, expression: Expression, rows: Rows) -> pd.Series:
+def single_column(value: Any, expression: Expression, rows: Selection) -> pd.Series:
     """A value that must have one entry for each row, such as a response."""
     with expression.reading_value():
         if isinstance(value, Marked) or np.shape(value) != (rows.count,):
@@ -141,7 +146,7 @@ def _is_rowwise(variable: Variable, columns: Columns, values: np.ndarray) -> boo
     """Whether the two extreme rows keep their values when each is evaluated without the rest."""
     if not values.size:
         return True
-    leading, rows = values.reshape(len(values), -1)[:, 0], Rows(pd.RangeIndex(2))
+    leading, rows = values.reshape(len(values), -1)[:, 0], Selection(pd.RangeIndex(2))
     for position in (leading.argmin(), leading.argmax()):
         pair = np.array([position, position])
         try:
@@ -153,7 +158,7 @@ def _is_rowwise(variable: Variable, columns: Columns, values: np.ndarray) -> boo
     return True
 
 
-def _as_marked(value: Any, subject: str, rows: Rows) -> Marked:
+def _as_marked(value: Any, subject: str, rows: Selection) -> Marked:
     marked = value if isinstance(value, Marked) else Marked(value)
     if np.shape(marked.values) != (rows.count,):
         raise InputError(f"Expected one level for each row from {subject}.")
@@ -162,7 +167,7 @@ def _as_marked(value: Any, subject: str, rows: Rows) -> Marked:
     return replace(marked, values=values)
 
 
-def _as_numbers(value: Any, expression: Expression, columns: Columns, rows: Rows) -> _Numbers:
+def _as_numbers(value: Any, expression: Expression, columns: Columns, rows: Selection) -> _Numbers:
     subject = expression.subject
     metadata = getattr(value, "__formulaic_metadata__", None)
     value, fields = getattr(value, "__wrapped__", value), metadata and metadata.column_names
@@ -193,7 +198,7 @@ def _as_numbers(value: Any, expression: Expression, columns: Columns, rows: Rows
 
 
 def _require_finite(
-    matrix: np.ndarray, expression: Expression, columns: Columns, rows: Rows
+    matrix: np.ndarray, expression: Expression, columns: Columns, rows: Selection
 ) -> None:
     broken = ~np.isfinite(matrix).reshape(len(matrix), -1).all(axis=1)
     if broken.any():

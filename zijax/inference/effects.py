@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from zijax.errors import FitWarning, InputError, suggest, warn
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.fitting import prediction
 from zijax.fitting.determinacy import moves_freely
 from zijax.fitting.fitted import Fitted
@@ -25,6 +25,7 @@ from zijax.inference.scenarios import altered, columns_across_rows, numbers_in, 
 from zijax.inference.slopes import COMPARE, NoSlopeError, design_slopes, spread_of
 from zijax.models.base import Model
 from zijax.models.unexposed import unexposed_value
+from zijax.numerics.elementary import Values
 
 
 class _Average(NamedTuple):

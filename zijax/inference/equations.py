@@ -17,7 +17,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from zijax.errors import InputError
+from zijax.errors import InputError, excerpt
 from zijax.fitting.term_names import TermNames
 
 FORMS = (
@@ -55,7 +55,7 @@ class _Reader:
         self.text, self.names, self.rows_of, self.place = text, names, rows_of, 0
 
     def refuse(self, reason: str) -> NoReturn:
-        raise InputError(f"Cannot use the hypothesis {self.text[:200]!r}: {reason}. {FORMS}")
+        raise InputError(f"Cannot use the hypothesis {excerpt(self.text)}: {reason}. {FORMS}")
 
     def skip_space(self) -> None:
         self.place = _SPACE.match(self.text, self.place).end()  # pyright: ignore[reportOptionalMemberAccess]
@@ -80,7 +80,7 @@ class _Reader:
         if self.take("<", ">", "!", "^"):
             self.refuse(f"{_NOT_LINEAR}, or is not an equality")
         if self.place < len(self.text):
-            self.refuse(f"an operator is due before {self.text[self.place :][:20]!r}")
+            self.refuse(f"an operator is due before {excerpt(self.text[self.place :], 20)}")
         return np.concatenate(found)
 
     def equation(self) -> np.ndarray:
@@ -174,7 +174,7 @@ class _Reader:
         if (word := _WORD.match(self.text, self.place, self.place + 200)) is None:
             self.refuse("it is not an equation")
         raise InputError(
-            f"The fit has no term {word[0]!r}, in {self.text[:200]!r}. "
+            f"The fit has no term {word[0]!r}, in {excerpt(self.text)}. "
             f"{self.names.suggest(word[0])}"
         )
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.fitting import prediction
 from zijax.fitting.labels import kept_values, label_rows
 from zijax.fitting.result import FitResult
@@ -15,6 +15,7 @@ from zijax.inference import delta, rowwise
 from zijax.inference.results import estimated
 from zijax.models.base import Model
 from zijax.models.unexposed import unexposed_value
+from zijax.numerics.elementary import Values
 
 _CELLS_AT_ONCE = 1 << 19
 _COPIES = 5  # The slopes in each predictor are held beside the table and its copies.

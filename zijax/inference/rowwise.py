@@ -8,7 +8,7 @@ import pandas as pd
 
 from zijax.engine.derivatives import row_derivatives
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Values, slopes
+from zijax.families.base import Predictors, slopes
 from zijax.fitting.covariance import row_information
 from zijax.fitting.fitted import Fitted
 from zijax.fitting.packing import row_weights
@@ -23,6 +23,7 @@ from zijax.frames import Dataset
 from zijax.frames.rows import check_length, show
 from zijax.frames.tables import Table, from_other_library
 from zijax.models.base import Model
+from zijax.numerics.elementary import Values
 
 
 class Derivatives(NamedTuple):

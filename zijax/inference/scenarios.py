@@ -12,7 +12,7 @@ from zijax.frames import Dataset, Recipe
 from zijax.frames.array_data import ArrayRecipe
 from zijax.frames.columns import as_numbers
 from zijax.frames.extras import Forgotten
-from zijax.frames.formula_data import FormulaRecipe
+from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.rows import shared_index
 from zijax.frames.tables import Table
 
@@ -101,8 +101,7 @@ def altered(dataset: Dataset, changes: Mapping[str, Any] | None) -> Dataset:
     assert isinstance(recipe, FormulaRecipe)
     assert dataset.frame is not None
     table = Table(dataset.frame)
-    used = [name for each in recipe.learnt.values() for name in each.expression.columns.values()]
-    used += recipe.extras.columns
+    used = [*recipe.covariates, *recipe.extras.columns]
     frame = dataset.frame.rename(columns=str)
     for name, value in changes.items():
         if table.find(name) not in used:
@@ -110,10 +109,7 @@ def altered(dataset: Dataset, changes: Mapping[str, Any] | None) -> Dataset:
         frame[table.require(name)] = _new_column(dataset, table[name], value)
 
     if columns_across_rows(recipe).keys().isdisjoint(map(table.require, changes)):
-        # These are all the fitted rows, so a term that looks across them gets its fitted values.
-        recipe = replace(
-            recipe, learnt={k: replace(v, rowwise=True) for k, v in recipe.learnt.items()}
-        )
+        recipe = recipe.across_all_rows()
     # Offsets and trials that came as arrays cannot be rebuilt, so only their changes are.
     stand_ins = {k: 1 if v is Forgotten.ARRAY else v for k, v in recipe.extras.arguments.items()}
     recipe = replace(recipe, extras=replace(recipe.extras, arguments=stand_ins))

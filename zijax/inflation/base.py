@@ -3,9 +3,9 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.families.family import ZeroMass
-from zijax.numerics.elementary import log_sigmoids
+from zijax.numerics.elementary import Values, log_sigmoids
 
 
 class Inflation(eqx.Module):

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.families.family import ZeroMass
 from zijax.inflation.base import ByMasses, ByOmega, Inflation
 from zijax.inflation.names import INFLATIONS, look_up
-from zijax.numerics.elementary import log_sigmoids
+from zijax.numerics.elementary import Values, log_sigmoids
 
 
 class Base(NamedTuple):

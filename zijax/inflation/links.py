@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.families.family import ZeroMass
 from zijax.inflation.base import ByMasses, Inflation
-from zijax.numerics.elementary import capped_exp, log1mexp, log_sigmoids, log_softplus
+from zijax.numerics.elementary import Values, capped_exp, log1mexp, log_sigmoids, log_softplus
 from zijax.numerics.tails import normal_log_tails, probit
 
 

@@ -2,10 +2,11 @@
 
 import jax.numpy as jnp
 
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.families.family import ZeroMass
 from zijax.inflation.base import ByMasses
 from zijax.numerics.elementary import (
+    Values,
     capped_exp,
     log1mexp,
     log_sigmoids,

@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.families.family import ZeroMass
 from zijax.inflation.base import ByMasses, ByOmega, Inflation
+from zijax.numerics.elementary import Values
 
 
 class WithoutPredictors(ByMasses):

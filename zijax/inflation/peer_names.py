@@ -7,7 +7,7 @@ no punctuation. None is accepted. The error gives the arguments for the same mod
 import re
 from collections.abc import Collection
 
-from zijax.errors import choose_from, quote
+from zijax.errors import choose_from, excerpt
 
 _FAMILY_NAMES = {
     "poisson": "po pois p poissonff",
@@ -126,7 +126,7 @@ def _is_slip(typed: str, name: str) -> bool:
 def advice_on(choice: str, known: Collection[str]) -> str:
     """What to write in place of a name that is not one of the `known` ones of its argument."""
     typed = _plain(choice)
-    own = {_plain(name): f"Did you mean {quote(name)}?" for name in known}
+    own = {_plain(name): f"Did you mean {excerpt(name)}?" for name in known}
     every = _peers_advice() | own
     if "none" in known:
         every["no"] = own["none"]  # As a family, it is gamlss's normal.
@@ -142,6 +142,6 @@ def advice_on(choice: str, known: Collection[str]) -> str:
             return (
                 advice
                 if name in own
-                else f"If you mean {quote(name)}: {advice[0].lower()}{advice[1:]}"
+                else f"If you mean {excerpt(name)}: {advice[0].lower()}{advice[1:]}"
             )
     return choose_from(known)

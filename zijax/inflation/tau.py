@@ -8,9 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.families.family import ZeroMass
 from zijax.inflation.base import ByOmega, Inflation
+from zijax.numerics.elementary import Values
 
 
 def _number_or_none(value: Any, name: str) -> float | None:

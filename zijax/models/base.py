@@ -7,7 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from zijax.errors import InputError
-from zijax.families.base import Distribution, Predictors, Values, summed_information
+from zijax.families.base import Distribution, Predictors, summed_information
+from zijax.numerics.elementary import Values
 
 
 def with_a_trial(at: Predictors) -> Predictors:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from zijax.errors import InputError
 from zijax.families import FAMILIES
-from zijax.families.base import Predictors, Rule, Values
+from zijax.families.base import Predictors, Rule
 from zijax.families.family import Family
 from zijax.inflation import Hurdle, Multiplicative
 from zijax.inflation.names import look_up
@@ -19,6 +19,7 @@ from zijax.models.base import Model, with_a_trial
 from zijax.models.joint import JointFamily, Moments, by_response, zero_patterns
 from zijax.models.margins import Columns, Margins, block_diagonal, for_response, suffixed
 from zijax.models.zero_modified import ZeroModified
+from zijax.numerics.elementary import Values
 from zijax.numerics.quadrature import log_sum
 
 

@@ -7,13 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Values, broadcast_predictors
+from zijax.families.base import Predictors, broadcast_predictors
 from zijax.families.family import ZeroMass
 from zijax.inflation.base import Inflation
 from zijax.models.arguments import checked_bounds, inflation_type, require_density
 from zijax.models.base import Model, Modifier
 from zijax.models.reweighted import Reweighted, Weighting, log_between
-from zijax.numerics.elementary import logaddexp
+from zijax.numerics.elementary import Values, logaddexp
 
 
 class IntervalInflated(Reweighted):

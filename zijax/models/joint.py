@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Rule, Values
+from zijax.families.base import Predictors, Rule
 from zijax.models.base import Model
+from zijax.numerics.elementary import Values
 
 
 def zero_patterns(size: int) -> Bool[np.ndarray, "patterns size"]:

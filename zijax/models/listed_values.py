@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.families.family import Family
 from zijax.models.base import with_a_trial
+from zijax.numerics.elementary import Values
 from zijax.numerics.quadrature import leading, log_sum
 
 TRIALS = "trials"

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, Rule, Values, broadcast_predictors, role_of
+from zijax.families.base import Predictors, Rule, broadcast_predictors, role_of
 from zijax.models.joint import JointFamily, JointModel, by_response
 from zijax.models.zero_modified import ZeroModified
+from zijax.numerics.elementary import Values
 
 
 def _own(named: Mapping[str, Values], index: int) -> dict[str, Values]:

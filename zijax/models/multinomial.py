@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from zijax.errors import InputError
 from zijax.families import Binomial, Poisson
-from zijax.families.base import Predictors, Rule, Values
+from zijax.families.base import Predictors, Rule
 from zijax.models.arguments import whole_number
 from zijax.models.joint import JointFamily, Moments, by_response, zero_patterns
-from zijax.numerics.elementary import logaddexp
+from zijax.numerics.elementary import Values, logaddexp
 from zijax.numerics.gamma import log_factorial
 from zijax.numerics.quadrature import leading, log_normalised, log_sum
 from zijax.numerics.tails import log_complement

@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Values, broadcast_predictors, role_of, slopes
+from zijax.families.base import Predictors, broadcast_predictors, role_of, slopes
 from zijax.inflation import Multiplicative, NoInflation
 from zijax.models.arguments import listed, whole_number
 from zijax.models.base import Model, Modifier
 from zijax.models.joint import JointFamily, JointModel, by_response, zero_patterns
+from zijax.numerics.elementary import Values
 from zijax.numerics.quadrature import log_normalised, log_sum
 
 MOST_RESPONSES = 10

@@ -26,11 +26,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
 from zijax.errors import InputError, suggest
-from zijax.families.base import Predictors, Values, role_of
+from zijax.families.base import Predictors, role_of
 from zijax.models.arguments import as_array, listed, whole_number
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
 from zijax.models.zero_mean import with_limits
+from zijax.numerics.elementary import Values
 from zijax.numerics.promotion import standard_promotion
 
 _ARGUMENT_OF = {"base": "eta", "zero": "gamma", "dispersion": "dispersion", "tau": "tau"}

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Rule, Values, broadcast_predictors
+from zijax.families.base import Predictors, Rule, broadcast_predictors
 from zijax.families.continuous.base import Density
 from zijax.models.base import Model
+from zijax.numerics.elementary import Values
 from zijax.numerics.tails import log_complement
 
 Tails = tuple[Values, Values]

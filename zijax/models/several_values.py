@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, Rule, Values, broadcast_predictors
+from zijax.families.base import Predictors, Rule, broadcast_predictors
 from zijax.families.family import Family, ZeroMass
 from zijax.inflation import Mixture, Multiplicative
 from zijax.inflation.base import Inflation
 from zijax.models.base import Model, with_a_trial
 from zijax.models.listed_values import BaseShares, Group, ListedValues, Points
+from zijax.numerics.elementary import Values
 from zijax.numerics.inversion import bracketed_levels, invert_counts
 from zijax.numerics.quadrature import log_normalised
 

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Values, broadcast_predictors
+from zijax.families.base import Predictors, broadcast_predictors
 from zijax.models.arguments import checked_bounds, require_density, whole_number
 from zijax.models.base import Model, Modifier
 from zijax.models.reweighted import Reweighted, Weighting
-from zijax.numerics.elementary import logaddexp
+from zijax.numerics.elementary import Values, logaddexp
 from zijax.numerics.quadrature import leading, legendre_nodes, log_sum, negligible
 
 Function = Callable[[Values], Values]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Rule, Values
+from zijax.families.base import Predictors, Rule
 from zijax.families.continuous.base import Density
 from zijax.families.family import Family, ZeroMass
 from zijax.inflation import Hurdle
@@ -18,6 +18,7 @@ from zijax.inflation.base import Inflation
 from zijax.models.arguments import inflation_type, real_number, require_density
 from zijax.models.base import Model, Modifier
 from zijax.models.zero_modified import ZeroModified
+from zijax.numerics.elementary import Values
 
 
 class Censored(Family):

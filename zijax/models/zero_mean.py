@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from zijax.families import Tweedie
-from zijax.families.base import Predictors, Values, broadcast_predictors, role_of
+from zijax.families.base import Predictors, broadcast_predictors, role_of
 from zijax.families.family import ZeroMass
 from zijax.models.base import Model
 from zijax.models.margins import Margins
 from zijax.models.threshold import Censored
 from zijax.models.zero_modified import ZeroModified
-from zijax.numerics.elementary import exponent_limit
+from zijax.numerics.elementary import Values, exponent_limit
 
 # Among the predictors, the flag of the rows whose `base` is a stand-in.
 _VANISHED = "vanished"

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Rule, Values, broadcast_predictors, slopes
+from zijax.families.base import Predictors, Rule, broadcast_predictors, slopes
 from zijax.families.family import Family
 from zijax.inflation.base import Inflation
 from zijax.inflation.mixtures import Mixture
 from zijax.inflation.named import Additive, Hurdle, Multiplicative
 from zijax.models.base import Model, with_a_trial
+from zijax.numerics.elementary import Values
 
 
 class ZeroModified(Model):

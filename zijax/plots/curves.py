@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from scipy import optimize, special
 
 from zijax.errors import InputError
-from zijax.inference.rowwise import quantity
+from zijax.fitting.rowwise import quantity
 from zijax.models.base import Model
 from zijax.models.resolve import InflationLike, make_model
 from zijax.models.zero_modified import ZeroModified

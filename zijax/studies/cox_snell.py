@@ -20,8 +20,9 @@ from zijax.engine.batch import Outcome, own_arrays
 from zijax.engine.derivatives import row_derivatives, split_coefficients
 from zijax.engine.problem import Problem
 from zijax.engine.status import Status
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.models.base import Model
+from zijax.numerics.elementary import Values
 from zijax.numerics.summation import expect_products
 
 _CHUNK = 2048

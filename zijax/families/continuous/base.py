@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, Rule, Values
+from zijax.families.base import Predictors, Rule
 from zijax.families.family import Family, positive_mean
+from zijax.numerics.elementary import Values
 from zijax.numerics.inversion import bracketed_levels, invert_smooth
 
 

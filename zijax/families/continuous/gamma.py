@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.families.continuous.base import Density, information_matrix, relative_variance
 from zijax.families.family import positive_mean
+from zijax.numerics.elementary import Values
 from zijax.numerics.saddlepoint import stirling_remainder
 from zijax.numerics.tails import gamma_log_tails, log_gamma_bell
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.families.continuous.base import Density, information_matrix
 from zijax.families.family import positive_mean
-from zijax.numerics.elementary import capped_exp, logaddexp
+from zijax.numerics.elementary import Values, capped_exp, logaddexp
 from zijax.numerics.expansions import HALF_LOG_TWO_PI
 from zijax.numerics.tails import capped_expm1, log_complement, log_mills, normal_log_tails
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.families.continuous.base import Density, information_matrix, unit_key
 from zijax.families.family import positive_mean
-from zijax.numerics.elementary import capped_exp
+from zijax.numerics.elementary import Values, capped_exp
 from zijax.numerics.expansions import HALF_LOG_TWO_PI
 from zijax.numerics.tails import normal_log_tails
 

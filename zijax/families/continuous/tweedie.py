@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.families.family import Family, ZeroMass
 from zijax.families.poisson import Poisson
-from zijax.numerics.elementary import capped_exp, exponent_limit, log_sigmoids
+from zijax.numerics.elementary import Values, capped_exp, exponent_limit, log_sigmoids
 from zijax.numerics.quadrature import log_sum, series_nodes
 from zijax.numerics.saddlepoint import stirling_remainder
 from zijax.numerics.tails import capped_expm1, gamma_log_tails

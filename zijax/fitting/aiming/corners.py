@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.fitting.aiming.view import Proposals, View, best_distinct, unit_length
 from zijax.models.base import Model
+from zijax.numerics.elementary import Values
 
 _CERTAIN = 25.0  # A γ at which every response is an extra zero, and at minus which none is.
 _MOST_ROWS = 4000  # Of zeros, and of other rows. Corners lie among the outermost.

@@ -14,9 +14,10 @@ from scipy import linalg, sparse
 
 from zijax.engine.derivatives import row_derivatives, split_coefficients
 from zijax.engine.mixing import on_rate_scale, resolvable
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.fitting.aiming.view import Proposals, View, best_distinct
 from zijax.models.base import Model
+from zijax.numerics.elementary import Values
 
 _MOST_CELLS = 300
 _FEW_ROWS = 5  # If a quarter of the cells have fewer, chance leaves corners of zeros among them.

@@ -11,9 +11,10 @@ from jaxtyping import Bool, Float, Int
 
 from zijax.engine.derivatives import split_coefficients
 from zijax.engine.starts import MOST_AIMED
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors
 from zijax.fitting.rowwise import over_rows
 from zijax.models.base import Model
+from zijax.numerics.elementary import Values
 from zijax.numerics.fusion import in_one_loop
 
 # Rows go in tiles of one shape, so that one program serves all data. A tile belongs to one fit, so

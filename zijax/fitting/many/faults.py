@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from zijax.fitting.many.inputs import Inputs
-from zijax.fitting.many.sources import Block, by_row
+from zijax.fitting.many.sources import GivenRows, by_row
 from zijax.fitting.options import Options
 from zijax.frames.rows import show
 from zijax.models.base import Model
@@ -43,7 +43,7 @@ class _Check(NamedTuple):
     values: np.ndarray | None = None
 
 
-def _own_inputs(block: Block) -> Iterator[_Check]:
+def _own_inputs(block: GivenRows) -> Iterator[_Check]:
     """The checks that a single fit makes of its weights, exposure, offsets, trials and designs."""
     own = block.own
     named = [("a weight", own.weights), ("an exposure", own.exposure)]
@@ -61,7 +61,7 @@ def _own_inputs(block: Block) -> Iterator[_Check]:
         yield _Check(Cause("a number of trials is not a positive whole number"), broken, trials)
 
 
-def _responses(model: Model, block: Block) -> Iterator[_Check]:
+def _responses(model: Model, block: GivenRows) -> Iterator[_Check]:
     y, trials = block.own.y, None if block.trials is None else block.trials.ravel()
     yield _Check(Cause("a response is not finite"), np.isinf(y), y)
     with np.errstate(invalid="ignore"):
@@ -71,7 +71,7 @@ def _responses(model: Model, block: Block) -> Iterator[_Check]:
         yield _Check(cause, np.reshape(broken, (*y.shape[:2], *broken.shape[1:])), y)
 
 
-def _checks(model: Model, block: Block, fewest: float, started: np.ndarray) -> Iterator[_Check]:
+def _checks(model: Model, block: GivenRows, fewest: float, started: np.ndarray) -> Iterator[_Check]:
     """Every check in turn. The last two catch whichever fits the others pass."""
     y, fitted = block.own.y, block.fitted
     for cause, broken, values in (*_own_inputs(block), *_responses(model, block)):
@@ -93,7 +93,7 @@ def _checks(model: Model, block: Block, fewest: float, started: np.ndarray) -> I
     yield _Check(Cause("the log-likelihood is not finite at any start", advice.strip()), started)
 
 
-def _where(inputs: Inputs, block: Block, check: _Check, place: int) -> str:
+def _where(inputs: Inputs, block: GivenRows, check: _Check, place: int) -> str:
     """The first value that one of a block's fits fails a check with, and its row."""
     if check.values is None:
         return ""

@@ -14,7 +14,7 @@ from zijax.fitting.many.sources import Groups, PerFit, own_offsets
 from zijax.fitting.options import Options
 from zijax.frames import Dataset, Recipe
 from zijax.frames.array_data import ArrayRecipe
-from zijax.frames.formula_data import FormulaRecipe
+from zijax.frames.recipe import FormulaRecipe
 from zijax.models.base import Model
 
 

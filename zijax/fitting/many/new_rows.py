@@ -12,7 +12,7 @@ from zijax.fitting.many.sources import Groups, Partition
 from zijax.fitting.prediction import refuse_text
 from zijax.frames import Dataset
 from zijax.frames.array_data import ArrayRecipe
-from zijax.frames.rows import Rows
+from zijax.frames.rows import Selection
 from zijax.frames.tables import Table
 
 
@@ -30,7 +30,9 @@ def _by_group(source: Groups, data: Any, rows: Dataset) -> NewRows:
     keys = pd.MultiIndex.from_frame(columns) if len(names) > 1 else pd.Index(columns[names[0]])
     codes, keyless = source.keys.get_indexer(keys), columns.isna().to_numpy().any(axis=1)
     subject = f"the key {', '.join(map(repr, names))}"
-    Rows(rows.source_index).refuse((codes < 0) & ~keyless, keys, subject, "is not a fitted group")
+    Selection(rows.source_index).refuse(
+        (codes < 0) & ~keyless, keys, subject, "is not a fitted group"
+    )
     groups = Partition(np.where(keyless, -1, codes), len(source.keys))
     narrow, unexposed = Narrower(rows), rows.usable & ~rows.kept
 

@@ -34,7 +34,7 @@ class PerFit(NamedTuple):
     trials: Any = None
 
 
-class Block(NamedTuple):
+class GivenRows(NamedTuple):
     """Some fits' rows as they were given, unchecked. Every array begins (fits, rows)."""
 
     own: PerFit
@@ -206,7 +206,7 @@ class SameRows:
         """The positions of the rows that were given for a fit: all of them."""
         return np.arange(len(self.dataset.kept))
 
-    def _block(self, fits: np.ndarray, rows: np.ndarray) -> Block:
+    def _block(self, fits: np.ndarray, rows: np.ndarray) -> GivenRows:
         dataset, own = self.dataset, self._read(fits, rows)
         shape, weights, trials = own.y.shape[:2], own.weights, own.trials
         if weights is None:
@@ -216,9 +216,9 @@ class SameRows:
         weights = np.where(_gaps(own), 0, weights)
         unexposed = ~dataset.kept[rows] if own.exposure is None else own.exposure == 0
         positions = np.broadcast_to(np.flatnonzero(rows), shape)
-        return Block(own, positions, weights, trials, unexposed & (weights != 0))
+        return GivenRows(own, positions, weights, trials, unexposed & (weights != 0))
 
-    def block(self, fits: np.ndarray) -> Block:
+    def block(self, fits: np.ndarray) -> GivenRows:
         """Some fits' rows, less those that the dataset has left out of them all."""
         return self._block(fits, self.dataset.usable)
 
@@ -324,14 +324,16 @@ class Groups:
         """The positions of the rows that were given for a fit."""
         return self._given.rows(fit // len(self.y))
 
-    def block(self, fits: np.ndarray) -> Block:
+    def block(self, fits: np.ndarray) -> GivenRows:
         """Some fits' rows, padded to the longest."""
         groups, responses = np.divmod(fits, len(self.y))
         rows, padding = self._given.padded(groups, self._given.sizes[groups].max())
         y, (weights, trials) = self.y[responses[:, None], rows], self._shared
         weights = np.where(padding | by_row(np.isnan(y)), 0, weights[rows])
         unexposed = ~self.dataset.kept[rows] & (weights != 0)
-        return Block(PerFit(y), rows, weights, None if trials is None else trials[rows], unexposed)
+        return GivenRows(
+            PerFit(y), rows, weights, None if trials is None else trials[rows], unexposed
+        )
 
     def dropped(self) -> np.ndarray:
         """The number of rows that each fit loses to a missing value."""

@@ -1,0 +1,159 @@
+"""What a formula has learnt from the fitted rows, by which it reads any others."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.frames.binding import OpenRows
+from zijax.frames.columns import as_numbers
+from zijax.frames.dataset import Dataset, TermName, map_shared
+from zijax.frames.exposure import set_aside_unexposed
+from zijax.frames.expressions import Expression, columns_of
+from zijax.frames.extras import Extras, Forgotten, Vector
+from zijax.frames.formulas import Factor
+from zijax.frames.groups import Grouping
+from zijax.frames.layouts import Layout, widest_term
+from zijax.frames.limits import check_coefficients, check_memory
+from zijax.frames.rows import Selection, all_finite, complete_rows, shared_index
+from zijax.frames.tables import Frame, Table, subject_of
+from zijax.frames.variables import Variable
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaRecipe:
+    """It makes every dataset of a formula: the fitted rows, a chunk of them, or new ones."""
+
+    learnt: dict[Factor, Variable]
+    layouts: dict[str, Layout]
+    terms: dict[str, tuple[str, ...]]
+    levels: dict[str, tuple[Any, ...]]
+    numeric: frozenset[str]
+    """The columns that held numbers. Text in their place would fail `k == 2` silently."""
+    extras: Extras
+    groups: tuple[Grouping, ...]
+    """With their levels, and no rows."""
+    responses: tuple[Factor, ...]
+    weights: str | float | Forgotten | None
+
+    @property
+    def variables(self) -> dict[str, tuple[str, ...]]:
+        """The frame's columns that each part's design uses, offsets aside."""
+        return {
+            part: columns_of(
+                self.learnt[factor].expression for term in layout.side.terms for factor in term
+            )
+            for part, layout in self.layouts.items()
+        }
+
+    @property
+    def column_terms(self) -> dict[str, tuple[TermName, ...]]:
+        """For each part, the term that each column of its design belongs to."""
+        return {part: layout.column_terms() for part, layout in self.layouts.items()}
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The frame's columns that the terms read."""
+        return columns_read((each.expression for each in self.learnt.values()), self.groups)
+
+    def used_columns(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A frame without the columns that no term, offset, exposure or trials reads."""
+        table = Table(frame)
+        used = {table.find(name) for name in (*self.covariates, *self.extras.columns)}
+        return frame.loc[:, [str(label) in used for label in frame.columns]]
+
+    def build(
+        self, data: Frame, *, offset: Any = None, exposure: Any = None, trials: Any = None
+    ) -> Dataset:
+        """The new rows, with no response. Rows with a missing value are left out of `kept`."""
+        extras = self.extras.for_new_rows(offset=offset, exposure=exposure, trials=trials)
+        table = open_table(data, extras)
+        given = extras.read(table.frame.index, table)
+        rows = complete_rows(table.frame.index, table.gaps(self.covariates) | given.gaps())
+        rows = set_aside_unexposed(rows, given)
+        return self.dataset(OpenRows(table, rows, given.check(rows, copy=True), (), None, None))
+
+    def across_all_rows(self) -> "FormulaRecipe":
+        """The recipe for all the fitted rows, where `x - x.mean()` has its fitted values."""
+        return replace(self, learnt={k: replace(v, rowwise=True) for k, v in self.learnt.items()})
+
+    def dataset(
+        self, opened: OpenRows, values: Mapping[Factor, np.ndarray] | None = None
+    ) -> Dataset:
+        """The dataset of some rows. The factors' `values` are computed unless they are given."""
+        table, rows, extras = opened.table, opened.rows, opened.extras
+        check_layouts(self.layouts, rows)
+        values = self._values(table, rows) if values is None else values
+        return Dataset(
+            y=opened.y,
+            designs=self._designs(values, rows),
+            terms=self.terms,
+            offsets=extras.total_offsets(self.offset_terms(values)),
+            weights=extras.weights,
+            trials=extras.trials,
+            responses=opened.responses,
+            source_index=rows.labels,
+            kept=rows.kept,
+            recipe=self,
+            frame=rows.select(table.frame),
+            weightless=rows.weightless,
+            unexposed=rows.unexposed,
+            unexposed_y=opened.unexposed_y,
+            groups=tuple(each.read(table, rows) for each in self.groups),
+        )
+
+    def _values(self, table: Table, rows: Selection) -> dict[Factor, np.ndarray]:
+        names = columns_of(variable.expression for variable in self.learnt.values())
+        columns = table.kept_columns(names, rows)
+        for name in (name for name in names if name in self.numeric):
+            with table.naming_stray_text([name], rows):
+                as_numbers(columns[name], subject_of(name), rows)
+        return {
+            factor: variable.evaluate(columns, rows) if rows.count else np.empty((0, 1))
+            for factor, variable in self.learnt.items()
+        }
+
+    def _designs(
+        self, values: Mapping[Factor, np.ndarray], rows: Selection
+    ) -> dict[str, np.ndarray]:
+        """Each part's design, from the values of the factors."""
+        designs = map_shared(lambda each: each.fill(self.learnt, values, rows.count), self.layouts)
+        for part, design in designs.items():
+            has_products = any(len(term) > 1 for term in self.layouts[part].side.terms)
+            if has_products and not all_finite(design):
+                for name, column in zip(self.terms[part], design.T, strict=True):
+                    rows.require_finite(column, f"the term {name!r}")
+        return designs
+
+    def offset_terms(self, values: Mapping[Factor, np.ndarray]) -> list[tuple[str, Vector]]:
+        """The values of the `offset()` terms, each with its part."""
+        return [
+            (part, Vector(self.learnt[factor].expression.subject, values[factor][:, 0].copy()))
+            for part, layout in self.layouts.items()
+            for factor in layout.side.offsets
+        ]
+
+
+def columns_read(expressions: Iterable[Expression], groups: Iterable[Grouping]) -> tuple[str, ...]:
+    """The frame's columns that some factors and groupings read."""
+    return (*columns_of(expressions), *(name for each in groups for name in each.columns))
+
+
+def open_table(data: Frame, extras: Extras) -> Table:
+    """A frame whose index matches that of any weights, offsets, exposure or trials."""
+    table = Table(data)
+    labelled = isinstance(data, pd.DataFrame) or (
+        isinstance(data, Mapping) and any(isinstance(each, pd.Series) for each in data.values())
+    )
+    shared_index({"the data": table.frame if labelled else None, **extras.arguments})
+    return table
+
+
+def check_layouts(layouts: Mapping[str, Layout], rows: Selection) -> None:
+    """Refuse designs that are too large to build."""
+    cause = widest_term(layouts.values())
+    check_coefficients(sum(layout.width for layout in layouts.values()), cause)
+    dense = {layout for layout in layouts.values() if not layout.is_constant}
+    check_memory(rows.count, (layout.width for layout in dense), cause)
