@@ -12,9 +12,9 @@ import warnings
 import numpy as np
 
 import zijax as zj
-from zijax.fitting.fitted import coefficient_index
-from zijax.fitting.term_names import TermNames
-from zijax.inference.hypotheses import read_linear
+from zijax.results.fitted import coefficient_index
+from zijax.results.hypotheses import read_linear
+from zijax.results.term_names import TermNames
 
 PIECES = [*"xyz019.e_-+*/=,()[]:`'\" \n\0\\<>é٣²", "base", "base:", "zero: ", "1e999", "[T.", "=="]
 PARTS = ("base", "zero")

@@ -10,8 +10,18 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "zijax"
 
 # Each layer may import those before it.
-PURE = ["errors", "numerics", "families", "inflation", "models", "engine", "nn"]
-CHECKED = ["frames", "fitting", "classical", "inference", "bayes", "studies", "plots"]
+PURE = ["errors", "numerics", "families", "inflation", "models", "terms", "engine", "nn"]
+CHECKED = [
+    "frames",
+    "running",
+    "results",
+    "fitting",
+    "classical",
+    "inference",
+    "bayes",
+    "studies",
+    "plots",
+]
 LAYERS = PURE + CHECKED
 
 # So no pandas, SciPy or formulaic.

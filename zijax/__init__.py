@@ -8,15 +8,14 @@ from zijax.engine.solve import Solution, solve
 from zijax.engine.status import Status
 from zijax.errors import DataWarning, FitWarning, InputError
 from zijax.fitting.fit import fit, fit_arrays
-from zijax.fitting.result import FitResult
 from zijax.models.pure import cdf, logpmf, quantity, sample
+from zijax.results.fit_result import FitResult
 
 if TYPE_CHECKING:
     from zijax import bayes, classical, inference, nn, plots, studies
     from zijax.bayes import fit_bayes
+    from zijax.fitting.large import fit_sharded, fit_stream
     from zijax.fitting.many import ManyResult, fit_many
-    from zijax.fitting.sharded import fit_sharded
-    from zijax.fitting.stream import fit_stream
 
 __version__ = "0.1.0"
 
@@ -56,8 +55,8 @@ _LAZY_NAMES = {
     "ManyResult": "zijax.fitting.many",
     "fit_bayes": "zijax.bayes",
     "fit_many": "zijax.fitting.many",
-    "fit_sharded": "zijax.fitting.sharded",
-    "fit_stream": "zijax.fitting.stream",
+    "fit_sharded": "zijax.fitting.large",
+    "fit_stream": "zijax.fitting.large",
 }
 
 

@@ -12,14 +12,13 @@ from scipy import special, stats
 
 import zijax as zj
 from tests.bayes.samples import fit, flat
-from zijax.bayes.density import Target, Whitening, potential
-from zijax.bayes.groups import from_grouped_formula, only_groups
-from zijax.bayes.layout import Data, pack_rows, shape_for
+from zijax.bayes.density import Standardising, Target, potential
+from zijax.bayes.layout import pack_rows, shape_for
 from zijax.bayes.mode import find_mode
 from zijax.bayes.priors import choose_priors
-from zijax.fitting.options import check_options
 from zijax.models.resolve import make_model
 from zijax.numerics.promotion import standard_promotion
+from zijax.running.specification import check_options
 
 GOLDEN = json.loads((Path(__file__).parents[1] / "data/random_intercepts.json").read_text())["fits"]
 
@@ -75,7 +74,7 @@ def test_the_density_is_the_textbook_one_times_a_jacobian():
     target = Target(model, *pack_rows(data, shape_for(90)), *jax.device_put((prior, effects)))
 
     @jax.jit
-    def natural(whitening: Whitening, white):
+    def natural(whitening: Standardising, white):
         return jax.jacfwd(lambda z: (target.natural(whitening(z))[0],) * 2, has_aux=True)(white)
 
     def textbook(values):

@@ -8,9 +8,10 @@ import pytest
 
 from zijax.engine import batch
 from zijax.engine.problem import Problem
-from zijax.engine.scaling import measure_spread, scale_design
 from zijax.models.resolve import make_model
 from zijax.numerics.promotion import standard_promotion
+from zijax.terms.scaling import scale_design
+from zijax.terms.spreads import measure_spread
 
 
 @pytest.mark.parametrize("shared", [True, False])
@@ -35,7 +36,7 @@ def test_lowers_for_cuda_with_no_host_callback(shared):
         scalings = {part: scale(each, weights) for part, each in designs.items()}
         problem = Problem(y, designs, {}, weights, None, penalty, ("dispersion",))
         stack, prepared = batch.begin_block(model, problem, scalings, effort)
-        assert bool(stack.products) == shared
+        assert bool(stack.shared.terms[0].products) == shared
         progress = batch.run_block(model, geometry, stack, prepared, np.int32(1))
         finished = prepared._replace(search=progress.search)
         return *progress.outcome, batch.widen_block(model, geometry, stack, finished)

@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 from scipy import special
 
-from zijax.engine.derivatives import evaluate
-from zijax.engine.rows import Rows
-from zijax.engine.scaling import measure_spread, merge_spreads, scale_design
+from zijax.engine.objective import evaluate
 from zijax.models.resolve import make_model
 from zijax.numerics.gamma import log_factorial, log_rising_ratio
 from zijax.numerics.promotion import standard_promotion
+from zijax.terms.designs import Constant, Dense
+from zijax.terms.rows import Rows
+from zijax.terms.scaling import scale_design
+from zijax.terms.spreads import measure_spread, merge_spreads
 
 
 @pytest.mark.parametrize("constant", [(), ("dispersion",)])
@@ -22,7 +24,8 @@ def test_block_derivatives_equal_the_plain_hessian(constant):
     designs = {"base": rng.normal(size=(3, 3, 20)), "zero": rng.normal(size=(3, 2, 20))}
     designs["dispersion"] = np.ones((3, 1, 20))
     y, offset, weights = rng.poisson(1.5, (3, 20)) * 1.0, rng.random((3, 20)), rng.random((3, 20))
-    rows = Rows(y, designs, {"zero": offset}, weights, constant=constant)
+    terms = tuple((Constant if k in constant else Dense)(k, x) for k, x in designs.items())
+    rows = Rows(y, terms, {"zero": offset}, weights)
     beta = rng.normal(size=6) / 3
 
     def plain(beta):

@@ -8,9 +8,8 @@ import statsmodels.api as sm
 
 import zijax as zj
 from zijax import inference
-from zijax.engine.problem import measure_design
-from zijax.engine.scaling import measure_spread, scale_design
-from zijax.fitting.spreads import design_spread
+from zijax.terms.scaling import scale_design
+from zijax.terms.spreads import design_spread, measure_spread, traced_spread
 
 ALIASED = [3, 6, 10, 11, 12]
 
@@ -49,7 +48,7 @@ def test_rank_in_jax(rows, dtype, shift, close):
     design = awkward_design(rows, shift, close).astype(dtype)
     weights = np.stack([some_weights(rows, weighted) for weighted in (False, True)]).astype(dtype)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        scale = jax.jit(lambda x, w: scale_design(measure_design(x, w), 0.0))
+        scale = jax.jit(lambda x, w: scale_design(traced_spread(x, w), 0.0))
         for each in weights:
             assert list(np.flatnonzero(scale(design, each).aliased)) == ALIASED
 

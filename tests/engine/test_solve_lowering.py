@@ -7,13 +7,13 @@ import numpy as np
 from jax.sharding import Mesh
 
 import zijax as zj
-from zijax.engine.scaling import join_scalings
 from zijax.engine.search import run
-from zijax.fitting import packing
-from zijax.fitting.options import check_options
 from zijax.frames import from_arrays
 from zijax.models.resolve import make_model
 from zijax.numerics.promotion import standard_promotion
+from zijax.running import packing
+from zijax.running.specification import check_options
+from zijax.terms.scaling import join_scalings
 
 Y, X = np.arange(8.0) % 3, np.column_stack([np.ones(8), np.arange(8.0)])
 

@@ -13,7 +13,7 @@ from scipy import special, stats
 from tests import cases
 from tests.families import exact
 from tests.numerics.checks import assert_follows, stepwise
-from zijax.engine.derivatives import row_derivatives
+from zijax.engine.objective import row_derivatives
 from zijax.families import FAMILIES
 from zijax.families.base import slopes
 from zijax.numerics.promotion import standard_promotion

@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import zijax as zj
-from zijax.fitting.printing import spelt
+from zijax.results.printing import spelt
 
 NAMED_TYPES = ("multiplicative", "mixture", "hurdle", "additive")
 

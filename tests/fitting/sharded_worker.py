@@ -16,7 +16,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 import zijax as zj
 from zijax.engine.problem import make_problem
 from zijax.engine.sharding import over_row_shards
-from zijax.fitting.sharded import fit_sharded
+from zijax.fitting.large import fit_sharded
 from zijax.models.resolve import make_model
 
 FORMULA, OPTIONS = "y ~ scale(x) + g | x", {"exposure": "t", "penalty": {"zero": 2.0}}

@@ -2,8 +2,6 @@ import jax
 import numpy as np
 import pytest
 
-from zijax.fitting.buffers import aligned_together
-
 
 @pytest.mark.parametrize("shapes", [[(3,), (0, 4), (5, 7), (1,)], [(3, 200_001), (9,), (11, 3)]])
 def test_buffers_do_not_overlap_and_jax_adopts_them(shapes):

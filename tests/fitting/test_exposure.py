@@ -10,10 +10,10 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 import zijax as zj
 from tests.batches import MIXTURE, ROWS, X, Z, mixture_counts, quietly
 from zijax import inference
-from zijax.fitting.rowwise import quantity, quantity_names
 from zijax.models import AtValues, Independent
 from zijax.models.resolve import make_model
 from zijax.models.unexposed import unexposed_value
+from zijax.running.rowwise import quantity, quantity_names
 
 IDLE = np.isin(np.arange(ROWS), [0, 17, 40])
 DATA = pd.DataFrame(

@@ -12,7 +12,7 @@ import zijax as zj
 from tests.batches import quietly
 from tests.inference.samples import frame
 from zijax.engine.batch import Outcome
-from zijax.fitting import printing
+from zijax.results import printing
 
 HOSTILE = "b\n\x1b[2J\u202e"
 ESCAPED = r"b\n\x1b[2J\u202e"

@@ -6,7 +6,7 @@ import pytest
 
 import zijax as zj
 from tests.inference.samples import chemists_fit
-from zijax.fitting.seeds import generator, whole_seed
+from zijax.results.seeds import generator, whole_seed
 from zijax.studies.simulation import settle_seed
 
 SEEDS = [

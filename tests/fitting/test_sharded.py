@@ -15,7 +15,7 @@ from scipy import stats
 
 import zijax as zj
 from tests.fitting.sharded_worker import CUT, FORMULA, OPTIONS, arrays, frame
-from zijax.fitting.sharded import fit_sharded
+from zijax.fitting.large import fit_sharded
 
 DEADLINE = 300
 """Seconds after which a child counts as hanging."""

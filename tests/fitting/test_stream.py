@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import zijax as zj
-from zijax.fitting import census, chunk_formula, passes
+from zijax.running import chunk_formula
 
 ROWS = 900
 

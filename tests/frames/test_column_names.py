@@ -9,12 +9,11 @@ import pytest
 import scipy.special
 from numpy.testing import assert_allclose, assert_array_equal
 
-from zijax.bayes.groups import from_grouped_formula
-from zijax.fitting.chunk_formula import FormulaReader
 from zijax.fitting.many.frame_inputs import from_frame
-from zijax.fitting.team import Team
 from zijax.frames import from_formula
 from zijax.frames.quoting import quote
+from zijax.running.chunk_formula import FormulaReader
+from zijax.running.processes import Processes
 
 from .standins import COUNTS, PLAIN, sample_frame
 
@@ -63,7 +62,7 @@ def test_names_in_a_dot_a_stream_and_a_batch():
     assert_array_equal(design("y ~ 0 + .", frame), frame[NAMES])
     formula = "y ~ 0 + " + " + ".join(f"I(2 * {quote(name)})" for name in NAMES)
     reader = FormulaReader(PLAIN, formula, ARGUMENTS, "drop", {})
-    reader.learn([frame[:30], frame[30:]], Team())
+    reader.learn([frame[:30], frame[30:]], Processes())
     assert_array_equal(reader(frame).designs["base"], 2 * frame[NAMES])
     batch = from_frame(PLAIN, "~ y", frame, NAMES, None, ARGUMENTS)
     assert batch.labels.tolist() == NAMES

@@ -1,4 +1,4 @@
-"""Survey weights, misplaced exposures and stray text, through each way in to a fit."""
+"""Totals weights, misplaced exposures and stray text, through each way in to a fit."""
 
 import io
 import warnings
@@ -11,13 +11,12 @@ from scipy import sparse
 
 from zijax.errors import DataWarning, InputError
 from zijax.families import PowerSeries
-from zijax.fitting import stream
 from zijax.fitting.many.array_inputs import from_matrices
 from zijax.fitting.many.frame_inputs import from_frame
-from zijax.fitting.team import Team
 from zijax.frames import from_arrays, from_formula
 from zijax.models import Independent
 from zijax.models.resolve import make_model
+from zijax.running.processes import Processes
 
 from .standins import sample_frame
 
@@ -34,10 +33,10 @@ def no_compiling(monkeypatch):
 
 
 def streamed(model, formula, chunks, **arguments):
-    read = stream.make_reader(model, chunks, formula, Team(), "drop", **NONE | arguments)
+    read = stream.make_reader(model, chunks, formula, Processes(), "drop", **NONE | arguments)
     effort = {"penalty": None, "start": None, "starts": None, "max_steps": 10}
     recipe = getattr(read, "recipe", None)
-    return stream.prepare(model, map(read, chunks), Team(), recipe, **effort)[0].examples
+    return stream.prepare(model, map(read, chunks), Processes(), recipe, **effort)[0].examples
 
 
 def every_way_in(model, name, values, **others):
@@ -50,7 +49,7 @@ def every_way_in(model, name, values, **others):
     def sharded():
         data = from_formula(model, "y ~ x", frame, **column)
         effort = {"penalty": None, "start": None, "starts": None, "max_steps": 10}
-        return stream.prepare(model, [data], Team(), data.recipe, **effort)[0].examples
+        return stream.prepare(model, [data], Processes(), data.recipe, **effort)[0].examples
 
     for build in (
         lambda: from_formula(model, "y ~ x", frame, **column),

@@ -12,11 +12,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 import zijax as zj
 from tests.inference.samples import frame
 from zijax import inference
-from zijax.fitting.fitted import coefficient_index
-from zijax.fitting.term_names import TermNames
 from zijax.frames import from_arrays, from_formula
-from zijax.inference.hypotheses import read_linear
 from zijax.models.resolve import make_model
+from zijax.results.fitted import coefficient_index
+from zijax.results.hypotheses import read_linear
+from zijax.results.term_names import TermNames
 
 MODEL = make_model("poisson", "mixture")
 seeded = settings(max_examples=150, derandomize=True, deadline=None, database=None)

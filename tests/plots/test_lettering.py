@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 import zijax as zj
 from tests.inference.samples import frame
 from zijax import plots
-from zijax.fitting.fitted import coefficient_index
-from zijax.fitting.term_names import TermNames
+from zijax.results.fitted import coefficient_index
+from zijax.results.term_names import TermNames
 from zijax.studies.plot import plot_study
 
 NAMES = ["$", "$$", "$10-$20", "_other", r"\$x^$", "", "a\n\x1b"]

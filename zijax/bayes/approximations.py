@@ -11,8 +11,8 @@ from jax.scipy.linalg import solve_triangular
 
 from zijax.bayes.chains import Draws, SamplingPlan, natural_draws, progress_bar, threads
 from zijax.bayes.density import (
+    Standardising,
     Target,
-    Whitening,
     chunk_likelihood,
     likelihood_and_score,
     potential,
@@ -23,7 +23,7 @@ _STEPS_A_CALL = 200
 _ADAM = optax.scale_by_adam(b2=0.99)
 
 
-def sample_normal(target: Target, whitening: Whitening, plan: SamplingPlan) -> Draws:
+def sample_normal(target: Target, whitening: Standardising, plan: SamplingPlan) -> Draws:
     """Draws that are standard normal in white coordinates, and how far that is from the posterior.
 
     The error is half the variance of the log density ratio, which is the Kullback–Leibler
@@ -42,17 +42,17 @@ def sample_normal(target: Target, whitening: Whitening, plan: SamplingPlan) -> D
     return Draws(natural_draws(target, whitening, white), {}, error)
 
 
-def _guide(values: tuple) -> Whitening:
+def _guide(values: tuple) -> Standardising:
     """The variational normal, as a map from noise to white coordinates."""
     shift, lower, log_scale = values
     split = len(lower)
     scale = jnp.exp(log_scale)
     root = scale[:split, None] * (jnp.eye(split) + jnp.tril(lower, -1) / split**0.5)
-    return Whitening(shift, root, scale[split:])
+    return Standardising(shift, root, scale[split:])
 
 
 @eqx.filter_jit
-def _begin(target: Target, whitening: Whitening) -> tuple:
+def _begin(target: Target, whitening: Standardising) -> tuple:
     size, split = len(whitening.centre), len(whitening.root)
     anchor = target.natural(whitening.centre)[0]
     values = jnp.zeros(size), jnp.zeros((split, split)), jnp.zeros(size)
@@ -61,7 +61,7 @@ def _begin(target: Target, whitening: Whitening) -> tuple:
 
 @eqx.filter_jit
 def _descend(
-    target: Target, whitening: Whitening, control: tuple, state: tuple, seed: Any, span: Any
+    target: Target, whitening: Standardising, control: tuple, state: tuple, seed: Any, span: Any
 ) -> tuple:
     """Adam on the evidence lower bound, for the steps `span[0]` to `span[1]` of `span[2]`."""
     (anchor, full_score), (first, last, total) = control, span
@@ -78,7 +78,7 @@ def _descend(
             return white, *jax.vmap(lambda each: target.natural(whitening(each)))(white)
 
         (_, natural, prior), pull_back = jax.vjp(points, values)
-        scores = jax.vmap(jax.grad(lambda at: chunk_likelihood(target.model, batch, at)))(
+        scores = jax.vmap(jax.grad(lambda each: chunk_likelihood(target.model, batch, each)))(
             jnp.vstack([natural, anchor])
         )
         # The batch only estimates how the score has changed since the mode. Its noise then stays
@@ -101,12 +101,12 @@ def _descend(
 
 
 @eqx.filter_jit
-def _composed(whitening: Whitening, values: tuple) -> Whitening:
+def _composed(whitening: Standardising, values: tuple) -> Standardising:
     shift, root, scale = _guide(values)
-    return Whitening(whitening(shift), whitening.root @ root, whitening.scale * scale)
+    return Standardising(whitening(shift), whitening.root @ root, whitening.scale * scale)
 
 
-def sample_svi(target: Target, whitening: Whitening, plan: SamplingPlan) -> Draws:
+def sample_svi(target: Target, whitening: Standardising, plan: SamplingPlan) -> Draws:
     """Fit a normal by stochastic gradients, with one chunk of shuffled rows as each batch."""
     (state, control), seed = _begin(target, whitening), plan.seeds()[0]
     with progress_bar(plan, plan.svi_steps, "SVI") as bar:

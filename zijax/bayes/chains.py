@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from zijax.bayes.density import Target, Whitening, potential, to_natural
-from zijax.fitting.programs import in_float64
+from zijax.bayes.density import Standardising, Target, potential, to_natural
 from zijax.frames.machine import core_count
+from zijax.running.programs import in_float64
 
 BLOCK = 100
 """The most iterations in one call of a compiled sampler."""
@@ -92,7 +92,9 @@ def record_loop(step: Callable, chain: Any, size: Any, blank: Any) -> tuple[Any,
     return jax.lax.fori_loop(0, size, body, (chain, empty))
 
 
-def dispersed_starts(target: Target, whitening: Whitening, plan: SamplingPlan) -> list[np.ndarray]:
+def dispersed_starts(
+    target: Target, whitening: Standardising, plan: SamplingPlan
+) -> list[np.ndarray]:
     """White points twice as spread as the normal approximation, drawn in if they hit a wall."""
     size = len(whitening.centre)
     ceiling = float(potential(target, whitening, np.zeros(size))[0]) + 4 * size + 10
@@ -106,7 +108,7 @@ def dispersed_starts(target: Target, whitening: Whitening, plan: SamplingPlan) -
     return starts
 
 
-def natural_draws(target: Target, whitening: Whitening, white: np.ndarray) -> np.ndarray:
+def natural_draws(target: Target, whitening: Standardising, white: np.ndarray) -> np.ndarray:
     """(chains, draws, coordinates) from white to natural coordinates."""
     if not target.prior.others:
         return np.asarray(whitening.centre) + white @ np.asarray(whitening.root).T

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zijax.bayes.layout import repeated_rows
 from zijax.bayes.prediction import Setting, replicate
 from zijax.errors import InputError
+from zijax.frames.dataset import one_row_each, response_of
 
 _CELLS_AT_ONCE = 1 << 24
 _STATISTICS = {
@@ -37,18 +37,13 @@ def predictive_check(
     statistics = _STATISTICS if statistics is None else statistics
     if not isinstance(statistics, Mapping) or not all(map(callable, statistics.values())):
         raise InputError('statistics= takes a dict of functions of y, such as {"sd": np.std}.')
-    data = setting.data
-    if data.dataset.weights is not None:
-        data = data.take(repeated_rows(data.dataset, "A predictive check"))
-    y, responses = data.dataset.y, data.dataset.responses
-    assert y is not None
+    dataset = one_row_each(setting.dataset, "A predictive check")
+    y, responses = response_of(dataset), dataset.responses
     observed, replicated = pd.Series(_measure(statistics, y, responses)), []
     size = max(1, _CELLS_AT_ONCE // y.size)
-    for first in range(0, len(setting.natural), size):
-        natural, *effects = (
-            each[first : first + size] for each in (setting.natural, *setting.effects)
-        )
-        draws = replicate(Setting(setting.posterior, data, natural, effects), random)
+    for first in range(0, len(setting.coefficients), size):
+        some = Setting(setting.posterior, dataset, setting.coefficients[first : first + size])
+        draws = replicate(some, random)
         replicated += [_measure(statistics, each, responses) for each in draws.swapaxes(0, 1)]
     table = pd.DataFrame(replicated)
     columns = {

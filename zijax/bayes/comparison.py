@@ -9,9 +9,9 @@ from scipy import optimize, special
 from zijax.bayes.criteria import total_and_error
 from zijax.bayes.result import BayesResult
 from zijax.errors import FitWarning, InputError, suggest, warn
-from zijax.fitting.labels import kept_values
-from zijax.fitting.packing import row_weights
-from zijax.fitting.rowwise import quantity_names, response_of
+from zijax.frames.dataset import response_of
+from zijax.results.labels import kept_values
+from zijax.running.rowwise import quantity_names
 
 
 def _named(fits: Mapping[str, BayesResult] | Sequence[BayesResult]) -> dict[str, BayesResult]:
@@ -82,7 +82,7 @@ def compare(
     scores = {name: getattr(each, f"_{criterion}") for name, each in named.items()}
     if notes := [f"{name}: {note}" for name, each in scores.items() for note in each.notes]:
         warn(" ".join(notes), FitWarning)
-    weights = np.array(row_weights(next(iter(named.values()))._dataset))
+    weights = np.array(next(iter(named.values()))._dataset.row_weights)
     deviances = np.column_stack([each.pointwise["deviance"] for each in scores.values()])
     table = pd.DataFrame(
         [(each.estimate, each.se, each.n_params) for each in scores.values()],

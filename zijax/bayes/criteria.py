@@ -5,7 +5,7 @@ Stephens (2009). A row of weight w counts as w observations, each left out alone
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,14 @@ from scipy import special
 from zijax.bayes.layout import merge_duplicates
 from zijax.bayes.posterior import Posterior, pointwise
 from zijax.errors import InputError
-from zijax.fitting.packing import row_weights
+from zijax.results.base import Result, whole_if_possible
+from zijax.results.summary import Summary
 
 _HIGHEST_VARIANCE = 0.4
 
 
-@dataclass(frozen=True, eq=False)
-class Criterion:
+@dataclass(frozen=True, eq=False, repr=False)
+class Criterion(Result):
     """An estimate of −2 times the log predictive density of new data. Lower is better."""
 
     name: str
@@ -28,11 +29,16 @@ class Criterion:
     se: float
     n_params: float
     """The effective number of parameters."""
-    pointwise: pd.DataFrame = field(repr=False)
+    pointwise: pd.DataFrame
     """For one observation of each row: `deviance`, `n_params`, and for LOO `pareto_k`."""
     n_doubtful: float = 0
     """The number of observations for which the approximation is unreliable."""
-    notes: tuple[str, ...] = field(default=(), repr=False)
+    notes: tuple[str, ...] = ()
+
+    def _summary(self) -> Summary:
+        row = {"estimate": self.estimate, "se": self.se, "n_params": self.n_params}
+        title = f"{self.name}, on the deviance scale"
+        return Summary(title, {}, [pd.DataFrame(row, pd.Index([self.name]))], self.notes)
 
 
 def total_and_error(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
@@ -93,8 +99,8 @@ def _loo_terms(log_likelihood: np.ndarray, efficiency: float) -> np.ndarray:
 
 
 def _criterion(posterior: Posterior, name: str, terms: np.ndarray, doubts: tuple) -> Criterion:
-    dataset, (doubtful, why) = posterior.data.dataset, doubts
-    weights = np.array(row_weights(dataset))
+    dataset, (doubtful, why) = posterior.dataset, doubts
+    weights = np.array(dataset.row_weights)
     count, notes = float(weights @ doubtful), ()
     if count:
         first = dataset.index[doubtful].tolist()[0]
@@ -103,13 +109,13 @@ def _criterion(posterior: Posterior, name: str, terms: np.ndarray, doubts: tuple
     columns = ["deviance", "n_params", "pareto_k"][: terms.shape[1]]
     table = pd.DataFrame(terms, dataset.index, columns)
     estimate, error = total_and_error(terms[:, 0], weights)
-    whole = int(count) if count.is_integer() else count
+    whole = whole_if_possible(count)
     return Criterion(name, estimate, error, float(weights @ terms[:, 1]), table, whole, notes)
 
 
 def waic(posterior: Posterior) -> Criterion:
     """The widely applicable information criterion."""
-    distinct, places = merge_duplicates(posterior.data)
+    distinct, places = merge_duplicates(posterior.dataset)
     terms = pointwise(posterior, distinct, _waic_terms)[places]
     why = f"the log-likelihood's posterior variance is over {_HIGHEST_VARIANCE}. Try loo()."
     return _criterion(posterior, "WAIC", terms, (~(terms[:, 1] <= _HIGHEST_VARIANCE), why))
@@ -120,7 +126,7 @@ def loo(posterior: Posterior, efficiency: float) -> Criterion:
     draws = len(posterior.flat)
     if draws < 25:
         raise InputError(f"LOO needs at least 25 draws in all, and this posterior has {draws}.")
-    distinct, places = merge_duplicates(posterior.data)
+    distinct, places = merge_duplicates(posterior.dataset)
     terms = pointwise(posterior, distinct, lambda block: _loo_terms(block, efficiency))[places]
     highest = min(1 - 1 / math.log10(draws), 0.7)
     why = (

@@ -14,23 +14,17 @@ from jaxtyping import Array, Float, Int
 
 from zijax.bayes.effects import Effects, log_deviations, place_effects
 from zijax.bayes.priors import Prior
-from zijax.engine.derivatives import matmul, predictors, weigh
-from zijax.engine.rows import Rows, sum_over_chunks
-from zijax.engine.scaling import AnyArray
+from zijax.engine.objective import weigh
 from zijax.models.base import Model
+from zijax.numerics.arrays import AnyArray, matmul, namespace
 from zijax.numerics.elementary import Values
+from zijax.terms.chunks import sum_over_chunks
+from zijax.terms.rows import Rows
 
 Vector = Float[Array, " d"]
 
 
-class GroupedRows(Rows):
-    """Chunks of rows, with the place of each row's effects among the natural coordinates."""
-
-    places: tuple[Int[Array, "*chunks rows"], ...] = ()
-    grouped_parts: tuple[str, ...] = eqx.field(static=True, default=())
-
-
-class Whitening(NamedTuple):
+class Standardising(NamedTuple):
     """White to free coordinates: dense for the parameters, and diagonal for the effects."""
 
     centre: AnyArray
@@ -47,7 +41,7 @@ class Target(eqx.Module):
     """A posterior. Its data are arguments of the compiled programs, never constants in them."""
 
     model: Model
-    rows: GroupedRows
+    rows: Rows
     used: Int[Array, ""]
     prior: Prior
     effects: Effects | None
@@ -66,17 +60,23 @@ class Target(eqx.Module):
         return jnp.concatenate([values, effects]), density.sum() + jacobian.sum() + own
 
 
-def grouped_predictors(model: Model, chunk: GroupedRows, natural: Vector) -> dict[str, Values]:
+def without_deviations(natural: AnyArray, width: int, groupings: int) -> AnyArray:
+    """The terms' coefficients: natural coordinates, less the σ that follow the first `width`."""
+    if not groupings:
+        return natural
+    pieces = natural[..., :width], natural[..., width + groupings :]
+    return namespace(natural).concatenate(pieces, axis=-1)
+
+
+def chunk_predictors(chunk: Rows, natural: Vector) -> dict[str, Values]:
     """The predictors of one chunk, with its group effects."""
-    at = dict(predictors(model, chunk, natural))
-    for part, places in zip(chunk.grouped_parts, chunk.places, strict=True):
-        at[part] = at[part] + natural.at[places].get(mode="promise_in_bounds")
-    return at
+    groupings = len(chunk.terms) - len(chunk.dense_terms)
+    return chunk.predictors(without_deviations(natural, sum(chunk.widths.values()), groupings))
 
 
-def chunk_likelihood(model: Model, chunk: GroupedRows, natural: Vector) -> Float[Array, ""]:
+def chunk_likelihood(model: Model, chunk: Rows, natural: Vector) -> Float[Array, ""]:
     """One chunk's log-likelihood, less its constant."""
-    kernel = model.log_kernel(chunk.y, grouped_predictors(model, chunk, natural))
+    kernel = model.log_kernel(chunk.y, chunk_predictors(chunk, natural))
     return weigh(chunk.weights, kernel).sum()
 
 
@@ -87,7 +87,7 @@ def likelihood_and_score(target: Target, natural: Vector) -> tuple[Float[Array, 
 
 
 @eqx.filter_jit
-def potential(target: Target, whitening: Whitening, white: AnyArray) -> tuple[Array, Vector]:
+def potential(target: Target, whitening: Standardising, white: AnyArray) -> tuple[Array, Vector]:
     """Minus the log posterior, and its gradient in white coordinates."""
     (natural, prior), pull_back = jax.vjp(lambda z: target.natural(whitening(z)), white)
     likelihood, score = likelihood_and_score(target, natural)
@@ -95,6 +95,6 @@ def potential(target: Target, whitening: Whitening, white: AnyArray) -> tuple[Ar
 
 
 @eqx.filter_jit
-def to_natural(target: Target, whitening: Whitening, white: Float[Array, "n d"]) -> Array:
+def to_natural(target: Target, whitening: Standardising, white: Float[Array, "n d"]) -> Array:
     """Draws in natural coordinates."""
     return jax.vmap(lambda z: target.natural(whitening(z))[0])(white)

@@ -12,9 +12,7 @@ from numpyro.diagnostics import autocovariance, gelman_rubin
 from scipy import special
 
 from zijax.bayes.posterior import Posterior
-from zijax.engine.scaling import scale_design
-from zijax.fitting.packing import row_weights
-from zijax.fitting.spreads import design_spread
+from zijax.running.packing import dataset_spreads, scale_spreads
 
 _HIGHEST_R_HAT = 1.01
 _HIGHEST_EFFECT_R_HAT = 1.05  # Among hundreds of effects, some pass 1.01 by chance.
@@ -105,11 +103,9 @@ def _approximation_notes(posterior: Posterior, error: float) -> list[str]:
 
 def _prior_notes(posterior: Posterior, scales: np.ndarray, names: list[str]) -> list[str]:
     """Where a prior that the user did not choose is far from vague."""
-    dataset, draws = posterior.data.dataset, posterior.flat[:, : len(scales)]
-    weights, notes = row_weights(dataset), []
-    aliased = np.concatenate(
-        [scale_design(design_spread(x, weights), 0.0).aliased for x in dataset.designs.values()]
-    )
+    draws, notes = posterior.flat[:, : len(scales)], []
+    unpenalised = scale_spreads(dataset_spreads(posterior.dataset), {})
+    aliased = np.concatenate([each.aliased for each in unpenalised.values()])
     if aliased.any():
         notes.append(
             "These terms are empty or are combinations of earlier ones, so only the priors tell "
@@ -128,7 +124,7 @@ def _prior_notes(posterior: Posterior, scales: np.ndarray, names: list[str]) -> 
 def diagnose(posterior: Posterior, table: pd.DataFrame, scales: np.ndarray) -> tuple[str, ...]:
     """One note for each doubt. `scales` are those of the default priors."""
     names = [f"{part}: {term}" for part, term in posterior.index]
-    names += [f"{each.key}: {level}" for each in posterior.data.groupings for level in each.levels]
+    names += [f"{each.key}: {level}" for each in posterior.groups for level in each.levels]
     error = posterior.draws.approximation_error
     sampling = (
         _chain_notes(posterior, table, names)

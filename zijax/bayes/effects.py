@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import sparse
 
-from zijax.engine.derivatives import matmul
+from zijax.numerics.arrays import matmul
 from zijax.numerics.elementary import log_sigmoids, log_softplus
 
 

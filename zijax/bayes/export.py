@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from zijax.bayes.layout import repeated_rows
 from zijax.bayes.posterior import Posterior, pointwise
 from zijax.bayes.prediction import Setting, replicate
-from zijax.fitting.prediction import TABLE_COPIES
+from zijax.frames.dataset import AbsentRows, one_row_each
 from zijax.frames.limits import check_size
+from zijax.results.prediction import TABLE_COPIES
 
 
 def _labels(posterior: Posterior) -> tuple[dict, dict]:
-    dataset, groupings = posterior.data
+    dataset, groupings = posterior.dataset, posterior.groups
     coords = {f"{part}_term": list(terms) for part, terms in dataset.terms.items()}
     dims = {part: [f"{part}_term"] for part in dataset.terms}
     for each in groupings:
@@ -37,10 +37,10 @@ def to_arviz(
         raise ImportError(
             "to_arviz needs ArviZ, the extra zijax[arviz]: pip install arviz"
         ) from error
-    data, natural, (coords, dims) = posterior.data, posterior.flat, _labels(posterior)
+    data, natural, (coords, dims) = posterior.dataset, posterior.flat, _labels(posterior)
     if log_likelihood or random is not None:
         # ArviZ knows nothing of weights.
-        data = data.take(repeated_rows(data.dataset, "Exporting values for each observation"))
+        data = one_row_each(data, "Exporting values for each observation")
         subject = f"The result for {data.size:,} observations by {len(natural):,} draws"
         advice = "Pass log_likelihood=False and predictive=False."
         check_size(data.size * len(natural), subject, advice, copies=TABLE_COPIES)
@@ -50,13 +50,14 @@ def to_arviz(
         return values.swapaxes(0, 1).reshape(shape)
 
     groups = {"posterior": {name: np.array(each) for name, each in samples.items() if each.size}}
-    groups["observed_data"] = {"y": np.array(data.dataset.y)}
+    if not isinstance(data, AbsentRows):
+        groups["observed_data"] = {"y": np.array(data.y)}
     if posterior.draws.stats:
         groups["sample_stats"] = posterior.draws.stats
     if log_likelihood:
         groups["log_likelihood"] = {"y": by_chain(pointwise(posterior, data, np.asarray))}
     if random is not None:
-        setting = Setting(posterior, data, natural, posterior.effects(natural))
+        setting = Setting.fitted(posterior, data)
         groups["posterior_predictive"] = {"y": by_chain(replicate(setting, random))}
     dims["y"] = ["observation"]
     if int(arviz.__version__.split(".")[0]) >= 1:

@@ -5,37 +5,37 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import numpy as np
 
 from zijax.bayes.approximations import sample_normal, sample_svi
 from zijax.bayes.chains import Draws, SamplingPlan
 from zijax.bayes.density import Target
+from zijax.bayes.diagnostics import convergence, diagnose
 from zijax.bayes.gibbs import sample_gibbs
-from zijax.bayes.groups import from_grouped_formula
 from zijax.bayes.latent import require_multiplicity
-from zijax.bayes.layout import (
-    Data,
-    merge_duplicates,
-    pack_rows,
-    power_of_two,
-    repeated_rows,
-    shape_for,
-)
+from zijax.bayes.layout import merge_duplicates, pack_rows, power_of_two, shape_for
 from zijax.bayes.mode import find_mode
 from zijax.bayes.nuts import sample_nuts
 from zijax.bayes.options import check_room, make_plan
 from zijax.bayes.posterior import Posterior
 from zijax.bayes.priors import Prior, choose_priors
 from zijax.bayes.result import BayesResult
-from zijax.engine.search import MAX_STEPS
+from zijax.engine.climb import MAX_STEPS
 from zijax.errors import FitWarning, InputError, suggest, warn
-from zijax.fitting.fit import callers_names
-from zijax.fitting.options import Options, check_options
-from zijax.fitting.packing import Shape
-from zijax.fitting.programs import in_float64
-from zijax.fitting.seeds import Seed
-from zijax.frames.responses import NO_RESPONSE
+from zijax.frames.dataset import Dataset, one_row_each
+from zijax.frames.extras import Offsets, RowValues
+from zijax.frames.tables import Frame
 from zijax.models.base import Model
-from zijax.models.resolve import FamilyLike, InflationLike, make_model
+from zijax.models.resolve import FamilyLike, InflationLike
+from zijax.results.seeds import Seed
+from zijax.running.programs import in_float64
+from zijax.running.specification import (
+    Arguments,
+    Penalty,
+    Specification,
+    Start,
+)
+from zijax.terms.chunks import Shape
 
 _SAMPLERS = {
     "nuts": sample_nuts,
@@ -45,51 +45,45 @@ _SAMPLERS = {
 }
 
 
-def _check_method(method: str, model: Model, data: Data) -> None:
+def _check_method(method: str, model: Model, dataset: Dataset) -> None:
     if not isinstance(method, str) or method not in _SAMPLERS:
         raise InputError(f"Unknown method {method!r}. {suggest(method, _SAMPLERS)}")
-    if data.groupings and method in ("gibbs", "laplace"):
+    if dataset.groups and method in ("gibbs", "laplace"):
         raise InputError(f'method={method!r} takes no random intercepts. Use "nuts" or "svi".')
     if method == "gibbs":
         require_multiplicity(model)
-    if data.dataset.y is None:
-        raise InputError(NO_RESPONSE)
-    if not any(data.dataset.terms.values()):
+    if not dataset.width:
         raise InputError("The model has no coefficients. Add a term, such as an intercept.")
 
 
-def _sample(
-    model: Model, data: Data, prior: Prior, options: Options, method: str, plan: SamplingPlan
-) -> Draws:
-    distinct, _ = merge_duplicates(data)
-    whitening, effects = find_mode(model, distinct, prior, options)
+def _sample(specification: Specification, prior: Prior, method: str, plan: SamplingPlan) -> Draws:
+    dataset, shape = specification.dataset, shape_for(specification.dataset.size)
+    rows = merge_duplicates(dataset)[0]  # The shape ignores how many merge, which varies.
+    whitening, effects = find_mode(replace(specification, dataset=rows), prior)
     if method == "gibbs":
         # Each observation has its own M.
-        each = data.take(repeated_rows(data.dataset, "The Gibbs sampler"))
-        each = each._replace(dataset=replace(each.dataset, weights=None))
-        rows, used = pack_rows(each, Shape(1, power_of_two(each.size)))
-    else:
-        order = plan.random.permutation(distinct.size) if method == "svi" else None
-        # The shape ignores how many rows merged, which differs between data of one size.
-        rows, used = pack_rows(distinct, shape_for(data.size), order)
-    target = Target(model, rows, *jax.device_put((used, prior, effects)))
-    return _SAMPLERS[method](target, whitening, plan)
+        rows = one_row_each(dataset, "The Gibbs sampler")
+        shape = Shape(1, power_of_two(rows.size))
+    elif method == "svi":
+        rows = replace(rows, frame=None).take(plan.random.permutation(rows.size))
+    arrays = jax.device_put((*pack_rows(rows, shape), prior, effects))
+    return _SAMPLERS[method](Target(specification.model, *arrays), whitening, plan)
 
 
 @in_float64
 def fit_bayes(
     formula: str,
-    data: Any,
+    data: Frame,
     *,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
     dispersion: str | None = None,
     tau: str | None = None,
     parts: Mapping[str, str] | None = None,
-    weights: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    trials: Any = None,
+    weights: RowValues = None,
+    offset: Offsets = None,
+    exposure: RowValues = None,
+    trials: RowValues = None,
     missing: str = "drop",
     priors: Any = None,
     method: str = "nuts",
@@ -101,8 +95,8 @@ def fit_bayes(
     target_accept: float | None = None,
     max_tree_depth: int = 10,
     svi_steps: int = 2000,
-    penalty: Any = None,
-    start: Any = None,
+    penalty: Penalty = None,
+    start: Start = None,
     starts: int | None = None,
     max_steps: int = MAX_STEPS,
 ) -> BayesResult:
@@ -131,24 +125,22 @@ def fit_bayes(
     Raises:
         InputError: The data or an argument cannot be used.
     """
-    model = make_model(family, inflation)
+    arguments = Arguments.among(locals())
     sizes = {"chains": chains, "draws": draws, "warmup": warmup, "svi_steps": svi_steps}
     tuning = {"target_accept": target_accept, "max_tree_depth": max_tree_depth}
     plan = make_plan(**sizes, **tuning, progress=progress, seed=seed)
-    sides = {"dispersion": dispersion, "tau": tau, "parts": parts}
-    extras = {"weights": weights, "offset": offset, "exposure": exposure, "trials": trials}
-    dataset, groupings = from_grouped_formula(
-        model, formula, data, **sides, **extras, missing=missing, context=callers_names()
+    dataset = arguments.read(formula, data, with_groups=True)
+    _check_method(method, arguments.model, dataset)
+    specification = arguments.specify(dataset, formula, has_priors=True)
+    check_room(plan, method, dataset.width + sum(len(each.levels) + 1 for each in dataset.groups))
+    prior, default_scales, scaling = choose_priors(priors, specification.options.penalty, dataset)
+    found = _sample(specification, prior, method, plan)
+    posterior = Posterior(
+        **specification.specification(), scaling=scaling, method=method, draws=found
     )
-    rows = Data(dataset, groupings)
-    _check_method(method, model, rows)
-    effects = sum(len(each.levels) + 1 for each in groupings)
-    check_room(plan, method, sum(map(len, dataset.terms.values())) + effects)
-    effort = {"starts": starts, "max_steps": max_steps}
-    options = check_options(dataset.terms, penalty=penalty, start=start, **effort)
-    prior, default_scales = choose_priors(priors, options.penalty, dataset, groupings)
-    posterior = Posterior(model, rows, method, _sample(model, rows, prior, options, method, plan))
-    result = BayesResult(posterior, default_scales, formula)
-    if result._notes:
-        warn(" ".join(result._notes), FitWarning)
-    return result
+    table = convergence(found.natural)
+    if found.approximation_error is not None:
+        table[:] = np.nan
+    if notes := diagnose(posterior, table, default_scales):
+        warn(" ".join(notes), FitWarning)
+    return BayesResult(posterior, table, notes)

@@ -25,8 +25,8 @@ from zijax.bayes.chains import (
     record_loop,
     threads,
 )
-from zijax.bayes.density import Target, Whitening, chunk_likelihood, grouped_predictors
-from zijax.engine.derivatives import part_widths, weigh
+from zijax.bayes.density import Standardising, Target, chunk_likelihood, chunk_predictors
+from zijax.engine.objective import weigh
 
 _SWEEPS = 5  # For each draw that is kept.
 _ACCEPTANCE = 0.45
@@ -60,7 +60,7 @@ def _propose(density: Callable, white: Any, noise: Any, moving: Any, step: Any) 
 
 @eqx.filter_jit
 def _advance(
-    target: Target, whitening: Whitening, in_family: Any, warmup: Any, chain: _Chain, size: Any
+    target: Target, whitening: Standardising, in_family: Any, warmup: Any, chain: _Chain, size: Any
 ) -> tuple:
     model = latent.require_multiplicity(target.model)
     rows = jax.tree.map(lambda leaf: leaf[0], target.rows)
@@ -68,7 +68,7 @@ def _advance(
 
     def unpack(white: Any) -> tuple:
         natural, prior = target.natural(whitening(white))
-        return grouped_predictors(model, rows, natural), prior
+        return chunk_predictors(rows, natural), prior
 
     def posterior(white: Any) -> Any:
         natural, prior = target.natural(whitening(white))
@@ -108,7 +108,7 @@ def _advance(
     return record_loop(draw, chain, size, (chain.white, jnp.zeros(len(_STATS))))
 
 
-def _whiten_blocks(whitening: Whitening, in_family: np.ndarray) -> Whitening:
+def _whiten_blocks(whitening: Standardising, in_family: np.ndarray) -> Standardising:
     """White coordinates in which the family's block moves the family's coefficients alone.
 
     The type's block carries them along their regression on it, or the chain would zigzag.
@@ -118,10 +118,10 @@ def _whiten_blocks(whitening: Whitening, in_family: np.ndarray) -> Whitening:
     return whitening._replace(root=root)
 
 
-def sample_gibbs(target: Target, whitening: Whitening, plan: SamplingPlan) -> Draws:
+def sample_gibbs(target: Target, whitening: Standardising, plan: SamplingPlan) -> Draws:
     """Warm up and sample. The target has one chunk, with one observation in each row."""
     family = latent.require_multiplicity(target.model).family
-    widths = part_widths(target.model, target.rows)
+    widths = target.rows.widths
     in_family = np.repeat([part in family.parts for part in widths], list(widths.values()))
     whitening = _whiten_blocks(whitening, in_family)
     starts = dispersed_starts(target, whitening, plan)

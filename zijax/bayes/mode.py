@@ -1,9 +1,11 @@
 """The posterior mode and the curvature there, from which the samplers take their coordinates.
 
-The engine finds the mode under normal priors, which are its ridge penalty. Newton's method on the
-host carries that over to other priors and to group effects.
+The engine finds the mode under normal priors, which are its ridge penalty. The same Newton
+climb, on the host, carries that over to other priors and to group effects.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,54 +16,47 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from zijax.bayes.density import Whitening
+from zijax.bayes.density import Standardising
 from zijax.bayes.effects import Effects, approximate_effects
-from zijax.bayes.groups import level_edges
-from zijax.bayes.layout import Data
 from zijax.bayes.priors import Prior, default_scale
-from zijax.engine.derivatives import row_derivatives, split_coefficients
+from zijax.engine.climb import Climb, ascend
+from zijax.engine.line_search import is_finite
+from zijax.engine.objective import Evaluation, sum_derivatives
 from zijax.engine.status import Status
 from zijax.errors import InputError
-from zijax.fitting.fitted import Fitted, fit_dataset, linear_predictors
-from zijax.fitting.options import Options
-from zijax.fitting.packing import row_weights
-from zijax.fitting.rowwise import over_rows
 from zijax.frames import Dataset
 from zijax.models.base import Model
+from zijax.results.fitted import Fitted, fit_in_memory
+from zijax.running.rowwise import derivatives
+from zijax.running.specification import Specification
+from zijax.terms.designs import Term
+from zijax.terms.rows import Rows, by_pair, row_matrices, split_coefficients
 
-_MOST_STEPS = 50
+_MOST_ROUNDS = 50  # Of updating the groups' σ. Sampling is exact wherever they end.
+_NEAR_GAIN, _NEAR_CHANGE = 0.05, 0.02  # A decrement, and a change in log σ, that are near enough.
 
 
 class Mode(NamedTuple):
     """Coordinates in which the posterior is nearly a standard normal."""
 
-    whitening: Whitening
+    whitening: Standardising
     effects: Effects | None
 
 
-def _ridge_fit(model: Model, dataset: Dataset, prior: Prior, options: Options) -> Fitted:
+def _ridge_fit(specification: Specification, prior: Prior) -> Fitted:
     """The mode, less the prior means, with the default prior in place of any that is not normal."""
-    widths = {part: len(terms) for part, terms in dataset.terms.items()}
-    means = split_coefficients(prior.loc, widths)
+    dataset, options = replace(specification.dataset, groups=()), specification.options
+    means = split_coefficients(prior.loc, dataset.widths)
     penalty = {
         part: np.where(precision > 0, precision, default_scale(part) ** -2)
-        for part, precision in split_coefficients(prior.precision, widths).items()
+        for part, precision in split_coefficients(prior.precision, dataset.widths).items()
     }
-    shifted = {
-        part: dataset.offsets.get(part, 0) + dataset.designs[part] @ mean
-        for part, mean in means.items()
-        if mean.any()
-    }
+    at_means = dataset.predictors(np.asarray(prior.loc))
+    shifted = {part: at_means[part] for part, mean in means.items() if mean.any()}
     start = {part: np.asarray(value - means[part]) for part, value in options.start.items()}
     dataset = replace(dataset, offsets=dataset.offsets | shifted)
-    return fit_dataset(model, dataset, replace(options, penalty=penalty, start=start))
-
-
-def _row_terms(model: Model, rows: tuple) -> tuple:
-    values, first, second = row_derivatives(model, *rows)
-    parts = model.parts
-    square = [[second[(a, b) if (a, b) in second else (b, a)] for b in parts] for a in parts]
-    return values, jnp.array([first[part] for part in parts]).T, jnp.array(square).T
+    options = replace(options, penalty=penalty, start=start)
+    return fit_in_memory(Specification(specification.model, dataset, options))
 
 
 @eqx.filter_jit
@@ -84,91 +79,119 @@ def _inverse_root(information: np.ndarray) -> np.ndarray:
     return basis / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-14)) / unit[:, None]
 
 
-class _Point(NamedTuple):
+class _Expansion(NamedTuple):
+    """The log posterior to second order at a point, less the effects' prior, which varies with σ."""
+
     free: np.ndarray
     effects: np.ndarray
-    value: float
-    """Without the effects' prior, which changes with σ."""
-    rows: tuple
-    prior: tuple
+    coefficients: np.ndarray
+    slopes: np.ndarray
+    """Of the coefficients in their free coordinates."""
+    own: Evaluation
+    """In the free coordinates."""
+    pull: np.ndarray
+    """The effects' score."""
+    mixed: np.ndarray
+    """The information between the effects and the coefficients."""
+    inner: Any
+    """The effects' information, as a sparse matrix."""
 
 
-class _Step(NamedTuple):
-    free: np.ndarray
-    effects: np.ndarray
-    gain: float
+def _expand(
+    model: Model, rows: Rows, prior: Prior, free: np.ndarray, effects: np.ndarray
+) -> _Expansion:
+    width, grouped = len(free), rows.terms[len(model.parts) :]
+    found = _prior_terms(prior, np.pad(free, (0, len(grouped))))
+    (values, density), (slope, prior_slope), (bend, prior_bend) = jax.tree.map(
+        lambda each: np.asarray(each)[:width], found
+    )
+    kernel, first, second = derivatives(model, rows.y, rows.predictors(np.r_[values, effects]))
+    matrices = row_matrices(model.parts, second)
+    if grouped and np.isfinite(matrices).all():
+        # The effects are eliminated by a sparse solve, which needs positive curvature.
+        eigenvalues, basis = np.linalg.eigh(matrices)
+        matrices = (basis * np.minimum(eigenvalues, 0)[:, None]) @ basis.mT
+    value, score, dense = sum_derivatives(rows, (kernel, first, by_pair(model.parts, matrices)))
+    own = Evaluation(
+        value + density.sum(),
+        score[:width] * slope + prior_slope,
+        dense * slope * slope[:, None] - np.diag(score[:width] * bend + prior_bend),
+    )
+
+    def cross(left: Term, right: Term) -> Any:
+        curvature = -matrices[:, model.parts.index(left.part), model.parts.index(right.part)]
+        return left.cross(rows.weights * curvature, right)
+
+    mixed, inner = np.zeros((0, width)), sparse.csc_array((0, 0))
+    if grouped:
+        mixed = np.block([[cross(left, right) for right in rows.dense_terms] for left in grouped])
+        blocks = [
+            [sparse.coo_array(cross(a, b), (a.width, b.width)) for b in grouped] for a in grouped
+        ]
+        inner = sparse.block_array(blocks, format="csc")
+    return _Expansion(free, effects, values, slope, own, score[width:], mixed, inner)
+
+
+class _Elimination(NamedTuple):
+    """The effects integrated out of a quadratic, which leaves its Schur complement."""
+
     root: np.ndarray
-    """Of the coefficients' covariance, with the effects integrated out."""
-    information: Any
-    """Of the effects, as a sparse matrix."""
+    """Of the covariance of the free coordinates."""
     response: np.ndarray
     """How far the best effects fall as each coefficient rises."""
+    step: np.ndarray
+    """Newton's, for the effects alone."""
+    step_gain: float
+    gain: float
+    """The decrement in all."""
 
 
-class _Joint:
-    """The log posterior of the coefficients and the group effects, given the groups' σ."""
+def _eliminate(here: _Expansion, precision: np.ndarray) -> _Elimination:
+    step, response, pull = precision, here.mixed, here.pull - precision * here.effects
+    if len(precision):
+        solver = splu(sparse.csc_array(here.inner + sparse.diags_array(precision)))
+        step, response = solver.solve(pull), solver.solve(here.mixed)
+    mixed = here.mixed * here.slopes
+    root = _inverse_root(here.own.information - mixed.T @ (response * here.slopes))
+    white = (here.own.score - step @ mixed) @ root
+    return _Elimination(root, response, step, pull @ step, pull @ step + white @ white)
 
-    def __init__(self, model: Model, data: Data, prior: Prior) -> None:
-        self.model, self.dataset, self.prior = model, data.dataset, prior
-        self.width = len(prior.loc) - len(data.groupings)
-        edges, rows = level_edges(data.groupings), np.arange(data.size)
-        self.indicators: dict[str, Any] = {}
-        for first, each in zip(edges, data.groupings, strict=False):
-            entries = np.ones(data.size), (rows, first + each.codes)
-            own = sparse.csr_array(entries, (data.size, edges[-1]))
-            self.indicators[each.part] = self.indicators.get(each.part, 0) + own
 
-    def at(self, free: np.ndarray, effects: np.ndarray) -> _Point:
-        padded = np.pad(free, (0, len(self.prior.loc) - self.width))
-        prior = jax.tree.map(
-            lambda x: np.asarray(x)[: self.width], _prior_terms(self.prior, padded)
+def _climb(
+    expand: Callable[..., _Expansion], here: _Expansion, local: _Elimination, precision: np.ndarray
+) -> _Expansion:
+    """Climb in the coefficients, with the effects following, and along the effects' own step.
+
+    With groups it takes one step, since σ changes after each.
+    """
+    free, effects = local.root, -(local.response * here.slopes) @ local.root
+    if local.step_gain > 0:
+        free = np.pad(free, ((0, 0), (0, 1)))
+        effects = np.column_stack([effects, local.step / np.sqrt(local.step_gain)])
+    # In these coordinates the whole of Newton's step has a length of at most 1.
+    free, effects = (each * np.sqrt(max(local.gain, 1)) for each in (free, effects))
+    best = tried = here
+
+    def objective(climb: Climb) -> Evaluation:
+        nonlocal tried
+        if climb.steps:
+            tried = expand(here.free + free @ climb.trial, here.effects + effects @ climb.trial)
+        shrinkage, crossed = (
+            precision * tried.effects,
+            effects.T @ (tried.mixed * tried.slopes) @ free,
         )
-        at = linear_predictors(self.dataset, prior[0][0])
-        at |= {part: at[part] + each @ effects for part, each in self.indicators.items()}
-        terms = over_rows(_row_terms, self.model, rows=(self.dataset.y, at))
-        rows = tuple((row_weights(self.dataset) * each.T).T for each in terms)
-        usable = all(np.isfinite(each).all() for each in rows)
-        value = rows[0].sum() + prior[0][1].sum() if usable else -np.inf
-        return _Point(free, effects, value, rows, prior)
+        inner = effects.T @ (tried.inner @ effects + precision[:, None] * effects)
+        return Evaluation(
+            tried.own.value - 0.5 * shrinkage @ tried.effects,
+            tried.own.score @ free + (tried.pull - shrinkage) @ effects,
+            free.T @ tried.own.information @ free + crossed + crossed.T + inner,
+        )
 
-    def step(self, point: _Point, precision: np.ndarray) -> _Step:
-        (_, score, second), (_, (slope, prior_slope), (bend, prior_bend)) = point.rows, point.prior
-        weight = -second
-        if self.indicators:
-            # The effects are eliminated by a sparse solve, which needs positive curvature.
-            eigenvalues, basis = np.linalg.eigh(weight)
-            weight = (basis * np.maximum(eigenvalues, 0)[:, None]) @ basis.mT
-        designs = list(enumerate(self.dataset.designs.values()))
-        gradient = np.concatenate([score[:, i] @ x for i, x in designs])
-        dense = np.block([[(x.T * weight[:, i, j]) @ z for j, z in designs] for i, x in designs])
-        own, response, gain = np.zeros(0), np.zeros((0, self.width)), 0.0
-        inner: Any = np.zeros((0, 0))
-        if groups := [(self.model.parts.index(k), z) for k, z in self.indicators.items()]:
-            pull = sum(score[:, i] @ z for i, z in groups) - precision * point.effects
-            mixed = np.hstack(
-                [sum(z.T @ (x.T * weight[:, i, j]).T for i, z in groups) for j, x in designs]
-            )
-            inner = sum(a.T * weight[:, i, j] @ b for i, a in groups for j, b in groups)
-            solver = splu(sparse.csc_array(inner + sparse.diags_array(precision)))
-            own, response = solver.solve(pull), solver.solve(mixed)
-            gradient, dense, gain = gradient - own @ mixed, dense - mixed.T @ response, pull @ own
-        root = _inverse_root(dense * slope * slope[:, None] - np.diag(gradient * bend + prior_bend))
-        white = (gradient * slope + prior_slope) @ root
-        move = root @ white
-        effects = own - response @ (slope * move)
-        return _Step(move, effects, gain + white @ white, root, inner, response)
-
-    def climb(self, point: _Point, step: _Step, precision: np.ndarray) -> _Point:
-        """The first of the step's halvings that goes uphill, or the point itself."""
-
-        def height(point: _Point) -> float:
-            return point.value - 0.5 * float(precision @ point.effects**2)
-
-        for share in 0.5 ** np.arange(30):
-            trial = self.at(point.free + share * step.free, point.effects + share * step.effects)
-            if height(trial) > height(point):
-                return trial
-        return point
+    for climb in ascend(objective, free.shape[1], abs(here.own.value) + 1):
+        best = tried if climb.line.length == 1 else best
+        if len(precision) and best is not here:
+            break
+    return best
 
 
 def _not_finite(model: Model) -> InputError:
@@ -178,58 +201,52 @@ def _not_finite(model: Model) -> InputError:
     )
 
 
-def _refine(model: Model, data: Data, prior: Prior, coefficients: np.ndarray) -> Mode:
-    joint, width = _Joint(model, data, prior), len(coefficients)
-    sigma = np.ones(len(data.groupings))
-    owner = np.repeat(np.arange(len(sigma)), np.diff(level_edges(data.groupings)))
+def _refine(model: Model, dataset: Dataset, prior: Prior, coefficients: np.ndarray) -> Mode:
+    expand = functools.partial(_expand, model, dataset.as_rows(), prior)
+    width, sigma = len(coefficients), np.ones(len(dataset.groups))
+    owner = np.repeat(np.arange(len(sigma)), [len(each.levels) for each in dataset.groups])
     free = np.asarray(_unconstrain(prior, np.concatenate([coefficients, sigma])))
-    point = joint.at(free[:width], np.zeros(len(owner)))
-    if not np.isfinite(point.value):
+    here = expand(free[:width], np.zeros(len(owner)))
+    if not is_finite(here.own):
         raise _not_finite(model)
-    settled, steps = not len(sigma), 0
-    while True:
-        precision = sigma[owner] ** -2
-        step = joint.step(point, precision)
-        determined = 1 - precision / (step.information.diagonal() + precision)
-        steps += 1
-        if steps > _MOST_STEPS or (settled and step.gain < (0.05 if len(sigma) else 1e-8)):
-            break
-        point, before = joint.climb(point, step, precision), point
-        if settled and point is before:
-            break
-        if len(sigma):
-            # MacKay's update of σ, held away from 0 by one imaginary effect.
-            squares, count = np.bincount(owner, point.effects**2), np.bincount(owner, determined)
-            sigma, previous = np.sqrt((squares + 0.1) / (count + 1)), sigma
-            settled = np.abs(np.log(sigma / previous)).max() < 0.02
     if not len(sigma):
-        return Mode(Whitening(point.free, step.root, np.zeros(0)), None)
+        here = _climb(expand, here, _eliminate(here, sigma), sigma)
+        return Mode(Standardising(here.free, _eliminate(here, sigma).root, np.zeros(0)), None)
 
-    anchor = point.prior[0][0]
-    log_sigma = np.asarray(_unconstrain(prior, np.concatenate([anchor, sigma])))[width:]
+    settled, rounds = False, 0
+    while True:
+        precision, rounds = sigma[owner] ** -2, rounds + 1
+        local = _eliminate(here, precision)
+        determined = 1 - precision / (here.inner.diagonal() + precision)
+        if rounds > _MOST_ROUNDS or (settled and local.gain < _NEAR_GAIN):
+            break
+        here = _climb(expand, here, local, precision)
+        # MacKay's update of σ, held away from 0 by one imaginary effect.
+        squares, count = np.bincount(owner, here.effects**2), np.bincount(owner, determined)
+        sigma, previous = np.sqrt((squares + 0.1) / (count + 1)), sigma
+        settled = np.abs(np.log(sigma / previous)).max() < _NEAR_CHANGE
+
+    log_sigma = np.asarray(_unconstrain(prior, np.concatenate([here.coefficients, sigma])))[width:]
     # Each σ is measured in units of about its own standard error.
     error = (2 + 2 * np.bincount(owner, determined**2)) ** -0.5
     slope = -np.expm1(-1 / error)
-    root = linalg.block_diag(step.root, np.diag(1 / slope))
-    centre = np.concatenate([point.free, 1 / error + np.log(slope), np.zeros(len(owner))])
-    means = {"best": point.effects, "response": step.response, "anchor": anchor}
-    effects = approximate_effects(
-        step.information, owner, sigma, log_sigma + np.log(error), **means
-    )
-    return Mode(Whitening(centre, root, np.ones(len(owner))), effects)
+    root = linalg.block_diag(local.root, np.diag(1 / slope))
+    centre = np.concatenate([here.free, 1 / error + np.log(slope), np.zeros(len(owner))])
+    means = {"best": here.effects, "response": local.response, "anchor": here.coefficients}
+    effects = approximate_effects(here.inner, owner, sigma, log_sigma + np.log(error), **means)
+    return Mode(Standardising(centre, root, np.ones(len(owner))), effects)
 
 
-def find_mode(model: Model, data: Data, prior: Prior, options: Options) -> Mode:
+def find_mode(specification: Specification, prior: Prior) -> Mode:
     """The mode of the free coordinates; with groups, a point near it."""
-    fitted = _ridge_fit(model, data.dataset, prior, options)
+    model, fitted = specification.model, _ridge_fit(specification, prior)
     if fitted.status == Status.INVALID:
         raise _not_finite(model)
-    estimates = fitted.estimates
-    coefficients = estimates.coefficients + prior.loc[: len(estimates.coefficients)]
+    coefficients = fitted.coefficients + prior.loc[: len(fitted.coefficients)]
     if prior.others or fitted.status != Status.CONVERGED:
         with np.errstate(all="ignore"):
-            return _refine(model, data, prior, coefficients)
-    square = np.transpose(np.linalg.qr(estimates.limit_root.T, mode="r"))
+            return _refine(model, specification.dataset, prior, coefficients)
+    square = np.transpose(np.linalg.qr(fitted.covariance.observed_root.T, mode="r"))
     # The Cholesky factor is unique, so a seed's draws do not jump with the data's rounding.
     square = square * np.sign(np.diag(square))
-    return Mode(Whitening(coefficients, square, np.zeros(0)), None)
+    return Mode(Standardising(coefficients, square, np.zeros(0)), None)

@@ -22,7 +22,7 @@ from zijax.bayes.chains import (
     record_loop,
     threads,
 )
-from zijax.bayes.density import Target, Whitening, potential
+from zijax.bayes.density import Standardising, Target, potential
 
 DEEPEST_TREE = 15
 _LONGEST_STEP = 1.25
@@ -80,7 +80,7 @@ def _kinetic(_: Any, momentum: Any) -> Any:
 
 @eqx.filter_jit
 def _advance(
-    target: Target, whitening: Whitening, tuning: _Tuning, chain: _Chain, size: Any
+    target: Target, whitening: Standardising, tuning: _Tuning, chain: _Chain, size: Any
 ) -> tuple[_Chain, _Record]:
     def integrate(step: Any, _: Any, state: Any) -> IntegratorState:
         # Follow the standard normal's orbit exactly, with a half kick from the rest of the
@@ -121,7 +121,7 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     return (basis * np.maximum(eigenvalues, 1e-12) ** exponent) @ basis.T
 
 
-def _whiten_again(old: Whitening, record: _Record) -> tuple[Whitening, np.ndarray]:
+def _whiten_again(old: Standardising, record: _Record) -> tuple[Standardising, np.ndarray]:
     """Coordinates that suit a window's draws, and each chain's last point in them.
 
     The covariance is the geometric mean of the draws' and of the inverse of the gradients'. For a
@@ -146,11 +146,11 @@ def _whiten_again(old: Whitening, record: _Record) -> tuple[Whitening, np.ndarra
     moved = np.concatenate([old.root @ shift[:split], old.scale * shift[split:]])
     last = record.white[:, -1] - shift
     points = np.hstack([np.linalg.solve(root, last[:, :split].T).T, last[:, split:] / scale])
-    return Whitening(old.centre + moved, old.root @ root, old.scale * scale), points
+    return Standardising(old.centre + moved, old.root @ root, old.scale * scale), points
 
 
 def _start(
-    target: Target, whitening: Whitening, plan: SamplingPlan, points: Any, log_step: float
+    target: Target, whitening: Standardising, plan: SamplingPlan, points: Any, log_step: float
 ) -> list:
     zero, step = np.asarray(0), np.asarray(log_step, float)
     averaging = (step, step, np.asarray(0.0), zero, step)
@@ -161,7 +161,7 @@ def _start(
     ]
 
 
-def sample_nuts(target: Target, whitening: Whitening, plan: SamplingPlan) -> Draws:
+def sample_nuts(target: Target, whitening: Standardising, plan: SamplingPlan) -> Draws:
     """Warm up and sample."""
     points, log_step = dispersed_starts(target, whitening, plan), np.log(0.5)
     acceptances = list(_ACCEPTANCE) if plan.target_accept is None else [plan.target_accept]

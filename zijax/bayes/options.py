@@ -6,8 +6,8 @@ from typing import Any
 from zijax.bayes.chains import SamplingPlan
 from zijax.bayes.nuts import DEEPEST_TREE
 from zijax.errors import InputError
-from zijax.fitting.seeds import generator
 from zijax.frames.limits import MAX_COUNT, check_size, checked_count
+from zijax.results.seeds import generator
 
 _LEAST = {"chains": 1, "draws": 4, "warmup": 0, "max_tree_depth": 1, "svi_steps": 1}
 

@@ -1,9 +1,8 @@
 """A posterior as the rest of the package sees it: plain arrays, with no presentation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import jax
@@ -11,30 +10,38 @@ import numpy as np
 import pandas as pd
 
 from zijax.bayes.chains import Draws, threads
-from zijax.bayes.groups import level_edges
-from zijax.bayes.layout import Data, power_of_two
+from zijax.bayes.density import without_deviations
+from zijax.bayes.layout import power_of_two
 from zijax.bayes.priors import parameter_terms
-from zijax.engine.derivatives import split_coefficients
-from zijax.fitting.rowwise import over_rows
+from zijax.frames.dataset import Dataset, response_of
+from zijax.frames.groups import Grouping
+from zijax.frames.recipe import FormulaRecipe
 from zijax.models.base import Model
+from zijax.results.fitted import Estimated
+from zijax.running.rowwise import over_rows
+from zijax.terms.rows import split_coefficients
 
 _CELLS_AT_ONCE = 1 << 19
 _MOST_ROWS_AT_ONCE = 256
 
 
-@dataclass(frozen=True, eq=False)
-class Posterior:
-    """A model, its data and its draws."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Posterior(Estimated):
+    """Draws of the coefficients, then the groups' standard deviations, then their effects."""
 
-    model: Model
-    data: Data
     method: str
     draws: Draws
+
+    @property
+    def groups(self) -> tuple[Grouping, ...]:
+        """The groupings, with their levels and without their rows."""
+        assert isinstance(self.dataset.recipe, FormulaRecipe)
+        return self.dataset.recipe.groups
 
     @cached_property
     def index(self) -> pd.MultiIndex:
         """(part, term) for the coefficients, then the groups' standard deviations."""
-        terms = parameter_terms(*self.data)
+        terms = parameter_terms(self.dataset, self.groups)
         return pd.MultiIndex.from_tuples(terms, names=["part", "term"])
 
     @property
@@ -42,35 +49,24 @@ class Posterior:
         """(draws, coordinates), one chain after another."""
         return self.draws.natural.reshape(-1, self.draws.natural.shape[-1])
 
-    def coefficients(self, natural: Any) -> dict[str, Any]:
-        """Each part's share of an array's last axis."""
-        return split_coefficients(natural, {k: len(v) for k, v in self.data.dataset.terms.items()})
+    def samples(self, natural: np.ndarray) -> dict[str, np.ndarray]:
+        """Each part's coefficients, each grouping's σ and its effects, from an array's last axis."""
+        deviations = {
+            f"sd({g.key})": natural[..., k] for k, g in enumerate(self.groups, self.dataset.width)
+        }
+        levels = {each.key: len(each.levels) for each in self.groups}
+        effects = split_coefficients(natural[..., len(self.index) :], levels)
+        return self.by_part(natural) | deviations | effects
 
-    def deviations(self, natural: np.ndarray) -> list[np.ndarray]:
-        """Each grouping's standard deviation."""
-        first = len(self.index) - len(self.data.groupings)
-        return [natural[..., place] for place in range(first, len(self.index))]
+    def coefficients(self, natural: np.ndarray) -> np.ndarray:
+        """Some draws of all the terms' coefficients, group effects included."""
+        return without_deviations(natural, self.dataset.width, len(self.groups))
 
-    def effects(self, natural: np.ndarray) -> list[np.ndarray]:
-        """Each grouping's effects."""
-        edges = len(self.index) + level_edges(self.data.groupings)
-        return [natural[..., first:last] for first, last in pairwise(edges)]
 
-    def predictors(
-        self, data: Data, rows: slice, natural: np.ndarray, effects: Sequence[np.ndarray]
-    ) -> dict[str, np.ndarray]:
-        """(rows, draws) for each part. `effects` has (draws, levels) for each grouping."""
-        dataset = data.dataset
-        at = {k: dataset.designs[k][rows] @ b.T for k, b in self.coefficients(natural).items()}
-        for part, offset in dataset.offsets.items():
-            at[part] += offset[rows, None]
-        for grouping, values in zip(data.groupings, effects, strict=True):
-            at[grouping.part] += values[:, grouping.codes[rows]].T
-        if dataset.trials is not None:
-            at["trials"] = np.broadcast_to(
-                dataset.trials[rows, None], at[self.model.parts[0]].shape
-            )
-        return at
+def predictors_by_draw(dataset: Dataset, rows: slice, coefficients: np.ndarray) -> dict:
+    """(rows, draws) for each part, and for the trials."""
+    at = dataset.as_rows().take(rows).predictors(coefficients)
+    return dict(zip(at, (each.T for each in np.broadcast_arrays(*at.values())), strict=True))
 
 
 def over_blocks(function: Callable[[slice, Callable], Any], count: int, width: int) -> Any:
@@ -101,14 +97,14 @@ def _log_prob(model: Model, rows: tuple) -> Any:
     return jax.vmap(lambda one: model.log_prob(y, {**one, **shared}), 1, 1)(varying)
 
 
-def pointwise(posterior: Posterior, data: Data, reduce: Callable[[np.ndarray], Any]) -> Any:
+def pointwise(
+    posterior: Posterior, dataset: Dataset, reduce: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
     """`reduce` of the (rows, draws) log-likelihood, block by block."""
-    natural, y = posterior.flat, data.dataset.y
-    effects = posterior.effects(natural)
-    assert y is not None
+    coefficients, y = posterior.coefficients(posterior.flat), response_of(dataset)
 
-    def block(rows: slice, evaluate: Callable) -> Any:
-        at = posterior.predictors(data, rows, natural, effects)
+    def block(rows: slice, evaluate: Callable) -> np.ndarray:
+        at = predictors_by_draw(dataset, rows, coefficients)
         return reduce(evaluate(_log_prob, posterior.model, rows=(y[rows], at)))
 
-    return over_blocks(block, data.size, len(natural))
+    return over_blocks(block, dataset.size, len(coefficients))

@@ -11,11 +11,14 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpyro.distributions.transforms import biject_to
 
-from zijax.bayes.groups import Grouping
 from zijax.engine.arguments import by_part
 from zijax.errors import InputError, suggest
 from zijax.families.base import role_of
 from zijax.frames import Dataset
+from zijax.frames.groups import Grouping
+from zijax.running.packing import dataset_spreads, scale_spreads
+from zijax.terms.rows import split_coefficients
+from zijax.terms.scaling import Scaling, column_penalties, join_scalings
 
 _GROUP_SCALE = 2.5
 _SCALES = {"dispersion": 5.0, "tau": 2.0}
@@ -63,6 +66,8 @@ class ChosenPriors(NamedTuple):
 
     prior: Prior
     default_scales: np.ndarray
+    scaling: Scaling
+    """A column is aliased here if only a default prior tells it from the earlier ones."""
 
 
 def parameter_terms(dataset: Dataset, groupings: Sequence[Grouping]) -> list[tuple[str, str]]:
@@ -98,7 +103,7 @@ def _assignments(
     priors: Any, dataset: Dataset, terms: list[tuple[str, str]]
 ) -> list[tuple[list[int], dist.Distribution]]:
     """The places of the parameters that each of the user's priors covers."""
-    width = sum(map(len, dataset.terms.values()))
+    width = dataset.width
     if isinstance(priors, dist.Distribution):
         priors = dict.fromkeys(dataset.terms, priors)
     if not isinstance(priors, Mapping):
@@ -126,20 +131,15 @@ def _assignments(
     return [(places, law) for places, law in found if places]
 
 
-def choose_priors(
-    priors: Any, penalty: Mapping[str, np.ndarray], dataset: Dataset, groupings: Sequence[Grouping]
-) -> ChosenPriors:
+def choose_priors(priors: Any, penalty: Mapping[str, np.ndarray], dataset: Dataset) -> ChosenPriors:
     """The user's priors, then N(0, 1/λ) for the other terms that have a penalty, then defaults."""
+    groupings, spreads = dataset.groups, dataset_spreads(dataset)
     terms = parameter_terms(dataset, groupings)
     width = len(terms) - len(groupings)
     scales = np.array([default_scale(part) for part, _ in terms])
     scales[width:] = _GROUP_SCALE
-    ridge = [
-        penalty[part][column] if penalty[part].ndim else penalty[part] * (term != "Intercept")
-        for part, names in dataset.terms.items()
-        for column, term in enumerate(names)
-    ]
-    ridge = np.concatenate([ridge, np.zeros(len(groupings))])
+    ridge = [column_penalties(each, penalty[part]) for part, each in spreads.items()]
+    ridge = np.concatenate([*ridge, np.zeros(len(groupings))])
     loc, precision = np.zeros(len(terms)), np.where(ridge > 0, ridge, scales**-2)
     scales[ridge > 0] = np.nan
 
@@ -156,4 +156,6 @@ def choose_priors(
         else:
             precision[places] = 0
             others.append((np.array(places), law))
-    return ChosenPriors(Prior(loc, precision, tuple(others)), scales)  # pyright: ignore[reportArgumentType]
+    chosen = split_coefficients(np.isnan(scales) * dataset.nobs, dataset.widths)
+    scaling = join_scalings(list(scale_spreads(spreads, chosen).values()))
+    return ChosenPriors(Prior(loc, precision, tuple(others)), scales, scaling)  # pyright: ignore[reportArgumentType]

@@ -6,33 +6,50 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zijax.bayes import criteria, export, prediction, tables
+from zijax.bayes import criteria, export, prediction
 from zijax.bayes.checks import predictive_check
 from zijax.bayes.criteria import Criterion
-from zijax.bayes.diagnostics import convergence, diagnose
 from zijax.bayes.posterior import Posterior
 from zijax.errors import FitWarning, InputError, warn
-from zijax.fitting import printing
-from zijax.fitting.labels import label_rows, shown_values
-from zijax.fitting.packing import row_weights
-from zijax.fitting.prediction import check_which
-from zijax.fitting.result import normal_quantile
-from zijax.fitting.seeds import Seed, generator
-from zijax.fitting.summary import Summary, format_number
+from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.limits import checked_count
+from zijax.frames.tables import Frame
+from zijax.results import printing
+from zijax.results.base import (
+    ModelResult,
+    describe_observations,
+    interval_labels,
+    whole_if_possible,
+)
+from zijax.results.fitted import coefficient_index
+from zijax.results.labels import label_draws, label_rows, shown_values
+from zijax.results.prediction import Prediction
+from zijax.results.seeds import Seed, generator
+from zijax.results.summary import Summary
+from zijax.results.wald import normal_quantile
+from zijax.running.specification import Specification
 
 
-class BayesResult:
+def _describe(draws: np.ndarray, alpha: float, index: pd.Index) -> pd.DataFrame:
+    normal_quantile(alpha)
+    lower, upper, median = np.quantile(draws, [alpha / 2, 1 - alpha / 2, 0.5], axis=0)
+    moments = {"estimate": draws.mean(axis=0), "std_error": draws.std(axis=0, ddof=1)}
+    return pd.DataFrame(moments | {"lower": lower, "upper": upper, "median": median}, index)
+
+
+class BayesResult(ModelResult):
     """Draws from a posterior, and what they say. Parameters are indexed by (part, term)."""
 
-    def __init__(self, posterior: Posterior, default_scales: np.ndarray, formula: str) -> None:
-        self._posterior, self._formula = posterior, formula
-        self._model, self._dataset = posterior.model, posterior.data.dataset
+    def __init__(
+        self, posterior: Posterior, convergence: pd.DataFrame, notes: tuple[str, ...]
+    ) -> None:
+        self._posterior, self._convergence, self._notes = posterior, convergence, notes
+        self._model, self._dataset = posterior.model, posterior.dataset
         posterior.draws.natural.flags.writeable = False
-        self._convergence = convergence(posterior.draws.natural)
-        if posterior.draws.approximation_error is not None:
-            self._convergence[:] = np.nan
-        self._notes = diagnose(posterior, self._convergence, default_scales)
+
+    @property
+    def _specification(self) -> Specification:
+        return self._posterior
 
     @property
     def samples(self) -> dict[str, np.ndarray]:
@@ -40,12 +57,7 @@ class BayesResult:
 
         `(1 | g)` in the base part adds `"base|g"`, (chains, draws, levels), and `"sd(base|g)"`.
         """
-        posterior, natural = self._posterior, self._posterior.draws.natural
-        samples, keys = posterior.coefficients(natural), [g.key for g in posterior.data.groupings]
-        samples.update(
-            zip([f"sd({key})" for key in keys], posterior.deviations(natural), strict=True)
-        )
-        return samples | dict(zip(keys, posterior.effects(natural), strict=True))
+        return self._posterior.samples(self._posterior.draws.natural)
 
     @property
     def sample_stats(self) -> dict[str, np.ndarray]:
@@ -53,7 +65,12 @@ class BayesResult:
         return {name: each.copy() for name, each in self._posterior.draws.stats.items()}
 
     def _table(self, alpha: float = 0.05) -> pd.DataFrame:
-        return tables.parameters(self._posterior, self._convergence, alpha)
+        """Each parameter's moments, quantiles and diagnostics, with each σ among its part's terms."""
+        index = self._posterior.index
+        table = _describe(self._posterior.flat[:, : len(index)], alpha, index)
+        table[self._convergence.columns] = self._convergence.to_numpy()[: len(index)]
+        terms = {k: tuple(term for part, term in index if part == k) for k in self._model.parts}
+        return table.reindex(coefficient_index(terms))
 
     @property
     def params(self) -> pd.Series:
@@ -83,8 +100,7 @@ class BayesResult:
     @property
     def nobs(self) -> int | float:
         """The number of observations: the sum of the weights of the fitted rows."""
-        total = float(row_weights(self._dataset).sum())
-        return int(total) if total.is_integer() else total
+        return whole_if_possible(self._dataset.nobs)
 
     @property
     def n_dropped(self) -> int:
@@ -106,39 +122,36 @@ class BayesResult:
 
     def group_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """The random intercepts, indexed by (part, group, level)."""
-        return tables.group_effects(self._posterior, alpha)
+        posterior = self._posterior
+        labels = [(g.part, g.name, level) for g in posterior.groups for level in g.levels]
+        if not labels:
+            raise InputError("The model has no random intercepts. Add one as (1 | group).")
+        index = pd.MultiIndex.from_tuples(labels, names=["part", "group", "level"])
+        return _describe(posterior.flat[:, len(posterior.index) :], alpha, index).sort_index()
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The posterior laid out for reading."""
-        posterior, numbers = self._posterior, self._table(alpha)
-        table = numbers.loc[:, ["estimate", "std_error", "lower", "upper"]].map(format_number)
-        table.columns = ["mean", "sd", *(f"{100 * p:g}%" for p in (alpha / 2, 1 - alpha / 2))]
-        chains, draws = posterior.draws.natural.shape[:2]
-        dropped = f" ({self.n_dropped:,} dropped for missing values)" if self.n_dropped else ""
-        facts = {"Formula": self._formula, "Observations": f"{self.nobs:,}{dropped}"}
-        if levels := {f"{len(g.levels):,} of {g.name}": 0 for g in posterior.data.groupings}:
+        posterior, (chains, draws) = self._posterior, self._posterior.draws.natural.shape[:2]
+        headings = {"estimate": "mean", "std_error": "sd"} | interval_labels(alpha)
+        facts = self._facts() | {"Observations": describe_observations(self._dataset)}
+        if levels := {f"{len(g.levels):,} of {g.name}": 0 for g in posterior.groups}:
             facts["Groups"] = ", ".join(levels)
         facts["Draws"] = f"{chains} x {draws:,} by {posterior.method}"
         if self.approximation_error is None:
-            table["R-hat"] = [f"{value:.3f}" for value in numbers["r_hat"]]
-            for kind in ("bulk", "tail"):
-                table[f"{kind} ESS"] = [f"{value:.0f}" for value in numbers[f"ess_{kind}"]]
+            headings |= {"r_hat": "R-hat", "ess_bulk": "bulk ESS", "ess_tail": "tail ESS"}
         else:
             facts["Approximation error"] = f"{self.approximation_error:.3g}"
         if "diverging" in posterior.draws.stats:
             facts["Divergences"] = str(self.divergences)
-        return Summary(f"zijax posterior: {self._model.name}", facts, table, self.notes)
+        table = self._table(alpha).loc[:, list(headings)].rename(columns=headings)
+        return Summary(f"zijax posterior: {self._model.name}", facts, [table], self.notes)
 
-    def _setting(
-        self, data: Any, groups: str, seed: Any, count: int | None = None, **extras: Any
-    ) -> prediction.Setting:
-        natural = prediction.spread_draws(self._posterior, count)
-        random = generator(seed)
-        return prediction.make_setting(self._posterior, data, groups, natural, random, **extras)
+    def _summary(self) -> Summary:
+        return self.summary()
 
     def predict(
         self,
-        data: Any = None,
+        data: Frame | None = None,
         which: str = "mean",
         *,
         by_draw: bool = False,
@@ -146,41 +159,49 @@ class BayesResult:
         counts: Any = None,
         groups: str = "fitted",
         seed: Seed = None,
-        offset: Any = None,
-        exposure: Any = None,
-        trials: Any = None,
+        offset: Offsets = None,
+        exposure: RowValues = None,
+        trials: RowValues = None,
     ) -> Any:
         """The posterior mean of anything that `FitResult.predict` gives, or one of its quantiles.
 
         With `by_draw`, an array (draws, rows, …) of its value at each draw. `groups` is `"fitted"`
         for each row's own random intercepts, `"new"` for fresh ones, or `"zero"`.
         """
-        check_which(which)
         if quantile is not None and (by_draw or np.ndim(quantile) or not 0 <= quantile <= 1):
             raise InputError("quantile= is one number from 0 to 1, and does not go with by_draw=.")
-        if counts is not None and which != "prob":
-            raise InputError('counts= goes with which="prob".')
-        setting = self._setting(data, groups, seed, offset=offset, exposure=exposure, trials=trials)
+        extras = {"offset": offset, "exposure": exposure, "trials": trials}
+        setting = prediction.make_setting(self._posterior, data, groups, generator(seed), **extras)
+        rows, asked = (
+            setting.dataset,
+            Prediction.asked_of(self._posterior, setting.dataset, which, counts),
+        )
         if by_draw:
-            return tables.prediction_by_draw(setting, which, counts)
-        return tables.prediction(setting, which, counts, quantile)
+            values = prediction.predict_draws(setting, asked, None)
+            return shown_values(values, rows, asked.unexposed, new=data is not None).swapaxes(0, 1)
+
+        def reduce(values: np.ndarray) -> np.ndarray:
+            return values.mean(axis=1) if quantile is None else np.quantile(values, quantile, 1)
+
+        return asked.labelled(prediction.predict_draws(setting, asked, reduce), rows)
 
     def simulate(
         self,
         nsim: int = 1,
         *,
         seed: Seed = None,
-        data: Any = None,
+        data: Frame | None = None,
         groups: str = "fitted",
-        offset: Any = None,
-        exposure: Any = None,
-        trials: Any = None,
+        offset: Offsets = None,
+        exposure: RowValues = None,
+        trials: RowValues = None,
     ) -> pd.DataFrame:
         """Posterior predictive responses, a column for each of `nsim` evenly spaced draws."""
         nsim = checked_count(nsim, 1, "nsim=")
         random, extras = generator(seed), {"offset": offset, "exposure": exposure, "trials": trials}
-        setting = self._setting(data, groups, random, nsim, **extras)
-        return tables.simulation(setting, random)
+        setting = prediction.make_setting(self._posterior, data, groups, random, nsim, **extras)
+        draws = prediction.replicate(setting, random)
+        return label_draws(draws, self._model, self._dataset, setting.dataset)
 
     def check(
         self,
@@ -199,9 +220,8 @@ class BayesResult:
         nsim = checked_count(nsim, 1, "nsim=")
         normal_quantile(alpha)
         random = generator(seed)
-        return predictive_check(
-            self._setting(None, groups, random, nsim), statistics, alpha, random
-        )
+        setting = prediction.make_setting(self._posterior, None, groups, random, nsim)
+        return predictive_check(setting, statistics, alpha, random)
 
     def multiplicity(self, *, by_draw: bool = False, seed: Seed = None) -> Any:
         """E[M | y] for each fitted row, or with `by_draw` an array (draws, rows) of M itself.

@@ -5,14 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zijax.classical.problem import Column, Point, Problem, Vector, Zeros
-from zijax.classical.regressions import (
-    fit_counts,
-    is_no_worse,
-    logistic_regression,
-    match_zeros,
-    regress_zeros,
-)
+from zijax.classical.problem import ClassicalProblem, Column, Stage, Vector, Zeros
+from zijax.classical.regressions import fit_counts, logistic_regression, match_zeros, regress_zeros
+from zijax.engine.line_search import is_acceptable, value_noise
 from zijax.errors import InputError
 from zijax.inflation import (
     Additive,
@@ -32,7 +27,7 @@ _HALVINGS = 30
 class Iterate(NamedTuple):
     """The end of one step, and how it was taken."""
 
-    point: Point
+    point: Stage
     length: float = np.nan
     min_weight: float = np.nan
 
@@ -41,17 +36,17 @@ class Algorithm(NamedTuple):
     """An iteration, which yields its start first and ends only if it can go no further."""
 
     name: str
-    iterate: Callable[[Problem], Iterator[Iterate]]
+    iterate: Callable[[ClassicalProblem], Iterator[Iterate]]
     applies_to: Callable[[Inflation], bool]
     needs: str
     """The types that it applies to, completing "… needs"."""
 
 
 def _alternate(
-    problem: Problem,
-    point: Point,
+    problem: ClassicalProblem,
+    point: Stage,
     weigh: Callable[[Zeros], Column],
-    fit_zeros: Callable[[Problem, Vector], Vector],
+    fit_zeros: Callable[[ClassicalProblem, Vector], Vector],
 ) -> Iterator[Iterate]:
     """Fit the counts and then the zeros, halving a step in the counts that overshoots.
 
@@ -62,11 +57,12 @@ def _alternate(
         weights = weigh(point.zeros)
         move = fit_counts(problem, point.coefficients, weights) - point.coefficients
         slope = point.likelihood.score @ move
+        noise = value_noise(abs(point.likelihood.value) + problem.size)
         for length in 0.5 ** np.arange(_HALVINGS):
             trial = problem.evaluate(fit_zeros(problem, point.coefficients + length * move))
             # The slope still shows an overshoot when the log-likelihood is lost in rounding.
             overshot = trial.likelihood.score @ move < -0.5 * abs(slope)
-            if is_no_worse(problem, trial.likelihood, point.likelihood) and not overshot:
+            if is_acceptable(trial.likelihood, point.likelihood.value, noise) and not overshot:
                 break
         else:
             return
@@ -74,13 +70,14 @@ def _alternate(
         yield Iterate(point, length, weights.min() + 0.0)  # The sum turns a hurdle's −0 into 0.
 
 
-def _require_iid(problem: Problem) -> None:
-    sources = {f"the {part} part has covariates": x for part, x in problem.designs.items()}
-    sources |= {f"the {k} part's offset or exposure varies": x for k, x in problem.offsets.items()}
-    if problem.trials is not None:
-        sources["the number of trials varies"] = problem.trials
+def _require_iid(problem: ClassicalProblem) -> None:
+    rows = problem.rows
+    sources = {f"the {each.part} part has covariates": each.columns.T for each in rows.dense_terms}
+    sources |= {f"the {k} part's offset or exposure varies": x for k, x in rows.offsets.items()}
+    if rows.trials is not None:
+        sources["the number of trials varies"] = rows.trials
     causes = [cause for cause, values in sources.items() if not np.allclose(values, values[0], 0)]
-    causes += [f"the {k} part has no intercept" for k, x in problem.designs.items() if not x.any()]
+    causes += [f"the {k} part has no intercept" for k, width in rows.widths.items() if not width]
     if causes:
         raise InputError(
             'Rescaling and reweighting fit identically distributed rows, as in "y ~ 1", but '
@@ -88,7 +85,7 @@ def _require_iid(problem: Problem) -> None:
         )
 
 
-def _iid(problem: Problem, weigh: Callable[[Zeros], Column]) -> Iterator[Iterate]:
+def _iid(problem: ClassicalProblem, weigh: Callable[[Zeros], Column]) -> Iterator[Iterate]:
     _require_iid(problem)
     uninflated = fit_counts(problem, problem.origin, np.ones_like(problem.y))
     point = problem.evaluate(match_zeros(problem, uninflated))
@@ -96,23 +93,23 @@ def _iid(problem: Problem, weigh: Callable[[Zeros], Column]) -> Iterator[Iterate
     yield from _alternate(problem, point, weigh, match_zeros)
 
 
-def _rescaling(problem: Problem) -> Iterator[Iterate]:
+def _rescaling(problem: ClassicalProblem) -> Iterator[Iterate]:
     """μ ← ȳ/ρ."""
     return _iid(problem, lambda zeros: zeros.rho)
 
 
-def _zero_weights(problem: Problem, zeros: Zeros) -> Column:
+def _zero_weights(problem: ClassicalProblem, zeros: Zeros) -> Column:
     return np.exp(np.where(problem.y == 0, -zeros.omega, 0))
 
 
-def _reweighting(problem: Problem) -> Iterator[Iterate]:
+def _reweighting(problem: ClassicalProblem) -> Iterator[Iterate]:
     """μ ← Σy/n*, where each zero counts e^−ω towards the effective sample size n*."""
     if problem.y.all():
         raise InputError("The response has no zeros to reweight. Use fit_rescaling.")
     return _iid(problem, lambda zeros: _zero_weights(problem, zeros))
 
 
-def _alternation(problem: Problem) -> Iterator[Iterate]:
+def _alternation(problem: ClassicalProblem) -> Iterator[Iterate]:
     def weigh(zeros: Zeros) -> Column:
         return np.where(problem.y == 0, zeros.phi_psi, zeros.phi)
 
@@ -121,14 +118,17 @@ def _alternation(problem: Problem) -> Iterator[Iterate]:
     yield from _alternate(problem, point, weigh, regress_zeros)
 
 
-def _em(problem: Problem) -> Iterator[Iterate]:
-    point, design = problem.evaluate(problem.origin), problem.designs["zero"]
+def _em(problem: ClassicalProblem) -> Iterator[Iterate]:
+    point, design = (
+        problem.evaluate(problem.origin),
+        problem.rows.only(["zero"]).dense_terms[0].columns.T,
+    )
     yield Iterate(point)
     while True:
         weights = _zero_weights(problem, point.zeros)
         # Lambert enters each zero twice, with weights that sum to 1. This is the same regression.
         extra = -np.expm1(np.where(problem.y == 0, -point.zeros.omega, 0))
-        gamma = problem.predictors(point.coefficients, ["zero"])["zero"]
+        gamma = problem.rows.predictors(point.coefficients)["zero"]
         move = logistic_regression(problem, extra, design, gamma, np.ones(design.shape[1]))
         counts = fit_counts(problem, point.coefficients, weights)
         point = problem.evaluate(problem.shifted(counts, ["zero"], move))

@@ -1,28 +1,28 @@
 """The public functions. Their arguments mean what they do in `zijax.fit`."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from zijax.classical.algorithms import ALTERNATION, EM, RESCALING, REWEIGHTING
 from zijax.classical.result import ClassicalResult
 from zijax.classical.run import run
+from zijax.engine.climb import MAX_STEPS
+from zijax.frames.extras import Offsets, RowValues
+from zijax.frames.tables import Frame
 from zijax.models.resolve import FamilyLike, InflationLike
-
-_MAX_STEPS = 2000
 
 
 def fit_rescaling(
     formula: str,
-    data: Any,
+    data: Frame,
     *,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
-    weights: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    trials: Any = None,
+    weights: RowValues = None,
+    offset: Offsets = None,
+    exposure: RowValues = None,
+    trials: RowValues = None,
     missing: str = "drop",
-    max_steps: int = _MAX_STEPS,
+    max_steps: int = MAX_STEPS,
 ) -> ClassicalResult:
     """Fit identically distributed rows, `"y ~ 1"`, by iterative rescaling: μ ← ȳ/ρ.
 
@@ -34,16 +34,16 @@ def fit_rescaling(
 
 def fit_reweighting(
     formula: str,
-    data: Any,
+    data: Frame,
     *,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
-    weights: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    trials: Any = None,
+    weights: RowValues = None,
+    offset: Offsets = None,
+    exposure: RowValues = None,
+    trials: RowValues = None,
     missing: str = "drop",
-    max_steps: int = _MAX_STEPS,
+    max_steps: int = MAX_STEPS,
 ) -> ClassicalResult:
     """Fit identically distributed rows, `"y ~ 1"`, by giving each zero the weight e^−ω in turn.
 
@@ -55,19 +55,19 @@ def fit_reweighting(
 
 def fit_alternating(
     formula: str,
-    data: Any,
+    data: Frame,
     *,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
     dispersion: str | None = None,
     tau: str | None = None,
     parts: Mapping[str, str] | None = None,
-    weights: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    trials: Any = None,
+    weights: RowValues = None,
+    offset: Offsets = None,
+    exposure: RowValues = None,
+    trials: RowValues = None,
     missing: str = "drop",
-    max_steps: int = _MAX_STEPS,
+    max_steps: int = MAX_STEPS,
 ) -> ClassicalResult:
     """Alternate weighted quasi-likelihood for β with logistic regression for α and τ.
 
@@ -79,18 +79,18 @@ def fit_alternating(
 
 def fit_em(
     formula: str,
-    data: Any,
+    data: Frame,
     *,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "mixture",
     dispersion: str | None = None,
     parts: Mapping[str, str] | None = None,
-    weights: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    trials: Any = None,
+    weights: RowValues = None,
+    offset: Offsets = None,
+    exposure: RowValues = None,
+    trials: RowValues = None,
     missing: str = "drop",
-    max_steps: int = _MAX_STEPS,
+    max_steps: int = MAX_STEPS,
 ) -> ClassicalResult:
     """Fit the mixture by Lambert's EM algorithm.
 

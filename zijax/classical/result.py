@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from zijax.fitting.fitted import Fitted
-from zijax.fitting.result import FitResult
+from zijax.results.fit_result import FitResult
+from zijax.results.fitted import Fitted
 
 
 class ClassicalResult(FitResult):
@@ -14,12 +14,11 @@ class ClassicalResult(FitResult):
         self,
         fitted: Fitted,
         notes: tuple[str, ...],
-        formula: str,
         algorithm: str,
         history: pd.DataFrame,
         path: np.ndarray,
     ) -> None:
-        super().__init__(fitted, notes, formula)
+        super().__init__(fitted, notes)
         self._algorithm, self._history, self._path = algorithm, history, path
 
     @property

@@ -8,56 +8,76 @@ import numpy as np
 import pandas as pd
 
 from zijax.classical.algorithms import Algorithm
-from zijax.classical.curvature import decompose, is_finite, verdict
-from zijax.classical.problem import Problem
+from zijax.classical.problem import ClassicalProblem, Stage
 from zijax.classical.result import ClassicalResult
-from zijax.engine.arguments import check_effort
-from zijax.engine.estimates import estimates_of
+from zijax.engine import tolerances
+from zijax.engine.line_search import is_finite
 from zijax.engine.search import Optimum
-from zijax.engine.status import LOOSE_STATUSES, Status
+from zijax.engine.status import Status, has_null_space
+from zijax.engine.step import Directions, Point, decompose, null_directions
+from zijax.engine.verdict import is_off_ridge, status_at_rest
 from zijax.errors import FitWarning, InputError, warn
-from zijax.fitting.diagnosis import diagnose
-from zijax.fitting.fit import callers_names
-from zijax.fitting.fitted import Fitted, fitted_at
-from zijax.fitting.options import check_options
-from zijax.fitting.packing import row_weights
-from zijax.frames import from_formula
-from zijax.frames.responses import NO_RESPONSE
-from zijax.models.resolve import FamilyLike, InflationLike, make_model
+from zijax.frames.tables import Frame
+from zijax.models.base import Model
 from zijax.models.zero_modified import ZeroModified
+from zijax.results.diagnosis import diagnose
+from zijax.results.fitted import Fitted, at_optimum, fitted_at
+from zijax.running.specification import Arguments
+
+_TOLERANCE = 1e-6  # From the maximum, in standard errors.
+_NEAR_SUPREMUM = 1e-8  # The decrement in the null space, at which a run to infinity may end.
 
 
-def _model_for(algorithm: Algorithm, family: FamilyLike, inflation: InflationLike) -> ZeroModified:
-    model = make_model(family, inflation)
+def _require_model(algorithm: Algorithm, model: Model) -> None:
     if not (isinstance(model, ZeroModified) and model.discrete):
         needs = "one count response, with only its chance of a zero changed"
     elif not algorithm.applies_to(model.inflation):
         needs = algorithm.needs
     else:
-        return model
+        return
     raise InputError(
         f"The model ({model.name}) cannot be fitted by {algorithm.name}, which needs {needs}. "
         "Use zijax.fit."
     )
 
 
+def _status(problem: ClassicalProblem, stage: Stage, local: Directions) -> Status | None:
+    """How a fit at this stage has ended, or None if it has not.
+
+    Steps that shrink prove nothing when convergence is linear, so they play no part. What counts is
+    Newton's step from here, which is the distance to the maximum.
+    """
+    basis, eigenvalues, _, moves = local
+    null, flat = null_directions(basis, eigenvalues), tolerances.flat_eigenvalue(basis.dtype)
+    gains, least = local.gains * max(problem.unit, 1), eigenvalues.min(initial=1)
+    if (
+        least < -flat
+        or gains[~null].sum() > _TOLERANCE**2
+        or local.gains[null].sum() > _NEAR_SUPREMUM
+    ):
+        return None
+    lengths = np.linalg.norm(problem.effects(stage.zeros)[:, None] * basis * moves, axis=0)
+    receding = (null & (eigenvalues > flat) & (lengths > tolerances.SLIDING_STEP)).any()
+    point = Point(stage.coefficients, stage.likelihood.value, basis, eigenvalues, basis @ moves, 0)
+    status = Status.from_code(status_at_rest(point, problem.origin, receding, receding))
+    step = (np.abs(point.step) / (1 + np.abs(stage.coefficients))).max(initial=0)
+    is_settled = gains.sum() < _TOLERANCE**2 and is_off_ridge(step, least)
+    return status if status != Status.CONVERGED or is_settled else None
+
+
 def _iterate(
-    algorithm: Algorithm, problem: Problem, max_steps: int
+    algorithm: Algorithm, problem: ClassicalProblem, max_steps: int
 ) -> tuple[Optimum, pd.DataFrame, np.ndarray]:
     """The last point, the history, and the internal coefficients at each step."""
-    # Aliased columns are all zero. A curvature of their own keeps them out of every test.
-    idle = np.diag(np.where(problem.scaling.free, 0, 1e3))
     rows, path, local, status = [], [], None, None
-    for point, length, min_weight in islice(algorithm.iterate(problem), max_steps + 1):
-        at, likelihood = point.coefficients, point.likelihood
-        if not is_finite(likelihood) or (path and np.array_equal(at, path[-1])):
+    for stage, length, min_weight in islice(algorithm.iterate(problem), max_steps + 1):
+        coefficients, likelihood, _ = stage
+        if not is_finite(likelihood) or (path and np.array_equal(coefficients, path[-1])):
             break
-        padded = likelihood._replace(information=likelihood.information + idle)
-        local = decompose(padded, problem.effects(point.zeros))
-        llf = (likelihood.value + problem.constant) * problem.unit
+        local, llf = decompose(likelihood), (likelihood.value + problem.constant) * problem.unit
         rows.append((llf, np.sqrt(local.gains.sum() * problem.unit), length, min_weight))
-        path.append(at)
-        status = verdict(local, at, problem.origin, problem.unit)
+        path.append(coefficients)
+        status = _status(problem, stage, local)
         if status is not None:
             break
     if local is None:
@@ -96,44 +116,23 @@ def _notes(fitted: Fitted, name: str, history: pd.DataFrame, max_steps: int) -> 
         f"so these are not estimates and have no standard errors.{negative} {cause} use zijax.fit."
     )
     # The engine's own advice for this status is about options that only `fit` has.
-    settled = fitted.optimum._replace(status=Status.CONVERGED.code)
-    return (*diagnose(replace(fitted, optimum=settled)), unfinished)
+    return (*diagnose(replace(fitted, status=Status.CONVERGED)), unfinished)
 
 
-def run(
-    algorithm: Algorithm,
-    formula: str,
-    data: Any,
-    *,
-    family: FamilyLike,
-    inflation: InflationLike,
-    max_steps: int,
-    **columns: Any,
-) -> ClassicalResult:
-    """Check, iterate and warn. `columns` are the arguments of `from_formula`."""
-    check_effort(None, max_steps)
-    model = _model_for(algorithm, family, inflation)
-    dataset = from_formula(model, formula, data, context=callers_names(), **columns)
-    if dataset.y is None:
-        raise InputError(NO_RESPONSE)
-    if not dataset.y.any():
-        raise InputError(
-            f"The response {dataset.responses[0]!r} is zero in every row, so the model cannot "
-            "be fitted."
-        )
-    options = check_options(dataset.terms)
-    problem = Problem(model, dataset, options)
+def run(algorithm: Algorithm, formula: str, data: Frame, **keywords: Any) -> ClassicalResult:
+    """Check, iterate and warn."""
+    arguments = Arguments.among(keywords)
+    _require_model(algorithm, arguments.model)
+    specification = arguments.specify(arguments.read(formula, data), formula)
+    problem, max_steps = ClassicalProblem(specification), specification.options.max_steps
     # A trial step may overflow. Every result is checked for that before it is used.
     with np.errstate(all="ignore"):
         optimum, history, path = _iterate(algorithm, problem, max_steps)
-    scaling, nobs = problem.scaling, float(row_weights(dataset).sum())
-    fitted = Fitted(model, dataset, options, optimum, scaling, estimates_of(optimum, scaling), nobs)
-    if model.mixing_parts and fitted.status in LOOSE_STATUSES:
+    fitted = at_optimum(specification, optimum, problem.scaling)
+    if problem.model.mixing_parts and has_null_space(fitted.status):
         # The engine's own pass gives a mixture on a boundary its standard errors.
-        found = fitted.estimates.coefficients, fitted.status, float(optimum.llf)
-        fitted = fitted_at(model, dataset, options, *found)
+        fitted = fitted_at(specification, fitted.coefficients, fitted.status, fitted.llf)
     notes = _notes(fitted, algorithm.name, history, max_steps)
     if notes:
         warn(" ".join(notes), FitWarning)
-    path = path @ scaling.to_user.T
-    return ClassicalResult(fitted, notes, formula, algorithm.name, history, path)
+    return ClassicalResult(fitted, notes, algorithm.name, history, path @ problem.scaling.to_user.T)

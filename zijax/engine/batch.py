@@ -19,19 +19,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from zijax.engine import search
-from zijax.engine.batch_pass import Stack, evaluate_lanes, replace_chosen, stack_rows, take
-from zijax.engine.derivatives import matmul
+from zijax.engine.batch_pass import BlockRows, evaluate_lanes, replace_chosen, share_rows, take
 from zijax.engine.estimates import count_coefficients, estimates_of
 from zijax.engine.mixing import evaluate_freed
-from zijax.engine.problem import Problem, measure_design, pack_problem
-from zijax.engine.rows import Rows, chunk_rows
-from zijax.engine.scaling import Scaling, join_scalings, scale_design
+from zijax.engine.problem import Problem, pack_problem
 from zijax.engine.search import Optimum, Search, Settings
 from zijax.engine.starts import MOST_LOOKS
 from zijax.engine.status import Status
-from zijax.engine.survey import Survey, survey
+from zijax.engine.totals import Totals, sum_totals
 from zijax.models.base import Model
+from zijax.numerics.arrays import AnyArray
 from zijax.numerics.matrices import never_stacked
+from zijax.terms.chunks import chunk_rows
+from zijax.terms.rows import Rows
+from zijax.terms.scaling import Scaling, internal_start, join_scalings, scale_design
+from zijax.terms.spreads import traced_spread
 
 
 class Geometry(NamedTuple):
@@ -49,11 +51,11 @@ class Geometry(NamedTuple):
 class Effort(NamedTuple):
     """What every fit is told. None of it causes recompilation."""
 
-    start: dict[str, Any]
+    start: dict[str, AnyArray]
     """For each part, on the user's scale; NaN asks for the default."""
-    starts: Any
-    max_steps: Any
-    fewest: Any
+    starts: AnyArray
+    max_steps: AnyArray
+    fewest: AnyArray
     """A fit with fewer observations is invalid."""
 
 
@@ -61,7 +63,7 @@ class Prepared(NamedTuple):
     """Each fit's state, and what stays the same from step to step."""
 
     scaling: Scaling
-    totals: Survey
+    totals: Totals
     settings: Settings
     search: Search
 
@@ -137,9 +139,7 @@ def scale_each(design: Array, weights: Array, penalty: Array) -> Scaling:
     """A part's scaling for each fit. The design or the weights, or both, have an axis of fits."""
 
     def scale(design: Array, weights: Array) -> Scaling:
-        spread = measure_design(design, weights)
-        scale = functools.partial(scale_design, spare_constant=penalty.ndim == 0)
-        return never_stacked(scale)(spread, penalty)
+        return never_stacked(scale_design)(traced_spread(design, weights), penalty)
 
     axes = (0 if design.ndim == 3 else None, 0 if weights.ndim == 2 else None)
     with jax.default_matmul_precision("highest"):
@@ -148,7 +148,7 @@ def scale_each(design: Array, weights: Array, penalty: Array) -> Scaling:
 
 def begin_block(
     model: Model, block: Problem, scalings: dict[str, Scaling], effort: Effort
-) -> tuple[Stack, Prepared]:
+) -> tuple[BlockRows, Prepared]:
     """The rows in internal coordinates, and each fit's state before its first step."""
     own = own_arrays(block)
     own_scaling = {part: scalings[part].free.ndim == 2 for part in model.parts}
@@ -156,19 +156,20 @@ def begin_block(
 
     def prepare(problem: Problem, scalings: dict[str, Scaling]) -> tuple[Rows, Rows, Prepared]:
         scalings = eqx.combine(scalings, shared_scalings)
-        scaling = join_scalings([scalings[part] for part in model.parts])
+        scalings = {part: scalings[part] for part in model.parts}
+        scaling = join_scalings(list(scalings.values()))
         rows = pack_problem(model, problem, scalings)
-        start = [matmul(scalings[part].to_internal, effort.start[part]) for part in model.parts]
+        start = internal_start(scalings, effort.start)
         limits = effort.starts, effort.max_steps, jnp.int32(MOST_LOOKS)
-        settings = Settings(scaling.free, scaling.penalty, jnp.concatenate(start), *limits)
-        totals = survey(model, rows)
+        settings = Settings(scaling.free, scaling.penalty, start, *limits)
+        totals = sum_totals(model, rows)
         state = search.begin(model, totals, settings)
         too_few = jnp.maximum(totals.rows, totals.weight) < effort.fewest
         state = state._replace(done=state.done | too_few)
         is_own = dataclasses.replace(
             rows,
             y=True,
-            designs=own_scaling,
+            terms=tuple(own_scaling[part] for part in model.parts),
             offsets=own.offsets,
             weights=own.weights,
             trials=own.trials,
@@ -176,7 +177,7 @@ def begin_block(
         return *eqx.partition(rows, is_own), Prepared(scaling, totals, settings, state)
 
     own_rows, shared_rows, prepared = over_fits(prepare, block, own_scalings, out_axes=(0, None, 0))
-    return stack_rows(model, own_rows, shared_rows), prepared
+    return share_rows(own_rows, shared_rows), prepared
 
 
 def _flatten(tree: Any, dtype: Any) -> tuple[Array, Callable[[Array], Any]]:
@@ -213,10 +214,10 @@ def _report(optimum: Optimum, prepared: Prepared) -> tuple[Outcome, Array]:
 
 
 def run_block(
-    model: Model, geometry: Geometry, stack: Stack, prepared: Prepared, least: Int[Array, ""]
+    model: Model, geometry: Geometry, packed: BlockRows, prepared: Prepared, least: Int[Array, ""]
 ) -> Progress:
     """Advance a block's fits until fewer than `least` are neither finished nor paused."""
-    dtype = stack.own.y.dtype
+    dtype = packed.own.y.dtype
     states, restore = _flatten(prepared.search, dtype)
     constants, restore_constants = _flatten((prepared.totals, prepared.settings), dtype)
 
@@ -230,7 +231,7 @@ def run_block(
         # An idle lane repeats the first: an invalid fit's data could make a family's loops long.
         like = jnp.where(busy, jnp.arange(geometry.lanes), 0)
         evaluated, trials = take((fits, trials), like)
-        data = evaluate_lanes(model, stack, evaluated, trials, busy.sum(), geometry.group)
+        data = evaluate_lanes(model, packed, evaluated, trials, busy.sum(), geometry.group)
         lanes = jax.vmap(functools.partial(search.advance, model))(
             lanes, data, *restore_constants(take(constants, fits))
         )
@@ -251,14 +252,14 @@ def run_block(
 
 
 def widen_block(
-    model: Model, geometry: Geometry, stack: Stack, prepared: Prepared
+    model: Model, geometry: Geometry, packed: BlockRows, prepared: Prepared
 ) -> Float[Array, "block p"]:
     """A block's standard errors, widened for the finished mixtures that need it."""
     _, totals, settings, state = prepared
 
     def widening_of(fit: Array) -> Float[Array, "p p"]:
-        own, optimum, *constants = take((stack.own, optima, totals, settings), fit)
-        freed = evaluate_freed(model, eqx.combine(own, stack.shared), optimum.coefficients)
+        own, optimum, *constants = take((packed.own, optima, totals, settings), fit)
+        freed = evaluate_freed(model, eqx.combine(own, packed.shared), optimum.coefficients)
         return search.widen(model, optimum, freed, *constants).widening
 
     with jax.default_matmul_precision("highest"):

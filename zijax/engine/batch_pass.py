@@ -1,79 +1,41 @@
 """One pass over the data for several fits at once."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from zijax.engine.derivatives import Evaluation, evaluate, evaluate_chunk, matmul
-from zijax.engine.rows import Rows, sum_over_chunks
+from zijax.engine.objective import Evaluation, evaluate
 from zijax.models.base import Model
+from zijax.numerics.arrays import Tree
+from zijax.terms.rows import Rows
 
 _MOST_PRODUCTS = 1 << 23  # Values, in all. Beyond this the products cost too much memory.
 
 
-class Stack(NamedTuple):
+class BlockRows(NamedTuple):
     """The rows of many fits. Each array is in `own` or in `shared`, and is None in the other."""
 
     own: Rows
     """With a leading axis of fits."""
     shared: Rows
-    products: dict[str, Float[Array, "chunks _pairs rows"]]
-    """For each pair of parts, the products of their columns, if every fit has the same."""
 
 
-def _key(left: str, right: str) -> str:
-    return f"{left} × {right}"
-
-
-def _column_pairs(left: int, right: int, *, symmetric: bool) -> tuple[Any, Any, np.ndarray]:
-    """The distinct pairs of columns in a block of the information, and each entry's pair."""
-    first, second = np.triu_indices(left) if symmetric else np.indices((left, right)).reshape(2, -1)
-    place = np.zeros((left, right), np.int32)
-    place[first, second] = np.arange(len(first))
-    return first, second, np.maximum(place, place.T) if symmetric else place
-
-
-def stack_rows(model: Model, own: Rows, shared: Rows) -> Stack:
-    """Form the column products, which make the informations of a group one matrix product."""
-    designs = shared.designs
-    if any(design is None for design in designs.values()):
-        return Stack(own, shared, {})
-    width = sum(design.shape[1] for design in designs.values())
+def share_rows(own: Rows, shared: Rows) -> BlockRows:
+    """The rows, with the products of their columns if every fit has the same."""
+    if any(term.columns is None for term in shared.dense_terms):
+        return BlockRows(own, shared)
+    width = sum(shared.widths.values())
     if width * (width + 1) // 2 * shared.weights.size > _MOST_PRODUCTS:
-        return Stack(own, shared, {})
-    products = {}
-    for left, right in itertools.combinations_with_replacement(model.parts, 2):
-        a, b = designs[left], designs[right]
-        first, second, _ = _column_pairs(a.shape[1], b.shape[1], symmetric=left == right)
-        products[_key(left, right)] = a[:, first] * b[:, second]
-    return Stack(own, shared, products)
+        return BlockRows(own, shared)
+    return BlockRows(dataclasses.replace(own, terms=None), shared.with_products())
 
 
-def _from_products(chunk: Rows, left: str, right: str, curvature: Array) -> Array:
-    """XᵀWZ for a chunk whose designs include the products."""
-    widths = len(chunk.designs[left]), len(chunk.designs[right])
-    place = _column_pairs(*widths, symmetric=left == right)[2]
-    return matmul(curvature, chunk.designs[_key(left, right)].T)[place]
-
-
-def _evaluate_fit(model: Model, stack: Stack, own: Rows, coefficients: Array) -> Evaluation:
-    rows = eqx.combine(own, stack.shared)
-    if not stack.products:
-        return evaluate(model, rows, coefficients)
-    rows = dataclasses.replace(rows, designs=rows.designs | stack.products)
-    return sum_over_chunks(
-        lambda chunk: evaluate_chunk(model, chunk, coefficients, _from_products), rows
-    )
-
-
-def take(tree: Any, fits: Int[Array, "*lanes"]) -> Any:
+def take(tree: Tree, fits: Int[Array, "*lanes"]) -> Tree:
     """Some of the fits in a pytree whose leaves have an axis of fits first."""
     return jax.tree.map(lambda leaf: leaf.at[fits].get(mode="promise_in_bounds"), tree)
 
@@ -98,7 +60,7 @@ def replace_chosen(
 
 def evaluate_lanes(
     model: Model,
-    stack: Stack,
+    packed: BlockRows,
     fits: Int[Array, " lanes"],
     coefficients: Float[Array, "lanes p"],
     busy: Int[Array, ""],
@@ -107,12 +69,12 @@ def evaluate_lanes(
     """Evaluate the first `busy` lanes, `group` at a time. The others' results mean nothing."""
 
     def evaluate_group(fits: Array, coefficients: Array) -> Evaluation:
-        def one(own: Rows, at: Array) -> Evaluation:
-            return _evaluate_fit(model, stack, own, at)
+        def one(own: Rows, coefficients: Array) -> Evaluation:
+            return evaluate(model, eqx.combine(own, packed.shared), coefficients)
 
         if group > 1:
-            return jax.vmap(one)(take(stack.own, fits), coefficients)
-        alone = one(take(stack.own, fits[0]), coefficients[0])
+            return jax.vmap(one)(take(packed.own, fits), coefficients)
+        alone = one(take(packed.own, fits[0]), coefficients[0])
         return jax.tree.map(lambda leaf: leaf[None], alone)
 
     lanes, size = coefficients.shape

@@ -10,28 +10,23 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from zijax.engine.derivatives import (
-    Evaluation,
-    RowDerivatives,
-    predictors,
-    row_derivatives,
-    sum_derivatives,
-    weigh_derivatives,
-)
-from zijax.engine.newton import loose_directions
-from zijax.engine.rows import Rows, sum_over_chunks
+from zijax.engine.objective import Evaluation, RowDerivatives, row_derivatives, sum_derivatives
+from zijax.engine.step import null_directions
 from zijax.families.base import Predictors
 from zijax.models.base import Model
 from zijax.numerics.elementary import Values, sigmoids
 from zijax.numerics.matrices import eigh
+from zijax.terms.chunks import UsedChunks, sum_over_chunks
+from zijax.terms.rows import Rows
 
 # dt/dγ is σ(γ). Rows with a smaller chance of an extra zero than this are given this slope, so
 # that every row's rate can move. Calibration on real genes changes little from 0.05 to 0.1.
 _LEAST_SLOPE = 0.07
 _VANISHED = -6.0  # The γ below which a row may be on its way to −∞.
 _RIDGE = 1e-4  # Holds still the runaway directions that have no information on any scale.
+_INVOLVED = 1e-4  # Of a null direction's squared length. A smaller share in a part is leakage.
 _WIDEST = 1e4  # The most by which a variance is multiplied.
 
 
@@ -69,15 +64,14 @@ def evaluate_freed(
     model: Model,
     rows: Rows,
     coefficients: Float[Array, " p"],
-    used: Int[Array, ""] | int | None = None,
+    used: UsedChunks = None,
 ) -> tuple[Evaluation, Float[Array, ""]]:
     """A pass in which every row's rate can move, and the weight of the rows that have none."""
 
     def evaluate_chunk(chunk: Rows) -> tuple[Evaluation, Array]:
-        at = predictors(model, chunk, coefficients)
+        at = chunk.predictors(coefficients)
         vanished = sum(jnp.where(at[k] < _VANISHED, chunk.weights, 0) for k in model.mixing_parts)
-        weighted = weigh_derivatives(chunk, _with_rates_freed(model, chunk.y, at))
-        return sum_derivatives(model, chunk, weighted), jnp.sum(vanished)
+        return sum_derivatives(chunk, _with_rates_freed(model, chunk.y, at)), jnp.sum(vanished)
 
     return sum_over_chunks(evaluate_chunk, rows, used)
 
@@ -88,7 +82,7 @@ def runs_away_in(
     """Whether a direction that has no information moves any of the chosen coefficients."""
     squares = basis * basis
     share = jnp.where(chosen[:, None], squares, 0).sum(axis=0) / squares.sum(axis=0)
-    return (loose_directions(basis, eigenvalues) & (share > 1e-4)).any()
+    return (null_directions(basis, eigenvalues) & (share > _INVOLVED)).any()
 
 
 def widening_for(
@@ -99,19 +93,19 @@ def widening_for(
     That is the inverse of the `freed` information in each direction where it is the larger, and
     unchanged in the others.
     """
-    loose = loose_directions(basis, eigenvalues)
+    null = null_directions(basis, eigenvalues)
     # One standard error along each determined direction, and unit length along the others.
-    directions = basis * jax.lax.rsqrt(jnp.where(loose, (basis * basis).sum(axis=0), eigenvalues))
-    information = directions.T @ freed @ directions + jnp.diag(loose * _RIDGE).astype(basis.dtype)
-    identity = jnp.eye(len(loose), dtype=basis.dtype)
+    directions = basis * jax.lax.rsqrt(jnp.where(null, (basis * basis).sum(axis=0), eigenvalues))
+    information = directions.T @ freed @ directions + jnp.diag(null * _RIDGE).astype(basis.dtype)
+    identity = jnp.eye(len(null), dtype=basis.dtype)
     is_finite = jnp.isfinite(information).all()
     information = jnp.where(is_finite, information, identity)
 
     # What is left for the determined directions once the others are estimated: a Schur complement.
-    values, vectors = eigh(jnp.where(loose & loose[:, None], information, identity))
-    crossed = jnp.where(loose & ~loose[:, None], information, 0) @ vectors
+    values, vectors = eigh(jnp.where(null & null[:, None], information, identity))
+    crossed = jnp.where(null & ~null[:, None], information, 0) @ vectors
     left = information - (crossed / jnp.maximum(jnp.abs(values), _RIDGE)) @ crossed.T
-    shares, axes = eigh(jnp.where(loose | loose[:, None], identity, left))
+    shares, axes = eigh(jnp.where(null | null[:, None], identity, left))
     # Away from a stationary point the curvature can be negative. Its size still sets the scale.
     widening = (axes * jax.lax.rsqrt(jnp.clip(jnp.abs(shares), 1 / _WIDEST, 1))) @ axes.T
-    return jnp.where(loose | loose[:, None], identity, widening)
+    return jnp.where(null | null[:, None], identity, widening)

@@ -1,32 +1,28 @@
 """A fitting problem as JAX arrays on the user's scale, and its internal form."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from zijax.engine.arguments import by_part, check_length, ridge_weights
-from zijax.engine.derivatives import matmul
-from zijax.engine.rows import Rows, chunk_rows, scalar_parts
-from zijax.engine.scaling import (
-    SPREAD_ROWS,
-    Scaling,
-    Spread,
-    is_intercept,
-    measure_spread,
-    merge_spreads,
-    scale_design,
-)
 from zijax.errors import InputError
 from zijax.families.base import role_of
 from zijax.models.arguments import as_array
 from zijax.models.base import Model
 from zijax.numerics.matrices import never_stacked
 from zijax.numerics.promotion import standard_promotion
+from zijax.terms.chunks import Shape, chunk_rows, pack
+from zijax.terms.rows import Rows, dense_terms, scalar_parts
+from zijax.terms.scaling import Scaling, bases_of, scale_design
+from zijax.terms.spreads import (
+    Spread,
+    traced_spread,
+)
 
 
 class Problem(eqx.Module):
@@ -41,7 +37,12 @@ class Problem(eqx.Module):
     constant: tuple[str, ...] = eqx.field(static=True)
     """The parts that were given no design."""
 
-    def map_rows(self, function: Callable[[Array], Any]) -> "Problem":
+    def rows(self, parts: Sequence[str]) -> Rows:
+        """The rows, with a term for each part. A dict does not keep their order under jit."""
+        terms = dense_terms(self.designs, parts)
+        return Rows(self.y, terms, self.offsets, self.weights, self.trials)
+
+    def map_rows(self, function: Callable[[Array], Array]) -> "Problem":
         """The problem with a function applied to every array that has a row axis."""
         by_row = (self.y, self.designs, self.offsets, self.weights, self.trials)
         y, designs, offsets, weights, trials = jax.tree.map(function, by_row)
@@ -57,15 +58,15 @@ def own_settings() -> Iterator[None]:
 
 def make_problem(
     model: Model,
-    y: Any,
-    designs: Mapping[str, Any],
+    y: ArrayLike,
+    designs: Mapping[str, ArrayLike | None],
     *,
-    parts: Any = None,
-    weights: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    trials: Any = None,
-    penalty: Any = None,
+    parts: Mapping[str, ArrayLike] | None = None,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    exposure: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    penalty: ArrayLike | Mapping[str, Any] | None = None,
 ) -> Problem:
     """Check shapes, which are known under jit, and settle on one floating dtype.
 
@@ -80,12 +81,13 @@ def make_problem(
     given = {part: as_array(design, f"The {part!r} design") for part, design in given.items()}
     y = as_array(y, "y")
     floats = [a.dtype for a in given.values() if jnp.issubdtype(a.dtype, jnp.floating)]
-    dtype = max([jnp.dtype("float32"), *(floats or [jnp.result_type(float)])], key=_item_size)
+    candidates = [jnp.dtype("float32"), *(floats or [jnp.result_type(float)])]
+    dtype = max(candidates, key=lambda each: each.itemsize)
     if y.ndim == 0 or y.shape[1:] != model.event_shape or y.shape[0] == 0:
         raise InputError(f"y has shape {y.shape}, but needs {('rows', *model.event_shape)}.")
     count = y.shape[0]
 
-    def column(value: Any, name: str) -> Array:
+    def column(value: ArrayLike, name: str) -> Array:
         value = as_array(value, name).astype(dtype)
         if value.shape not in ((), (count,)):
             raise InputError(f"{name} has shape {value.shape}, but y has {count} rows.")
@@ -134,10 +136,6 @@ def _without_none(given: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in given.items() if value is not None}
 
 
-def _item_size(dtype: Any) -> int:
-    return dtype.itemsize
-
-
 def _with_exposure(y: Array, weights: Array, exposure: Array) -> tuple[Array, Array, Array]:
     """The response, the weights and the log exposure.
 
@@ -165,18 +163,6 @@ def start_vectors(model: Model, problem: Problem, start: Any) -> dict[str, Array
     return vectors
 
 
-def internal_start(scalings: Mapping[str, Scaling], start: Mapping[str, Array]) -> Array:
-    """Starting vectors end to end in internal coordinates, with NaN for a part that has none."""
-    return jnp.concatenate(
-        [
-            matmul(each.to_internal, start[part])
-            if part in start
-            else jnp.full(each.free.shape, jnp.nan, each.to_user.dtype)
-            for part, each in scalings.items()
-        ]
-    )
-
-
 def _weighted_design(problem: Problem, part: str) -> Array:
     """A design whose rows of zero weight cannot spoil a sum."""
     design = problem.designs[part]
@@ -185,41 +171,9 @@ def _weighted_design(problem: Problem, part: str) -> Array:
     return jnp.where((problem.weights == 0)[:, None], 0, design)
 
 
-@never_stacked
-def merge_stacked_spreads(spreads: Spread) -> Spread:
-    """The spread of several sets of rows together, given theirs along a leading axis."""
-    empty = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), spreads)
-    return jax.lax.scan(lambda a, b: (merge_spreads(a, b), None), empty, spreads)[0]
-
-
-def measure_design(design: Float[Array, "n p"], weights: Float[Array, " n"]) -> Spread:
-    """The spread of a design of any length."""
-    measure, count = never_stacked(measure_spread), design.shape[0]
-    blocks = -(-count // max(SPREAD_ROWS, chunk_rows()))
-    if jax.export.is_symbolic_dim(count) or blocks == 1:
-        return measure(design, weights)
-    size = -(-count // blocks)
-
-    def measure_block(first: Array) -> Spread:
-        # The last block overlaps the one before, which saves padding a copy of the design.
-        start = jnp.minimum(first, count - size)
-        rows, own = (jax.lax.dynamic_slice_in_dim(each, start, size) for each in (design, weights))
-        return measure(rows, jnp.where(jnp.arange(size) < first - start, 0, own))
-
-    return merge_stacked_spreads(jax.lax.map(measure_block, size * jnp.arange(blocks)))
-
-
 def measure_problem(model: Model, problem: Problem) -> dict[str, Spread]:
     """The spread of each part's design."""
-    return {k: measure_design(_weighted_design(problem, k), problem.weights) for k in model.parts}
-
-
-def column_penalties(problem: Problem, spreads: Mapping[str, Spread]) -> dict[str, Array]:
-    """The ridge weight of every column. A part's single number spares its intercept."""
-    return {
-        part: ridge if ridge.ndim else jnp.where(is_intercept(spreads[part]), 0, ridge)
-        for part, ridge in problem.penalty.items()
-    }
+    return {k: traced_spread(_weighted_design(problem, k), problem.weights) for k in model.parts}
 
 
 def scale_problem(
@@ -228,30 +182,15 @@ def scale_problem(
     """Each part's scaling, in the model's order. The spreads are by default the problem's own."""
     with jax.default_matmul_precision("highest"):
         spreads = spreads or measure_problem(model, problem)
-        ridge = column_penalties(problem, spreads)
         scale = never_stacked(scale_design)
-        return {part: scale(spreads[part], ridge[part]) for part in model.parts}
+        return {part: scale(spreads[part], problem.penalty[part]) for part in model.parts}
 
 
 def pack_problem(model: Model, problem: Problem, scalings: Mapping[str, Scaling]) -> Rows:
     """The problem's rows in internal coordinates, padded to whole chunks."""
     count = problem.y.shape[0]
     chunks = -(-count // chunk_rows())
-    size = -(-count // chunks)
-
-    def stack(array: Array, mode: str = "edge") -> Array:
-        padding = [(0, chunks * size - count)] + [(0, 0)] * (array.ndim - 1)
-        return jnp.pad(array, padding, mode).reshape(chunks, size, *array.shape[1:])
-
-    def internal(part: str) -> Array:
-        design = stack(_weighted_design(problem, part))
-        return jnp.einsum("cnp,pq->cqn", design, scalings[part].to_user, precision="highest")
-
-    return Rows(
-        stack(problem.y),
-        {part: internal(part) for part in model.parts},
-        {part: stack(offset) for part, offset in problem.offsets.items()},
-        stack(problem.weights, "constant"),
-        None if problem.trials is None else stack(problem.trials),
-        scalar_parts(problem.constant, problem.offsets),
-    )
+    designs = {part: _weighted_design(problem, part) for part in model.parts}
+    terms = dense_terms(designs, model.parts, scalar_parts(problem.constant, problem.offsets))
+    rows = Rows(problem.y, terms, problem.offsets, problem.weights, problem.trials)
+    return pack(rows, bases_of(scalings), Shape(chunks, -(-count // chunks)))

@@ -10,40 +10,31 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from zijax.engine.derivatives import Evaluation, evaluate
+from zijax.engine import tolerances
+from zijax.engine.climb import MAX_STEPS, Climb, begin_climb, final_coefficients, update
+from zijax.engine.line_search import value_noise
 from zijax.engine.mixing import evaluate_freed, runs_away_in, widening_for
-from zijax.engine.newton import (
-    RUNNING,
-    Climb,
-    Point,
-    Terrain,
-    begin_climb,
-    choose,
-    is_still_rising,
-    loose_directions,
-    update,
-)
-from zijax.engine.rows import Rows
+from zijax.engine.objective import Evaluation, evaluate
 from zijax.engine.starts import (
     AUTOMATIC,
     Asked,
-    Plan,
+    StartsPlan,
     choose_start,
     empty_plan,
     in_parts,
     layout_of,
     weigh_doubt,
 )
-from zijax.engine.status import Status
-from zijax.engine.survey import Survey, column_sizes, default_start, statistic_means, survey
+from zijax.engine.status import Status, has_null_space, reached_maximum
+from zijax.engine.step import Point, null_directions
+from zijax.engine.totals import Totals, column_sizes, default_start, statistic_means, sum_totals
 from zijax.engine.units import NO_UNITS, Units, find_strides, find_units
+from zijax.engine.verdict import RUNNING, Terrain, is_still_rising
 from zijax.models.base import Model
+from zijax.numerics.arrays import choose
 from zijax.numerics.loops import only_if
-
-MAX_STEPS = 2000
-_TRAILING_STEPS = 200  # For a start that has not passed the best so far.
-# The first start is usually near the maximum, and a long step from it would overshoot.
-_FIRST_RADIUS, _LATER_RADIUS = 0.7, 2.0
+from zijax.terms.chunks import UsedChunks
+from zijax.terms.rows import Rows
 
 
 class Settings(NamedTuple):
@@ -67,7 +58,7 @@ class Search(NamedTuple):
     best: Point
     status: Int[Array, ""]
     attempts: Int[Array, ""]
-    plan: Plan
+    plan: StartsPlan
     steps: Int[Array, ""]
     paused: Bool[Array, ""]
     """The search is waiting for aimed starts."""
@@ -102,18 +93,20 @@ class Optimum(NamedTuple):
     """The fit is on a boundary, but too slow a way for its limit to have been reached."""
 
     @property
-    def loose(self) -> Bool[Array, " p"]:
-        """The columns of the basis along which the data say next to nothing. NumPy or JAX."""
-        return loose_directions(self.units.divide(self.basis), self.eigenvalues)
+    def in_null_space(self) -> Bool[Array, " p"]:
+        """Flags for the basis's columns along which the data say next to nothing."""
+        return null_directions(self.units.divide(self.basis), self.eigenvalues)
 
 
-def begin(model: Model, totals: Survey, settings: Settings) -> Search:
+def begin(model: Model, totals: Totals, settings: Settings) -> Search:
     """The state before the first evaluation. It is done at once if the data are invalid."""
     origin = default_start(model, totals)
     invalid = (
         (totals.faults != 0) | ~(totals.weight > 0) | model.degeneracy(statistic_means(totals))
     )
-    climb = begin_climb(jnp.where(jnp.isnan(settings.start), origin, settings.start), _FIRST_RADIUS)
+    climb = begin_climb(
+        jnp.where(jnp.isnan(settings.start), origin, settings.start), tolerances.FIRST_RADIUS
+    )
     zero = jnp.zeros((), jnp.int32)
     status = zero + Status.INVALID.code
     plan, lengths = empty_plan(origin), (model, totals, settings.free)
@@ -132,28 +125,31 @@ def begin(model: Model, totals: Survey, settings: Settings) -> Search:
     )
 
 
-def _size(totals: Survey) -> Float[Array, ""]:
+def _size(totals: Totals) -> Float[Array, ""]:
     """About the sum of the absolute terms of the log-likelihood, on which its rounding depends."""
     return totals.weight + jnp.abs(totals.constant)
 
 
-def _unit(totals: Survey) -> Float[Array, ""]:
+def _unit(totals: Totals) -> Float[Array, ""]:
     """The weight that the tolerances count as one observation.
 
     It is 1, so that whole weights act as repeated rows, unless the weights are smaller than that
     on average or so large that rounding would swamp the tolerances.
     """
-    return jnp.minimum(totals.weight / totals.rows, jnp.maximum(1, 2e-8 * _size(totals)))
+    return jnp.minimum(
+        totals.weight / totals.rows, jnp.maximum(1, tolerances.WEIGHT_RESOLUTION * _size(totals))
+    )
 
 
-def _objective(data: Evaluation, at: Array, totals: Survey, settings: Settings) -> Evaluation:
+def _objective(
+    data: Evaluation, coefficients: Array, totals: Totals, settings: Settings
+) -> Evaluation:
     """The penalised log-likelihood, scaled so that the tolerances hold for any size of weights."""
-    pull = (settings.penalty * at).sum(axis=1)
+    pull = (settings.penalty * coefficients).sum(axis=1)
     per_unit = 1 / _unit(totals)
-    # Idle columns get a curvature that keeps them out of every test.
-    idle = jnp.diag(jnp.where(settings.free, 0, 1e3).astype(at.dtype))
+    idle = jnp.diag(jnp.where(settings.free, 0, tolerances.IDLE_CURVATURE).astype(pull.dtype))
     return Evaluation(
-        (data.value - 0.5 * (pull * at).sum()) * per_unit,
+        (data.value - 0.5 * (pull * coefficients).sum()) * per_unit,
         (data.score - pull) * per_unit,
         (data.information + settings.penalty) * per_unit + idle,
     )
@@ -191,7 +187,7 @@ def _update_in_units(
     return climb._replace(point=_convert(climb.point, units.multiply))
 
 
-def _next_climb(model: Model, search: Search, totals: Survey, settings: Settings) -> Search:
+def _next_climb(model: Model, search: Search, totals: Totals, settings: Settings) -> Search:
     """Between climbs: begin another, pause for aimed starts, or finish."""
     layout = layout_of(model, totals, settings.free, search.units.multiply(search.strides))
     row_weight = totals.weight / totals.rows / _unit(totals)
@@ -200,7 +196,7 @@ def _next_climb(model: Model, search: Search, totals: Survey, settings: Settings
     asked = Asked(settings.starts, settings.looks, ~jnp.isnan(settings.start).all())
     choice = choose_start(model, search.plan, search.attempts, search.origin, doubt, asked, layout)
     return search._replace(
-        climb=begin_climb(choice.start, _LATER_RADIUS),
+        climb=begin_climb(choice.start, tolerances.LATER_RADIUS),
         plan=choice.plan,
         paused=choice.paused,
         done=choice.done,
@@ -208,35 +204,36 @@ def _next_climb(model: Model, search: Search, totals: Survey, settings: Settings
 
 
 def _is_beaten(climb: Climb, search: Search) -> Bool[Array, ""]:
-    """Whether an extra start has levelled off no higher than the best fit so far.
-
-    What is left to gain is half the decrement near a finite maximum, and all of it on the way to
-    infinity. A blind start may yet cross a plateau, so it gets longer.
-    """
-    point, shortfall = climb.point, search.best.value - climb.point.value
-    near = (point.decrement < 2) & (1.5 * point.decrement < shortfall + 5e-4)
-    blind = (point.decrement < 1e-4) & (3 * point.decrement < shortfall + 1e-5)
-    beaten = jnp.where(search.plan.began_near, near, blind)
-    beaten &= search.status <= Status.UNIDENTIFIED.code
-    return beaten | ((climb.steps >= _TRAILING_STEPS) & (shortfall > 0))
+    """Whether an extra start has levelled off no higher than the best fit so far."""
+    decrement, shortfall = climb.point.decrement, search.best.value - climb.point.value
+    near, blind = (
+        (decrement < level) & (hope * decrement < shortfall + margin)
+        for level, hope, margin in (tolerances.BEATEN_NEAR, tolerances.BEATEN_BLIND)
+    )
+    beaten = jnp.where(search.plan.began_near, near, blind) & reached_maximum(search.status)
+    return beaten | ((climb.steps >= tolerances.TRAILING_STEPS) & (shortfall > 0))
 
 
 def advance(
-    model: Model, search: Search, data: Evaluation, totals: Survey, settings: Settings
+    model: Model, search: Search, data: Evaluation, totals: Totals, settings: Settings
 ) -> Search:
     """Take one step, given the data's evaluation at `search.trial`."""
     objective = _objective(data, search.trial, totals, settings)
     magnitude = jnp.abs(objective.value) + _size(totals) / _unit(totals)
-    noise = 8 * jnp.finfo(magnitude.dtype).eps * magnitude
+    noise = value_noise(magnitude)
     sizes, max_steps = column_sizes(model, totals), jnp.asarray(settings.max_steps)
     climb = _update_in_units(search, objective, sizes, noise, max_steps)
 
     point, finished, plan = climb.point, climb.status != RUNNING, search.plan
     ended = finished | _is_beaten(climb, search)
     # Between equal values the earlier fit stays, unless it was cut short.
-    margin = jnp.where(search.status > Status.UNIDENTIFIED.code, -1, 1) * (1e-7 + noise)
+    margin = jnp.where(reached_maximum(search.status), 1, -1) * (tolerances.TIE + noise)
     better = finished & (point.value > search.best.value + margin)
-    improved = better & (point.value > search.best.value + 1e-4) & (search.attempts > 0)
+    improved = (
+        better
+        & (point.value > search.best.value + tolerances.MATERIAL_GAIN)
+        & (search.attempts > 0)
+    )
     best, status = choose(better, (point, climb.status), (search.best, search.status))
     search = search._replace(
         climb=climb,
@@ -253,16 +250,14 @@ def advance(
     return choose(ended, _next_climb(model, search, totals, settings), search)
 
 
-def conclude(search: Search, totals: Survey, settings: Settings) -> Optimum:
+def conclude(search: Search, totals: Totals, settings: Settings) -> Optimum:
     """The best point found."""
     best, unit = search.best, _unit(totals)
-    at = best.coefficients
-    # The last step of a converged fit is too small to need checking, and squares the error.
-    at = jnp.where(search.status == Status.CONVERGED.code, at + best.step, at)
-    llf = best.value * unit + 0.5 * ((settings.penalty * at).sum(axis=1) * at).sum()
+    found = final_coefficients(best, search.status)
+    llf = best.value * unit + 0.5 * ((settings.penalty * found).sum(axis=1) * found).sum()
     invalid = search.status == Status.INVALID.code
     return Optimum(
-        jnp.where(invalid, jnp.nan, at),
+        jnp.where(invalid, jnp.nan, found),
         jnp.where(invalid, jnp.nan, llf + totals.constant),
         best.basis,
         best.eigenvalues,
@@ -270,27 +265,26 @@ def conclude(search: Search, totals: Survey, settings: Settings) -> Optimum:
         search.status,
         search.steps,
         search.attempts,
-        at - search.origin,
-        jnp.eye(len(at), dtype=at.dtype),
+        found - search.origin,
+        jnp.eye(len(found), dtype=found.dtype),
         search.units,
         (search.status == Status.BOUNDARY.code) & is_still_rising(best),
     )
 
 
-def needs_widening(model: Model, optimum: Optimum, totals: Survey) -> Bool[Array, ""]:
+def needs_widening(model: Model, optimum: Optimum, totals: Totals) -> Bool[Array, ""]:
     """Whether a mixing part has run away, so that `widen` may change the standard errors."""
     widths = {part: len(totals.columns[part]) for part in model.parts}
     mixing = jnp.asarray(in_parts(widths, model.mixing_parts))
-    at_limit = optimum.status == Status.BOUNDARY.code
-    at_limit |= optimum.status == Status.UNIDENTIFIED.code
-    return at_limit & runs_away_in(optimum.units.divide(optimum.basis), optimum.eigenvalues, mixing)
+    basis = optimum.units.divide(optimum.basis)
+    return has_null_space(optimum.status) & runs_away_in(basis, optimum.eigenvalues, mixing)
 
 
 def widen(
     model: Model,
     optimum: Optimum,
     freed: tuple[Evaluation, Array],
-    totals: Survey,
+    totals: Totals,
     settings: Settings,
 ) -> Optimum:
     """The optimum with its `widening`, given the result of `evaluate_freed` there."""
@@ -309,9 +303,9 @@ def proceed(
     model: Model,
     search: Search,
     rows: Rows,
-    totals: Survey,
+    totals: Totals,
     settings: Settings,
-    used: Int[Array, ""] | int | None = None,
+    used: UsedChunks = None,
     combine: Callable = lambda sums: sums,
 ) -> Search:
     """Take steps until the search is done or paused."""
@@ -327,11 +321,11 @@ def run(
     model: Model,
     rows: Rows,
     settings: Settings,
-    used: Int[Array, ""] | int | None = None,
+    used: UsedChunks = None,
     combine: Callable = lambda sums: sums,
 ) -> Optimum:
     """Fit, with blind starts alone. `combine` adds up sums over rows held on other devices."""
-    totals = combine(survey(model, rows, used))
+    totals = combine(sum_totals(model, rows, used))
     search = proceed(model, begin(model, totals, settings), rows, totals, settings, used, combine)
     optimum = conclude(search, totals, settings)
     if not model.mixing_parts:

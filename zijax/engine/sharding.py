@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from zijax.engine.problem import Problem, merge_stacked_spreads
-from zijax.engine.scaling import Spread
+from zijax.engine.problem import Problem
 from zijax.errors import InputError
+from zijax.terms.spreads import Spread, merge_stacked_spreads
 
 
 class Devices(eqx.Module):

@@ -9,13 +9,12 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from zijax.engine.arguments import check_effort
-from zijax.engine.derivatives import split_coefficients
+from zijax.engine.climb import MAX_STEPS
 from zijax.engine.estimates import estimates_of
 from zijax.engine.exporting import exportable
 from zijax.engine.implicit import Anchor, Outputs, frozen, with_derivatives
 from zijax.engine.problem import (
     Problem,
-    internal_start,
     make_problem,
     measure_problem,
     own_settings,
@@ -23,13 +22,14 @@ from zijax.engine.problem import (
     scale_problem,
     start_vectors,
 )
-from zijax.engine.scaling import join_scalings
-from zijax.engine.search import MAX_STEPS, Settings, run
+from zijax.engine.search import Settings, run
 from zijax.engine.sharding import Devices, check_mesh, over_row_shards
 from zijax.engine.starts import AUTOMATIC
 from zijax.engine.status import Status
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
+from zijax.terms.rows import split_coefficients
+from zijax.terms.scaling import internal_start, join_scalings
 
 
 @exportable

@@ -1,7 +1,7 @@
 """When one start is not enough, and where the others go.
 
 Starts are of two kinds. Blind ones follow a fixed recipe, and serve every model. Aimed ones come
-from a look at a mixture's rows, for which the solver pauses: see `fitting.aiming`.
+from a look at a mixture's rows, for which the solver pauses: see `running.aiming`.
 """
 
 from collections.abc import Container, Mapping
@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from zijax.engine.newton import Point, flat_eigenvalue
-from zijax.engine.status import Status
-from zijax.engine.survey import Survey, statistic_means
+from zijax.engine import tolerances
+from zijax.engine.status import Status, reached_maximum
+from zijax.engine.step import Point
+from zijax.engine.totals import Totals, statistic_means
 from zijax.families.base import role_of
 from zijax.models.base import Model
 
@@ -33,12 +34,17 @@ _WORTH_A_PAIR, _WORTH_A_SEARCH = 0.35, 0.5
 # a family that usually has one maximum can have several.
 _ENOUGH_COUNTS, _ENOUGH_FOR_EACH = 40, 5
 
+# The blind starts in a row that must fail: a few, more for each slope of a part that inflates, and
+# as many again if rows are few. A mixture has the most maxima, and so the higher cap.
+_LEAST_PATIENCE, _PATIENCE_PER_SLOPE, _FEW_ROWS = 4, 12, 100
+_MOST_PATIENCE, _MOST_PATIENCE_IN_MIXTURE = 32, 64
+
 # (shift of the predictor, length of the slopes) for the parts that inflate. Steep slopes about a
 # low level find the fits in which only one corner of the covariates has extra zeros.
 _RECIPES = np.array([(-2, 2), (2, 0.5), (-6, 4), (-12, 6), (-24, 14), (-27, 9), (-4, 4), (-40, 18)])
 
 
-class Layout(NamedTuple):
+class CoefficientLayout(NamedTuple):
     """What the starts need to know of the internal coefficients, and of the data."""
 
     widths: dict[str, int]
@@ -52,7 +58,7 @@ class Layout(NamedTuple):
     """What counts as a move of 1 in each coefficient."""
 
 
-class Plan(NamedTuple):
+class StartsPlan(NamedTuple):
     """The starts that a search has tried, and those that it has in hand."""
 
     aimed: Float[Array, "starts p"]
@@ -93,31 +99,31 @@ class Doubt(NamedTuple):
     """The same, leaving out a table that has enough data for its aimed starts to cover it."""
 
 
-class Choice(NamedTuple):
+class NextStart(NamedTuple):
     """What follows a climb. The start means nothing if the search is paused or done."""
 
     start: Float[Array, " p"]
-    plan: Plan
+    plan: StartsPlan
     paused: Bool[Array, ""]
     done: Bool[Array, ""]
 
 
-def empty_plan(origin: Float[Array, " p"]) -> Plan:
+def empty_plan(origin: Float[Array, " p"]) -> StartsPlan:
     """The plan before the first climb."""
     zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     aimed = jnp.zeros((MOST_AIMED, len(origin)), origin.dtype)
-    return Plan(aimed, zero, zero, zero, no, no, zero, zero, no, no)
+    return StartsPlan(aimed, zero, zero, zero, no, no, zero, zero, no, no)
 
 
 def layout_of(
-    model: Model, totals: Survey, free: Bool[Array, " p"], lengths: Float[Array, " p"]
-) -> Layout:
+    model: Model, totals: Totals, free: Bool[Array, " p"], lengths: Float[Array, " p"]
+) -> CoefficientLayout:
     """The layout, from the sums over rows."""
     columns = {part: totals.columns[part] for part in model.parts}
     level = jnp.concatenate(list(columns.values())) / totals.weight
     nonzero = totals.rows * (1 - statistic_means(totals).get("zero", 0))
     widths = {part: len(each) for part, each in columns.items()}
-    return Layout(widths, level, free, totals.rows, nonzero, lengths)
+    return CoefficientLayout(widths, level, free, totals.rows, nonzero, lengths)
 
 
 def in_parts(widths: Mapping[str, int], parts: Container[str]) -> np.ndarray:
@@ -125,7 +131,7 @@ def in_parts(widths: Mapping[str, int], parts: Container[str]) -> np.ndarray:
     return np.repeat([part in parts for part in widths], list(widths.values()))
 
 
-def _suspect_coefficients(model: Model, layout: Layout) -> Bool[Array, " p"]:
+def _suspect_coefficients(model: Model, layout: CoefficientLayout) -> Bool[Array, " p"]:
     """The coefficients whose running away, or being ill determined, may hide a better maximum."""
     widths, free = layout.widths, layout.free
     if model.concave:
@@ -138,7 +144,7 @@ def _suspect_coefficients(model: Model, layout: Layout) -> Bool[Array, " p"]:
     return suspect | _is_scarce(layout)
 
 
-def _is_scarce(layout: Layout) -> Bool[Array, ""]:
+def _is_scarce(layout: CoefficientLayout) -> Bool[Array, ""]:
     in_family = (layout.free & (_describe(layout.widths)[2] != "zero")).sum()
     return layout.nonzero < jnp.maximum(_ENOUGH_COUNTS, _ENOUGH_FOR_EACH * in_family)
 
@@ -151,7 +157,7 @@ def _largest_error(
     Repeating every row would not change which maxima there are, so it is per distinct row.
     """
     squares = jnp.where(chosen[:, None], point.basis**2, 0).sum(axis=0)
-    curvatures = jnp.maximum(point.eigenvalues, flat_eigenvalue(squares.dtype))
+    curvatures = jnp.maximum(point.eigenvalues, tolerances.eigenvalue_floor(squares.dtype))
     return jnp.sqrt(jnp.max(row_weight * squares / curvatures, initial=0))
 
 
@@ -162,7 +168,7 @@ def _describe(widths: dict[str, int]) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return part, column, np.array([role_of(name) for name in widths])[part]
 
 
-def _patience(model: Model, layout: Layout) -> Int[Array, ""]:
+def _patience(model: Model, layout: CoefficientLayout) -> Int[Array, ""]:
     """How many blind starts in a row must fail to improve a doubtful fit before the search ends.
 
     Maxima multiply with the covariates of the parts that inflate, and as rows grow scarce.
@@ -170,11 +176,14 @@ def _patience(model: Model, layout: Layout) -> Int[Array, ""]:
     _, column, roles = _describe(layout.widths)
     inflating = (roles == "zero") & ~in_parts(layout.widths, model.single_peaked_parts)
     slopes = (layout.free & inflating & (column > 0)).sum(dtype=jnp.int32)
-    return jnp.minimum(4 + 12 * (slopes + (layout.rows < 100)), 64 if model.mixing_parts else 32)
+    patience = _LEAST_PATIENCE + _PATIENCE_PER_SLOPE * (slopes + (layout.rows < _FEW_ROWS))
+    return jnp.minimum(
+        patience, _MOST_PATIENCE_IN_MIXTURE if model.mixing_parts else _MOST_PATIENCE
+    )
 
 
 def _blind_start(
-    number: Int[Array, ""], origin: Float[Array, " p"], layout: Layout
+    number: Int[Array, ""], origin: Float[Array, " p"], layout: CoefficientLayout
 ) -> Float[Array, " p"]:
     """The start with this number, from 0. Consecutive pairs have opposite slopes."""
     dtype = origin.dtype
@@ -182,7 +191,8 @@ def _blind_start(
     same_part = (part[:, None] == part).astype(dtype)
 
     pair, sign = number // 2, (1 - 2 * (number % 2)).astype(dtype)
-    # A hash of the position within the part, so that padding columns change nothing.
+    # A hash of the position within the part, so that padding columns change nothing. Its numbers
+    # are arbitrary.
     phase = (pair + 1).astype(dtype) * (column * 1.618 + part * 0.414 + 0.7).astype(dtype) ** 2
     direction = jnp.where(layout.free, jnp.sin(97 * phase), 0)
     direction -= layout.level * (same_part * direction * layout.level).sum(axis=1)
@@ -200,15 +210,15 @@ def weigh_doubt(
     model: Model,
     best: Point,
     status: Int[Array, ""],
-    plan: Plan,
-    layout: Layout,
+    plan: StartsPlan,
+    layout: CoefficientLayout,
     row_weight: Float[Array, ""],
 ) -> Doubt:
     """The doubt about the best fit so far."""
     suspect = _suspect_coefficients(model, layout)
     searched = plan.is_table & ~_is_scarce(layout) & in_parts(layout.widths, model.mixing_parts)
     return Doubt(
-        status > Status.UNIDENTIFIED.code,
+        ~reached_maximum(status),
         status == Status.CONVERGED.code,
         _largest_error(best, suspect, row_weight),
         _largest_error(best, suspect & ~searched, row_weight),
@@ -217,13 +227,13 @@ def weigh_doubt(
 
 def choose_start(
     model: Model,
-    plan: Plan,
+    plan: StartsPlan,
     attempts: Int[Array, ""],
     origin: Float[Array, " p"],
     doubt: Doubt,
     asked: Asked,
-    layout: Layout,
-) -> Choice:
+    layout: CoefficientLayout,
+) -> NextStart:
     """The first that is wanted of: the default start, an aimed one, a look, and a blind start."""
 
     def wanted(if_automatic: Array | bool) -> Bool[Array, ""]:
@@ -256,4 +266,4 @@ def choose_start(
         failures=plan.failures + blind,
         began_near=aimed & plan.is_table,
     )
-    return Choice(start, plan, paused=look, done=~(default | aimed | look | blind))
+    return NextStart(start, plan, paused=look, done=~(default | aimed | look | blind))

@@ -2,6 +2,8 @@
 
 import enum
 
+from zijax.numerics.arrays import AnyArray
+
 
 class Status(enum.StrEnum):
     """How a fit ended. The pure layer returns `code`, and `Status.from_code` reads it."""
@@ -23,5 +25,15 @@ class Status(enum.StrEnum):
         return list(cls)[int(code)]  # pyright: ignore[reportArgumentType]
 
 
-LOOSE_STATUSES = (Status.BOUNDARY, Status.UNIDENTIFIED)
-"""Those of a fit that is as good as any, but leaves some directions undetermined."""
+def _code(status: Status | AnyArray) -> AnyArray:
+    return status.code if isinstance(status, Status) else status
+
+
+def reached_maximum(status: Status | AnyArray) -> AnyArray:
+    """Whether the log-likelihood is a maximum or a supremum, for a status or for codes."""
+    return _code(status) <= Status.UNIDENTIFIED.code
+
+
+def has_null_space(status: Status | AnyArray) -> AnyArray:
+    """Whether a fit is as good as any, but leaves some directions undetermined."""
+    return reached_maximum(status) & (_code(status) != Status.CONVERGED.code)

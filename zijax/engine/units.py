@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from zijax.engine.survey import Survey, statistic_means
+from zijax.engine.totals import Totals, statistic_means
 from zijax.families.base import role_of
 from zijax.families.continuous.base import unit_key
 from zijax.models.base import Model
@@ -43,7 +43,7 @@ NO_UNITS = Units({}, None)
 
 
 def _by_coefficient(
-    model: Model, totals: Survey, free: Bool[Array, " p"], lengths: Mapping[str, Array]
+    model: Model, totals: Totals, free: Bool[Array, " p"], lengths: Mapping[str, Array]
 ) -> Float[Array, " p"]:
     """Each coefficient's length: its part's, or 1 if it is idle or its part has none."""
     each = [jnp.full_like(totals.columns[part], lengths.get(part, 1)) for part in model.parts]
@@ -51,14 +51,14 @@ def _by_coefficient(
     return jnp.where(free & jnp.isfinite(joined), joined, 1)
 
 
-def find_units(model: Model, totals: Survey, free: Bool[Array, " p"]) -> Units:
+def find_units(model: Model, totals: Totals, free: Bool[Array, " p"]) -> Units:
     """The units that the model's start declares."""
     start = model.start(statistic_means(totals))
     units = {part: start[unit_key(part)] for part in model.parts if unit_key(part) in start}
     return Units(units, _by_coefficient(model, totals, free, units)) if units else NO_UNITS
 
 
-def find_strides(model: Model, totals: Survey, free: Bool[Array, " p"]) -> Float[Array, " p"]:
+def find_strides(model: Model, totals: Totals, free: Bool[Array, " p"]) -> Float[Array, " p"]:
     """For each coefficient, the number of units that a step counts as a length of 1."""
     start = model.start(statistic_means(totals))
     strides = {

@@ -19,7 +19,7 @@ from zijax.frames.exposure import (
     set_aside_unexposed,
     unexposed_rows,
 )
-from zijax.frames.extras import Extras
+from zijax.frames.extras import Extras, Offsets, RowValues
 from zijax.frames.layouts import unique_names
 from zijax.frames.limits import check_coefficients
 from zijax.frames.matrices import Input, Matrix, missing_in, read_matrix
@@ -59,7 +59,12 @@ class ArrayRecipe:
         return frame.iloc[:, :0]
 
     def build(
-        self, data: Any, *, offset: Any = None, exposure: Any = None, trials: Any = None
+        self,
+        data: Any,
+        *,
+        offset: Offsets = None,
+        exposure: RowValues = None,
+        trials: RowValues = None,
     ) -> Dataset:
         """New rows from a dict of designs by part or role. A lone array is the base design."""
         extras = self.extras.for_new_rows(offset=offset, exposure=exposure, trials=trials)
@@ -158,10 +163,10 @@ def from_arrays(
     dispersion: Any = None,
     tau: Any = None,
     parts: Mapping[str, Any] | None = None,
-    weights: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    trials: Any = None,
+    weights: RowValues = None,
+    offset: Offsets = None,
+    exposure: RowValues = None,
+    trials: RowValues = None,
     missing: str = "drop",
     all_rows: bool = True,
 ) -> Dataset:

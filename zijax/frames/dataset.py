@@ -1,16 +1,20 @@
 """Checked arrays, ready to fit."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, NoReturn, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
 from zijax.errors import DataWarning, InputError, warn
+from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.groups import Grouping
+from zijax.frames.limits import check_memory
+from zijax.terms.designs import Grouped
+from zijax.terms.rows import Rows, dense_terms
 
 _Source = TypeVar("_Source")
 _Result = TypeVar("_Result")
@@ -42,10 +46,25 @@ class Recipe(Protocol):
         ...
 
     def build(
-        self, data: Any, *, offset: Any = None, exposure: Any = None, trials: Any = None
+        self,
+        data: Any,
+        *,
+        offset: Offsets = None,
+        exposure: RowValues = None,
+        trials: RowValues = None,
     ) -> "Dataset":
         """The new rows, with no response. Rows with a missing value are left out of `kept`."""
         ...
+
+
+class Extent(NamedTuple):
+    """The scale of the fitted rows, which is all that a prediction for new ones needs of them."""
+
+    largest_response: float
+    mean_absolute_response: float
+    mean_squared_response: float
+    column_sizes: Float[np.ndarray, " p"]
+    """The largest absolute value in each column of the designs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +100,50 @@ class Dataset:
     def index(self) -> pd.Index:
         """The labels of the kept rows."""
         return self.source_index if self.kept.all() else self.source_index[self.kept]
+
+    @property
+    def size(self) -> int:
+        """The number of kept rows."""
+        return len(next(iter(self.designs.values())))
+
+    @property
+    def row_weights(self) -> Float[np.ndarray, " n"]:
+        """The weights, which are a view of 1 if none were given."""
+        return np.broadcast_to(1.0, self.size) if self.weights is None else self.weights
+
+    @cached_property
+    def nobs(self) -> float:
+        """The sum of the weights."""
+        return float(self.size if self.weights is None else self.weights.sum())
+
+    @property
+    def widths(self) -> dict[str, int]:
+        """The number of coefficients in each part."""
+        return {part: len(names) for part, names in self.terms.items()}
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients in all."""
+        return sum(self.widths.values())
+
+    @cached_property
+    def extent(self) -> Extent:
+        """The scale of the responses and the designs."""
+        assert self.y is not None
+        sizes = [np.maximum(x.max(axis=0), -x.min(axis=0)) for x in self.designs.values()]
+        with np.errstate(over="ignore"):
+            responses = self.y.max(), np.abs(self.y).mean(), (self.y**2).mean()
+        return Extent._make((*map(float, responses), np.concatenate(sizes)))
+
+    def as_rows(self, constant: Container[str] = ()) -> Rows:
+        """The rows with their terms: each part's design, and then each grouping."""
+        grouped = (Grouped(each.part, each.codes, len(each.levels)) for each in self.groups)
+        terms = (*dense_terms(self.designs, self.designs, constant), *grouped)
+        return Rows(self.y, terms, self.offsets, self.row_weights, self.trials)
+
+    def predictors(self, coefficients: np.ndarray) -> dict[str, np.ndarray]:
+        """Each part's predictor in each row, and the trials."""
+        return self.as_rows().predictors(coefficients)
 
     @property
     def dropped(self) -> int:
@@ -129,13 +192,42 @@ class Dataset:
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle leaves out the frame's other columns, which may be private."""
-        state = {name: value for name, value in vars(self).items() if name != "rows"}
+        state = dict(vars(self))
         if state.get("frame") is not None:
             state["frame"] = self.recipe.used_columns(state["frame"])
         return state
 
     def __deepcopy__(self, memo: object) -> "Dataset":
         return self
+
+
+NEEDS_ROWS = (
+    "This needs the fitted rows. A saved result keeps none unless it was saved with rows=True, "
+    "so give them again with zijax.load(path, data=...). A fit to a stream or across processes "
+    "does not keep them either. To predict or simulate, pass some rows as data=."
+)
+
+
+def refuse_without_rows(*_: object) -> NoReturn:
+    """Raise in place of anything that reads rows which are not there."""
+    raise InputError(NEEDS_ROWS)
+
+
+class AbsentRows(Dataset):
+    """What describes a dataset. Any use of its rows is an error, and never a wrong answer."""
+
+    DESCRIPTION = ("terms", "responses", "recipe", "notes", "size", "nobs", "dropped", "extent")
+
+    y = designs = offsets = weights = trials = property(refuse_without_rows)  # pyright: ignore[reportAssignmentType, reportIncompatibleVariableOverride]
+    source_index = kept = frame = property(refuse_without_rows)  # pyright: ignore[reportAssignmentType, reportIncompatibleVariableOverride]
+    size = dropped = 0  # pyright: ignore[reportAssignmentType, reportIncompatibleMethodOverride]
+
+    def __init__(self, like: Dataset | None = None, **known: Any) -> None:
+        """Take what is not `known` from a dataset, such as a sample of the rows."""
+        vars(self).update({k: getattr(like, k) for k in self.DESCRIPTION if k not in known} | known)
+
+    def __repr__(self) -> str:
+        return f"AbsentRows({self.terms})"
 
 
 def constant_design(rows: int, value: float = 1.0) -> np.ndarray:
@@ -157,3 +249,22 @@ def map_shared(
     distinct = {id(value): value for value in by_part.values()}
     results = {key: function(value) for key, value in distinct.items()}
     return {part: results[id(value)] for part, value in by_part.items()}
+
+
+def response_of(dataset: Dataset) -> np.ndarray:
+    """The responses of fitted rows."""
+    assert dataset.y is not None
+    return dataset.y
+
+
+def one_row_each(dataset: Dataset, purpose: str, advice: str = "") -> Dataset:
+    """The dataset with a row for each observation, and no weights: 3 gives three rows."""
+    if (weights := dataset.weights) is None:
+        return dataset
+    if (weights != weights.round()).any():
+        problem = "so it needs whole weights, and some are fractional"
+        raise InputError(f"{purpose} repeats each row by its weight, {problem}. {advice}".strip())
+    cause = f"{purpose} repeats each row by its weight."
+    check_memory(int(dataset.nobs), dataset.widths.values(), cause)
+    rows = np.repeat(np.arange(dataset.size), weights.astype(np.intp))
+    return replace(dataset, frame=None, weights=None).take(rows)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from zijax.engine.arguments import by_part
 from zijax.errors import InputError
@@ -15,6 +16,12 @@ from zijax.frames.columns import as_numbers, gaps_in
 from zijax.frames.roles import with_role
 from zijax.frames.rows import Selection, check_length
 from zijax.frames.tables import Table, from_other_library, subject_of
+
+RowValues = ArrayLike | None
+"""A column's name, a number, or a value for each row."""
+
+Offsets = RowValues | Mapping[str, ArrayLike]
+"""For the base part, or by part."""
 
 
 class Forgotten(Enum):

@@ -21,7 +21,7 @@ from zijax.frames.columns import is_text
 from zijax.frames.dataset import Dataset, map_shared
 from zijax.frames.doubts import WeightTotals, doubt_exposure, doubt_weights
 from zijax.frames.expressions import Expression, columns_of
-from zijax.frames.extras import Extras, reusable
+from zijax.frames.extras import Extras, Offsets, RowValues, reusable
 from zijax.frames.formulas import Factor, Side, split_formula
 from zijax.frames.layouts import plan_layout
 from zijax.frames.limits import check_coefficients, check_memory
@@ -40,10 +40,10 @@ def from_formula(
     dispersion: str | None = None,
     tau: str | None = None,
     parts: Mapping[str, str] | None = None,
-    weights: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    trials: Any = None,
+    weights: RowValues = None,
+    offset: Offsets = None,
+    exposure: RowValues = None,
+    trials: RowValues = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     many: bool = False,

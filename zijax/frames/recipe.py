@@ -12,7 +12,7 @@ from zijax.frames.columns import as_numbers
 from zijax.frames.dataset import Dataset, TermName, map_shared
 from zijax.frames.exposure import set_aside_unexposed
 from zijax.frames.expressions import Expression, columns_of
-from zijax.frames.extras import Extras, Forgotten, Vector
+from zijax.frames.extras import Extras, Forgotten, Offsets, RowValues, Vector
 from zijax.frames.formulas import Factor
 from zijax.frames.groups import Grouping
 from zijax.frames.layouts import Layout, widest_term
@@ -65,7 +65,12 @@ class FormulaRecipe:
         return frame.loc[:, [str(label) in used for label in frame.columns]]
 
     def build(
-        self, data: Frame, *, offset: Any = None, exposure: Any = None, trials: Any = None
+        self,
+        data: Frame,
+        *,
+        offset: Offsets = None,
+        exposure: RowValues = None,
+        trials: RowValues = None,
     ) -> Dataset:
         """The new rows, with no response. Rows with a missing value are left out of `kept`."""
         extras = self.extras.for_new_rows(offset=offset, exposure=exposure, trials=trials)

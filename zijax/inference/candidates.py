@@ -1,6 +1,6 @@
 """Fitting every candidate family and type to the same rows."""
 
-import inspect
+import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,32 +12,28 @@ import numpy as np
 from zijax.errors import DataWarning, InputError, suggest, warn
 from zijax.families import FAMILIES
 from zijax.families.base import role_of
-from zijax.fitting.diagnosis import diagnose
-from zijax.fitting.fit import callers_names, fit
-from zijax.fitting.fitted import fit_dataset
-from zijax.fitting.options import check_options
-from zijax.fitting.packing import SMALL
-from zijax.fitting.result import FitResult
-from zijax.frames import Dataset, from_formula
+from zijax.frames import Dataset
 from zijax.frames.columns import as_numbers
 from zijax.frames.formulas import split_formula
 from zijax.frames.machine import core_count
-from zijax.frames.tables import Table, as_frame
+from zijax.frames.tables import Frame, Table, as_frame
 from zijax.inference.ranking import CRITERIA, Ranking, distinct_labels, tabulate, warn_of_doubts
 from zijax.inference.results import require_choice
 from zijax.inflation.names import INFLATIONS, look_up
 from zijax.models.base import Model
-from zijax.models.resolve import FamilyLike, InflationLike, make_model
+from zijax.models.resolve import FamilyLike, InflationLike
+from zijax.results.diagnosis import diagnose
+from zijax.results.fit_result import FitResult
+from zijax.results.fitted import fit_in_memory
+from zijax.running.packing import SMALL
+from zijax.running.specification import DATA_KEYWORDS, OPTION_KEYWORDS, Arguments
 
 _TYPES = ("none", "multiplicative", "mixture", "additive", "hurdle", "tau")
-_SOLVER_OPTIONS = ("penalty", "start", "starts", "max_steps")
 
 
 class _Candidate(NamedTuple):
-    model: Model
+    arguments: Arguments
     formula: str
-    data_options: dict[str, Any]
-    solver_options: dict[str, Any]
 
 
 def _attempt(function: Callable, *arguments: Any) -> Any:
@@ -49,24 +45,23 @@ def _attempt(function: Callable, *arguments: Any) -> Any:
         return error
 
 
-def _models(families: Any, inflations: Any) -> dict[str, Model | InputError]:
-    def modules(given: Any, known: Mapping, argument: str) -> list[Any]:
+def _models(families: Any, inflations: Any) -> dict[str, Arguments | InputError]:
+    def listed(given: Any, known: Mapping, argument: str) -> list[tuple[Any, str]]:
         several = np.iterable(given) and not isinstance(given, str)
-        return [look_up(each, known, argument) for each in (given if several else [given])]
+        modules = [(k, look_up(k, known, argument)) for k in (given if several else [given])]
+        return [(k, getattr(module, "name", type(module).__name__)) for k, module in modules]
 
-    pairs = [
-        (family, inflation)
-        for family in modules(families, FAMILIES, "family")
-        for inflation in modules(inflations, INFLATIONS, "inflation")
-    ]
+    pairs = list(
+        itertools.product(
+            listed(families, FAMILIES, "family"), listed(inflations, INFLATIONS, "inflation")
+        )
+    )
     if not pairs:
         raise InputError("families= and inflations= each need at least one entry.")
-    models = [_attempt(make_model, *pair) for pair in pairs]
+    models = [_attempt(Arguments.among, {"family": a, "inflation": b}) for (a, _), (b, _) in pairs]
     names = [
-        model.name
-        if isinstance(model, Model)
-        else ", ".join(getattr(each, "name", type(each).__name__) for each in pair)
-        for model, pair in zip(models, pairs, strict=True)
+        each.model.name if isinstance(each, Arguments) else f"{family}, {inflation}"
+        for each, ((_, family), (_, inflation)) in zip(models, pairs, strict=True)
     ]
     return dict(zip(distinct_labels(names), models, strict=True))
 
@@ -75,9 +70,11 @@ def _abilities(model: Model) -> set[str]:
     return {*model.parts, *map(role_of, model.parts), *["trials"] * model.needs_trials}
 
 
-def _tailor(model: Model, offered: set[str], formula: str, options: dict[str, Any]) -> _Candidate:
+def _tailor(
+    bare: Arguments, offered: set[str], formula: str, options: dict[str, Any]
+) -> _Candidate:
     """Leave out what is meant for other candidates. What suits none stays, and is an error."""
-    foreign = offered - _abilities(model)
+    foreign = offered - _abilities(bare.model)
     if "zero" in foreign and (zero := split_formula(formula).zero):
         formula = formula[: formula.rindex(zero)].rstrip().removesuffix("|").rstrip()
     own = {
@@ -87,23 +84,21 @@ def _tailor(model: Model, offered: set[str], formula: str, options: dict[str, An
         for name, value in options.items()
         if name not in foreign
     }
-    solver = {name: own.pop(name) for name in _SOLVER_OPTIONS if name in own}
-    return _Candidate(model, formula, own, solver)
+    own |= {"family": bare.family, "inflation": bare.inflation}
+    return _Candidate(Arguments.among(own), formula)
 
 
 def _datasets(candidates: Mapping[str, Any], data: Any) -> dict[str, Dataset | InputError]:
     """Each candidate's data, on the rows that all of them can use."""
-    context = callers_names()
 
     def build(candidate: _Candidate, **changed: Any) -> Dataset:
-        options = candidate.data_options | changed
-        return from_formula(candidate.model, candidate.formula, data, context=context, **options)
+        return candidate.arguments.read(candidate.formula, data, **changed)
 
     def narrow(candidate: _Candidate, dataset: Dataset) -> Dataset:
         if not (lost := dataset.kept & ~common).any():
             return dataset
         # A missing weight drops a row before transforms learn, and counts it as dropped.
-        given = candidate.data_options.get("weights")
+        given = candidate.arguments.data.get("weights")
         weights = Table(data)[given] if isinstance(given, str) else 1 if given is None else given
         weights = np.where(lost, np.nan, as_numbers(weights, "weights=").ravel())
         narrowed = build(candidate, weights=weights)
@@ -129,14 +124,13 @@ def _datasets(candidates: Mapping[str, Any], data: Any) -> dict[str, Dataset | I
 
 
 def _fit(candidate: _Candidate, dataset: Dataset) -> FitResult:
-    options = check_options(dataset.terms, **candidate.solver_options)
-    fitted = fit_dataset(candidate.model, dataset, options)
-    return FitResult(fitted, diagnose(fitted), candidate.formula)
+    fitted = fit_in_memory(candidate.arguments.specify(dataset, candidate.formula))
+    return FitResult(fitted, diagnose(fitted))
 
 
 def rank(
     formula: str,
-    data: Any,
+    data: Frame,
     *,
     families: FamilyLike | Sequence[FamilyLike] = ("poisson", "negbin"),
     inflations: InflationLike | Sequence[InflationLike] = _TYPES,
@@ -158,14 +152,12 @@ def rank(
     """
     require_choice(criterion, CRITERIA, "criterion")
     split_formula(formula)
-    known = inspect.signature(fit).parameters.keys() - {"formula", "data", "family", "inflation"}
+    known = {*DATA_KEYWORDS, *OPTION_KEYWORDS}
     for name in options.keys() - known:
         choices = sorted({*known, "families", "inflations", "criterion"})
         raise InputError(f"rank has no argument {name}=. {suggest(name, choices)}")
     models = _models(families, inflations)
-    offered = {
-        k for model in models.values() if isinstance(model, Model) for k in _abilities(model)
-    }
+    offered = {k for m in models.values() if isinstance(m, Arguments) for k in _abilities(m.model)}
     candidates = {k: _attempt(_tailor, m, offered, formula, options) for k, m in models.items()}
     datasets = _datasets(candidates, data if isinstance(data, Mapping) else as_frame(data))
 

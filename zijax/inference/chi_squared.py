@@ -1,18 +1,14 @@
 """The Wald, score and likelihood-ratio statistics of a restriction."""
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from zijax.engine.estimates import is_estimable
-from zijax.engine.status import Status
+from zijax.engine.status import Status, reached_maximum
 from zijax.errors import FitWarning, InputError, warn
-from zijax.fitting import printing
-from zijax.fitting.fitted import Fitted, linear_predictors
-from zijax.fitting.packing import row_weights
-from zijax.fitting.prediction import open_distributions
-from zijax.fitting.result import FitResult
 from zijax.inference import rowwise
 from zijax.inference.refits import SAME_MAXIMUM, RestrictedFit, fit_restricted
 from zijax.inference.restrictions import Restriction, to_internal, to_user
@@ -20,16 +16,22 @@ from zijax.inference.results import (
     covariance_of,
     estimated,
     likelihood_notes,
-    reached_maximum,
     require_choice,
     unpenalised,
 )
+from zijax.results import printing
+from zijax.results.base import Result
+from zijax.results.fit_result import FitResult
+from zijax.results.fitted import Fitted
+from zijax.results.information import expected_information, total_information
+from zijax.results.prediction import undetermined_distributions
+from zijax.results.summary import Summary
 
 TITLES = {"lr": "Likelihood-ratio test", "score": "Score test", "wald": "Wald test"}
 
 
 @dataclass(frozen=True, repr=False)
-class HypothesisTest:
+class HypothesisTest(Result):
     """The outcome of a test. It prints as a short report."""
 
     title: str
@@ -42,6 +44,10 @@ class HypothesisTest:
     reference: str
     """The distribution that the p-value comes from."""
     notes: tuple[str, ...] = ()
+
+    def _summary(self) -> Summary:
+        facts = {"Null": self.null, "Statistic": f"{self.statistic:.4f}", "p": f"{self.pvalue:.4g}"}
+        return Summary(self.title, facts | {"Reference": self.reference}, notes=self.notes)
 
     def __repr__(self) -> str:
         lines = [
@@ -83,26 +89,27 @@ def _quadratic_form(vector: np.ndarray, variance: np.ndarray, floor: float, caus
 
 def _too_few_clusters(fit: FitResult) -> str:
     return "its covariance is singular" + (
-        ": there are too few clusters for so many restrictions" * bool(covariance_of(fit).clusters)
+        ": there are too few clusters for so many restrictions"
+        * bool(covariance_of(fit).cluster_counts)
     )
 
 
 def wald_statistic(fit: FitResult, restriction: Restriction) -> float:
     """The squared distance from the estimate to the restriction, in the fit's covariance."""
     fitted = estimated(fit)
-    matrix, estimates = restriction.matrix @ to_internal(fitted), fitted.estimates
-    firm, loose = matrix @ estimates.limit_root, matrix @ estimates.loose_root
-    if loose.any():
+    matrix, covariance = restriction.matrix @ to_internal(fitted), fitted.covariance
+    firm, null = matrix @ covariance.observed_root, matrix @ covariance.null_root
+    if null.any():
         # Every combination of the rows must be estimable, so look along the least determined.
-        shares = np.linalg.svd(np.hstack([firm, loose]), full_matrices=False)[2]
+        shares = np.linalg.svd(np.hstack([firm, null]), full_matrices=False)[2]
         worst = np.linalg.norm(shares[:, firm.shape[1] :], 2) ** 2
         if not is_estimable(1 - worst, worst):
             raise InputError(
                 f"The hypothesis involves terms with no standard error (status: {fit.status}). "
                 "A score or likelihood-ratio test needs none."
             )
-    root = matrix @ fit._fitted.estimates.root
-    distance = matrix @ estimates.coefficients - restriction.values
+    root = matrix @ fit._fitted.covariance.root
+    distance = matrix @ fitted.coefficients - restriction.values
     return _quadratic_form(distance, root @ root.T, 0, _too_few_clusters(fit))
 
 
@@ -120,16 +127,17 @@ def null_fit(fitted: Fitted, restriction: Restriction) -> RestrictedFit:
 def score_statistic(fit: FitResult, restriction: Restriction, null: RestrictedFit) -> float:
     """Rao's statistic; with a sandwich covariance, its generalisation by Boos (1992)."""
     fitted, covariance = unpenalised(fit, "A score test"), covariance_of(fit)
-    at, weights = linear_predictors(fitted.dataset, null.coefficients), row_weights(fitted.dataset)
-    _, score, per_row = rowwise.derivatives(fitted, at)
-    if not (covariance.robust or open_distributions(fitted, fitted.dataset).any()):
+    at, weights = fitted.dataset.predictors(null.coefficients), fitted.dataset.row_weights
+    score, per_row = rowwise.score_and_information(fitted, at)
+    if not (covariance.robust or undetermined_distributions(fitted, fitted.dataset).any()):
         # Far from the estimate, only the expected information is sure to be positive. It is
-        # arbitrary, though, if the distribution of some row is.
-        expected = rowwise.expected_information(fitted.model, at)
-        per_row = per_row if expected is None else expected
+        # undetermined, though, if the distribution of some row is. Some models have none.
+        with contextlib.suppress(InputError):
+            expected = expected_information(fitted.model, at)
+            per_row = expected if np.isfinite(expected).all() else per_row
     directions = to_user(fitted) @ np.vstack([restriction.matrix, restriction.free]).T
-    designs = rowwise.directed_designs(fitted, fitted.dataset, directions)
-    information, df = rowwise.total_information(fitted, designs, per_row), restriction.df
+    designs = rowwise.directed_designs(fitted.dataset, directions)
+    information, df = total_information(fitted, directions, per_row), restriction.df
 
     # The efficient score is what is left after regression on the scores of the free directions.
     inverse = np.linalg.pinv(information[df:, df:], rtol=1e-12, hermitian=True)

@@ -5,23 +5,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zijax.engine.estimates import Estimates
 from zijax.errors import FitWarning, InputError, warn
-from zijax.fitting.covariance import observed_root, with_expected_information, with_factor
-from zijax.fitting.fitted import Fitted
-from zijax.fitting.packing import row_weights
-from zijax.fitting.prediction import require_distributions
-from zijax.fitting.result import FitResult
 from zijax.frames import Dataset
 from zijax.inference import rowwise
 from zijax.inference.results import (
     AdjustedResult,
-    Covariance,
+    CovarianceKind,
     covariance_of,
     estimated,
     original_of,
     require_choice,
 )
+from zijax.results.fit_result import FitResult
+from zijax.results.fitted import Fitted
+from zijax.results.information import expected_covariance
+from zijax.results.prediction import require_distributions
 
 _FEW_CLUSTERS = 20
 
@@ -44,34 +42,37 @@ def _clusterings(dataset: Dataset, cluster: Any) -> tuple[np.ndarray, ...]:
     return codes
 
 
-def _with_sandwich(fitted: Fitted, covariance: Covariance) -> tuple[Estimates, list[str]]:
+def _with_sandwich(fitted: Fitted, covariance: CovarianceKind) -> tuple[np.ndarray, list[str]]:
+    """The factor of the sandwich's root, and any doubts about it."""
     # The bread is the identity in these coordinates.
-    root = observed_root(fitted)
-    designs = rowwise.directed_designs(fitted, fitted.dataset, root)
-    scores = rowwise.row_scores(designs, rowwise.derivatives(fitted, fitted.predictors()).score)
-    values, vectors = np.linalg.eigh(covariance.meat(scores, row_weights(fitted.dataset)))
+    root = fitted.covariance.observed_root
+    designs = rowwise.directed_designs(fitted.dataset, root)
+    scores = rowwise.row_scores(
+        designs, rowwise.score_and_information(fitted, fitted.predictors())[0]
+    )
+    values, vectors = np.linalg.eigh(covariance.meat(scores, fitted.dataset.row_weights))
     notes = []
     if values.min(initial=0) < -1e-8 * values.max(initial=0):
         notes.append(
             "The multi-way covariance had directions of negative variance, which were set to zero."
         )
-    fewest = min((int(codes.max()) + 1 for codes in covariance.clusters), default=_FEW_CLUSTERS)
+    fewest = min(covariance.cluster_counts, default=_FEW_CLUSTERS)
     if fewest < _FEW_CLUSTERS:
         notes.append(f"With only {fewest} clusters, the standard errors are probably too small.")
-    return with_factor(fitted, vectors * np.sqrt(np.maximum(values, 0))), notes
+    return vectors * np.sqrt(np.maximum(values, 0)), notes
 
 
-def adjusted(fit: FitResult, covariance: Covariance) -> tuple[FitResult, list[str]]:
+def adjusted(fit: FitResult, covariance: CovarianceKind) -> tuple[FitResult, list[str]]:
     """A fit with another covariance in place of the observed one, and any doubts about that."""
     if covariance.kind == "observed":
         return fit, []
     if covariance.robust:
-        estimates, notes = _with_sandwich(fit._fitted, covariance)
+        factor, notes = _with_sandwich(fit._fitted, covariance)
     else:
         purpose = "The expected information averages over it"
         require_distributions(fit._fitted, purpose, 'Use kind="observed" or "sandwich"')
-        estimates, notes = with_expected_information(fit._fitted), []
-    return AdjustedResult(fit, covariance, estimates, tuple(notes)), notes
+        factor, notes = expected_covariance(fit._fitted).factor, []
+    return AdjustedResult(fit, covariance, factor, tuple(notes)), notes
 
 
 def with_covariance(
@@ -100,7 +101,8 @@ def with_covariance(
         raise InputError(f'Clusters and sampling weights need kind="sandwich", not {kind!r}.')
     if sampling and fitted.dataset.weights is None:
         raise InputError("sampling_weights=True needs a fit that was given weights=.")
-    covariance = Covariance(kind, _clusterings(fitted.dataset, cluster), bool(sampling))
+    codes = _clusterings(fitted.dataset, cluster)
+    covariance = CovarianceKind(kind, tuple(int(k.max()) + 1 for k in codes), bool(sampling), codes)
     result, notes = adjusted(original_of(fit), covariance)
     if notes:
         warn(" ".join(notes), FitWarning)

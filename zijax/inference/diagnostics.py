@@ -5,31 +5,34 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from zijax.fitting import printing
-from zijax.fitting.covariance import observed_root
-from zijax.fitting.fitted import Fitted
-from zijax.fitting.labels import label_rows
 from zijax.fitting.many import ManyResult
-from zijax.fitting.packing import row_weights
-from zijax.fitting.prediction import predict_quantity, warn_of_open
-from zijax.fitting.residuals import (
-    check_kind,
-    open_residuals,
-    open_zero_weights,
-    require_inflated_zero,
-    residuals_at,
-    zero_weights_at,
-)
-from zijax.fitting.result import FitResult
-from zijax.fitting.seeds import Seed
+from zijax.frames.dataset import response_of
 from zijax.inference import rowwise
 from zijax.inference.results import covariance_of, estimated
+from zijax.results.base import Result
+from zijax.results.fit_result import FitResult
+from zijax.results.fitted import Fitted
+from zijax.results.information import total_information
+from zijax.results.labels import label_rows
+from zijax.results.prediction import predict_quantity, warn_of_undetermined
+from zijax.results.residuals import (
+    check_kind,
+    require_inflated_zero,
+    residuals_at,
+    undetermined_residuals,
+    undetermined_zero_weights,
+    zero_weights_at,
+)
+from zijax.results.seeds import Seed
+from zijax.results.summary import Summary
+
+_MOST_INFLUENTIAL = 10
 
 
-def open_tails(fitted: Fitted, fate: str) -> np.ndarray:
-    """The rows whose `tails` the data leave open, with a warning that gives their `fate`."""
-    rows = _flagged_rows(open_residuals(fitted, "quantile"))
-    warn_of_open(fitted, fitted.dataset, rows, "the quantile residual", fate)
+def undetermined_tails(fitted: Fitted, fate: str) -> np.ndarray:
+    """The rows whose `tails` the data do not determine, with a warning that gives their `fate`."""
+    rows = _flagged_rows(undetermined_residuals(fitted, "quantile"))
+    warn_of_undetermined(fitted, fitted.dataset, rows, "the quantile residual", fate)
     return rows
 
 
@@ -50,18 +53,16 @@ def residuals(
         return fit.residuals(kind, seed=seed)
     fitted = estimated(fit)
     check_kind(kind)
-    dataset, flags = fitted.dataset, open_residuals(fitted, kind)
-    values = residuals_at(
-        fitted.model, rowwise.response_of(dataset), fitted.predictors(), kind, seed
-    )
+    dataset, flags = fitted.dataset, undetermined_residuals(fitted, kind)
+    values = residuals_at(fitted.model, response_of(dataset), fitted.predictors(), kind, seed)
     subject = "the quantile residual" if kind == "quantile" else "'mean'"
-    warn_of_open(fitted, dataset, _flagged_rows(flags), subject)
+    warn_of_undetermined(fitted, dataset, _flagged_rows(flags), subject)
     values, columns = np.where(flags, np.nan, values), list(dataset.responses)
     return label_rows(values, dataset, 0, new=False, columns=columns, name=kind)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Influence:
+class Influence(Result):
     """What one observation of each row does to the fit."""
 
     leverage: pd.Series
@@ -71,10 +72,14 @@ class Influence:
     dfbeta: pd.DataFrame
     """The estimates less those without it, by one Newton step. NaN where `bse` is."""
 
-    def __repr__(self) -> str:
-        columns = {"leverage": self.leverage, "cooks_distance": self.cooks_distance}
-        tables = pd.DataFrame(columns), self.dfbeta
-        return "\n\ndfbeta\n".join(printing.table(each, max_rows=10) for each in tables)
+    def _summary(self) -> Summary:
+        rows = np.argsort(-self.cooks_distance.to_numpy(), kind="stable")[:_MOST_INFLUENTIAL]
+        columns = {"leverage": self.leverage.array, "cooks_distance": self.cooks_distance.array}
+        tables = pd.DataFrame(columns, self.dfbeta.index), self.dfbeta
+        title = (
+            f"Influence and dfbeta of the {len(rows)} most influential of {len(self.dfbeta):,} rows"
+        )
+        return Summary(title, {}, [each.iloc[rows] for each in tables])
 
 
 def influence(fit: FitResult) -> Influence:
@@ -83,15 +88,13 @@ def influence(fit: FitResult) -> Influence:
     A row that alone determines some coefficient has an infinite distance, and no `dfbeta`.
     """
     fitted = estimated(fit)
-    weights, root = row_weights(fitted.dataset), observed_root(fitted)
+    weights, root = fitted.dataset.row_weights, fitted.covariance.observed_root
     sampling = covariance_of(fit).sampling
     removed = weights if sampling else np.minimum(weights, 1)
-    designs = rowwise.directed_designs(fitted, fitted.dataset, root)
-    _, score, information = rowwise.derivatives(fitted, fitted.predictors())
+    designs = rowwise.directed_designs(fitted.dataset, root)
+    score, information = rowwise.score_and_information(fitted, fitted.predictors())
     # The solver's information is one tiny step old, which would hide a leverage of exactly 1.
-    internal = fitted.scaling.to_internal @ root
-    total = rowwise.total_information(fitted, designs, information)
-    values, vectors = np.linalg.eigh(total + internal.T @ fitted.scaling.penalty @ internal)
+    values, vectors = np.linalg.eigh(total_information(fitted, root, information))
     root, designs = (each @ (vectors / np.sqrt(np.abs(values))) for each in (root, designs))
     hat = removed[:, None, None] * information @ rowwise.row_products(designs)
     # By Woodbury's identity, taking a row out of the information needs only a k × k solve.
@@ -101,7 +104,7 @@ def influence(fit: FitResult) -> Influence:
     pull = np.linalg.solve(left, (removed[:, None] * score)[..., None])[..., 0]
     step = rowwise.row_scores(designs, pull)
     distance = (step**2).sum(axis=1) / max(root.shape[1], 1) / (weights.mean() if sampling else 1)
-    change = np.where(fitted.estimates.estimable & ~alone[:, None], step @ root.T, np.nan)
+    change = np.where(fitted.covariance.estimable & ~alone[:, None], step @ root.T, np.nan)
     index = fitted.dataset.index
     return Influence(
         pd.Series(np.trace(hat, axis1=1, axis2=2), index, name="leverage"),
@@ -117,9 +120,9 @@ def _inflating_zero_alone(fit: FitResult) -> Fitted:
 
 
 def _kept_zero_weights(fitted: Fitted) -> np.ndarray:
-    dataset, flags = fitted.dataset, open_zero_weights(fitted)
-    values = zero_weights_at(fitted.model, rowwise.response_of(dataset), fitted.predictors())
-    warn_of_open(fitted, dataset, flags, "the weight")
+    dataset, flags = fitted.dataset, undetermined_zero_weights(fitted)
+    values = zero_weights_at(fitted.model, response_of(dataset), fitted.predictors())
+    warn_of_undetermined(fitted, dataset, flags, "the weight")
     return np.where(flags, np.nan, values)
 
 
@@ -145,4 +148,4 @@ def effective_sample_size(fit: FitResult, *, expected: bool = False) -> float:
         shares = predict_quantity(fitted, fitted.dataset, "rho")
     else:
         shares = _kept_zero_weights(fitted)
-    return float(fit.nobs * np.average(shares, weights=row_weights(fitted.dataset)))
+    return float(fit.nobs * np.average(shares, weights=fitted.dataset.row_weights))

@@ -11,12 +11,6 @@ from scipy import sparse
 
 from zijax.errors import FitWarning, InputError, suggest, warn
 from zijax.families.base import Predictors
-from zijax.fitting import prediction
-from zijax.fitting.determinacy import moves_freely
-from zijax.fitting.fitted import Fitted
-from zijax.fitting.packing import row_weights
-from zijax.fitting.result import FitResult
-from zijax.fitting.rowwise import over_rows
 from zijax.frames import Dataset
 from zijax.frames.tables import Table
 from zijax.inference import delta, rowwise
@@ -26,6 +20,12 @@ from zijax.inference.slopes import COMPARE, NoSlopeError, design_slopes, spread_
 from zijax.models.base import Model
 from zijax.models.unexposed import unexposed_value
 from zijax.numerics.elementary import Values
+from zijax.results import prediction
+from zijax.results.determinacy import moves_freely
+from zijax.results.fit_result import FitResult
+from zijax.results.fitted import Fitted
+from zijax.results.wald import interval
+from zijax.running.rowwise import over_rows
 
 
 class _Average(NamedTuple):
@@ -33,14 +33,14 @@ class _Average(NamedTuple):
 
     estimate: np.ndarray
     gradient: np.ndarray
-    arbitrary: np.ndarray
+    undetermined: np.ndarray
     """Which estimates would differ in an equally good fit."""
 
     def minus(self, other: "_Average") -> "_Average":
         return _Average(
             self.estimate - other.estimate,
             self.gradient - other.gradient,
-            self.arbitrary | other.arbitrary,
+            self.undetermined | other.undetermined,
         )
 
 
@@ -61,7 +61,7 @@ class _Averager:
 
     def __init__(self, fitted: Fitted, which: str, by: Any) -> None:
         self.fitted, self.which = fitted, which
-        dataset, weights = fitted.dataset, row_weights(fitted.dataset)
+        dataset, weights = fitted.dataset, fitted.dataset.row_weights
         codes, self.levels = np.zeros(len(weights), np.intp), {}
         if by is not None:
             codes, labels = rowwise.groups_of(dataset, by, "by")
@@ -91,29 +91,32 @@ class _Averager:
 
     def _predictors(self, rows: Dataset) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The predictors, and a column that is NaN for rows that the fit says nothing about."""
-        known = prediction.predictors_for(self.fitted, rows)[self.fitted.model.parts[0]]
-        return self.fitted.predictors(rows), np.where(np.isnan(known), np.nan, 0)[:, None]
+        fitted = self.fitted
+        known = fitted.predictors(prediction.without_aliased_rows(fitted, rows))[
+            fitted.model.parts[0]
+        ]
+        return fitted.predictors(rows), np.where(np.isnan(known), np.nan, 0)[:, None]
 
     def _average(
         self, rows: Dataset, values: np.ndarray, gradient: np.ndarray, unexposed: Any
     ) -> _Average:
         certain = without_exposure(rows)[:, None]
         values = np.where(certain, unexposed, values)
-        flags = prediction.open_rows(self.fitted, rows, self.which) & ~certain
+        flags = prediction.undetermined_rows(self.fitted, rows, self.which) & ~certain
         flags = np.broadcast_to(flags, values.shape)
         return _Average((self.shares @ values).ravel(), gradient, (self.shares @ flags).ravel() > 0)
 
-    def reported(self, estimate: np.ndarray, arbitrary: np.ndarray) -> np.ndarray:
-        """The estimates, with NaN and a warning for the arbitrary ones."""
+    def reported(self, estimate: np.ndarray, undetermined: np.ndarray) -> np.ndarray:
+        """The estimates, with NaN and a warning for the undetermined ones."""
         # One that is NaN already has had its own warning.
-        if (lost := arbitrary & ~np.isnan(estimate)).any():
+        if (unreported := undetermined & ~np.isnan(estimate)).any():
             warn(
-                f"{lost.sum():,} of the {lost.size:,} estimates average over rows in which "
-                f"{self.which!r} depends on {prediction.open_cause(self.fitted)}, and are given as "
+                f"{unreported.sum():,} of the {unreported.size:,} estimates average over rows in which "
+                f"{self.which!r} depends on {prediction.undetermined_cause(self.fitted)}, and are given as "
                 "NaN. The fit's summary() names the terms; by= can set those rows apart.",
                 FitWarning,
             )
-        return np.where(arbitrary, np.nan, estimate)
+        return np.where(undetermined, np.nan, estimate)
 
     def level(self, rows: Dataset) -> _Average:
         """The average of the quantity."""
@@ -136,12 +139,12 @@ class _Averager:
         effect, curvature, slopes = over_rows(_along, model, self.which, rows=(at, direction))
         gradient = self._gradient(rows, curvature) + self._gradient(change, slopes)
         average = self._average(rows, effect + gaps, gradient, 0)
-        if not prediction.has_loose_terms(fitted):
+        if not fitted.has_null_space:
             return average
         # The data can fix a value in every row, and still not its slope there.
         size = prediction.usual_size(fitted, self.which) / spread
         free = moves_freely(fitted, average.estimate, gradient, size)
-        return average._replace(arbitrary=average.arbitrary | free)
+        return average._replace(undetermined=average.undetermined | free)
 
 
 def _as_index(labels: pd.DataFrame, which: str) -> pd.Index:
@@ -170,12 +173,12 @@ def average_prediction(
     """
     fitted = estimated(fit)
     averager, rows = _Averager(fitted, which, by), altered(fitted.dataset, at)
-    estimate, gradient, arbitrary = averager.level(rows)
-    estimate = averager.reported(estimate, arbitrary)
+    estimate, gradient, undetermined = averager.level(rows)
+    estimate = averager.reported(estimate, undetermined)
     error = delta.errors_from_gradients(fit, estimate, gradient, which)
     trials = None if rows.trials is None else (averager.shares @ rows.trials)[:, None]
     link, shape = delta.link_for(fitted.model, which, trials), (averager.groups, -1)
-    columns = delta.interval(estimate.reshape(shape), error.reshape(shape), alpha, link)
+    columns = interval(estimate.reshape(shape), error.reshape(shape), alpha, link)
     index = _as_index(averager.index(len(estimate)), which)
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
@@ -198,17 +201,17 @@ def prediction_contrast(
     fitted = estimated(fit)
     averager = _Averager(fitted, which, by)
     first, second = (averager.level(altered(fitted.dataset, each)) for each in (at, versus))
-    estimate, gradient, arbitrary = first.minus(second)
+    estimate, gradient, undetermined = first.minus(second)
     if ratio:
-        if (((first.estimate <= 0) | (second.estimate <= 0)) & ~arbitrary).any():
+        if (((first.estimate <= 0) | (second.estimate <= 0)) & ~undetermined).any():
             raise InputError(f"A ratio needs positive averages, and those of {which!r} are not.")
-        below = np.where(arbitrary, 1, second.estimate)
+        below = np.where(undetermined, 1, second.estimate)
         estimate = first.estimate / below
         gradient = (first.gradient - estimate[:, None] * second.gradient) / below[:, None]
-        if prediction.has_loose_terms(fitted):
+        if fitted.has_null_space:
             # Two averages that both vanish in the limit need not have a ratio there.
-            arbitrary = arbitrary | moves_freely(fitted, estimate, gradient, 1.0)
-    estimate = averager.reported(estimate, arbitrary)
+            undetermined = undetermined | moves_freely(fitted, estimate, gradient, 1.0)
+    estimate = averager.reported(estimate, undetermined)
     error = delta.errors_from_gradients(fit, estimate, gradient, which)
     index = _as_index(averager.index(len(estimate)), which)
     return delta.tested_table(estimate, error, index, alpha, ratio=ratio)
@@ -284,8 +287,8 @@ def marginal_effects(
     if not found:
         raise InputError(f"{names[0]!r} has only one level, and so has no effect.")
     columns = zip(*(average for *_, average in found), strict=True)
-    estimate, gradient, arbitrary = map(np.concatenate, columns)
-    estimate = averager.reported(estimate, arbitrary)
+    estimate, gradient, undetermined = map(np.concatenate, columns)
+    estimate = averager.reported(estimate, undetermined)
     inner = averager.index(len(estimate) // len(found))
     index = pd.MultiIndex.from_tuples(
         [(name, label, *rest) for name, label, _ in found for rest in inner.to_numpy().tolist()],

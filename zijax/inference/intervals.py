@@ -6,16 +6,18 @@ import numpy as np
 import pandas as pd
 
 from zijax.families.base import Predictors
-from zijax.fitting import prediction
-from zijax.fitting.labels import kept_values, label_rows
-from zijax.fitting.result import FitResult
-from zijax.fitting.rowwise import over_rows
+from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.limits import check_size
 from zijax.inference import delta, rowwise
 from zijax.inference.results import estimated
 from zijax.models.base import Model
-from zijax.models.unexposed import unexposed_value
 from zijax.numerics.elementary import Values
+from zijax.results import prediction
+from zijax.results.fit_result import FitResult
+from zijax.results.labels import kept_values, label_rows
+from zijax.results.prediction import Prediction
+from zijax.results.wald import interval
+from zijax.running.rowwise import RowPredictors, over_rows
 
 _CELLS_AT_ONCE = 1 << 19
 _COPIES = 5  # The slopes in each predictor are held beside the table and its copies.
@@ -25,7 +27,7 @@ def _probability_slopes(model: Model, counts: Values, at: Predictors) -> tuple[V
     return rowwise.with_slopes(model, lambda at: prediction.probabilities(model, counts, at), at)
 
 
-def _slopes(model: Model, which: str, columns: Any, at: rowwise.RowPredictors) -> np.ndarray:
+def _slopes(model: Model, which: str, columns: Any, at: RowPredictors) -> np.ndarray:
     """(rows, columns, k): the derivatives of a prediction in the predictors."""
     if which == "linear":
         count = len(model.parts)
@@ -43,9 +45,9 @@ def predict_interval(
     *,
     alpha: float = 0.05,
     counts: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    trials: Any = None,
+    offset: Offsets = None,
+    exposure: RowValues = None,
+    trials: RowValues = None,
 ) -> pd.DataFrame:
     """`fit.predict`, with a standard error and a confidence interval of level 1 − alpha.
 
@@ -53,34 +55,31 @@ def predict_interval(
     columns, each of the four holds them all. Intervals are formed on a log or logit scale, and so
     stay within the quantity's range.
     """
-    estimated(fit)
-    fitted = fit._serving(data)
+    fitted = estimated(fit)
     rows = prediction.rows_to_predict(fitted, data, offset=offset, exposure=exposure, trials=trials)
-    if isinstance(which, str) and which == "prob":
-        cells = len(rows.kept)
-        cells *= len(prediction.counts_asked_for(fitted.model, fitted.dataset.y, counts, cells))
-        check_size(4 * cells, "The table of intervals", "Ask for fewer counts=.", copies=_COPIES)
-    predicted, new = prediction.predict(fitted, rows, which, counts), rows is not fitted.dataset
+    asked, new = Prediction.asked_of(fitted, rows, which, counts), rows is not fitted.dataset
+    if asked.counts is not None:
+        cells = 4 * len(rows.kept) * len(asked.counts)
+        check_size(cells, "The table of intervals", "Ask for fewer counts=.", copies=_COPIES)
+    predicted = asked.labelled(prediction.predicted_values(fitted, rows, asked), rows)
     table = pd.DataFrame(predicted)
     estimate = kept_values(table, rows, new=new)
     slopes = _slopes(fitted.model, which, table.columns, fitted.predictors(rows))
 
     def variance_under(root: np.ndarray) -> np.ndarray:
-        products = rowwise.row_products(rowwise.directed_designs(fitted, rows, root))
+        products = rowwise.row_products(rowwise.directed_designs(rows, root))
         return ((slopes @ products) * slopes).sum(axis=2)
 
     error = delta.standard_errors(fit, estimate, variance_under, which)
     link = delta.link_for(
         fitted.model, which, None if rows.trials is None else rows.trials[:, None]
     )
-    columns = delta.interval(estimate, error, alpha, link)
+    columns = interval(estimate, error, alpha, link)
     labels = list(columns)
     if isinstance(predicted, pd.DataFrame):
         levels = table.columns.to_frame().to_numpy().tolist()
         labels = pd.MultiIndex.from_tuples([(name, *each) for name in columns for each in levels])
     values = np.column_stack(list(columns.values()))
-    certain = np.broadcast_to(
-        unexposed_value(fitted.model, which, list(table.columns)), table.shape[1]
-    )
+    certain = np.broadcast_to(asked.unexposed, table.shape[1])
     unexposed = np.concatenate([certain, np.where(np.isnan(certain), np.nan, 0), certain, certain])
     return pd.DataFrame(label_rows(values, rows, unexposed, new=new, columns=labels))

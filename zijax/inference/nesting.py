@@ -9,12 +9,12 @@ import pandas as pd
 
 from zijax.errors import InputError
 from zijax.families.base import role_of
-from zijax.fitting.fitted import Fitted
-from zijax.fitting.packing import row_weights
-from zijax.inference import rowwise
+from zijax.frames.dataset import response_of
 from zijax.inference.restrictions import Restriction, Span, confine, orthonormal_design
 from zijax.models.base import Model
 from zijax.models.several_values import ValueInflated
+from zijax.results.fitted import Fitted
+from zijax.running.rowwise import log_prob, quantity, quantity_names
 
 _INFINITE = 40.0
 _PROBES = 64
@@ -26,9 +26,9 @@ Embedding = dict[str, str | float]
 
 def _zero_has_mass(fitted: Fitted) -> bool:
     model = fitted.model
-    if "prob_zero" not in rowwise.quantity_names(model):
+    if "prob_zero" not in quantity_names(model):
         return False
-    return bool(rowwise.quantity(model, "prob_zero", fitted.predictors()).any())
+    return bool(quantity(model, "prob_zero", fitted.predictors()).any())
 
 
 def require_same_rows(first: Fitted, second: Fitted) -> None:
@@ -46,10 +46,10 @@ def require_same_rows(first: Fitted, second: Fitted) -> None:
         same = unlabelled or a.index.equals(b.index)
     if not same:
         raise InputError(f"The fits use different rows, though equally many. {_ADVICE}")
-    y = rowwise.response_of(a)
-    if not np.array_equal(y, rowwise.response_of(b)):
+    y = response_of(a)
+    if not np.array_equal(y, response_of(b)):
         raise InputError("The fits have different responses, or use different rows.")
-    if not np.array_equal(row_weights(a), row_weights(b)):
+    if not np.array_equal(a.row_weights, b.row_weights):
         raise InputError("The fits have different weights, and so count different rows.")
     discrete = first.model.discrete
     if discrete != second.model.discrete or not (
@@ -99,16 +99,16 @@ def _find_embedding(large: Fitted, small: Fitted) -> Embedding | None:
         return None
     rng = np.random.default_rng(0)
     rows = rng.integers(len(small.dataset.index), size=_PROBES)
-    y = rowwise.response_of(small.dataset)[rows]
+    y = response_of(small.dataset)[rows]
     y[:8] = 0
     at = {part: rng.uniform(0.1, 1.2, _PROBES) for part in small.model.parts}
     known = {} if small.dataset.trials is None else {"trials": small.dataset.trials[rows]}
-    wanted = rowwise.log_prob(small.model, y, at | known)
+    wanted = log_prob(small.model, y, at | known)
     for embedding in candidates:
         mapped = {
             k: at[v] if isinstance(v, str) else np.full(_PROBES, v) for k, v in embedding.items()
         }
-        found = rowwise.log_prob(large.model, y, mapped | known)
+        found = log_prob(large.model, y, mapped | known)
         if np.allclose(found, wanted, rtol=1e-8, atol=1e-8, equal_nan=True):
             return embedding
     return None

@@ -13,20 +13,19 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from zijax.engine.status import Status
-from zijax.fitting.fitted import Fitted
+from zijax.engine.status import Status, reached_maximum
 from zijax.inference.refits import (
     SAME_MAXIMUM,
     RestrictedFit,
     best_of,
-    climb,
+    climb_from,
     climbs_from,
     fit_restricted,
     is_doubtful,
     release,
 )
 from zijax.inference.restrictions import Restriction, to_internal
-from zijax.inference.results import reached_maximum
+from zijax.results.fitted import Fitted
 
 _AGREEMENT = 1e-3  # In the root of the deviance, between an end and the critical value.
 _PRECISION = 1e-5  # Of an end, in units of the first guess.
@@ -72,7 +71,7 @@ class Path:
 
     def __post_init__(self) -> None:
         fitted = self.fitted
-        llf, coefficients = float(fitted.optimum.llf), fitted.estimates.coefficients
+        llf, coefficients = fitted.llf, fitted.coefficients
         self._accepted[0.0] = RestrictedFit(llf, coefficients, fitted.status)
         self._doubtful = is_doubtful(fitted)
 
@@ -81,12 +80,12 @@ class Path:
             self.doubts.append(doubt)
 
     def _restriction(self, distance: float) -> Restriction:
-        values = self.matrix @ self.fitted.estimates.coefficients + distance * self.direction
+        values = self.matrix @ self.fitted.coefficients + distance * self.direction
         return Restriction.on_coefficients(self.fitted, self.matrix, values, "the profile")
 
     def _height(self, fit: RestrictedFit) -> float:
         """The root of a fit's deviance. It is NaN for a failed fit that would be rejected."""
-        loss = float(self.fitted.optimum.llf) - fit.llf
+        loss = self.fitted.llf - fit.llf
         if loss < -SAME_MAXIMUM:
             self._doubt(_LOCAL)
         height = math.sqrt(2 * max(loss, 0)) if math.isfinite(loss) else math.nan
@@ -106,7 +105,7 @@ class Path:
         if inner:
             heading = (nearest - self._accepted[inner[-1]].coefficients) / (last - inner[-1])
             start = nearest + (distance - last) * heading
-            yield climb(fitted, restriction, to_internal(fitted) @ start)
+            yield climb_from(fitted, restriction, to_internal(fitted) @ start)
         yield from climbs_from(fitted, restriction, nearest)
 
     def _follow(self, distance: float, *, thorough: bool = False) -> float:
@@ -191,7 +190,7 @@ class Path:
 
     def _is_accepted_beyond(self, end: float, peak: RestrictedFit) -> bool:
         """Whether an unrestricted maximum lies beyond an end, and is accepted. If so it is kept."""
-        moved = self.matrix @ (peak.coefficients - self.fitted.estimates.coefficients)
+        moved = self.matrix @ (peak.coefficients - self.fitted.coefficients)
         place = float(moved @ self.direction / (self.direction @ self.direction))
         return place > end and self._record(place, peak) < self.level
 

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import FitWarning, InputError, warn
-from zijax.fitting.fitted import Fitted
-from zijax.fitting.result import FitResult, normal_quantile
-from zijax.inference.hypotheses import read_hypothesis
 from zijax.inference.paths import Path
 from zijax.inference.refits import RestrictedFit, other_maxima
 from zijax.inference.results import estimated, likelihood_notes
+from zijax.results.fit_result import FitResult
+from zijax.results.fitted import Fitted
+from zijax.results.hypotheses import read_hypothesis
+from zijax.results.wald import normal_quantile
 
 _FAR = 40.0  # A move in a predictor beyond which a profile that is level will stay so.
 _FURTHEST = 1e6  # In multiples of that. Rounding would then swamp the other terms.
@@ -29,12 +30,11 @@ def _end(
     maxima: Callable[[], list[RestrictedFit]],
 ) -> tuple[float, list[str]]:
     """One end of a coefficient's interval, and the doubts about it."""
-    estimates = fitted.estimates
-    estimate, row = estimates.coefficients[position], np.eye(len(fitted.index))[[position]]
+    estimate, row = fitted.coefficients[position], np.eye(len(fitted.index))[[position]]
     # This change moves the predictor by about 1, after the other terms have made up what they can.
     unit = guess = float(np.linalg.norm(fitted.scaling.to_user[position]))
-    if estimates.estimable[position]:
-        guess = level * float(np.linalg.norm(estimates.root[position]))
+    if fitted.covariance.estimable[position]:
+        guess = level * float(fitted.covariance.errors[position])
     to_zero = -sign * estimate
     far = 2 * max(to_zero, 0) + _FAR * unit + 4 * guess
     path = Path(fitted, row, np.array([sign]), level, guess, far, _FURTHEST * far)

@@ -6,22 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from zijax.engine.status import reached_maximum
 from zijax.errors import FitWarning, InputError, warn
-from zijax.fitting import printing
-from zijax.fitting.result import FitResult
 from zijax.inference.nesting import require_same_rows
-from zijax.inference.results import (
-    reached_maximum,
-    refuse_sampling_weights,
-    require_choice,
-    require_result,
-)
+from zijax.inference.results import refuse_sampling_weights, require_choice, require_result
+from zijax.results.base import Result
+from zijax.results.fit_result import FitResult
+from zijax.results.summary import Summary
 
 CRITERIA = ("aic", "bic")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Ranking:
+class Ranking(Result):
     """Candidate models, best first. It prints as a table."""
 
     table: pd.DataFrame
@@ -34,12 +31,9 @@ class Ranking:
         """The fit at the top of the table."""
         return self.fits[self.table.index[0]]
 
-    def __repr__(self) -> str:
-        shown = self.table.drop(columns="note")
-        lines = [printing.table(shown, float_format="{:.2f}".format, na_rep="-", index_names=False)]
-        for name, note in zip(self.table.index, map(str, self.table["note"]), strict=True):
-            lines += ["", printing.paragraph(f"{name}: {note}")] if note else []
-        return "\n".join(lines)
+    def _summary(self) -> Summary:
+        notes = [f"{name}: {note}" for name, note in self.table["note"].items() if note]
+        return Summary("Candidates, best first", {}, [self.table.drop(columns="note")], notes)
 
 
 def distinct_labels(names: Iterable[str]) -> list[str]:

@@ -2,37 +2,34 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy import linalg
 
-from zijax.engine import newton
-from zijax.engine.derivatives import Evaluation, split_coefficients
-from zijax.engine.search import MAX_STEPS
-from zijax.engine.status import Status
-from zijax.fitting.fitted import Fitted, fit_dataset, linear_predictors
-from zijax.fitting.options import check_options
-from zijax.fitting.packing import row_weights
-from zijax.fitting.programs import compiled, in_float64
+from zijax.engine.climb import MAX_STEPS, Climb, ascend
+from zijax.engine.objective import Evaluation, sum_derivatives
+from zijax.engine.status import Status, reached_maximum
 from zijax.frames import Dataset
-from zijax.inference import rowwise
+from zijax.frames.dataset import response_of
 from zijax.inference.restrictions import (
     NEGLIGIBLE,
     Restriction,
     by_part,
+    part_bases,
     spaces,
     to_internal,
     to_user,
 )
-from zijax.inference.results import reached_maximum
 from zijax.models.base import Model
+from zijax.results.fitted import Fitted, fit_in_memory
+from zijax.running.rowwise import derivatives
+from zijax.running.specification import Specification, check_options
+from zijax.terms.rows import split_coefficients
 
 SAME_MAXIMUM = 1e-3
 """Log-likelihoods closer than this lead to the same conclusions."""
 
-_FIRST_RADIUS = 1.0  # The longest first move of a predictor, from a start that should be close.
 _STEEPER = 100.0  # Makes a finite change small beside the terms that cut off a corner of zeros.
 _WAY_BACK = (0.9, 0.99)  # Starts at these shares of the way from the estimate to the default start.
 _SHORTER_SEARCHES = (1, 2, 4, 8, 16)  # Numbers of starts, whose best fits are other maxima.
@@ -60,12 +57,12 @@ def _solve(
 ) -> Fitted:
     steps = max(fitted.options.max_steps, MAX_STEPS)
     options = check_options(dataset.terms, start=start, starts=starts, max_steps=steps)
-    return fit_dataset(model, dataset, options)
+    return fit_in_memory(Specification(model, dataset, options))
 
 
 def is_doubtful(fitted: Fitted) -> bool:
     """Whether the solver saw a risk of other maxima, or was not left to judge that."""
-    searched = bool(fitted.optimum.starts > 1) or fitted.options.starts is not None
+    searched = fitted.trail.starts > 1 or fitted.options.starts is not None
     at_limit = fitted.status != Status.CONVERGED and bool(fitted.model.mixing_parts)
     return (searched or at_limit) and not fitted.model.concave
 
@@ -85,7 +82,7 @@ def _part_basis(fitted: Fitted, part: str, rows: np.ndarray) -> tuple[np.ndarray
     Where it can, each is a set of the user's columns. The solver's starts are then those that it
     would take for the smaller formula, and so it ends on the same maximum.
     """
-    forward = by_part(fitted, fitted.by_part(to_user(fitted).T)[part].T)[part]
+    forward = part_bases(fitted)[part]
     back = fitted.by_part(by_part(fitted, to_internal(fitted).T)[part].T)[part]
     used = ~fitted.by_part(fitted.scaling.aliased)[part]
     free = used & (np.linalg.norm(rows @ back, axis=0) <= NEGLIGIBLE * np.linalg.norm(back, axis=0))
@@ -115,11 +112,10 @@ def _fit_within_parts(
     )
     anchor = fixed @ np.linalg.solve(restriction.matrix @ back @ fixed, restriction.values)
     designs, offsets = dict(dataset.designs), dict(dataset.offsets)
+    held = fitted.dataset.predictors(anchor)
     for part, (basis, _) in bases.items():
         if basis.shape[1] < len(basis):
-            designs[part] = dataset.designs[part] @ basis
-            shift = dataset.designs[part] @ fitted.by_part(anchor)[part]
-            offsets[part] = offsets.get(part, 0.0) + shift
+            designs[part], offsets[part] = dataset.designs[part] @ basis, held[part]
     widths = {part: design.shape[1] for part, design in designs.items()}
     terms = {part: tuple(map(str, range(width))) for part, width in widths.items()}
     smaller, own = replace(dataset, designs=designs, terms=terms, offsets=offsets), None
@@ -129,42 +125,30 @@ def _fit_within_parts(
             np.linalg.solve(triangle, axes.T @ (start - back @ anchor)), widths
         )
     best = _solve(fitted, fitted.model, smaller, own, starts)
-    coefficients = anchor + free @ best.estimates.coefficients
+    coefficients = anchor + free @ best.coefficients
     doubtful = starts is None and is_doubtful(best)
-    return RestrictedFit(float(best.optimum.llf), coefficients, best.status, doubtful)
+    return RestrictedFit(best.llf, coefficients, best.status, doubtful)
 
 
-@in_float64
 def _fit_across_parts(fitted: Fitted, restriction: Restriction, start: np.ndarray) -> RestrictedFit:
     """A restriction that ties two parts has no form as designs and offsets, so step on the host."""
-    dataset, weights, unit = fitted.dataset, row_weights(fitted.dataset), fitted.optimum.unit
-    anchor = to_user(fitted) @ _projected(restriction, start)
-    directions = to_user(fitted) @ restriction.free.T
-    designs = rowwise.directed_designs(fitted, dataset, directions)
-    best = rowwise.derivatives(fitted, fitted.predictors()).kernel
-    noise = 8 * np.finfo(float).eps * (weights @ (1 + np.abs(best))) / unit
+    model, y = fitted.model, response_of(fitted.dataset)
+    anchor, free = _projected(restriction, start), restriction.free.T
+    rows = fitted.dataset.as_rows().in_basis(part_bases(fitted))
+    # Small weights are scaled up, so that the tolerances hold for each row.
+    unit = min(fitted.nobs / fitted.dataset.size, 1)
+    rows = replace(rows, weights=rows.weights / unit)
+    best = sum_derivatives(rows, derivatives(model, y, fitted.predictors())).value
 
-    def objective(point: np.ndarray) -> Any:
-        at = linear_predictors(dataset, anchor + directions @ point)
-        kernel, score, information = rowwise.derivatives(fitted, at)
-        with np.errstate(all="ignore"):  # Newton rejects a trial that is not finite.
-            sums: Any = (
-                weights @ (kernel - best) / unit,
-                weights @ rowwise.row_scores(designs, score) / unit,
-                rowwise.total_information(fitted, designs, information) / unit,
-            )
-        return Evaluation(*sums)
+    def objective(climb: Climb) -> Evaluation:
+        at = rows.predictors(anchor + free @ climb.trial)
+        value, score, information = sum_derivatives(rows, derivatives(model, y, at))
+        return Evaluation(value - best, score @ free, free.T @ information @ free)
 
-    origin: Any = np.zeros(directions.shape[1])
-    terrain = newton.Terrain(origin, origin + 1, origin + 1)
-    limits = terrain, np.asarray(noise), np.asarray(MAX_STEPS, np.int32)
-    update = compiled(newton.update, jax.default_backend(), "small")
-    state = jax.device_get(newton.begin_climb(origin, _FIRST_RADIUS))
-    while state.status == newton.RUNNING:
-        state = jax.device_get(update(state, objective(state.trial), *limits))
-    llf = float(fitted.optimum.llf + state.point.value * unit)
-    coefficients = anchor + directions @ state.point.coefficients
-    return RestrictedFit(llf, coefficients, Status.from_code(state.status))
+    *_, end = ascend(objective, free.shape[1], rows.weights.sum() + abs(best))
+    coefficients = to_user(fitted) @ (anchor + free @ end.point.coefficients)
+    llf = float(fitted.llf + end.point.value * unit)
+    return RestrictedFit(llf, coefficients, Status.from_code(end.status))
 
 
 def _projected(restriction: Restriction, point: np.ndarray) -> np.ndarray:
@@ -178,7 +162,7 @@ def _starts_near(
     """Allowed points that may fit as some coefficients do, the likeliest first."""
     matrix, back = restriction.matrix, to_internal(fitted)
     point = back @ coefficients
-    held, root = matrix @ point, back @ fitted.estimates.limit_root
+    held, root = matrix @ point, back @ fitted.covariance.limit_root
     if fitted.status == Status.CONVERGED:
         # The restricted maximum of the quadratic approximation.
         step = root @ np.linalg.lstsq(matrix @ root, restriction.values - held)[0]
@@ -192,7 +176,7 @@ def _starts_near(
         yield _projected(restriction, np.where(involved, factor * point, point))
 
 
-def climb(fitted: Fitted, restriction: Restriction, start: np.ndarray) -> RestrictedFit:
+def climb_from(fitted: Fitted, restriction: Restriction, start: np.ndarray) -> RestrictedFit:
     """The restricted maximum that one start, in the solver's coordinates, leads to."""
     if _ties_parts(fitted, restriction):
         return _fit_across_parts(fitted, restriction, start)
@@ -204,22 +188,22 @@ def climbs_from(
 ) -> Iterator[RestrictedFit]:
     """Restricted maxima from starts near some coefficients, the likeliest first."""
     for start in _starts_near(fitted, restriction, coefficients):
-        yield climb(fitted, restriction, start)
+        yield climb_from(fitted, restriction, start)
 
 
 def release(fitted: Fitted, coefficients: np.ndarray | None, starts: int = 1) -> RestrictedFit:
     """The unrestricted maximum that some coefficients, or the solver's first starts, lead to."""
     start = None if coefficients is None else fitted.by_part(coefficients)
     best = _solve(fitted, fitted.model, fitted.dataset, start, starts)
-    return RestrictedFit(float(best.optimum.llf), best.estimates.coefficients, best.status)
+    return RestrictedFit(best.llf, best.coefficients, best.status)
 
 
 def other_maxima(fitted: Fitted) -> list[RestrictedFit]:
     """Unrestricted maxima at other heights than the fit's, such as those that its search passed."""
-    way = fitted.scaling.to_user @ fitted.optimum.drift
-    found = [release(fitted, fitted.estimates.coefficients - share * way) for share in _WAY_BACK]
+    way = fitted.trail.drift
+    found = [release(fitted, fitted.coefficients - share * way) for share in _WAY_BACK]
     found += [release(fitted, None, starts) for starts in _SHORTER_SEARCHES]
-    distinct, heights = [], [float(fitted.optimum.llf)]
+    distinct, heights = [], [fitted.llf]
     for fit in found:
         if np.isfinite(fit.llf) and np.abs(np.subtract(heights, fit.llf)).min() > SAME_MAXIMUM:
             distinct.append(fit)
@@ -232,11 +216,11 @@ def _search(fitted: Fitted, restriction: Restriction) -> RestrictedFit:
     if _ties_parts(fitted, restriction):
         # It can search with both sides of the tie held still, and they are then let go.
         matrix = np.asarray(linalg.block_diag(*_rows_by_part(fitted, restriction).values()))
-        near = next(_starts_near(fitted, restriction, fitted.estimates.coefficients))
+        near = next(_starts_near(fitted, restriction, fitted.coefficients))
         points = (near, _projected(restriction, 0 * near))[: 1 + is_doubtful(fitted)]
         held = [_search(fitted, Restriction(matrix, matrix @ each, "")) for each in points]
         starts = [to_internal(fitted) @ each.coefficients for each in held]
-        best = best_of(climb(fitted, restriction, np.nan_to_num(each)) for each in starts)
+        best = best_of(climb_from(fitted, restriction, np.nan_to_num(each)) for each in starts)
         return best._replace(doubtful=any(each.doubtful for each in held))
     best = _fit_within_parts(fitted, restriction, None, None)
     if (starts := fitted.options.starts or 1) > 1:
@@ -251,9 +235,9 @@ def fit_restricted(fitted: Fitted, restriction: Restriction) -> RestrictedFit:
     if reached_maximum(alone.status) and not doubtful:
         return alone
     # The estimate may lie in a corner, far from the maximum that the default start leads to.
-    peaks = [fitted.estimates.coefficients]
+    peaks = [fitted.coefficients]
     plain = release(fitted, None)
-    if reached_maximum(plain.status) and abs(plain.llf - fitted.optimum.llf) > SAME_MAXIMUM:
+    if reached_maximum(plain.status) and abs(plain.llf - fitted.llf) > SAME_MAXIMUM:
         peaks.append(plain.coefficients)
     best = best_of([alone, *(fit for at in peaks for fit in climbs_from(fitted, restriction, at))])
     return best._replace(doubtful=doubtful, unaided_llf=alone.unaided_llf)

@@ -5,13 +5,13 @@ rank decision depends on a covariate's units.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from zijax.engine.derivatives import split_coefficients
 from zijax.errors import InputError
-from zijax.fitting.fitted import Fitted
+from zijax.results.fitted import Fitted
+from zijax.terms.rows import split_coefficients
 
 NEGLIGIBLE = 1e-8  # A singular value or a cosine that is only rounding.
 
@@ -26,16 +26,21 @@ def to_internal(fitted: Fitted) -> np.ndarray:
     return fitted.scaling.to_internal[fitted.scaling.free]
 
 
-def by_part(fitted: Fitted, values: Any) -> dict[str, Any]:
+def by_part(fitted: Fitted, values: np.ndarray) -> dict[str, np.ndarray]:
     """Cut a last axis that runs over the solver's coordinates."""
     widths = {k: int((~each).sum()) for k, each in fitted.by_part(fitted.scaling.aliased).items()}
     return split_coefficients(values, widths)
 
 
+def part_bases(fitted: Fitted) -> dict[str, np.ndarray]:
+    """Each part's block of `to_user`."""
+    blocks = fitted.by_part(to_user(fitted).T)
+    return {part: by_part(fitted, block.T)[part] for part, block in blocks.items()}
+
+
 def orthonormal_design(fitted: Fitted, part: str) -> np.ndarray:
     """A part's design in the solver's coordinates."""
-    block = fitted.by_part(to_user(fitted).T)[part].T
-    return fitted.dataset.designs[part] @ by_part(fitted, block)[part]
+    return fitted.dataset.designs[part] @ part_bases(fitted)[part]
 
 
 def spaces(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

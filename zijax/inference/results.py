@@ -3,28 +3,37 @@
 import itertools
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from zijax.engine.estimates import Estimates
-from zijax.engine.status import Status
+from zijax.engine.status import reached_maximum
 from zijax.errors import FitWarning, InputError, suggest, warn
-from zijax.fitting.fitted import Fitted
-from zijax.fitting.result import FitResult
 from zijax.frames.doubts import SURVEY_WEIGHTS
+from zijax.results.fit_result import FitResult
+from zijax.results.fitted import Fitted
 
 
 @dataclass(frozen=True, eq=False)
-class Covariance:
+class CovarianceKind:
     """A way to estimate the covariance of the estimates."""
 
     kind: str = "observed"
-    clusters: tuple[np.ndarray, ...] = ()
-    """For each way of clustering, a code from 0 for each fitted row."""
+    cluster_counts: tuple[int, ...] = ()
+    """The number of clusters in each way of clustering."""
     sampling: bool = False
     """The weights are inverse probabilities of selection, and not frequencies."""
+    cluster_codes: tuple[np.ndarray, ...] = ()
+    """For each way, a code from 0 for each fitted row. They are saved only with the rows."""
+
+    @property
+    def clusters(self) -> tuple[np.ndarray, ...]:
+        if len(self.cluster_codes) < len(self.cluster_counts):
+            raise InputError(
+                "This needs each row's cluster, which was not saved. Load the fit with data=, and "
+                "call with_covariance on it again."
+            )
+        return self.cluster_codes
 
     @property
     def robust(self) -> bool:
@@ -34,7 +43,7 @@ class Covariance:
     def label(self) -> str:
         if not self.robust:
             return f"inverse {self.kind} information"
-        counts = " and ".join(f"{codes.max() + 1:,}" for codes in self.clusters)
+        counts = " and ".join(f"{count:,}" for count in self.cluster_counts)
         name = f"cluster-robust sandwich ({counts} clusters)" if counts else "sandwich"
         return f"{name}, with sampling weights" if self.sampling else name
 
@@ -58,12 +67,13 @@ class AdjustedResult(FitResult):
     def __init__(
         self,
         original: FitResult,
-        covariance: Covariance,
-        estimates: Estimates,
+        covariance: CovarianceKind,
+        factor: np.ndarray,
         notes: tuple[str, ...],
     ) -> None:
-        adjusted = replace(original._fitted, estimates=estimates)
-        super().__init__(adjusted, (*original._notes, *notes), original._formula)
+        fitted = original._fitted
+        adjusted = replace(fitted, covariance=replace(fitted.covariance, factor=factor))
+        super().__init__(adjusted, (*original._notes, *notes))
         self._original = original
         self._covariance = covariance
 
@@ -71,18 +81,13 @@ class AdjustedResult(FitResult):
     def nobs(self) -> int | float:
         """The number of observations. Under sampling weights it is the number of rows."""
         sampling = self._covariance.sampling
-        return len(self._fitted.dataset.index) if sampling else self._original.nobs
+        return self._fitted.dataset.size if sampling else self._original.nobs
 
     @property
     def notes(self) -> tuple[str, ...]:
         """Every doubt about the data, the fit and this covariance."""
         sampling = self._covariance.sampling
         return tuple(k for k in super().notes if not (sampling and k.startswith(SURVEY_WEIGHTS)))
-
-    @property
-    def n_params(self) -> int | float:
-        """The coefficients counted by AIC and BIC."""
-        return self._original.n_params
 
     @property
     def aic(self) -> float:
@@ -99,9 +104,6 @@ class AdjustedResult(FitResult):
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
         """The covariance behind `bse`, or the inverse `"observed"` or `"expected"` information."""
         return super().cov_params() if kind is None else self._original.cov_params(kind)
-
-    def _serving(self, data: Any) -> Fitted:
-        return self._original._serving(data)
 
     def _facts(self) -> dict[str, str]:
         return super()._facts() | {"Covariance": self._covariance.label}
@@ -120,29 +122,24 @@ def original_of(fit: FitResult) -> FitResult:
     return fit._original if isinstance(fit, AdjustedResult) else fit
 
 
-def covariance_of(fit: Any) -> Covariance:
+def covariance_of(fit: object) -> CovarianceKind:
     """The covariance that a fit's standard errors use."""
-    return fit._covariance if isinstance(fit, AdjustedResult) else Covariance()
+    return fit._covariance if isinstance(fit, AdjustedResult) else CovarianceKind()
 
 
-def require_choice(value: Any, choices: Collection[str], argument: str) -> None:
+def require_choice(value: object, choices: Collection[str], argument: str) -> None:
     """Refuse a value that is not one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{argument}={value!r} is not known. {suggest(value, choices)}")
 
 
-def require_result(fit: Any) -> None:
+def require_result(fit: object) -> None:
     """Refuse anything but the result of `fit` or `fit_arrays`."""
     if not isinstance(fit, FitResult):
         raise InputError(f"Expected the result of fit or fit_arrays, not {type(fit).__name__}.")
 
 
-def reached_maximum(status: Status) -> bool:
-    """Whether the log-likelihood is a maximum or a supremum."""
-    return status.code <= Status.UNIDENTIFIED.code
-
-
-def estimated(fit: Any) -> Fitted:
+def estimated(fit: FitResult) -> Fitted:
     """The inside of a fit that reached a maximum, with its observed information."""
     require_result(fit)
     if not reached_maximum(fit.status):

@@ -1,65 +1,35 @@
 """What a model says of each row, and its derivatives, as NumPy arrays."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from zijax.engine.derivatives import row_derivatives
 from zijax.errors import InputError
 from zijax.families.base import Predictors, slopes
-from zijax.fitting.covariance import row_information
-from zijax.fitting.fitted import Fitted
-from zijax.fitting.packing import row_weights
-from zijax.fitting.rowwise import RowPredictors as RowPredictors
-from zijax.fitting.rowwise import cdf as cdf
-from zijax.fitting.rowwise import log_prob as log_prob
-from zijax.fitting.rowwise import over_rows, quantity_of
-from zijax.fitting.rowwise import quantity as quantity
-from zijax.fitting.rowwise import quantity_names as quantity_names
-from zijax.fitting.rowwise import response_of as response_of
 from zijax.frames import Dataset
+from zijax.frames.dataset import response_of
 from zijax.frames.rows import check_length, show
 from zijax.frames.tables import Table, from_other_library
 from zijax.models.base import Model
 from zijax.numerics.elementary import Values
+from zijax.results.fitted import Fitted
+from zijax.running.rowwise import RowPredictors, derivatives, quantity_of
+from zijax.terms.rows import row_matrices
 
 
-class Derivatives(NamedTuple):
-    """Each row's log-kernel, and its derivatives in the k predictors."""
-
-    kernel: np.ndarray
-    score: np.ndarray
-    """(rows, k)."""
-    information: np.ndarray
-    """(rows, k, k)."""
+def score_and_information(fitted: Fitted, at: RowPredictors) -> tuple[np.ndarray, np.ndarray]:
+    """(rows, k) and (rows, k, k): about the fitted rows' k predictors, at any values of them."""
+    _, first, second = derivatives(fitted.model, response_of(fitted.dataset), at)
+    parts = fitted.model.parts
+    return np.column_stack([first[part] for part in parts]), -row_matrices(parts, second)
 
 
-def _derivatives(model: Model, rows: tuple[Values, Predictors]) -> tuple[Values, ...]:
-    kernel, first, second = row_derivatives(model, *rows)
-    second = second | {(b, a): value for (a, b), value in second.items()}
-    curvature = jnp.stack(
-        [jnp.stack([second[a, b] for a in model.parts], 1) for b in model.parts], 1
-    )
-    return kernel, jnp.stack([first[part] for part in model.parts], 1), -curvature
-
-
-def derivatives(fitted: Fitted, at: RowPredictors) -> Derivatives:
-    """The derivatives of the fitted rows' log-likelihoods, at any predictors."""
-    return Derivatives(*over_rows(_derivatives, fitted.model, rows=(fitted.dataset.y, at)))
-
-
-def expected_information(model: Model, at: RowPredictors) -> np.ndarray | None:
-    """Each row's expected information, or None if the model cannot give it."""
-    try:
-        information = over_rows(row_information, model, rows=at)
-    except InputError:
-        return None
-    return information if np.isfinite(information).all() else None
-
-
-def with_slopes(model: Model, function: Any, at: Predictors) -> tuple[Values, Values]:
+def with_slopes(
+    model: Model, function: Callable[[Predictors], Values], at: Predictors
+) -> tuple[Values, Values]:
     """A function's (rows, columns) values, and its (rows, columns, k) derivatives."""
     value, changes = slopes(
         lambda at: function(at).reshape(len(at[model.parts[0]]), -1), at, model.parts
@@ -72,10 +42,9 @@ def quantity_with_slopes(model: Model, which: str, at: Predictors) -> tuple[Valu
     return with_slopes(model, lambda at: quantity_of(model, which, at), at)
 
 
-def directed_designs(fitted: Fitted, dataset: Dataset, directions: np.ndarray) -> np.ndarray:
+def directed_designs(dataset: Dataset, directions: np.ndarray) -> np.ndarray:
     """(k, rows, d): how each predictor moves along the d columns of `directions`."""
-    blocks = fitted.by_part(directions.T)
-    return np.stack([dataset.designs[part] @ blocks[part].T for part in fitted.model.parts])
+    return np.stack([each.T for each in dataset.as_rows().moves(directions.T).values()])
 
 
 def row_products(designs: np.ndarray) -> np.ndarray:
@@ -86,13 +55,6 @@ def row_products(designs: np.ndarray) -> np.ndarray:
 def row_scores(designs: np.ndarray, score: np.ndarray) -> np.ndarray:
     """(rows, d): each row's unweighted score along the directions."""
     return np.einsum("knd,nk->nd", designs, score)
-
-
-def total_information(fitted: Fitted, designs: np.ndarray, information: np.ndarray) -> np.ndarray:
-    """(d, d): the information of all the rows along the directions."""
-    weighted = information * row_weights(fitted.dataset)[:, None, None]
-    total = sum(each.T @ row_scores(designs, weighted[:, k]) for k, each in enumerate(designs))
-    return np.asarray(total)
 
 
 def groups_of(dataset: Dataset, given: Any, argument: str) -> tuple[np.ndarray, pd.Index]:

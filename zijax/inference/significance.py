@@ -6,18 +6,19 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import InputError
-from zijax.fitting.fitted import Fitted
-from zijax.fitting.packing import row_weights
-from zijax.fitting.result import FitResult
-from zijax.fitting.seeds import Seed
-from zijax.inference import chi_squared, delta, rowwise
+from zijax.frames.dataset import response_of
+from zijax.inference import chi_squared, delta
 from zijax.inference.bootstrap import simulated_deviances
 from zijax.inference.chi_squared import HypothesisTest, chi_squared_tail, run_test
-from zijax.inference.hypotheses import read_hypothesis
 from zijax.inference.nesting import nest, require_same_rows
 from zijax.inference.refits import fit_restricted, is_doubtful
 from zijax.inference.restrictions import Restriction, orthonormal_design
 from zijax.inference.results import estimated, likelihood_notes, require_choice
+from zijax.results.fit_result import FitResult
+from zijax.results.fitted import Fitted
+from zijax.results.hypotheses import read_hypothesis
+from zijax.results.seeds import Seed
+from zijax.running.rowwise import log_prob
 
 
 def _larger_first(fit: FitResult, other: FitResult) -> tuple[FitResult, FitResult]:
@@ -139,7 +140,7 @@ def linear_contrast(fit: FitResult, combinations: Any, *, alpha: float = 0.05) -
     """
     fitted = estimated(fit)
     matrix, values, sides = read_hypothesis(fitted, combinations)
-    estimate = matrix @ fitted.estimates.coefficients - values
+    estimate = matrix @ fitted.coefficients - values
     labels = [
         f"{side} {'-' if value > 0 else '+'} {abs(value):g}" if value else side
         for side, value in zip(sides, values, strict=True)
@@ -169,8 +170,8 @@ def vuong_test(
             "not normal. Use lr_test; for zero inflation, zero_test or mixture_test."
         )
     a, b = estimated(first), estimated(second)
-    y, weights, count = rowwise.response_of(a.dataset), row_weights(a.dataset), a.nobs
-    ratios = np.subtract(*(rowwise.log_prob(each.model, y, each.predictors()) for each in (a, b)))
+    y, weights, count = response_of(a.dataset), a.dataset.row_weights, a.nobs
+    ratios = np.subtract(*(log_prob(each.model, y, each.predictors()) for each in (a, b)))
     total = float(weights @ ratios)
     spread = float(np.sqrt(weights @ (ratios - total / count) ** 2 / count))
     if not (spread > 1e-6 and count > 1):

@@ -1,21 +1,24 @@
 """What an estimated τ says about the type of inflation."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from zijax.errors import FitWarning, InputError, warn
-from zijax.fitting.fitted import Fitted
-from zijax.fitting.result import FitResult, normal_quantile
-from zijax.inference import chi_squared, delta
+from zijax.inference import chi_squared
 from zijax.inference.paths import Path
 from zijax.inference.restrictions import Restriction, Span, confine
 from zijax.inference.results import covariance_of, estimated, likelihood_notes, require_choice
 from zijax.inference.scenarios import altered
 from zijax.inflation import Tau
+from zijax.results.base import Result
+from zijax.results.fit_result import FitResult
+from zijax.results.fitted import Fitted
+from zijax.results.summary import Summary
+from zijax.results.wald import normal_quantile
 
 NAMED_POINTS = {"multiplicative": (0.0, 0.0), "additive": (-1.0, 0.0), "hurdle": (-1.0, 1.0)}
 PARTS = ("tau1", "tau2")
@@ -87,8 +90,8 @@ def type_tests(
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="type"), columns)
 
 
-@dataclass(frozen=True, eq=False)
-class TauRegion:
+@dataclass(frozen=True, eq=False, repr=False)
+class TauRegion(Result):
     """A joint confidence region for (τ₁, τ₂)."""
 
     estimate: pd.Series
@@ -98,8 +101,18 @@ class TauRegion:
     method: str
     complete: bool
     """False if the region goes on beyond `outline`, which stops 50 from the estimate."""
-    outline: pd.DataFrame = field(repr=False)
+    outline: pd.DataFrame
     """Points around its edge, the first repeated last."""
+
+    def _summary(self) -> Summary:
+        columns = {
+            "estimate": self.estimate,
+            "least": self.outline.min(),
+            "most": self.outline.max(),
+        }
+        title = f"{100 * (1 - self.alpha):g}% {self.method} region for τ"
+        notes = () if self.complete else ("The region goes on beyond these bounds.",)
+        return Summary(title, {}, [pd.DataFrame(columns)], notes)
 
 
 def tau_region(
@@ -126,8 +139,8 @@ def tau_region(
         method = "wald" if covariance_of(fit).robust or fitted.options.penalised else "profile"
     require_choice(method, ("profile", "wald"), "method")
     matrix, offsets = _one_tau(fitted, list(PARTS), at)
-    centre, root = matrix @ fitted.estimates.coefficients, matrix @ fit._fitted.estimates.root
-    valid = delta.has_standard_error(fit, lambda root: ((matrix @ root) ** 2).sum(axis=1))
+    centre, root = matrix @ fitted.coefficients, matrix @ fit._fitted.covariance.root
+    valid = fitted.covariance.determines(lambda root: ((matrix @ root) ** 2).sum(axis=1))
     if not valid.all() or np.linalg.matrix_rank(root) < 2:
         raise InputError(
             f"The data do not determine τ (status: {fit.status}), so it has no region. It needs "

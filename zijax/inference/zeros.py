@@ -4,21 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from zijax.engine.status import reached_maximum
 from zijax.errors import InputError
-from zijax.fitting.fitted import Fitted, linear_predictors
-from zijax.fitting.packing import row_weights
-from zijax.fitting.result import FitResult
-from zijax.fitting.seeds import Seed
 from zijax.frames.dataset import constant_design
-from zijax.inference import chi_squared, rowwise
+from zijax.inference import chi_squared
 from zijax.inference.chi_squared import HypothesisTest
 from zijax.inference.covariances import adjusted
 from zijax.inference.refits import refit
 from zijax.inference.restrictions import Restriction
-from zijax.inference.results import covariance_of, reached_maximum, unpenalised
+from zijax.inference.results import covariance_of, unpenalised
 from zijax.inference.significance import lr_test
 from zijax.inflation import Inflation, Mixture, Multiplicative, NoInflation
 from zijax.models.zero_modified import ZeroModified
+from zijax.results.fit_result import FitResult
+from zijax.results.fitted import Fitted
+from zijax.results.seeds import Seed
+from zijax.running.rowwise import quantity
 
 
 def _with_type(fitted: Fitted, inflation: Inflation) -> FitResult:
@@ -72,8 +73,8 @@ def zero_test(
     null = chi_squared.null_fit(fitted, restriction)
     test = chi_squared.run_test(adjusted(wider, covariance_of(fit))[0], restriction, method, null)
 
-    at, weights = linear_predictors(fitted.dataset, null.coefficients), row_weights(fitted.dataset)
-    expected = weights @ rowwise.quantity(fitted.model, "prob_zero", at)
+    at, weights = fitted.dataset.predictors(null.coefficients), fitted.dataset.row_weights
+    expected = weights @ quantity(fitted.model, "prob_zero", at)
     observed = weights @ (fitted.dataset.y == 0)
     z = float(np.sign(observed - expected) * np.sqrt(test.statistic))
     counts = f"There are {observed:,.6g} zeros, where the family alone predicts {expected:,.1f}."

@@ -9,25 +9,24 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from zijax.engine.derivatives import split_coefficients
 from zijax.engine.exporting import exportable
-from zijax.engine.newton import choose
 from zijax.engine.problem import (
     Problem,
-    internal_start,
     make_problem,
     own_settings,
     pack_problem,
     scale_problem,
     start_vectors,
 )
-from zijax.engine.scaling import join_scalings
 from zijax.engine.search import Settings, begin
-from zijax.engine.survey import survey
+from zijax.engine.totals import sum_totals
 from zijax.errors import InputError
 from zijax.models.arguments import whole_number
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
+from zijax.numerics.arrays import choose
+from zijax.terms.rows import Rows, split_coefficients
+from zijax.terms.scaling import bases_of, internal_start, join_scalings
 
 _LONGEST = 100_000_000  # Each step's loss is kept, and so is each row of a batch.
 
@@ -55,17 +54,14 @@ def _descend(
     scalings = scale_problem(model, problem)
     scaling = join_scalings(list(scalings.values()))
     widths = {part: problem.designs[part].shape[1] for part in model.parts}
-    totals = survey(model, pack_problem(model, problem, scalings))
+    totals = sum_totals(model, pack_problem(model, problem, scalings))
     settings = Settings(scaling.free, scaling.penalty, internal_start(scalings, start))
     first = begin(model, totals, settings)
     weighted = problem.weights > 0
     candidates = jnp.flatnonzero(weighted, size=weighted.size)
 
-    def loss(coefficients: Array, batch: Problem) -> Array:
-        at = {} if batch.trials is None else {"trials": batch.trials}
-        for part, beta in split_coefficients(coefficients, widths).items():
-            design = batch.designs[part] @ scalings[part].to_user
-            at[part] = design @ beta + batch.offsets.get(part, 0)
+    def loss(coefficients: Array, batch: Rows) -> Array:
+        at = batch.in_basis(bases_of(scalings)).predictors(coefficients)
         llf = totals.rows * (batch.weights * model.log_prob(batch.y, at)).mean()
         return (0.5 * coefficients @ scaling.penalty @ coefficients - llf) / totals.weight
 
@@ -74,19 +70,19 @@ def _descend(
     )
 
     def step(carry: tuple, key: PRNGKeyArray) -> tuple[tuple, Array]:
-        at, last_good, state = carry
+        current, last_good, state = carry
         rows = candidates[jax.random.randint(key, (batch_size,), 0, weighted.sum())]
-        value, slope = jax.value_and_grad(loss)(at, problem.map_rows(lambda array: array[rows]))
-        change, advanced = method.update(slope, state, at)
+        value, slope = jax.value_and_grad(loss)(current, problem.rows(model.parts).take(rows))
+        change, advanced = method.update(slope, state, current)
         # Some types have a bounded range. A step that has left it is taken back.
         finite = jnp.isfinite(value + slope.sum())
-        retreat = ((at + last_good) / 2, last_good, state)
-        return choose(finite, (at + change, at, advanced), retreat), value
+        retreat = ((current + last_good) / 2, last_good, state)
+        return choose(finite, (current + change, current, advanced), retreat), value
 
     carry = (first.trial, first.trial, method.init(first.trial))
-    (_, at, _), losses = jax.lax.scan(step, carry, jax.random.split(key, steps))
+    (_, current, _), losses = jax.lax.scan(step, carry, jax.random.split(key, steps))
     invalid = first.done | ~jnp.isfinite(losses).any()
-    coefficients = scaling.to_user @ at
+    coefficients = scaling.to_user @ current
     return Descent(split_coefficients(jnp.where(invalid, jnp.nan, coefficients), widths), losses)
 
 

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from zijax.errors import InputError, suggest
-from zijax.fitting.result import FitResult
 from zijax.frames import Dataset
 from zijax.inference.results import estimated, require_choice
 from zijax.models.base import Model
+from zijax.results.fit_result import FitResult
 
 NO_ROWS = "The data determine none of the rows to draw. Drop the terms that summary() names."
 GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.9, "linestyle": ":", "zorder": 1}

@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from zijax.errors import InputError
-from zijax.fitting.labels import kept_values
-from zijax.fitting.packing import row_weights
-from zijax.fitting.prediction import open_distributions, warn_of_open
-from zijax.fitting.result import FitResult
+from zijax.frames.dataset import response_of
 from zijax.frames.limits import checked_count
-from zijax.inference import rowwise
 from zijax.plots.canvas import NO_ROWS, axes_or_new, model_and_rows, response_column
+from zijax.results.fit_result import FitResult
+from zijax.results.labels import kept_values
+from zijax.results.prediction import undetermined_distributions, warn_of_undetermined
+from zijax.running.rowwise import cdf, log_prob
 from zijax.studies.lettering import write
 
 _MOST_BARS = 60
@@ -26,18 +26,18 @@ def _weights_drawn(fit: Any) -> np.ndarray:
     """The rows' weights, with 0 and a warning for those whose distribution the data leave open."""
     dataset = model_and_rows(fit)[1]
     if not isinstance(fit, FitResult):
-        return row_weights(dataset)
-    rows = open_distributions(fit._fitted, dataset)
+        return dataset.row_weights
+    rows = undetermined_distributions(fit._fitted, dataset)
     if rows.all():
         raise InputError(NO_ROWS)
-    warn_of_open(fit._fitted, dataset, rows, "the distribution", "those rows are left out")
-    return np.where(rows, 0, row_weights(dataset))
+    warn_of_undetermined(fit._fitted, dataset, rows, "the distribution", "those rows are left out")
+    return np.where(rows, 0, dataset.row_weights)
 
 
 def _expected_up_to(fit: Any, weights: np.ndarray, ends: np.ndarray, column: Any) -> np.ndarray:
     """The expected number of responses that are at most each of `ends`."""
     model, dataset = model_and_rows(fit)
-    shape = rowwise.response_of(dataset).shape
+    shape = response_of(dataset).shape
     if not isinstance(fit, FitResult):
         if model.event_shape or ends[-1] > _MOST_POSTERIOR_COUNTS:
             raise InputError(
@@ -48,8 +48,8 @@ def _expected_up_to(fit: Any, weights: np.ndarray, ends: np.ndarray, column: Any
         return np.cumsum(weights @ chances)[ends]
     at, values = fit._fitted.predictors(), (np.full(shape, float(end)) for end in ends)
     if model.event_shape or ends[-1] >= len(ends):
-        return np.array([weights @ rowwise.cdf(model, y, at)[column] for y in values])
-    return np.cumsum([weights @ np.exp(rowwise.log_prob(model, y, at)) for y in values])
+        return np.array([weights @ cdf(model, y, at)[column] for y in values])
+    return np.cumsum([weights @ np.exp(log_prob(model, y, at)) for y in values])
 
 
 def rootogram(
@@ -71,7 +71,7 @@ def rootogram(
     if not model.discrete:
         raise InputError(f"A rootogram is for counts. For the model {model.name!r}, use qq.")
     column, name = response_column(model, dataset, response)
-    y, weights = rowwise.response_of(dataset)[column], _weights_drawn(fit)
+    y, weights = response_of(dataset)[column], _weights_drawn(fit)
     if max_count is None:
         max_count = max(1, int(np.quantile(y, 0.99, weights=weights, method="inverted_cdf")))
     max_count = checked_count(max_count, 1, "max_count=", _LARGEST_COUNT)

@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 from scipy import optimize, special
 
 from zijax.errors import InputError
-from zijax.fitting.rowwise import quantity
 from zijax.models.base import Model
 from zijax.models.resolve import InflationLike, make_model
 from zijax.models.zero_modified import ZeroModified
 from zijax.plots.canvas import axes_or_new, label_zero_axes, on_scale
+from zijax.running.rowwise import quantity
 from zijax.studies.lettering import artist_label, write_entries
 
 _NAMED = ("multiplicative", "mixture", "additive", "hurdle")

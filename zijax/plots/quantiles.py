@@ -5,14 +5,14 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from zijax.errors import InputError
-from zijax.fitting.packing import row_weights
-from zijax.fitting.residuals import Tails, tails
-from zijax.fitting.result import FitResult, normal_quantile
-from zijax.fitting.rowwise import response_of
-from zijax.fitting.seeds import Seed
-from zijax.inference.diagnostics import open_tails
+from zijax.frames.dataset import response_of
+from zijax.inference.diagnostics import undetermined_tails
 from zijax.inference.results import covariance_of, estimated
 from zijax.plots.canvas import GUIDE, NO_ROWS, axes_or_new, response_column
+from zijax.results.fit_result import FitResult
+from zijax.results.residuals import Tails, tails
+from zijax.results.seeds import Seed
+from zijax.results.wald import normal_quantile
 from zijax.studies.lettering import write
 
 _MOST_DRAWS = 2_000_000
@@ -48,10 +48,10 @@ def qq(
     fitted = estimated(fit)
     normal_quantile(alpha)
     column, _ = response_column(fitted.model, fitted.dataset, response)
-    kept = ~open_tails(fitted, "is left out of the plot")
+    kept = ~undetermined_tails(fitted, "is left out of the plot")
     if not kept.any():
         raise InputError(NO_ROWS)
-    weights = row_weights(fitted.dataset)[kept]
+    weights = fitted.dataset.row_weights[kept]
     if covariance_of(fit).sampling:
         copies, size = np.ones(len(weights), np.intp), weights.sum() ** 2 / (weights**2).sum()
     else:

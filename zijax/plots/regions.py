@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
 from zijax import inference
-from zijax.fitting.result import FitResult
 from zijax.inference.results import estimated
 from zijax.inference.tau import NAMED_POINTS, PARTS
 from zijax.plots.canvas import axes_or_new
+from zijax.results.fit_result import FitResult
 from zijax.studies.lettering import artist_label, write_entries
 
 _MOST_GROUPS = 10

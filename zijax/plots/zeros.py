@@ -8,15 +8,16 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from zijax.errors import FitWarning, InputError, warn
-from zijax.fitting.labels import kept_values
-from zijax.fitting.packing import row_weights
-from zijax.fitting.prediction import describe_open
-from zijax.fitting.result import FitResult, normal_quantile
 from zijax.frames import Dataset
 from zijax.frames.limits import checked_count
 from zijax.inference import average_prediction, predict_interval, rowwise
 from zijax.inference.results import covariance_of
 from zijax.plots.canvas import NO_ROWS, axes_or_new, label_zero_axes, model_and_rows, on_scale
+from zijax.results.fit_result import FitResult
+from zijax.results.labels import kept_values
+from zijax.results.prediction import describe_undetermined
+from zijax.results.wald import normal_quantile
+from zijax.running.rowwise import quantity_names
 from zijax.studies.lettering import artist_label, write, write_entries
 
 _MOST_GROUPS = 10
@@ -53,7 +54,9 @@ def _warn_of_gaps(fit: FitResult, kept: np.ndarray, band: np.ndarray) -> None:
     """One warning for the rows that are left out and the intervals that are missing."""
     fitted, notes = fit._fitted, []
     if not kept.all():
-        start = describe_open(fitted, fitted.dataset, ~kept, "the chance of a zero in the base")
+        start = describe_undetermined(
+            fitted, fitted.dataset, ~kept, "the chance of a zero in the base"
+        )
         notes.append(f"{start}, and those rows are left out.")
     if lost := np.isnan(band).any(axis=1).sum():
         notes.append(
@@ -134,11 +137,11 @@ def zero_probability(
     model, dataset = model_and_rows(fit)
     bins = checked_count(bins, 1, "bins=")
     normal_quantile(alpha)
-    if model.event_shape or not {"prob_zero", "base_prob_zero"} <= {*rowwise.quantity_names(model)}:
+    if model.event_shape or not {"prob_zero", "base_prob_zero"} <= {*quantity_names(model)}:
         raise InputError(
             f"This plot needs one response with a chance of zero, unlike {model.name!r}."
         )
-    weights, groups, labels = row_weights(dataset), np.zeros(len(dataset.index), np.intp), [None]
+    weights, groups, labels = dataset.row_weights, np.zeros(len(dataset.index), np.intp), [None]
     if by is not None:
         groups, labels = rowwise.groups_of(dataset, by, "by")
         if len(labels) > _MOST_GROUPS:

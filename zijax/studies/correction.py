@@ -8,14 +8,13 @@ import pandas as pd
 
 from zijax.engine.status import Status
 from zijax.errors import InputError, suggest
-from zijax.fitting.covariance import observed_root
-from zijax.fitting.fitted import Fitted
-from zijax.fitting.many.runner import padded_length
-from zijax.fitting.many.sources import shared_problem
-from zijax.fitting.programs import in_float64
-from zijax.fitting.result import FitResult
-from zijax.fitting.seeds import Seed
 from zijax.inference.results import estimated
+from zijax.results.fit_result import FitResult
+from zijax.results.fitted import Fitted
+from zijax.results.seeds import Seed
+from zijax.running.batch_sources import shared_problem
+from zijax.running.batches import padded_length
+from zijax.running.programs import in_float64
 from zijax.studies.cox_snell import first_order_bias, is_summed
 from zijax.studies.resampling import bootstrap, require_simple_sample
 from zijax.studies.simulation import settle_seed
@@ -33,8 +32,8 @@ def _cox_snell(fitted: Fitted, seed: int) -> tuple[np.ndarray, np.ndarray]:
             'The Cox–Snell formula does not hold under a penalty. Use method="bootstrap".'
         )
     problem = shared_problem(dataset, fitted.options, padded_length(len(dataset.index)))
-    coefficients = fitted.estimates.coefficients
-    root: Any = observed_root(fitted)
+    coefficients = fitted.coefficients
+    root: Any = fitted.covariance.observed_root
     keys = jax.random.split(jax.random.key(seed), 1 if is_summed(model) else _ROUNDS)
     rounds = np.array(
         [first_order_bias(model, problem, coefficients, root, key, _DRAWS) for key in keys]

@@ -17,13 +17,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zijax.engine.batch import Outcome, own_arrays
-from zijax.engine.derivatives import row_derivatives, split_coefficients
+from zijax.engine.objective import row_derivatives
 from zijax.engine.problem import Problem
 from zijax.engine.status import Status
 from zijax.families.base import Predictors
 from zijax.models.base import Model
 from zijax.numerics.elementary import Values
 from zijax.numerics.summation import expect_products
+from zijax.terms.rows import by_pair
 
 _CHUNK = 2048
 _CELLS_AT_ONCE = 4096
@@ -78,13 +79,8 @@ def first_order_bias(
     `root` spans the estimable directions, and whitens them. `draws` is the number over all rows.
     """
     parts, length = model.parts, len(problem.weights)
-    widths = {part: problem.designs[part].shape[1] for part in parts}
-    at = {
-        part: problem.designs[part] @ beta + problem.offsets.get(part, 0)
-        for part, beta in split_coefficients(coefficients, widths).items()
-    }
-    live = problem.weights != 0
-    at = at if problem.trials is None else {**at, "trials": problem.trials}
+    rows, live = problem.rows(parts), problem.weights != 0
+    at = rows.predictors(coefficients)
     # A row of zero weight takes a real row's values, so that it cannot prolong the sums.
     at = {name: jnp.where(live, values, values[live.argmax()]) for name, values in at.items()}
     size = length if length <= _CHUNK else math.gcd(length, _CHUNK)
@@ -94,9 +90,8 @@ def first_order_bias(
     )
     moments = moments.reshape(length, len(parts), -1) * problem.weights[:, None, None]
 
-    roots = split_coefficients(root.T, widths)
-    whitened = jnp.stack([problem.designs[part] @ roots[part].T for part in parts], axis=1)
-    information = jnp.einsum("nap,nab,nbq->pq", whitened, moments[..., : len(parts)], whitened)
+    whitened = jnp.stack([move.T for move in rows.moves(root.T).values()], axis=1)
+    information = rows.cross_products_along(root, by_pair(parts, moments))
     # An aliased term leaves a direction that moves nothing.
     inverse = jnp.linalg.inv(information + jnp.diag(jnp.diagonal(information) < 1e-12))
     left, right = np.triu_indices(len(parts))

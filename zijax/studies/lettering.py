@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from zijax.fitting.printing import visible
+from zijax.results.printing import visible
 
 if TYPE_CHECKING:
     from matplotlib.legend import Legend

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import InputError, suggest
-from zijax.fitting.term_names import TermNames
+from zijax.results.term_names import TermNames
 from zijax.studies.lettering import artist_label, write, write_entries
 from zijax.studies.measures import MEASURES
 

@@ -8,19 +8,18 @@ import pandas as pd
 
 from zijax.engine.batch import Outcome
 from zijax.engine.problem import Problem
-from zijax.engine.status import Status
+from zijax.engine.status import Status, reached_maximum
 from zijax.errors import FitWarning, InputError, suggest, warn
-from zijax.fitting import printing
-from zijax.fitting.fitted import linear_predictors
-from zijax.fitting.many.result import count_statuses, status_labels
-from zijax.fitting.many.runner import Job, check_fits, padded_length, run_jobs
-from zijax.fitting.many.sources import shared_problem
-from zijax.fitting.packing import row_weights
-from zijax.fitting.prediction import require_distributions
-from zijax.fitting.result import FitResult, normal_quantile
-from zijax.fitting.seeds import Seed
-from zijax.frames.limits import check_memory
+from zijax.frames.dataset import one_row_each
 from zijax.inference.results import covariance_of, estimated, original_of
+from zijax.results.base import Result, count_statuses, status_labels
+from zijax.results.fit_result import FitResult
+from zijax.results.prediction import require_distributions
+from zijax.results.seeds import Seed
+from zijax.results.summary import Summary
+from zijax.results.wald import normal_quantile
+from zijax.running.batch_sources import shared_problem
+from zijax.running.batches import Job, check_fits, padded_length, run_jobs
 from zijax.studies.measures import average, deviation
 from zijax.studies.simulation import Truth, replicate_numbers, settle_seed, simulation_job
 
@@ -31,7 +30,7 @@ _INTERVALS = ("percentile", "basic", "studentised", "normal")
 def require_simple_sample(fit: FitResult, subject: str) -> None:
     """Refuse to draw independent rows from the model for a fit that says they are not."""
     covariance = covariance_of(fit)
-    if covariance.clusters or covariance.sampling:
+    if covariance.cluster_counts or covariance.sampling:
         raise InputError(
             f"{subject} takes the rows as independent and the weights as frequencies, so it does "
             'not hold with clusters or sampling weights. bootstrap(method="case") does.'
@@ -42,18 +41,8 @@ def _parametric_job(fit: FitResult, numbers: np.ndarray, seed: int) -> Job:
     require_simple_sample(fit, "The parametric bootstrap")
     fitted = estimated(fit)
     require_distributions(fitted, "The parametric bootstrap draws from it", 'Use method="case"')
-    dataset = fitted.dataset
-    if (weights := dataset.weights) is not None:
-        if (weights != weights.round()).any():
-            raise InputError(
-                "A weight is a number of rows to simulate, and some of these are fractional. Use "
-                'the bootstrap with method="case".'
-            )
-        widths = [design.shape[1] for design in dataset.designs.values()]
-        check_memory(int(weights.sum()), widths, "A row is simulated for each unit of weight.")
-        rows = np.repeat(np.arange(len(weights)), weights.astype(np.intp))
-        dataset = dataclasses.replace(dataset, frame=None, weights=None).take(rows)
-    truth = Truth(fitted.model, linear_predictors(dataset, fitted.estimates.coefficients), seed)
+    dataset = one_row_each(fitted.dataset, "The parametric bootstrap", 'Use method="case".')
+    truth = Truth(fitted.model, dataset.predictors(fitted.coefficients), seed)
     size = len(dataset.index)
     return simulation_job(
         truth, dataset, fitted.options, numbers, size=size, length=padded_length(size)
@@ -65,7 +54,7 @@ def _case_job(fit: FitResult, numbers: np.ndarray, seed: int) -> Job:
     fitted, covariance = estimated(fit), covariance_of(fit)
     if len(covariance.clusters) > 1:
         raise InputError("The case bootstrap draws whole clusters, so it takes one clustering.")
-    weights, y = row_weights(fitted.dataset), fitted.dataset.y
+    weights, y = fitted.dataset.row_weights, fitted.dataset.y
     assert y is not None
     count, length = len(weights), padded_length(len(weights))
     shared = shared_problem(fitted.dataset, fitted.options, length)
@@ -91,7 +80,7 @@ def _case_job(fit: FitResult, numbers: np.ndarray, seed: int) -> Job:
     return Job(numbers, load, load(numbers[:1]))
 
 
-class BootstrapResult:
+class BootstrapResult(Result):
     """The replicates of a fit, as `bootstrap` returns them. Coefficients are (part, term).
 
     A term that has no standard error in the fit itself has NaN for every summary.
@@ -109,7 +98,7 @@ class BootstrapResult:
         )
         # Where the reference level of a factor is not drawn, the other terms change their meaning.
         lost_rank = (np.asarray(outcome.aliased) & ~np.isnan(self._estimate)).any(axis=1)
-        self._sound = (self._status <= Status.UNIDENTIFIED.code) & ~lost_rank
+        self._sound = reached_maximum(self._status) & ~lost_rank
         self._used = self._sound[:, None] & np.isfinite(self._bse) & np.isfinite(self._error)
 
     @property
@@ -179,11 +168,9 @@ class BootstrapResult:
         columns |= {k: v.to_numpy() for k, v in self.conf_int(alpha, method=method).items()}
         return pd.DataFrame(columns | {"used": self._used.sum(axis=0)}, self._terms).reset_index()
 
-    def __repr__(self) -> str:
-        tidy = self.tidy().set_index(["part", "term"])
-        table = printing.table(tidy, float_format="{:.4f}".format)
+    def _summary(self) -> Summary:
         title = f"{self._method.capitalize()} bootstrap, {len(self._index):,} replicates"
-        return "\n".join([title, table, *map(printing.line, self.notes)])
+        return Summary(title, {}, [self.tidy().set_index(["part", "term"])], self.notes)
 
 
 def bootstrap(

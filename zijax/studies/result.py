@@ -10,13 +10,13 @@ import pandas as pd
 from zijax.engine.batch import Outcome
 from zijax.engine.status import Status
 from zijax.errors import InputError
-from zijax.fitting import printing
-from zijax.fitting.fitted import coefficient_index
-from zijax.fitting.many.result import count_statuses, status_labels
-from zijax.fitting.many.runner import concatenate
-from zijax.fitting.result import normal_quantile
-from zijax.fitting.term_names import TermNames
 from zijax.frames.dataset import TermName
+from zijax.results.base import Storable, count_statuses, status_labels
+from zijax.results.fitted import coefficient_index
+from zijax.results.summary import Summary
+from zijax.results.term_names import TermNames
+from zijax.results.wald import normal_quantile
+from zijax.running.batches import concatenate
 from zijax.studies.measures import MEASURES, performance
 from zijax.studies.plot import plot_study
 
@@ -47,7 +47,7 @@ def _join(name: Any, size: int, a: Cell, b: Cell) -> Cell:
     return a._replace(numbers=numbers, outcome=outcome)
 
 
-class StudyResult:
+class StudyResult(Storable):
     """The fits of a study, as `study` returns them. It pickles."""
 
     def __init__(self, cells: dict[tuple[Any, int], Cell], seed: int) -> None:
@@ -185,8 +185,7 @@ class StudyResult:
         names = TermNames(index, list(of_coefficient.values()))
         return plot_study(self.tidy(alpha), measures, terms, names, alpha)
 
-    def __repr__(self) -> str:
+    def _summary(self) -> Summary:
         table = self.tidy().set_index(["model", "size", "part", "term"])
-        shown: Any = table[["truth", "used", "bias", "bias_mcse", *MEASURES[1:]]]
-        text = printing.table(shown, float_format="{:.4f}".format)
-        return "\n\n".join([text, printing.table(self.counts), *map(printing.line, self.notes)])
+        shown = table.loc[:, ["truth", "used", "bias", "bias_mcse", *MEASURES[1:]]]
+        return Summary("zijax study", {"Seed": str(self._seed)}, [shown, self.counts], self.notes)

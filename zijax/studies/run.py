@@ -10,13 +10,14 @@ import numpy as np
 from zijax.engine.batch import Outcome
 from zijax.engine.problem import Problem
 from zijax.errors import FitWarning, InputError, warn
-from zijax.fitting.fit import callers_names
-from zijax.fitting.fitted import coefficient_index, linear_predictors
-from zijax.fitting.many.runner import capacities, check_fits, progress_bar, run_job
-from zijax.fitting.seeds import Seed
-from zijax.fitting.term_names import column_terms
+from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.limits import check_size, listed_numbers
 from zijax.models.resolve import FamilyLike, InflationLike
+from zijax.results.fitted import coefficient_index
+from zijax.results.seeds import Seed
+from zijax.results.term_names import column_terms
+from zijax.running.batches import capacities, check_fits, progress_bar, run_job
+from zijax.running.specification import callers_names
 from zijax.studies.cox_snell import correct_block
 from zijax.studies.result import Cell, StudyResult
 from zijax.studies.simulation import (
@@ -66,9 +67,9 @@ def study(
     dispersion: str | None = None,
     tau: str | None = None,
     parts: Mapping[str, str] | None = None,
-    offset: Any = None,
-    exposure: Any = None,
-    trials: Any = None,
+    offset: Offsets = None,
+    exposure: RowValues = None,
+    trials: RowValues = None,
     models: Mapping[str, Mapping[str, Any]] | None = None,
     sizes: Any = None,
     replicates: Any = 1000,
@@ -118,7 +119,7 @@ def study(
     sizes = _sizes(len(generator.dataset.index) if sizes is None else sizes)
     numbers = replicate_numbers(replicates)
     _check_room(candidates, sizes, len(numbers))
-    at = linear_predictors(generator.dataset, np.concatenate([*generator.coefficients.values()]))
+    at = generator.dataset.predictors(np.concatenate([*generator.coefficients.values()]))
     truth = Truth(generator.model, at, settle_seed(seed), bool(resample))
     check_defined(truth)
 

@@ -13,15 +13,15 @@ from jaxtyping import Array, Float, Int
 
 from zijax.engine.problem import Problem
 from zijax.errors import InputError
-from zijax.fitting.many.runner import Job
-from zijax.fitting.many.sources import shared_problem
-from zijax.fitting.options import Options
-from zijax.fitting.programs import in_float64
-from zijax.fitting.rowwise import over_rows
-from zijax.fitting.seeds import SEED_LIMIT, whole_seed
 from zijax.frames import Dataset
 from zijax.frames.limits import checked_count, listed_numbers
 from zijax.models.base import Model
+from zijax.results.seeds import SEED_LIMIT, whole_seed
+from zijax.running.batch_sources import shared_problem
+from zijax.running.batches import Job
+from zijax.running.programs import in_float64
+from zijax.running.rowwise import over_rows
+from zijax.running.specification import Options
 
 _STREAM = 16  # Rows to a random stream, so that padding changes no draw. It divides every length.
 

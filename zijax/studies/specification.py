@@ -11,24 +11,22 @@ import numpy as np
 import pandas as pd
 
 from zijax.engine.arguments import by_part
-from zijax.engine.search import MAX_STEPS
 from zijax.errors import InputError, suggest
 from zijax.families import FAMILIES
 from zijax.families.base import role_of
-from zijax.fitting.options import Options, Terms, check_options
-from zijax.fitting.packing import scale_dataset
-from zijax.fitting.rowwise import over_rows
 from zijax.frames import Dataset, from_formula
 from zijax.frames.formulas import split_formula
 from zijax.inflation.names import INFLATIONS, look_up
 from zijax.models.base import Model
 from zijax.models.resolve import make_model
+from zijax.running.packing import dataset_spreads, scale_spreads
+from zijax.running.rowwise import over_rows
+from zijax.running.specification import OPTION_KEYWORDS, Options, Terms, check_options
 from zijax.studies.simulation import Truth, mean_of
 from zijax.studies.targets import carried_over
 
 _DATA_KEYS = ("dispersion", "tau", "parts", "offset", "exposure", "trials")
-_EFFORT_KEYS = ("penalty", "start", "starts", "max_steps")
-_KEYS = ("formula", "family", "inflation", *_DATA_KEYS, *_EFFORT_KEYS)
+_KEYS = ("formula", "family", "inflation", *_DATA_KEYS, *OPTION_KEYWORDS)
 _KEYS += ("weights", "correction", "truth")
 
 
@@ -165,16 +163,16 @@ def fitted_model(generator: Generator, changes: Any, design: Any, context: Any) 
         raise InputError(
             "Its exposure must be 0 in the same rows as the true model's, and no others."
         )
-    effort = {"max_steps": MAX_STEPS} | {
-        key: changes[key] for key in _EFFORT_KEYS if key in changes
-    }
-    options = check_options(dataset.terms, **effort)
+    options = check_options(
+        dataset.terms, **{k: changes[k] for k in OPTION_KEYWORDS if k in changes}
+    )
     correction = keywords.get("correction")
     if correction not in (None, "cox_snell"):
         raise InputError(f"Unknown correction {correction!r}. {suggest(correction, ['cox_snell'])}")
     if correction and (options.penalised or "weights" in changes):
         raise InputError("The Cox–Snell correction does not hold with a penalty or with weights.")
-    aliased = {part: each.aliased for part, each in scale_dataset(dataset, options).items()}
+    scalings = scale_spreads(dataset_spreads(dataset), options.penalty)
+    aliased = {part: each.aliased for part, each in scalings.items()}
     truth = _targets(generator, dataset, aliased, keywords)
     return Candidate(model, dataset, options, weigh, bool(correction), truth, aliased)
 

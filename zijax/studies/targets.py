@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from zijax.engine.batch import Outcome
-from zijax.engine.derivatives import split_coefficients
 from zijax.engine.problem import Problem
 from zijax.frames import Dataset
+from zijax.terms.rows import split_coefficients
 
 Matrix = Float[np.ndarray, "rows _columns"]
 

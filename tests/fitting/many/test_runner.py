@@ -12,9 +12,8 @@ from threadpoolctl import threadpool_info
 import zijax as zj
 from tests.batches import MIXTURE, X, Z, mixture_counts, quietly
 from zijax.engine import search
-from zijax.fitting import programs
-from zijax.fitting.blas import blas_on_one_thread
-from zijax.fitting.many import runner, sources
+from zijax.running import programs, sources
+from zijax.running.blas import blas_on_one_thread
 
 ON_TWO_DEVICES = """
 import jax, numpy as np, zijax as zj

@@ -21,7 +21,6 @@ from zijax.fitting.many.inputs import (
     split_extras,
     unchecked,
 )
-from zijax.fitting.many.sources import SameRows
 from zijax.frames import from_arrays
 from zijax.frames.columns import as_numbers
 from zijax.frames.extras import Vector
@@ -29,6 +28,7 @@ from zijax.frames.responses import doubt_offsets
 from zijax.frames.roles import assign
 from zijax.frames.tables import from_other_library
 from zijax.models.base import Model
+from zijax.running.batch_sources import SameRows
 
 
 def _doubt_offsets(model: Model, source: SameRows, offset: Mapping[str, Any]) -> tuple[str, ...]:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from zijax.fitting.many.inputs import Inputs
-from zijax.fitting.many.sources import GivenRows, by_row
-from zijax.fitting.options import Options
+from zijax.fitting.many.members import Members
 from zijax.frames.rows import show
 from zijax.models.base import Model
+from zijax.running.batch_sources import GivenRows, by_row
 
 _NOT_WHOLE = "is not a whole number"
 _RAW_COUNTS = "This family needs raw counts, not normalised or logged ones."
@@ -102,16 +102,11 @@ def _where(inputs: Inputs, block: GivenRows, check: _Check, place: int) -> str:
     return f" ({show(check.values[place][first])} in row {show(row)})"
 
 
-def find_faults(
-    model: Model, options: Options, inputs: Inputs, fits: np.ndarray, steps: np.ndarray
-) -> list[Fault]:
-    """The causes in some invalid fits, the commonest first. A fit counts under its first alone.
-
-    `steps` holds the solver's count for every fit of the batch.
-    """
+def find_faults(members: Members, fits: np.ndarray) -> list[Fault]:
+    """The causes in some invalid fits, the commonest first. A fit counts under its first alone."""
+    model, inputs, steps = members.model, members.inputs, np.asarray(members.outcome.steps)
     source, found = inputs.source, dict[Cause, Fault]()
-    width = sum(map(len, source.dataset.terms.values()))
-    fewest = 0 if options.penalised else width / max(model.event_shape, default=1)
+    fewest = members.options.fewest_rows(model, source.dataset.width)
     for chosen in source.in_blocks(fits):
         block, unexplained = source.block(chosen), np.ones(len(chosen), bool)
         for check in _checks(model, block, fewest, steps[chosen] > 0):

@@ -5,16 +5,18 @@ from typing import Any
 
 import pandas as pd
 
-from zijax.engine.search import MAX_STEPS
+from zijax.engine.climb import MAX_STEPS
 from zijax.errors import FitWarning, InputError, warn
-from zijax.fitting.fit import callers_names
 from zijax.fitting.many.array_inputs import from_matrices
 from zijax.fitting.many.frame_inputs import from_frame
 from zijax.fitting.many.inputs import refuse_gaps
+from zijax.fitting.many.members import Members
+from zijax.fitting.many.notes import diagnose_batch
 from zijax.fitting.many.result import ManyResult
-from zijax.fitting.many.runner import run_jobs
-from zijax.fitting.options import check_options
-from zijax.models.resolve import FamilyLike, InflationLike, make_model
+from zijax.frames.extras import Offsets, RowValues
+from zijax.models.resolve import FamilyLike, InflationLike
+from zijax.running.batches import run_jobs
+from zijax.running.specification import Arguments, Penalty, Start, callers_names
 
 
 def fit_many(
@@ -31,13 +33,13 @@ def fit_many(
     dispersion: Any = None,
     tau: Any = None,
     parts: Mapping[str, Any] | None = None,
-    weights: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    trials: Any = None,
+    weights: RowValues = None,
+    offset: Offsets = None,
+    exposure: RowValues = None,
+    trials: RowValues = None,
     missing: str = "drop",
-    penalty: Any = None,
-    start: Any = None,
+    penalty: Penalty = None,
+    start: Start = None,
     starts: int | None = None,
     max_steps: int = MAX_STEPS,
     progress: bool = True,
@@ -63,9 +65,8 @@ def fit_many(
     Raises:
         InputError: Something that the fits share cannot be used, or a shape is wrong.
     """
-    model = make_model(family, inflation)
-    given = {"dispersion": dispersion, "tau": tau, "parts": parts, "missing": missing}
-    given |= {"weights": weights, "offset": offset, "exposure": exposure, "trials": trials}
+    arguments = Arguments.among(locals())
+    model, given = arguments.model, dict(arguments.data)
     if isinstance(Y, str):
         if (X is None) == (data is None) or Z is not None:
             raise InputError("After a formula, give one frame. Zero terms go right of a '|'.")
@@ -86,10 +87,10 @@ def fit_many(
     if missing == "raise":
         refuse_gaps(inputs)
 
-    terms = inputs.source.dataset.terms
-    options = check_options(terms, penalty=penalty, start=start, starts=starts, max_steps=max_steps)
+    specification = arguments.describe(inputs.source.dataset, inputs.formula)
+    options = specification.options
     outcome = run_jobs(model, options, inputs.source.jobs(options), progress=progress)
-    result = ManyResult(model, options, inputs, outcome, progress=progress)
-    if doubts := result.notes[len(inputs.notes) :]:
+    members = Members(specification, inputs, outcome)
+    if doubts := diagnose_batch(members):
         warn(f"{' '.join(doubts)} See .status, and many[label].summary() for one fit.", FitWarning)
-    return result
+    return ManyResult(members, doubts, progress=progress)

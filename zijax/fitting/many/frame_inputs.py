@@ -16,7 +16,6 @@ from zijax.fitting.many.inputs import (
     split_extras,
     unchecked,
 )
-from zijax.fitting.many.sources import Groups, PerFit, SameRows
 from zijax.frames import Dataset, from_formula
 from zijax.frames.columns import as_numbers
 from zijax.frames.formulas import split_formula
@@ -25,6 +24,7 @@ from zijax.frames.responses import check_response_count
 from zijax.frames.rows import show
 from zijax.frames.tables import Table, from_other_library
 from zijax.models.base import Model
+from zijax.running.batch_sources import Groups, PerFit, SameRows
 
 
 def _is_names(responses: Any) -> bool:

@@ -9,11 +9,12 @@ import pandas as pd
 from scipy import special
 
 from zijax.engine.batch import Outcome
-from zijax.engine.derivatives import split_coefficients
 from zijax.engine.problem import Problem
-from zijax.engine.status import Status
+from zijax.engine.status import Status, reached_maximum
 from zijax.errors import InputError, suggest
-from zijax.fitting.many.runner import Job
+from zijax.results.hypotheses import LinearHypothesis
+from zijax.running.batches import Job
+from zijax.terms.rows import split_coefficients
 
 _SLACK = 1e-5  # How far a reduced fit may exceed the full one through rounding and stopping alone.
 
@@ -28,18 +29,24 @@ class Ratios(NamedTuple):
     """The full fit was usable, but the reduced one was cut short or beat it."""
 
 
-def _usable(outcome: Outcome) -> np.ndarray:
-    return np.asarray(outcome.status) <= Status.UNIDENTIFIED.code
+def zeroed_by(hypothesis: LinearHypothesis) -> np.ndarray:
+    """Flags for the coefficients that a hypothesis sets to zero. It may say nothing else."""
+    if hypothesis.values.any() or (np.count_nonzero(hypothesis.matrix, axis=1) > 1).any():
+        raise InputError(
+            f"A batch can test only that coefficients are zero, and not {hypothesis.label}. Write "
+            "the model so that this is one coefficient, or test many[label] on its own."
+        )
+    return np.asarray(hypothesis.matrix.any(axis=0))
 
 
 def has_estimates(full: Outcome, chosen: np.ndarray) -> np.ndarray:
     """The usable fits in which some of the chosen coefficients are not aliased."""
-    return _usable(full) & ~np.asarray(full.aliased)[:, chosen].all(axis=1)
+    return reached_maximum(full.status) & ~np.asarray(full.aliased)[:, chosen].all(axis=1)
 
 
 def refuse_if_aliased(full: Outcome, chosen: np.ndarray, index: pd.MultiIndex) -> None:
     """Refuse a test that every usable fit would refuse alone."""
-    if _usable(full).any() and not has_estimates(full, chosen).any():
+    if reached_maximum(full.status).any() and not has_estimates(full, chosen).any():
         part, term = index[chosen][0]
         raise InputError(f"The term {part}:{term} is aliased in every fit, and so has no estimate.")
 
@@ -50,7 +57,7 @@ def without_terms(job: Job, widths: dict[str, int], chosen: np.ndarray, full: Ou
     A column that was aliased goes too, or it could take the place of one that is tested.
     """
     tested, aliased = split_coefficients(chosen, widths), np.asarray(full.aliased)
-    usable, kept = job.fits[_usable(full)[job.fits]], {}
+    usable, kept = job.fits[reached_maximum(full.status)[job.fits]], {}
     for part, flags in split_coefficients(~(chosen | aliased), widths).items():
         if tested[part].any():
             # A design stays shared unless the fits differ in what is aliased.
@@ -75,8 +82,8 @@ def likelihood_ratios(full: Outcome, reduced: Outcome) -> Ratios:
     mixed = (full.status == Status.BOUNDARY.code) & (reduced.status == Status.UNIDENTIFIED.code)
     mixed |= (full.status == Status.UNIDENTIFIED.code) & (reduced.status == Status.BOUNDARY.code)
     df = np.where(mixed, reduced.aliased.sum(axis=1) - full.aliased.sum(axis=1), df)
-    usable = _usable(full)
-    failed = usable & ((np.asarray(reduced.status) > Status.UNIDENTIFIED.code) | (gain < -_SLACK))
+    usable = reached_maximum(full.status)
+    failed = usable & (~reached_maximum(reduced.status) | (gain < -_SLACK))
     statistic = np.where(usable & ~failed & (df > 0), 2 * np.maximum(gain, 0), np.nan)
     return Ratios(statistic, df, special.chdtrc(np.where(df > 0, df, 1), statistic), failed)
 
@@ -89,7 +96,8 @@ def untested(
     failed = estimated & np.array([each.failed for each in ratios])
     missing = np.isnan([each.statistic for each in ratios])
     causes = {
-        "the tested terms are aliased, and so have no estimate.": _usable(full) & ~estimated,
+        "the tested terms are aliased, and so have no estimate.": reached_maximum(full.status)
+        & ~estimated,
         "the reduced fit failed, or found a higher maximum than the full one. Fit again with more "
         "starts= or max_steps=.": failed,
         "the data do not determine the tested terms, which leaves no degree of freedom.": (

@@ -14,12 +14,12 @@ from scipy import sparse
 
 from zijax.engine.arguments import by_part
 from zijax.errors import DataWarning, InputError, warn
-from zijax.fitting.many.sources import Groups, PerFit, SameRows
-from zijax.fitting.many.stored import in_memory, is_stored
+from zijax.fitting.many.stored import is_stored, read_whole
 from zijax.frames.columns import as_numbers
 from zijax.frames.doubts import WeightTotals, doubt_exposure, doubt_weights
 from zijax.frames.rows import show
 from zijax.models.base import Model
+from zijax.running.batch_sources import AbsentFits, Groups, PerFit, SameRows
 
 _EXTRAS = ("weights", "offset", "exposure", "trials")
 FITS_TO_JUDGE = 100
@@ -29,7 +29,7 @@ FITS_TO_JUDGE = 100
 class Inputs(NamedTuple):
     """A batch's data, and a label for each fit."""
 
-    source: SameRows | Groups
+    source: SameRows | Groups | AbsentFits
     labels: pd.Index
     notes: tuple[str, ...]
     formula: str | None = None
@@ -58,7 +58,7 @@ def unchecked(model: Model) -> Model:
 
 def as_real(values: Any, argument: str) -> Any:
     """A dense or CSR array of real numbers, in its own dtype and uncopied where that can be."""
-    values = in_memory(values, argument)
+    values = read_whole(values, argument)
     if sparse.issparse(values):
         if values.dtype.kind not in "biuf" or values.ndim != 2:
             raise InputError(f"A sparse {argument} must be a matrix of real numbers.")

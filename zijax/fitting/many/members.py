@@ -8,14 +8,12 @@ import numpy as np
 
 from zijax.engine.batch import Outcome
 from zijax.engine.status import Status
-from zijax.fitting.fitted import Fitted, fitted_at
 from zijax.fitting.many.inputs import Inputs
-from zijax.fitting.many.sources import Groups, PerFit, own_offsets
-from zijax.fitting.options import Options
 from zijax.frames import Dataset, Recipe
-from zijax.frames.array_data import ArrayRecipe
 from zijax.frames.recipe import FormulaRecipe
-from zijax.models.base import Model
+from zijax.results.fitted import Fitted, fitted_at
+from zijax.running.batch_sources import own_offsets
+from zijax.running.specification import Specification
 
 
 class Narrower:
@@ -37,28 +35,13 @@ class Narrower:
         )
 
 
-def _recipe_with(recipe: Recipe, own: PerFit) -> Recipe:
-    """A recipe by which new rows must give whatever each fit had for itself."""
-    assert isinstance(recipe, ArrayRecipe | FormulaRecipe)
-    extras = recipe.extras.with_arrays(offset=own.offsets, exposure=own.exposure, trials=own.trials)
-    if isinstance(recipe, FormulaRecipe):
-        return replace(recipe, extras=extras)
-    constants = {part: value for part, value in recipe.constants.items() if part not in own.designs}
-    return replace(recipe, extras=extras, constants=constants)
-
-
 class Members:
     """The fits of a batch, each by its position."""
 
-    def __init__(self, model: Model, options: Options, inputs: Inputs, outcome: Outcome) -> None:
-        self.model, self.options, self.inputs, self.outcome = model, options, inputs, outcome
-
-    @cached_property
-    def recipe(self) -> Recipe:
-        """What builds new rows for any of the fits."""
-        source = self.inputs.source
-        recipe = source.dataset.recipe
-        return recipe if isinstance(source, Groups) else _recipe_with(recipe, source.own)
+    def __init__(self, specification: Specification, inputs: Inputs, outcome: Outcome) -> None:
+        self.specification, self.inputs, self.outcome = specification, inputs, outcome
+        self.model, self.options = specification.model, specification.options
+        self.recipe = inputs.source.recipe
 
     @cached_property
     def _narrow(self) -> Narrower:
@@ -79,6 +62,12 @@ class Members:
     def _responses_of(self, fit: int) -> tuple[str, ...]:
         names = self.responses
         return names if self.model.event_shape else (names[fit % len(names)],)
+
+    def _recipe_of(self, fit: int) -> Recipe:
+        recipe = self.recipe
+        if not isinstance(recipe, FormulaRecipe) or self.model.event_shape or not recipe.responses:
+            return recipe
+        return replace(recipe, responses=(recipe.responses[fit % len(recipe.responses)],))
 
     def formula(self, fit: int) -> str | None:
         """The batch's formula, with a fit's own response on the left if it has a name."""
@@ -116,7 +105,7 @@ class Members:
             weights=shared.weights if own.weights is None else own.weights,
             trials=shared.trials if own.trials is None else own.trials,
             responses=self._responses_of(fit),
-            recipe=self.recipe,
+            recipe=self._recipe_of(fit),
             notes=self.inputs.notes,
             weightless=int(len(span) - (kept | unexposed).sum() - self._dropped[fit]),
         )
@@ -124,4 +113,6 @@ class Members:
     def fitted(self, fit: int, dataset: Dataset) -> Fitted:
         """A fit in full, given its dataset. It costs a pass over the rows."""
         found = self.coefficients(fit), self.status(fit), float(self.outcome.llf[fit])
-        return fitted_at(self.model, dataset, self.options, *found)
+        return fitted_at(
+            replace(self.specification, dataset=dataset, formula=self.formula(fit)), *found
+        )

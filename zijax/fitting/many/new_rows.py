@@ -8,12 +8,12 @@ import pandas as pd
 
 from zijax.fitting.many.inputs import as_real, shape_of
 from zijax.fitting.many.members import Members, Narrower
-from zijax.fitting.many.sources import Groups, Partition
-from zijax.fitting.prediction import refuse_text
 from zijax.frames import Dataset
 from zijax.frames.array_data import ArrayRecipe
 from zijax.frames.rows import Selection
-from zijax.frames.tables import Table
+from zijax.frames.tables import Frame, Table
+from zijax.results.prediction import refuse_text
+from zijax.running.batch_sources import Partition
 
 
 class NewRows(NamedTuple):
@@ -23,21 +23,21 @@ class NewRows(NamedTuple):
     of: Callable[[int], tuple[np.ndarray, Dataset]]
 
 
-def _by_group(source: Groups, data: Any, rows: Dataset) -> NewRows:
+def _by_group(fitted: pd.Index, per_group: int, data: Frame, rows: Dataset) -> NewRows:
     """Each row goes to the fits of its group. One with a missing key goes to none."""
-    table, names = Table(data), [str(name) for name in source.keys.names]
+    table, names = Table(data), [str(name) for name in fitted.names]
     columns = pd.DataFrame({name: table[name].to_numpy(object) for name in names})
     keys = pd.MultiIndex.from_frame(columns) if len(names) > 1 else pd.Index(columns[names[0]])
-    codes, keyless = source.keys.get_indexer(keys), columns.isna().to_numpy().any(axis=1)
+    codes, keyless = fitted.get_indexer(keys), columns.isna().to_numpy().any(axis=1)
     subject = f"the key {', '.join(map(repr, names))}"
     Selection(rows.source_index).refuse(
         (codes < 0) & ~keyless, keys, subject, "is not a fitted group"
     )
-    groups = Partition(np.where(keyless, -1, codes), len(source.keys))
+    groups = Partition(np.where(keyless, -1, codes), len(fitted))
     narrow, unexposed = Narrower(rows), rows.usable & ~rows.kept
 
     def of(fit: int) -> tuple[np.ndarray, Dataset]:
-        span = groups.rows(fit // len(source.y))
+        span = groups.rows(fit // per_group)
         return span, narrow(span, rows.kept[span], unexposed[span])
 
     return NewRows(rows.source_index, of)
@@ -92,7 +92,7 @@ def _for_every_fit(members: Members, data: Any, extras: dict[str, Any]) -> NewRo
 def read_new_rows(members: Members, data: Any, **extras: Any) -> NewRows:
     """Check new rows, and share them among the fits."""
     refuse_text(data)
-    source = members.inputs.source
-    if isinstance(source, Groups):
-        return _by_group(source, data, members.recipe.build(data, **extras))
+    if (keys := members.inputs.source.keys) is not None:
+        rows = members.recipe.build(data, **extras)
+        return _by_group(keys, len(members.inputs.labels) // len(keys), data, rows)
     return _for_every_fit(members, data, extras)

@@ -1,16 +1,14 @@
 """What is doubtful about a batch, in words."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
-from zijax.engine.batch import Outcome
 from zijax.engine.status import Status
-from zijax.fitting.diagnosis import power_parts, unbounded_notes
-from zijax.fitting.many.faults import Fault
+from zijax.fitting.many.faults import Fault, find_faults
 from zijax.fitting.many.members import Members
 from zijax.frames.rows import show
+from zijax.results.diagnosis import power_parts, unbounded_notes
+from zijax.results.fitted import coefficient_index
 
 _MEANINGS = {
     Status.BOUNDARY: "some terms run to infinity, and only the others have standard errors",
@@ -46,11 +44,14 @@ def doubt_counts(members: Members) -> list[str]:
     ]
 
 
-def diagnose_batch(
-    outcome: Outcome, labels: pd.Index, terms: pd.MultiIndex, faults: Sequence[Fault] = ()
-) -> tuple[str, ...]:
+def diagnose_batch(members: Members) -> tuple[str, ...]:
     """A note for each status but `converged`, each cause of invalid fits, and aliased terms."""
-    codes = np.asarray(outcome.status)
+    outcome, labels = members.outcome, members.inputs.labels
+    codes, terms = (
+        np.asarray(outcome.status),
+        coefficient_index(members.inputs.source.dataset.terms),
+    )
+    faults = find_faults(members, np.flatnonzero(codes == Status.INVALID.code))
     notes = [
         f"Status {status.value} in {some_fits(labels, codes == status.code)}: {meaning}."
         for status, meaning in _MEANINGS.items()
@@ -67,4 +68,4 @@ def diagnose_batch(
             "Those fits are the reduced ones, so if a factor's reference level is absent, its "
             "other terms are measured from the level that is aliased."
         )
-    return tuple(notes)
+    return (*notes, *doubt_counts(members))

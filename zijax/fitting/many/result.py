@@ -5,39 +5,30 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from zijax.engine.batch import Outcome
 from zijax.engine.status import Status
 from zijax.errors import FitWarning, InputError, suggest, warn
-from zijax.fitting import printing
-from zijax.fitting.diagnosis import diagnose
-from zijax.fitting.fitted import coefficient_index
 from zijax.fitting.many import hypotheses, tables
-from zijax.fitting.many.faults import Fault, find_faults
-from zijax.fitting.many.inputs import Inputs
+from zijax.fitting.many.faults import find_faults
 from zijax.fitting.many.members import Members
 from zijax.fitting.many.new_rows import read_new_rows
-from zijax.fitting.many.notes import diagnose_batch, doubt_counts, some_fits
-from zijax.fitting.many.runner import run_jobs
-from zijax.fitting.options import Options
-from zijax.fitting.prediction import refuse_extras
-from zijax.fitting.result import FitResult, normal_quantile
-from zijax.fitting.seeds import Seed
-from zijax.fitting.term_names import TermNames
+from zijax.fitting.many.notes import some_fits
+from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.rows import show
-from zijax.models.base import Model
-
-
-def status_labels(codes: Any) -> pd.Categorical:
-    """Status codes as their names."""
-    return pd.Categorical.from_codes(codes, pd.Index([status.value for status in Status]))
-
-
-def count_statuses(codes: Any) -> dict[str, int]:
-    """How many fits have each status."""
-    counts = np.bincount(codes, minlength=len(Status))
-    return {status.value: int(count) for status, count in zip(Status, counts, strict=True)}
+from zijax.numerics.arrays import AnyArray
+from zijax.results import printing
+from zijax.results.base import LikelihoodResult, count_statuses, status_labels
+from zijax.results.diagnosis import diagnose
+from zijax.results.fit_result import FitResult
+from zijax.results.fitted import coefficient_index
+from zijax.results.hypotheses import read_linear
+from zijax.results.prediction import refuse_extras
+from zijax.results.seeds import Seed
+from zijax.results.summary import Summary
+from zijax.results.term_names import TermNames
+from zijax.running.batches import run_jobs
+from zijax.running.specification import Specification
 
 
 class _UnknownFit(InputError, KeyError):
@@ -61,54 +52,32 @@ class _ByPosition:
         return self._many._member(int(position) % count)
 
 
-class ManyResult:
+class ManyResult(LikelihoodResult[pd.DataFrame]):
     """A batch of fits, as `fit_many` returns it: a row for each fit, and columns (part, term).
 
     `many[label]` is one fit's `FitResult`. Iteration and `in` go by the labels, as for a dict.
     It refers to the data, which tests, predictions and single fits read again.
     """
 
-    def __init__(
-        self, model: Model, options: Options, inputs: Inputs, outcome: Outcome, *, progress: bool
-    ) -> None:
-        self._model, self._options, self._inputs = model, options, inputs
-        self._outcome, self._progress = outcome, progress
-        self._terms = coefficient_index(inputs.source.dataset.terms)
-        self._members = Members(model, options, inputs, outcome)
-        faults = self._faults(np.flatnonzero(outcome.status == Status.INVALID.code))
-        self._doubts = diagnose_batch(outcome, inputs.labels, self._terms, faults)
-        self._doubts += tuple(doubt_counts(self._members))
+    def __init__(self, members: Members, doubts: tuple[str, ...], *, progress: bool) -> None:
+        self._members, self._doubts, self._progress = members, doubts, progress
+        self._model, self._options = members.model, members.options
+        self._inputs, self._outcome = members.inputs, members.outcome
+        self._terms = coefficient_index(members.inputs.source.dataset.terms)
         self._ratios: dict[bytes, hypotheses.Ratios] = {}
 
-    def _faults(self, fits: np.ndarray) -> list[Fault]:
-        steps = np.asarray(self._outcome.steps)
-        return find_faults(self._model, self._options, self._inputs, fits, steps)
+    @property
+    def _specification(self) -> Specification:
+        return self._members.specification
 
-    def _frame(self, values: Any) -> pd.DataFrame:
+    def _estimates(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.asarray(self._outcome.params), np.asarray(self._outcome.bse)
+
+    def _labelled(self, values: np.ndarray, name: str) -> pd.DataFrame:
         return pd.DataFrame(values, self._inputs.labels, self._terms, copy=True)
 
-    def _series(self, values: Any, name: str) -> pd.Series:
+    def _series(self, values: AnyArray, name: str) -> pd.Series:
         return pd.Series(values, self._inputs.labels, name=name, copy=True)
-
-    @property
-    def params(self) -> pd.DataFrame:
-        """The estimates. Aliased terms are NaN; one that runs away is where the solver left it."""
-        return self._frame(self._outcome.params)
-
-    @property
-    def bse(self) -> pd.DataFrame:
-        """Standard errors; NaN for a term that is aliased, runs away or is unidentified."""
-        return self._frame(self._outcome.bse)
-
-    @property
-    def tvalues(self) -> pd.DataFrame:
-        """Wald z statistics."""
-        return self._frame(self._outcome.params / self._outcome.bse)
-
-    @property
-    def pvalues(self) -> pd.DataFrame:
-        """Two-sided Wald p-values, unadjusted."""
-        return self._frame(2 * special.ndtr(-np.abs(self.tvalues.to_numpy())))
 
     @property
     def llf(self) -> pd.Series:
@@ -157,8 +126,9 @@ class ManyResult:
         """Every doubt about the data and the fits, as warned."""
         return (*self._inputs.notes, *self._doubts)
 
-    def _choose(self, terms: Any) -> np.ndarray:
-        return TermNames.of(self._terms, self._inputs.source.dataset).choose(terms)
+    @property
+    def _names(self) -> TermNames:
+        return TermNames.of(self._terms, self._inputs.source.dataset)
 
     def _test(self, sets: list[np.ndarray]) -> list[hypotheses.Ratios]:
         """A likelihood-ratio test of each set of coefficients, with one warning for them all."""
@@ -182,9 +152,8 @@ class ManyResult:
         full, source = self._outcome, self._inputs.source
         if not hypotheses.has_estimates(full, chosen).any():
             return full
-        widths = {part: len(terms) for part, terms in source.dataset.terms.items()}
         jobs = source.jobs(self._options)
-        jobs = [hypotheses.without_terms(job, widths, chosen, full) for job in jobs]
+        jobs = [hypotheses.without_terms(job, source.dataset.widths, chosen, full) for job in jobs]
         return run_jobs(self._model, self._options, jobs, progress=self._progress)
 
     def lr_test(self, terms: Any, *, adjust: str = "bh") -> pd.DataFrame:
@@ -199,7 +168,10 @@ class ManyResult:
             A row for each fit: statistic, df, p_value, q_value and status.
         """
         hypotheses.check_adjustment(adjust)
-        chosen = self._choose(terms)
+        # What is aliased differs from fit to fit, and each leaves out its own.
+        chosen = hypotheses.zeroed_by(
+            read_linear(terms, self._names, np.zeros(len(self._terms), bool))
+        )
         hypotheses.refuse_if_aliased(self._outcome, chosen, self._terms)
         (ratios,) = self._test([chosen])
         columns = {
@@ -221,21 +193,11 @@ class ManyResult:
         without each coefficient in turn, which adds lr_statistic, lr_p_value and lr_q_value.
         """
         width, labels = len(self._terms), self._inputs.labels
-        chosen = np.ones(width, bool) if terms is None else self._choose(terms)
-        estimate, error, z, p_value = (
-            each.to_numpy()[:, chosen]
-            for each in (self.params, self.bse, self.tvalues, self.pvalues)
-        )
-        half = normal_quantile(alpha) * error
-        columns = {
-            "estimate": estimate,
-            "std_error": error,
-            "z": z,
-            "p_value": p_value,
-            "q_value": hypotheses.false_discovery(p_value, adjust),
-            "lower": estimate - half,
-            "upper": estimate + half,
-        }
+        chosen = np.ones(width, bool) if terms is None else self._names.choose(terms)
+        *tests, lower, upper = ((k, each[:, chosen]) for k, each in self._wald(alpha).items())
+        columns = dict(tests)
+        columns["q_value"] = hypotheses.false_discovery(columns["p_value"], adjust)
+        columns |= dict([lower, upper])
         if lr:
             ratios = self._test(list(np.eye(width, dtype=bool)[chosen]))
             columns["lr_statistic"] = np.column_stack([each.statistic for each in ratios])
@@ -255,9 +217,9 @@ class ManyResult:
         data: Any = None,
         which: str = "mean",
         *,
-        offset: Any = None,
-        exposure: Any = None,
-        trials: Any = None,
+        offset: Offsets = None,
+        exposure: RowValues = None,
+        trials: RowValues = None,
     ) -> pd.DataFrame:
         """What each fit predicts: a row for each fit, and a column for each fitted or new row.
 
@@ -292,11 +254,11 @@ class ManyResult:
     def _member(self, fit: int) -> FitResult:
         members = self._members
         if members.status(fit) == Status.INVALID:
-            (fault,) = self._faults(np.array([fit]))
+            (fault,) = find_faults(members, np.array([fit]))
             label = show(self._inputs.labels[fit])
             raise InputError(f"The fit {label} is invalid: {fault.description}")
         fitted = members.fitted(fit, members.dataset(fit))
-        return FitResult(fitted, diagnose(fitted), members.formula(fit))
+        return FitResult(fitted, diagnose(fitted))
 
     def _positions(self, label: Any) -> np.ndarray:
         """The fits with exactly this label."""
@@ -340,7 +302,18 @@ class ManyResult:
     def __len__(self) -> int:
         return len(self._inputs.labels)
 
-    def __repr__(self) -> str:
+    def _statuses(self) -> str:
         counts = count_statuses(self._outcome.status)
-        statuses = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
-        return f"<ManyResult: {printing.line(self._model.name)}; {len(self):,} fits; {statuses}>"
+        return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
+
+    def _summary(self) -> Summary:
+        estimates = self.params.where(self.bse.notna())
+        columns = {"estimated": estimates.count(), "median": estimates.quantile(0.5)}
+        columns |= {f"{100 * share:g}%": estimates.quantile(share) for share in (0.05, 0.95)}
+        facts = self._facts() | {"Fits": f"{len(self):,}", "Statuses": self._statuses()}
+        title = f"zijax batch: {self._model.name}"
+        return Summary(title, facts, [pd.DataFrame(columns)], self.notes)
+
+    def __repr__(self) -> str:
+        name = printing.line(self._model.name)
+        return f"<ManyResult: {name}; {len(self):,} fits; {self._statuses()}>"

@@ -36,7 +36,7 @@ def _read(values: Any, argument: str) -> Any:
     return values.to_memory() if sparse else np.asarray(values)
 
 
-def in_memory(values: Any, argument: str) -> Any:
+def read_whole(values: Any, argument: str) -> Any:
     """A stored matrix, read whole, and anything else as it is. A batch rereads its data often."""
     if hasattr(type(values), "var_names"):
         raise InputError(

@@ -8,25 +8,33 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from zijax.engine.status import LOOSE_STATUSES, Status
+from zijax.engine.status import Status, has_null_space
 from zijax.errors import FitWarning, InputError, warn
-from zijax.fitting import prediction, residuals
-from zijax.fitting.fitted import Fitted, linear_predictors
-from zijax.fitting.labels import with_gaps
 from zijax.fitting.many.members import Members
 from zijax.fitting.many.new_rows import NewRows
 from zijax.fitting.many.notes import some_fits
-from zijax.fitting.many.runner import progress_bar
-from zijax.fitting.many.sources import Groups
-from zijax.fitting.rowwise import RowPredictors, response_of
-from zijax.fitting.seeds import Seed, whole_seed
 from zijax.frames import Dataset
+from zijax.frames.dataset import response_of
 from zijax.frames.limits import check_size
+from zijax.inference.diagnostics import residuals
 from zijax.models.base import Model
 from zijax.models.unexposed import unexposed_value
+from zijax.results import prediction
+from zijax.results.fitted import Fitted
+from zijax.results.labels import with_gaps
+from zijax.results.seeds import Seed, whole_seed
+from zijax.running.batch_sources import AbsentFits
+from zijax.running.batches import progress_bar
+from zijax.running.rowwise import RowPredictors, quantity
 
-_OPEN = "some rows depend on terms that run away or that the data cannot tell apart, and are NaN"
+_UNDETERMINED = (
+    "some rows depend on terms that run away or that the data cannot tell apart, and are NaN"
+)
 _ALIASED = "some new rows depend on aliased terms, and are NaN"
+_NO_ROWS = (
+    "the values are NaN, since only the fitted rows can show which of them a doubtful fit "
+    "determines. Give those again with zijax.load(path, data=...)"
+)
 _STOPPED = "the solver stopped short of a maximum (status: max_steps)"
 
 
@@ -38,7 +46,7 @@ class Measure(NamedTuple):
     """Of one row's value."""
     values: Callable[[int, Dataset, RowPredictors], np.ndarray]
     """From a fit's position, some rows and their predictors."""
-    open: Callable[[Fitted, Dataset], np.ndarray]
+    undetermined: Callable[[Fitted, Dataset], np.ndarray]
     """Flags for the values that a doubtful fit does not determine."""
     unexposed: Any
     needs_maximum: bool
@@ -55,9 +63,9 @@ def predictions(model: Model, which: str) -> Measure:
     no_rows = dict.fromkeys((*model.parts, *["trials"] * model.needs_trials), np.empty(0))
     return Measure(
         repr(which),
-        prediction.quantity_at(model, which, no_rows).shape[1:],
-        lambda _, __, at: prediction.quantity_at(model, which, at),
-        lambda fitted, rows: prediction.open_rows(fitted, rows, which),
+        quantity(model, which, no_rows).shape[1:],
+        lambda _, __, at: quantity(model, which, at),
+        lambda fitted, rows: prediction.undetermined_rows(fitted, rows, which),
         unexposed_value(model, which),
         needs_maximum=False,
     )
@@ -75,7 +83,7 @@ def residuals_of(model: Model, kind: str, seed: Seed) -> Measure:
         "the residuals",
         model.event_shape,
         values,
-        lambda fitted, _: residuals.open_residuals(fitted, kind),
+        lambda fitted, _: residuals.undetermined_residuals(fitted, kind),
         0,
         needs_maximum=True,
     )
@@ -88,7 +96,7 @@ def zero_weights_of(model: Model) -> Measure:
         "the zero weights",
         (),
         lambda _, rows, at: residuals.zero_weights_at(model, response_of(rows), at),
-        lambda fitted, _: residuals.open_zero_weights(fitted),
+        lambda fitted, _: residuals.undetermined_zero_weights(fitted),
         1,
         needs_maximum=True,
     )
@@ -103,20 +111,21 @@ def _of_one_fit(
         return blank, [f"{_STOPPED}, so the values are NaN"]
     doubts = [f"{_STOPPED}, so the values are not estimates"] * (status == Status.MAX_STEPS)
     try:
-        values = measure.values(fit, rows, linear_predictors(rows, members.coefficients(fit)))
+        values = measure.values(fit, rows, rows.predictors(members.coefficients(fit)))
     except InputError as error:
         # One fit's extreme estimates must not cost the others their values.
         return blank, [f"the values are NaN. {str(error).removesuffix('.')}"]
-    loose = status in LOOSE_STATUSES
     aliased = new and members.outcome.aliased[fit].any()
-    if not (loose or aliased) or not len(values):
+    if not (has_null_space(status) or aliased) or not len(values):
         return values, doubts
+    if isinstance(members.inputs.source, AbsentFits):
+        return blank, [_NO_ROWS]
     fitted, unknown = members.fitted(fit, members.dataset(fit) if new else rows), False
     if aliased and (unknown := prediction.outside_the_design(fitted, rows)[:, None]).any():
         doubts.append(_ALIASED)
-    flags = measure.open(fitted, rows).reshape(len(values), -1)
+    flags = measure.undetermined(fitted, rows).reshape(len(values), -1)
     if (flags & np.logical_not(unknown)).any():
-        doubts.append(_OPEN)
+        doubts.append(_UNDETERMINED)
     flat = np.where(flags | unknown, np.nan, values.reshape(len(values), -1))
     return flat.reshape(values.shape), doubts
 
@@ -139,7 +148,7 @@ def tabulate(
     the fits, for each response."""
     source, fits = members.inputs.source, members.inputs.labels
     index, rows = fits, source.dataset.source_index if new is None else new.labels
-    if isinstance(source, Groups):
+    if source.keys is not None:
         names = [" + ".join(members.responses)] if members.model.event_shape else members.responses
         index = pd.Index(names, name="response")
     shape = (len(index), len(rows), *measure.shape)

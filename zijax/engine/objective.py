@@ -1,0 +1,110 @@
+"""The log-likelihood, score and observed information, by autodiff in each row's predictors."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from zijax.engine import tolerances
+from zijax.families.base import Distribution, Predictors, role_of
+from zijax.numerics.arrays import AnyArray, namespace
+from zijax.numerics.elementary import Values
+from zijax.numerics.fusion import in_one_loop
+from zijax.terms.chunks import UsedChunks, sum_over_chunks
+from zijax.terms.rows import Rows
+
+RowDerivatives = tuple[Values, dict[str, Values], dict[tuple[str, str], Values]]
+
+
+class Evaluation(NamedTuple):
+    """The log-likelihood less its constant, and its derivatives. Additive over rows."""
+
+    value: AnyArray
+    score: AnyArray
+    information: AnyArray
+
+
+def _row_slopes(
+    model: Distribution, y: Values, at: Predictors, wanted: Sequence[str]
+) -> tuple[dict[str, Values], Values]:
+    """Each row's derivative in each wanted predictor, and its log-kernel."""
+
+    def kernel(free: Predictors) -> Values:
+        return model.log_kernel(y, {**at, **free})
+
+    slopes, values = {}, jnp.zeros(())
+    for name in (name for name in wanted if at[name].ndim == 0):
+        values, slopes[name] = jax.jvp(kernel, ({name: at[name]},), ({name: _ones(at[name])},))
+    if varying := {name: at[name] for name in wanted if at[name].ndim > 0}:
+        # Rows are independent, so the gradient of their sum holds each row's own derivative.
+        values, pull_back = jax.vjp(kernel, varying)
+        slopes.update(pull_back(_ones(values))[0])
+    return slopes, values
+
+
+def _ones(like: Values) -> Values:
+    return jnp.ones(like.shape, like.dtype)
+
+
+def row_derivatives(model: Distribution, y: Values, at: Predictors) -> RowDerivatives:
+    """Each row's log-kernel, and its first and second derivatives in the predictors.
+
+    Second derivatives are keyed by pairs of parts in the model's order. A predictor is a scalar
+    or has one element for each row; work that depends on scalars alone is done once.
+    """
+    position = model.parts.index
+    order = sorted(model.parts, key=lambda name: at[name].ndim)
+    values, first, second = jnp.zeros(()), {}, {}
+    for index, name in enumerate(order):
+        # Seeding one predictor at a time leaves the others' tangents as symbolic zeros.
+        slopes, curvatures, kernel = jax.jvp(
+            lambda x, name=name, index=index: _row_slopes(model, y, {**at, name: x}, order[index:]),
+            (at[name],),
+            (_ones(at[name]),),
+            has_aux=True,
+        )
+        if index == 0:
+            values, first = kernel, slopes
+        for other, curvature in curvatures.items():
+            second[min(name, other, key=position), max(name, other, key=position)] = curvature
+    return values, first, second
+
+
+def weigh(weights: AnyArray, values: AnyArray) -> AnyArray:
+    """weights × values, where a row of zero weight gives 0 even if its value is not finite."""
+    return namespace(weights, values).where(weights == 0, 0, weights * values)
+
+
+def sum_derivatives(rows: Rows, derivatives: RowDerivatives) -> Evaluation:
+    """Weigh each row's derivatives, and carry them to the coefficients. NumPy or JAX."""
+    weighted = jax.tree.map(lambda leaf: weigh(rows.weights, leaf), derivatives)
+    values, first, second = weighted if namespace(weighted[0]) is np else in_one_loop(weighted)
+    return Evaluation(values.sum(), rows.column_sums(first), -rows.cross_products(second))
+
+
+def _with_least_curvature(derivatives: RowDerivatives) -> RowDerivatives:
+    """Keep some curvature in the rows that a zero part fits so badly that their loss is straight.
+
+    Such rows can pull equally both ways, and leave a plateau with a finite maximum. Without this
+    it would look like a run to infinity, on which each row's slope vanishes with its curvature.
+    """
+    values, first, second = derivatives
+    for part in (part for part in first if role_of(part) == "zero"):
+        least, own = tolerances.least_curvature(values.dtype) * first[part] ** 2, second[part, part]
+        second = second | {(part, part): jnp.where(jnp.abs(own) < least, -least, own)}
+    return values, first, second
+
+
+def evaluate(
+    model: Distribution, rows: Rows, coefficients: Float[Array, " p"], used: UsedChunks = None
+) -> Evaluation:
+    """One pass over packed rows."""
+
+    def evaluate_chunk(chunk: Rows) -> Evaluation:
+        per_row = row_derivatives(model, chunk.y, chunk.predictors(coefficients))
+        return sum_derivatives(chunk, _with_least_curvature(per_row))
+
+    return sum_over_chunks(evaluate_chunk, rows, used)

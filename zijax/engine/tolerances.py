@@ -1,0 +1,170 @@
+"""Every number by which the solver decides something, with its reason.
+
+They hold in the solver's coordinates. There a step of length 1 moves a predictor by 1 in root mean
+square, and the log-likelihood counts each observation once. The *decrement* is gᵀH⁻¹g, which is
+twice the gain that Newton's method predicts. *Curvature* is the information along a unit vector.
+"""
+
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+# Rounding
+
+NOISE_ULPS = 8
+"""The rounding error of a log-likelihood, in units of eps times the sum of its absolute terms."""
+
+WEIGHT_RESOLUTION = 2e-8
+"""Above the inverse of this in total size, weights are scaled down, or rounding would exceed the
+tolerances below."""
+
+
+def _eps(dtype: DTypeLike) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def eigenvalue_floor(dtype: DTypeLike) -> float:
+    """An eigenvalue of the equilibrated information that rounding alone could have made."""
+    return _eps(dtype) ** 0.75
+
+
+def flat_eigenvalue(dtype: DTypeLike) -> float:
+    """Below this an eigenvalue is too near the floor to be told from zero."""
+    return 10 * eigenvalue_floor(dtype)
+
+
+def saddle_eigenvalue(dtype: DTypeLike) -> float:
+    """Below this an eigenvalue is negative beyond doubt."""
+    return -(eigenvalue_floor(dtype) ** 0.5)
+
+
+def short_step(dtype: DTypeLike) -> float:
+    """A step this small beside the coefficients is at rest. Its square is lost in rounding."""
+    return max(1e-6, _eps(dtype) ** 0.5)
+
+
+def long_step(dtype: DTypeLike) -> float:
+    """A step this large is plainly not at rest."""
+    return 10 * short_step(dtype)
+
+
+def least_curvature(dtype: DTypeLike) -> float:
+    """The least curvature of a row in a zero part, over its squared slope: 1e-10 in float64."""
+    return _eps(dtype) ** 0.64
+
+
+# The step
+
+EQUILIBRATION_FLOOR = 1e-3
+"""Added to the information's diagonal before scaling by it, so that a zero there stays a zero."""
+
+IDLE_CURVATURE = 1e3
+"""Given to aliased and padding columns. It is enough to keep them out of every test here."""
+
+WEAK_CURVATURE = 0.1
+"""Below this a direction's standard error is over 3, and a quadratic describes it poorly."""
+
+NULL_CURVATURE = 1e-5
+"""Below this the standard error would be over 300, and the direction is in the null space."""
+
+DAMPING = 0.03
+"""Levenberg damping of the weak directions, per standard error that the others have yet to go."""
+
+SLIDING_STEP = 0.02
+"""A weak direction whose step is longer than this may be a direction of recession."""
+
+TAIL_DECREMENT, DEEP_TAIL_DECREMENT, FAR_TAIL_DECREMENT = 0.1, 1e-2, 1e-3
+"""Below the first a climb may be on an exponential tail. Below the second too little is left to
+gain for damping to matter, and below the third too little for a long stride to do harm."""
+
+TAIL_GAIN = 0.55
+"""A full step gains 0.5 of the decrement on a quadratic, and 1 − 1/e = 0.63 on an exponential
+tail. A share between the two tells them apart."""
+
+TAIL_STRIDE, FAR_TAIL_STRIDE = 3, 6
+"""The Newton steps taken at once on a tail. Each one only divides what is left to gain by e."""
+
+RECEDING_CURVATURE = 1e-3
+"""A sliding direction with less curvature than this, far down a tail, is one of recession."""
+
+SADDLE_PUSH = 0.1
+"""The length of the move that leaves a saddle: enough for a slope to show, and no more."""
+
+# The line search
+
+FIRST_RADIUS, LATER_RADIUS = 0.7, 2.0
+"""The longest first move along an eigenvector. The default start is usually near the maximum, and
+a long step from it would overshoot. Other starts are far from it."""
+
+LEAST_RADIUS = 0.1
+"""The radius never shrinks below this, or one bad step would slow all that follow."""
+
+BACKTRACK = 0.3
+"""The share of a rejected step that is tried next. Overshooting an exponential needs under ½."""
+
+SHORTEST_LENGTH = 1e-9
+"""The share of a step at which the line search gives up."""
+
+# The verdict
+
+SMALL_GAIN = 1e-9
+"""A decrement that is not worth pursuing."""
+
+SETTLED_DECREMENT, SETTLED_NOISES = 1e-8, 50
+"""A maximum is within 1e-4 standard errors. With few rows the rounding of the value is smaller
+still, and this multiple of it makes the test as strict for each row as it is with many."""
+
+VANISHING_DECREMENT, VANISHING_NOISES = 1e-6, 100
+"""Below the first, plus this many times the value's rounding, a failed step is no surprise."""
+
+RIDGE_STEPS = 1e3
+"""On a curved ridge the least eigenvalue is about the distance from the ridge. So a true maximum
+needs a step smaller than that eigenvalue times this many short steps."""
+
+LARGEST_SCALE = 1e3
+"""Steps are judged beside coefficients up to this size, so that none can hide a step of 1."""
+
+QUIET_STEPS, PATIENT_STEPS = 3, 30
+"""Steps with a small gain before a climb that still moves is ended; and the same where going on
+could change the verdict."""
+
+QUIET_GROWTH, QUIET_NOISE = 1.5, 1e-3
+"""A decrement that grows by more than this factor, and this share of the value's rounding, is a
+plateau being left."""
+
+NAMED_CURVATURE = 1e-3 * NULL_CURVATURE
+"""A runaway goes on until its curvature is this far into the null space, so that the terms which
+it involves can be told from the others."""
+
+FADING, STEADY = 0.6, 0.9
+"""On a tail the decrement falls to 1/e of itself at each step, and the step stays as it was. These
+shares allow for a mixture of tails. Near a finite maximum the step would shrink too."""
+
+FAR_DISTANCE = 8.0
+"""A predictor that has gone this far along a null direction has run away, and not merely drifted.
+Its odds or its mean have changed by a factor of 3,000."""
+
+CREEP_STEPS, CREEP_DISTANCE, CREEP_GROWTH, CREEP_GAIN = 1000, 300.0, 1.2, 0.5
+"""Along a narrow, curved ridge the way to infinity is too slow to finish. A climb that runs out of
+steps is on one if it took this many, went this far, and in the later half of them went this many
+times further for less than this gain."""
+
+UNSPENT_DECREMENT, UNSPENT_SHARE = 1e-3, 1e-12
+"""Above the first, plus this share of the value, a run to infinity has not reached its limit."""
+
+# The search among starts
+
+TIE, MATERIAL_GAIN = 1e-7, 1e-4
+"""Maxima within the first are the same. One higher by the second shows that there are several."""
+
+TRAILING_STEPS = 200
+"""The most steps for a start that has not passed the best so far."""
+
+BEATEN_NEAR, BEATEN_BLIND = (2.0, 1.5, 5e-4), (1e-4, 3.0, 1e-5)
+"""A start is given up once its decrement is below the first number, and the second times the
+decrement would leave it within the third of the best so far. What is left to gain is at most the
+decrement. A blind start may yet cross a plateau, so it gets longer than one near a maximum."""
+
+# What is reported
+
+NULL_VARIANCE_SHARE = 1e-2
+"""An estimate has a standard error if the null space adds at most this share to its variance."""

@@ -1,0 +1,173 @@
+"""`fit_stream` and `fit_sharded`: exact fits to rows that are never all in one place."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from zijax.engine.climb import MAX_STEPS
+from zijax.engine.sharding import check_mesh
+from zijax.errors import InputError
+from zijax.frames.array_data import from_arrays
+from zijax.frames.extras import Offsets, RowValues
+from zijax.models.resolve import FamilyLike, InflationLike
+from zijax.results.diagnosis import diagnose
+from zijax.results.fit_result import FitResult, present
+from zijax.results.fitted import fit_source
+from zijax.running.chunk_formula import FormulaReader
+from zijax.running.chunks import (
+    Chunks,
+    Reader,
+    array_arguments,
+    array_reader,
+    check_call,
+    check_source,
+    refuse_arrays,
+)
+from zijax.running.overview import Overview, take_overview
+from zijax.running.processes import Processes
+from zijax.running.programs import in_float64
+from zijax.running.rereading import Rereading
+from zijax.running.sources import Source, sharded, streamed
+from zijax.running.specification import Arguments, Penalty, Specification, Start, callers_names
+
+
+def _reader(
+    arguments: Arguments, formula: str | None, source: Chunks, processes: Processes
+) -> Reader:
+    """What checks each chunk. A formula first reads the source, to learn its levels."""
+    model = arguments.model
+    leaves = [np.asarray(x) for x in jax.tree.leaves(model) if not callable(x)]
+    processes.agree(model=(model.name, *leaves), formula=formula, **arguments.options)
+    if formula is None:
+        return array_reader(model, arguments.data)
+    reader = FormulaReader(model, formula, arguments.data, callers_names())
+    reader.learn(source, processes)
+    return reader
+
+
+def _fit(specification: Specification, source: Source, overview: Overview) -> FitResult:
+    fitted = fit_source(specification, source, overview.examples)
+    return present(fitted, diagnose(replace(fitted, dataset=source.dataset or overview.examples)))
+
+
+@in_float64
+def fit_stream(
+    formula: str | None = None,
+    data: Chunks | None = None,
+    *,
+    family: FamilyLike = "poisson",
+    inflation: InflationLike = "multiplicative",
+    dispersion: str | None = None,
+    tau: str | None = None,
+    parts: Mapping[str, str] | None = None,
+    weights: RowValues = None,
+    offset: Offsets = None,
+    exposure: RowValues = None,
+    trials: RowValues = None,
+    missing: str = "drop",
+    penalty: Penalty = None,
+    start: Start = None,
+    starts: int | None = None,
+    max_steps: int = MAX_STEPS,
+    distributed: bool = False,
+) -> FitResult:
+    """Fit by maximum likelihood to rows that come in chunks, reading them once for each step.
+
+    The result keeps no rows. It predicts for new ones, and refuses what needs the fitted ones.
+    Arguments not listed here are those of `fit`, with a column's name or a number for an array.
+
+    Args:
+        formula: As for `fit`. For arrays, leave it out, as in `fit_stream(data=chunks)`.
+        data: A list or other iterable of chunks that can be read many times, or a function that
+            returns a new iterator of them. Every reading must give the same rows, in any order.
+            With a formula, a chunk is a frame. Without, it is `(y, X)`, `(y, X, Z)`, or a dict of
+            the arrays that `fit_arrays` takes, such as `{"y": y, "X": X, "weights": w}`.
+        distributed: Whether every process of `jax.distributed` makes this call with a source of
+            its own. Each then gets the fit to all the rows.
+
+    Raises:
+        InputError: A chunk or an argument cannot be used, or the source changes between passes.
+    """
+    arguments, processes = Arguments.among(locals()), Processes()
+    if distributed:
+        processes = Processes.everyone()
+    check_call(formula, data)
+    check_source(data)
+    assert data is not None
+    if formula is None:
+        refuse_arrays(arguments.data, "Make each chunk a dict, and put its own rows' values there.")
+    reader = _reader(arguments, formula, data, processes)
+    datasets = Rereading(data, reader, getattr(reader, "count", None))
+    overview = take_overview(datasets, processes, getattr(reader, "recipe", None))
+    specification = arguments.specify(overview.dataset, formula)
+    return _fit(specification, streamed(datasets, overview, specification.options), overview)
+
+
+def _processes_of(mesh: Mesh) -> Processes:
+    owners = {device.process_index for device in mesh.devices.flat}
+    if owners == {jax.process_index()}:
+        return Processes()
+    if len(owners) < jax.process_count():
+        raise InputError("The mesh must hold devices of this process only, or of every process.")
+    return Processes.everyone()
+
+
+@in_float64
+def fit_sharded(
+    formula: str | None = None,
+    data: Any = None,
+    *,
+    mesh: Mesh | None = None,
+    family: FamilyLike = "poisson",
+    inflation: InflationLike = "multiplicative",
+    dispersion: Any = None,
+    tau: Any = None,
+    parts: Mapping[str, Any] | None = None,
+    weights: RowValues = None,
+    offset: Offsets = None,
+    exposure: RowValues = None,
+    trials: RowValues = None,
+    missing: str = "drop",
+    penalty: Penalty = None,
+    start: Start = None,
+    starts: int | None = None,
+    max_steps: int = MAX_STEPS,
+) -> FitResult:
+    """Fit by maximum likelihood, with the rows shared among the devices of a mesh.
+
+    If the mesh spans processes, each makes this call with its own rows, of any number, and gets
+    the fit to them all. That result keeps no rows, as with `fit_stream`. Arguments not listed
+    here are those of `fit` or `fit_arrays`.
+
+    Args:
+        formula: As for `fit`. For arrays, leave it out, as in `fit_sharded(data=(y, X))`.
+        data: With a formula, a frame. Without, `(y, X)`, `(y, X, Z)`, or a dict of the arrays that
+            `fit_arrays` takes.
+        mesh: By default every device of every process.
+
+    Raises:
+        InputError: The data or an argument cannot be used, in this process or another.
+        RuntimeError: Another process was lost.
+    """
+    arguments = Arguments.among(locals())
+    check_mesh(mesh)
+    check_call(formula, data)
+    mesh = Mesh(np.array(jax.devices() if mesh is None else mesh.devices).ravel(), ("rows",))
+    processes = _processes_of(mesh)
+    if processes.size > 1:
+        reader, read = _reader(arguments, formula, [data], processes), []
+        processes.each(lambda: read.append(reader(data)))
+        own, overview = read[0], take_overview(read, processes, getattr(reader, "recipe", None))
+        specification = arguments.specify(overview.dataset, formula)
+    else:
+        if formula is None:
+            own = from_arrays(arguments.model, **array_arguments(data, arguments.data))
+        else:
+            own = arguments.read(formula, data)
+        specification = arguments.specify(own, formula)
+        overview = take_overview([replace(own, frame=None)], processes, own.recipe)
+    return _fit(specification, sharded(own, overview, specification.options, mesh), overview)

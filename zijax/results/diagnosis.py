@@ -1,0 +1,184 @@
+"""What is doubtful about a fit, in words that say what to do."""
+
+import numpy as np
+
+from zijax.engine import tolerances
+from zijax.engine.status import Status
+from zijax.families.base import Predictors, role_of
+from zijax.frames import Dataset
+from zijax.models.base import Model
+from zijax.models.zero_modified import ZeroModified
+from zijax.numerics.elementary import Values
+from zijax.results.fitted import Fitted
+from zijax.running.rowwise import over_rows
+
+_MOST_NAMES = 12
+_HUGE_ODDS = 30.0  # A typical zero predictor beyond this cancels a minute π₀, and has plateaus.
+_SMALL_COUNT = 100  # Whole amounts with a larger median are rounded too finely to matter.
+_NEAR_LATTICE = -4.0  # A power predictor below which a density has a peak at each multiple.
+_OFF_LATTICE = 1e-6  # In steps of the lattice.
+_LIMITING = "The other estimates and standard errors are those of the limiting model."
+_STILL_RISING = (
+    "The way there is too slow to finish, so the log-likelihood is still below its limit. These "
+    "terms run away, or are tied to ones that do, and have no standard error"
+)
+_WIDENED = (
+    "The other estimates are those of the limiting model. Their standard errors are wider than its "
+    "own, since the absence of extra zeros is an estimate too."
+)
+
+
+def _names(fitted: Fitted, chosen: np.ndarray) -> str:
+    names = [f"{part}: {term}" for part, term in fitted.index[chosen]]
+    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+    return "; ".join(names[:_MOST_NAMES]) + more
+
+
+def _limits(fitted: Fitted, undetermined: np.ndarray) -> tuple[list[str], bool]:
+    """The model's own words for each predictor that runs away, and whether they cover it all."""
+    drift = fitted.dataset.as_rows().moves(fitted.trail.drift)
+    notes, explained = [], True
+    for part in (part for part, terms in fitted.by_part(undetermined).items() if terms.any()):
+        moved = drift[part] / fitted.trail.units.get(part, 1)
+        rising, falling = (
+            np.mean(moved > tolerances.FAR_DISTANCE),
+            np.mean(moved < -tolerances.FAR_DISTANCE),
+        )
+        share = max(rising, falling)
+        meaning = fitted.model.limit(part, bool(rising > falling)) if share > 0.5 else None
+        if meaning is not None:
+            notes.append(meaning if share == 1 else f"In most rows, though not all: {meaning}")
+        explained &= share == 1
+    return notes, explained and bool(notes)
+
+
+def _boundary(fitted: Fitted, undetermined: np.ndarray) -> str:
+    sentences = ["The best fit lies at infinity (status: boundary)."]
+    if fitted.trail.still_rising:
+        sentences.append(f"{_STILL_RISING}: {_names(fitted, undetermined)}.")
+    elif undetermined.any():
+        sentences.append(
+            f"These terms run away, and have no finite estimate or standard error: "
+            f"{_names(fitted, undetermined)}."
+        )
+        sentences.append(_WIDENED if fitted.covariance.is_widened else _LIMITING)
+    limits, explained = _limits(fitted, undetermined)
+    y = fitted.dataset.y
+    if y is not None and "zero" in fitted.model.parts and y.all():
+        sentences.append("The response has no zeros, so there is no zero part to estimate.")
+    elif not explained:
+        limits.append(
+            "The usual cause is a factor level, or a range of a covariate, that has only zeros, no "
+            "zeros, or only ones as positives. Merge or drop it, or set a penalty such as "
+            "penalty=0.1."
+        )
+    return " ".join(sentences + limits)
+
+
+def _unfinished(fitted: Fitted) -> str:
+    limit = fitted.model.range_note or ""
+    if fitted.status == Status.INVALID:
+        return (
+            "The log-likelihood is not finite at any start (status: invalid). Check that offsets "
+            f"are on the log scale, or give start=. {limit}"
+        ).strip()
+    return (
+        "The solver stopped short of a maximum (status: max_steps), so these are not estimates and "
+        f"have no standard errors. Raise max_steps=, give start=, or set a penalty. {limit}"
+    ).strip()
+
+
+def _is_misled_by_lattice(y: np.ndarray, power: np.ndarray) -> bool:
+    """Whether responses are small counts, or are multiples of a unit that the fit has found."""
+    positive = y[y > 0]
+    if not len(positive):
+        return False
+    is_whole = bool((positive == positive.round()).all())
+    if power.min() > _NEAR_LATTICE:
+        return is_whole and bool(np.median(positive) <= _SMALL_COUNT)
+    steps = positive / np.diff(np.unique(positive), prepend=0).min()
+    return is_whole or bool((np.abs(steps - steps.round()) < _OFF_LATTICE).all())
+
+
+def power_parts(model: Model) -> list[str]:
+    """The parts that are the power of a variance, which can pile density on a lattice."""
+    return [part for part in model.parts if role_of(part) == "power"]
+
+
+def unbounded_notes(model: Model, dataset: Dataset, coefficients: np.ndarray) -> list[str]:
+    """The model's own words for each power whose responses make the likelihood unbounded."""
+    if (y := dataset.y) is None:
+        return []
+    notes = []
+    for part in power_parts(model):
+        own = y[:, int(part.rsplit(":", 1)[1])] if y.ndim > 1 else y
+        if _is_misled_by_lattice(own, dataset.predictors(coefficients)[part]):
+            notes.append(model.limit(part, False))
+    return [note for note in notes if note]
+
+
+def _plateau(fitted: Fitted) -> list[str]:
+    """A note on the terms of a converged fit whose likelihood has a flat top."""
+    if not fitted.model.concave:
+        return []
+    flat = fitted.trail.flat & np.array([role_of(part) == "zero" for part, _ in fitted.index], bool)
+    if not flat.any() or np.median(np.abs(fitted.predictors().get("zero", 0))) < _HUGE_ODDS:
+        return []
+    return [
+        "The maximum is finite but flat in these terms, so their standard errors mean little: "
+        f"{_names(fitted, flat)}. Use profile_interval and likelihood-ratio tests. At such large "
+        'means, inflation="hurdle" or "mixture" may fit far better.'
+    ]
+
+
+def _slope(model: ZeroModified, at: Predictors) -> Values:
+    return model.slope(at)
+
+
+def _monotonicity(fitted: Fitted) -> list[str]:
+    model = fitted.model
+    if not isinstance(model, ZeroModified) or model.inflation.always_monotone:
+        return []
+    falling = over_rows(_slope, model, rows=fitted.predictors()) < -1e-6
+    if not falling.any():
+        return []
+    share = np.average(falling, weights=fitted.dataset.row_weights)
+    return [
+        f"The fitted type is not monotone: for {100 * share:.3g}% of the observations, a base "
+        "distribution with more zeros would give fewer zeros. Read the base coefficients with "
+        "care, and compare a named type."
+    ]
+
+
+def diagnose(fitted: Fitted) -> tuple[str, ...]:
+    """One note for each doubt about a fit."""
+    aliased, status = fitted.scaling.aliased, fitted.status
+    undetermined = ~fitted.covariance.estimable & ~aliased
+    notes = []
+    if aliased.any():
+        notes.append(
+            "These terms are empty or are combinations of earlier ones, and are reported as NaN "
+            f"(aliased): {_names(fitted, aliased)}."
+        )
+    unbounded = []
+    if status != Status.INVALID:
+        unbounded = unbounded_notes(fitted.model, fitted.dataset, fitted.coefficients)
+    if unbounded and status == Status.MAX_STEPS:
+        notes.append(" ".join(["These are not estimates (status: max_steps).", *unbounded]))
+    elif status == Status.BOUNDARY:
+        notes.append(_boundary(fitted, undetermined))
+    elif status == Status.UNIDENTIFIED:
+        notes.append(
+            "The data cannot tell these terms apart, and other values fit equally well (status: "
+            f"unidentified): {_names(fitted, undetermined)}. Simplify the model, or add covariates that "
+            "vary the base zero probability if the type of inflation is being estimated."
+        )
+    elif status != Status.CONVERGED:
+        notes.append(_unfinished(fitted))
+    else:
+        notes += _plateau(fitted)
+    said = " ".join(notes)
+    notes += [f"The responses look like counts. {each}" for each in unbounded if each not in said]
+    if status in (Status.CONVERGED, Status.BOUNDARY):
+        notes += _monotonicity(fitted)
+    return tuple(notes)

@@ -1,0 +1,175 @@
+"""A fit as the rest of the package sees it: plain arrays, with no presentation."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from zijax.engine.estimates import count_coefficients, estimates_of, is_estimable
+from zijax.engine.search import Optimum
+from zijax.engine.status import Status, has_null_space
+from zijax.errors import InputError
+from zijax.frames import Dataset
+from zijax.frames.dataset import response_of
+from zijax.results.covariance import Covariance, covariance_at
+from zijax.running.driver import maximise
+from zijax.running.programs import in_float64
+from zijax.running.sources import Source, in_memory
+from zijax.running.specification import Specification, Terms
+from zijax.terms.rows import split_coefficients
+from zijax.terms.scaling import Scaling
+
+
+def coefficient_index(terms: Terms) -> pd.MultiIndex:
+    """(part, term) for every coefficient, built so that pandas can look up either level."""
+    # Levels in order of appearance keep the codes sorted, which spares a PerformanceWarning.
+    names = list(dict.fromkeys(name for part in terms.values() for name in part))
+    position = {name: code for code, name in enumerate(names)}
+    codes = [
+        [code for code, part in enumerate(terms.values()) for _ in part],
+        [position[name] for part in terms.values() for name in part],
+    ]
+    return pd.MultiIndex([list(terms), names], codes, names=["part", "term"])
+
+
+class Trail(NamedTuple):
+    """How the solver reached its estimates."""
+
+    drift: Float[np.ndarray, " p"]
+    """The way from the default start."""
+    null_drift: Float[np.ndarray, " m"]
+    """The same along the covariance's `null_basis`."""
+    units: dict[str, float]
+    """Of each predictor whose unit is not 1."""
+    flat: Bool[np.ndarray, " p"]
+    """The coefficients with next to no information, even if their maximum is finite."""
+    still_rising: bool
+    steps: int
+    starts: int
+
+
+class RecessionCone(NamedTuple):
+    """The ways in which a fit on a boundary could have run away, and fitted as well."""
+
+    edges: Float[np.ndarray, "edges m"]
+    """In the null space, the headings of the fitted rows' predictors that must go far out."""
+    limits: dict[str, float]
+    """The sign of each part that has gone out in every fitted row."""
+    handovers: dict[str, dict[str, Float[np.ndarray, " m"]]]
+    """For each part, the direction in which each other one could run away in its place."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimated(Specification):
+    """A fit or a posterior. Coefficients run end to end in the order of the parts."""
+
+    scaling: Scaling
+    """It also says which columns are aliased."""
+
+    def by_part(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Cut an array's last axis, which runs over the coefficients, into parts."""
+        return split_coefficients(values, self.dataset.widths)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fitted(Estimated):
+    """Maximum-likelihood estimates. Nothing here but the dataset grows with the rows."""
+
+    coefficients: Float[np.ndarray, " p"]
+    """Aliased ones are 0. One that runs away is left where the solver stopped."""
+    llf: float
+    status: Status
+    n_params: float
+    """The coefficients that count towards AIC; under a penalty, their effective number."""
+    covariance: Covariance
+    trail: Trail
+    cone: RecessionCone | None = None
+    """Kept in place of the rows, from which it is otherwise found when needed."""
+
+    @cached_property
+    def index(self) -> pd.MultiIndex:
+        """(part, term) for every coefficient."""
+        return coefficient_index(self.dataset.terms)
+
+    @property
+    def nobs(self) -> float:
+        return self.dataset.nobs
+
+    @property
+    def has_null_space(self) -> bool:
+        """Whether other coefficients fit just as well."""
+        return has_null_space(self.status) and bool(self.covariance.null_root.size)
+
+    def predictors(self, dataset: Dataset | None = None) -> dict[str, np.ndarray]:
+        """The fitted predictors for each row of a dataset; by default the fitted one."""
+        return (dataset or self.dataset).predictors(self.coefficients)
+
+
+def at_optimum(specification: Specification, optimum: Optimum, scaling: Scaling) -> Fitted:
+    """The fit that the solver's optimum stands for."""
+    estimates, units = estimates_of(optimum, scaling), optimum.units
+    covariance, weak = covariance_at(optimum, scaling, estimates), optimum.in_null_space
+    null_basis = units.divide(scaling.to_internal @ covariance.null_basis)
+    variances = estimates.root**2
+    trail = Trail(
+        scaling.to_user @ optimum.drift,
+        units.divide(optimum.drift) @ null_basis,
+        {part: float(unit) for part, unit in units.of_part.items()},
+        ~is_estimable(variances[:, ~weak].sum(axis=1), variances[:, weak].sum(axis=1)),
+        bool(optimum.still_rising),
+        int(optimum.steps),
+        int(optimum.starts),
+    )
+    return Fitted(
+        **specification.specification(),
+        scaling=scaling,
+        coefficients=estimates.coefficients,
+        llf=float(optimum.llf),
+        status=Status.from_code(optimum.status),
+        n_params=float(count_coefficients(optimum, scaling, estimates)),
+        covariance=covariance,
+        trail=trail,
+    )
+
+
+def refuse_empty(dataset: Dataset) -> NoReturn:
+    """Raise for data that leave nothing to fit, naming the response."""
+    columns = response_of(dataset).reshape(dataset.size, -1).T
+    empty = [name for name, y in zip(dataset.responses, columns, strict=True) if not y.any()]
+    name = empty[0] if empty else " + ".join(dataset.responses)
+    cause = "is zero in every row" if empty else "has no values to learn from"
+    raise InputError(f"The response {name!r} {cause}, so the model cannot be fitted.")
+
+
+def fit_source(specification: Specification, source: Source, examples: Dataset) -> Fitted:
+    """Fit, without warning. `examples` are some of the rows, with the extreme responses."""
+    optimum = maximise(source, specification.model, specification.options)
+    if optimum.steps == 0:
+        refuse_empty(examples)
+    return at_optimum(specification, optimum, source.packing.scaling)
+
+
+@in_float64
+def fit_in_memory(specification: Specification) -> Fitted:
+    """Fit the specification's own dataset."""
+    with in_memory(specification.dataset, specification.options) as source:
+        return fit_source(specification, source, specification.dataset)
+
+
+@in_float64
+def fitted_at(
+    specification: Specification, coefficients: np.ndarray, status: Status, llf: float
+) -> Fitted:
+    """A fit that was found by other means, such as a batch, from its coefficients."""
+    start = split_coefficients(coefficients, specification.dataset.widths)
+    # One step from one start only evaluates that start.
+    there = replace(specification.options, start=start, starts=1, max_steps=1)
+    with in_memory(specification.dataset, there) as source:
+        optimum = maximise(source, specification.model, there, status)
+    scaling = source.packing.scaling
+    drift = optimum.drift + (scaling.to_internal @ coefficients - optimum.coefficients)
+    fitted = at_optimum(specification, optimum._replace(drift=drift), scaling)
+    return replace(fitted, coefficients=coefficients, llf=llf)

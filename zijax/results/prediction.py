@@ -1,0 +1,313 @@
+"""Predictions and simulated responses from a fit."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from zijax.engine.status import Status
+from zijax.errors import FitWarning, InputError, warn
+from zijax.families.base import Predictors, role_of
+from zijax.frames import Dataset
+from zijax.frames.dataset import Recipe, map_shared
+from zijax.frames.limits import check_size, checked_count, listed_numbers
+from zijax.frames.rows import show
+from zijax.models.base import Model
+from zijax.models.unexposed import unexposed_value
+from zijax.numerics.elementary import Values
+from zijax.results.determinacy import PartValues, undetermined
+from zijax.results.fitted import Estimated, Fitted
+from zijax.results.labels import label_draws, label_rows
+from zijax.results.seeds import Seed, generator
+from zijax.running.rowwise import RowPredictors, over_rows, quantity, snug_block
+
+_CELLS_AT_ONCE = 1 << 21
+_OFF_DESIGN = 1e-6  # Of the terms of a sum that should cancel. Rounding leaves far less.
+
+TABLE_COPIES = 3
+"""A table of results is computed in pieces, joined, and given its labels and gaps."""
+
+
+def refuse_text(data: Any) -> None:
+    """Refuse a quantity's name where new rows belong, as in `predict("prob_zero")`."""
+    if isinstance(data, str):
+        raise InputError(
+            f"data= takes new rows, not the text {data!r}. To choose what is predicted, write "
+            f"which={data!r}."
+        )
+
+
+def check_which(which: Any) -> None:
+    """Refuse a `which` that is no name, such as the new rows."""
+    if not isinstance(which, str):
+        raise InputError(
+            f'which= takes one name, such as "mean", not a {type(which).__name__}. New rows go '
+            "first, or in data=."
+        )
+
+
+def rows_to_predict(
+    fit: Estimated, data: Any, recipe: Recipe | None = None, **extras: Any
+) -> Dataset:
+    """The fitted rows, or new ones built the same way or by another recipe."""
+    refuse_text(data)
+    if data is None:
+        refuse_extras(extras)
+        return fit.dataset
+    return without_aliased_rows(fit, (recipe or fit.dataset.recipe).build(data, **extras))
+
+
+def refuse_extras(extras: dict[str, Any]) -> None:
+    """Refuse offsets, exposure or trials that come with no new rows."""
+    for name in (name for name, value in extras.items() if value is not None):
+        raise InputError(f"{name}= describes new rows, so pass those rows too.")
+
+
+def outside_the_design(fit: Estimated, dataset: Dataset) -> np.ndarray:
+    """Rows whose prediction would depend on an aliased coefficient, such as an empty cell's."""
+    scaling, dataset = fit.scaling, replace(dataset, groups=())
+    unseen = np.eye(len(scaling.aliased)) - scaling.to_user @ scaling.to_internal
+    unseen = unseen.T[scaling.aliased]
+    absolute = replace(dataset, designs=map_shared(np.abs, dataset.designs))
+    excess = sum(dataset.as_rows().moves(unseen).values())
+    size = sum(absolute.as_rows().moves(np.abs(unseen)).values())
+    typical = np.abs(unseen) @ fit.dataset.extent.column_sizes
+    return np.any(np.abs(excess) > _OFF_DESIGN * (size + typical[:, None]), axis=0)
+
+
+def without_aliased_rows(fit: Estimated, dataset: Dataset) -> Dataset:
+    """Other rows, with NaN predictors and a warning for those that the fit says nothing about."""
+    if dataset is fit.dataset or not fit.scaling.aliased.any():
+        return dataset
+    if not (outside := outside_the_design(fit, dataset)).any():
+        return dataset
+    warn(
+        f"{outside.sum()} of the new rows, first row {show(dataset.index[outside][0])}, depend "
+        "on aliased terms, which the fitted rows could not estimate. They are given as NaN.",
+        FitWarning,
+    )
+    offsets = {k: np.where(outside, np.nan, dataset.offsets.get(k, 0.0)) for k in dataset.terms}
+    return replace(dataset, offsets=offsets)
+
+
+def _warn_if_unfinished(fitted: Fitted, subject: str) -> None:
+    if fitted.status == Status.MAX_STEPS:
+        warn(
+            f"The fit stopped short of a maximum (status: {fitted.status}), so {subject} is not an "
+            "estimate. Its summary() says what to try.",
+            FitWarning,
+        )
+
+
+def undetermined_cause(fitted: Fitted) -> str:
+    """What a value that the data do not determine depends on."""
+    cause = "run away" if fitted.status == Status.BOUNDARY else "the data cannot tell apart"
+    return f"where the solver left terms that {cause} (status: {fitted.status})"
+
+
+def describe_undetermined(fitted: Fitted, dataset: Dataset, rows: np.ndarray, subject: str) -> str:
+    """The start of a sentence on the flagged rows, in which the data do not determine `subject`."""
+    return (
+        f"In {rows.sum():,} of the {len(rows):,} rows, first row {show(dataset.index[rows][0])}, "
+        f"{subject} depends on {undetermined_cause(fitted)}"
+    )
+
+
+def warn_of_undetermined(
+    fitted: Fitted, dataset: Dataset, rows: np.ndarray, subject: str, fate: str = "is given as NaN"
+) -> None:
+    """Say what becomes of the flagged rows, if there are any."""
+    if rows.any():
+        start = describe_undetermined(fitted, dataset, rows, subject)
+        warn(f"{start}, and {fate}. The fit's summary() names the terms.", FitWarning)
+
+
+def usual_size(fitted: Fitted, which: str) -> float:
+    """The scale of a quantity: the response's for a mean, its square for a variance, or else 1."""
+    power = {"mean": 1, "base_mean": 1, "variance": 2}.get(role_of(which))
+    if not (power and fitted.has_null_space):
+        return 1.0
+    extent = fitted.dataset.extent
+    return extent.mean_absolute_response if power == 1 else extent.mean_squared_response
+
+
+def probabilities(model: Model, counts: Values, at: Predictors) -> Values:
+    return jnp.exp(jax.vmap(lambda y: model.log_prob(y, at), out_axes=1)(counts))
+
+
+def counts_asked_for(fit: Estimated, counts: Any, rows: int) -> np.ndarray:
+    """The `counts=` argument as an array. By default it runs up to the largest of the fitted y."""
+    model = fit.model
+    if counts is None:
+        if not model.discrete or model.event_shape:
+            raise InputError('which="prob" needs counts=, the values of the response to evaluate.')
+        counts = range(int(fit.dataset.extent.largest_response) + 1)
+        checked_count(counts.stop - 1, 0, "The largest count, up to which counts= runs by default,")
+    values = np.array(listed_numbers(counts, "counts="), ndmin=1 + len(model.event_shape))
+    subject = f"The result for {rows:,} rows by {len(values):,} counts"
+    check_size(rows * len(values), subject, "Ask for fewer with counts=.", copies=TABLE_COPIES)
+    if values.dtype.kind not in "iuf" or values.shape[1:] != model.event_shape or not values.size:
+        raise InputError(f"counts= must be a list of values of the response, not {counts!r}.")
+    return values
+
+
+class Prediction(NamedTuple):
+    """What `which=` and `counts=` ask of a fit or a posterior."""
+
+    fit: Estimated
+    which: str
+    counts: np.ndarray | None
+
+    @classmethod
+    def asked_of(cls, fit: Estimated, dataset: Dataset, which: str, counts: Any) -> "Prediction":
+        """Check the request for some rows."""
+        check_which(which)
+        if which == "prob":
+            return cls(fit, which, counts_asked_for(fit, counts, dataset.size))
+        if counts is not None:
+            raise InputError('counts= goes with which="prob".')
+        return cls(fit, which, None)
+
+    def at(self, at: RowPredictors) -> np.ndarray:
+        """Its value in each row, at any predictors."""
+        model = self.fit.model
+        if self.which == "linear":
+            return np.column_stack([at[part] for part in model.parts])
+        if self.counts is None:
+            return quantity(model, self.which, at)
+        largest = min(max(1, _CELLS_AT_ONCE // len(self.counts)), snug_block(at))
+        return over_rows(probabilities, model, self.counts.astype(float), rows=at, largest=largest)
+
+    @property
+    def unexposed(self) -> Any:
+        """Its value at an exposure of 0."""
+        return unexposed_value(self.fit.model, self.which, self.counts)
+
+    def labelled(self, values: np.ndarray, dataset: Dataset) -> pd.Series | pd.DataFrame:
+        """Its values in some rows, which may be the fitted ones, as `predict` returns them."""
+        responses, counts, new = (
+            self.fit.dataset.responses,
+            self.counts,
+            dataset is not self.fit.dataset,
+        )
+        if counts is not None:
+            columns = pd.MultiIndex.from_arrays(list(counts.T)) if counts.ndim == 2 else counts
+        elif self.which == "linear":
+            columns = list(self.fit.model.parts)
+        else:
+            columns = list(responses) if values.shape[1:] == (len(responses),) else None
+        shown = {"new": new, "columns": columns, "name": self.which}
+        return label_rows(values, dataset, self.unexposed, **shown)
+
+
+def predicted_values(fitted: Fitted, dataset: Dataset, asked: Prediction) -> np.ndarray:
+    """A prediction at the estimates, with NaN and a warning where the data do not determine it."""
+    subject = {"linear": "a predictor", "prob": "a probability"}.get(asked.which, repr(asked.which))
+    _warn_if_unfinished(fitted, subject)
+    at = fitted.predictors(dataset)
+    values = asked.at(at)
+    if not fitted.has_null_space:
+        return values
+    flags = undetermined(fitted, dataset, at, asked.at, values, usual_size(fitted, asked.which))
+    if flags.any():
+        rows = np.asarray(flags.reshape(len(flags), -1).any(axis=1))
+        warn_of_undetermined(fitted, dataset, rows, subject)
+    return np.where(flags, np.nan, values)
+
+
+def predict_quantity(fitted: Fitted, dataset: Dataset, which: str) -> np.ndarray:
+    """One of the model's quantities in each row, where the data determine it."""
+    return predicted_values(fitted, dataset, Prediction(fitted, which, None))
+
+
+def predict(fitted: Fitted, dataset: Dataset, which: str, counts: Any) -> pd.Series | pd.DataFrame:
+    """What `FitResult.predict` returns."""
+    asked = Prediction.asked_of(fitted, dataset, which, counts)
+    return asked.labelled(predicted_values(fitted, dataset, asked), dataset)
+
+
+def _draw(model: Model, seed: Values, rows: tuple[Values, Predictors]) -> Values:
+    positions, at = rows
+    # Each block of rows has its own stream.
+    return model.sample(jax.random.fold_in(jax.random.key(seed), positions[0]), at)
+
+
+def draw_once(model: Model, at: RowPredictors, seed: int, **blocks: int) -> np.ndarray:
+    """A response in each row, which is NaN where the predictors are."""
+    unknown = np.isnan(at[model.parts[0]])
+    # A sampler's loop might never end at a NaN.
+    at = {name: np.nan_to_num(each) for name, each in at.items()} if unknown.any() else at
+    rows = np.arange(len(unknown), dtype=np.uint32), at
+    draws = over_rows(_draw, model, np.asarray(seed), rows=rows, **blocks)
+    return np.where(unknown, np.nan, draws.T).T if unknown.any() else draws
+
+
+def check_simulations(model: Model, rows: int, nsim: int) -> None:
+    """Refuse more simulated responses than there is room for."""
+    subject, cells = f"The result for {rows:,} rows by {nsim:,} simulations", max(rows, 1) * nsim
+    check_size(cells * math.prod(model.event_shape), subject, "Lower nsim=.", copies=TABLE_COPIES)
+
+
+def draw_responses(model: Model, at: PartValues, nsim: int, seed: Seed) -> np.ndarray:
+    """(rows, simulations × responses): draws at some predictors."""
+    seeds = generator(seed).integers(2**62, size=nsim)
+    draws = np.empty((len(at[model.parts[0]]), nsim, *model.event_shape))
+    for column, each in enumerate(seeds):
+        draws[:, column] = draw_once(model, at, each)
+    return draws.reshape(len(draws), math.prod(draws.shape[1:]))
+
+
+def undetermined_values(
+    fitted: Fitted,
+    dataset: Dataset,
+    evaluate: Callable[[PartValues], np.ndarray],
+    size: float = 1.0,
+) -> np.ndarray:
+    """Flags for the values that `predict` would give as NaN. It does not warn."""
+    at = fitted.predictors(dataset)
+    values = evaluate(at)
+    if not fitted.has_null_space:
+        return np.zeros(values.shape, bool)
+    return undetermined(fitted, dataset, at, evaluate, values, size)
+
+
+def undetermined_rows(fitted: Fitted, dataset: Dataset, which: str) -> np.ndarray:
+    """(rows, columns): flags for a quantity that the data do not determine. It does not warn."""
+    if not fitted.has_null_space:
+        return np.zeros((len(dataset.index), 1), bool)
+    evaluate = functools.partial(quantity, fitted.model, which)
+    flags = undetermined_values(fitted, dataset, evaluate, usual_size(fitted, which))
+    return flags.reshape(len(flags), math.prod(flags.shape[1:]))
+
+
+def undetermined_distributions(fitted: Fitted, dataset: Dataset) -> np.ndarray:
+    """The rows whose distribution the data do not determine, as judged by its mean and variance."""
+    flags = np.hstack([undetermined_rows(fitted, dataset, which) for which in ("mean", "variance")])
+    return np.asarray(flags.any(axis=1))
+
+
+def require_distributions(fitted: Fitted, purpose: str, remedy: str) -> None:
+    """Refuse a `purpose` that needs the whole distribution of every fitted row."""
+    if (rows := undetermined_distributions(fitted, fitted.dataset)).any():
+        raise InputError(
+            f"{describe_undetermined(fitted, fitted.dataset, rows, 'the distribution')}. {purpose}, so its "
+            f"result would be arbitrary. {remedy}, or drop or merge the terms that summary() names."
+        )
+
+
+def simulate(fitted: Fitted, dataset: Dataset, nsim: int, seed: Seed) -> pd.DataFrame:
+    """Responses drawn from the fitted model, a column for each simulation."""
+    nsim = checked_count(nsim, 1, "nsim=")
+    check_simulations(fitted.model, len(dataset.kept), nsim)
+    _warn_if_unfinished(fitted, "the distribution")
+    unknown = undetermined_distributions(fitted, dataset)
+    warn_of_undetermined(fitted, dataset, unknown, "the distribution")
+    draws = draw_responses(fitted.model, fitted.predictors(dataset), nsim, seed)
+    draws[unknown] = np.nan
+    return label_draws(draws, fitted.model, fitted.dataset, dataset)

@@ -1,0 +1,116 @@
+"""Residuals and zero weights: their values at some predictors, and where a fit does not determine them.
+
+Nothing here warns, so that a single fit and a batch can each do so in their own way.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from zijax.errors import InputError, suggest
+from zijax.frames.dataset import response_of
+from zijax.models.base import Model
+from zijax.results.fitted import Fitted
+from zijax.results.prediction import (
+    undetermined_distributions,
+    undetermined_rows,
+    undetermined_values,
+)
+from zijax.results.seeds import Seed, generator, whole_seed
+from zijax.running.rowwise import RowPredictors, cdf, log_prob, quantity, quantity_names
+
+_KINDS = ("response", "pearson", "quantile")
+_UNRESOLVED = 1e-10  # An upper tail that 1 − cdf no longer gives to several digits.
+_SMALLEST_TAIL = 1e-15
+
+
+class Tails(NamedTuple):
+    """The logs of the probability below each response, at it, and above it."""
+
+    below: np.ndarray
+    at: np.ndarray
+    above: np.ndarray
+
+    def randomised(self, seed: Seed) -> np.ndarray:
+        """Normal quantiles of points drawn uniformly within each response's own probability."""
+        # A child stream, since data simulated from the same seed would share the parent's draws.
+        share = generator(whole_seed(seed)).spawn(1)[0].uniform(_SMALLEST_TAIL, 1, self.at.shape)
+        lower = np.logaddexp(self.below, self.at + np.log(share))
+        upper = np.logaddexp(self.above, self.at + np.log1p(-share))
+        return np.sign(upper - lower) * special.ndtri_exp(np.minimum(lower, upper))
+
+
+def tails(model: Model, y: np.ndarray, at: RowPredictors) -> Tails:
+    """Where each response lies in its distribution."""
+    up_to = cdf(model, y, at)
+    if model.discrete:
+        below = np.where(y > 0, cdf(model, np.maximum(y - 1, 0), at), 0)
+    elif (y == 0).any() and "prob_zero" in quantity_names(model):
+        below = up_to - (y == 0) * quantity(model, "prob_zero", at)
+    else:
+        below = up_to
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if not model.discrete or model.event_shape:
+            ends = np.log(np.maximum([below, 1 - up_to], _SMALLEST_TAIL))
+            return Tails(ends[0], np.log(np.maximum(up_to - below, 0)), ends[1])
+        own, second, third = (log_prob(model, y + step, at) for step in (0, 1, 2))
+        # So far out, the tail is close to a geometric series.
+        ratio = np.exp(np.fmin(third - second, -1e-9))
+        series = np.minimum(second - np.log1p(-ratio), np.log(_UNRESOLVED))
+        above = np.where(1 - up_to < _UNRESOLVED, series, np.log1p(-up_to))
+        return Tails(np.log(np.maximum(below, 0)), own, above)
+
+
+def check_kind(kind: str) -> None:
+    """Refuse an unknown kind of residual."""
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise InputError(f"kind={kind!r} is not known. {suggest(kind, _KINDS)}")
+
+
+def residuals_at(
+    model: Model, y: np.ndarray, at: RowPredictors, kind: str, seed: Seed
+) -> np.ndarray:
+    """A residual for each response."""
+    if kind == "quantile":
+        return tails(model, y, at).randomised(seed)
+    values = y - quantity(model, "mean", at)
+    if kind == "response":
+        return values
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(values == 0, 0, values / np.sqrt(quantity(model, "variance", at)))
+
+
+def undetermined_residuals(fitted: Fitted, kind: str) -> np.ndarray:
+    """Flags for the residuals that the data do not determine, in the shape of the responses."""
+    y = response_of(fitted.dataset)
+    if kind != "quantile":
+        flags = undetermined_rows(fitted, fitted.dataset, "mean")
+    else:
+        flags = undetermined_distributions(fitted, fitted.dataset)[:, None]
+        if not fitted.model.event_shape:
+            # The tails of a lone zero follow from its own likelihood.
+            flags = flags & (y != 0)[:, None]
+    return np.broadcast_to(flags, (len(y), y[0].size)).reshape(y.shape)
+
+
+def require_inflated_zero(model: Model) -> None:
+    """Refuse a model that has no zero weights."""
+    if model.event_shape or not {"omega", "rho"} <= set(quantity_names(model)):
+        raise InputError(
+            f"This needs a model of one response that moves zero alone, unlike {model.name!r}."
+        )
+
+
+def zero_weights_at(model: Model, y: np.ndarray, at: RowPredictors) -> np.ndarray:
+    """e^−ω for each zero, and 1 for each other response."""
+    with np.errstate(over="ignore"):
+        return np.exp(-np.where(y == 0, quantity(model, "omega", at), 0))
+
+
+def undetermined_zero_weights(fitted: Fitted) -> np.ndarray:
+    """Flags for the zero weights that the data do not determine."""
+    y = response_of(fitted.dataset)
+    return undetermined_values(
+        fitted, fitted.dataset, lambda at: zero_weights_at(fitted.model, y, at)
+    )

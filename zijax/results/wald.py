@@ -1,0 +1,53 @@
+"""Wald tests and intervals, as the columns of a table."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from zijax.errors import InputError
+
+
+class Link(NamedTuple):
+    """A scale on which an interval is symmetric, so that it stays in the quantity's range."""
+
+    forward: Callable[[Any], Any]
+    slope: Callable[[Any], Any]
+    inverse: Callable[[Any], Any]
+
+
+IDENTITY = Link(np.asarray, np.ones_like, np.asarray)
+LOG = Link(np.log, np.reciprocal, np.exp)
+
+
+def normal_quantile(alpha: float) -> float:
+    """The half-width, in standard errors, of an interval of level 1 − alpha."""
+    if np.ndim(alpha) or np.asarray(alpha).dtype.kind != "f" or not 0 < alpha < 1:
+        raise InputError(f"alpha must be between 0 and 1, as in 0.05 for 95%, not {alpha!r}.")
+    return float(-special.ndtri(alpha / 2))
+
+
+def interval(
+    estimate: np.ndarray, error: np.ndarray, alpha: float, link: Link = IDENTITY
+) -> dict[str, np.ndarray]:
+    """The columns estimate, std_error, lower and upper."""
+    quantile = normal_quantile(alpha)
+    with np.errstate(all="ignore"):
+        centre, half = link.forward(estimate), quantile * error * link.slope(estimate)
+        # A value at the very end of its range, such as a probability of 1, is its own interval.
+        at_end = ~np.isfinite(centre) & ~np.isnan(error)
+        lower, upper = (np.where(at_end, estimate, link.inverse(centre + h)) for h in (-half, half))
+    return {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
+
+
+def wald_columns(
+    estimate: np.ndarray, error: np.ndarray, alpha: float, link: Link = IDENTITY
+) -> dict[str, np.ndarray]:
+    """The columns estimate, std_error, z, p_value, lower and upper. The null is 0 on the link."""
+    with np.errstate(all="ignore"):
+        distance = link.forward(estimate)
+        certain = (distance == 0) & (error == 0)
+        z = np.where(certain, 0, distance / (error * link.slope(estimate)))
+    tests = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * special.ndtr(-abs(z))}
+    return tests | interval(estimate, error, alpha, link)

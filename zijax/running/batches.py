@@ -1,0 +1,227 @@
+"""Sharing blocks of fits among the cores and devices."""
+
+import contextlib
+import math
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from zijax.engine import batch
+from zijax.engine.batch import Effort, Outcome
+from zijax.engine.problem import Problem
+from zijax.engine.search import Search
+from zijax.engine.starts import AUTOMATIC
+from zijax.engine.status import has_null_space
+from zijax.frames.limits import check_size
+from zijax.frames.machine import core_count
+from zijax.models.base import Model
+from zijax.numerics.arrays import Tree
+from zijax.running.aiming import aim
+from zijax.running.blas import blas_on_one_thread
+from zijax.running.packing import scale_spreads
+from zijax.running.programs import compiled, in_float64
+from zijax.running.specification import Options
+from zijax.terms.spreads import design_spread
+
+_QUIET_SECONDS = 10  # Long enough for compilation alone to show no progress bar.
+_MOST_PADDING = 2_000_000  # Rows of padding that cost about as much as one more compilation.
+_OUTCOME_COPIES = 4  # Outcomes are gathered, joined, sorted, and shown as a frame.
+
+
+class Job(NamedTuple):
+    """Fits with one shape. Their data are read a block at a time, and perhaps more than once."""
+
+    fits: np.ndarray
+    """The numbers that `load` knows them by."""
+    load: Callable[[np.ndarray], Problem]
+    example: Problem
+    """A block of any length. Its shared arrays are those of every block."""
+    adjust: Callable[[Problem, Outcome, Any], Outcome] | None = None
+    """Changes a block's outcome, given its data and the roots of its covariances."""
+
+
+def padded_length(rows: int) -> int:
+    """One of eight lengths in each doubling, so that similar data share a compiled program."""
+    step = max(1 << max(rows.bit_length() - 4, 0), 16)
+    return step * max(math.ceil(rows / step), 1)
+
+
+def capacities(sizes: np.ndarray, fits: int = 1) -> np.ndarray:
+    """The length to pad each size to, when each has `fits` fits. Each length is compiled for."""
+    distinct, place, counts = np.unique(sizes, return_inverse=True, return_counts=True)
+    lengths, length, padding = np.empty_like(distinct), 0, math.inf
+    for index in reversed(range(len(distinct))):
+        size = int(distinct[index])
+        if 2 * size <= length:
+            padding += (length - size) * counts[index] * fits
+        if padding > _MOST_PADDING:
+            length, padding = padded_length(size), 0
+        lengths[index] = length
+    return lengths[place]
+
+
+def check_fits(fits: int, width: int, advice: str) -> None:
+    """Refuse more fits of `width` coefficients than there is room to keep."""
+    numbers = fits * (2 * width + len(Outcome._fields))
+    check_size(numbers, f"The result of {fits:,} fits", advice, copies=_OUTCOME_COPIES)
+
+
+def progress_bar(total: int, *, shown: bool) -> tqdm:
+    """A count of finished fits on standard error, which appears only if the run is long."""
+    quiet = {"delay": _QUIET_SECONDS, "mininterval": 1, "leave": False}
+    return tqdm(total=total, unit="fit", disable=not shown, **quiet)
+
+
+def _select(tree: Tree, chosen: np.ndarray | slice) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[chosen], tree)
+
+
+def concatenate(trees: Iterable[Tree]) -> Tree:
+    """Join pytrees along their axis of fits."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def _resume(fresh: Search, carried: Search | None, count: int) -> Search:
+    """A block's states: the carried ones, then fresh ones, and from `count` on padding."""
+    fresh = jax.device_get(fresh)
+    if carried is not None:
+        fresh = concatenate([carried, _select(fresh, slice(len(carried.done), None))])
+    return fresh._replace(done=fresh.done | (np.arange(len(fresh.done)) >= count))
+
+
+class _Run:
+    """One job, which several threads take fits from."""
+
+    def __init__(self, model: Model, options: Options, job: Job, bar: tqdm) -> None:
+        self.model, self.job, self.bar = model, job, bar
+        example, default = job.example, jax.default_device.value
+        self.devices = (
+            [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)
+        )
+        self.platform = self.devices[0].platform
+        # An accelerator gets two threads, so that one reads data while the other waits for it.
+        threads = core_count() if self.platform == "cpu" else 2 * len(self.devices)
+        self.workers = min(max(threads, len(self.devices)), len(job.fits))
+
+        spreads = {
+            part: design_spread(np.asarray(design), np.asarray(example.weights))
+            for part, design in example.designs.items()
+            if design.ndim == 2 and example.weights.ndim == 1
+        }
+        self.shared_scalings = scale_spreads(spreads, options.penalty)
+        widths = {part: design.shape[-1] for part, design in example.designs.items()}
+        width, responses = sum(widths.values()), math.prod(model.event_shape)
+        own_columns = responses + len(example.offsets)
+        own_columns += sum(widths[part] for part in widths if part not in spreads)
+        self.geometry = batch.plan(
+            example.y.shape[1],
+            width,
+            own_columns,
+            shared=len(spreads) == len(widths),
+            platform=self.platform,
+        )
+        self.effort = Effort(
+            {part: options.start.get(part, np.full(size, np.nan)) for part, size in widths.items()},
+            np.asarray(options.starts or AUTOMATIC, np.int32),
+            np.asarray(options.max_steps, np.int32),
+            np.asarray(options.fewest_rows(model, width)),
+        )
+        self.lock, self.taken, self.stopped = threading.Lock(), 0, False
+        self.finished: list[tuple[np.ndarray, Outcome]] = []
+
+    def _claim(self, room: int) -> tuple[np.ndarray, bool]:
+        """The next fits, and whether they are the last. Shares shrink towards the end."""
+        total = len(self.job.fits)
+        with self.lock:
+            left, first = total - self.taken, self.taken
+            fair = max(math.ceil(left / self.workers), self.geometry.block // 2)
+            self.taken += min(room, left, fair, math.ceil(total / self.workers))
+            return np.arange(first, self.taken), self.taken == total
+
+    def _solve(
+        self, places: np.ndarray, carried: Search | None, *, last: bool
+    ) -> tuple[Outcome, Search]:
+        model, geometry = self.model, self.geometry
+        padded = np.pad(places, (0, geometry.block - len(places)), "edge")
+        block = self.job.load(self.job.fits[padded])
+        scalings = self.shared_scalings | {
+            part: compiled(batch.scale_each, self.platform)(
+                design, block.weights, block.penalty[part]
+            )
+            for part, design in block.designs.items()
+            if part not in self.shared_scalings
+        }
+        begin, run = (
+            compiled(each, self.platform) for each in (batch.begin_block, batch.run_block)
+        )
+        stack, prepared = begin(model, block, scalings, self.effort)
+        state = _resume(prepared.search, carried, len(places))
+        running = geometry.block
+        while True:
+            # Lanes go idle only when there are no more fits to give them.
+            least = np.asarray(geometry.lanes if running >= geometry.lanes else 1, np.int32)
+            progress = run(model, geometry, stack, prepared._replace(search=state), least)
+            outcome, state = jax.device_get((progress.outcome, progress.search))
+            if state.paused.any():
+                state = aim(model, block, scalings, state)
+            running = np.count_nonzero(~state.done)
+            if running < (1 if last else geometry.lanes):
+                break
+        at_limit = has_null_space(outcome.status)
+        if model.mixing_parts and (at_limit & state.done)[: len(places)].any():
+            widen = compiled(batch.widen_block, self.platform)
+            errors = widen(model, geometry, stack, prepared._replace(search=state))
+            outcome = outcome._replace(bse=errors)
+        if self.job.adjust is not None:
+            outcome = self.job.adjust(block, outcome, progress.root)
+        return jax.device_get((outcome, state))
+
+    @in_float64
+    def work(self, worker: int) -> None:
+        """Fit blocks until none is left, carrying each one's unfinished fits into the next."""
+        places, carried, last = np.empty(0, np.intp), None, False
+        with jax.default_device(self.devices[worker % len(self.devices)]):
+            while not (last or self.stopped):
+                fresh, last = self._claim(self.geometry.block - len(places))
+                places = np.concatenate([places, fresh])
+                if not len(places):
+                    return
+                outcome, search = self._solve(places, carried, last=last)
+                over = search.done[: len(places)]
+                done, going = np.flatnonzero(over), np.flatnonzero(~over)
+                with self.lock:
+                    self.finished.append((places[done], _select(outcome, done)))
+                    self.bar.update(len(done))
+                places, carried = places[going], _select(search, going) if len(going) else None
+
+
+def _in_order(pieces: Sequence[tuple[np.ndarray, Outcome]]) -> Outcome:
+    places, outcome = concatenate(pieces)
+    return _select(outcome, np.argsort(places))
+
+
+def run_job(model: Model, options: Options, job: Job, bar: tqdm) -> Outcome:
+    """The outcome of each of a job's fits, in its order, as NumPy arrays."""
+    run = _Run(model, options, job, bar)
+    limit = blas_on_one_thread() if run.workers >= core_count() else contextlib.nullcontext()
+    with limit, ThreadPoolExecutor(run.workers) as pool:
+        try:
+            futures = [pool.submit(run.work, worker) for worker in range(run.workers)]
+            wait(futures, return_when=FIRST_EXCEPTION)
+        finally:
+            # After an error or an interrupt, the other threads end with their current block.
+            run.stopped = True
+    for future in futures:
+        future.result()
+    return _in_order(run.finished)
+
+
+def run_jobs(model: Model, options: Options, jobs: Sequence[Job], *, progress: bool) -> Outcome:
+    """The outcomes of several jobs' fits, in the order of their numbers."""
+    with progress_bar(sum(len(job.fits) for job in jobs), shown=progress) as bar:
+        return _in_order([(job.fits, run_job(model, options, job, bar)) for job in jobs])

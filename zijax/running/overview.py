@@ -1,0 +1,150 @@
+"""What one pass learns of rows that are never all in one place."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from zijax.errors import InputError
+from zijax.frames import Dataset
+from zijax.frames.dataset import AbsentRows, Recipe
+from zijax.frames.doubts import WeightTotals, doubt_weights
+from zijax.running.chunks import ALL_UNUSED, Unused
+from zijax.running.packing import dataset_spreads
+from zijax.running.processes import Processes
+from zijax.running.row_sample import RowSample
+from zijax.terms.spreads import Spread, merge_spreads
+
+SAMPLE_ROWS = 32_768
+"""The rows of a large fit that give it its start."""
+_EXAMPLE_ROWS = 256
+
+
+class DesignTotals(NamedTuple):
+    """Totals over some rows."""
+
+    rows: int
+    weights: WeightTotals
+    longest: int
+    """The most rows in one chunk."""
+    spreads: dict[str, Spread]
+    constants: dict[str, float]
+    """The parts whose design is one column with one value."""
+    layout: dict[str, Any]
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Overview:
+    """All the rows of all the processes."""
+
+    processes: Processes
+    totals: DesignTotals
+    dataset: AbsentRows
+    counts: list[int]
+    """The number of rows in each process."""
+    examples: Dataset
+    """A few rows, with the extreme responses among them, for wording a diagnosis."""
+    sample: Dataset | None
+    """Random rows of this process, weighted to stand for all of its own."""
+
+
+def layout_of(dataset: Dataset) -> dict[str, Any]:
+    """What every chunk must have in common."""
+    return {
+        **{f"columns of the {part} part": list(terms) for part, terms in dataset.terms.items()},
+        "responses": list(dataset.responses),
+        "parts with an offset or exposure": sorted(dataset.offsets),
+        "weights": "absent" if dataset.weights is None else "given",
+    }
+
+
+def check_layout(first: dict[str, Any], later: dict[str, Any]) -> None:
+    """Refuse rows that do not match those before them."""
+    for name in (name for name in first if later[name] != first[name]):
+        raise InputError(f"The {name} are {later[name]} here, but {first[name]} in earlier rows.")
+
+
+def _totals_of(dataset: Dataset) -> DesignTotals:
+    designs = dataset.designs
+    return DesignTotals(
+        dataset.size,
+        WeightTotals().including(dataset.weights),
+        dataset.size,
+        dataset_spreads(dataset),
+        {k: float(x[0, 0]) for k, x in designs.items() if x.shape[1] == 1 and (x == x[0]).all()},
+        layout_of(dataset),
+        dataset.notes,
+    )
+
+
+def _merge(a: DesignTotals, b: DesignTotals) -> DesignTotals:
+    check_layout(a.layout, b.layout)
+    return DesignTotals(
+        a.rows + b.rows,
+        WeightTotals._make(map(sum, zip(a.weights, b.weights, strict=True))),
+        max(a.longest, b.longest),
+        {part: merge_spreads(spread, b.spreads[part]) for part, spread in a.spreads.items()},
+        {part: value for part, value in a.constants.items() if b.constants.get(part) == value},
+        a.layout,
+        a.notes or b.notes,
+    )
+
+
+def _join(datasets: Sequence[Dataset]) -> Dataset:
+    def joined(name: str) -> Any:
+        values = [getattr(each, name) for each in datasets]
+        if isinstance(values[0], dict):  # A pytree would lose the order of the parts.
+            return {part: np.concatenate([each[part] for each in values]) for part in values[0]}
+        return jax.tree.map(lambda *each: np.concatenate(each), *values)
+
+    rows = {name: joined(name) for name in ("y", "designs", "offsets", "weights", "trials", "kept")}
+    return replace(datasets[0], source_index=pd.RangeIndex(len(rows["kept"])), **rows)
+
+
+def _extreme_responses(dataset: Dataset) -> np.ndarray:
+    assert dataset.y is not None
+    size = np.abs(dataset.y).reshape(len(dataset.y), -1)
+    return np.concatenate([size.argmin(axis=0), size.argmax(axis=0)])
+
+
+def take_overview(
+    datasets: Iterable[Dataset | Unused], processes: Processes, recipe: Recipe | None
+) -> Overview:
+    """Read this process's rows once. A formula's `recipe` stays here, since it may not pickle.
+
+    What made a recipe has given its own warnings. Chunks of arrays come with none.
+    """
+    sample = RowSample(SAMPLE_ROWS, _join, _extreme_responses)
+
+    def scan() -> tuple[DesignTotals | None, int, Dataset | None]:
+        totals, dropped = None, 0
+        for dataset in datasets:
+            dropped += dataset.dropped
+            if isinstance(dataset, Dataset):
+                own = _totals_of(dataset)
+                totals = own if totals is None else _merge(totals, own)
+                sample.add(dataset if recipe is None else replace(dataset, recipe=None), own.rows)
+        return totals, dropped, sample.with_essentials(_EXAMPLE_ROWS) if totals else None
+
+    by_process, dropped, examples = zip(*processes.each(scan), strict=True)
+    if not any(by_process):
+        raise InputError(ALL_UNUSED)
+    totals = functools.reduce(_merge, filter(None, by_process))
+    shared = _join([each for each in examples if each is not None])
+    notes = tuple(dict.fromkeys((*totals.notes, *doubt_weights(totals.weights))))
+    shared.with_warnings(notes[len(totals.notes) :] if recipe else notes)
+    # A column of arrays that is constant in the first chunk need not be in the rest.
+    recipe = recipe or replace(shared.recipe, constants=totals.constants)  # pyright: ignore[reportArgumentType]
+    own = sample.uniform() if sample.count else None
+    if own is not None:
+        own = replace(own, weights=own.row_weights * (sample.count / len(own.kept)))
+    counts = [each.rows if each else 0 for each in by_process]
+    shared = replace(shared, recipe=recipe, notes=notes)
+    nobs = totals.weights.total or float(totals.rows)
+    whole = AbsentRows(shared, size=totals.rows, nobs=nobs, dropped=sum(dropped))
+    return Overview(processes, totals, whole, counts, shared, own)

@@ -1,0 +1,68 @@
+"""Compiling the checked layer's programs with the CPU options that suit each, for float64."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from zijax.numerics.promotion import standard_promotion
+
+Use = Literal["batch", "stack", "small"]
+
+# Handing a small kernel from thread to thread costs more than it saves. Where there is work for
+# several cores, the host's threads share it out.
+_ON_ONE_THREAD = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+# These change only the speed, and one that this XLA lacks is left out.
+_CPU_OPTIONS: dict[Use, dict[str, Any]] = {
+    "stack": _ON_ONE_THREAD,
+    # YNNPACK is the quicker for one fit's long products, and the slower for a batch's short ones.
+    "batch": _ON_ONE_THREAD | {"xla_cpu_experimental_ynn_fusion_type": ""},
+    # A small fit's time is mostly compilation, which the older code generator nearly halves.
+    "small": _ON_ONE_THREAD | {"xla_cpu_use_fusion_emitters": False},
+}
+
+
+def in_float64(function: Callable) -> Callable:
+    """The function under the checked layers' JAX settings: float64, and standard promotion.
+
+    They hold whichever thread calls it. JAX's switches are thread-local.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with jax.enable_x64(True), standard_promotion():
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+@functools.cache
+def _cpu_options(use: Use) -> dict[str, Any]:
+    trivial = jax.jit(lambda x: x).lower(np.float32(0))
+
+    def accepted(options: dict[str, Any]) -> bool:
+        try:
+            trivial.compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    wanted = _CPU_OPTIONS[use]
+    if accepted(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if accepted({name: value})}
+
+
+@functools.cache
+def compiled(function: Callable, platform: str, use: Use = "batch") -> Callable:
+    """A module-level function under jit."""
+    options: Any = {"compiler_options": _cpu_options(use)} if platform == "cpu" else {}
+    return eqx.filter_jit(function, **options)

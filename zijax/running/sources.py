@@ -1,0 +1,242 @@
+"""Where a fit's rows are: in one stack, in many, in a stream, or on the devices of a mesh.
+
+A source does one thing, which is to add up a function of packed rows over all of them.
+"""
+
+import abc
+import contextlib
+import functools
+import itertools
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from zijax.engine.sharding import Devices, on_each_device
+from zijax.frames.dataset import Dataset
+from zijax.frames.machine import core_count
+from zijax.running.chunks import Unused
+from zijax.running.overview import SAMPLE_ROWS, Overview
+from zijax.running.packing import (
+    SMALL,
+    PackedRows,
+    Packing,
+    constant_parts,
+    dataset_spreads,
+    large_shape,
+    scale_spreads,
+)
+from zijax.running.processes import Processes
+from zijax.running.programs import Use, compiled, in_float64
+from zijax.running.specification import Options
+from zijax.terms.chunks import Shape, chunk_rows
+from zijax.terms.rows import scalar_parts
+from zijax.terms.spreads import Spread
+
+_Sum = TypeVar("_Sum")
+
+_MOST_STREAM_WORKERS = 4  # One thread reads and packs, and it cannot feed more.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Source(abc.ABC):
+    """Rows, packed as `packing` says."""
+
+    packing: Packing
+    dataset: Dataset | None = None
+    """All the rows, if this process holds them."""
+    sample: "Source | None" = None
+    """If the rows are many, a few that are weighted to stand for them."""
+
+    is_one_program = False
+    """Whether one compiled program sees all the rows, so that it can hold the solver's loop."""
+
+    @property
+    def use(self) -> Use:
+        """Which compiler options suit its programs."""
+        return "stack"
+
+    @abc.abstractmethod
+    def sum(self, function: Callable[..., _Sum], *shared: Any) -> _Sum:
+        """The total of `function(devices, packed, *shared)`, a module-level JAX function."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OneStack(Source):
+    """Rows that are few enough for one core."""
+
+    packed: PackedRows
+    is_one_program = True
+
+    @property
+    def use(self) -> Use:
+        return "small" if self.packing.shape == SMALL else "stack"
+
+    def sum(self, function: Callable[..., _Sum], *shared: Any) -> _Sum:
+        return compiled(function, jax.default_backend(), self.use)(Devices(), self.packed, *shared)
+
+
+def _add(a: _Sum | None, b: _Sum | None) -> Any:
+    return b if a is None else a if b is None else jax.tree.map(np.add, a, b)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ManyStacks(Source):
+    """Rows that threads share, since XLA runs a loop on one core. Sums add up in a fixed order."""
+
+    stacks: Callable[[], Iterable[PackedRows]]
+    """Gives this process's rows anew for each pass."""
+    map: Callable[[Callable, Iterable[PackedRows]], Iterable] = map
+    processes: Processes = field(default_factory=Processes)
+
+    def sum(self, function: Callable[..., _Sum], *shared: Any) -> _Sum:
+        program = compiled(function, jax.default_backend(), self.use)
+
+        @in_float64
+        def of_stack(packed: PackedRows) -> _Sum:
+            return jax.device_get(program(Devices(), packed, *shared))
+
+        def of_process() -> _Sum | None:
+            return functools.reduce(_add, self.map(of_stack, self.stacks()), None)
+
+        return functools.reduce(_add, self.processes.each(of_process))  # pyright: ignore[reportReturnType]
+
+
+_on_each_device = eqx.filter_jit(on_each_device)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OnMesh(Source):
+    """Rows that stay on many devices, which add up their sums within the program."""
+
+    packed: PackedRows
+    """Every device's stack, end to end."""
+    mesh: Mesh
+    processes: Processes
+    is_one_program = True
+
+    def sum(self, function: Callable[..., _Sum], *shared: Any) -> _Sum:
+        with self.processes.communicating():
+            on_host = jax.device_get(shared)
+            return jax.device_get(_on_each_device(function, self.mesh, self.packed, *on_host))
+
+
+def _subsample(dataset: Dataset) -> Dataset:
+    """One row from each of many equal stretches, weighted to stand for the whole."""
+    edges = np.linspace(0, dataset.size, SAMPLE_ROWS + 1).astype(np.intp)
+    rows = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+    sample = replace(dataset, frame=None).take(rows)
+    return replace(sample, weights=sample.row_weights * (dataset.size / SAMPLE_ROWS))
+
+
+def _packing_of(dataset: Dataset, spreads: dict[str, Spread], options: Options) -> Packing:
+    scalings = scale_spreads(spreads, options.penalty)
+    return Packing.choose(scalings, constant_parts(dataset), dataset.size, dataset.size)
+
+
+@contextlib.contextmanager
+def in_memory(dataset: Dataset, options: Options) -> Iterator[Source]:
+    """A dataset's rows, packed once. Many are packed while the caller fits their sample."""
+    if (stacks := math.ceil(dataset.size / large_shape().capacity)) == 1:
+        packing = _packing_of(dataset, dataset_spreads(dataset), options)
+        yield OneStack(packing=packing, dataset=dataset, packed=packing.pack(dataset))
+        return
+    sample = _subsample(dataset)
+    spreads = dataset_spreads(sample)
+    # Any nearly orthonormal scaling serves, but only all the rows can show aliasing. A penalty
+    # would hide a column that the sample has missed.
+    representative = not any(each.aliased.any() for each in scale_spreads(spreads, {}).values())
+    packing = _packing_of(dataset, spreads if representative else dataset_spreads(dataset), options)
+
+    workers = min(core_count(), stacks)
+    stacks = workers * math.ceil(stacks / workers)
+    edges = np.ceil(np.linspace(0, dataset.size, stacks + 1)).astype(int).tolist()
+    arena, pack = packing.arena(dataset, stacks), in_float64(packing.pack)
+    with ThreadPoolExecutor(workers) as pool:
+        packed = [pool.submit(pack, dataset, slice(*c), arena) for c in itertools.pairwise(edges)]
+        few = ManyStacks(packing=packing, stacks=functools.cache(lambda: [packing.pack(sample)]))
+        yield ManyStacks(
+            packing=packing,
+            dataset=dataset,
+            sample=few if representative else None,
+            stacks=lambda: (each.result() for each in packed),
+            map=pool.map,
+        )
+
+
+def _reading_ahead(function: Callable, stacks: Iterable[PackedRows]) -> Iterator:
+    """`map` on threads. Reading goes on meanwhile, but never gets more than a few stacks ahead."""
+    workers, pending = min(core_count(), _MOST_STREAM_WORKERS), deque[Future]()
+    with ThreadPoolExecutor(workers) as pool:
+        for packed in stacks:
+            pending.append(pool.submit(function, packed))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
+
+
+def streamed(
+    datasets: Iterable[Dataset | Unused], overview: Overview, options: Options
+) -> ManyStacks:
+    """Rows that are read and packed again for each pass."""
+    totals, scalings = overview.totals, scale_spreads(overview.totals.spreads, options.penalty)
+    constant = scalar_parts(totals.constants, overview.examples.offsets)
+    packing = Packing.choose(scalings, constant, totals.rows, totals.longest)
+
+    def source(datasets: Iterable[Dataset | Unused | None], sample: Source | None) -> ManyStacks:
+        def stacks() -> Iterator[PackedRows]:
+            step = packing.shape.capacity
+            for dataset in (each for each in datasets if isinstance(each, Dataset)):
+                for first in range(0, dataset.size, step):
+                    yield packing.pack(dataset, slice(first, first + step))
+
+        shared = {"packing": packing, "processes": overview.processes}
+        return ManyStacks(**shared, sample=sample, stacks=stacks, map=_reading_ahead)
+
+    are_many = totals.rows > 2 * SAMPLE_ROWS
+    return source(datasets, source([overview.sample], None) if are_many else None)
+
+
+def _distribute(own: Dataset | Unused, overview: Overview, packing: Packing, mesh: Mesh) -> Any:
+    """This process's rows, shared evenly among its devices, as its part of global arrays."""
+    counts, processes, devices = overview.counts, overview.processes, mesh.local_devices
+    owners = [device.process_index if processes.size > 1 else 0 for device in mesh.devices.flat]
+    most = max(math.ceil(rows / owners.count(rank)) for rank, rows in enumerate(counts))
+    shape = SMALL if most <= SMALL.capacity else Shape(math.ceil(most / chunk_rows()), chunk_rows())
+    packing, stacks = replace(packing, shape=shape), []
+    edges = [counts[processes.rank] * k // len(devices) for k in range(len(devices) + 1)]
+    idle = replace(overview.examples.take([0]), weights=np.zeros(1))
+    for device, (first, last) in zip(devices, itertools.pairwise(edges), strict=True):
+        with jax.default_device(device):
+            has_rows = isinstance(own, Dataset) and first < last
+            rows, used = packing.pack(own, slice(first, last)) if has_rows else packing.pack(idle)  # pyright: ignore[reportArgumentType]
+            stacks.append(jax.device_put(PackedRows(rows, np.atleast_1d(used)), device))
+    sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+
+    def assemble(*arrays: jax.Array) -> jax.Array:
+        whole = (mesh.size * arrays[0].shape[0], *arrays[0].shape[1:])
+        return jax.make_array_from_single_device_arrays(whole, sharding, list(arrays))
+
+    return jax.tree.map(assemble, *stacks)
+
+
+def sharded(own: Dataset | Unused, overview: Overview, options: Options, mesh: Mesh) -> OnMesh:
+    """Every process's rows, on its devices."""
+    processes, stream, placed = overview.processes, streamed([own], overview, options), []
+    # A process that runs out of memory here must not leave the others waiting in the solver.
+    processes.each(lambda: placed.append(_distribute(own, overview, stream.packing, mesh)))
+    return OnMesh(
+        packing=stream.packing,
+        dataset=own if isinstance(own, Dataset) and processes.size == 1 else None,
+        sample=stream.sample,
+        packed=placed[0],
+        mesh=mesh,
+        processes=processes,
+    )

@@ -1,0 +1,175 @@
+"""What is to be fitted, checked once for every way of fitting it."""
+
+import dataclasses
+import math
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from zijax.engine.arguments import by_part, check_effort, check_length, ridge_weights
+from zijax.engine.climb import MAX_STEPS
+from zijax.errors import InputError, suggest
+from zijax.frames.dataset import Dataset
+from zijax.frames.formula_data import from_formula
+from zijax.frames.responses import NO_RESPONSE
+from zijax.frames.tables import Frame
+from zijax.models.base import Model
+from zijax.models.resolve import FamilyLike, InflationLike, make_model
+
+Terms = Mapping[str, tuple[str, ...]]
+Penalty = float | Mapping[str, float | ArrayLike | Mapping[str, float]] | None
+Start = pd.Series | Mapping[str, ArrayLike | Mapping[str, float]] | None
+
+DATA_KEYWORDS = ("dispersion", "tau", "parts", "weights", "offset", "exposure", "trials", "missing")
+OPTION_KEYWORDS = ("penalty", "start", "starts", "max_steps")
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """How to fit, with a float64 array for each part that has a value."""
+
+    penalty: dict[str, np.ndarray]
+    """A scalar spares the intercept; a vector has one weight for each term."""
+    start: dict[str, np.ndarray]
+    starts: int | None = None
+    max_steps: int = MAX_STEPS
+
+    @property
+    def penalised(self) -> bool:
+        """Whether any coefficient has a ridge weight."""
+        return any(weights.any() for weights in self.penalty.values())
+
+    def fewest_rows(self, model: Model, width: int) -> float:
+        """The observations that `width` coefficients need. A penalty can make up for any lack."""
+        return 0.0 if self.penalised else width / math.prod(model.event_shape)
+
+
+def _numbers(value: Any, terms: tuple[str, ...], argument: str, part: str) -> np.ndarray:
+    """A scalar, or a vector in the order of the terms. Named values leave the others at 0."""
+    if isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex):
+        value = value.to_dict()
+    if isinstance(value, Mapping):
+        for name in value.keys() - set(terms):
+            raise InputError(f"{argument} names {name!r} in {part!r}. {suggest(name, terms)}")
+        value = [value.get(term, 0) for term in terms]
+    try:
+        array = np.asarray(value, np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{argument} for {part!r} must be numeric, not {value!r}.") from None
+    if array.ndim:
+        check_length(array, len(terms), argument, part)
+    return array
+
+
+def _starts_by_part(start: Any, terms: Terms) -> dict[str, np.ndarray]:
+    if isinstance(start, pd.Series) and start.index.nlevels == 2:
+        # The `params` of an earlier fit, in which aliased terms are NaN.
+        filled = start.fillna(0)
+        start = {part: filled[part] for part in filled.index.unique(0)}
+    if not isinstance(start, Mapping):
+        raise InputError('start= takes a fit\'s params, or a mapping such as {"base": [0, 1]}.')
+    vectors = {}
+    for part, value in by_part(start, list(terms), "start=").items():
+        vectors[part] = np.atleast_1d(_numbers(value, terms[part], "start=", part))
+        check_length(vectors[part], len(terms[part]), "start=", part)
+        if not np.isfinite(vectors[part]).all():
+            raise InputError(f"start= for {part!r} has a value that is not finite.")
+    return vectors
+
+
+def check_options(
+    terms: Terms,
+    *,
+    penalty: Penalty = None,
+    start: Start = None,
+    starts: int | None = None,
+    max_steps: int = MAX_STEPS,
+) -> Options:
+    """Check a user's options against the terms of each part."""
+    check_effort(starts, max_steps)
+    ridge = {
+        part: _numbers(value, terms[part], "penalty=", part)
+        for part, value in ridge_weights(penalty, list(terms)).items()
+    }
+    for part, weights in ridge.items():
+        if not (np.isfinite(weights) & (weights >= 0)).all():
+            raise InputError(f"penalty= for {part!r} must be finite and not negative.")
+    return Options(ridge, {} if start is None else _starts_by_part(start, terms), starts, max_steps)
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """A model, its data and its options. `Arguments.specify` makes one from a user's call."""
+
+    model: Model
+    dataset: Dataset
+    options: Options
+    formula: str | None = None
+    family: FamilyLike | None = None
+    inflation: InflationLike | None = None
+    """These two are as the user gave them. A fit that no user sees has neither."""
+
+    def specification(self) -> dict[str, Any]:
+        """These fields by name, for a class that extends this one with what a fit found."""
+        return {each.name: getattr(self, each.name) for each in dataclasses.fields(Specification)}
+
+
+def callers_names() -> Mapping[str, Any]:
+    """The names that the nearest code outside zijax can see, for a formula to use."""
+    frame = sys._getframe()
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").split(".")[0] == "zijax":
+        frame = frame.f_back
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+class Arguments(NamedTuple):
+    """The keywords that the ways of fitting share, sorted by what checks them."""
+
+    family: FamilyLike
+    inflation: InflationLike
+    model: Model
+    data: dict[str, Any]
+    options: dict[str, Any]
+
+    @classmethod
+    def among(cls, given: Mapping[str, Any]) -> "Arguments":
+        """Those that are among a function's `locals()`."""
+        data, options = (
+            {name: given[name] for name in names if name in given}
+            for names in (DATA_KEYWORDS, OPTION_KEYWORDS)
+        )
+        family, inflation = given["family"], given["inflation"]
+        model = make_model(family, inflation)
+        check_effort(options.get("starts"), options.get("max_steps", MAX_STEPS))
+        return cls(family, inflation, model, data, options)
+
+    def read(self, formula: str, frame: Frame, **changed: Any) -> Dataset:
+        """The dataset of a formula, which sees the caller's names."""
+        keywords = self.data | changed
+        return from_formula(self.model, formula, frame, context=callers_names(), **keywords)
+
+    def describe(self, dataset: Dataset, formula: str | None) -> Specification:
+        """The specification of a batch, in which too few rows make only that fit invalid."""
+        options = check_options(dataset.terms, **self.options)
+        return Specification(self.model, dataset, options, formula, self.family, self.inflation)
+
+    def specify(
+        self, dataset: Dataset, formula: str | None, *, has_priors: bool = False
+    ) -> Specification:
+        """The specification of one fit, if the data are enough for it."""
+        if not dataset.responses:
+            raise InputError(NO_RESPONSE)
+        specification, rows = self.describe(dataset, formula), max(dataset.size, dataset.nobs)
+        if not has_priors and rows < specification.options.fewest_rows(self.model, dataset.width):
+            raise InputError(
+                f"The model has {dataset.width} coefficients, and the data only "
+                f"{rows * math.prod(self.model.event_shape):g} observations. Use fewer terms, or "
+                "set a penalty."
+            )
+        return specification

@@ -1,0 +1,1 @@
+"""Predictors as sums of terms: their designs, penalties, scaling and layout in memory."""
