@@ -21,9 +21,9 @@ from zijax.families.continuous.base import Density
 from zijax.families.family import Family
 from zijax.inflation import NoInflation
 from zijax.models.base import Model
+from zijax.models.continuous.reweighted import Reweighted
 from zijax.models.pure import at_response, draw, model_and_predictors, named_quantity
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
-from zijax.models.reweighted import Reweighted
 from zijax.models.several_values import ValueInflated
 from zijax.models.zero_modified import ZeroModified
 from zijax.numerics.promotion import standard_promotion

@@ -3,14 +3,10 @@
 from zijax.families.base import Rule
 from zijax.families.betabinomial import BetaBinomial
 from zijax.families.binomial import Binomial
-from zijax.families.continuous import (
-    CONTINUOUS_FAMILIES,
-    Gamma,
-    InverseGaussian,
-    LogNormal,
-    Normal,
-    Tweedie,
-)
+from zijax.families.continuous.gamma import Gamma
+from zijax.families.continuous.invgauss import InverseGaussian
+from zijax.families.continuous.normal import LogNormal, Normal
+from zijax.families.continuous.tweedie import Tweedie
 from zijax.families.family import Family, ZeroMass
 from zijax.families.genpoisson import GeneralizedPoisson
 from zijax.families.geometric import Geometric
@@ -49,5 +45,9 @@ FAMILIES = {
     "compoisson": COMPoisson,
     "doublepoisson": DoublePoisson,
     "betabinomial": BetaBinomial,
-    **CONTINUOUS_FAMILIES,
+    "tweedie": Tweedie,
+    "gamma": Gamma,
+    "invgauss": InverseGaussian,
+    "lognormal": LogNormal,
+    "normal": Normal,
 }

@@ -19,6 +19,9 @@ Predictors = Mapping[str, Values]
 The arrays share one floating dtype and broadcast against each other.
 """
 
+Data = Array | np.ndarray
+"""Responses, trials or flags on them: NumPy's where they are checked, and JAX's in a program."""
+
 
 def role_of(part: str) -> str:
     """The argument that gives a part its design: `zero:5` follows `zero`, `tau1` follows `tau`."""
@@ -55,7 +58,7 @@ def summed_information(law: "Distribution", at: Predictors) -> Values:
 class Rule(NamedTuple):
     """A condition on the response. `problem` completes "the value …", as in "is negative"."""
 
-    broken: Any
+    broken: Data
     problem: str
 
 
@@ -114,7 +117,7 @@ class Distribution(eqx.Module):
         """The rest of the log-density. A fit computes it once, outside Newton's loop."""
         return jnp.zeros(y.shape[: y.ndim - len(self.event_shape)], y.dtype)
 
-    def support_rules(self, y: Any, trials: Any) -> list[Rule]:
+    def support_rules(self, y: Data, trials: Data | None) -> list[Rule]:
         """What puts a finite response outside the support, with one flag for each observation.
 
         Written with operators and array methods alone, so that it serves NumPy and JAX arrays.
@@ -123,6 +126,7 @@ class Distribution(eqx.Module):
         if self.discrete:
             rules.append(Rule(y != y.round(), "is not a whole number"))
         if self.needs_trials:
+            assert trials is not None
             rules.append(Rule(y > trials, "is above its number of trials"))
         return rules
 

@@ -165,3 +165,13 @@ class Family(Distribution):
         if self.needs_trials:
             mean = mean / jnp.maximum(means["trials"] - mean, 0.05 * means["trials"])
         return {**{part: jnp.zeros_like(mean) for part in self.parts}, "base": jnp.log(mean)}
+
+
+class LogLinked(Family):
+    """A family whose `base` is the log of its mean."""
+
+    def log_mean(self, at: Predictors) -> Values:
+        return at["base"]
+
+    def mean(self, at: Predictors) -> Values:
+        return jnp.exp(self.log_mean(at))

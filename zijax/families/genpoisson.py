@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from zijax.families.base import Predictors, Values
-from zijax.families.family import Family, ZeroMass, log_variance_ratio
+from zijax.families.family import LogLinked, ZeroMass, log_variance_ratio
 from zijax.numerics.elementary import capped_exp, log1mexp, log_sigmoids, logaddexp
 from zijax.numerics.gamma import log_factorial
 
@@ -60,7 +60,7 @@ def _shape(at: Predictors) -> _Shape:
     return _Shape(log_theta, capped_exp(log_theta), -jnp.expm1(-dispersion / 2))
 
 
-class GeneralizedPoisson(Family):
+class GeneralizedPoisson(LogLinked):
     """Consul's generalised Poisson, with log mean `base` and variance μ·exp(`dispersion`).
 
     Under-dispersion cuts the support short. The probabilities are then rescaled to sum to 1, and
@@ -97,9 +97,6 @@ class GeneralizedPoisson(Family):
         shape = _shape(at)
         rescaled = self.zero_mass(at).l1 + jnp.log(shape.short_sums()[1])
         return jnp.where(shape.short | (shape.lam < -1), rescaled, at["base"])
-
-    def mean(self, at: Predictors) -> Values:
-        return jnp.exp(self.log_mean(at))
 
     def variance(self, at: Predictors) -> Values:
         shape, (l0, l1) = _shape(at), self.zero_mass(at)

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from zijax.families.base import Predictors, Values
-from zijax.families.family import Family, ZeroMass, positive_mean
+from zijax.families.family import LogLinked, ZeroMass, positive_mean
 from zijax.numerics.elementary import log_sigmoids, sigmoids
 from zijax.numerics.sampling import open_uniform
 
 
-class Geometric(Family):
+class Geometric(LogLinked):
     """Counts with log mean `base` and variance μ + μ²: the negative binomial with θ = 1."""
 
     @property
@@ -25,12 +25,6 @@ class Geometric(Family):
     def zero_mass(self, at: Predictors) -> ZeroMass:
         l1, l0 = log_sigmoids(at["base"])
         return ZeroMass(l0, l1)
-
-    def log_mean(self, at: Predictors) -> Values:
-        return at["base"]
-
-    def mean(self, at: Predictors) -> Values:
-        return jnp.exp(at["base"])
 
     def variance(self, at: Predictors) -> Values:
         return self.mean(at) * (1 + self.mean(at))

@@ -8,17 +8,23 @@ from jaxtyping import PRNGKeyArray
 
 from zijax.families.base import Predictors, Values, broadcast_predictors, slopes
 from zijax.families.classical import Classical, negbin_log_tails
-from zijax.families.family import ZeroMass, log_variance_ratio, positive_mean, untruncated_mean
+from zijax.families.family import (
+    LogLinked,
+    ZeroMass,
+    log_variance_ratio,
+    positive_mean,
+    untruncated_mean,
+)
 from zijax.numerics import sampling
 from zijax.numerics.elementary import (
     capped_exp,
     exponent_limit,
+    horner,
     log1mexp,
     log_softplus,
     sigmoids,
     softplus,
 )
-from zijax.numerics.expansions import horner
 from zijax.numerics.gamma import log_factorial, log_rising_ratio
 
 
@@ -47,7 +53,7 @@ def _size_information(eta: Values, log_theta: Values) -> Values:
     return theta * p * step * total
 
 
-class NegativeBinomial(Classical):
+class NegativeBinomial(Classical, LogLinked):
     """Counts with log mean `base` and variance μ + μ²/θ, where `dispersion` is log θ."""
 
     @property
@@ -85,12 +91,6 @@ class NegativeBinomial(Classical):
         log_ratio = at["base"] - log_theta
         rate = jnp.exp(log_theta) * softplus(log_ratio)
         return ZeroMass(-rate, log1mexp(rate, log_theta + log_softplus(log_ratio)))
-
-    def log_mean(self, at: Predictors) -> Values:
-        return at["base"]
-
-    def mean(self, at: Predictors) -> Values:
-        return jnp.exp(at["base"])
 
     def variance(self, at: Predictors) -> Values:
         return self.mean(at) + capped_exp(2 * at["base"] - self.log_size(at))

@@ -6,13 +6,13 @@ from jaxtyping import PRNGKeyArray
 
 from zijax.families.base import Predictors, Values
 from zijax.families.classical import Classical, negbin_log_tails
-from zijax.families.family import ZeroMass
+from zijax.families.family import LogLinked, ZeroMass
 from zijax.numerics import sampling
 from zijax.numerics.elementary import capped_exp, log1mexp
 from zijax.numerics.gamma import log_factorial
 
 
-class Poisson(Classical):
+class Poisson(Classical, LogLinked):
     """Poisson counts with log mean `base`."""
 
     @property
@@ -28,12 +28,6 @@ class Poisson(Classical):
     def zero_mass(self, at: Predictors) -> ZeroMass:
         mean = capped_exp(at["base"])
         return ZeroMass(-mean, log1mexp(mean, at["base"]))
-
-    def log_mean(self, at: Predictors) -> Values:
-        return at["base"]
-
-    def mean(self, at: Predictors) -> Values:
-        return jnp.exp(at["base"])
 
     def variance(self, at: Predictors) -> Values:
         return self.mean(at)

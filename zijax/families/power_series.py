@@ -9,13 +9,13 @@ import jax.numpy as jnp
 
 from zijax.errors import InputError
 from zijax.families.base import Predictors, Values, broadcast_predictors, slopes
-from zijax.families.family import Family, ZeroMass, log_variance_ratio
+from zijax.families.family import LogLinked, ZeroMass, log_variance_ratio
 from zijax.numerics.elementary import capped_exp
 from zijax.numerics.gamma import log_factorial
 from zijax.numerics.series import Normalised, Series, first_guess, normalise
 
 
-class SummedFamily(Family):
+class SummedFamily(LogLinked):
     """The sum stops where its tail is below rounding, and is NaN if that is beyond `max_count`."""
 
     max_count: int = eqx.field(static=True, default=10_000, kw_only=True)
@@ -57,12 +57,6 @@ class SummedFamily(Family):
 
     def zero_mass(self, at: Predictors) -> ZeroMass:
         return ZeroMass(*self.normalised(at).zero_mass())
-
-    def log_mean(self, at: Predictors) -> Values:
-        return at["base"]
-
-    def mean(self, at: Predictors) -> Values:
-        return jnp.exp(self.log_mean(at))
 
     def variance(self, at: Predictors) -> Values:
         here = self.normalised(at)

@@ -30,7 +30,7 @@ INFLATIONS = {
 }
 
 
-def look_up(choice: Any, known: Mapping[str, Callable[[], Any]], argument: str) -> Any:
+def look_up(choice: object, known: Mapping[str, Callable[[], eqx.Module]], argument: str) -> Any:
     """The module that an argument names, or the argument itself if it is one."""
     if isinstance(choice, eqx.Module):
         return choice

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from zijax.families.family import ZeroMass
 from zijax.inflation.base import ByOmega, Inflation
 
 
-def _number_or_none(value: Any, name: str) -> float | None:
+def _number_or_none(value: float | None, name: str) -> float | None:
     if value is None:
         return None
     try:

@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -16,10 +17,11 @@ from zijax.inflation.names import INFLATIONS, look_up
 from zijax.models.base import Modifier
 
 
-def listed(values: Any) -> list[Any]:
+def listed(values: object) -> list[Any]:
     """Several values as a list, or one as a list of one."""
-    single = isinstance(values, str) or not isinstance(values, Iterable)
-    return [values] if single else list(values)
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        return [values]
+    return list(values)
 
 
 def as_array(value: Any, name: str) -> Array:
@@ -35,7 +37,7 @@ def as_array(value: Any, name: str) -> Array:
     return array
 
 
-def real_number(value: Any, subject: str) -> float:
+def real_number(value: object, subject: str) -> float:
     """The value as a float, which may be infinite. Raises for anything else."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or math.isnan(value):
         raise InputError(f"{subject} must be a number, not {value!r}.")
@@ -50,7 +52,7 @@ def whole_number(value: Any, least: int, subject: str) -> int:
     return int(value)
 
 
-def checked_bounds(low: Any, high: Any) -> tuple[float, float]:
+def checked_bounds(low: float, high: float) -> tuple[float, float]:
     """The ends of an interval that is not empty."""
     low, high = real_number(low, "The interval's start"), real_number(high, "The interval's end")
     if not low < high:
@@ -58,7 +60,7 @@ def checked_bounds(low: Any, high: Any) -> tuple[float, float]:
     return low, high
 
 
-def inflation_type(inflation: Any) -> Inflation:
+def inflation_type(inflation: str | eqx.Module) -> Inflation:
     """The type of inflation with this name, or the type itself."""
     chosen = look_up(inflation, INFLATIONS, "inflation")
     if not isinstance(chosen, Inflation):
@@ -66,7 +68,7 @@ def inflation_type(inflation: Any) -> Inflation:
     return chosen
 
 
-def require_density(family: Any, modifier: Modifier) -> Density:
+def require_density(family: eqx.Module, modifier: Modifier) -> Density:
     """The family, if it is continuous with no mass of its own."""
     if not isinstance(family, Density):
         raise InputError(

@@ -1,13 +1,13 @@
 """A model: the distribution that the engine fits, with what a fitted one can report."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 
 from zijax.errors import InputError
-from zijax.families.base import Distribution, Predictors, Values, summed_information
+from zijax.families.base import Data, Distribution, Predictors, Rule, Values, summed_information
+from zijax.families.family import Family
 
 
 def with_a_trial(at: Predictors) -> Predictors:
@@ -42,6 +42,12 @@ class Model(Distribution):
     def quantities(self, at: Predictors) -> dict[str, Values]:
         """What `predict` can give, by name. It always holds `mean` and `variance`."""
 
+    def mean(self, at: Predictors) -> Values:
+        return self.quantities(at)["mean"]
+
+    def variance(self, at: Predictors) -> Values:
+        return self.quantities(at)["variance"]
+
     def expected_information(self, at: Predictors) -> Values:
         """The variance of one observation's score, (..., k, k) in the order of `parts`.
 
@@ -58,9 +64,43 @@ class Model(Distribution):
         return means["zero"] >= 1
 
 
+class UnivariateModel(Model):
+    """A model of one response, which is described by its family unless it says otherwise."""
+
+    family: eqx.AbstractVar[Family]
+
+    @property
+    @abc.abstractmethod
+    def zero_parts(self) -> tuple[str, ...]:
+        """The predictors that the inflation adds to the family's."""
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        base, *others = self.family.parts
+        return (base, *self.zero_parts, *others)
+
+    @property
+    def needs_trials(self) -> bool:
+        return self.family.needs_trials
+
+    @property
+    def discrete(self) -> bool:
+        return self.family.discrete
+
+    @property
+    def has_log_link(self) -> bool:
+        return self.family.has_log_link
+
+    def support_rules(self, y: Data, trials: Data | None) -> list[Rule]:
+        return self.family.support_rules(y, trials)
+
+    def placeholder(self, trials: Values | None) -> Values | float:
+        return self.family.placeholder(trials)
+
+
 class Modifier(eqx.Module):
     """An `inflation=` that does more than move one zero probability, and so builds its model."""
 
     @abc.abstractmethod
-    def apply(self, family: Any) -> Model:
+    def apply(self, family: eqx.Module) -> Model:
         """The model for this base family. Raises `InputError` if the two do not go together."""

@@ -2,27 +2,17 @@
 
 They broadcast, follow their inputs' dtype, work under jit, vmap and grad, and never raise on a
 value. They raise `InputError` when a predictor is missing or has no use.
-
-Shared arguments:
-    eta: the `base` predictor, a log mean or a logit.
-    gamma: the `zero` predictor. A larger one means more zeros.
-    dispersion: the family's dispersion predictor, such as the negative binomial's log θ.
-    trials: the number of trials, for binomial families.
-    tau: the τ of a type that estimates it.
-    parts: predictors by the name of their part.
-
-Where several parts share an argument, as `tau1` and `tau2` do, it is a tuple or list with an entry
-for each part, or one array for all of them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+import numpy.typing as npt
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from zijax.errors import InputError, suggest
@@ -33,10 +23,15 @@ from zijax.models.resolve import FamilyLike, InflationLike, make_model
 from zijax.models.zero_mean import with_limits
 from zijax.numerics.promotion import standard_promotion
 
+PredictorLike = npt.ArrayLike | Sequence[npt.ArrayLike] | None
+"""Numbers, or a tuple or list of them for several parts. None leaves the predictor out."""
+
 _ARGUMENT_OF = {"base": "eta", "zero": "gamma", "dispersion": "dispersion", "tau": "tau"}
 
 
-def _spread(model: Model, role: str, value: Any, argument: str) -> dict[str, Any]:
+def _spread(
+    model: Model, role: str, value: PredictorLike, argument: str
+) -> dict[str, PredictorLike]:
     """One argument's value for each part that it feeds."""
     targets = [part for part in model.parts if role_of(part) == role]
     if not targets:
@@ -83,7 +78,7 @@ def _gather(model: Model, by_role: Mapping[str, Any], parts: Any, trials: Any) -
     return ordered if trials is None else {**ordered, "trials": trials}
 
 
-def _common_dtype(arrays: list[Array]) -> Any:
+def _common_dtype(arrays: list[Array]) -> DTypeLike:
     """The widest floating dtype among arrays that have one of their own, and at least float32."""
     sizes = [
         array.dtype.itemsize
@@ -102,15 +97,15 @@ def _joint_shape(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
 
 
 def model_and_predictors(
-    eta: Any,
-    gamma: Any = None,
+    eta: PredictorLike,
+    gamma: PredictorLike = None,
     *,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
-    dispersion: Any = None,
-    trials: Any = None,
-    tau: Any = None,
-    parts: Mapping[str, Any] | None = None,
+    dispersion: PredictorLike = None,
+    trials: npt.ArrayLike | None = None,
+    tau: PredictorLike = None,
+    parts: Mapping[str, PredictorLike] | None = None,
     response: Array | None = None,
 ) -> tuple[Model, dict[str, Values]]:
     """The model, and its predictors in one floating dtype. They broadcast, but keep their shapes.
@@ -180,15 +175,15 @@ def named_quantity(which: str, model: Model, at: Predictors) -> Values:
 
 def logpmf(
     y: ArrayLike,
-    eta: Any,
-    gamma: Any = None,
+    eta: PredictorLike,
+    gamma: PredictorLike = None,
     *,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
-    dispersion: Any = None,
+    dispersion: PredictorLike = None,
     trials: ArrayLike | None = None,
-    tau: Any = None,
-    parts: Mapping[str, Any] | None = None,
+    tau: PredictorLike = None,
+    parts: Mapping[str, PredictorLike] | None = None,
 ) -> Values:
     """The log-probability of y, or its log-density where it is continuous. −∞ off the support."""
     y = as_array(y, "y")
@@ -201,15 +196,15 @@ def logpmf(
 
 def cdf(
     y: ArrayLike,
-    eta: Any,
-    gamma: Any = None,
+    eta: PredictorLike,
+    gamma: PredictorLike = None,
     *,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
-    dispersion: Any = None,
+    dispersion: PredictorLike = None,
     trials: ArrayLike | None = None,
-    tau: Any = None,
-    parts: Mapping[str, Any] | None = None,
+    tau: PredictorLike = None,
+    parts: Mapping[str, PredictorLike] | None = None,
 ) -> Values:
     """P(Y ≤ y), for each response if there are several."""
     y = as_array(y, "y")
@@ -222,16 +217,16 @@ def cdf(
 
 def sample(
     key: PRNGKeyArray,
-    eta: Any,
-    gamma: Any = None,
+    eta: PredictorLike,
+    gamma: PredictorLike = None,
     *,
     shape: int | tuple[int, ...] | None = None,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
-    dispersion: Any = None,
+    dispersion: PredictorLike = None,
     trials: ArrayLike | None = None,
-    tau: Any = None,
-    parts: Mapping[str, Any] | None = None,
+    tau: PredictorLike = None,
+    parts: Mapping[str, PredictorLike] | None = None,
 ) -> Array:
     """Exact draws: one for each element of the predictors, or an array of `shape`.
 
@@ -251,15 +246,15 @@ def sample(
 
 def quantity(
     which: str,
-    eta: Any,
-    gamma: Any = None,
+    eta: PredictorLike,
+    gamma: PredictorLike = None,
     *,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
-    dispersion: Any = None,
+    dispersion: PredictorLike = None,
     trials: ArrayLike | None = None,
-    tau: Any = None,
-    parts: Mapping[str, Any] | None = None,
+    tau: PredictorLike = None,
+    parts: Mapping[str, PredictorLike] | None = None,
 ) -> Values:
     """A property of the distribution.
 

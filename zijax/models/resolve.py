@@ -8,7 +8,8 @@ from zijax.families.family import Family
 from zijax.inflation.names import INFLATIONS, look_up
 from zijax.models.arguments import inflation_type
 from zijax.models.base import Model, Modifier
-from zijax.models.joint import JointFamily
+from zijax.models.multivariate.base import JointFamily
+from zijax.models.multivariate.patterns import plain_model
 from zijax.models.zero_modified import ZeroModified
 
 FamilyLike = str | eqx.Module
@@ -23,7 +24,7 @@ def make_model(family: FamilyLike, inflation: InflationLike) -> Model:
         return change.apply(base)
     change = inflation_type(change)
     if isinstance(base, JointFamily):
-        return base.with_type(change)
+        return plain_model(base, change)
     if not isinstance(base, Family):
         raise InputError(
             f"{type(base).__name__} is not a family of one response, "

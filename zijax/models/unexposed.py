@@ -6,8 +6,8 @@ import numpy as np
 
 from zijax.families.base import role_of
 from zijax.models.base import Model
-from zijax.models.joint import zero_patterns
-from zijax.models.reweighted import Reweighted
+from zijax.models.continuous.reweighted import Reweighted
+from zijax.models.multivariate.base import zero_patterns
 from zijax.models.several_values import ValueInflated
 
 # The base family already gives a certain zero, so no inflation changes it: ω = κ = 0 and ρ = 1.

@@ -16,8 +16,8 @@ from zijax.families import Tweedie
 from zijax.families.base import Predictors, Values, broadcast_predictors, role_of
 from zijax.families.family import ZeroMass
 from zijax.models.base import Model
-from zijax.models.margins import Margins
-from zijax.models.threshold import Censored
+from zijax.models.continuous.threshold import Censored
+from zijax.models.multivariate.independent import Margins
 from zijax.models.zero_modified import ZeroModified
 from zijax.numerics.elementary import exponent_limit
 

@@ -1,21 +1,20 @@
 """A base family whose zero probability is moved by a type of inflation."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Rule, Values, broadcast_predictors, slopes
-from zijax.families.family import Family
+from zijax.families.base import Data, Predictors, Rule, Values, broadcast_predictors, slopes
+from zijax.families.family import Family, ZeroMass
 from zijax.inflation.base import Inflation
 from zijax.inflation.mixtures import Mixture
 from zijax.inflation.named import Additive, Hurdle, Multiplicative
-from zijax.models.base import Model, with_a_trial
+from zijax.models.base import UnivariateModel, with_a_trial
 
 
-class ZeroModified(Model):
+class ZeroModified(UnivariateModel):
     """log π̃_y = ω·1{y = 0} + log ρ + log π_y."""
 
     family: Family
@@ -37,21 +36,8 @@ class ZeroModified(Model):
         return f"{self.family.name}, {self.inflation.name}"
 
     @property
-    def parts(self) -> tuple[str, ...]:
-        base, *others = self.family.parts
-        return (base, *self.inflation.parts, *others)
-
-    @property
-    def needs_trials(self) -> bool:
-        return self.family.needs_trials
-
-    @property
-    def has_log_link(self) -> bool:
-        return self.family.has_log_link
-
-    @property
-    def discrete(self) -> bool:
-        return self.family.discrete
+    def zero_parts(self) -> tuple[str, ...]:
+        return self.inflation.parts
 
     @property
     def concave(self) -> bool:
@@ -89,7 +75,7 @@ class ZeroModified(Model):
     def _unless_empty(self, at: Predictors, value: Values, if_empty: float) -> Values:
         return jnp.where(at["trials"] == 0, if_empty, value) if self.needs_trials else value
 
-    def _arguments(self, at: Predictors) -> tuple[Any, Predictors, Values]:
+    def _arguments(self, at: Predictors) -> tuple[ZeroMass, Predictors, Values]:
         """What every method of a type takes."""
         at = with_a_trial(at)
         return self.family.zero_mass(at), at, self.family.log_mean(at)
@@ -118,7 +104,7 @@ class ZeroModified(Model):
             return self.family.log_constant(y, trials)
         return jnp.where(y == 0, 0, self.family.log_constant(self._off_zero(y, trials), trials))
 
-    def support_rules(self, y: Any, trials: Any) -> list[Rule]:
+    def support_rules(self, y: Data, trials: Data | None) -> list[Rule]:
         rules = self.family.support_rules(y, trials)
         if not self.inflation.allows_zero:
             return [*rules, Rule(y == 0, "is zero, which a truncated model excludes")]

@@ -6,6 +6,7 @@ so it is jitted, and then traced once.
 """
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,14 @@ Values = Float[Array, "..."]
 def exponent_limit(x: Values) -> float:
     """An exponent whose exponential can be squared, with room to spare, in the dtype of x."""
     return 0.42 * math.log(float(jnp.finfo(x.dtype).max))
+
+
+def horner(x: Values, coefficients: Sequence[float]) -> Values:
+    """The polynomial with these coefficients, the constant first."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
 
 
 def capped_exp(x: Values) -> Values:

@@ -1,14 +1,12 @@
 """Making XLA compute several results in one loop."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 
 @jax.custom_jvp
-def in_one_loop(tree: PyTree[Array]) -> Any:
+def in_one_loop(tree: PyTree[Array]) -> PyTree[Array]:
     """The same floating arrays, which must share a shape, computed together and stored.
 
     On a CPU, XLA gives each result a loop of its own, and repeats in each all the arithmetic that

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from zijax.numerics.elementary import Values
-from zijax.numerics.expansions import HALF_LOG_TWO_PI, horner, stirling_plan
+from zijax.numerics.elementary import Values, horner
 from zijax.numerics.logarithm import log, log1p
 from zijax.numerics.promotion import standard_promotion
+from zijax.numerics.saddlepoint import HALF_LOG_TWO_PI, stirling_plan
 
 
 def _define_slopes(function: jax.custom_jvp, *slopes: Callable[..., Values]) -> None:

@@ -1,4 +1,4 @@
-"""The pieces of Loader's saddle-point form of Poisson and binomial probabilities.
+"""Stirling's series, and Loader's saddle-point form of Poisson and binomial probabilities.
 
 y log μ − μ − log y! cancels to nothing at large means. These stay accurate at any size.
 """
@@ -8,10 +8,19 @@ import math
 import jax
 import jax.numpy as jnp
 
-from zijax.numerics.elementary import Values, exponent_limit, softplus
-from zijax.numerics.expansions import HALF_LOG_TWO_PI, STIRLING, horner, stirling_plan
+from zijax.numerics.elementary import Values, exponent_limit, horner, softplus
+
+HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+"""B₂ₖ / (2k(2k − 1)), the coefficients of x^(1−2k) in the series for log Γ(x), from k = 1."""
 
 _TERMS = STIRLING[:6]
+
+
+def stirling_plan(x: Values) -> tuple[int, tuple[float, ...]]:
+    """How far to shift the argument up, and the terms that then reach the dtype's precision."""
+    return (8, STIRLING) if x.dtype == jnp.float64 else (3, STIRLING[:4])
 
 
 @jax.jit

@@ -11,9 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from zijax.numerics.elementary import Values
-from zijax.numerics.expansions import HALF_LOG_TWO_PI, horner
-from zijax.numerics.saddlepoint import deviance, log_beta_weight, stirling_remainder
+from zijax.numerics.elementary import Values, horner
+from zijax.numerics.saddlepoint import (
+    HALF_LOG_TWO_PI,
+    deviance,
+    log_beta_weight,
+    stirling_remainder,
+)
 
 Flags = Bool[Array, "..."]
 

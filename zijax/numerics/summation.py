@@ -4,7 +4,7 @@ Each runs until every element is done, and gives NaN for one that needs more tha
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +14,18 @@ from zijax.numerics.elementary import Values
 
 MAX_TERMS = 100_000
 
+State = TypeVar("State")
+
 Probability = Callable[[Values], Values]
 """The probability of one count, for every element. They add up to 1."""
 
 
 def _walk(
-    step: Callable[[Values, Any], tuple[Any, Bool[Array, "..."]]],
-    start: Any,
+    step: Callable[[Values, State], tuple[State, Bool[Array, "..."]]],
+    start: State,
     going: Bool[Array, "..."],
     first: int,
-) -> Any:
+) -> State:
     """Apply `step(k, state)` for k = first, first + 1, …, until it says that an element is done."""
 
     def advance(carry: tuple) -> tuple:

@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zijax.numerics.elementary import Values, exponent_limit
-from zijax.numerics.expansions import HALF_LOG_TWO_PI, MILLS, horner
+from zijax.numerics.elementary import Values, exponent_limit, horner
 from zijax.numerics.quadrature import leading, legendre_nodes, log_sum
-from zijax.numerics.saddlepoint import stirling_remainder
+from zijax.numerics.saddlepoint import HALF_LOG_TWO_PI, stirling_remainder
+
+MILLS = tuple((-1.0) ** k * math.prod(range(1, 2 * k, 2)) for k in range(12))
+"""(−1)ᵏ (2k − 1)!!, the coefficients of x^(−2k−1) in the series for Φ(−x) / φ(x), from k = 0."""
 
 _GAMMA_SERIES_TERMS = 24
 _GAMMA_NODES = 40

@@ -10,8 +10,8 @@ import pytest
 from scipy import special, stats
 
 import zijax as zj
+from zijax.families import Gamma, InverseGaussian, LogNormal, Normal, Tweedie
 from zijax.families.base import slopes
-from zijax.families.continuous import Gamma, InverseGaussian, LogNormal, Normal, Tweedie
 from zijax.numerics.promotion import standard_promotion
 
 ETA, DISPERSION = 0.7, -0.4

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from tests.families.continuous.test_continuous import exact_tweedie
-from zijax.families.continuous import Tweedie
+from zijax.families import Tweedie
 from zijax.numerics.promotion import standard_promotion
 
 

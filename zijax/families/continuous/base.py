@@ -2,18 +2,17 @@
 
 import abc
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, Rule, Values
-from zijax.families.family import Family, positive_mean
+from zijax.families.base import Data, Predictors, Rule, Values
+from zijax.families.family import LogLinked, positive_mean
 from zijax.numerics.inversion import bracketed_levels, invert_smooth
 
 
-class Density(Family):
+class Density(LogLinked):
     """A family with a density, which is log-concave in its coordinate u.
 
     The coordinate is log y, and the support y > 0, unless a subclass says otherwise.
@@ -67,7 +66,7 @@ class Density(Family):
     def log_constant(self, y: Values, trials: Values | None) -> Values:
         return -self.coordinate(y) if self.positive else jnp.zeros_like(y)
 
-    def support_rules(self, y: Any, trials: Any) -> list[Rule]:
+    def support_rules(self, y: Data, trials: Data | None) -> list[Rule]:
         if not self.positive:
             return []
         advice = 'is zero, which a density cannot give: use inflation="hurdle" or Threshold'
@@ -75,12 +74,6 @@ class Density(Family):
 
     def placeholder(self, trials: Values | None) -> Values | float:
         return 1.0
-
-    def log_mean(self, at: Predictors) -> Values:
-        return at["base"]
-
-    def mean(self, at: Predictors) -> Values:
-        return jnp.exp(at["base"])
 
     def on_whole_line(self, cdf: Callable[[Values], Values], y: Values) -> Values:
         """A cdf at any y, given it as a function of a finite coordinate."""

@@ -10,7 +10,7 @@ from zijax.families.base import Predictors, Values
 from zijax.families.continuous.base import Density, information_matrix
 from zijax.families.family import positive_mean
 from zijax.numerics.elementary import capped_exp, logaddexp
-from zijax.numerics.expansions import HALF_LOG_TWO_PI
+from zijax.numerics.saddlepoint import HALF_LOG_TWO_PI
 from zijax.numerics.tails import capped_expm1, log_complement, log_mills, normal_log_tails
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from zijax.families.base import Predictors, Values
-from zijax.families.family import Family, ZeroMass
+from zijax.families.family import LogLinked, ZeroMass
 from zijax.families.poisson import Poisson
 from zijax.numerics.elementary import capped_exp, exponent_limit, log_sigmoids
 from zijax.numerics.quadrature import log_sum, series_nodes
@@ -87,7 +87,7 @@ def _log_summed(log_count: Values, power: _Power) -> Values:
     return total - shared + power.log_shape / 2 - math.log(2 * math.pi)
 
 
-class Tweedie(Family):
+class Tweedie(LogLinked):
     """Zeros and positive values with log mean `base` and variance φμᵖ.
 
     `dispersion` is log φ and `power` is logit(p − 1), as in glmmTMB.
@@ -120,12 +120,6 @@ class Tweedie(Family):
 
     def zero_mass(self, at: Predictors) -> ZeroMass:
         return Poisson().zero_mass({"base": _log_rate(at["base"], at)})
-
-    def log_mean(self, at: Predictors) -> Values:
-        return at["base"]
-
-    def mean(self, at: Predictors) -> Values:
-        return jnp.exp(at["base"])
 
     def variance(self, at: Predictors) -> Values:
         return jnp.exp(at["dispersion"] + (1 + _power(at).above_one) * at["base"])

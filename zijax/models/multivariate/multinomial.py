@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,9 +11,9 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from zijax.errors import InputError
 from zijax.families import Binomial, Poisson
-from zijax.families.base import Predictors, Rule, Values
+from zijax.families.base import Data, Predictors, Rule, Values
 from zijax.models.arguments import whole_number
-from zijax.models.joint import JointFamily, Moments, by_response, zero_patterns
+from zijax.models.multivariate.base import JointFamily, Moments, by_response, zero_patterns
 from zijax.numerics.elementary import logaddexp
 from zijax.numerics.gamma import log_factorial
 from zijax.numerics.quadrature import leading, log_normalised, log_sum
@@ -96,7 +95,7 @@ class Multinomial(JointFamily):
     def log_constant(self, y: Values, trials: Values | None) -> Values:
         return log_factorial(y.sum(axis=-1)) - log_factorial(y).sum(axis=-1)
 
-    def row_rules(self, y: Any, trials: Any) -> list[Rule]:
+    def row_rules(self, y: Data, trials: Data | None) -> list[Rule]:
         return [Rule(y.sum(axis=-1) != trials, "does not add up to its number of trials")]
 
     def log_patterns(self, at: Predictors) -> Values:

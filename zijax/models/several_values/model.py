@@ -1,19 +1,19 @@
 """A count family with several inflated values."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, Rule, Values, broadcast_predictors
+from zijax.families.base import Predictors, Values, broadcast_predictors
 from zijax.families.family import Family, ZeroMass
 from zijax.inflation import Mixture, Multiplicative
 from zijax.inflation.base import Inflation
-from zijax.models.base import Model, with_a_trial
-from zijax.models.listed_values import BaseShares, Group, ListedValues, Points
+from zijax.models.base import UnivariateModel, with_a_trial
+from zijax.models.several_values.listed_values import BaseShares, Group, ListedValues, Points
 from zijax.numerics.inversion import bracketed_levels, invert_counts
 from zijax.numerics.quadrature import log_normalised
 
@@ -31,7 +31,7 @@ def _finite(log_prob: Values) -> Values:
     return jnp.where(log_prob == -jnp.inf, 0, log_prob)
 
 
-class ValueInflated(Model):
+class ValueInflated(UnivariateModel):
     """log π̃_y = ω_k·1{y ∈ group k} + log ρ + log π_y.
 
     The type sets the odds of each group against the values that are not listed, just as it sets
@@ -48,13 +48,8 @@ class ValueInflated(Model):
         return f"{self.family.name}, {self.inflation.name} at {values}"
 
     @property
-    def parts(self) -> tuple[str, ...]:
-        base, *others = self.family.parts
-        return (base, *(group.part for group in self.groups), *others)
-
-    @property
-    def needs_trials(self) -> bool:
-        return self.family.needs_trials
+    def zero_parts(self) -> tuple[str, ...]:
+        return tuple(group.part for group in self.groups)
 
     @property
     def concave(self) -> bool:
@@ -62,7 +57,7 @@ class ValueInflated(Model):
 
     @property
     def mixing_parts(self) -> tuple[str, ...]:
-        return tuple(group.part for group in self.groups) if self.inflation.mixing_parts else ()
+        return self.zero_parts if self.inflation.mixing_parts else ()
 
     @property
     def range_note(self) -> str | None:
@@ -102,16 +97,6 @@ class ValueInflated(Model):
     def log_constant(self, y: Values, trials: Values | None) -> Values:
         is_listed = self._listed.matches(y, trials).any(axis=0)
         return jnp.where(is_listed, 0, self.family.log_constant(y, trials))
-
-    @property
-    def has_log_link(self) -> bool:
-        return self.family.has_log_link
-
-    def support_rules(self, y: Any, trials: Any) -> list[Rule]:
-        return self.family.support_rules(y, trials)
-
-    def placeholder(self, trials: Values | None) -> Values | float:
-        return self.family.placeholder(trials)
 
     def _expect(self, table: _Table, function: Callable[[Values], Values], whole: Values) -> Values:
         """The mean of a function, given its sum against the base family, less a listed zero."""

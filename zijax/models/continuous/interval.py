@@ -1,7 +1,6 @@
 """A density inflated by a constant factor over an interval."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from zijax.families.family import ZeroMass
 from zijax.inflation.base import Inflation
 from zijax.models.arguments import checked_bounds, inflation_type, require_density
 from zijax.models.base import Model, Modifier
-from zijax.models.reweighted import Reweighted, Weighting, log_between
+from zijax.models.continuous.reweighted import Reweighted, Weighting, log_between
 from zijax.numerics.elementary import logaddexp
 
 
@@ -26,9 +25,8 @@ class IntervalInflated(Reweighted):
         return f"{self.family.name}, {self.inflation.name} from {self.low:g} to {self.high:g}"
 
     @property
-    def parts(self) -> tuple[str, ...]:
-        base, *others = self.family.parts
-        return (base, *self.inflation.parts, *others)
+    def zero_parts(self) -> tuple[str, ...]:
+        return self.inflation.parts
 
     def _mass(self, at: Predictors) -> ZeroMass:
         start, end = (self.tails_at(edge, at) for edge in self.edges)
@@ -85,5 +83,5 @@ class Interval(Modifier):
         if not self.inflation.parts:
             raise InputError(f"inflation={self.inflation.name!r} gives the interval no ω to fit.")
 
-    def apply(self, family: Any) -> Model:
+    def apply(self, family: eqx.Module) -> Model:
         return IntervalInflated(require_density(family, self), self.low, self.high, self.inflation)

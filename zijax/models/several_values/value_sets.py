@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import equinox as eqx
 
@@ -12,14 +11,14 @@ from zijax.inflation import Additive, Hurdle, Mixture, Multiplicative
 from zijax.inflation.base import Inflation
 from zijax.models.arguments import inflation_type, listed, whole_number
 from zijax.models.base import Model, Modifier
-from zijax.models.listed_values import TRIALS, Group
-from zijax.models.several_values import ValueInflated
+from zijax.models.several_values.listed_values import TRIALS, Group
+from zijax.models.several_values.model import ValueInflated
 
 MOST_GROUPS = 32
 MOST_VALUES = 1000
 
 
-def _count(value: Any) -> int | str:
+def _count(value: int | str) -> int | str:
     if isinstance(value, str) and value == TRIALS:
         return TRIALS
     return whole_number(value, 0, f"An inflated value other than {TRIALS!r}")
@@ -55,7 +54,7 @@ class _ValueSet(Modifier):
     groups: tuple[Group, ...] = eqx.field(static=True)
     inflation: Inflation
 
-    def apply(self, family: Any) -> Model:
+    def apply(self, family: eqx.Module) -> Model:
         if not (isinstance(family, Family) and family.discrete):
             raise InputError(
                 f"{type(self).__name__} needs a family of one count. For a continuous response "

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Rule, Values
+from zijax.families.base import Data, Predictors, Rule, Values
 from zijax.families.continuous.base import Density
 from zijax.families.family import Family, ZeroMass
 from zijax.inflation import Hurdle
@@ -58,7 +57,7 @@ class Censored(Family):
     def log_constant(self, y: Values, trials: Values | None) -> Values:
         return jnp.where(y == 0, 0, self.density.log_constant(y, trials))
 
-    def support_rules(self, y: Any, trials: Any) -> list[Rule]:
+    def support_rules(self, y: Data, trials: Data | None) -> list[Rule]:
         problem = f"is under the threshold of {self.threshold:g}, and so should be recorded as 0"
         return [Rule((y != 0) & (y < self.threshold), problem)]
 
@@ -125,7 +124,7 @@ class Threshold(Modifier):
             raise InputError(f"The threshold must be finite and not negative, not {threshold!r}.")
         self.inflation = inflation_type(inflation)
 
-    def apply(self, family: Any) -> Model:
+    def apply(self, family: eqx.Module) -> Model:
         density = require_density(family, self)
         if density.positive and self.threshold == 0:
             return ZeroModified(

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Rule, Values, broadcast_predictors
+from zijax.families.base import Predictors, Values, broadcast_predictors
 from zijax.families.continuous.base import Density
-from zijax.models.base import Model
+from zijax.models.base import UnivariateModel
 from zijax.numerics.tails import log_complement
 
 Tails = tuple[Values, Values]
@@ -41,7 +41,7 @@ def log_between(start: Tails, end: Tails) -> Values:
     return larger + log_complement(jnp.where(from_below, start[0], end[1]) - larger)
 
 
-class Reweighted(Model):
+class Reweighted(UnivariateModel):
     """What a step in ω and a smooth ω(y) share. K is closed, and neither puts a mass anywhere."""
 
     family: Density
@@ -53,10 +53,6 @@ class Reweighted(Model):
             raise InputError(f"The {self.family.name} family has no values up to {self.high:g}.")
         if self.edges == (-math.inf, math.inf):
             raise InputError("The interval holds every value, so inflating it changes nothing.")
-
-    @property
-    def discrete(self) -> bool:
-        return False
 
     @property
     def edges(self) -> tuple[float, float]:
@@ -103,23 +99,11 @@ class Reweighted(Model):
     def log_constant(self, y: Values, trials: Values | None) -> Values:
         return self.family.log_constant(y, trials)
 
-    def support_rules(self, y: Any, trials: Any) -> list[Rule]:
-        return self.family.support_rules(y, trials)
-
-    def placeholder(self, trials: Values | None) -> Values | float:
-        return self.family.placeholder(trials)
-
     def _moments(self, law: Weighting, at: Predictors) -> tuple[Values, Values]:
         below = self.tail_integrals(self.edges[0], False, law.log_rho, at)
         above = self.tail_integrals(self.edges[1], True, law.log_rho, at)
         mean, square = (a + b + c for a, b, c in zip(below, law.moments(), above, strict=True))
         return mean, jnp.maximum(square - mean * mean, 0)
-
-    def mean(self, at: Predictors) -> Values:
-        return self.quantities(at)["mean"]
-
-    def variance(self, at: Predictors) -> Values:
-        return self.quantities(at)["variance"]
 
     def _cdf_function(self, law: Weighting, at: Predictors) -> Callable[[Values], Values]:
         start, end = self.edges

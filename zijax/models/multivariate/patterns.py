@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,10 +11,11 @@ from jaxtyping import PRNGKeyArray
 
 from zijax.errors import InputError
 from zijax.families.base import Predictors, Values, broadcast_predictors, role_of, slopes
-from zijax.inflation import Multiplicative, NoInflation
+from zijax.inflation import Inflation, Multiplicative, NoInflation
 from zijax.models.arguments import listed, whole_number
 from zijax.models.base import Model, Modifier
-from zijax.models.joint import JointFamily, JointModel, by_response, zero_patterns
+from zijax.models.multivariate.base import JointFamily, JointModel, by_response, zero_patterns
+from zijax.models.multivariate.independent import Independent, Margins
 from zijax.numerics.quadrature import log_normalised, log_sum
 
 MOST_RESPONSES = 10
@@ -160,8 +160,10 @@ class PatternInflated(JointModel):
         )
 
 
-def plain_model(family: JointFamily, inflation: Any) -> Model:
-    """The model for a dependent base and a type of inflation."""
+def plain_model(family: JointFamily, inflation: Inflation) -> Model:
+    """The model for a plain type: on each independent margin, and otherwise as main effects."""
+    if isinstance(family, Independent):
+        return Margins(family, family.with_type(inflation))
     if type(inflation) not in (Multiplicative, NoInflation):
         raise InputError(
             f'The {family.name} base takes inflation="multiplicative" (main effects), "none" or '
@@ -190,14 +192,14 @@ class Patterns(Modifier):
         self.order = whole_number(order, 1, 'order=, if not "all",') if finite else None
         self.terms = None if terms is None else _checked_terms(terms)
 
-    def apply(self, family: Any) -> Model:
+    def apply(self, family: eqx.Module) -> Model:
         if not isinstance(family, JointFamily):
             raise InputError(
                 "Patterns needs a family of several responses: Independent, Multinomial or "
                 "BivariatePoisson."
             )
         if self.order == 1:
-            return family.with_type(Multiplicative())
+            return plain_model(family, Multiplicative())
         _require_enumerable(family)
         if self.terms is None:
             sizes = range(1, min(self.order or family.size, family.most_zeros) + 1)
@@ -211,7 +213,7 @@ class Patterns(Modifier):
         return PatternInflated(family, self.terms)
 
 
-def _checked_terms(terms: Any) -> tuple[Term, ...]:
+def _checked_terms(terms: Iterable[int | Iterable[int]]) -> tuple[Term, ...]:
     sets = [
         tuple(sorted({whole_number(j, 0, "A response's position") for j in listed(term)}))
         for term in listed(terms)

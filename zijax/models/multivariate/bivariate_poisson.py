@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from zijax.families import Poisson
 from zijax.families.base import Predictors, Values
 from zijax.families.family import ZeroMass, untruncated_mean
-from zijax.models.joint import JointFamily, Moments, by_response
+from zijax.models.multivariate.base import JointFamily, Moments, by_response
 from zijax.numerics.elementary import capped_exp, logaddexp, sigmoids
 from zijax.numerics.gamma import log_factorial
 from zijax.numerics.quadrature import log_sum, series_nodes

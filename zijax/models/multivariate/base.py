@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Rule, Values
+from zijax.families.base import Data, Predictors, Rule, Values
 from zijax.models.base import Model
 
 
@@ -79,13 +79,6 @@ class JointFamily(eqx.Module):
         """Why the density is NaN at some finite predictors, if it is."""
         return None
 
-    def with_type(self, inflation: Any) -> Model:
-        """The model for a plain type: main effects for `multiplicative`, and no term for `none`."""
-        # Imported here because that module's models are built on this class.
-        from zijax.models.patterns import plain_model
-
-        return plain_model(self, inflation)
-
     @abc.abstractmethod
     def log_kernel(self, y: Values, at: Predictors) -> Values:
         """The terms of the log-density that depend on a predictor."""
@@ -94,11 +87,11 @@ class JointFamily(eqx.Module):
     def log_constant(self, y: Values, trials: Values | None) -> Values:
         """The rest of the log-density."""
 
-    def response_rules(self, y: Any, trials: Any) -> list[Rule]:
+    def response_rules(self, y: Data, trials: Data | None) -> list[Rule]:
         """What puts one response outside its support, with a flag for each response."""
         return [Rule(y < 0, "is negative"), Rule(y != y.round(), "is not a whole number")]
 
-    def row_rules(self, y: Any, trials: Any) -> list[Rule]:
+    def row_rules(self, y: Data, trials: Data | None) -> list[Rule]:
         """What puts the responses outside the support together, with a flag for each row."""
         return []
 
@@ -169,11 +162,11 @@ class JointModel(Model):
     def range_note(self) -> str | None:
         return self.family.range_note
 
-    def response_rules(self, y: Any, trials: Any) -> list[Rule]:
+    def response_rules(self, y: Data, trials: Data | None) -> list[Rule]:
         """The rules with a flag for each response, which let an error name the column."""
         return self.family.response_rules(y, trials)
 
-    def support_rules(self, y: Any, trials: Any) -> list[Rule]:
+    def support_rules(self, y: Data, trials: Data | None) -> list[Rule]:
         return [*self.response_rules(y, trials), *self.family.row_rules(y, trials)]
 
     def in_support(self, y: Values, trials: Values | None) -> Bool[Array, "..."]:
@@ -183,9 +176,3 @@ class JointModel(Model):
         for rule in self.family.row_rules(y, trials):
             inside &= ~rule.broken
         return inside
-
-    def mean(self, at: Predictors) -> Values:
-        return self.quantities(at)["mean"]
-
-    def variance(self, at: Predictors) -> Values:
-        return self.quantities(at)["variance"]

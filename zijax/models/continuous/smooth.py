@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from zijax.errors import InputError
 from zijax.families.base import Predictors, Values, broadcast_predictors
 from zijax.models.arguments import checked_bounds, require_density, whole_number
 from zijax.models.base import Model, Modifier
-from zijax.models.reweighted import Reweighted, Weighting
+from zijax.models.continuous.reweighted import Reweighted, Weighting
 from zijax.numerics.elementary import logaddexp
 from zijax.numerics.quadrature import leading, legendre_nodes, log_sum, negligible
 
@@ -55,9 +55,8 @@ class SmoothInflated(Reweighted):
         return f"{self.family.name}, smooth from {self.low:g} to {self.high:g}"
 
     @property
-    def parts(self) -> tuple[str, ...]:
-        base, *others = self.family.parts
-        return (base, *(term.part for term in self.terms), *others)
+    def zero_parts(self) -> tuple[str, ...]:
+        return tuple(term.part for term in self.terms)
 
     def _omega(self, y: Values, at: Predictors) -> Values:
         start = _span(self.low, self.high, self.family.positive)[0]
@@ -203,7 +202,7 @@ class Smooth(Modifier):
         if self.nodes > 1024:
             raise InputError(f"nodes= must be at most 1024, not {nodes}.")
 
-    def apply(self, family: Any) -> Model:
+    def apply(self, family: eqx.Module) -> Model:
         density = require_density(family, self)
         half = (self.high - self.low) / 2
         at_zero = density.positive and self.low <= 0

@@ -1,0 +1,1 @@
+"""Several responses: their base distributions, and inflation of their patterns of zeros."""
