@@ -115,6 +115,15 @@ class _FromModel(Distribution):
         return False
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Exact draws.
+
+        Args:
+            key: A JAX random key.
+            sample_shape: Leading axes, before the batch shape.
+
+        Returns:
+            The draws, as integers for counts.
+        """
         model, at = self._parts()
         return draw(model, key, at, (*sample_shape, *self.batch_shape))
 
@@ -125,10 +134,26 @@ class _FromModel(Distribution):
     @standard_promotion()
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Values:
+        """The log-probability, or the log-density where the response is continuous.
+
+        Args:
+            value: The responses.
+            intermediates: Ignored. NumPyro passes it.
+
+        Returns:
+            Its value for each response, which is −∞ outside the support.
+        """
         return self._evaluate("log_prob", value)
 
     def cdf(self, value: ArrayLike) -> Values:
-        """P(Y ≤ value), for each response if there are several."""
+        """The cumulative distribution function.
+
+        Args:
+            value: The responses.
+
+        Returns:
+            P(Y ≤ value), for each response if there are several.
+        """
         return self._evaluate("cdf", value)
 
     @property
@@ -146,19 +171,71 @@ class _FromModel(Distribution):
 
     @standard_promotion()
     def expected_multiplicity(self, value: ArrayLike) -> Values:
-        """E[M | y]: e^−ω for a zero, and 1 otherwise."""
+        """The mean of M, the number of base observations that a response stands for.
+
+        Args:
+            value: The responses.
+
+        Returns:
+            E[M | y], which is exp(−ω) for a zero and 1 otherwise.
+        """
         return latent.expected(*self._omega_and_zero(value))
 
     @standard_promotion()
     def sample_multiplicity(self, key: Any, value: ArrayLike) -> Values:
-        """A draw of M given y, as a float: the number of base observations that y stands for."""
+        """A draw of M, the number of base observations that a response stands for.
+
+        Args:
+            key: A JAX random key.
+            value: The responses.
+
+        Returns:
+            M given y, as a float. For a zero it is Bernoulli under inflation and geometric under
+            deflation. Otherwise it is 1.
+        """
         return latent.sample(key, *self._omega_and_zero(value))
 
 
 class Inflated(_FromModel):
-    """Any family under any type of inflation. The arguments are those of `zijax.logpmf`.
+    """Any family under any type of inflation, as a NumPyro distribution.
 
-    log π̃_y = ω·1{y = 0} + log ρ + log π_y, where the type gives ω from γ and π₀.
+        log π̃_y = ω·1{y = 0} + log ρ + log π_y
+
+    π is the base family. The type of inflation gives ω from γ and π₀, and ρ keeps the total at 1.
+    See Haslett, Parnell and Sweeney (2018), section 2.
+
+    The predictors broadcast to the batch shape. Where several parts share an argument, as `tau1`
+    and `tau2` do, pass a tuple with an entry for each, or one array for all. Draws carry no
+    derivatives.
+
+    Args:
+        eta: The `base` predictor: a log mean for most families, a logit for the binomial ones, and
+            the mean for the normal. At a log mean of −∞ the result is its limit as the mean falls
+            to 0, except under `Interval`, `Smooth`, and `Patterns` with a continuous margin.
+        gamma: The `zero` predictor γ. Under the default type it is ω, and a larger one means more
+            zeros. Leave it out for a type that has none.
+        family: The base distribution: a name such as `"negbin"`, or an instance from
+            `zijax.families` or `zijax.models`.
+        inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
+            instance from `zijax.inflation` or `zijax.models`.
+        dispersion: The family's dispersion predictor, such as the negative binomial's log θ.
+        trials: The number of trials, for a family that has them.
+        tau: The τ of a type that estimates it.
+        parts: Predictors by the name of their part, such as `{"power": 0.0}` for the Tweedie. These
+            override the arguments above.
+        validate_args: Whether NumPyro checks the arguments and the responses. By default it follows
+            NumPyro's global setting.
+
+    Raises:
+        InputError: If a predictor is missing or has no use, a name is unknown, or the shapes do not
+            broadcast.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> law = zj.bayes.Inflated(np.log(2), np.log(0.2 / 0.8), inflation="mixture")
+        >>> print(np.exp(law.log_prob(np.arange(4))).round(3))
+        [0.308 0.217 0.217 0.144]
     """
 
     pytree_data_fields = ("_predictors", "_model_arrays")
@@ -196,7 +273,14 @@ class Inflated(_FromModel):
         return "trials" in at and model.discrete and not model.event_shape
 
     def enumerate_support(self, expand: bool = True) -> Array:
-        """The counts from 0 to the trials, on a new first axis. Every row needs the same trials."""
+        """The counts from 0 to the trials. Every row needs the same trials.
+
+        Args:
+            expand: Whether to repeat the counts over the batch shape.
+
+        Returns:
+            The counts, on a new first axis.
+        """
         if not self.has_enumerate_support:
             raise NotImplementedError("Only one count with trials= has a support to enumerate.")
         trials = self._trials
@@ -216,10 +300,32 @@ def _promote_inflated(d: Inflated) -> Inflated:
 
 
 class ZIPo(_FromModel):
-    """The Poisson with its odds of a zero multiplied by e^ω.
+    """The Poisson with its odds of a zero multiplied by exp(ω), as a NumPyro distribution.
 
-    With κ = e^ω − 1 and ρ = 1/(1 + κ e^−rate), P(0) = (1 + κ)ρ e^−rate, and every other Poisson
-    probability is multiplied by ρ. ω may be any function of the rate.
+    With λ the rate, κ = exp(ω) − 1 and ρ = 1/(1 + κ exp(−λ)),
+
+        P(0) = (1 + κ) ρ exp(−λ)        P(y) = ρ λʸ exp(−λ) / y!  for y > 0
+        E[Y] = ρλ        Var[Y] = ρλ + ρ(1 − ρ)λ²
+
+    ω may be any function of the rate, so this serves every type. See Haslett, Parnell and Sweeney
+    (2018), section 2.
+
+    Args:
+        omega: ω, the log odds ratio of a zero. It inflates if positive, and deflates if negative.
+        rate: λ, the mean of the Poisson before inflation. It may be 0.
+        validate_args: Whether NumPyro checks the arguments and the responses. By default it follows
+            NumPyro's global setting.
+
+    Attributes:
+        omega: ω, as an array.
+        rate: λ, as an array.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> law = zj.bayes.ZIPo(omega=1.0, rate=2.0)
+        >>> print(np.exp(law.log_prob(np.arange(4))).round(3))
+        [0.298 0.22  0.22  0.146]
     """
 
     arg_constraints = {"omega": constraints.real, "rate": constraints.nonnegative}  # noqa: RUF012

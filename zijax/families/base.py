@@ -56,7 +56,24 @@ def summed_information(law: "Distribution", at: Predictors) -> Values:
 
 
 class Rule(NamedTuple):
-    """A condition on the response. `problem` completes "the value …", as in "is negative"."""
+    """A condition on the response, which a family's `support_rules` returns in a list.
+
+    A response that breaks one is an `InputError` in `fit`, and has a log-probability of −∞ in
+    `logpmf`.
+
+    Args:
+        broken: True for each response that is outside the support. Compute it with operators and
+            array methods alone, so that it serves both NumPy and JAX arrays.
+        problem: The words that complete "the value …" in the error, such as "is negative".
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> y = np.array([3, 12])
+        >>> rule = zj.families.Rule(y > 9, "is above 9")
+        >>> print(y[rule.broken], rule.problem)
+        [12] is above 9
+    """
 
     broken: Data
     problem: str
@@ -111,16 +128,40 @@ class Distribution(eqx.Module):
 
     @abc.abstractmethod
     def log_kernel(self, y: Values, at: Predictors) -> Values:
-        """The terms of the log-density that depend on a predictor, for y in the support."""
+        """The terms of the log-density that depend on a predictor.
+
+        Args:
+            y: The responses.
+            at: An array for each part, by name, and `"trials"` if there are any.
+
+        Returns:
+            Their sum for each response. It need be right only inside the support.
+        """
 
     def log_constant(self, y: Values, trials: Values | None) -> Values:
-        """The rest of the log-density. A fit computes it once, outside Newton's loop."""
+        """The rest of the log-density. A fit computes it once, outside Newton's loop.
+
+        Args:
+            y: The responses.
+            trials: Each row's number of trials, or None.
+
+        Returns:
+            The sum of the terms that use no predictor. The default is 0.
+        """
         return jnp.zeros(y.shape[: y.ndim - len(self.event_shape)], y.dtype)
 
     def support_rules(self, y: Data, trials: Data | None) -> list[Rule]:
-        """What puts a finite response outside the support, with one flag for each observation.
+        """What puts a finite response outside the support.
 
         Written with operators and array methods alone, so that it serves NumPy and JAX arrays.
+
+        Args:
+            y: The responses.
+            trials: Each row's number of trials, or None.
+
+        Returns:
+            Rules with one flag for each observation. By default a response runs from 0 up to any
+            trials, and is whole if it is discrete.
         """
         rules = [Rule(y < 0, "is negative")]
         if self.discrete:
@@ -138,7 +179,14 @@ class Distribution(eqx.Module):
         return inside
 
     def placeholder(self, trials: Values | None) -> Values | float:
-        """A response with a finite density, to stand in for ones that are masked out."""
+        """A stand-in for responses that are masked out.
+
+        Args:
+            trials: Each row's number of trials, or None.
+
+        Returns:
+            A response with a finite density. The default is 0.
+        """
         return 0.0
 
     def log_prob(self, y: Values, at: Predictors) -> Values:
@@ -153,19 +201,49 @@ class Distribution(eqx.Module):
 
     @abc.abstractmethod
     def mean(self, at: Predictors) -> Values:
-        """E[Y]."""
+        """The mean.
+
+        Args:
+            at: An array for each part, by name, and `"trials"` if there are any.
+
+        Returns:
+            E[Y], for each response if there are several.
+        """
 
     @abc.abstractmethod
     def variance(self, at: Predictors) -> Values:
-        """Var[Y], for each response if there are several."""
+        """The variance.
+
+        Args:
+            at: An array for each part, by name, and `"trials"` if there are any.
+
+        Returns:
+            Var[Y], for each response if there are several.
+        """
 
     @abc.abstractmethod
     def cdf(self, y: Values, at: Predictors) -> Values:
-        """P(Y ≤ y), for each response if there are several."""
+        """The cumulative distribution function.
+
+        Args:
+            y: The responses.
+            at: An array for each part, by name, and `"trials"` if there are any.
+
+        Returns:
+            P(Y ≤ y), for each response if there are several.
+        """
 
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray, at: Predictors) -> Values:
-        """One draw for each element of the predictors, which the caller broadcasts first."""
+        """Exact draws.
+
+        Args:
+            key: A JAX random key.
+            at: An array for each part, by name, and `"trials"` if there are any.
+
+        Returns:
+            One for each element of the predictors, which the caller broadcasts first.
+        """
 
     def start_statistics(self, y: Values, trials: Values | None) -> dict[str, Values]:
         """One number for each observation under each name. `start` gets their weighted means."""
@@ -177,5 +255,13 @@ class Distribution(eqx.Module):
         """A finite starting value for each predictor, the same in every row."""
 
     def limit(self, part: str, upward: bool) -> str | None:
-        """What it means for the whole of a predictor to run to +∞ or −∞, and what to do."""
+        """What it means for the whole of a predictor to run to infinity, and what to do.
+
+        Args:
+            part: The predictor's name.
+            upward: Whether it runs to +∞, and not −∞.
+
+        Returns:
+            A sentence for the fit's note, or None.
+        """
         return None

@@ -49,7 +49,26 @@ def _failure_rate(trials: Values, logit: Values, log_phi: Values) -> tuple[Value
 
 
 class BetaBinomial(Family):
-    """A binomial whose chance is Beta(pφ, (1 − p)φ). `base` is logit p, `dispersion` log φ."""
+    """The beta-binomial family, `family="betabinomial"`: a binomial whose chance varies.
+
+    The chance of a success is Beta(a, b), with a = pφ and b = (1 − p)φ:
+
+        π_y = C(n, y) B(y + a, n − y + b) / B(a, b)        y = 0, 1, …, n
+        E[Y] = np        Var[Y] = np(1 − p)(φ + n)/(φ + 1)
+
+    The part `base` is logit p, and `dispersion` is log φ. It needs `trials=`, which is n, and tends
+    to the binomial as φ → ∞.
+
+    Examples:
+        The probabilities of 0 to 3 at n = 3, p = 0.2 and φ = 5:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.BetaBinomial()
+        >>> model = dict(family=family, inflation="none", dispersion=np.log(5), trials=3)
+        >>> print(np.exp(zj.logpmf(np.arange(4), np.log(0.2 / 0.8), **model)).round(3))
+        [0.571 0.286 0.114 0.029]
+    """
 
     @property
     def needs_trials(self) -> bool:

@@ -14,7 +14,24 @@ from zijax.numerics.gamma import log_factorial
 
 
 class Binomial(Classical):
-    """Successes in a known number of trials, where `base` is the logit of the chance of one."""
+    """The binomial family, `family="binomial"`: successes in a known number of trials.
+
+        π_y = C(n, y) pʸ (1 − p)^(n − y)        y = 0, 1, …, n
+        E[Y] = np        Var[Y] = np(1 − p)
+
+    Its one part, `base`, is logit p. It needs `trials=`, which is n. A row with no trials is zero
+    for certain.
+
+    Examples:
+        The probabilities of 0 to 3 at n = 3 and p = 0.2:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.Binomial()
+        >>> model = dict(family=family, inflation="none", trials=3)
+        >>> print(np.exp(zj.logpmf(np.arange(4), np.log(0.2 / 0.8), **model)).round(3))
+        [0.512 0.384 0.096 0.008]
+    """
 
     @property
     def needs_trials(self) -> bool:

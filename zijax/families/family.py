@@ -37,18 +37,55 @@ def log_variance_ratio(means: Mapping[str, Values]) -> Values:
 
 
 class ZeroMass(NamedTuple):
-    """l₀ = log π₀ and l₁ = log(1 − π₀), each accurate on its own."""
+    """A family's chance of a zero, π₀, as the two logs that a type of inflation works from.
+
+    Each is accurate on its own, where the other has rounded to 0. A family's `zero_mass` returns
+    this pair, and a type's `log_odds` receives it.
+
+    Args:
+        l0: log π₀.
+        l1: log(1 − π₀).
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import zijax as zj
+        >>> mass = zj.families.Poisson().zero_mass({"base": jnp.log(2.0)})
+        >>> print(f"{mass.l0:.3f} {mass.l1:.3f}")
+        -2.000 -0.145
+    """
 
     l0: Values
     l1: Values
 
 
 class Family(Distribution):
-    """A base distribution of one response. Its `base` predictor is the log mean, or a logit.
+    """The class to extend for a new base distribution of one response.
 
     A count family needs `log_kernel`, `mean` and `variance` alone. The other methods then sum over
-    the support, and give NaN where that takes over 100,000 terms. A continuous family also needs
-    `cdf`, `sample_positive` and `start`.
+    the support, and give NaN where that takes over 100,000 terms. A continuous family sets
+    `discrete` to false, and also needs `cdf`, `sample_positive` and `start`.
+
+    Write each method with `jax.numpy`, elementwise. Its argument `at` holds an array for each of
+    the family's `parts`, and `"trials"` if it has them. The first part is `base`, usually a log
+    mean or a logit. Array fields are traced under jit, and other fields must be hashable.
+
+    Examples:
+        A geometric family, with half of its odds of a zero:
+
+        >>> import jax.numpy as jnp
+        >>> import zijax as zj
+        >>> class Failures(zj.families.Family):
+        ...     def log_kernel(self, y, at):
+        ...         return y * at["base"] - (y + 1) * jnp.log1p(self.mean(at))
+        ...
+        ...     def mean(self, at):
+        ...         return jnp.exp(at["base"])
+        ...
+        ...     def variance(self, at):
+        ...         return self.mean(at) * (1 + self.mean(at))
+        >>> chance = zj.quantity("prob_zero", jnp.log(2), jnp.log(0.5), family=Failures())
+        >>> print(f"{chance:.3f}")
+        0.200
     """
 
     @property
@@ -75,7 +112,14 @@ class Family(Distribution):
         return self.log_prob(jnp.full((), count, at["base"].dtype), at)
 
     def zero_mass(self, at: Predictors) -> ZeroMass:
-        """The log-probabilities of a zero and of anything else."""
+        """The log-probabilities of a zero and of anything else.
+
+        Args:
+            at: An array for each part, by name, and `"trials"` if there are any.
+
+        Returns:
+            log π₀ and log(1 − π₀). The default takes them from the density at 0.
+        """
         if not self.has_zero_mass:
             return ZeroMass(jnp.full_like(at["base"], -jnp.inf), jnp.zeros_like(at["base"]))
         l0 = self._log_prob_of(0, at)
@@ -86,7 +130,14 @@ class Family(Distribution):
         return ZeroMass(l0, l1)
 
     def log_mean(self, at: Predictors) -> Values:
-        """log E[Y]."""
+        """The log of the mean.
+
+        Args:
+            at: An array for each part, by name, and `"trials"` if there are any.
+
+        Returns:
+            log E[Y].
+        """
         return jnp.log(self.mean(at))
 
     def _spreads_when_rare(self, at: Predictors) -> Values | bool:
@@ -124,7 +175,15 @@ class Family(Distribution):
         return jnp.where(jnp.isnan(y), jnp.nan, cumulate(self.nonzero_probability(at), y))
 
     def cdf_nonzero(self, y: Values, at: Predictors) -> Values:
-        """P(Y ≤ y) given that Y ≠ 0."""
+        """The cumulative distribution function of the non-zero responses.
+
+        Args:
+            y: The responses.
+            at: An array for each part, by name, and `"trials"` if there are any.
+
+        Returns:
+            P(Y ≤ y) given that Y ≠ 0.
+        """
         if self.discrete or type(self).cdf is Family.cdf:
             return call_elementwise(self._summed_cdf, {**at, "y": y})
         l0, l1 = self.zero_mass(at)
@@ -135,7 +194,15 @@ class Family(Distribution):
         return jnp.where(y >= 0, jnp.exp(l0), 0) + jnp.exp(l1) * self.cdf_nonzero(y, at)
 
     def sample_positive(self, key: PRNGKeyArray, at: Predictors) -> Values:
-        """An exact draw given that Y ≠ 0, in bounded time however near π₀ is to 1."""
+        """Exact draws given that Y ≠ 0, in bounded time however near π₀ is to 1.
+
+        Args:
+            key: A JAX random key.
+            at: An array for each part, by name, and `"trials"` if there are any.
+
+        Returns:
+            One for each element of the predictors.
+        """
         at = jax.lax.stop_gradient(broadcast_predictors(at))
         return invert(self.nonzero_probability(at), open_uniform(key, at["base"]))
 
@@ -150,9 +217,14 @@ class Family(Distribution):
         return jnp.where(jnp.isnan(log_zero), jnp.nan, draw)
 
     def information(self, at: Predictors) -> Values:
-        """The expected information of one observation, (..., k, k) in the order of `parts`.
+        """The expected information of one observation.
 
-        NaN where it is not known: for a continuous family that gives no formula.
+        Args:
+            at: An array for each part, by name, and `"trials"` if there are any.
+
+        Returns:
+            An array (..., k, k), in the order of `parts`. It is NaN for a continuous family that
+            gives no formula.
         """
         if self.discrete:
             return summed_information(self, at)
@@ -160,7 +232,16 @@ class Family(Distribution):
         return jnp.full((*base.shape, size, size), jnp.nan, base.dtype)
 
     def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
-        """The Poisson's start for a log mean, or the binomial's for a logit, and 0 otherwise."""
+        """Where a fit starts.
+
+        Args:
+            means: The averages over the rows of `y`, `square` (y²), `zero` (the share of zeros) and
+                any `trials`.
+
+        Returns:
+            A finite value for each part. The default is the Poisson's for a log mean, or the
+            binomial's for a logit, and 0 for other parts.
+        """
         mean = untruncated_mean(means)
         if self.needs_trials:
             mean = mean / jnp.maximum(means["trials"] - mean, 0.05 * means["trials"])

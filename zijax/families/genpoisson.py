@@ -61,10 +61,28 @@ def _shape(at: Predictors) -> _Shape:
 
 
 class GeneralizedPoisson(LogLinked):
-    """Consul's generalised Poisson, with log mean `base` and variance μ·exp(`dispersion`).
+    """Consul's generalised Poisson, `family="genpoisson"`, for over- or under-dispersion.
 
-    Under-dispersion cuts the support short. The probabilities are then rescaled to sum to 1, and
-    the mean and variance are those of the rescaled distribution.
+    With θ = μ/√φ and λ = 1 − 1/√φ,
+
+        π_y = θ (θ + λy)^(y − 1) exp(−θ − λy) / y!        y = 0, 1, 2, …
+        E[Y] = μ        Var[Y] = φμ
+
+    The part `base` is log μ, and `dispersion` is log φ. It is the Poisson at φ = 1, and NaN for φ <
+    ¼.
+
+    With φ < 1 the support ends where θ + λy reaches 0. The probabilities are then rescaled to sum
+    to 1, and the mean and variance are those of the rescaled distribution.
+
+    Examples:
+        The probabilities of 0 to 3 at μ = 2 and φ = 4:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.GeneralizedPoisson()
+        >>> model = dict(family=family, inflation="none", dispersion=np.log(4))
+        >>> print(np.exp(zj.logpmf(np.arange(4), np.log(2), **model)).round(3))
+        [0.368 0.223 0.135 0.086]
     """
 
     @property

@@ -12,7 +12,23 @@ from zijax.numerics.sampling import open_uniform
 
 
 class Geometric(LogLinked):
-    """Counts with log mean `base` and variance μ + μ²: the negative binomial with θ = 1."""
+    """The geometric family, `family="geometric"`: the negative binomial with θ = 1.
+
+        π_y = μʸ / (1 + μ)^(y + 1)        y = 0, 1, 2, …
+        E[Y] = μ        Var[Y] = μ + μ²
+
+    Its one part, `base`, is log μ.
+
+    Examples:
+        The probabilities of 0 to 3 at μ = 2:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.Geometric()
+        >>> model = dict(family=family, inflation="none")
+        >>> print(np.exp(zj.logpmf(np.arange(4), np.log(2), **model)).round(3))
+        [0.333 0.222 0.148 0.099]
+    """
 
     @property
     def single_peaked(self) -> bool:

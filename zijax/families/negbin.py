@@ -54,7 +54,23 @@ def _size_information(eta: Values, log_theta: Values) -> Values:
 
 
 class NegativeBinomial(Classical, LogLinked):
-    """Counts with log mean `base` and variance μ + μ²/θ, where `dispersion` is log θ."""
+    """The negative binomial with a quadratic variance (NB2), `family="negbin"`.
+
+        π_y = Γ(y + θ) / (Γ(θ) y!) · (θ/(θ + μ))^θ · (μ/(θ + μ))ʸ        y = 0, 1, 2, …
+        E[Y] = μ        Var[Y] = μ + μ²/θ
+
+    The part `base` is log μ, and `dispersion` is log θ. It tends to the Poisson as θ → ∞.
+
+    Examples:
+        The probabilities of 0 to 3 at μ = 2 and θ = 3:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.NegativeBinomial()
+        >>> model = dict(family=family, inflation="none", dispersion=np.log(3))
+        >>> print(np.exp(zj.logpmf(np.arange(4), np.log(2), **model)).round(3))
+        [0.216 0.259 0.207 0.138]
+    """
 
     @property
     def name(self) -> str:
@@ -143,7 +159,23 @@ class NegativeBinomial(Classical, LogLinked):
 
 
 class NegativeBinomial1(NegativeBinomial):
-    """Counts with log mean `base` and variance μ(1 + α), where `dispersion` is log α."""
+    """The negative binomial with a linear variance (NB1), `family="negbin1"`.
+
+        π_y = Γ(y + μ/α) / (Γ(μ/α) y!) · αʸ / (1 + α)^(y + μ/α)        y = 0, 1, 2, …
+        E[Y] = μ        Var[Y] = μ(1 + α)
+
+    The part `base` is log μ, and `dispersion` is log α. It tends to the Poisson as α → 0.
+
+    Examples:
+        The probabilities of 0 to 3 at μ = 2 and α = 3:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.NegativeBinomial1()
+        >>> model = dict(family=family, inflation="none", dispersion=np.log(3))
+        >>> print(np.exp(zj.logpmf(np.arange(4), np.log(2), **model)).round(3))
+        [0.397 0.198 0.124 0.083]
+    """
 
     @property
     def name(self) -> str:

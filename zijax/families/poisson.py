@@ -13,7 +13,23 @@ from zijax.numerics.gamma import log_factorial
 
 
 class Poisson(Classical, LogLinked):
-    """Poisson counts with log mean `base`."""
+    """The Poisson family, `family="poisson"`, which is the default.
+
+        π_y = μʸ exp(−μ) / y!        y = 0, 1, 2, …
+        E[Y] = μ        Var[Y] = μ
+
+    Its one part, `base`, is log μ.
+
+    Examples:
+        The probabilities of 0 to 3 at μ = 2:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.Poisson()
+        >>> model = dict(family=family, inflation="none")
+        >>> print(np.exp(zj.logpmf(np.arange(4), np.log(2), **model)).round(3))
+        [0.135 0.271 0.271 0.18 ]
+    """
 
     @property
     def canonical(self) -> bool:

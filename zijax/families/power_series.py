@@ -82,11 +82,37 @@ class SummedFamily(LogLinked):
 
 
 class PowerSeries(SummedFamily):
-    """log π_y = θy + ζZ(y) + w(y) − A(θ, ζ), from functions of y written with `jax.numpy`.
+    """A count family from your own weight function.
 
-    `log_weight` is w, and is −∞ for an impossible count. With a `statistic` Z, the part
-    `dispersion` is ζ. `base` is the log mean, or θ itself if `natural`. The terms must not rise
-    again once they have fallen below rounding.
+        log π_y = θy + ζZ(y) + w(y) − A(θ, ζ)        y = 0, 1, 2, …
+
+    A makes the total 1. It is summed to rounding, as are the mean and the variance. The terms must
+    not rise again once they have fallen below rounding, and gaps in the support must be shorter
+    than 8. See Haslett, Parnell and Sweeney (2018), section 6.2.
+
+    Args:
+        log_weight: w, an elementwise function of the count written with `jax.numpy`. It is −∞ at an
+            impossible count.
+        statistic: Z, another such function, finite at every count. With it, ζ is the part
+            `dispersion`. Without it there is no such term.
+        natural: If true, the part `base` is θ. By default it is the log mean, and θ is solved for.
+        max_count: The furthest count that the normalising sum may reach, at least 32. The density
+            is NaN where its terms have not fallen below rounding by then.
+
+    Raises:
+        InputError: If `log_weight` or `statistic` is not a function, or `max_count` is not a whole
+            number of at least 32.
+
+    Examples:
+        The hyper-Poisson, with π_y ∝ 2ʸ/(y + 2)!:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> from jax.scipy.special import gammaln
+        >>> family = zj.families.PowerSeries(lambda y: -gammaln(y + 3), natural=True)
+        >>> model = dict(family=family, inflation="none")
+        >>> print(np.exp(zj.logpmf(np.arange(4), np.log(2), **model)).round(3))
+        [0.456 0.304 0.152 0.061]
     """
 
     log_weight: Callable[[Values], Values] = eqx.field(static=True)
@@ -158,7 +184,32 @@ def _negative_log_factorial(y: Values) -> Values:
 
 
 class COMPoisson(_PoissonTilt):
-    """The Conway–Maxwell–Poisson, π_y ∝ λʸ/(y!)^ν, with log mean `base`. `dispersion` is −log ν."""
+    """The Conway–Maxwell–Poisson, `family="compoisson"`, for over- or under-dispersion.
+
+        π_y ∝ λʸ / (y!)^ν        y = 0, 1, 2, …
+        E[Y] = μ        Var[Y] ≈ μ/ν
+
+    The part `base` is log μ, and `dispersion` is −log ν. The probabilities are normalised by
+    summing them, and λ is solved for so that the mean is exactly μ. It is the Poisson at ν = 1, and
+    tends to the geometric as ν → 0. See Haslett, Parnell and Sweeney (2018), section 6.2.
+
+    Args:
+        max_count: The furthest count that the normalising sum may reach, at least 32. The density
+            is NaN where its terms have not fallen below rounding by then.
+
+    Raises:
+        InputError: If `max_count` is not a whole number of at least 32.
+
+    Examples:
+        The probabilities of 0 to 3 at μ = 2 and ν = 2:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.COMPoisson()
+        >>> model = dict(family=family, inflation="none", dispersion=-np.log(2))
+        >>> print(np.exp(zj.logpmf(np.arange(4), np.log(2), **model)).round(3))
+        [0.055 0.285 0.367 0.21 ]
+    """
 
     @property
     def series(self) -> Series:
@@ -174,7 +225,31 @@ def _efron_weight(y: Values) -> Values:
 
 
 class DoublePoisson(_PoissonTilt):
-    """Efron's double Poisson, normalised exactly, with log mean `base`. `dispersion` is −log φ."""
+    """Efron's double Poisson, `family="doublepoisson"`, for over- or under-dispersion.
+
+        π_y ∝ (yʸ exp(−y) / y!) · (eλ/y)^(φy)        y = 0, 1, 2, …
+        E[Y] = μ        Var[Y] ≈ μ/φ
+
+    The part `base` is log μ, and `dispersion` is −log φ. The probabilities are normalised by
+    summing them, and λ is solved for so that the mean is exactly μ. It is the Poisson at φ = 1.
+
+    Args:
+        max_count: The furthest count that the normalising sum may reach, at least 32. The density
+            is NaN where its terms have not fallen below rounding by then.
+
+    Raises:
+        InputError: If `max_count` is not a whole number of at least 32.
+
+    Examples:
+        The probabilities of 0 to 3 at μ = 2 and φ = 2:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.DoublePoisson()
+        >>> model = dict(family=family, inflation="none", dispersion=-np.log(2))
+        >>> print(np.exp(zj.logpmf(np.arange(4), np.log(2), **model)).round(3))
+        [0.028 0.3   0.396 0.207]
+    """
 
     @property
     def series(self) -> Series:

@@ -9,10 +9,27 @@ from zijax.numerics.elementary import log_sigmoids
 
 
 class Inflation(eqx.Module):
-    """A rule that moves a base family's zero probability from π₀ to π̃₀.
+    """The class to extend for a new type, which moves the chance of a zero from π₀ to π̃₀.
 
-    A subclass defines `log_odds`. `at` holds the family's predictors and this type's own, and
-    `log_mean` is the log of the base mean.
+        log π̃_y = ω·1{y = 0} + log ρ + log π_y
+        ω = logit π̃₀ − logit π₀        ρ = (1 − π̃₀)/(1 − π₀)
+
+    A subclass defines `log_odds`, which is logit π̃₀, with `jax.numpy`. It overrides `parts` if it
+    has more predictors than γ, the part `zero`. See Haslett, Parnell and Sweeney (2018), section 2.
+
+    Examples:
+        π̃₀ for Poisson means of 0.5 and 2, where π₀ is 0.607 and 0.135, at γ = 1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> class Tilted(zj.inflation.Inflation):
+        ...     def log_odds(self, mass, at, log_mean):
+        ...         return at["zero"] - log_mean
+        >>> inflation = Tilted()
+        >>> eta = np.log([0.5, 2])
+        >>> chances = zj.quantity("prob_zero", eta, 1.0, inflation=inflation)
+        >>> print(np.round(np.asarray(chances), 3))
+        [0.845 0.576]
     """
 
     @property
@@ -56,7 +73,16 @@ class Inflation(eqx.Module):
         return None
 
     def log_odds(self, mass: ZeroMass, at: Predictors, log_mean: Values) -> Values:
-        """g = logit π̃₀."""
+        """The log odds of a zero after inflation.
+
+        Args:
+            mass: The family's log π₀ and log(1 − π₀), as `l0` and `l1`.
+            at: An array for each of the family's parts and this type's, by name.
+            log_mean: The log of the base mean.
+
+        Returns:
+            g = logit π̃₀, elementwise.
+        """
         raise NotImplementedError
 
     def log_masses(self, mass: ZeroMass, at: Predictors, log_mean: Values) -> tuple[Values, Values]:
@@ -71,15 +97,30 @@ class Inflation(eqx.Module):
     def start(
         self, mass: ZeroMass, log_mean: Values, target: Values, base: Predictors | None = None
     ) -> dict[str, Values]:
-        """Predictors at which g is near `target`, given the family's own start, `base`.
+        """Where a fit starts. The default is exact where ∂g/∂γ = 1, and sets other parts to 0.
 
-        This one is exact where ∂g/∂γ = 1.
+        Args:
+            mass: The family's log π₀ and log(1 − π₀), as `l0` and `l1`.
+            log_mean: The log of the base mean.
+            target: The g = logit π̃₀ to aim at.
+            base: The family's own start, by part.
+
+        Returns:
+            A value for each of this type's parts, at which g is near `target`.
         """
         own = {part: jnp.zeros_like(target) for part in self.parts}
         return {**own, "zero": target - self.log_odds(mass, {**(base or {}), **own}, log_mean)}
 
     def limit(self, part: str, upward: bool) -> str | None:
-        """What it means for the whole of a predictor to run to +∞ or −∞, and what to do."""
+        """What it means for the whole of a predictor to run to infinity, and what to do.
+
+        Args:
+            part: The predictor's name.
+            upward: Whether it runs to +∞, and not −∞.
+
+        Returns:
+            A sentence for the fit's note, or None.
+        """
         return None
 
 

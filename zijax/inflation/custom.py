@@ -28,9 +28,32 @@ class Base(NamedTuple):
 
 
 class Custom(ByOmega):
-    """A type from a function `omega(gamma, base)`, written with `jax.numpy`.
+    """A type from your own function for ω.
 
-    `base` has the fields `pi0`, `l0`, `l1`, `eta` and `log_mean`.
+        ω = omega(γ, base)        logit π̃₀ = ω + logit π₀
+
+    γ is the part `zero`, and ω is the log odds ratio by which the chance of a zero moves from the
+    family's π₀ to π̃₀. Build it once and reuse it, since each new function is compiled afresh.
+
+    Args:
+        omega: An elementwise function `omega(gamma, base)`, written with `jax.numpy`. `base` has
+            the fields `pi0` (π₀), `l0` (log π₀), `l1` (log(1 − π₀)), `eta` (the `base` predictor)
+            and `log_mean` (the log of the base mean).
+        name: The name shown in summaries.
+
+    Raises:
+        InputError: If `omega` is not a function.
+
+    Examples:
+        π̃₀ for Poisson means of 0.5 and 2, where π₀ is 0.607 and 0.135, at γ = 1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> inflation = zj.inflation.Custom(lambda gamma, base: gamma - base.l0 / 2)
+        >>> eta = np.log([0.5, 2])
+        >>> chances = zj.quantity("prob_zero", eta, 1.0, inflation=inflation)
+        >>> print(np.round(np.asarray(chances), 3))
+        [0.843 0.536]
     """
 
     function: Callable[[Values, Base], Values]
@@ -69,9 +92,29 @@ class Custom(ByOmega):
 
 
 class Composed(ByMasses):
-    """Each type applied to the result of the one before. The second's γ is the part `zero:2`.
+    """Several types in turn, each applied to the result of the one before.
 
-    Types that use the mean see the base family's at every stage.
+        ω = ω₁(γ₁, π₀) + ω₂(γ₂, π̃₀ after the first) + …
+
+    The first stage's γ is the part `zero`, the second's `zero:2`, and so on. Types that use the
+    mean see the base family's at every stage. See Haslett, Parnell and Sweeney (2018), section 2.1.
+
+    Args:
+        *stages: Two or more types, each a name that `inflation=` takes or an `Inflation`.
+
+    Raises:
+        InputError: If there are fewer than two, or a type that needs zeros follows truncation.
+
+    Examples:
+        π̃₀ for Poisson means of 0.5 and 2, at γ₁ = 1 and γ₂ = −1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> inflation = zj.inflation.Composed("multiplicative", "mixture")
+        >>> eta = np.log([0.5, 2])
+        >>> chances = zj.quantity("prob_zero", eta, (1.0, -1.0), inflation=inflation)
+        >>> print(np.round(np.asarray(chances), 3))
+        [0.859 0.487]
     """
 
     stages: tuple[Inflation, ...]

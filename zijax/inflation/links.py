@@ -35,7 +35,25 @@ class LinkShift(ByMasses):
 
 
 class Probit(LinkShift):
-    """π̃₀ = Φ(γ + Φ⁻¹(π₀))."""
+    """Shift the chance of a zero by γ on the probit scale, `inflation="probit"`.
+
+        π̃₀ = Φ(γ + Φ⁻¹(π₀))        ω = logit π̃₀ − logit π₀
+
+    γ is the part `zero`, and ω is the log odds ratio by which the chance of a zero moves from the
+    family's π₀ to π̃₀. A positive γ inflates, a negative one deflates, and 0 gives the plain
+    family.
+
+    Examples:
+        π̃₀ for Poisson means of 0.5 and 2, where π₀ is 0.607 and 0.135, at γ = 1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> inflation = zj.inflation.Probit()
+        >>> eta = np.log([0.5, 2])
+        >>> chances = zj.quantity("prob_zero", eta, 1.0, inflation=inflation)
+        >>> print(np.round(np.asarray(chances), 3))
+        [0.898 0.46 ]
+    """
 
     def link(self, mass: ZeroMass) -> Values:
         rare = mass.l0 < mass.l1
@@ -47,7 +65,25 @@ class Probit(LinkShift):
 
 
 class Cloglog(LinkShift):
-    """1 − π̃₀ = (1 − π₀)^exp(γ)."""
+    """Shift the chance of a zero by γ on the complementary log-log scale, `inflation="cloglog"`.
+
+        π̃₀ = 1 − (1 − π₀)^exp(γ)        ω = logit π̃₀ − logit π₀
+
+    γ is the part `zero`, and ω is the log odds ratio by which the chance of a zero moves from the
+    family's π₀ to π̃₀. A positive γ inflates, a negative one deflates, and 0 gives the plain
+    family.
+
+    Examples:
+        π̃₀ for Poisson means of 0.5 and 2, where π₀ is 0.607 and 0.135, at γ = 1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> inflation = zj.inflation.Cloglog()
+        >>> eta = np.log([0.5, 2])
+        >>> chances = zj.quantity("prob_zero", eta, 1.0, inflation=inflation)
+        >>> print(np.round(np.asarray(chances), 3))
+        [0.921 0.327]
+    """
 
     def link(self, mass: ZeroMass) -> Values:
         return log_softplus(mass.l0 - mass.l1)
@@ -58,7 +94,25 @@ class Cloglog(LinkShift):
 
 
 class Loglog(LinkShift):
-    """π̃₀ = π₀^exp(−γ)."""
+    """Shift the chance of a zero by γ on the log-log scale, `inflation="loglog"`.
+
+        π̃₀ = π₀^exp(−γ)        ω = logit π̃₀ − logit π₀
+
+    γ is the part `zero`, and ω is the log odds ratio by which the chance of a zero moves from the
+    family's π₀ to π̃₀. A positive γ inflates, a negative one deflates, and 0 gives the plain
+    family.
+
+    Examples:
+        π̃₀ for Poisson means of 0.5 and 2, where π₀ is 0.607 and 0.135, at γ = 1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> inflation = zj.inflation.Loglog()
+        >>> eta = np.log([0.5, 2])
+        >>> chances = zj.quantity("prob_zero", eta, 1.0, inflation=inflation)
+        >>> print(np.round(np.asarray(chances), 3))
+        [0.832 0.479]
+    """
 
     def link(self, mass: ZeroMass) -> Values:
         return -log_softplus(mass.l1 - mass.l0)
@@ -69,7 +123,26 @@ class Loglog(LinkShift):
 
 
 class Power(Inflation):
-    """ω = −γ log π₀. π̃₀ rises with π₀ everywhere only if γ ≤ 1."""
+    """Divide the odds of a zero by a power of π₀, `inflation="power"`.
+
+        ω = −γ log π₀        logit π̃₀ = (1 − γ) log π₀ − log(1 − π₀)
+
+    γ is the part `zero`, and ω is the log odds ratio by which the chance of a zero moves from the
+    family's π₀ to π̃₀. A positive γ inflates, a negative one deflates, and 0 gives the plain
+    family. π̃₀ rises with π₀ everywhere only if γ ≤ 1. The sign of γ is the opposite of that
+    printed in Haslett, Parnell and Sweeney (2018), section 2.1.
+
+    Examples:
+        π̃₀ for Poisson means of 0.5 and 2, where π₀ is 0.607 and 0.135, at γ = 0.5:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> inflation = zj.inflation.Power()
+        >>> eta = np.log([0.5, 2])
+        >>> chances = zj.quantity("prob_zero", eta, 0.5, inflation=inflation)
+        >>> print(np.round(np.asarray(chances), 3))
+        [0.664 0.298]
+    """
 
     def log_odds(self, mass: ZeroMass, at: Predictors, log_mean: Values) -> Values:
         return (1 - at["zero"]) * mass.l0 - mass.l1

@@ -51,7 +51,26 @@ class ExtraZeros(ByMasses):
 
 
 class Mixture(ExtraZeros):
-    """Lambert's mixture: an extra zero with probability σ(γ), and a base count otherwise."""
+    """Lambert's mixture, `inflation="mixture"`: an extra zero, or else a base response.
+
+        π̃₀ = 1 − q + qπ₀        logit(1 − q) = γ        ω = log(1 + exp(γ)/π₀)
+
+    γ is the part `zero`, and ω is the log odds ratio by which the chance of a zero moves from the
+    family's π₀ to π̃₀. It cannot deflate, and tends to the plain family as γ → −∞. The sign of γ is
+    that of pscl's `zeroinfl`, glmmTMB and statsmodels, and the opposite of that in Haslett, Parnell
+    and Sweeney (2018), section 2.
+
+    Examples:
+        π̃₀ for Poisson means of 0.5 and 2, where π₀ is 0.607 and 0.135, at γ = 1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> inflation = zj.inflation.Mixture()
+        >>> eta = np.log([0.5, 2])
+        >>> chances = zj.quantity("prob_zero", eta, 1.0, inflation=inflation)
+        >>> print(np.round(np.asarray(chances), 3))
+        [0.894 0.767]
+    """
 
     @property
     def always_monotone(self) -> bool:
@@ -73,7 +92,25 @@ class Mixture(ExtraZeros):
 
 
 class SalterTownshend(ExtraZeros):
-    """A mixture that keeps the base count with probability q = (μ/(1 + μ))^exp(γ)."""
+    """A mixture with more extra zeros at small means, `inflation="salter_townshend"`.
+
+        π̃₀ = 1 − q + qπ₀        q = (μ/(1 + μ))^exp(γ)        ω = log(1 + (1 − q)/(qπ₀))
+
+    γ is the part `zero`, and ω is the log odds ratio by which the chance of a zero moves from the
+    family's π₀ to π̃₀. μ is the base mean. It cannot deflate, and tends to the plain family as γ →
+    −∞.
+
+    Examples:
+        π̃₀ for Poisson means of 0.5 and 2, where π₀ is 0.607 and 0.135, at γ = 1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> inflation = zj.inflation.SalterTownshend()
+        >>> eta = np.log([0.5, 2])
+        >>> chances = zj.quantity("prob_zero", eta, 1.0, inflation=inflation)
+        >>> print(np.round(np.asarray(chances), 3))
+        [0.98  0.713]
+    """
 
     @property
     def name(self) -> str:
@@ -93,7 +130,25 @@ class SalterTownshend(ExtraZeros):
 
 
 class ZipTau(ExtraZeros):
-    """Lambert's ZIP(τ): an extra zero with probability σ(γ log μ). Her τ is −γ."""
+    """Lambert's ZIP(τ), `inflation="zip_tau"`: a mixture tied to the base mean μ.
+
+        π̃₀ = 1 − q + qπ₀        logit(1 − q) = γ log μ        ω = log(1 + μ^γ/π₀)
+
+    γ is the part `zero`, and ω is the log odds ratio by which the chance of a zero moves from the
+    family's π₀ to π̃₀. Her τ is −γ. It cannot deflate, and where μ < 1 a larger γ means fewer
+    zeros.
+
+    Examples:
+        π̃₀ for Poisson means of 0.5 and 2, where π₀ is 0.607 and 0.135, at γ = 1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> inflation = zj.inflation.ZipTau()
+        >>> eta = np.log([0.5, 2])
+        >>> chances = zj.quantity("prob_zero", eta, 1.0, inflation=inflation)
+        >>> print(np.round(np.asarray(chances), 3))
+        [0.738 0.712]
+    """
 
     @property
     def name(self) -> str:
@@ -108,7 +163,26 @@ class ZipTau(ExtraZeros):
 
 
 class Deflating(ByMasses):
-    """The mixture with q = e^−γ, which may exceed 1. It is NaN where q(1 − π₀) > 1."""
+    """A mixture that can also remove zeros, `inflation="deflating"`.
+
+        π̃₀ = 1 − exp(−γ)(1 − π₀)        ω = log(1 + (exp(γ) − 1)/π₀)
+
+    γ is the part `zero`, and ω is the log odds ratio by which the chance of a zero moves from the
+    family's π₀ to π̃₀. A negative γ deflates, and 0 gives the plain family. The density is NaN
+    where γ < log(1 − π₀), since π̃₀ would be negative. See Haslett, Parnell and Sweeney (2018),
+    section 2.1.
+
+    Examples:
+        π̃₀ for Poisson means of 0.5 and 2, where π₀ is 0.607 and 0.135, at γ = −0.1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> inflation = zj.inflation.Deflating()
+        >>> eta = np.log([0.5, 2])
+        >>> chances = zj.quantity("prob_zero", eta, -0.1, inflation=inflation)
+        >>> print(np.round(np.asarray(chances), 3))
+        [0.565 0.044]
+    """
 
     @property
     def range_note(self) -> str:

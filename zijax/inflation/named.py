@@ -33,7 +33,23 @@ class WithoutPredictors(ByMasses):
 
 
 class NoInflation(WithoutPredictors):
-    """The base family as it is: ω = 0."""
+    """The base family as it is, `inflation="none"`.
+
+        ω = 0        π̃₀ = π₀
+
+    It has no `zero` part.
+
+    Examples:
+        π̃₀ for Poisson means of 0.5 and 2, where π₀ is 0.607 and 0.135:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> inflation = zj.inflation.NoInflation()
+        >>> eta = np.log([0.5, 2])
+        >>> chances = zj.quantity("prob_zero", eta, inflation=inflation)
+        >>> print(np.round(np.asarray(chances), 3))
+        [0.607 0.135]
+    """
 
     @property
     def name(self) -> str:
@@ -47,7 +63,22 @@ class NoInflation(WithoutPredictors):
 
 
 class Truncated(WithoutPredictors):
-    """The base family given that the response is not zero: ω = −∞."""
+    """The base family given that the response is not zero, `inflation="truncated"`.
+
+        ω = −∞        π̃₀ = 0        π̃_y = π_y / (1 − π₀)  for y ≠ 0
+
+    It has no `zero` part, and a zero in the data is an error. See Haslett, Parnell and Sweeney
+    (2018), section 2.
+
+    Examples:
+        The probabilities of 0 to 3 at μ = 2, for the Poisson:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> inflation = zj.inflation.Truncated()
+        >>> print(np.exp(zj.logpmf(np.arange(4), np.log(2), inflation=inflation)).round(3))
+        [0.    0.313 0.313 0.209]
+    """
 
     @property
     def allows_zero(self) -> bool:
@@ -61,7 +92,25 @@ class Truncated(WithoutPredictors):
 
 
 class Multiplicative(ByOmega):
-    """ω = γ: the odds of a zero are multiplied by e^γ."""
+    """Multiply the odds of a zero by exp(γ): `inflation="multiplicative"`, the default.
+
+        ω = γ        logit π̃₀ = γ + logit π₀
+
+    γ is the part `zero`, and ω is the log odds ratio by which the chance of a zero moves from the
+    family's π₀ to π̃₀. A positive γ inflates, a negative one deflates, and 0 gives the plain
+    family. See Haslett, Parnell and Sweeney (2018), section 2.1.
+
+    Examples:
+        π̃₀ for Poisson means of 0.5 and 2, where π₀ is 0.607 and 0.135, at γ = 1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> inflation = zj.inflation.Multiplicative()
+        >>> eta = np.log([0.5, 2])
+        >>> chances = zj.quantity("prob_zero", eta, 1.0, inflation=inflation)
+        >>> print(np.round(np.asarray(chances), 3))
+        [0.807 0.298]
+    """
 
     @property
     def always_monotone(self) -> bool:
@@ -76,7 +125,25 @@ class Multiplicative(ByOmega):
 
 
 class Additive(Inflation):
-    """ω = γ − log π₀."""
+    """The additive type, `inflation="additive"`, which keeps zeros where the family has few.
+
+        ω = γ − log π₀        logit π̃₀ = γ − log(1 − π₀)
+
+    γ is the part `zero`, and ω is the log odds ratio by which the chance of a zero moves from the
+    family's π₀ to π̃₀. As π₀ falls to 0, π̃₀ falls to 1/(1 + exp(−γ)). It can deflate. See Haslett,
+    Parnell and Sweeney (2018), section 2.1.
+
+    Examples:
+        π̃₀ for Poisson means of 0.5 and 2, where π₀ is 0.607 and 0.135, at γ = 1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> inflation = zj.inflation.Additive()
+        >>> eta = np.log([0.5, 2])
+        >>> chances = zj.quantity("prob_zero", eta, 1.0, inflation=inflation)
+        >>> print(np.round(np.asarray(chances), 3))
+        [0.874 0.759]
+    """
 
     @property
     def always_monotone(self) -> bool:
@@ -90,7 +157,26 @@ class Additive(Inflation):
 
 
 class Hurdle(Inflation):
-    """logit π̃₀ = γ, whatever π₀ is."""
+    """The hurdle, `inflation="hurdle"`, whose chance of a zero ignores the base family.
+
+        ω = γ − logit π₀        logit π̃₀ = γ
+
+    γ is the part `zero`, and ω is the log odds ratio by which the chance of a zero moves from the
+    family's π₀ to π̃₀. The other responses follow the family without its zeros, so this also serves
+    a family that has none. pscl's `hurdle` has the opposite sign of γ. See Haslett, Parnell and
+    Sweeney (2018), section 2.
+
+    Examples:
+        π̃₀ for Poisson means of 0.5 and 2, where π₀ is 0.607 and 0.135, at γ = 1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> inflation = zj.inflation.Hurdle()
+        >>> eta = np.log([0.5, 2])
+        >>> chances = zj.quantity("prob_zero", eta, 1.0, inflation=inflation)
+        >>> print(np.round(np.asarray(chances), 3))
+        [0.731 0.731]
+    """
 
     @property
     def always_monotone(self) -> bool:

@@ -39,9 +39,32 @@ def _label(name: str, fixed: Sequence[float | None]) -> str:
 
 
 class Tau(Inflation):
-    """ω = γ + τ₁ log π₀ + τ₂ log(1 − π₀). A τ left as None is estimated, as `tau1` or `tau2`.
+    """A plane of types, `inflation="tau"`, whose shape τ is estimated or fixed.
 
-    (0, 0) is the multiplicative type, (−1, 0) the additive and (−1, 1) the hurdle.
+        ω = γ + τ₁ log π₀ + τ₂ log(1 − π₀)
+
+    γ is the part `zero`, and ω is the log odds ratio by which the chance of a zero moves from the
+    family's π₀ to π̃₀. (τ₁, τ₂) = (0, 0) is the multiplicative type, (−1, 0) the additive and (−1,
+    1) the hurdle. π̃₀ rises with π₀ everywhere exactly when τ₁ ≥ −1 and τ₂ ≤ 1. See Haslett,
+    Parnell and Sweeney (2018), section 2.1, which prints other τ for the last two.
+
+    Args:
+        tau1: τ₁, or None to estimate it as the part `tau1`.
+        tau2: τ₂, or None to estimate it as the part `tau2`.
+
+    Raises:
+        InputError: If a τ is neither a finite number nor None.
+
+    Examples:
+        π̃₀ for Poisson means of 0.5 and 2, where π₀ is 0.607 and 0.135, at γ = 1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> inflation = zj.inflation.Tau(-0.5, 0.5)
+        >>> eta = np.log([0.5, 2])
+        >>> chances = zj.quantity("prob_zero", eta, 1.0, inflation=inflation)
+        >>> print(np.round(np.asarray(chances), 3))
+        [0.771 0.518]
     """
 
     fixed: tuple[float | None, float | None] = eqx.field(static=True)
@@ -87,10 +110,33 @@ class Tau(Inflation):
 
 
 class Basis(ByOmega):
-    """ω = γ + Σ τ_k f_k(π₀), for functions written with `jax.numpy`.
+    """A type from your own functions of π₀, with a coefficient τ for each.
 
-    `tau` has a number for each τ that is fixed and None for each that is estimated, as the part
-    `tau1`, `tau2`, … By default all are estimated.
+        ω = γ + τ₁ f₁(π₀) + τ₂ f₂(π₀) + …
+
+    γ is the part `zero`, and ω is the log odds ratio by which the chance of a zero moves from the
+    family's π₀ to π̃₀. See Haslett, Parnell and Sweeney (2018), section 2.1.
+
+    Args:
+        functions: A list of elementwise functions of π₀, written with `jax.numpy`. Each must be
+            finite at every π₀, which can round to 0 or 1.
+        tau: An entry for each function: a number to fix its τ, or None to estimate it as the part
+            `tau1`, `tau2` and so on. By default all are estimated.
+
+    Raises:
+        InputError: If `functions` is not a list of functions, or `tau` does not have a finite
+            number or None for each.
+
+    Examples:
+        π̃₀ for Poisson means of 0.5 and 2, where π₀ is 0.607 and 0.135, at γ = 1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> inflation = zj.inflation.Basis([lambda p: p, lambda p: p**2], tau=[1, -2])
+        >>> eta = np.log([0.5, 2])
+        >>> chances = zj.quantity("prob_zero", eta, 1.0, inflation=inflation)
+        >>> print(np.round(np.asarray(chances), 3))
+        [0.786 0.32 ]
     """
 
     functions: tuple[Callable[[Values], Values], ...] = eqx.field(static=True)

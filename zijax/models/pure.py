@@ -185,7 +185,51 @@ def logpmf(
     tau: PredictorLike = None,
     parts: Mapping[str, PredictorLike] | None = None,
 ) -> Values:
-    """The log-probability of y, or its log-density where it is continuous. −∞ off the support."""
+    """The log-probability of y, or its log-density where it is continuous.
+
+        log π̃_y = ω·1{y = 0} + log ρ + log π_y
+
+    π is the base family. The type of inflation gives ω from γ and π₀, and ρ keeps the total at 1.
+    See Haslett, Parnell and Sweeney (2018), section 2.
+
+    This is pure JAX: it broadcasts, works under `jit`, `vmap` and `grad`, and never raises on a
+    value. Where several parts share an argument, as `tau1` and `tau2` do, pass a tuple with an
+    entry for each, or one array for all.
+
+    Args:
+        y: The responses. Several responses lie on the last axis.
+        eta: The `base` predictor: a log mean for most families, a logit for the binomial ones, and
+            the mean for the normal. At a log mean of −∞ the result is its limit as the mean falls
+            to 0, except under `Interval`, `Smooth`, and `Patterns` with a continuous margin.
+        gamma: The `zero` predictor γ. Under the default type it is ω, and a larger one means more
+            zeros. Leave it out for a type that has none.
+        family: The base distribution: a name such as `"negbin"`, or an instance from
+            `zijax.families` or `zijax.models`.
+        inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
+            instance from `zijax.inflation` or `zijax.models`.
+        dispersion: The family's dispersion predictor, such as the negative binomial's log θ.
+        trials: The number of trials, for a family that has them.
+        tau: The τ of a type that estimates it.
+        parts: Predictors by the name of their part, such as `{"power": 0.0}` for the Tweedie. These
+            override the arguments above.
+
+    Returns:
+        log π̃_y, in the predictors' floating dtype. It is −∞ outside the support, and NaN where y
+        is NaN or the model is undefined.
+
+    Raises:
+        InputError: If a predictor is missing or has no use, a name is unknown, or the shapes do not
+            broadcast.
+
+    Examples:
+        A Poisson with mean 2, and a 20% chance of an extra zero:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> log_probs = zj.logpmf(np.arange(4), np.log(2), np.log(0.2 / 0.8), inflation="mixture")
+        >>> print(np.exp(log_probs).round(3))
+        [0.308 0.217 0.217 0.144]
+    """
     y = as_array(y, "y")
     extras = {"dispersion": dispersion, "trials": trials, "tau": tau, "parts": parts}
     model, at = model_and_predictors(
@@ -206,7 +250,48 @@ def cdf(
     tau: PredictorLike = None,
     parts: Mapping[str, PredictorLike] | None = None,
 ) -> Values:
-    """P(Y ≤ y), for each response if there are several."""
+    """The cumulative distribution function, P(Y ≤ y).
+
+    With F the base family's cdf and ρ = (1 − π̃₀)/(1 − π₀), inflation of a count's zero gives
+
+        P(Y ≤ y) = π̃₀ + ρ(F(y) − π₀)        for y ≥ 0
+
+    This is pure JAX: it broadcasts, works under `jit`, `vmap` and `grad`, and never raises on a
+    value. Where several parts share an argument, as `tau1` and `tau2` do, pass a tuple with an
+    entry for each, or one array for all.
+
+    Args:
+        y: Where to evaluate it. Several responses lie on the last axis.
+        eta: The `base` predictor: a log mean for most families, a logit for the binomial ones, and
+            the mean for the normal. At a log mean of −∞ the result is its limit as the mean falls
+            to 0, except under `Interval`, `Smooth`, and `Patterns` with a continuous margin.
+        gamma: The `zero` predictor γ. Under the default type it is ω, and a larger one means more
+            zeros. Leave it out for a type that has none.
+        family: The base distribution: a name such as `"negbin"`, or an instance from
+            `zijax.families` or `zijax.models`.
+        inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
+            instance from `zijax.inflation` or `zijax.models`.
+        dispersion: The family's dispersion predictor, such as the negative binomial's log θ.
+        trials: The number of trials, for a family that has them.
+        tau: The τ of a type that estimates it.
+        parts: Predictors by the name of their part, such as `{"power": 0.0}` for the Tweedie. These
+            override the arguments above.
+
+    Returns:
+        P(Y ≤ y), in the predictors' floating dtype. For several responses it is each one's own, on
+        the last axis, and not the joint probability.
+
+    Raises:
+        InputError: If a predictor is missing or has no use, a name is unknown, or the shapes do not
+            broadcast.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> chances = zj.cdf(np.arange(4), np.log(2), 1.0)
+        >>> print(np.round(np.asarray(chances), 3))
+        [0.298 0.518 0.738 0.884]
+    """
     y = as_array(y, "y")
     extras = {"dispersion": dispersion, "trials": trials, "tau": tau, "parts": parts}
     model, at = model_and_predictors(
@@ -228,10 +313,50 @@ def sample(
     tau: PredictorLike = None,
     parts: Mapping[str, PredictorLike] | None = None,
 ) -> Array:
-    """Exact draws: one for each element of the predictors, or an array of `shape`.
+    """Exact draws from a model.
 
-    As in `jax.random`, the predictors must broadcast to `shape`. Several responses add a last
-    axis. Counts are integers, with −1 where the distribution is undefined.
+    Under a plain type, a draw is zero with probability π̃₀, and otherwise comes from the base
+    family without its zeros. See Haslett, Parnell and Sweeney (2018), section 2.
+
+    This is pure JAX: it works under `jit` and `vmap`, and never raises on a value. Draws carry no
+    derivatives. Where several parts share an argument, as `tau1` and `tau2` do, pass a tuple with
+    an entry for each, or one array for all.
+
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`.
+        eta: The `base` predictor: a log mean for most families, a logit for the binomial ones, and
+            the mean for the normal. At a log mean of −∞ the result is its limit as the mean falls
+            to 0, except under `Interval`, `Smooth`, and `Patterns` with a continuous margin.
+        gamma: The `zero` predictor γ. Under the default type it is ω, and a larger one means more
+            zeros. Leave it out for a type that has none.
+        shape: The shape of the draws, to which the predictors must broadcast. By default there is
+            one draw for each element of the predictors.
+        family: The base distribution: a name such as `"negbin"`, or an instance from
+            `zijax.families` or `zijax.models`.
+        inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
+            instance from `zijax.inflation` or `zijax.models`.
+        dispersion: The family's dispersion predictor, such as the negative binomial's log θ.
+        trials: The number of trials, for a family that has them.
+        tau: The τ of a type that estimates it.
+        parts: Predictors by the name of their part, such as `{"power": 0.0}` for the Tweedie. These
+            override the arguments above.
+
+    Returns:
+        The draws, with a last axis for several responses. Counts are integers: −1 where the
+        distribution is undefined, and the largest integer on overflow.
+
+    Raises:
+        InputError: If a predictor is missing or has no use, a name is unknown, the shapes do not
+            broadcast, or `key` is an integer seed.
+
+    Examples:
+        A hurdle at γ = 0 gives a zero half of the time:
+
+        >>> import jax
+        >>> import zijax as zj
+        >>> y = zj.sample(jax.random.key(0), 1.0, 0.0, shape=10_000, inflation="hurdle")
+        >>> print(y.shape, f"{(y == 0).mean():.1f}")
+        (10000,) 0.5
     """
     if isinstance(key, int):
         raise InputError(f"sample takes a JAX key, not a seed: pass jax.random.key({key}).")
@@ -256,10 +381,59 @@ def quantity(
     tau: PredictorLike = None,
     parts: Mapping[str, PredictorLike] | None = None,
 ) -> Values:
-    """A property of the distribution.
+    """A moment or another property of a model's distribution.
 
-    `which` is `mean`, `variance`, `base_mean`, `prob_zero`, `base_prob_zero`, `omega`, `kappa` or
-    `rho`. The models that inflate more than one zero have names of their own too.
+    For a plain type of inflation, and a base family Y with mean μ, the names are
+
+        mean            ρμ
+        variance        ρ Var[Y] + ρ(1 − ρ)μ²
+        base_mean       μ
+        prob_zero       π̃₀
+        base_prob_zero  π₀
+        omega           ω = logit π̃₀ − logit π₀
+        kappa           κ = exp(ω) − 1
+        rho             ρ = (1 − π̃₀)/(1 − π₀)
+
+    Every model has the first three. The part `zero:5` of `AtValues` gives `prob:5`, `base_prob:5`
+    and `omega:5`. `Interval` and `Smooth` have `prob_interval` and `base_prob_interval`, and
+    several responses have `prob_all_zero`. An unknown name gives an error that suggests the model's
+    own.
+
+    This is pure JAX: it broadcasts, works under `jit`, `vmap` and `grad`, and never raises on a
+    value. Where several parts share an argument, as `tau1` and `tau2` do, pass a tuple with an
+    entry for each, or one array for all.
+
+    Args:
+        which: The name of the quantity.
+        eta: The `base` predictor: a log mean for most families, a logit for the binomial ones, and
+            the mean for the normal. At a log mean of −∞ the result is its limit as the mean falls
+            to 0, except under `Interval`, `Smooth`, and `Patterns` with a continuous margin.
+        gamma: The `zero` predictor γ. Under the default type it is ω, and a larger one means more
+            zeros. Leave it out for a type that has none.
+        family: The base distribution: a name such as `"negbin"`, or an instance from
+            `zijax.families` or `zijax.models`.
+        inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
+            instance from `zijax.inflation` or `zijax.models`.
+        dispersion: The family's dispersion predictor, such as the negative binomial's log θ.
+        trials: The number of trials, for a family that has them.
+        tau: The τ of a type that estimates it.
+        parts: Predictors by the name of their part, such as `{"power": 0.0}` for the Tweedie. These
+            override the arguments above.
+
+    Returns:
+        Its value for each element of the predictors. For several responses, a quantity that each
+        has lies on a last axis.
+
+    Raises:
+        InputError: If a predictor is missing or has no use, a name is unknown, or the shapes do not
+            broadcast.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> mean = zj.quantity("mean", np.log(2), 1.0)
+        >>> print(f"{mean:.3f}")
+        1.623
     """
     if not isinstance(which, str):
         raise InputError(

@@ -40,7 +40,24 @@ class _Choice(eqx.Module):
 
 @exportable
 class Output(eqx.Module):
-    """The distribution that a `Head` gives each row. A pytree, so it can leave a vmap."""
+    """The distribution that a `Head` gives each row.
+
+    It is a pytree, so it can leave a `vmap` or `jit`. Get one by calling a `Head`.
+
+    Attributes:
+        predictors: An array for each part of the model, with an element for each row.
+
+    Examples:
+        With no signal in the features, the base mean is the exposure:
+
+        >>> import jax
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> head = zj.nn.Head(3, key=jax.random.key(0), inflation="mixture")
+        >>> output = head(np.zeros((3, 3)), exposure=np.array([0.0, 1.0, 2.0]))
+        >>> print(np.round(np.asarray(output.quantity("prob_zero")), 3))
+        [1.    0.684 0.568]
+    """
 
     predictors: dict[str, Float[Array, "*batch"]]
     _trials: Float[Array, "*batch"] | None
@@ -89,7 +106,14 @@ class Output(eqx.Module):
 
     @standard_promotion()
     def log_prob(self, y: ArrayLike) -> Array:
-        """The log-probability or log-density of each row's response; −∞ off the support."""
+        """The log-probability of each row's response, or its log-density.
+
+        Args:
+            y: A response for each row. Several responses lie on the last axis.
+
+        Returns:
+            A value for each row, which is −∞ outside the support.
+        """
         y, event = self._response(y), tuple(range(-len(self._model.event_shape), 0))
         value = self._call(pure.logpmf, y)
         certain = jnp.where((y != 0).any(axis=event), -jnp.inf, 0.0)
@@ -98,28 +122,91 @@ class Output(eqx.Module):
 
     @standard_promotion()
     def cdf(self, y: ArrayLike) -> Array:
-        """P(Y ≤ y)."""
+        """The cumulative distribution function.
+
+        Args:
+            y: A response for each row. Several responses lie on the last axis.
+
+        Returns:
+            P(Y ≤ y) for each row, and for each response if there are several.
+        """
         y = self._response(y)
         certain = jnp.where(jnp.isnan(y), jnp.nan, jnp.where(y >= 0, 1.0, 0.0))
         value = self._call(pure.cdf, y)
         return self._unless_unexposed(value, certain, len(self._model.event_shape))
 
     def quantity(self, which: str) -> Array:
-        """`"mean"`, `"variance"`, `"prob_zero"`, or another name that `zijax.quantity` takes."""
+        """A moment or another property of each row's distribution.
+
+        Args:
+            which: `"mean"`, `"variance"`, `"base_mean"`, `"prob_zero"`, `"base_prob_zero"`,
+                `"omega"`, `"kappa"` or `"rho"`. The models of `zijax.models` have names of their
+                own.
+
+        Returns:
+            A value for each row, and for each response if there are several.
+        """
         value, rows = self._call(pure.quantity, which), next(iter(self.predictors.values()))
         certain = unexposed_value(self._model, which)
         return self._unless_unexposed(value, certain, value.ndim - rows.ndim)
 
     def sample(self, key: PRNGKeyArray, *, shape: int | tuple[int, ...] | None = None) -> Array:
-        """One exact draw for each row, or an array of `shape`, which ends in the rows' own."""
+        """Exact draws.
+
+        Args:
+            key: A JAX random key.
+            shape: The shape of the draws, which ends in the rows' own. By default there is one draw
+                for each row.
+
+        Returns:
+            The draws, as integers for counts. Several responses add a last axis.
+        """
         draws = self._call(pure.sample, key, shape=shape)
         return self._unless_unexposed(draws, 0, len(self._model.event_shape))
 
 
 class Head(eqx.Module):
-    """A linear layer with one output for each predictor of a model.
+    """An Equinox output layer, which turns features into a zero-inflated distribution.
 
-    It takes features with any leading axes, so it works with or without vmap.
+    Each part of the model has one linear output:
+
+        predictor = features · weight + bias
+
+    It takes features with any leading axes, so it works with or without `vmap`, and it can end an
+    `eqx.nn.Sequential`.
+
+    Args:
+        in_features: The length of a row of features.
+        key: A JAX random key for the weights, which start small.
+        family: The base distribution: a name such as `"negbin"`, or an instance from
+            `zijax.families` or `zijax.models`.
+        inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
+            instance from `zijax.inflation` or `zijax.models`.
+        constant: The parts that ignore the features. By default these are all but the base and zero
+            parts, so that the rows share a dispersion. `()` lets every part vary.
+        y: Training responses. The biases then start near their level, and not at 0.
+        trials: The trials of those responses, for a family that has them.
+        dtype: That of the weights and biases. By default it is JAX's.
+
+    Attributes:
+        weight: A vector for each part that depends on the features.
+        bias: A scalar for each part.
+        in_features: The length of a row of features.
+
+    Raises:
+        InputError: If a name is unknown, or `y` and `trials` do not suit the model.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import zijax as zj
+        >>> head = zj.nn.Head(3, key=jax.random.key(0), family="negbin", inflation="hurdle")
+        >>> sorted(head.weight), sorted(head.bias)
+        (['base', 'zero'], ['base', 'dispersion', 'zero'])
+        >>> features, y = jnp.zeros((2, 3)), jnp.array([0, 1])
+        >>> loss = -head(features).log_prob(y).mean()
+        >>> print(f"{loss:.3f}")
+        1.040
     """
 
     weight: dict[str, Float[Array, " features"]]
@@ -141,19 +228,6 @@ class Head(eqx.Module):
         trials: ArrayLike | None = None,
         dtype: Any = None,
     ) -> None:
-        """Make a layer with small random weights.
-
-        Args:
-            in_features: The length of a row of features.
-            key: For the weights.
-            family: The base distribution, as a name or a module.
-            inflation: The type of inflation, as a name or a module.
-            constant: The parts, or roles, that ignore the features. By default every part but the
-                base and zero ones, so a dispersion is shared by all the rows.
-            y: Training responses. The biases then start near their level, and not at 0.
-            trials: The trials of those responses, for binomial families.
-            dtype: By default JAX's.
-        """
         in_features = whole_number(in_features, 1, "in_features")
         model, dtype = make_model(family, inflation), dtype or jnp.result_type(float)
         if constant is None:
@@ -186,7 +260,20 @@ class Head(eqx.Module):
         trials: ArrayLike | None = None,
         key: PRNGKeyArray | None = None,
     ) -> Output:
-        """Each row's distribution. `key` is ignored, and lets this end an `eqx.nn.Sequential`."""
+        """Each row's distribution.
+
+        Args:
+            features: An array whose last axis has the length `in_features`.
+            offset: Added to the base predictor: a number, or one for each row. A dict by part adds
+                to other predictors.
+            exposure: Its log is added to the base predictor. A row with an exposure of 0 is a
+                certain zero, and adds nothing to a gradient.
+            trials: Each row's number of trials, for a family that has them.
+            key: Ignored. It lets this layer end an `eqx.nn.Sequential`.
+
+        Returns:
+            The distributions, with the shape of the features' leading axes.
+        """
         features = self._features(features)
         batch, parts = features.shape[:-1], tuple(self.bias)
         at = {part: jnp.broadcast_to(bias, batch) for part, bias in self.bias.items()}
@@ -215,10 +302,17 @@ class Head(eqx.Module):
     def refit(
         self, features: Float[ArrayLike, "rows features"], y: ArrayLike, **options: Any
     ) -> tuple["Head", Solution]:
-        """The best layer for fixed features, by Newton from this one, and the fit behind it.
+        """The best layer for fixed features, by Newton's method from this one.
 
-        `options` go to `solve`: `penalty`, `weights`, `exposure` and so on. Each part's
-        coefficients are its bias and then its weights. An invalid fit leaves the layer as it was.
+        Args:
+            features: A matrix with a row for each response.
+            y: The responses.
+            **options: Passed to `zijax.solve`, such as `penalty`, `weights`, `exposure` and
+                `trials`.
+
+        Returns:
+            The new layer, and the `Solution` behind it, in which each part's coefficients are its
+            bias and then its weights. An invalid fit leaves the layer as it was.
         """
         features = self._features(features)
         if features.ndim != 2:

@@ -14,7 +14,25 @@ from zijax.numerics.tails import gamma_log_tails, log_gamma_bell
 
 
 class Gamma(Density):
-    """Positive values with log mean `base` and variance μ²/a, where `dispersion` is log a."""
+    """The gamma family, `family="gamma"`, for positive amounts.
+
+        π(y) = (a/μ)ᵃ y^(a − 1) exp(−ay/μ) / Γ(a)        y > 0
+        E[Y] = μ        Var[Y] = μ²/a
+
+    The part `base` is log μ, and `dispersion` is log a, the log of the shape. It has no zeros of
+    its own: use `inflation="hurdle"` or `zijax.models.Threshold` for data with zeros, and `"none"`
+    for data without.
+
+    Examples:
+        The density at 0.5, 1 and 3, for μ = 2 and a = 3:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.Gamma()
+        >>> model = dict(family=family, inflation="none", dispersion=np.log(3))
+        >>> print(np.exp(zj.logpmf(np.array([0.5, 1, 3]), np.log(2), **model)).round(3))
+        [0.199 0.377 0.169]
+    """
 
     def log_bell(self, u: Values, at: Predictors) -> Values:
         return log_gamma_bell(u - at["base"], at["dispersion"])

@@ -36,7 +36,25 @@ def _log_terms(u: Values, at: Predictors) -> tuple[Values, Values, Values, Value
 
 
 class InverseGaussian(Density):
-    """Positive values with log mean `base` and variance φμ³, where `dispersion` is log φ."""
+    """The inverse Gaussian family, `family="invgauss"`, for positive amounts.
+
+        π(y) = exp(−(y − μ)² / (2φμ²y)) / √(2πφy³)        y > 0
+        E[Y] = μ        Var[Y] = φμ³
+
+    The part `base` is log μ, and `dispersion` is log φ. It has no zeros of its own: use
+    `inflation="hurdle"` or `zijax.models.Threshold` for data with zeros, and `"none"` for data
+    without.
+
+    Examples:
+        The density at 0.5, 1 and 3, for μ = 2 and φ = 0.5:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.InverseGaussian()
+        >>> model = dict(family=family, inflation="none", dispersion=np.log(0.5))
+        >>> print(np.exp(zj.logpmf(np.array([0.5, 1, 3]), np.log(2), **model)).round(3))
+        [0.518 0.439 0.1  ]
+    """
 
     @property
     def name(self) -> str:

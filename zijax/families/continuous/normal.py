@@ -43,7 +43,25 @@ def _log_deviation(mean: Values, square: Values) -> Values:
 
 
 class Normal(_Gaussian):
-    """Real values with mean `base` and log standard deviation `dispersion`."""
+    """The normal family, `family="normal"`, for tobit and two-part models.
+
+        π(y) = exp(−(y − μ)² / (2σ²)) / (σ√(2π))
+        E[Y] = μ        Var[Y] = σ²
+
+    The part `base` is μ itself, and `dispersion` is log σ. It has no mass at zero: use
+    `inflation="hurdle"` or `zijax.models.Threshold` for data with one, and `"none"` for data
+    without.
+
+    Examples:
+        The density at 0.5, 1 and 3, for μ = 2 and σ = 3:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.Normal()
+        >>> model = dict(family=family, inflation="none", dispersion=np.log(3))
+        >>> print(np.exp(zj.logpmf(np.array([0.5, 1, 3]), 2.0, **model)).round(3))
+        [0.117 0.126 0.126]
+    """
 
     @property
     def positive(self) -> bool:
@@ -80,9 +98,24 @@ class Normal(_Gaussian):
 
 
 class LogNormal(_Gaussian):
-    """Positive values with log mean `base`. `dispersion` is the log of σ, the deviation of log Y.
+    """The log-normal family, `family="lognormal"`, for positive amounts.
 
-    The mean of log Y is `base` − σ²/2.
+        π(y) = exp(−(log y − log μ + σ²/2)² / (2σ²)) / (yσ√(2π))        y > 0
+        E[Y] = μ        Var[Y] = μ²(exp(σ²) − 1)
+
+    The part `base` is log μ, which is σ²/2 above the mean of log Y. `dispersion` is log σ, for σ
+    the standard deviation of log Y. It has no zeros of its own: use `inflation="hurdle"` or
+    `zijax.models.Threshold` for data with zeros, and `"none"` for data without.
+
+    Examples:
+        The density at 0.5, 1 and 3, for μ = 2 and σ = 0.8:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.LogNormal()
+        >>> model = dict(family=family, inflation="none", dispersion=np.log(0.8))
+        >>> print(np.exp(zj.logpmf(np.array([0.5, 1, 3]), np.log(2), **model)).round(3))
+        [0.41  0.447 0.11 ]
     """
 
     def peak(self, at: Predictors) -> Values:

@@ -88,9 +88,27 @@ def _log_summed(log_count: Values, power: _Power) -> Values:
 
 
 class Tweedie(LogLinked):
-    """Zeros and positive values with log mean `base` and variance φμᵖ.
+    """The Tweedie family with 1 < p < 2, `family="tweedie"`: exact zeros and positive amounts.
 
-    `dispersion` is log φ and `power` is logit(p − 1), as in glmmTMB.
+    Y is the sum of a Poisson number of gamma amounts. With λ = μ^(2 − p) / (φ(2 − p)) amounts on
+    average, each of shape α = (2 − p)/(p − 1) and scale s = φ(p − 1)μ^(p − 1),
+
+        π₀ = exp(−λ)
+        π(y) = Σ Poisson(j; λ) · Gamma(y; shape jα, scale s)        over j ≥ 1, for y > 0
+        E[Y] = μ        Var[Y] = φμᵖ
+
+    The part `base` is log μ, `dispersion` is log φ, and `power` is logit(p − 1), as in glmmTMB.
+    Since π₀ > 0, it takes every type of inflation.
+
+    Examples:
+        π₀, and the density at 1 and 3, for μ = 2, φ = 3 and p = 1.5:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.Tweedie()
+        >>> model = dict(family=family, inflation="none", dispersion=np.log(3), parts={"power": 0})
+        >>> print(np.exp(zj.logpmf(np.array([0, 1, 3]), np.log(2), **model)).round(3))
+        [0.39  0.134 0.077]
     """
 
     @property

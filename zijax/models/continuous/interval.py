@@ -69,7 +69,32 @@ class IntervalInflated(Reweighted):
 
 
 class Interval(Modifier):
-    """Multiply a density by e^ω from `low` to `high`, and renormalise. Either may be infinite."""
+    """An `inflation=` that multiplies a density by exp(ω) over an interval, and renormalises.
+
+        log π̃(y) = ω·1{low ≤ y ≤ high} + log ρ + log π(y)
+
+    The result is still a density, with no mass at any point. It takes the family `"gamma"`,
+    `"invgauss"`, `"lognormal"` or `"normal"`. See Haslett, Parnell and Sweeney (2018), section 6.3.
+
+    Args:
+        low: The start of the interval, which may be −∞.
+        high: Its end, which may be ∞.
+        inflation: The type that gives ω, as a name or an `Inflation`. Its π₀ is the base
+            probability of the interval.
+
+    Raises:
+        InputError: If the interval is empty, or the type has no part to fit.
+
+    Examples:
+        The chance of −1 to 1 under a standard normal, with its odds doubled:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> model = dict(family="normal", inflation=zj.models.Interval(-1, 1), dispersion=0.0)
+        >>> chance = zj.quantity("prob_interval", 0.0, np.log(2), **model)
+        >>> print(f"{chance:.3f}")
+        0.811
+    """
 
     low: float = eqx.field(static=True)
     high: float = eqx.field(static=True)

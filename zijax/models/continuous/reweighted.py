@@ -44,7 +44,7 @@ def log_between(start: Tails, end: Tails) -> Values:
 class Reweighted(UnivariateModel):
     """What a step in ω and a smooth ω(y) share. K is closed, and neither puts a mass anywhere."""
 
-    family: Density
+    family: Density  # pyright: ignore[reportIncompatibleVariableOverride]
     low: float = eqx.field(static=True)
     high: float = eqx.field(static=True)
 

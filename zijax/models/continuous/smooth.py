@@ -169,11 +169,35 @@ def _checked_term(part: str, function: Function, model: SmoothInflated) -> _Term
 
 
 class Smooth(Modifier):
-    """Multiply a density by exp(γ·b(y)) from `low` to `high`, and renormalise by quadrature.
+    """An `inflation=` that reweights a density smoothly over an interval, and renormalises.
 
-    The default b is a raised cosine that peaks at 1 in the middle of the interval, or at 0 if a
-    positive family's interval starts there. `basis=` takes another elementwise JAX function, or a
-    dict of them, each with its own predictor `zero:<name>`.
+        log π̃(y) = (γ₁b₁(y) + γ₂b₂(y) + …)·1{low ≤ y ≤ high} + log ρ + log π(y)
+
+    ρ comes from quadrature, whose error is the quantity `"quadrature_error"`. It takes the family
+    `"gamma"`, `"invgauss"`, `"lognormal"` or `"normal"`. See Haslett, Parnell and Sweeney (2018),
+    section 6.3.
+
+    Args:
+        low: The start of the interval, which is finite.
+        high: Its end, also finite.
+        basis: b, an elementwise function written with `jax.numpy`, whose γ is the part `zero`. Or a
+            dict of them, each with the part `zero:<name>`. The default is a raised cosine that is 1
+            in the middle and 0 at the ends. If a positive family's interval starts at 0, it falls
+            from 1 there.
+        nodes: The number of Gauss–Legendre nodes, from 32 to 1,024.
+
+    Raises:
+        InputError: If the interval is empty or infinite, `basis` does not hold functions, or
+            `nodes` is out of range.
+
+    Examples:
+        The chance of −1 to 1 under a standard normal, with a bump of height γ = 1:
+
+        >>> import zijax as zj
+        >>> model = dict(family="normal", inflation=zj.models.Smooth(-1, 1), dispersion=0.0)
+        >>> chance = zj.quantity("prob_interval", 0.0, 1.0, **model)
+        >>> print(f"{chance:.3f}")
+        0.798
     """
 
     low: float = eqx.field(static=True)

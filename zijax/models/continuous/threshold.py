@@ -108,11 +108,35 @@ class Censored(Family):
 
 
 class Threshold(Modifier):
-    """Values under `threshold` are recorded as zero, and a type of inflation then moves that mass.
+    """An `inflation=` for amounts that are recorded as zero when they are under a limit.
 
-    π₀ is the base cdf at the threshold. With the normal family and a threshold of 0, the type
-    `"none"` is the tobit and `"hurdle"` is Cragg's model. A positive family has no mass under 0,
-    so there the model is the hurdle.
+    With F the base cdf and t the threshold, π₀ = F(t). A type of inflation then moves that mass to
+    π̃₀:
+
+        P(Y = 0) = π̃₀        π̃(y) = π(y)(1 − π̃₀)/(1 − π₀)  for y ≥ t
+
+    It takes the family `"gamma"`, `"invgauss"`, `"lognormal"` or `"normal"`. With the normal and t
+    = 0, the type `"none"` is the tobit and `"hurdle"` is Cragg's model. A positive family has no
+    mass under 0, so there t = 0 gives the hurdle. A non-zero response under t is an error. See
+    Haslett, Parnell and Sweeney (2018), section 6.3.
+
+    Args:
+        threshold: t, in the units of the response.
+        inflation: The type that moves the mass at zero, as a name or an `Inflation`.
+
+    Raises:
+        InputError: If the threshold is negative or not finite.
+
+    Examples:
+        The chance of a zero in a tobit with μ = 1 and σ = 2:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> tobit = zj.models.Threshold(0, inflation="none")
+        >>> model = dict(family="normal", inflation=tobit, dispersion=np.log(2))
+        >>> chance = zj.quantity("prob_zero", 1.0, **model)
+        >>> print(f"{chance:.3f}")
+        0.309
     """
 
     threshold: float = eqx.field(static=True)

@@ -38,9 +38,26 @@ def _log_series(first: Values, second: Values, log_ratio: Values) -> Values:
 
 
 class BivariatePoisson(JointFamily):
-    """Two counts X₀ + S and X₁ + S, where X₀, X₁ and the shock S are independent Poissons.
+    """A `family=` of two counts, X₀ + S and X₁ + S, that share a shock S.
 
-    `base:0`, `base:1` and `shock` are their log means. The shock's mean is the covariance.
+    X₀, X₁ and S are independent Poisson counts with means λ₀, λ₁ and ν:
+
+        π_y = Σ Poisson(i; ν) Poisson(y₀ − i; λ₀) Poisson(y₁ − i; λ₁)        over i ≤ min(y₀, y₁)
+        E[Y_j] = Var[Y_j] = λ_j + ν        Cov[Y₀, Y₁] = ν
+
+    The parts `base:0`, `base:1` and `shock` are log λ₀, log λ₁ and log ν. It takes
+    `inflation="multiplicative"` (an ω for each response), `"none"` or `Patterns`.
+
+    Examples:
+        The probability of the pair (1, 2), for λ₀ = 1, λ₁ = 2 and ν = 0.5:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> model = dict(family=zj.models.BivariatePoisson(), inflation="none")
+        >>> eta, parts = (0.0, np.log(2)), {"shock": np.log(0.5)}
+        >>> log_prob = zj.logpmf(np.array([1, 2]), eta, parts=parts, **model)
+        >>> print(f"{np.exp(log_prob):.3f}")
+        0.091
     """
 
     @property

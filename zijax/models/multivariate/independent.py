@@ -96,10 +96,32 @@ class _Columns:
 
 
 class Independent(JointFamily):
-    """Independent responses, each with its own family. Response j has the predictor `base:j`.
+    """A `family=` of several responses that are independent before inflation.
 
-    With a plain type of inflation each margin takes that type on its own, at a cost that grows
-    only as the number of responses. A margin with no mass at zero takes the hurdle.
+        π_y = π(y₀) · π(y₁) · …
+
+    Each response has the density, mean and variance of its own family, and that family's parts with
+    its number after them: `base:0`, `base:1`, `dispersion:1` and so on.
+
+    A plain type of inflation applies to each margin on its own, at a cost that grows only as the
+    number of responses. Where the type needs zeros and a margin has none, that margin takes the
+    hurdle. `Patterns` makes the zeros dependent.
+
+    Args:
+        families: A family for each of two or more responses, as names or `Family` instances.
+
+    Raises:
+        InputError: If there are fewer than two, or one is not a family of one response.
+
+    Examples:
+        The probability of the pair (0, 3), for means of 1 and 2:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> model = dict(family=zj.models.Independent(["poisson", "geometric"]), inflation="none")
+        >>> log_prob = zj.logpmf(np.array([0, 3]), (0.0, np.log(2)), **model)
+        >>> print(f"{np.exp(log_prob):.3f}")
+        0.036
     """
 
     margins: tuple[Family, ...]

@@ -36,9 +36,30 @@ def _only_to_exactly(log_only: Values, size: int) -> Values:
 
 
 class Multinomial(JointFamily):
-    """Counts in `categories` categories that add up to each row's trials.
+    """A `family=` of counts in several categories, which add up to each row's trials.
 
-    `base:j` is the log odds of response j against response 0, which has no predictor.
+        π_y = n! Π p_j^(y_j) / y_j!
+        E[Y_j] = n p_j        Var[Y_j] = n p_j (1 − p_j)
+
+    The part `base:j` is log(p_j/p₀), so response 0 has none. It needs `trials=`, which is n. It
+    takes `inflation="multiplicative"` (an ω for each response), `"none"` or `Patterns`. See
+    Haslett, Parnell and Sweeney (2018), section 6.4.
+
+    Args:
+        categories: The number of responses. A model of them has at most 10.
+
+    Raises:
+        InputError: If that is not a whole number from 2 to 100,000.
+
+    Examples:
+        The probability of (1, 2, 2), for chances in the ratio 1 : 2 : 3:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> model = dict(family=zj.models.Multinomial(3), inflation="none", trials=5)
+        >>> log_prob = zj.logpmf(np.array([1, 2, 2]), (np.log(2), np.log(3)), **model)
+        >>> print(f"{np.exp(log_prob):.3f}")
+        0.139
     """
 
     categories: int = eqx.field(static=True)

@@ -173,11 +173,32 @@ def plain_model(family: JointFamily, inflation: Inflation) -> Model:
 
 
 class Patterns(Modifier):
-    """An ω for each set of responses, which applies where all of them are zero.
+    """An `inflation=` for several responses, with an ω for each set that can be zero together.
 
-    `order=1` gives main effects, `order=2` adds the pairs, and `order="all"` gives all 2ᵏ − 1
-    terms. Or `terms` lists the sets by position, as in `[0, 1, (0, 1, 2)]`. The predictors are
-    `zero:0`, `zero:0,1` and so on.
+        log π̃_y = Σ ω_S + log ρ + log π_y        over the sets S whose responses are all zero in y
+
+    Responses are numbered from 0, and each ω is a part: `zero:0`, `zero:0,1` and so on. It takes
+    the family `Independent`, `Multinomial` or `BivariatePoisson`. Except for main effects on
+    independent margins, a model sums over all 2ᵏ patterns, and is refused beyond 10 responses or 64
+    sets. See Haslett, Parnell and Sweeney (2018), section 6.4.
+
+    Args:
+        order: The size of the largest set: 1 for main effects, 2 to add the pairs, or `"all"`.
+        terms: The sets themselves, in place of `order`, as in `[0, 1, (0, 1, 2)]`.
+
+    Raises:
+        InputError: Unless exactly one of the two is given, or if a set is empty or listed twice.
+
+    Examples:
+        Two Poisson counts with means 1 and 2, with ten times the odds that both are zero:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.models.Independent(["poisson", "poisson"])
+        >>> model = dict(family=family, inflation=zj.models.Patterns(terms=[(0, 1)]))
+        >>> chance = zj.quantity("prob_all_zero", (0.0, np.log(2)), np.log(10), **model)
+        >>> print(f"{chance:.3f}")
+        0.344
     """
 
     order: int | None = eqx.field(static=True)

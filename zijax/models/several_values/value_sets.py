@@ -69,11 +69,33 @@ class _ValueSet(Modifier):
 
 
 class AtValues(_ValueSet):
-    """Inflate each of several counts by its own ω, with the predictor `zero:<value>`.
+    """An `inflation=` for any set of counts, each with its own ω.
 
-    The value `"trials"` is the row's number of trials, so `AtValues([0, "trials"])` is zero-and-N
-    inflation. A dict names the predictors and lets values share one:
-    `AtValues({"none": 0, "weeks": [7, 14, 21]})`.
+        log π̃_y = ω_k·1{y = k} + log ρ + log π_y
+
+    The value k has the part `zero:k`, which is ω_k under the multiplicative type. It takes any
+    family of one count. See Haslett, Parnell and Sweeney (2018), section 6.3.
+
+    Args:
+        values: A list of counts, in which `"trials"` stands for each row's number of trials. Or a
+            dict, which names the parts and lets values share one, as in `{"none": 0, "weeks": [7,
+            14, 21]}`.
+        inflation: `"multiplicative"`, `"mixture"`, `"hurdle"` or `"additive"`. The type sets the
+            odds of each inflated value against those that are not.
+
+    Raises:
+        InputError: If a value is not a count or is listed twice, if there are over 1,000 values or
+            32 parts, or if the type is another.
+
+    Examples:
+        A binomial with 3 trials and p = 0.5, with five times the weight at 0 and twice at 3:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> inflation = zj.models.AtValues([0, "trials"])
+        >>> model = dict(family="binomial", inflation=inflation, trials=3)
+        >>> print(np.exp(zj.logpmf(np.arange(4), 0.0, (np.log(5), np.log(2)), **model)).round(3))
+        [0.385 0.231 0.231 0.154]
     """
 
     def __init__(
@@ -91,10 +113,34 @@ class AtValues(_ValueSet):
 
 
 class Heaping(_ValueSet):
-    """Inflate the multiples of each step, as far as `up_to`, by an ω for that step.
+    """An `inflation=` for round numbers: the multiples of each step share an ω.
 
-    `Heaping([5, 10], up_to=60)` has the predictors `zero:5n` and `zero:10n`. A value belongs to
-    the largest step that divides it. Zero has its own, `zero:0`, unless `zero=False`.
+        log π̃_y = ω_s·1{y belongs to the step s} + log ρ + log π_y
+
+    A value belongs to the largest step that divides it. `Heaping([5, 10], up_to=60)` has the parts
+    `zero:0`, `zero:5n` for 5, 15, … 55, and `zero:10n` for 10, 20, … 60. It takes any family of one
+    count. See Haslett, Parnell and Sweeney (2018), section 6.3.
+
+    Args:
+        steps: One whole number of at least 2, or several.
+        up_to: The largest value that may be inflated. It is at least the largest step.
+        zero: Whether zero is inflated too, with the part `zero:0`.
+        inflation: `"multiplicative"`, `"mixture"`, `"hurdle"` or `"additive"`. The type sets the
+            odds of each inflated value against those that are not.
+
+    Raises:
+        InputError: If a step or `up_to` is out of range, if there are over 1,000 values or 32
+            parts, or if the type is another.
+
+    Examples:
+        The probabilities of 4, 5 and 6 for a Poisson mean of 5, with twice the weight at 5 and 10:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> inflation = zj.models.Heaping(5, up_to=10, zero=False)
+        >>> log_probs = zj.logpmf(np.array([4, 5, 6]), np.log(5), np.log(2), inflation=inflation)
+        >>> print(np.exp(log_probs).round(3))
+        [0.147 0.294 0.123]
     """
 
     def __init__(
