@@ -54,6 +54,9 @@ theme:
     - search.highlight
     - toc.follow
 
+extra_css:
+  - site.css
+
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
@@ -83,11 +86,11 @@ plugins:
               returns_named_value: false
               warn_missing_types: false
             extensions:
-              - scripts/site_pages.py:Constructors
-            inherited_members: true
+              - scripts/site_pages.py:AtRuntime
             line_length: 80
             separate_signature: true
             show_bases: false
+            show_labels: false
             show_root_heading: true
             show_source: false
             show_symbol_type_heading: true

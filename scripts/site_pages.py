@@ -33,12 +33,19 @@ def takes_arguments(cls: type) -> bool:
     return "Args:" in (cls.__doc__ or "")
 
 
-class Constructors(griffe.Extension):
-    """Equinox modules and named tuples have constructors that the source does not show."""
+class AtRuntime(griffe.Extension):
+    """What `help()` shows and the source does not: inherited docstrings, and the constructors of
+    Equinox modules and named tuples."""
 
     def on_class_members(self, *, cls: griffe.Class, **_: object) -> None:
         value = next((each for each in PUBLIC.values() if home_of(each) == cls.path), None)
-        if value is None or "__init__" in cls.members or not takes_arguments(value):
+        if value is None:
+            return
+        for name, method in cls.functions.items():
+            if not method.docstring and not name.startswith("_"):
+                text = inspect.getdoc(getattr(value, name))
+                method.docstring = griffe.Docstring(text, parent=method) if text else None
+        if "__init__" in cls.members or not takes_arguments(value):
             return
         parameters = [
             griffe.Parameter(
@@ -52,14 +59,24 @@ class Constructors(griffe.Extension):
         cls.set_member("__init__", constructor)
 
 
+def members_shown(cls: type) -> list[str]:
+    """The public members, less those of a public parent and those that the docstring lists."""
+    parents = [each for each in cls.__mro__[1:] if each in PUBLIC.values()]
+    shared = {name for parent in parents for name in attributes(parent, "zijax")}
+    listed = re.findall(r"^    (\w+):", inspect.getdoc(cls) or "", re.M)
+    return [
+        name
+        for name in attributes(cls, "zijax")
+        if name not in shared
+        and (name not in listed or inspect.isroutine(getattr(cls, name, None)))
+    ]
+
+
 def entry(name: str, value: Any) -> str:
     """What asks mkdocstrings for one public name."""
     options: dict[str, object] = {"heading": name, "toc_label": name.rpartition(".")[2]}
     if inspect.isclass(value):
-        # The names that a class shares with a public parent are shown there.
-        parents = [each for each in value.__mro__[1:] if each in PUBLIC.values()]
-        shared = {member for parent in parents for member in attributes(parent, "zijax")}
-        options["members"] = [each for each in attributes(value, "zijax") if each not in shared]
+        options["members"] = options["inherited_members"] = members_shown(value)
         options["merge_init_into_class"] = takes_arguments(value)
     # A private module of the same name would be found in place of the function.
     path = home_of(value) if name in sys.modules else name
