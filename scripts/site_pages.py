@@ -129,3 +129,9 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
         flags=re.M,
     )
     return with_links_to_reference(markdown) if page.file.src_uri == "api.md" else markdown
+
+
+def on_page_content(html: str, **_: object) -> str:
+    """Linux's monospaced fonts put the tilde of π̃ on the next letter, so it keeps the text's."""
+    marked = '<span class="pi-tilde">π̃</span>'
+    return re.sub(r"<pre>.*?</pre>", lambda block: block[0].replace("π̃", marked), html, flags=re.S)

@@ -37,7 +37,7 @@ class _Bump:
         return 0.5 + 0.5 * jnp.cos((y - self.peak) * (math.pi / self.reach))
 
 
-class _Term(NamedTuple):
+class _BasisTerm(NamedTuple):
     part: str
     function: Function
     spread: float
@@ -47,7 +47,7 @@ class _Term(NamedTuple):
 class SmoothInflated(Reweighted):
     """Normalised by the base cdf outside K, and two panels of Gauss–Legendre nodes inside."""
 
-    terms: tuple[_Term, ...] = eqx.field(static=True)
+    terms: tuple[_BasisTerm, ...] = eqx.field(static=True)
     nodes: int = eqx.field(static=True)
 
     @property
@@ -140,7 +140,7 @@ def _span(low: float, high: float, positive: bool) -> tuple[float, float]:
     return math.log(low) if low > 0 else math.log(high) - _DEEPEST, math.log(high)
 
 
-def _checked_term(part: str, function: Function, model: SmoothInflated) -> _Term:
+def _checked_term(part: str, function: Function, model: SmoothInflated) -> _BasisTerm:
     """A term for the user's function, which the nodes must be able to integrate."""
     start, end = _span(model.low, model.high, model.family.positive)
     split = max((start + end) / 2, end - _TOP_PANEL if model.family.positive else -math.inf)
@@ -165,7 +165,7 @@ def _checked_term(part: str, function: Function, model: SmoothInflated) -> _Term
             f"error of its integral is {abs(coarse / fine - 1):.0e}. Raise nodes=, or use Interval "
             "for a step."
         )
-    return _Term(part, function, spread)
+    return _BasisTerm(part, function, spread)
 
 
 class Smooth(Modifier):
@@ -232,7 +232,7 @@ class Smooth(Modifier):
         at_zero = density.positive and self.low <= 0
         bump = _Bump(0.0, self.high) if at_zero else _Bump(self.low + half, half)
         model = SmoothInflated(
-            density, self.low, self.high, (_Term("zero", bump, 1.0),), self.nodes
+            density, self.low, self.high, (_BasisTerm("zero", bump, 1.0),), self.nodes
         )
         if not self.basis:
             return model

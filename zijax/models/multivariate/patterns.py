@@ -23,10 +23,10 @@ MOST_RESPONSES = 10
 MOST_TERMS = 64
 """Compilation grows with the square of the number of predictors."""
 
-Term = tuple[int, ...]
+ResponseSet = tuple[int, ...]
 
 
-def _part(term: Term) -> str:
+def _part(term: ResponseSet) -> str:
     return "zero:" + ",".join(map(str, term))
 
 
@@ -42,7 +42,7 @@ class PatternInflated(JointModel):
     """log π̃_y = Σ ω_S + log ρ + log π_y, over the terms S whose responses are all zero in y."""
 
     family: JointFamily
-    terms: tuple[Term, ...] = eqx.field(static=True)
+    terms: tuple[ResponseSet, ...] = eqx.field(static=True)
 
     def __check_init__(self) -> None:
         _require_enumerable(self.family)
@@ -202,7 +202,7 @@ class Patterns(Modifier):
     """
 
     order: int | None = eqx.field(static=True)
-    terms: tuple[Term, ...] | None = eqx.field(static=True)
+    terms: tuple[ResponseSet, ...] | None = eqx.field(static=True)
 
     def __init__(
         self, *, order: int | str | None = None, terms: Iterable[int | Iterable[int]] | None = None
@@ -234,7 +234,7 @@ class Patterns(Modifier):
         return PatternInflated(family, self.terms)
 
 
-def _checked_terms(terms: Iterable[int | Iterable[int]]) -> tuple[Term, ...]:
+def _checked_terms(terms: Iterable[int | Iterable[int]]) -> tuple[ResponseSet, ...]:
     sets = [
         tuple(sorted({whole_number(j, 0, "A response's position") for j in listed(term)}))
         for term in listed(terms)

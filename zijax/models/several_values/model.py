@@ -18,7 +18,7 @@ from zijax.numerics.inversion import bracketed_levels, invert_counts
 from zijax.numerics.quadrature import log_normalised
 
 
-class _Table(NamedTuple):
+class _InflatedShares(NamedTuple):
     """The inflated distribution: the listed values, their groups' totals, and the rest."""
 
     base: BaseShares
@@ -67,7 +67,7 @@ class ValueInflated(UnivariateModel):
     def _listed(self) -> ListedValues:
         return ListedValues(self.groups)
 
-    def _table(self, at: Predictors) -> _Table:
+    def _table(self, at: Predictors) -> _InflatedShares:
         at = broadcast_predictors(at)
         base, log_mean = (
             self._listed.base_shares(self.family, at),
@@ -85,7 +85,7 @@ class ValueInflated(UnivariateModel):
         )
         log_probs = jnp.concatenate([(piece - _finite(old)) + new for piece, old, new in pieces])
         listed = Points(base.listed.values, log_probs)
-        return _Table(base, listed, log_groups, log_rest - base.log_rest)
+        return _InflatedShares(base, listed, log_groups, log_rest - base.log_rest)
 
     def log_kernel(self, y: Values, at: Predictors) -> Values:
         table = self._table(at)
@@ -98,7 +98,9 @@ class ValueInflated(UnivariateModel):
         is_listed = self._listed.matches(y, trials).any(axis=0)
         return jnp.where(is_listed, 0, self.family.log_constant(y, trials))
 
-    def _expect(self, table: _Table, function: Callable[[Values], Values], whole: Values) -> Values:
+    def _expect(
+        self, table: _InflatedShares, function: Callable[[Values], Values], whole: Values
+    ) -> Values:
         """The mean of a function, given its sum against the base family, less a listed zero."""
 
         def total(points: Points, log_scale: Values | float = 0.0) -> Values:
@@ -112,7 +114,7 @@ class ValueInflated(UnivariateModel):
             rest = jnp.where(base.use_nearby, total(base.nearby, table.log_rho), rest)
         return total(table.listed) + rest
 
-    def _moments(self, table: _Table, at: Predictors) -> tuple[Values, Values]:
+    def _moments(self, table: _InflatedShares, at: Predictors) -> tuple[Values, Values]:
         at = broadcast_predictors(at)
         base_mean = self.family.mean(at)
         mean = self._expect(table, lambda y: y, base_mean)
@@ -125,7 +127,7 @@ class ValueInflated(UnivariateModel):
     def variance(self, at: Predictors) -> Values:
         return self._moments(self._table(at), at)[1]
 
-    def _cdf(self, table: _Table, y: Values, at: Predictors) -> Values:
+    def _cdf(self, table: _InflatedShares, y: Values, at: Predictors) -> Values:
         l0, l1 = self.family.zero_mass(with_a_trial(at))
         whole = jnp.exp(l1) * self.family.cdf_nonzero(y, with_a_trial(at))
         if 0 not in self._listed.fixed:
