@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from zijax.families.base import Predictors
-from zijax.families.family import Family, ZeroMass, log_variance_ratio
-from zijax.numerics.elementary import Values, capped_exp, log1mexp, log_sigmoids, logaddexp
+from zijax.families.base import Predictors, Values
+from zijax.families.family import LogLinked, ZeroMass, log_variance_ratio
+from zijax.numerics.elementary import capped_exp, log1mexp, log_sigmoids, logaddexp
 from zijax.numerics.gamma import log_factorial
 
 # A support that reaches this count has a total of 1 to rounding, for any λ ≥ −1.
@@ -60,11 +60,29 @@ def _shape(at: Predictors) -> _Shape:
     return _Shape(log_theta, capped_exp(log_theta), -jnp.expm1(-dispersion / 2))
 
 
-class GeneralizedPoisson(Family):
-    """Consul's generalised Poisson, with log mean `base` and variance μ·exp(`dispersion`).
+class GeneralizedPoisson(LogLinked):
+    """Consul's generalised Poisson, `family="genpoisson"`, for over- or under-dispersion.
 
-    Under-dispersion cuts the support short. The probabilities are then rescaled to sum to 1, and
-    the mean and variance are those of the rescaled distribution.
+    With θ = μ/√φ and λ = 1 − 1/√φ,
+
+        π_y = θ (θ + λy)^(y − 1) exp(−θ − λy) / y!        y = 0, 1, 2, …
+        E[Y] = μ        Var[Y] = φμ
+
+    The part `base` is log μ, and `dispersion` is log φ. It is the Poisson at φ = 1, and NaN for φ <
+    ¼.
+
+    With φ < 1 the support ends where θ + λy reaches 0. The probabilities are then rescaled to sum
+    to 1, and the mean and variance are those of the rescaled distribution.
+
+    Examples:
+        The probabilities of 0 to 3 at μ = 2 and φ = 4:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.GeneralizedPoisson()
+        >>> model = dict(family=family, inflation="none", dispersion=np.log(4))
+        >>> print(np.exp(zj.logpmf(np.arange(4), np.log(2), **model)).round(3))
+        [0.368 0.223 0.135 0.086]
     """
 
     @property
@@ -97,9 +115,6 @@ class GeneralizedPoisson(Family):
         shape = _shape(at)
         rescaled = self.zero_mass(at).l1 + jnp.log(shape.short_sums()[1])
         return jnp.where(shape.short | (shape.lam < -1), rescaled, at["base"])
-
-    def mean(self, at: Predictors) -> Values:
-        return jnp.exp(self.log_mean(at))
 
     def variance(self, at: Predictors) -> Values:
         shape, (l0, l1) = _shape(at), self.zero_mass(at)

@@ -5,14 +5,30 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors
-from zijax.families.family import Family, ZeroMass, positive_mean
-from zijax.numerics.elementary import Values, log_sigmoids, sigmoids
+from zijax.families.base import Predictors, Values
+from zijax.families.family import LogLinked, ZeroMass, positive_mean
+from zijax.numerics.elementary import log_sigmoids, sigmoids
 from zijax.numerics.sampling import open_uniform
 
 
-class Geometric(Family):
-    """Counts with log mean `base` and variance μ + μ²: the negative binomial with θ = 1."""
+class Geometric(LogLinked):
+    """The geometric family, `family="geometric"`: the negative binomial with θ = 1.
+
+        π_y = μʸ / (1 + μ)^(y + 1)        y = 0, 1, 2, …
+        E[Y] = μ        Var[Y] = μ + μ²
+
+    Its one part, `base`, is log μ.
+
+    Examples:
+        The probabilities of 0 to 3 at μ = 2:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.Geometric()
+        >>> model = dict(family=family, inflation="none")
+        >>> print(np.exp(zj.logpmf(np.arange(4), np.log(2), **model)).round(3))
+        [0.333 0.222 0.148 0.099]
+    """
 
     @property
     def single_peaked(self) -> bool:
@@ -25,12 +41,6 @@ class Geometric(Family):
     def zero_mass(self, at: Predictors) -> ZeroMass:
         l1, l0 = log_sigmoids(at["base"])
         return ZeroMass(l0, l1)
-
-    def log_mean(self, at: Predictors) -> Values:
-        return at["base"]
-
-    def mean(self, at: Predictors) -> Values:
-        return jnp.exp(at["base"])
 
     def variance(self, at: Predictors) -> Values:
         return self.mean(at) * (1 + self.mean(at))

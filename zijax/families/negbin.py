@@ -6,20 +6,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, broadcast_predictors, slopes
+from zijax.families.base import Predictors, Values, broadcast_predictors, slopes
 from zijax.families.classical import Classical, negbin_log_tails
-from zijax.families.family import ZeroMass, log_variance_ratio, positive_mean, untruncated_mean
+from zijax.families.family import (
+    LogLinked,
+    ZeroMass,
+    log_variance_ratio,
+    positive_mean,
+    untruncated_mean,
+)
 from zijax.numerics import sampling
 from zijax.numerics.elementary import (
-    Values,
     capped_exp,
     exponent_limit,
+    horner,
     log1mexp,
     log_softplus,
     sigmoids,
     softplus,
 )
-from zijax.numerics.expansions import horner
 from zijax.numerics.gamma import log_factorial, log_rising_ratio
 
 
@@ -48,8 +53,24 @@ def _size_information(eta: Values, log_theta: Values) -> Values:
     return theta * p * step * total
 
 
-class NegativeBinomial(Classical):
-    """Counts with log mean `base` and variance μ + μ²/θ, where `dispersion` is log θ."""
+class NegativeBinomial(Classical, LogLinked):
+    """The negative binomial with a quadratic variance (NB2), `family="negbin"`.
+
+        π_y = Γ(y + θ) / (Γ(θ) y!) · (θ/(θ + μ))^θ · (μ/(θ + μ))ʸ        y = 0, 1, 2, …
+        E[Y] = μ        Var[Y] = μ + μ²/θ
+
+    The part `base` is log μ, and `dispersion` is log θ. It tends to the Poisson as θ → ∞.
+
+    Examples:
+        The probabilities of 0 to 3 at μ = 2 and θ = 3:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.NegativeBinomial()
+        >>> model = dict(family=family, inflation="none", dispersion=np.log(3))
+        >>> print(np.exp(zj.logpmf(np.arange(4), np.log(2), **model)).round(3))
+        [0.216 0.259 0.207 0.138]
+    """
 
     @property
     def name(self) -> str:
@@ -86,12 +107,6 @@ class NegativeBinomial(Classical):
         log_ratio = at["base"] - log_theta
         rate = jnp.exp(log_theta) * softplus(log_ratio)
         return ZeroMass(-rate, log1mexp(rate, log_theta + log_softplus(log_ratio)))
-
-    def log_mean(self, at: Predictors) -> Values:
-        return at["base"]
-
-    def mean(self, at: Predictors) -> Values:
-        return jnp.exp(at["base"])
 
     def variance(self, at: Predictors) -> Values:
         return self.mean(at) + capped_exp(2 * at["base"] - self.log_size(at))
@@ -144,7 +159,23 @@ class NegativeBinomial(Classical):
 
 
 class NegativeBinomial1(NegativeBinomial):
-    """Counts with log mean `base` and variance μ(1 + α), where `dispersion` is log α."""
+    """The negative binomial with a linear variance (NB1), `family="negbin1"`.
+
+        π_y = Γ(y + μ/α) / (Γ(μ/α) y!) · αʸ / (1 + α)^(y + μ/α)        y = 0, 1, 2, …
+        E[Y] = μ        Var[Y] = μ(1 + α)
+
+    The part `base` is log μ, and `dispersion` is log α. It tends to the Poisson as α → 0.
+
+    Examples:
+        The probabilities of 0 to 3 at μ = 2 and α = 3:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.NegativeBinomial1()
+        >>> model = dict(family=family, inflation="none", dispersion=np.log(3))
+        >>> print(np.exp(zj.logpmf(np.arange(4), np.log(2), **model)).round(3))
+        [0.397 0.198 0.124 0.083]
+    """
 
     @property
     def name(self) -> str:

@@ -4,16 +4,32 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors
+from zijax.families.base import Predictors, Values
 from zijax.families.classical import Classical, negbin_log_tails
-from zijax.families.family import ZeroMass
+from zijax.families.family import LogLinked, ZeroMass
 from zijax.numerics import sampling
-from zijax.numerics.elementary import Values, capped_exp, log1mexp
+from zijax.numerics.elementary import capped_exp, log1mexp
 from zijax.numerics.gamma import log_factorial
 
 
-class Poisson(Classical):
-    """Poisson counts with log mean `base`."""
+class Poisson(Classical, LogLinked):
+    """The Poisson family, `family="poisson"`, which is the default.
+
+        π_y = μʸ exp(−μ) / y!        y = 0, 1, 2, …
+        E[Y] = μ        Var[Y] = μ
+
+    Its one part, `base`, is log μ.
+
+    Examples:
+        The probabilities of 0 to 3 at μ = 2:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.Poisson()
+        >>> model = dict(family=family, inflation="none")
+        >>> print(np.exp(zj.logpmf(np.arange(4), np.log(2), **model)).round(3))
+        [0.135 0.271 0.271 0.18 ]
+    """
 
     @property
     def canonical(self) -> bool:
@@ -28,12 +44,6 @@ class Poisson(Classical):
     def zero_mass(self, at: Predictors) -> ZeroMass:
         mean = capped_exp(at["base"])
         return ZeroMass(-mean, log1mexp(mean, at["base"]))
-
-    def log_mean(self, at: Predictors) -> Values:
-        return at["base"]
-
-    def mean(self, at: Predictors) -> Values:
-        return jnp.exp(at["base"])
 
     def variance(self, at: Predictors) -> Values:
         return self.mean(at)

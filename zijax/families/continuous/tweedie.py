@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors
-from zijax.families.family import Family, ZeroMass
+from zijax.families.base import Predictors, Values
+from zijax.families.family import LogLinked, ZeroMass
 from zijax.families.poisson import Poisson
-from zijax.numerics.elementary import Values, capped_exp, exponent_limit, log_sigmoids
+from zijax.numerics.elementary import capped_exp, exponent_limit, log_sigmoids
 from zijax.numerics.quadrature import log_sum, series_nodes
 from zijax.numerics.saddlepoint import stirling_remainder
 from zijax.numerics.tails import capped_expm1, gamma_log_tails
@@ -87,10 +87,28 @@ def _log_summed(log_count: Values, power: _Power) -> Values:
     return total - shared + power.log_shape / 2 - math.log(2 * math.pi)
 
 
-class Tweedie(Family):
-    """Zeros and positive values with log mean `base` and variance φμᵖ.
+class Tweedie(LogLinked):
+    """The Tweedie family with 1 < p < 2, `family="tweedie"`: exact zeros and positive amounts.
 
-    `dispersion` is log φ and `power` is logit(p − 1), as in glmmTMB.
+    Y is the sum of a Poisson number of gamma amounts. With λ = μ^(2 − p) / (φ(2 − p)) amounts on
+    average, each of shape α = (2 − p)/(p − 1) and scale s = φ(p − 1)μ^(p − 1),
+
+        π₀ = exp(−λ)
+        π(y) = Σ Poisson(j; λ) · Gamma(y; shape jα, scale s)        over j ≥ 1, for y > 0
+        E[Y] = μ        Var[Y] = φμᵖ
+
+    The part `base` is log μ, `dispersion` is log φ, and `power` is logit(p − 1), as in glmmTMB.
+    Since π₀ > 0, it takes every type of inflation.
+
+    Examples:
+        π₀, and the density at 1 and 3, for μ = 2, φ = 3 and p = 1.5:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.families.Tweedie()
+        >>> model = dict(family=family, inflation="none", dispersion=np.log(3), parts={"power": 0})
+        >>> print(np.exp(zj.logpmf(np.array([0, 1, 3]), np.log(2), **model)).round(3))
+        [0.39  0.134 0.077]
     """
 
     @property
@@ -120,12 +138,6 @@ class Tweedie(Family):
 
     def zero_mass(self, at: Predictors) -> ZeroMass:
         return Poisson().zero_mass({"base": _log_rate(at["base"], at)})
-
-    def log_mean(self, at: Predictors) -> Values:
-        return at["base"]
-
-    def mean(self, at: Predictors) -> Values:
-        return jnp.exp(at["base"])
 
     def variance(self, at: Predictors) -> Values:
         return jnp.exp(at["dispersion"] + (1 + _power(at).above_one) * at["base"])

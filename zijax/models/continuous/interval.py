@@ -1,19 +1,18 @@
 """A density inflated by a constant factor over an interval."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, broadcast_predictors
+from zijax.families.base import Predictors, Values, broadcast_predictors
 from zijax.families.family import ZeroMass
 from zijax.inflation.base import Inflation
 from zijax.models.arguments import checked_bounds, inflation_type, require_density
 from zijax.models.base import Model, Modifier
-from zijax.models.reweighted import Reweighted, Weighting, log_between
-from zijax.numerics.elementary import Values, logaddexp
+from zijax.models.continuous.reweighted import Reweighted, Weighting, log_between
+from zijax.numerics.elementary import logaddexp
 
 
 class IntervalInflated(Reweighted):
@@ -26,9 +25,8 @@ class IntervalInflated(Reweighted):
         return f"{self.family.name}, {self.inflation.name} from {self.low:g} to {self.high:g}"
 
     @property
-    def parts(self) -> tuple[str, ...]:
-        base, *others = self.family.parts
-        return (base, *self.inflation.parts, *others)
+    def zero_parts(self) -> tuple[str, ...]:
+        return self.inflation.parts
 
     def _mass(self, at: Predictors) -> ZeroMass:
         start, end = (self.tails_at(edge, at) for edge in self.edges)
@@ -71,7 +69,32 @@ class IntervalInflated(Reweighted):
 
 
 class Interval(Modifier):
-    """Multiply a density by e^ω from `low` to `high`, and renormalise. Either may be infinite."""
+    """An `inflation=` that multiplies a density by exp(ω) over an interval, and renormalises.
+
+        log π̃(y) = ω·1{low ≤ y ≤ high} + log ρ + log π(y)
+
+    The result is still a density, with no mass at any point. It takes the family `"gamma"`,
+    `"invgauss"`, `"lognormal"` or `"normal"`. See Haslett, Parnell and Sweeney (2018), section 6.3.
+
+    Args:
+        low: The start of the interval, which may be −∞.
+        high: Its end, which may be ∞.
+        inflation: The type that gives ω, as a name or an `Inflation`. Its π₀ is the base
+            probability of the interval.
+
+    Raises:
+        InputError: If the interval is empty, or the type has no part to fit.
+
+    Examples:
+        The chance of −1 to 1 under a standard normal, with its odds doubled:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> model = dict(family="normal", inflation=zj.models.Interval(-1, 1), dispersion=0.0)
+        >>> chance = zj.quantity("prob_interval", 0.0, np.log(2), **model)
+        >>> print(f"{chance:.3f}")
+        0.811
+    """
 
     low: float = eqx.field(static=True)
     high: float = eqx.field(static=True)
@@ -85,5 +108,5 @@ class Interval(Modifier):
         if not self.inflation.parts:
             raise InputError(f"inflation={self.inflation.name!r} gives the interval no ω to fit.")
 
-    def apply(self, family: Any) -> Model:
+    def apply(self, family: eqx.Module) -> Model:
         return IntervalInflated(require_density(family, self), self.low, self.high, self.inflation)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, broadcast_predictors
+from zijax.families.base import Predictors, Values, broadcast_predictors
 from zijax.models.arguments import checked_bounds, require_density, whole_number
 from zijax.models.base import Model, Modifier
-from zijax.models.reweighted import Reweighted, Weighting
-from zijax.numerics.elementary import Values, logaddexp
+from zijax.models.continuous.reweighted import Reweighted, Weighting
+from zijax.numerics.elementary import logaddexp
 from zijax.numerics.quadrature import leading, legendre_nodes, log_sum, negligible
 
 Function = Callable[[Values], Values]
@@ -37,7 +37,7 @@ class _Bump:
         return 0.5 + 0.5 * jnp.cos((y - self.peak) * (math.pi / self.reach))
 
 
-class _Term(NamedTuple):
+class _BasisTerm(NamedTuple):
     part: str
     function: Function
     spread: float
@@ -47,7 +47,7 @@ class _Term(NamedTuple):
 class SmoothInflated(Reweighted):
     """Normalised by the base cdf outside K, and two panels of Gauss–Legendre nodes inside."""
 
-    terms: tuple[_Term, ...] = eqx.field(static=True)
+    terms: tuple[_BasisTerm, ...] = eqx.field(static=True)
     nodes: int = eqx.field(static=True)
 
     @property
@@ -55,9 +55,8 @@ class SmoothInflated(Reweighted):
         return f"{self.family.name}, smooth from {self.low:g} to {self.high:g}"
 
     @property
-    def parts(self) -> tuple[str, ...]:
-        base, *others = self.family.parts
-        return (base, *(term.part for term in self.terms), *others)
+    def zero_parts(self) -> tuple[str, ...]:
+        return tuple(term.part for term in self.terms)
 
     def _omega(self, y: Values, at: Predictors) -> Values:
         start = _span(self.low, self.high, self.family.positive)[0]
@@ -141,7 +140,7 @@ def _span(low: float, high: float, positive: bool) -> tuple[float, float]:
     return math.log(low) if low > 0 else math.log(high) - _DEEPEST, math.log(high)
 
 
-def _checked_term(part: str, function: Function, model: SmoothInflated) -> _Term:
+def _checked_term(part: str, function: Function, model: SmoothInflated) -> _BasisTerm:
     """A term for the user's function, which the nodes must be able to integrate."""
     start, end = _span(model.low, model.high, model.family.positive)
     split = max((start + end) / 2, end - _TOP_PANEL if model.family.positive else -math.inf)
@@ -166,15 +165,39 @@ def _checked_term(part: str, function: Function, model: SmoothInflated) -> _Term
             f"error of its integral is {abs(coarse / fine - 1):.0e}. Raise nodes=, or use Interval "
             "for a step."
         )
-    return _Term(part, function, spread)
+    return _BasisTerm(part, function, spread)
 
 
 class Smooth(Modifier):
-    """Multiply a density by exp(γ·b(y)) from `low` to `high`, and renormalise by quadrature.
+    """An `inflation=` that reweights a density smoothly over an interval, and renormalises.
 
-    The default b is a raised cosine that peaks at 1 in the middle of the interval, or at 0 if a
-    positive family's interval starts there. `basis=` takes another elementwise JAX function, or a
-    dict of them, each with its own predictor `zero:<name>`.
+        log π̃(y) = (γ₁b₁(y) + γ₂b₂(y) + …)·1{low ≤ y ≤ high} + log ρ + log π(y)
+
+    ρ comes from quadrature, whose error is the quantity `"quadrature_error"`. It takes the family
+    `"gamma"`, `"invgauss"`, `"lognormal"` or `"normal"`. See Haslett, Parnell and Sweeney (2018),
+    section 6.3.
+
+    Args:
+        low: The start of the interval, which is finite.
+        high: Its end, also finite.
+        basis: b, an elementwise function written with `jax.numpy`, whose γ is the part `zero`. Or a
+            dict of them, each with the part `zero:<name>`. The default is a raised cosine that is 1
+            in the middle and 0 at the ends. If a positive family's interval starts at 0, it falls
+            from 1 there.
+        nodes: The number of Gauss–Legendre nodes, from 32 to 1,024.
+
+    Raises:
+        InputError: If the interval is empty or infinite, `basis` does not hold functions, or
+            `nodes` is out of range.
+
+    Examples:
+        The chance of −1 to 1 under a standard normal, with a bump of height γ = 1:
+
+        >>> import zijax as zj
+        >>> model = dict(family="normal", inflation=zj.models.Smooth(-1, 1), dispersion=0.0)
+        >>> chance = zj.quantity("prob_interval", 0.0, 1.0, **model)
+        >>> print(f"{chance:.3f}")
+        0.798
     """
 
     low: float = eqx.field(static=True)
@@ -203,13 +226,13 @@ class Smooth(Modifier):
         if self.nodes > 1024:
             raise InputError(f"nodes= must be at most 1024, not {nodes}.")
 
-    def apply(self, family: Any) -> Model:
+    def apply(self, family: eqx.Module) -> Model:
         density = require_density(family, self)
         half = (self.high - self.low) / 2
         at_zero = density.positive and self.low <= 0
         bump = _Bump(0.0, self.high) if at_zero else _Bump(self.low + half, half)
         model = SmoothInflated(
-            density, self.low, self.high, (_Term("zero", bump, 1.0),), self.nodes
+            density, self.low, self.high, (_BasisTerm("zero", bump, 1.0),), self.nodes
         )
         if not self.basis:
             return model

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,12 +10,12 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, broadcast_predictors, role_of, slopes
-from zijax.inflation import Multiplicative, NoInflation
+from zijax.families.base import Predictors, Values, broadcast_predictors, role_of, slopes
+from zijax.inflation import Inflation, Multiplicative, NoInflation
 from zijax.models.arguments import listed, whole_number
 from zijax.models.base import Model, Modifier
-from zijax.models.joint import JointFamily, JointModel, by_response, zero_patterns
-from zijax.numerics.elementary import Values
+from zijax.models.multivariate.base import JointFamily, JointModel, by_response, zero_patterns
+from zijax.models.multivariate.independent import Independent, Margins
 from zijax.numerics.quadrature import log_normalised, log_sum
 
 MOST_RESPONSES = 10
@@ -24,10 +23,10 @@ MOST_RESPONSES = 10
 MOST_TERMS = 64
 """Compilation grows with the square of the number of predictors."""
 
-Term = tuple[int, ...]
+ResponseSet = tuple[int, ...]
 
 
-def _part(term: Term) -> str:
+def _part(term: ResponseSet) -> str:
     return "zero:" + ",".join(map(str, term))
 
 
@@ -43,7 +42,7 @@ class PatternInflated(JointModel):
     """log π̃_y = Σ ω_S + log ρ + log π_y, over the terms S whose responses are all zero in y."""
 
     family: JointFamily
-    terms: tuple[Term, ...] = eqx.field(static=True)
+    terms: tuple[ResponseSet, ...] = eqx.field(static=True)
 
     def __check_init__(self) -> None:
         _require_enumerable(self.family)
@@ -161,8 +160,10 @@ class PatternInflated(JointModel):
         )
 
 
-def plain_model(family: JointFamily, inflation: Any) -> Model:
-    """The model for a dependent base and a type of inflation."""
+def plain_model(family: JointFamily, inflation: Inflation) -> Model:
+    """The model for a plain type: on each independent margin, and otherwise as main effects."""
+    if isinstance(family, Independent):
+        return Margins(family, family.with_type(inflation))
     if type(inflation) not in (Multiplicative, NoInflation):
         raise InputError(
             f'The {family.name} base takes inflation="multiplicative" (main effects), "none" or '
@@ -172,15 +173,36 @@ def plain_model(family: JointFamily, inflation: Any) -> Model:
 
 
 class Patterns(Modifier):
-    """An ω for each set of responses, which applies where all of them are zero.
+    """An `inflation=` for several responses, with an ω for each set that can be zero together.
 
-    `order=1` gives main effects, `order=2` adds the pairs, and `order="all"` gives all 2ᵏ − 1
-    terms. Or `terms` lists the sets by position, as in `[0, 1, (0, 1, 2)]`. The predictors are
-    `zero:0`, `zero:0,1` and so on.
+        log π̃_y = Σ ω_S + log ρ + log π_y        over the sets S whose responses are all zero in y
+
+    Responses are numbered from 0, and each ω is a part: `zero:0`, `zero:0,1` and so on. It takes
+    the family `Independent`, `Multinomial` or `BivariatePoisson`. Except for main effects on
+    independent margins, a model sums over all 2ᵏ patterns, and is refused beyond 10 responses or 64
+    sets. See Haslett, Parnell and Sweeney (2018), section 6.4.
+
+    Args:
+        order: The size of the largest set: 1 for main effects, 2 to add the pairs, or `"all"`.
+        terms: The sets themselves, in place of `order`, as in `[0, 1, (0, 1, 2)]`.
+
+    Raises:
+        InputError: Unless exactly one of the two is given, or if a set is empty or listed twice.
+
+    Examples:
+        Two Poisson counts with means 1 and 2, with ten times the odds that both are zero:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> family = zj.models.Independent(["poisson", "poisson"])
+        >>> model = dict(family=family, inflation=zj.models.Patterns(terms=[(0, 1)]))
+        >>> chance = zj.quantity("prob_all_zero", (0.0, np.log(2)), np.log(10), **model)
+        >>> print(f"{chance:.3f}")
+        0.344
     """
 
     order: int | None = eqx.field(static=True)
-    terms: tuple[Term, ...] | None = eqx.field(static=True)
+    terms: tuple[ResponseSet, ...] | None = eqx.field(static=True)
 
     def __init__(
         self, *, order: int | str | None = None, terms: Iterable[int | Iterable[int]] | None = None
@@ -191,14 +213,14 @@ class Patterns(Modifier):
         self.order = whole_number(order, 1, 'order=, if not "all",') if finite else None
         self.terms = None if terms is None else _checked_terms(terms)
 
-    def apply(self, family: Any) -> Model:
+    def apply(self, family: eqx.Module) -> Model:
         if not isinstance(family, JointFamily):
             raise InputError(
                 "Patterns needs a family of several responses: Independent, Multinomial or "
                 "BivariatePoisson."
             )
         if self.order == 1:
-            return family.with_type(Multiplicative())
+            return plain_model(family, Multiplicative())
         _require_enumerable(family)
         if self.terms is None:
             sizes = range(1, min(self.order or family.size, family.most_zeros) + 1)
@@ -212,7 +234,7 @@ class Patterns(Modifier):
         return PatternInflated(family, self.terms)
 
 
-def _checked_terms(terms: Any) -> tuple[Term, ...]:
+def _checked_terms(terms: Iterable[int | Iterable[int]]) -> tuple[ResponseSet, ...]:
     sets = [
         tuple(sorted({whole_number(j, 0, "A response's position") for j in listed(term)}))
         for term in listed(terms)

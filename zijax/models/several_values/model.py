@@ -1,25 +1,24 @@
 """A count family with several inflated values."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, Rule, broadcast_predictors
+from zijax.families.base import Predictors, Values, broadcast_predictors
 from zijax.families.family import Family, ZeroMass
 from zijax.inflation import Mixture, Multiplicative
 from zijax.inflation.base import Inflation
-from zijax.models.base import Model, with_a_trial
-from zijax.models.listed_values import BaseShares, Group, ListedValues, Points
-from zijax.numerics.elementary import Values
+from zijax.models.base import UnivariateModel, with_a_trial
+from zijax.models.several_values.listed_values import BaseShares, Group, ListedValues, Points
 from zijax.numerics.inversion import bracketed_levels, invert_counts
 from zijax.numerics.quadrature import log_normalised
 
 
-class _Table(NamedTuple):
+class _InflatedShares(NamedTuple):
     """The inflated distribution: the listed values, their groups' totals, and the rest."""
 
     base: BaseShares
@@ -32,7 +31,7 @@ def _finite(log_prob: Values) -> Values:
     return jnp.where(log_prob == -jnp.inf, 0, log_prob)
 
 
-class ValueInflated(Model):
+class ValueInflated(UnivariateModel):
     """log π̃_y = ω_k·1{y ∈ group k} + log ρ + log π_y.
 
     The type sets the odds of each group against the values that are not listed, just as it sets
@@ -49,13 +48,8 @@ class ValueInflated(Model):
         return f"{self.family.name}, {self.inflation.name} at {values}"
 
     @property
-    def parts(self) -> tuple[str, ...]:
-        base, *others = self.family.parts
-        return (base, *(group.part for group in self.groups), *others)
-
-    @property
-    def needs_trials(self) -> bool:
-        return self.family.needs_trials
+    def zero_parts(self) -> tuple[str, ...]:
+        return tuple(group.part for group in self.groups)
 
     @property
     def concave(self) -> bool:
@@ -63,7 +57,7 @@ class ValueInflated(Model):
 
     @property
     def mixing_parts(self) -> tuple[str, ...]:
-        return tuple(group.part for group in self.groups) if self.inflation.mixing_parts else ()
+        return self.zero_parts if self.inflation.mixing_parts else ()
 
     @property
     def range_note(self) -> str | None:
@@ -73,7 +67,7 @@ class ValueInflated(Model):
     def _listed(self) -> ListedValues:
         return ListedValues(self.groups)
 
-    def _table(self, at: Predictors) -> _Table:
+    def _table(self, at: Predictors) -> _InflatedShares:
         at = broadcast_predictors(at)
         base, log_mean = (
             self._listed.base_shares(self.family, at),
@@ -91,7 +85,7 @@ class ValueInflated(Model):
         )
         log_probs = jnp.concatenate([(piece - _finite(old)) + new for piece, old, new in pieces])
         listed = Points(base.listed.values, log_probs)
-        return _Table(base, listed, log_groups, log_rest - base.log_rest)
+        return _InflatedShares(base, listed, log_groups, log_rest - base.log_rest)
 
     def log_kernel(self, y: Values, at: Predictors) -> Values:
         table = self._table(at)
@@ -104,17 +98,9 @@ class ValueInflated(Model):
         is_listed = self._listed.matches(y, trials).any(axis=0)
         return jnp.where(is_listed, 0, self.family.log_constant(y, trials))
 
-    @property
-    def has_log_link(self) -> bool:
-        return self.family.has_log_link
-
-    def support_rules(self, y: Any, trials: Any) -> list[Rule]:
-        return self.family.support_rules(y, trials)
-
-    def placeholder(self, trials: Values | None) -> Values | float:
-        return self.family.placeholder(trials)
-
-    def _expect(self, table: _Table, function: Callable[[Values], Values], whole: Values) -> Values:
+    def _expect(
+        self, table: _InflatedShares, function: Callable[[Values], Values], whole: Values
+    ) -> Values:
         """The mean of a function, given its sum against the base family, less a listed zero."""
 
         def total(points: Points, log_scale: Values | float = 0.0) -> Values:
@@ -128,7 +114,7 @@ class ValueInflated(Model):
             rest = jnp.where(base.use_nearby, total(base.nearby, table.log_rho), rest)
         return total(table.listed) + rest
 
-    def _moments(self, table: _Table, at: Predictors) -> tuple[Values, Values]:
+    def _moments(self, table: _InflatedShares, at: Predictors) -> tuple[Values, Values]:
         at = broadcast_predictors(at)
         base_mean = self.family.mean(at)
         mean = self._expect(table, lambda y: y, base_mean)
@@ -141,7 +127,7 @@ class ValueInflated(Model):
     def variance(self, at: Predictors) -> Values:
         return self._moments(self._table(at), at)[1]
 
-    def _cdf(self, table: _Table, y: Values, at: Predictors) -> Values:
+    def _cdf(self, table: _InflatedShares, y: Values, at: Predictors) -> Values:
         l0, l1 = self.family.zero_mass(with_a_trial(at))
         whole = jnp.exp(l1) * self.family.cdf_nonzero(y, with_a_trial(at))
         if 0 not in self._listed.fixed:
