@@ -11,7 +11,7 @@ PACKAGE = Path(__file__).parents[1] / "zijax"
 
 # Each layer may import those before it.
 PURE = ["errors", "numerics", "families", "inflation", "models", "engine", "nn"]
-CHECKED = ["frames", "fitting", "classical", "inference", "bayes", "studies", "plots"]
+CHECKED = ["frames", "fitting", "classical", "inference", "bayes", "studies", "plots", "saving"]
 LAYERS = PURE + CHECKED
 
 # So no pandas, SciPy or formulaic.

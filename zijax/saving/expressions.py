@@ -1,0 +1,151 @@
+"""A formula's factors, with what their names stand for."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import InputError
+from zijax.frames.columns import standardise
+from zijax.frames.compiling import FUNCTION, compile_code
+from zijax.frames.expressions import Expression
+from zijax.frames.formulas import Factor
+from zijax.frames.names import Name
+from zijax.frames.quoting import normalised
+from zijax.frames.tables import Table
+from zijax.saving.archive import Record
+from zijax.saving.objects import KEY, Objects, probes_agree
+from zijax.saving.values import decode_value, encode_value
+from zijax.saving.vetting import LIBRARY, MAX_ITEMS, is_data, library_name, vet_code
+
+MOVE_IT = "Move the code into a function of your own, or make it a column of the frame."
+_NOT_OURS = "zijax does not write such a file, and none of the code was run."
+
+# A function may refuse some of them. Files hold the values that they give, so they never change.
+_PROBE_NUMBERS = (
+    (0.02, 0.13, 0.31, 0.5, 0.58, 0.77, 0.94),
+    (1, 2, 3, 5, 8, 13, 24, 42, 67, 130, 550, 2015, 65000),
+    (-900, -31, -7.3, -2, -1, -0.4, 0, 0.6, 1.5, 2.7, 11.2),
+)
+
+
+class ColumnKinds(NamedTuple):
+    """What is known of the columns without their rows."""
+
+    numeric: frozenset[str]
+    levels: Mapping[str, tuple[Any, ...]]
+
+
+def encode_factor(factor: Factor) -> Record:
+    """Its name, and its code unless it is a column."""
+    return {"name": factor.text, "code": factor.source if factor.is_code else None}
+
+
+def decode_factor(record: Record) -> Factor:
+    """A factor whose code is not yet vetted."""
+    name, code = record["name"], record["code"]
+    return Factor(name, code is not None, "" if code in (None, name) else code)
+
+
+def _context(expression: Expression) -> dict[str, Any]:
+    """The caller's objects that the code uses, by name."""
+    values = compile_code(expression.factor.source).values if expression.captured else {}
+    return {
+        normalised(values[key].name if key in values else key.removeprefix(FUNCTION)): v.resolve()
+        for key, v in expression.captured.items()
+        if type(v) is not Name
+    }
+
+
+def _items(value: Any) -> int:
+    if isinstance(value, dict | list | tuple | set | frozenset):
+        return sum(map(_items, value.values() if isinstance(value, dict) else value))
+    return len(value[: MAX_ITEMS + 1]) if isinstance(value, range) else np.size(value)
+
+
+def _encode_name(name: str, thing: Any, rowwise: bool, named: dict[str, Any]) -> Record:
+    if not is_data(thing):
+        if library := library_name(thing):
+            return {"library": library}
+        named[name] = thing
+        return {KEY: name}
+    subject = f"Cannot save {name!r}, which the formula takes from outside the data"
+    if (items := _items(thing)) > (MAX_ITEMS if rowwise else 1):
+        raise InputError(f"{subject}: its {items:,} values may be those of the rows. {MOVE_IT}")
+    try:
+        return {"constant": encode_value(thing)}
+    except InputError as error:
+        raise InputError(f"{subject}. {error} {MOVE_IT}") from error
+
+
+def _decode_name(record: Record, objects: Objects) -> Any:
+    if "library" in record:
+        return LIBRARY[record["library"]]
+    if KEY in record:
+        return objects[record[KEY]]
+    if _items(constant := decode_value(record["constant"])) > MAX_ITEMS:
+        raise ValueError("a constant is too long")
+    return constant
+
+
+def encode_expression(
+    expression: Expression, rowwise: bool, kinds: ColumnKinds, named: dict[str, Any]
+) -> Record:
+    """A factor, or an error if its code could not be loaded."""
+    factor, context = expression.factor, _context(expression)
+    columns = list(dict.fromkeys(expression.columns.values()))
+    names = {name: _encode_name(name, each, rowwise, named) for name, each in context.items()}
+    table = Table(pd.DataFrame(columns=columns))
+    pieces = vet_code(factor.source, table, context, MOVE_IT) if factor.is_code else []
+    twice = zip(*(_probes(pieces, table, context, kinds) for _ in range(2)), strict=True)
+    # A function that draws random numbers could never pass.
+    probes = [first if probes_agree(first, second) else None for first, second in twice]
+    own = {"columns": columns, "names": names, "probes": encode_value(probes)}
+    return encode_factor(factor) | own
+
+
+def decode_expression(record: Record, kinds: ColumnKinds, objects: Objects) -> Expression:
+    """A factor whose code is vetted, and whose functions give the values that they gave."""
+    factor, table = decode_factor(record), Table(pd.DataFrame(columns=record["columns"]))
+    context = {name: _decode_name(each, objects) for name, each in record["names"].items()}
+    own = ", ".join(repr(each[KEY]) for each in record["names"].values() if KEY in each)
+    advice = f"Are {own} in objects= what the model was fitted with?" if own else _NOT_OURS
+    pieces = vet_code(factor.source, table, context, advice) if factor.is_code else []
+    stored, found = decode_value(record["probes"]), _probes(pieces, table, context, kinds)
+    if len(stored) != len(found) or not all(
+        before is None or probes_agree(before, now)
+        for before, now in zip(stored, found, strict=True)
+    ):
+        raise InputError(f"The term {factor.text!r} gives other values than it did. {advice}")
+    return Expression.bind(factor, table, context)
+
+
+def _made_up(name: str, numbers: np.ndarray, kinds: ColumnKinds) -> pd.Series:
+    if levels := kinds.levels.get(name):
+        return standardise(pd.Series([levels[k % len(levels)] for k in range(len(numbers))]))
+    if name in kinds.numeric:
+        return pd.Series(numbers, dtype=float)
+    return pd.Series(np.datetime64("2020-01-01", "s") + numbers.astype("timedelta64[D]"))
+
+
+def _probes(
+    pieces: list[str], table: Table, context: Objects, kinds: ColumnKinds
+) -> list[np.ndarray | None]:
+    """The values of each piece of code on each set of made-up rows, or None where it has none."""
+
+    def probe(code: str, numbers: tuple[float, ...]) -> np.ndarray | None:
+        columns = {n: _made_up(n, np.roll(numbers, k), kinds) for k, n in enumerate(table.names)}
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                expression = Expression.bind(Factor(code, True), table, context)
+                values = np.asarray(expression.evaluate(columns, {}, None))
+                if values.dtype.kind in "mM":  # Their unit varies with the version of pandas.
+                    return None
+                is_text = all(isinstance(each, str) for each in values.flat)
+                return values.astype(str if is_text else float)
+        except (ValueError, TypeError):
+            return None
+
+    return [probe(code, numbers) for code in pieces for numbers in _PROBE_NUMBERS]

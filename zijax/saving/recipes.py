@@ -1,0 +1,189 @@
+"""What a model has learnt about reading rows, as a record that holds none of them."""
+
+from typing import Any
+
+import numpy as np
+
+from zijax.errors import InputError
+from zijax.frames.array_data import ArrayRecipe
+from zijax.frames.categories import Coding
+from zijax.frames.dataset import Recipe
+from zijax.frames.extras import Extras, Forgotten, _offset_label
+from zijax.frames.formulas import Side
+from zijax.frames.groups import Grouping
+from zijax.frames.layouts import plan_layout
+from zijax.frames.recipe import FormulaRecipe
+from zijax.frames.variables import Variable
+from zijax.saving.archive import Record
+from zijax.saving.expressions import (
+    MOVE_IT,
+    ColumnKinds,
+    decode_expression,
+    decode_factor,
+    encode_expression,
+    encode_factor,
+)
+from zijax.saving.objects import Objects, require_objects
+from zijax.saving.values import decode_index, decode_value, encode_index, encode_value
+
+MAX_UNCODED_LEVELS = 20
+"""Of a column that only code reads, as in `name.str.len()`. More may well identify the rows."""
+
+
+def encode_recipe(recipe: Recipe, named: dict[str, Any] | None = None) -> Record:
+    """A recipe. The user's objects are added to `named`, under their names in the formula."""
+    assert isinstance(recipe, ArrayRecipe | FormulaRecipe)
+    given = {label: _encode_extra(each) for label, each in recipe.extras.arguments.items()}
+    shared = {
+        "terms": {part: list(names) for part, names in recipe.terms.items()},
+        "needs_trials": recipe.extras.needs_trials,
+        **extra_keywords(Extras(recipe.extras.parts, recipe.extras.needs_trials, given)),
+    }
+    if isinstance(recipe, FormulaRecipe):
+        return (
+            {"type": "formula"} | shared | _encode_formula(recipe, {} if named is None else named)
+        )
+    return {
+        "type": "arrays",
+        **shared,
+        "labelled": sorted(recipe.labelled),
+        "constants": dict(recipe.constants),
+        "follows_role": sorted(recipe.follows_role),
+    }
+
+
+def decode_recipe(record: Record, objects: Objects | None) -> ArrayRecipe | FormulaRecipe:
+    """The recipe that `encode_recipe` was given."""
+    terms = {part: tuple(names) for part, names in record["terms"].items()}
+    given = {_offset_label(part): each for part, each in record["offset"].items()}
+    given |= {f"{name}=": record[name] for name in ("exposure", "trials")}
+    arguments = {label: _decode_extra(each) for label, each in given.items() if each is not None}
+    extras = Extras(tuple(terms), record["needs_trials"], arguments)
+    if record["type"] == "formula":
+        return _decode_formula(record, terms, extras, require_objects(record, objects))
+    labelled, follows_role = frozenset(record["labelled"]), frozenset(record["follows_role"])
+    constants = {part: float(value) for part, value in record["constants"].items()}
+    return ArrayRecipe(terms, labelled, constants, follows_role, extras, dict.fromkeys(terms, ()))
+
+
+def extra_keywords(extras: Extras) -> Record:
+    """The `offset=`, `exposure=` and `trials=` that give these extras."""
+    given, labels = extras.arguments, {part: _offset_label(part) for part in extras.parts}
+    offset = {part: given[label] for part, label in labels.items() if label in given}
+    return {"offset": offset, "exposure": given.get("exposure="), "trials": given.get("trials=")}
+
+
+def _encode_extra(value: Any) -> Any:
+    if value is Forgotten.ARRAY:
+        return {"forgotten": "array"}
+    return value if value is None else str(value) if isinstance(value, str) else float(value)
+
+
+def _decode_extra(record: Any) -> Any:
+    return Forgotten(record["forgotten"]) if isinstance(record, dict) else record
+
+
+def _encode_formula(recipe: FormulaRecipe, named: dict[str, Any]) -> Record:
+    place = {factor: number for number, factor in enumerate(recipe.learnt)}
+    coded = {each.expression.plain_column for each in recipe.learnt.values() if each.coding}
+    levels = {k: v for k, v in recipe.levels.items() if k in coded or len(v) <= MAX_UNCODED_LEVELS}
+    kinds = ColumnKinds(recipe.numeric, levels)
+    return {
+        "factors": [_encode_variable(each, kinds, named) for each in recipe.learnt.values()],
+        "parts": {
+            part: {
+                "terms": [[place[factor] for factor in term] for term in layout.side.terms],
+                "offsets": [place[factor] for factor in layout.side.offsets],
+            }
+            for part, layout in recipe.layouts.items()
+        },
+        "levels": {name: encode_value(list(each)) for name, each in levels.items()},
+        "numeric": sorted(recipe.numeric),
+        "groups": [
+            {"part": each.part, "columns": list(each.columns), "levels": encode_index(each.levels)}
+            for each in recipe.groups
+        ],
+        "responses": [encode_factor(factor) for factor in recipe.responses],
+        "weights": _encode_extra(recipe.weights),
+    }
+
+
+def _decode_formula(
+    record: Record, terms: dict[str, tuple[str, ...]], extras: Extras, objects: Objects
+) -> FormulaRecipe:
+    levels = {name: tuple(decode_value(each)) for name, each in record["levels"].items()}
+    kinds = ColumnKinds(frozenset(record["numeric"]), levels)
+    variables = [_decode_variable(each, kinds, objects) for each in record["factors"]]
+    factors = [each.expression.factor for each in variables]
+    learnt = dict(zip(factors, variables, strict=True))
+    groups = tuple(
+        Grouping(g["part"], tuple(g["columns"]), decode_index(g["levels"]), np.empty(0, np.intp))
+        for g in record["groups"]
+    )
+    sides = {
+        part: Side(
+            tuple(tuple(factors[k] for k in term) for term in side["terms"]),
+            tuple(factors[k] for k in side["offsets"]),
+            groups=tuple(each.columns for each in groups if each.part == part),
+        )
+        for part, side in record["parts"].items()
+    }
+    planned = {side: plan_layout(side, learnt) for side in set(sides.values())}
+    layouts = {part: planned[side] for part, side in sides.items()}
+    if {part: layout.names(learnt) for part, layout in layouts.items()} != terms:
+        raise ValueError("the formula does not give the columns that were fitted")
+    responses = tuple(map(decode_factor, record["responses"]))
+    weights = _decode_extra(record["weights"])
+    return FormulaRecipe(
+        learnt, layouts, terms, levels, kinds.numeric, extras, groups, responses, weights
+    )
+
+
+def _encode_variable(variable: Variable, kinds: ColumnKinds, named: dict[str, Any]) -> Record:
+    expression, coding = variable.expression, variable.coding
+    # As in `scale(x, center=z)`, which remembers all of z.
+    kept = [each.get(name, 0) for each in variable.state.values() for name in ("center", "scale")]
+    if not variable.rowwise and any(map(np.ndim, kept)):
+        raise InputError(f"Cannot save {expression.subject}, which may hold the rows. {MOVE_IT}")
+    return encode_expression(expression, variable.rowwise, kinds, named) | {
+        "state": {
+            str(call): {key: encode_value(value) for key, value in learnt.items()}
+            for call, learnt in variable.state.items()
+        },
+        "coding": coding
+        and {
+            "levels": encode_value(list(coding.levels)),
+            "seen": encode_value(list(coding.seen)),
+            "labels": list(coding.reduced_labels),
+            "contrasts": coding.matrix,
+        },
+        "labels": list(variable.number_labels),
+        "spans_intercept": variable.spans_intercept,
+        "spare": variable.spare,
+        "rowwise": variable.rowwise,
+    }
+
+
+def _decode_variable(record: Record, kinds: ColumnKinds, objects: Objects) -> Variable:
+    state = {
+        int(call): {key: decode_value(value) for key, value in learnt.items()}
+        for call, learnt in record["state"].items()
+    }
+    return Variable(
+        decode_expression(record, kinds, objects),
+        state,
+        None if record["coding"] is None else _decode_coding(record["coding"]),
+        tuple(record["labels"]),
+        record["spans_intercept"],
+        record["rowwise"],
+        record["spare"],
+    )
+
+
+def _decode_coding(record: Record) -> Coding:
+    levels, seen = tuple(decode_value(record["levels"])), tuple(decode_value(record["seen"]))
+    labels, matrix = tuple(record["labels"]), record["contrasts"]
+    shape = (len(labels) + 1, len(labels)) if matrix is None else matrix.shape
+    if shape != (len(levels), len(labels)) or not set() < set(seen) <= set(levels):
+        raise ValueError("a factor's contrasts do not match its levels")
+    return Coding(levels, seen, labels, matrix)

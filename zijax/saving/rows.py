@@ -1,0 +1,227 @@
+"""A fit's rows: saved with it, or read again from the data and recognised."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zijax.errors import DataWarning, InputError
+from zijax.families.base import Distribution
+from zijax.fitting.chunks import array_arguments
+from zijax.frames import Dataset, Recipe, from_arrays
+from zijax.frames.array_data import ArrayRecipe
+from zijax.frames.binding import open_rows
+from zijax.frames.categories import observed_levels
+from zijax.frames.columns import is_text, standardise
+from zijax.frames.expressions import Expression, columns_of
+from zijax.frames.extras import Extras, Forgotten
+from zijax.frames.recipe import FormulaRecipe, open_table
+from zijax.frames.tables import Table
+from zijax.saving.archive import Record
+from zijax.saving.objects import Objects, require_objects
+from zijax.saving.recipes import extra_keywords
+from zijax.saving.values import decode_frame, decode_index, encode_frame, encode_index
+from zijax.saving.vetting import vet_code
+
+# Files hold the sums that these give, so they can never change.
+_FREQUENCIES = np.array([1.0, 37.0])
+_NOT_A_NUMBER = -1.2345
+"""Stands for a missing response in a batch."""
+
+_ROUNDING = 1e-13
+"""Relative, in each value: hundreds of last digits, as a spline may lose on another machine."""
+
+_BLOCK = 1 << 18
+"""Values at a time, which bounds the temporaries."""
+
+
+def encode_rows(dataset: Dataset) -> Record:
+    """All that a dataset has for each row, without the columns that the model does not read."""
+    distinct = {id(design): design for design in dataset.designs.values()}
+    frame = None if dataset.frame is None else dataset.recipe.used_columns(dataset.frame)
+    return {
+        "index": encode_index(dataset.source_index),
+        "kept": dataset.kept,
+        "y": dataset.y,
+        "matrices": [x[:1] if x.strides[0] == 0 and x.size else x for x in distinct.values()],
+        "designs": {part: list(distinct).index(id(x)) for part, x in dataset.designs.items()},
+        "offsets": dict(dataset.offsets),
+        "weights": dataset.weights,
+        "trials": dataset.trials,
+        "groups": [each.codes for each in dataset.groups],
+        "weightless": dataset.weightless,
+        "unexposed": dataset.unexposed,
+        "unexposed_y": dataset.unexposed_y,
+        "frame": None if frame is None else encode_frame(frame),
+    }
+
+
+def _shaped(array: Any, *shape: int, kinds: str = "f") -> Any:
+    if array is not None and (array.shape != shape or array.dtype.kind not in kinds):
+        raise ValueError(f"the rows have {array.dtype} of shape {array.shape} in place of {shape}")
+    return array
+
+
+def decode_rows(
+    record: Record,
+    recipe: Recipe,
+    terms: Mapping[str, tuple[str, ...]],
+    responses: Iterable[str],
+    notes: Iterable[str],
+) -> Dataset:
+    """The dataset that `encode_rows` was given."""
+    index, y, responses = decode_index(record["index"]), record["y"], tuple(responses)
+    kept = _shaped(record["kept"], len(index), kinds="b")
+    count, unexposed = int(kept.sum()), _shaped(record["unexposed"], len(index), kinds="b")
+    matrices = [
+        np.broadcast_to(x[0], (count, x.shape[1])) if len(x) == 1 else x for x in record["matrices"]
+    ]
+    groups = tuple(
+        replace(each, codes=_shaped(codes, count, kinds="i"))
+        for each, codes in zip(getattr(recipe, "groups", ()), record["groups"], strict=True)
+    )
+    frame = None if record["frame"] is None else decode_frame(record["frame"])
+    if any(((each.codes < 0) | (each.codes >= len(each.levels))).any() for each in groups):
+        raise ValueError("a row's group is not among the levels")
+    if (frame is not None and len(frame) != count) or not record["offsets"].keys() <= terms.keys():
+        raise ValueError("the frame or the offsets do not match the designs")
+    aside = 0 if unexposed is None else int(unexposed.sum())
+    return Dataset(
+        y=_shaped(y, count, *[len(responses)] * (np.ndim(y) > 1)),
+        designs={k: _shaped(matrices[record["designs"][k]], count, len(terms[k])) for k in terms},
+        terms=dict(terms),
+        offsets={part: _shaped(each, count) for part, each in record["offsets"].items()},
+        weights=_shaped(record["weights"], count),
+        trials=_shaped(record["trials"], count),
+        responses=responses,
+        source_index=index,
+        kept=kept,
+        recipe=_with_all_levels(recipe, frame),
+        frame=frame,
+        notes=tuple(notes),
+        weightless=int(record["weightless"]),
+        unexposed=unexposed,
+        unexposed_y=_shaped(record["unexposed_y"], aside, len(responses)),
+        groups=groups,
+    )
+
+
+def _with_all_levels(recipe: Recipe, frame: pd.DataFrame | None) -> Recipe:
+    """The recipe itself, unless its file left out some levels that might identify rows."""
+    if frame is None or not isinstance(recipe, FormulaRecipe):
+        return recipe
+    names = set(columns_of(each.expression for each in recipe.learnt.values()))
+    levels = dict(recipe.levels)
+    for name in sorted(names - recipe.numeric - levels.keys()):
+        column = standardise(Table(frame)[name])
+        if is_text(column) or isinstance(column.dtype, pd.CategoricalDtype):
+            levels[name] = tuple(observed_levels(column))
+    return recipe if len(levels) == len(recipe.levels) else replace(recipe, levels=levels)
+
+
+def read_again(
+    model: Distribution,
+    recipe: Recipe,
+    data: Any,
+    objects: Objects | None,
+    *,
+    many: bool = False,
+    weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    trials: Any = None,
+) -> Dataset:
+    """The fitted rows from the data, with nothing learnt anew. `many` is as in `from_formula`."""
+    given = {"weights": weights, "offset": offset, "exposure": exposure, "trials": trials}
+    if isinstance(recipe, ArrayRecipe):
+        return _arrays_again(model, recipe, array_arguments(data, given))
+    assert isinstance(recipe, FormulaRecipe)
+    extras = _extras_again(recipe.extras, recipe.weights, given)
+    table, context = open_table(data, extras), require_objects(None, objects)
+    advice = "Pass the functions and values that the response uses in objects=."
+    for factor in recipe.responses:
+        if factor.is_code:
+            vet_code(factor.source, table, context, advice)
+    try:
+        responses = [Expression.bind(factor, table, context) for factor in recipe.responses]
+    except InputError as error:
+        if not any(factor.is_code for factor in recipe.responses):
+            raise
+        raise InputError(f"{error} {advice}") from error
+    opened = open_rows(model, table, responses, recipe.covariates, extras, "drop", many=many)
+    dataset = recipe.across_all_rows().dataset(opened)
+    return replace(dataset, recipe=_with_all_levels(recipe, dataset.frame))
+
+
+def _extras_again(remembered: Extras, weights: Any, given: Mapping[str, Any]) -> Extras:
+    before = remembered.arguments | ({} if weights is None else {"weights=": weights})
+    reusable = {label: each for label, each in before.items() if each is not Forgotten.ARRAY}
+    extras = replace(remembered, arguments=reusable).for_new_rows(**given)
+    if lost := ", ".join(label for label in before if label not in extras.arguments):
+        raise InputError(
+            f"The model was fitted with an array for {lost}, which the file does not hold. "
+            "Pass it again with the data."
+        )
+    return extras
+
+
+def _arrays_again(model: Distribution, recipe: ArrayRecipe, arguments: Record) -> Dataset:
+    given = {name: arguments.get(name) for name in ("offset", "exposure", "trials")}
+    arguments = arguments | extra_keywords(_extras_again(recipe.extras, None, given))
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        dataset = from_arrays(model, all_rows=False, **arguments)
+    for part, names in recipe.terms.items():
+        if len(found := dataset.terms[part]) != len(names):
+            raise InputError(
+                f"The design of the {part} part had {len(names)} columns, and now has {len(found)}."
+            )
+    return replace(dataset, terms=recipe.terms, recipe=recipe, notes=())
+
+
+def _row_values(dataset: Dataset, count: int) -> Iterator[np.ndarray]:
+    """Matrices with all the values of the rows, in an order that is part of the format."""
+    zeros, ones = np.broadcast_to(0.0, count), np.broadcast_to(1.0, count)
+    arrays = [ones if dataset.weights is None else dataset.weights]
+    arrays += [zeros if each is None else each for each in (dataset.trials, dataset.y)]
+    for part in sorted(dataset.designs):
+        arrays += [dataset.offsets.get(part, zeros), dataset.designs[part]]
+    arrays += [each.codes for each in dataset.groups]
+    return (each[:, None] if each.ndim == 1 else each for each in arrays)
+
+
+def fingerprint(dataset: Dataset) -> np.ndarray:
+    """Six sums over the rows, so those of chunks add up to that of the whole.
+
+    A row's phase is r = Σⱼ cⱼ asinh(vⱼ) over its values, with unrelated cⱼ between 1 and 2. The
+    sums are of 1, of Σⱼ cⱼ |asinh(vⱼ)|, which bounds the rounding, and of cos kr and sin kr for
+    two k.
+    """
+    count = int(np.count_nonzero(dataset.kept))
+    phases, size, first = np.zeros(count), 0.0, 0
+    for matrix in _row_values(dataset, count):
+        width = matrix.shape[1]
+        mix = 1 + 100 * np.sqrt(np.arange(first, first + width) + np.pi) % 1
+        first, step = first + width, max(_BLOCK // max(width, 1), 1)
+        for start in range(0, count, step):
+            block = matrix[start : start + step]
+            terms = mix * np.arcsinh(np.where(np.isfinite(block), block, _NOT_A_NUMBER))
+            phases[start : start + step] += terms.sum(axis=1)
+            size += np.abs(terms).sum()
+    waves = [wave(k * phases).sum() for k in _FREQUENCIES for wave in (np.cos, np.sin)]
+    return np.array([count, size, *waves])
+
+
+def require_same_rows(stored: np.ndarray, found: np.ndarray) -> None:
+    """Raise unless two fingerprints differ by no more than rounding."""
+    allowed = _ROUNDING * stored[1] * np.array([0, 1, *_FREQUENCIES.repeat(2)])
+    if not (np.abs(found - stored) <= allowed).all():
+        problem = "some of their values differ"
+        if found[0] != stored[0]:
+            problem = f"they have {found[0]:,.0f} usable rows, and the fit had {stored[0]:,.0f}"
+        raise InputError(
+            f"These are not the data that the model was fitted to: {problem}. Pass the same data, "
+            "weights, offsets, exposure and trials. For other rows, use predict."
+        )
