@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.lib import format as npy
 
 from zijax.errors import InputError
@@ -39,6 +40,7 @@ _JSON_GROWTH = 30
 _MALFORMED = (
     *(LookupError, TypeError, ValueError, AttributeError, ArithmeticError, AssertionError),
     *(RuntimeError, EOFError, zipfile.BadZipFile, zlib.error, struct.error),
+    pd.errors.InvalidIndexError,
 )
 
 
