@@ -21,6 +21,7 @@ CHECKED = [
     "bayes",
     "studies",
     "plots",
+    "saving",
 ]
 LAYERS = PURE + CHECKED
 
@@ -48,6 +49,8 @@ def imported_names(source, package):
 
 def is_allowed(layer, name):
     library, _, rest = name.partition(".")
+    if (layer, name) == ("results", "zijax.saving.results.save"):
+        return True  # What the `save` method calls. It is imported only then.
     if library == "zijax":
         # The top level is in no layer, since it imports them all.
         return rest.partition(".")[0] in LAYERS[: LAYERS.index(layer) + 1]

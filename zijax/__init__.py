@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from zijax.bayes import fit_bayes
     from zijax.fitting.large import fit_sharded, fit_stream
     from zijax.fitting.many import ManyResult, fit_many
+    from zijax.saving.results import load
 
 __version__ = "0.1.0"
 
@@ -39,6 +40,7 @@ __all__ = [
     "fit_stream",
     "inference",
     "inflation",
+    "load",
     "logpmf",
     "models",
     "nn",
@@ -57,6 +59,7 @@ _LAZY_NAMES = {
     "fit_many": "zijax.fitting.many",
     "fit_sharded": "zijax.fitting.large",
     "fit_stream": "zijax.fitting.large",
+    "load": "zijax.saving.results",
 }
 
 

@@ -1,5 +1,6 @@
 import functools
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -16,9 +17,10 @@ from zijax.bayes.density import Standardising, Target, potential
 from zijax.bayes.layout import pack_rows, shape_for
 from zijax.bayes.mode import find_mode
 from zijax.bayes.priors import choose_priors
+from zijax.frames.formula_data import from_formula
 from zijax.models.resolve import make_model
 from zijax.numerics.promotion import standard_promotion
-from zijax.running.specification import check_options
+from zijax.running.specification import Specification, check_options
 
 GOLDEN = json.loads((Path(__file__).parents[1] / "data/random_intercepts.json").read_text())["fits"]
 
@@ -41,8 +43,7 @@ def plots(rows=90):
 
 
 def read(formula, data, family="poisson", **options):
-    options = {"dispersion": None, "tau": None, "parts": None, **options}
-    return Data(*from_grouped_formula(make_model(family, "mixture"), formula, data, **options))
+    return from_formula(make_model(family, "mixture"), formula, data, with_groups=True, **options)
 
 
 @pytest.mark.parametrize("number", range(len(GOLDEN)))
@@ -68,9 +69,9 @@ def test_against_glmmtmb(number):
 def test_the_density_is_the_textbook_one_times_a_jacobian():
     frame, model = plots(), make_model("poisson", "mixture")
     data = read("y ~ x + (1 | a/b) + (1 | c) | (1 | a)", frame)
-    options, priors = check_options(data.dataset.terms), {"zero": {"sd(a)": dist.Exponential(2.0)}}
-    prior, _ = choose_priors(priors, options.penalty, *data)
-    whitening, effects = find_mode(model, data, prior, options)
+    options, priors = check_options(data.terms), {"zero": {"sd(a)": dist.Exponential(2.0)}}
+    prior, *_ = choose_priors(priors, options.penalty, data)
+    whitening, effects = find_mode(Specification(model, data, options), prior)
     target = Target(model, *pack_rows(data, shape_for(90)), *jax.device_put((prior, effects)))
 
     @jax.jit
@@ -79,7 +80,7 @@ def test_the_density_is_the_textbook_one_times_a_jacobian():
 
     def textbook(values):
         beta, sigma, (a, ab, c, za) = values[:3], values[3:7], np.split(values[7:], [3, 9, 13])
-        rows = [each.codes for each in data.groupings]
+        rows = [each.codes for each in data.groups]
         mean = np.exp(beta[0] + beta[1] * frame["x"] + a[rows[0]] + ab[rows[1]] + c[rows[2]])
         extra = special.expit(beta[2] + za[frame["a"]])
         total = np.log(
@@ -132,7 +133,7 @@ def test_a_group_that_the_model_reads_elsewhere_is_still_needed():
     frame = plots().assign(t=lambda d: 1 + d.a, u=lambda d: d.b, **{"my site": lambda d: d.c})
     groups = " + ".join(f"(1 | {name})" for name in ["a", "b", "c", "t", "u", "`my site`"])
     data = read(f"y ~ a + offset(b / 2) + {groups}", frame, exposure="t")
-    assert only_groups(*data) == {"c", "u", "my site"}
+    assert set(replace(data.recipe, groups=()).used_columns(frame)) == {"a", "b", "t"}
 
 
 def test_svi_is_near_nuts():
@@ -146,16 +147,17 @@ def test_formulas():
     frame = plots().rename(columns={"c": "my site"})
     sides = {"family": "negbin", "dispersion": "~ (1 | b)"}
     data = read("y ~ (1|a/b) + I((x > 0) | (b > 0)) + (x + b):a | (1 | `my site`)", frame, **sides)
-    assert [g.key for g in data.groupings] == ["base|a", "base|a:b", "zero|my site", "dispersion|b"]
-    assert len(data.dataset.terms["base"]) == 4
-    assert data.dataset.terms["zero"] == ("Intercept",)
-    assert list(data.groupings[2].levels[data.groupings[2].codes]) == list(frame["my site"])
+    assert [g.key for g in data.groups] == ["base|a", "base|a:b", "zero|my site", "dispersion|b"]
+    assert len(data.terms["base"]) == 4
+    assert data.terms["zero"] == ("Intercept",)
+    assert list(data.groups[2].levels[data.groups[2].codes]) == list(frame["my site"])
 
 
 def test_a_missing_group_drops_its_row_before_transforms_learn():
     frame = plots()
     frame.loc[:9, "c"] = None
-    dataset, (grouping,) = read("y ~ center(x) + (1 | c)", frame)
+    dataset = read("y ~ center(x) + (1 | c)", frame)
+    (grouping,) = dataset.groups
     assert (dataset.dropped, len(grouping.codes)) == (10, 80)
     assert dataset.designs["base"][:, 1].mean() == pytest.approx(0, abs=1e-12)
 

@@ -52,8 +52,8 @@ def test_any_name_in_any_place(name):
 @pytest.mark.parametrize("name", [*NAMES, "pd"])
 def test_any_name_for_a_group(name):
     frame, formula = FRAME.rename(columns={"g": name}), f"y ~ np.exp(x) + (1 | {quote(name)})"
-    data, (group,) = from_grouped_formula(PLAIN, formula, frame, **ARGUMENTS)
-    assert_array_equal(group.levels[group.locate(data.recipe.build(frame))], FRAME.g)
+    (group,) = from_formula(PLAIN, formula, frame, with_groups=True).recipe.build(frame).groups
+    assert_array_equal(group.levels[group.codes], FRAME.g)
 
 
 def test_names_in_a_dot_a_stream_and_a_batch():
@@ -61,7 +61,7 @@ def test_names_in_a_dot_a_stream_and_a_batch():
     frame = FRAME[["y"]].assign(**{name: rng.poisson(3, 60) for name in NAMES})
     assert_array_equal(design("y ~ 0 + .", frame), frame[NAMES])
     formula = "y ~ 0 + " + " + ".join(f"I(2 * {quote(name)})" for name in NAMES)
-    reader = FormulaReader(PLAIN, formula, ARGUMENTS, "drop", {})
+    reader = FormulaReader(PLAIN, formula, ARGUMENTS | {"missing": "drop"}, {})
     reader.learn([frame[:30], frame[30:]], Processes())
     assert_array_equal(reader(frame).designs["base"], 2 * frame[NAMES])
     batch = from_frame(PLAIN, "~ y", frame, NAMES, None, ARGUMENTS)

@@ -38,7 +38,10 @@ def _require_same_data(fits: Mapping[str, BayesResult]) -> None:
     (first_name, first), *others = fits.items()
     for name, other in others:
         a, b = first._dataset, other._dataset
-        if not (all(np.array_equal(read(a), read(b)) for read in (response_of, row_weights))):
+        if not (
+            np.array_equal(response_of(a), response_of(b))
+            and np.array_equal(a.row_weights, b.row_weights)
+        ):
             raise InputError(
                 f"{first_name!r} and {name!r} were fitted to different responses or weights "
                 f"({first.nobs:,} and {other.nobs:,} observations). Fit both to the same rows."

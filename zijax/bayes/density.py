@@ -15,9 +15,9 @@ from jaxtyping import Array, Float, Int
 from zijax.bayes.effects import Effects, log_deviations, place_effects
 from zijax.bayes.priors import Prior
 from zijax.engine.objective import weigh
+from zijax.families.base import Values
 from zijax.models.base import Model
 from zijax.numerics.arrays import AnyArray, matmul, namespace
-from zijax.numerics.elementary import Values
 from zijax.terms.chunks import sum_over_chunks
 from zijax.terms.rows import Rows
 

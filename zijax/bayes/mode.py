@@ -80,7 +80,7 @@ def _inverse_root(information: np.ndarray) -> np.ndarray:
 
 
 class _Expansion(NamedTuple):
-    """The log posterior to second order at a point, less the effects' prior, which varies with σ."""
+    """The log posterior to second order, less the effects' prior, which has σ in it."""
 
     free: np.ndarray
     effects: np.ndarray
@@ -153,8 +153,8 @@ def _eliminate(here: _Expansion, precision: np.ndarray) -> _Elimination:
         step, response = solver.solve(pull), solver.solve(here.mixed)
     mixed = here.mixed * here.slopes
     root = _inverse_root(here.own.information - mixed.T @ (response * here.slopes))
-    white = (here.own.score - step @ mixed) @ root
-    return _Elimination(root, response, step, pull @ step, pull @ step + white @ white)
+    white, gain = (here.own.score - step @ mixed) @ root, float(pull @ step)
+    return _Elimination(root, response, step, gain, gain + float(white @ white))
 
 
 def _climb(

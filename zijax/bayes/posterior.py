@@ -50,7 +50,7 @@ class Posterior(Estimated):
         return self.draws.natural.reshape(-1, self.draws.natural.shape[-1])
 
     def samples(self, natural: np.ndarray) -> dict[str, np.ndarray]:
-        """Each part's coefficients, each grouping's σ and its effects, from an array's last axis."""
+        """Each part's coefficients, each grouping's σ and its effects, from the last axis."""
         deviations = {
             f"sd({g.key})": natural[..., k] for k, g in enumerate(self.groups, self.dataset.width)
         }

@@ -40,6 +40,8 @@ def _describe(draws: np.ndarray, alpha: float, index: pd.Index) -> pd.DataFrame:
 class BayesResult(ModelResult):
     """Draws from a posterior, and what they say. Parameters are indexed by (part, term)."""
 
+    _kind = "posterior"
+
     def __init__(
         self, posterior: Posterior, convergence: pd.DataFrame, notes: tuple[str, ...]
     ) -> None:
@@ -65,7 +67,7 @@ class BayesResult(ModelResult):
         return {name: each.copy() for name, each in self._posterior.draws.stats.items()}
 
     def _table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each parameter's moments, quantiles and diagnostics, with each σ among its part's terms."""
+        """Moments, quantiles and diagnostics, with each σ among its part's terms."""
         index = self._posterior.index
         table = _describe(self._posterior.flat[:, : len(index)], alpha, index)
         table[self._convergence.columns] = self._convergence.to_numpy()[: len(index)]

@@ -10,10 +10,9 @@ from jaxtyping import Float
 
 from zijax.engine.objective import Evaluation, RowDerivatives, row_derivatives, sum_derivatives
 from zijax.engine.totals import statistic_means
-from zijax.families.base import Predictors, slopes
+from zijax.families.base import Predictors, Values, slopes
 from zijax.models.zero_modified import ZeroModified
 from zijax.numerics.arrays import AnyArray
-from zijax.numerics.elementary import Values
 from zijax.results.fitted import refuse_empty
 from zijax.running.driver import default_start_of
 from zijax.running.programs import in_float64

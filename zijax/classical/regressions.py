@@ -11,9 +11,8 @@ from scipy import special
 from zijax.classical.problem import ClassicalProblem, Column, Matrix, Vector
 from zijax.engine.climb import ascend, final_coefficients
 from zijax.engine.objective import Evaluation, sum_derivatives
-from zijax.families.base import Predictors
+from zijax.families.base import Predictors, Values
 from zijax.families.family import Family
-from zijax.numerics.elementary import Values
 from zijax.running.rowwise import derivatives
 from zijax.terms.designs import Dense
 from zijax.terms.rows import Rows

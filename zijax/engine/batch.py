@@ -258,9 +258,9 @@ def widen_block(
     _, totals, settings, state = prepared
 
     def widening_of(fit: Array) -> Float[Array, "p p"]:
-        own, optimum, *constants = take((packed.own, optima, totals, settings), fit)
+        own, optimum, its_totals, its_settings = take((packed.own, optima, totals, settings), fit)
         freed = evaluate_freed(model, eqx.combine(own, packed.shared), optimum.coefficients)
-        return search.widen(model, optimum, freed, *constants).widening
+        return search.widen(model, optimum, freed, its_totals, its_settings).widening
 
     with jax.default_matmul_precision("highest"):
         optima = jax.vmap(search.conclude)(state, totals, settings)

@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, Float
 
 from zijax.engine.objective import Evaluation, RowDerivatives, row_derivatives, sum_derivatives
 from zijax.engine.step import null_directions
-from zijax.families.base import Predictors
+from zijax.families.base import Predictors, Values
 from zijax.models.base import Model
-from zijax.numerics.elementary import Values, sigmoids
+from zijax.numerics.elementary import sigmoids
 from zijax.numerics.matrices import eigh
 from zijax.terms.chunks import UsedChunks, sum_over_chunks
 from zijax.terms.rows import Rows
@@ -93,7 +93,7 @@ def widening_for(
     That is the inverse of the `freed` information in each direction where it is the larger, and
     unchanged in the others.
     """
-    null = null_directions(basis, eigenvalues)
+    null: Array = null_directions(basis, eigenvalues)
     # One standard error along each determined direction, and unit length along the others.
     directions = basis * jax.lax.rsqrt(jnp.where(null, (basis * basis).sum(axis=0), eigenvalues))
     information = directions.T @ freed @ directions + jnp.diag(null * _RIDGE).astype(basis.dtype)

@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zijax.engine import tolerances
-from zijax.families.base import Distribution, Predictors, role_of
+from zijax.families.base import Distribution, Predictors, Values, role_of
 from zijax.numerics.arrays import AnyArray, namespace
-from zijax.numerics.elementary import Values
 from zijax.numerics.fusion import in_one_loop
 from zijax.terms.chunks import UsedChunks, sum_over_chunks
 from zijax.terms.rows import Rows

@@ -29,7 +29,7 @@ def fit(
     exposure: RowValues = None,
     trials: RowValues = None,
     missing: str = "drop",
-    penalty: ArrayLike = None,
+    penalty: Penalty = None,
     start: Start = None,
     starts: int | None = None,
     max_steps: int = MAX_STEPS,

@@ -72,7 +72,7 @@ def _reading(text: str) -> Iterator[None]:
         ) from error
 
 
-def _parse(text: str) -> tuple[ast.Expression, list[ast.Name]]:
+def parse_code(text: str) -> tuple[ast.Expression, list[ast.Name]]:
     """The code's tree, and the names in it other than functions'.
 
     Each name is spelt as it was written, with any backticks. Python compiles any string as a name.
@@ -116,7 +116,7 @@ def _parse(text: str) -> tuple[ast.Expression, list[ast.Name]]:
 def code_factor(text: str) -> Factor:
     """Code in its standard layout, so that `I(x*z)` is `I(x * z)`, named as formulaic names it."""
     with _reading(text):
-        tree, names = _parse(text)
+        tree, names = parse_code(text)
         spelling, written = ast.unparse(tree), [node.id for node in names]
         quoted = {name for name in written if name.startswith("`")}
         for node in names:
@@ -253,7 +253,7 @@ def compile_code(text: str) -> Code:
     """Compile an expression in which backticks and `Q("name")` quote columns."""
     rewriter, marked = _Rewriter(), None
     with _reading(text):
-        tree = rewriter.visit(_parse(text)[0])
+        tree = rewriter.visit(parse_code(text)[0])
         match tree.body:
             case ast.Call(args=[_, ast.Name(id=function), ast.Name(id=name), *_]):
                 marked = name if function.removeprefix(FUNCTION) in _CATEGORIES else None

@@ -222,6 +222,9 @@ class AbsentRows(Dataset):
     source_index = kept = frame = property(refuse_without_rows)  # pyright: ignore[reportAssignmentType, reportIncompatibleVariableOverride]
     size = dropped = 0  # pyright: ignore[reportAssignmentType, reportIncompatibleMethodOverride]
 
+    fingerprint: np.ndarray | None = None
+    """What the rows would be known by, if they came from a file."""
+
     def __init__(self, like: Dataset | None = None, **known: Any) -> None:
         """Take what is not `known` from a dataset, such as a sample of the rows."""
         vars(self).update({k: getattr(like, k) for k in self.DESCRIPTION if k not in known} | known)

@@ -76,7 +76,7 @@ class Extras:
         if offset is not None:
             offsets = offset if isinstance(offset, Mapping) else {"base": offset}
             for part, value in by_part(offsets, self.parts, "offset=").items():
-                given[_offset_label(part)] = value
+                given[offset_label(part)] = value
         return Extras(self.parts, self.needs_trials, self.arguments | given)
 
     def remembered(self) -> "Extras":
@@ -106,7 +106,7 @@ def reusable(value: Any) -> Any:
     return value if value is None or np.isscalar(value) else Forgotten.ARRAY
 
 
-def _offset_label(part: str) -> str:
+def offset_label(part: str) -> str:
     return "offset=" if part == "base" else f"offset= (part {part!r})"
 
 
@@ -182,7 +182,7 @@ class ExtraValues:
         offsets = [
             (part, Vector(self.vectors[label].subject, kept[label]))
             for part in self.parts
-            if (label := _offset_label(part)) in kept
+            if (label := offset_label(part)) in kept
         ]
         exposed = with_role(self.parts, "base") if "exposure=" in kept else ()
         log_exposure = {part: np.log(kept["exposure="]) for part in exposed}

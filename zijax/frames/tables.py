@@ -166,9 +166,9 @@ class Table:
             if len(kept) and not reads_as_number(value := column.iloc[position]):
                 return (
                     f"In {subject_of(name)}, the value {value!r} in "
-                    f"{Selection(rows.labels).describe(position)} is text, not a number. That row is "
-                    "not used, but it has made the whole column text. Remove the row, and convert "
-                    "the column to numbers."
+                    f"{Selection(rows.labels).describe(position)} is text, not a number. That row "
+                    "is not used, but it has made the whole column text. Remove the row, and "
+                    "convert the column to numbers."
                 )
         return None
 

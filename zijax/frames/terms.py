@@ -313,5 +313,5 @@ def _parse(text: str, tokens: tuple[Token, ...], columns: tuple[str, ...]) -> Si
             )
     count = len(terms) + len(offsets)
     check_coefficients(count, f"There are that many terms in {excerpt(text)}.")
-    notable = parser.arithmetic, parser.subtracted, parser.groups
-    return Side(tuple(terms), tuple(offsets), *map(tuple, notable))
+    doubts = tuple(parser.arithmetic), tuple(parser.subtracted)
+    return Side(tuple(terms), tuple(offsets), *doubts, tuple(parser.groups))

@@ -77,8 +77,8 @@ def standard_errors(
             else f"depend on terms that the data do not determine (status: {fit.status})"
         )
         warn(
-            f"{undetermined.sum():,} of the {undetermined.size:,} estimates {cause}. Their standard errors and "
-            "intervals are NaN.",
+            f"{undetermined.sum():,} of the {undetermined.size:,} estimates {cause}. Their "
+            "standard errors and intervals are NaN.",
             FitWarning,
         )
     return np.where(valid & ~np.isnan(estimate), np.sqrt(variance), np.nan)

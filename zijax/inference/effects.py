@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from zijax.errors import FitWarning, InputError, suggest, warn
-from zijax.families.base import Predictors
+from zijax.families.base import Predictors, Values
 from zijax.frames import Dataset
 from zijax.frames.tables import Table
 from zijax.inference import delta, rowwise
@@ -19,7 +19,6 @@ from zijax.inference.scenarios import altered, columns_across_rows, numbers_in, 
 from zijax.inference.slopes import COMPARE, NoSlopeError, design_slopes, spread_of
 from zijax.models.base import Model
 from zijax.models.unexposed import unexposed_value
-from zijax.numerics.elementary import Values
 from zijax.results import prediction
 from zijax.results.determinacy import moves_freely
 from zijax.results.fit_result import FitResult
@@ -111,9 +110,10 @@ class _Averager:
         # One that is NaN already has had its own warning.
         if (unreported := undetermined & ~np.isnan(estimate)).any():
             warn(
-                f"{unreported.sum():,} of the {unreported.size:,} estimates average over rows in which "
-                f"{self.which!r} depends on {prediction.undetermined_cause(self.fitted)}, and are given as "
-                "NaN. The fit's summary() names the terms; by= can set those rows apart.",
+                f"{unreported.sum():,} of the {unreported.size:,} estimates average over rows in "
+                f"which {self.which!r} depends on {prediction.undetermined_cause(self.fitted)}, "
+                "and are given as NaN. The fit's summary() names the terms; by= can set those "
+                "rows apart.",
                 FitWarning,
             )
         return np.where(undetermined, np.nan, estimate)

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zijax.families.base import Predictors
+from zijax.families.base import Predictors, Values
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.limits import check_size
 from zijax.inference import delta, rowwise
 from zijax.inference.results import estimated
 from zijax.models.base import Model
-from zijax.numerics.elementary import Values
 from zijax.results import prediction
 from zijax.results.fit_result import FitResult
 from zijax.results.labels import kept_values, label_rows

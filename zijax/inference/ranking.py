@@ -32,7 +32,7 @@ class Ranking(Result):
         return self.fits[self.table.index[0]]
 
     def _summary(self) -> Summary:
-        notes = [f"{name}: {note}" for name, note in self.table["note"].items() if note]
+        notes = [f"{name}: {note}" for name, note in self.table["note"].items() if len(note)]
         return Summary("Candidates, best first", {}, [self.table.drop(columns="note")], notes)
 
 

@@ -130,7 +130,7 @@ def covariance_of(fit: object) -> CovarianceKind:
 def require_choice(value: object, choices: Collection[str], argument: str) -> None:
     """Refuse a value that is not one of the choices."""
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{argument}={value!r} is not known. {suggest(value, choices)}")
+        raise InputError(f"{argument}={value!r} is not known. {suggest(str(value), choices)}")
 
 
 def require_result(fit: object) -> None:

@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, slopes
+from zijax.families.base import Predictors, Values, slopes
 from zijax.frames import Dataset
 from zijax.frames.dataset import response_of
 from zijax.frames.rows import check_length, show
 from zijax.frames.tables import Table, from_other_library
 from zijax.models.base import Model
-from zijax.numerics.elementary import Values
 from zijax.results.fitted import Fitted
 from zijax.running.rowwise import RowPredictors, derivatives, quantity_of
 from zijax.terms.rows import row_matrices

@@ -2,7 +2,7 @@
 
 import abc
 from os import PathLike
-from typing import Generic, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,8 @@ class Result(abc.ABC):
 
 class Storable(Result):
     """A result that `zijax.load` can open again."""
+
+    _kind: ClassVar[str]
 
     def save(self, path: str | PathLike[str], *, rows: bool = False) -> None:
         """Write the result to a file, which `zijax.load` opens in this or any later version.

@@ -44,7 +44,7 @@ class Covariance:
 
     @cached_property
     def limit_root(self) -> Float[np.ndarray, "p d"]:
-        """The same, if whatever has run away is taken as known. It is narrower only in a mixture."""
+        """The same, if whatever has run away is taken as known. Only a mixture differs."""
         return self.observed_root @ self.factor
 
     @property

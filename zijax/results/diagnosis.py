@@ -4,11 +4,10 @@ import numpy as np
 
 from zijax.engine import tolerances
 from zijax.engine.status import Status
-from zijax.families.base import Predictors, role_of
+from zijax.families.base import Predictors, Values, role_of
 from zijax.frames import Dataset
 from zijax.models.base import Model
 from zijax.models.zero_modified import ZeroModified
-from zijax.numerics.elementary import Values
 from zijax.results.fitted import Fitted
 from zijax.running.rowwise import over_rows
 
@@ -170,8 +169,9 @@ def diagnose(fitted: Fitted) -> tuple[str, ...]:
     elif status == Status.UNIDENTIFIED:
         notes.append(
             "The data cannot tell these terms apart, and other values fit equally well (status: "
-            f"unidentified): {_names(fitted, undetermined)}. Simplify the model, or add covariates that "
-            "vary the base zero probability if the type of inflation is being estimated."
+            f"unidentified): {_names(fitted, undetermined)}. Simplify the model, or add "
+            "covariates that vary the base zero probability if the type of inflation is being "
+            "estimated."
         )
     elif status != Status.CONVERGED:
         notes.append(_unfinished(fitted))

@@ -31,6 +31,8 @@ class FitResult(LikelihoodResult[pd.Series]):
     It pickles, for moving it between processes that run the same version of zijax.
     """
 
+    _kind = "fit"
+
     def __init__(self, fitted: Fitted, notes: tuple[str, ...]) -> None:
         self._fitted, self._notes = fitted, notes
 

@@ -13,14 +13,13 @@ import pandas as pd
 
 from zijax.engine.status import Status
 from zijax.errors import FitWarning, InputError, warn
-from zijax.families.base import Predictors, role_of
+from zijax.families.base import Predictors, Values, role_of
 from zijax.frames import Dataset
 from zijax.frames.dataset import Recipe, map_shared
 from zijax.frames.limits import check_size, checked_count, listed_numbers
 from zijax.frames.rows import show
 from zijax.models.base import Model
 from zijax.models.unexposed import unexposed_value
-from zijax.numerics.elementary import Values
 from zijax.results.determinacy import PartValues, undetermined
 from zijax.results.fitted import Estimated, Fitted
 from zijax.results.labels import label_draws, label_rows
@@ -295,9 +294,10 @@ def undetermined_distributions(fitted: Fitted, dataset: Dataset) -> np.ndarray:
 def require_distributions(fitted: Fitted, purpose: str, remedy: str) -> None:
     """Refuse a `purpose` that needs the whole distribution of every fitted row."""
     if (rows := undetermined_distributions(fitted, fitted.dataset)).any():
+        start = describe_undetermined(fitted, fitted.dataset, rows, "the distribution")
         raise InputError(
-            f"{describe_undetermined(fitted, fitted.dataset, rows, 'the distribution')}. {purpose}, so its "
-            f"result would be arbitrary. {remedy}, or drop or merge the terms that summary() names."
+            f"{start}. {purpose}, so its result would be arbitrary. {remedy}, or drop or merge the "
+            "terms that summary() names."
         )
 
 

@@ -1,4 +1,4 @@
-"""Residuals and zero weights: their values at some predictors, and where a fit does not determine them.
+"""Residuals and zero weights at some predictors, and where a fit does not determine them.
 
 Nothing here warns, so that a single fit and a batch can each do so in their own way.
 """

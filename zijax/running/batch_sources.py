@@ -14,7 +14,7 @@ from zijax.engine.problem import Problem
 from zijax.families.base import role_of
 from zijax.frames import Dataset
 from zijax.frames.array_data import ArrayRecipe
-from zijax.frames.dataset import AbsentRows, Recipe, refuse_without_rows
+from zijax.frames.dataset import Recipe, refuse_without_rows
 from zijax.frames.recipe import FormulaRecipe
 from zijax.running.batches import Job, capacities, check_fits, padded_length
 from zijax.running.packing import aligned_empty, constant_parts
@@ -404,16 +404,13 @@ class Groups:
 class AbsentFits:
     """What describes the data of a batch that was saved without them."""
 
-    dataset: AbsentRows
+    dataset: Dataset
+    recipe: Recipe
     keys: pd.Index | None
     n_dropped: np.ndarray
+    fingerprint: np.ndarray
 
     in_blocks = span = block = first_gap = jobs = refuse_without_rows
-
-    @property
-    def recipe(self) -> Recipe:
-        """What builds new rows for any of the fits."""
-        return self.dataset.recipe
 
     def dropped(self) -> np.ndarray:
         """The number of rows that each fit lost to a missing value."""

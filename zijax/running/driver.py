@@ -64,7 +64,9 @@ def _proceed_in_program(
     return state, search.conclude(state, totals, settings)
 
 
-_begin, _advance, _conclude = map(eqx.filter_jit, (search.begin, search.advance, search.conclude))
+_begin = eqx.filter_jit(search.begin)
+_advance = eqx.filter_jit(search.advance)
+_conclude = eqx.filter_jit(search.conclude)
 
 
 def _prepare(source: Source, model: Model, options: Options) -> tuple[Totals, Settings, Search]:
@@ -127,7 +129,7 @@ def default_start_of(source: Source, model: Model) -> tuple[Totals, np.ndarray]:
 def maximise(
     source: Source, model: Model, options: Options, known: Status | None = None
 ) -> Optimum:
-    """The optimum, in the source's scaling. If the start is an earlier one, `known` is its status."""
+    """The optimum, in the source's scaling. `known` is the status of an optimal start."""
     optimum, totals, settings = _search(source, model, options)
     if known is not None:
         optimum = optimum._replace(status=np.asarray(known.code, np.int32))

@@ -9,9 +9,8 @@ import numpy as np
 
 from zijax.engine.objective import RowDerivatives, row_derivatives
 from zijax.errors import InputError, suggest
-from zijax.families.base import Distribution, Predictors
+from zijax.families.base import Distribution, Predictors, Values
 from zijax.models.base import Model
-from zijax.numerics.elementary import Values
 from zijax.running.programs import in_float64
 
 RowPredictors = Mapping[str, np.ndarray]

@@ -9,6 +9,7 @@ import pandas as pd
 from zijax.engine.status import Status
 from zijax.errors import InputError, suggest
 from zijax.inference.results import estimated
+from zijax.numerics.arrays import AnyArray
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
 from zijax.results.seeds import Seed
@@ -32,8 +33,8 @@ def _cox_snell(fitted: Fitted, seed: int) -> tuple[np.ndarray, np.ndarray]:
             'The Cox–Snell formula does not hold under a penalty. Use method="bootstrap".'
         )
     problem = shared_problem(dataset, fitted.options, padded_length(len(dataset.index)))
-    coefficients = fitted.coefficients
-    root: Any = fitted.covariance.observed_root
+    coefficients: AnyArray = fitted.coefficients
+    root: AnyArray = fitted.covariance.observed_root
     keys = jax.random.split(jax.random.key(seed), 1 if is_summed(model) else _ROUNDS)
     rounds = np.array(
         [first_order_bias(model, problem, coefficients, root, key, _DRAWS) for key in keys]

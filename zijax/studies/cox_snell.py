@@ -20,9 +20,8 @@ from zijax.engine.batch import Outcome, own_arrays
 from zijax.engine.objective import row_derivatives
 from zijax.engine.problem import Problem
 from zijax.engine.status import Status
-from zijax.families.base import Predictors
+from zijax.families.base import Predictors, Values
 from zijax.models.base import Model
-from zijax.numerics.elementary import Values
 from zijax.numerics.summation import expect_products
 from zijax.terms.rows import by_pair
 

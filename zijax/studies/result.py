@@ -50,6 +50,8 @@ def _join(name: Any, size: int, a: Cell, b: Cell) -> Cell:
 class StudyResult(Storable):
     """The fits of a study, as `study` returns them. It pickles."""
 
+    _kind = "study"
+
     def __init__(self, cells: dict[tuple[Any, int], Cell], seed: int) -> None:
         self._cells, self._seed = cells, seed
 

@@ -91,7 +91,7 @@ def pack(
         if isinstance(term, Grouped):
             return replace(term, codes=_stack(term.codes[cut].astype(np.int32), shape, None, None))
         assert isinstance(term, Dense)
-        basis = bases.get(term.part)
+        basis: AnyArray = bases.get(term.part)
         for columns, other, packed in done if empty else ():
             if columns is term.columns and np.array_equal(basis, other):
                 return replace(term, columns=packed)

@@ -27,7 +27,7 @@ def split_coefficients(coefficients: AnyArray, widths: Mapping[Any, int]) -> dic
     return {key: coefficients[..., a:b] for key, (a, b) in zip(widths, edges, strict=True)}
 
 
-def by_pair(parts: Sequence[str], matrices: AnyArray) -> ByPair:
+def by_pair(parts: Sequence[str], matrices: AnyArray) -> dict[tuple[str, str], AnyArray]:
     """A symmetric (rows, parts, parts) array, by pairs of parts."""
     pairs = itertools.combinations_with_replacement(enumerate(parts), 2)
     return {(left, right): matrices[:, i, j] for (i, left), (j, right) in pairs}

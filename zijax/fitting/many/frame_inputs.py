@@ -1,5 +1,6 @@
 """A batch from a formula and a frame."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from zijax.frames.formulas import split_formula
 from zijax.frames.quoting import quote
 from zijax.frames.responses import check_response_count
 from zijax.frames.rows import show
-from zijax.frames.tables import Table, from_other_library
+from zijax.frames.tables import Frame, Table, from_other_library
 from zijax.models.base import Model
 from zijax.running.batch_sources import Groups, PerFit, SameRows
 
@@ -71,7 +72,13 @@ def _in_every_row(model: Model, dataset: Dataset) -> np.ndarray:
 
 
 def from_frame(
-    model: Model, formula: str, data: Any, responses: Any, by: Any, given: dict[str, Any]
+    model: Model,
+    formula: str,
+    data: Frame,
+    responses: Any,
+    by: Any,
+    given: dict[str, Any],
+    read: Callable[..., Dataset] = from_formula,
 ) -> Inputs:
     """Responses named in the formula or by `responses`, or given as a matrix."""
     table = Table(data)
@@ -87,7 +94,7 @@ def from_frame(
         y = response_matrix(model, responses, "responses=", len(table.frame))
         check_labels(responses, "responses=", "columns", table.frame, "the data")
         shared, own = split_extras(model, responses, y, given)
-        dataset = from_formula(model, formula, data, **shared)
+        dataset = read(model, formula, data, **shared)
         labels = fit_labels(responses, y.shape[0])
         notes = (*dataset.notes, *doubt_own_inputs(model, own))
         return Inputs(SameRows(dataset, own), labels, notes, formula)
@@ -106,7 +113,7 @@ def from_frame(
             model, None, np.broadcast_to(0, (count, len(table.frame))), given
         )
     reader = unchecked(model) if model.event_shape else model
-    dataset = from_formula(reader, formula, data, many=True, **shared)
+    dataset = read(reader, formula, data, many=True, **shared)
     y = _in_every_row(model, dataset)
     names = [" + ".join(dataset.responses)] if model.event_shape else dataset.responses
     labels = pd.Index(names, name="response")

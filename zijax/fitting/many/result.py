@@ -59,6 +59,8 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
     It refers to the data, which tests, predictions and single fits read again.
     """
 
+    _kind = "batch"
+
     def __init__(self, members: Members, doubts: tuple[str, ...], *, progress: bool) -> None:
         self._members, self._doubts, self._progress = members, doubts, progress
         self._model, self._options = members.model, members.options

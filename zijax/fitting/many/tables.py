@@ -16,10 +16,9 @@ from zijax.fitting.many.notes import some_fits
 from zijax.frames import Dataset
 from zijax.frames.dataset import response_of
 from zijax.frames.limits import check_size
-from zijax.inference.diagnostics import residuals
 from zijax.models.base import Model
 from zijax.models.unexposed import unexposed_value
-from zijax.results import prediction
+from zijax.results import prediction, residuals
 from zijax.results.fitted import Fitted
 from zijax.results.labels import with_gaps
 from zijax.results.seeds import Seed, whole_seed

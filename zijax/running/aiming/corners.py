@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from zijax.families.base import Predictors
+from zijax.families.base import Predictors, Values
 from zijax.models.base import Model
-from zijax.numerics.elementary import Values
 from zijax.running.aiming.view import Proposals, View, best_distinct, unit_length
 
 _CERTAIN = 25.0  # A γ at which every response is an extra zero, and at minus which none is.

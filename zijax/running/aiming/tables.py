@@ -14,9 +14,8 @@ from scipy import linalg
 
 from zijax.engine.mixing import on_rate_scale, resolvable
 from zijax.engine.objective import row_derivatives
-from zijax.families.base import Predictors
+from zijax.families.base import Predictors, Values
 from zijax.models.base import Model
-from zijax.numerics.elementary import Values
 from zijax.running.aiming.view import Proposals, View, best_distinct
 from zijax.terms.designs import Grouped
 from zijax.terms.rows import split_coefficients
@@ -109,8 +108,8 @@ def _approximate(view: View, cells: Cells) -> tuple[_Quadratic, np.ndarray]:
     by_cell = Grouped(part, cells.codes, len(cells.design))
     curvatures |= {(right, left): each for (left, right), each in curvatures.items()}
     crossed = np.dstack([by_cell.cross(curvatures[part, term.part], term) for term in rows.terms])
-    own = (by_cell.transposed_times(v)[:, None] for v in (weights * score, curvatures[part, part]))
-    return _Quadratic(*own, crossed * units[:, None] @ root), root
+    slope, bend = map(by_cell.transposed_times, (weights * score, curvatures[part, part]))
+    return _Quadratic(slope[:, None], bend[:, None], crossed * units[:, None] @ root), root
 
 
 def _first_guesses(view: View, cells: Cells, quadratic: _Quadratic) -> np.ndarray:

@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from zijax.engine.starts import MOST_AIMED
-from zijax.families.base import Predictors
+from zijax.families.base import Predictors, Values
 from zijax.models.base import Model
-from zijax.numerics.elementary import Values
 from zijax.numerics.fusion import in_one_loop
 from zijax.running.rowwise import over_rows
 from zijax.terms.rows import Rows, split_coefficients

@@ -1,0 +1,232 @@
+"""The records of a batch and of a study."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from zijax.engine.batch import Outcome
+from zijax.engine.status import Status
+from zijax.errors import DataWarning, InputError
+from zijax.fitting.many.array_inputs import from_matrices
+from zijax.fitting.many.frame_inputs import from_frame
+from zijax.fitting.many.inputs import Inputs
+from zijax.fitting.many.members import Members
+from zijax.fitting.many.result import ManyResult
+from zijax.frames.array_data import ArrayRecipe
+from zijax.frames.dataset import Dataset, refuse_without_rows
+from zijax.frames.extras import Forgotten
+from zijax.frames.recipe import FormulaRecipe
+from zijax.frames.tables import Frame
+from zijax.models.base import Model
+from zijax.results.fitted import coefficient_index
+from zijax.running.batch_sources import AbsentFits, Groups, PerFit, SameRows
+from zijax.running.chunks import array_arguments
+from zijax.running.specification import DATA_KEYWORDS, Specification
+from zijax.saving.archive import Record
+from zijax.saving.recipes import decode_recipe, encode_recipe, extra_keywords
+from zijax.saving.rows import (
+    encode_rows,
+    extras_again,
+    fingerprint,
+    read_again,
+    require_same_rows,
+    shaped,
+)
+from zijax.saving.specifications import (
+    Supplied,
+    decode_specification,
+    encode_specification,
+    stored_rows,
+)
+from zijax.saving.values import decode_index, encode_index
+from zijax.studies.result import Cell, StudyResult
+
+_STATUSES = [status.value for status in Status]
+
+
+def _encode_outcome(outcome: Outcome) -> Record:
+    return {name: np.asarray(each) for name, each in outcome._asdict().items()} | {
+        "statuses": _STATUSES
+    }
+
+
+def _decode_outcome(record: Record, fits: int, width: int) -> Outcome:
+    codes = np.array([Status(name).code for name in record["statuses"]], np.int32)
+    return Outcome(
+        **{name: shaped(record[name], fits, width) for name in ("params", "bse")},
+        **{name: shaped(record[name], fits) for name in ("llf", "nobs", "n_params")},
+        status=shaped(codes[record["status"]], fits, kinds="i"),
+        steps=shaped(record["steps"], fits, kinds="i"),
+        aliased=shaped(record["aliased"], fits, width, kinds="b"),
+    )
+
+
+def _fingerprint(source: SameRows | Groups, fits: int) -> np.ndarray:
+    """Of the shared rows, and of each fit's own values. It notices their order too."""
+    dataset = source.dataset
+    total = fingerprint(replace(dataset, y=np.flatnonzero(dataset.kept).astype(float)))
+    bare = replace(dataset, designs={}, offsets={}, weights=None, trials=None)
+    for chosen in source.in_blocks(np.arange(fits)):
+        block = source.block(chosen)
+        own, used = block.own, block.weights != 0
+        given = [own.y, own.weights, own.exposure, own.trials]
+        given += [each[part] for each in (own.designs, own.offsets) for part in sorted(each)]
+        places = np.broadcast_to(chosen[:, None], used.shape), block.positions
+        cells = np.column_stack([each[used] for each in (*places, *given) if each is not None])
+        total += fingerprint(replace(bare, y=cells, kept=np.ones(len(cells), bool)))
+    return total
+
+
+def _encode_matrix(values: Any) -> Record | np.ndarray:
+    if not sparse.issparse(values):
+        return np.asarray(values)
+    return {name: getattr(values, name) for name in ("data", "indices", "indptr", "shape")}
+
+
+def _decode_matrix(record: Record | np.ndarray | None) -> Any:
+    if not isinstance(record, dict):
+        return record
+    matrix = sparse.csr_array(
+        (record["data"], record["indices"], record["indptr"]), record["shape"]
+    )
+    matrix.check_format(full_check=True)
+    return matrix
+
+
+def _encode_source(source: SameRows | Groups) -> Record:
+    shared = {"shared": encode_rows(source.dataset)}
+    if isinstance(source, Groups):
+        return shared | {"y": source.y, "codes": source.codes, "lost": source.lost}
+    return shared | jax.tree.map(_encode_matrix, source.own)._asdict()
+
+
+def _decode_source(record: Record, absent: AbsentFits) -> SameRows | Groups:
+    dataset = stored_rows(record["shared"], absent.dataset)
+    if absent.keys is not None:
+        return Groups(dataset, record["y"], record["codes"], absent.keys, record["lost"])
+    by_part = {
+        name: {k: _decode_matrix(v) for k, v in record[name].items()}
+        for name in ("designs", "offsets")
+    }
+    others = {name: _decode_matrix(record[name]) for name in ("y", "weights", "exposure", "trials")}
+    return SameRows(dataset, PerFit(**by_part, **others))
+
+
+def encode_batch(many: ManyResult, *, rows: bool) -> Record:
+    """Every fit's estimates, standard errors and status."""
+    source, labels, named = many._inputs.source, many._inputs.labels, {}
+    if rows and isinstance(source, AbsentFits):
+        refuse_without_rows()
+    return encode_specification(many._specification, named) | {
+        "labels": encode_index(labels),
+        "keys": None if source.keys is None else encode_index(source.keys),
+        "new_rows_recipe": encode_recipe(source.recipe, named),
+        "n_dropped": source.dropped(),
+        "outcome": _encode_outcome(many._outcome),
+        "input_notes": many._inputs.notes,
+        "notes": many._doubts,
+        "progress": many._progress,
+        "fingerprint": source.fingerprint
+        if isinstance(source, AbsentFits)
+        else _fingerprint(source, len(labels)),
+        "rows": _encode_source(source) if rows and not isinstance(source, AbsentFits) else None,
+    }
+
+
+def _read_source(specification: Specification, absent: AbsentFits, supplied: Supplied) -> Any:
+    """The batch's inputs from the data, as `fit_many` read them, but with nothing learnt anew."""
+    model, recipe, by_row = specification.model, absent.dataset.recipe, supplied.by_row
+    given = dict.fromkeys(DATA_KEYWORDS) | {"missing": "drop"}
+    if isinstance(recipe, ArrayRecipe):
+        given |= array_arguments(supplied.data, by_row)
+        extras = {name: given[name] for name in ("offset", "exposure", "trials")}
+        given |= extra_keywords(extras_again(recipe.extras, None, extras))
+        return from_matrices(
+            model, given.pop("y"), given.pop("X"), given.pop("Z", None), given
+        ).source
+    assert isinstance(recipe, FormulaRecipe) and specification.formula is not None
+    if not recipe.responses and supplied.responses is None:
+        raise InputError("The batch was fitted to a matrix of responses. Pass it as responses=.")
+
+    def read(model: Model, _: str, data: Frame, *, many: bool = False, **shared: Any) -> Dataset:
+        own = {name: shared[name] for name in by_row}
+        return read_again(model, recipe, data, supplied.objects, many=many, **own)
+
+    given |= by_row
+    if given["weights"] is None and recipe.weights is not Forgotten.ARRAY:
+        given["weights"] = recipe.weights
+    by = None if absent.keys is None else list(absent.keys.names)
+    responses = None if recipe.responses else supplied.responses
+    return from_frame(
+        model, specification.formula, supplied.data, responses, by, given, read
+    ).source
+
+
+def decode_batch(record: Record, supplied: Supplied) -> ManyResult:
+    """The batch that `encode_batch` was given."""
+    specification = decode_specification(record, supplied.objects, extent=None)
+    labels, keys = decode_index(record["labels"]), record["keys"] and decode_index(record["keys"])
+    recipe = decode_recipe(record["new_rows_recipe"], supplied.objects)
+    dropped = shaped(record["n_dropped"], len(labels), kinds="i")
+    source = absent = AbsentFits(
+        specification.dataset, recipe, keys, dropped, record["fingerprint"]
+    )
+    if supplied.data is not None:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            source = _read_source(specification, absent, supplied)
+        if len(source.dropped()) != len(labels):
+            raise InputError(
+                f"These data make {len(source.dropped()):,} fits, and not {len(labels):,}."
+            )
+        require_same_rows(absent.fingerprint, _fingerprint(source, len(labels)))
+    elif record["rows"] is not None:
+        source = _decode_source(record["rows"], absent)
+    inputs = Inputs(source, labels, tuple(record["input_notes"]), specification.formula)
+    outcome = _decode_outcome(record["outcome"], len(labels), absent.dataset.width)
+    members = Members(replace(specification, dataset=source.dataset), inputs, outcome)
+    return ManyResult(members, tuple(record["notes"]), progress=bool(record["progress"]))
+
+
+def encode_study(study: StudyResult, *, rows: bool) -> Record:
+    """Every replicate's fit. Their rows come from the seed, so there are none to store."""
+    cells = [
+        {
+            "model": name,
+            "size": size,
+            "terms": cell.terms.tolist(),
+            "formula_terms": cell.column_terms,
+            "truth": cell.truth,
+            "replicates": cell.numbers,
+            "outcome": _encode_outcome(cell.outcome),
+            "digests": cell.fingerprint,
+        }
+        for (name, size), cell in study._cells.items()
+    ]
+    return {"seed": study.seed, "cells": cells}
+
+
+def _decode_cell(record: Record) -> Cell:
+    terms: dict[str, tuple[str, ...]] = {}
+    for part, term in record["terms"]:
+        terms[part] = (*terms.get(part, ()), term)
+    numbers, width = record["replicates"], len(record["terms"])
+    return Cell(
+        coefficient_index(terms),
+        [tuple(each) for each in record["formula_terms"]],
+        shaped(record["truth"], width),
+        numbers,
+        _decode_outcome(record["outcome"], len(numbers), width),
+        tuple(record["digests"]),
+    )
+
+
+def decode_study(record: Record, supplied: Supplied) -> StudyResult:
+    """The study that `encode_study` was given."""
+    if supplied.data is not None:
+        raise InputError("A study has no rows to be given again. Leave out data=.")
+    cells = {(each["model"], each["size"]): _decode_cell(each) for each in record["cells"]}
+    return StudyResult(cells, int(record["seed"]))

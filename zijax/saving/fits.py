@@ -1,0 +1,115 @@
+"""The record of a fit."""
+
+import numpy as np
+
+from zijax.classical.result import ClassicalResult
+from zijax.engine.status import Status
+from zijax.errors import InputError
+from zijax.frames.dataset import response_of
+from zijax.inference.results import AdjustedResult, CovarianceKind, covariance_of, original_of
+from zijax.results.covariance import Covariance
+from zijax.results.determinacy import outermost_edges, recession_cone
+from zijax.results.fit_result import FitResult
+from zijax.results.fitted import Fitted, RecessionCone, Trail
+from zijax.running.rowwise import log_prob
+from zijax.saving.archive import Record
+from zijax.saving.rows import shaped
+from zijax.saving.specifications import Supplied, decode_estimated, encode_estimated
+from zijax.saving.values import decode_frame, encode_frame
+
+_COVARIANCE_FIELDS = ("observed_root", "widening", "null_root", "null_basis", "estimable")
+_TRAIL_FIELDS = ("drift", "null_drift", "units", "flat", "still_rising", "steps")
+_SAME_LIKELIHOOD = 1e-8  # Relative. Sums in another order differ by far less.
+
+
+def encode_fit(fit: FitResult, *, rows: bool) -> Record:
+    """A fit, with any other covariance that it carries, and a classical algorithm's history."""
+    original, kind = original_of(fit), covariance_of(fit)
+    fitted = original._fitted
+    covariance, trail, cone = fitted.covariance, fitted.trail, recession_cone(fitted)
+    record = encode_estimated(fitted, rows=rows) | {
+        "coefficients": fitted.coefficients,
+        "llf": fitted.llf,
+        "status": fitted.status.value,
+        "n_params": fitted.n_params,
+        "notes": original._notes,
+        **{name: getattr(covariance, name) for name in _COVARIANCE_FIELDS},
+        **{name: getattr(trail, name) for name in _TRAIL_FIELDS},
+        "starts_tried": trail.starts,
+        "cone": cone and outermost_edges(cone, trail.null_drift)._asdict(),
+    }
+    if isinstance(original, ClassicalResult):
+        history = encode_frame(original._history)
+        record["classical"] = {
+            "algorithm": original._algorithm,
+            "history": history,
+            "path": original._path,
+        }
+    if fit is not original:
+        record["covariance"] = {
+            "kind": kind.kind,
+            "cluster_counts": kind.cluster_counts,
+            "sampling": kind.sampling,
+            "cluster_codes": kind.cluster_codes if rows else (),
+            "factor": fit._fitted.covariance.factor,
+            "notes": fit._notes[len(original._notes) :],
+        }
+    return record
+
+
+def _require_same_likelihood(fitted: Fitted, nobs: float) -> None:
+    """A fit to a stream has no fingerprint, so its rows are known by their log-likelihood."""
+    dataset = fitted.dataset
+    llf = dataset.row_weights @ log_prob(fitted.model, response_of(dataset), fitted.predictors())
+    if not np.allclose([llf, dataset.nobs], [fitted.llf, nobs], rtol=_SAME_LIKELIHOOD):
+        raise InputError(
+            f"These are not the data that the model was fitted to: their log-likelihood is "
+            f"{llf:.4f}, and the fit's is {fitted.llf:.4f}. For other rows, use predict."
+        )
+
+
+def _decode_fitted(record: Record, supplied: Supplied) -> Fitted:
+    fields = decode_estimated(record, supplied)
+    width, determined, null = (
+        fields["dataset"].width,
+        len(record["widening"]),
+        len(record["null_drift"]),
+    )
+    covariance = Covariance(
+        shaped(record["observed_root"], width, determined),
+        np.eye(determined),
+        shaped(record["widening"], determined, determined),
+        shaped(record["null_root"], width, null),
+        shaped(record["null_basis"], width, null),
+        shaped(record["estimable"], width, kinds="b"),
+    )
+    return Fitted(
+        **fields,
+        coefficients=shaped(record["coefficients"], width),
+        llf=float(record["llf"]),
+        status=Status(record["status"]),
+        n_params=float(record["n_params"]),
+        covariance=covariance,
+        trail=Trail(
+            **{name: record[name] for name in _TRAIL_FIELDS}, starts=record["starts_tried"]
+        ),
+        cone=record["cone"] and RecessionCone(**record["cone"]),
+    )
+
+
+def decode_fit(record: Record, supplied: Supplied) -> FitResult:
+    """The fit that `encode_fit` was given."""
+    fitted, notes = _decode_fitted(record, supplied), tuple(record["notes"])
+    if supplied.data is not None and record["fingerprint"] is None:
+        _require_same_likelihood(fitted, record["nobs"])
+    fit = FitResult(fitted, notes)
+    if steps := record.get("classical"):
+        history = decode_frame(steps["history"])
+        fit = ClassicalResult(fitted, notes, steps["algorithm"], history, steps["path"])
+    if not (other := record.get("covariance")):
+        return fit
+    # Rows that are given again may be in another order than the saved codes.
+    codes = tuple(other["cluster_codes"]) if supplied.data is None else ()
+    kind = CovarianceKind(other["kind"], tuple(other["cluster_counts"]), other["sampling"], codes)
+    factor = shaped(other["factor"], *fitted.covariance.factor.shape)
+    return AdjustedResult(fit, kind, factor, tuple(other["notes"]))

@@ -1,0 +1,126 @@
+"""What fits, batches and posteriors all store: the model, the options and a dataset's outline."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from zijax.errors import InputError
+from zijax.frames.dataset import AbsentRows, Dataset, Extent
+from zijax.models.resolve import make_model
+from zijax.results.fitted import Estimated
+from zijax.running.specification import OPTION_KEYWORDS, Specification, check_options
+from zijax.saving.archive import Record
+from zijax.saving.modules import decode_module, encode_module, probe_model, require_same_model
+from zijax.saving.objects import Objects, has_user_code
+from zijax.saving.recipes import decode_recipe, encode_recipe
+from zijax.saving.rows import (
+    decode_rows,
+    encode_rows,
+    fingerprint,
+    read_again,
+    require_same_rows,
+    shaped,
+)
+from zijax.terms.scaling import Scaling, without_idle_columns
+
+
+@dataclass(frozen=True)
+class Supplied:
+    """What the user gave `load`, beside the path."""
+
+    objects: Objects
+    data: Any
+    responses: Any
+    by_row: dict[str, Any]
+    """The weights, offset, exposure and trials, each None unless it was given."""
+
+
+def encode_specification(specification: Specification, named: dict[str, Any]) -> Record:
+    """All but the rows. The user's objects are added to `named`."""
+    dataset, options = specification.dataset, specification.options
+    recipe = encode_recipe(dataset.recipe, named)
+    model = {k: encode_module(getattr(specification, k), named) for k in ("family", "inflation")}
+    return {
+        "formula": specification.formula,
+        **model,
+        "probe": probe_model(specification.model) if has_user_code(model) else None,
+        "penalty": options.penalty,
+        "start": options.start,
+        "starts": options.starts,
+        "max_steps": options.max_steps,
+        "recipe": recipe,
+        "responses": dataset.responses,
+        "data_notes": dataset.notes,
+        "size": dataset.size,
+        "nobs": dataset.nobs,
+        "dropped": dataset.dropped,
+    }
+
+
+def decode_specification(record: Record, objects: Objects, **outline: Any) -> Specification:
+    """The specification with its rows absent. `outline` adds to what is known of them."""
+    family, inflation = (decode_module(record[k], objects) for k in ("family", "inflation"))
+    model, recipe = make_model(family, inflation), decode_recipe(record["recipe"], objects)
+    if record["probe"] is not None:
+        require_same_model(record["probe"], model)
+    if tuple(recipe.terms) != tuple(model.parts):
+        raise ValueError("its terms are not those of its model's parts")
+    dataset = AbsentRows(
+        terms=recipe.terms,
+        responses=tuple(record["responses"]),
+        recipe=recipe,
+        notes=tuple(record["data_notes"]),
+        size=int(record["size"]),
+        nobs=float(record["nobs"]),
+        dropped=int(record["dropped"]),
+        **outline,
+    )
+    options = check_options(recipe.terms, **{name: record[name] for name in OPTION_KEYWORDS})
+    return Specification(model, dataset, options, record["formula"], family, inflation)
+
+
+def stored_rows(record: Record, outline: Dataset) -> Dataset:
+    """The rows that were saved."""
+    return decode_rows(record, outline.recipe, outline.terms, outline.responses, outline.notes)
+
+
+def encode_estimated(fit: Estimated, *, rows: bool) -> Record:
+    """What a fit and a posterior share."""
+    dataset, scaling = fit.dataset, without_idle_columns(fit.scaling)
+    is_absent = isinstance(dataset, AbsentRows)
+    return encode_specification(fit, {}) | {
+        "extent": dataset.extent._asdict(),
+        "fingerprint": dataset.fingerprint if is_absent else fingerprint(dataset),
+        "rows": encode_rows(dataset) if rows else None,
+        "aliased": scaling.aliased,
+        "to_user": scaling.to_user,
+        "to_internal": scaling.to_internal,
+        "internal_penalty": scaling.penalty,
+    }
+
+
+def decode_estimated(record: Record, supplied: Supplied) -> dict[str, Any]:
+    """The fields of an `Estimated`, with its rows if they were saved or are supplied."""
+    outline = {"extent": Extent(**record["extent"]), "fingerprint": record["fingerprint"]}
+    specification = decode_specification(record, supplied.objects, **outline)
+    dataset = absent = specification.dataset
+    if supplied.responses is not None:
+        raise InputError("responses= is for a batch that was fitted to a matrix of responses.")
+    if supplied.data is not None:
+        inputs = specification.model, absent.recipe, supplied.data, supplied.objects
+        dataset = replace(read_again(*inputs, **supplied.by_row), notes=absent.notes)
+        if record["fingerprint"] is not None:
+            require_same_rows(record["fingerprint"], fingerprint(dataset))
+    elif record["rows"] is not None:
+        dataset = stored_rows(record["rows"], absent)
+    aliased = shaped(record["aliased"], absent.width, kinds="b")
+    width, rank = absent.width, int(np.count_nonzero(~aliased))
+    scaling = Scaling(
+        shaped(record["to_user"], width, rank),
+        shaped(record["to_internal"], rank, width),
+        aliased,
+        np.ones(rank, bool),
+        shaped(record["internal_penalty"], rank, rank),
+    )
+    return specification.specification() | {"dataset": dataset, "scaling": scaling}
