@@ -9,27 +9,9 @@ import textwrap
 import jax
 import pytest
 
-from tests.test_public_api import attributes, exported
+from tests.test_public_api import RESULTS, attributes, exported
 
 PUBLIC = {name: value for name, value in exported() if not inspect.ismodule(value)}
-
-# Their constructors are private, and their methods are what a user calls.
-RESULTS = {
-    "BayesResult",
-    "BootstrapResult",
-    "ClassicalResult",
-    "Criterion",
-    "Descent",
-    "FitResult",
-    "HypothesisTest",
-    "Influence",
-    "ManyResult",
-    "Output",
-    "Ranking",
-    "Solution",
-    "StudyResult",
-    "TauRegion",
-}
 
 
 def own_docstring(value):

@@ -1,7 +1,10 @@
 """Imports point one way, and the layers up to the engine need no data libraries."""
 
 import ast
+import graphlib
+import re
 import sys
+from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -97,3 +100,25 @@ def test_a_layer_imports_only_what_it_may(layer):
 def test_the_check_sees_each_form_of_import(source, allowed):
     [(_, name)] = imported_names(source, "zijax.engine")
     assert is_allowed("engine", name) == allowed
+
+
+def test_no_modules_import_each_other():
+    modules = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+        if path.name != "__init__.py"
+    }
+    imports = {}
+    for module, path in modules.items():
+        names = [
+            name for _, name in imported_names(path.read_text("utf-8"), module.rpartition(".")[0])
+        ]
+        imports[module] = {*names, *(name.rpartition(".")[0] for name in names)} & modules.keys()
+    imports["zijax.results.base"].remove("zijax.saving.results")
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(modules)
+
+
+def test_no_two_classes_share_a_name():
+    source = "".join(path.read_text("utf-8") for path in PACKAGE.rglob("*.py"))
+    counts = Counter(re.findall(r"^class _?(\w+)", source, re.M))
+    assert [name for name, count in counts.items() if count > 1] == []

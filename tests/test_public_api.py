@@ -18,6 +18,24 @@ PINNED = Path(__file__).parent / "data" / "public_api.txt"
 DOCS = Path(__file__).parents[1] / "docs"
 API_PAGE = DOCS / "api.md"
 
+# Their constructors are private.
+RESULTS = {
+    "BayesResult",
+    "BootstrapResult",
+    "ClassicalResult",
+    "Criterion",
+    "Descent",
+    "FitResult",
+    "HypothesisTest",
+    "Influence",
+    "ManyResult",
+    "Output",
+    "Ranking",
+    "Solution",
+    "StudyResult",
+    "TauRegion",
+}
+
 
 def exported(module=zijax):
     """(dotted name, value) for all that `__all__` leads to."""
@@ -91,6 +109,8 @@ def describe_class(name, cls, public=(), package="zijax"):
         yield f"enum {name}"
     elif issubclass(cls, BaseException):
         yield f"exception {name}({', '.join(base.__name__ for base in cls.__bases__)})"
+    elif name.rpartition(".")[2] in RESULTS:
+        yield f"result {name}" + (f" extends {parent.__name__}" if parent else "")
     else:
         arguments = signature(cls.__new__ if issubclass(cls, tuple) else cls.__init__)
         yield f"class {name}{arguments}" + (f" extends {parent.__name__}" if parent else "")

@@ -15,6 +15,7 @@ from scipy import optimize, special, stats
 import zijax as zj
 from tests.cases import CASES, ids
 from tests.fitting.samples import NAMED_TYPES, frame
+from tests.saving.round_trips import assert_survives_saving
 from zijax.numerics.promotion import standard_promotion
 
 REFERENCE = [
@@ -114,6 +115,7 @@ def test_every_model_recovers_its_parameters(case):
     assert fit.converged
     gap = fit.params.to_numpy() - truth
     assert gap @ np.linalg.solve(fit.cov_params(), gap) < stats.chi2.isf(1e-4, len(gap))
+    assert_survives_saving(fit, np.array([[1, 0.5]]))
 
 
 def test_loglog_is_the_hurdle_with_a_poisson_zero_part():

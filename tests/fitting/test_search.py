@@ -13,7 +13,7 @@ from tests.batches import quietly
 
 
 def starts_of(fit):
-    return int(fit._fitted.optimum.starts)
+    return int(fit._fitted.trail.starts)
 
 
 def test_a_corner_of_a_wide_zero_part_is_found():
@@ -96,7 +96,7 @@ def test_a_limit_that_hides_nothing_gets_one_start(inflation):
     fits = [quietly(zj.fit, formula, frame, **model) for frame in frames]
     assert {(fit.status, starts_of(fit)) for fit in fits} == {(zj.Status.BOUNDARY, 1)}
     # Near the limit, rounding decides how soon any one climb ends.
-    assert np.median([fit._fitted.optimum.steps for fit in fits]) < 25
+    assert np.median([fit._fitted.trail.steps for fit in fits]) < 25
     fit, frame = fits[0], frames[0]
     assert fit.llf == pytest.approx(quietly(zj.fit, formula, frame, starts=30, **model).llf)
     # That cannot be relied on with few counts.

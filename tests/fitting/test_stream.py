@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import zijax as zj
-from zijax.running import chunk_formula
+from zijax.running import chunk_formula, overview, sources
 
 ROWS = 900
 
@@ -106,7 +106,7 @@ def test_hard_cases_get_the_same_diagnosis():
 
 
 def test_many_rows_take_few_passes_and_little_memory(monkeypatch):
-    for module in (census, passes):
+    for module in (overview, sources):
         monkeypatch.setattr(module, "SAMPLE_ROWS", 2000)
     readings = []
 

@@ -11,12 +11,15 @@ from scipy import sparse
 
 from zijax.errors import DataWarning, InputError
 from zijax.families import PowerSeries
+from zijax.fitting import large
 from zijax.fitting.many.array_inputs import from_matrices
 from zijax.fitting.many.frame_inputs import from_frame
 from zijax.frames import from_arrays, from_formula
 from zijax.models import Independent
 from zijax.models.resolve import make_model
+from zijax.running.overview import take_overview
 from zijax.running.processes import Processes
+from zijax.running.specification import Arguments
 
 from .standins import sample_frame
 
@@ -27,16 +30,10 @@ NONE = dict.fromkeys(["dispersion", "tau", "parts", "weights", "offset", "exposu
 SURVEY = np.random.default_rng(0).uniform(10_000, 50_000, 60)
 
 
-@pytest.fixture(autouse=True)
-def no_compiling(monkeypatch):
-    monkeypatch.setattr(stream, "make_plan", lambda *_: None)
-
-
 def streamed(model, formula, chunks, **arguments):
-    read = stream.make_reader(model, chunks, formula, Processes(), "drop", **NONE | arguments)
-    effort = {"penalty": None, "start": None, "starts": None, "max_steps": 10}
-    recipe = getattr(read, "recipe", None)
-    return stream.prepare(model, map(read, chunks), Processes(), recipe, **effort)[0].examples
+    given = Arguments(None, None, model, NONE | arguments | {"missing": "drop"}, {})
+    read = large._reader(given, formula, chunks, Processes())
+    return take_overview(map(read, chunks), Processes(), getattr(read, "recipe", None)).examples
 
 
 def every_way_in(model, name, values, **others):
@@ -48,8 +45,7 @@ def every_way_in(model, name, values, **others):
 
     def sharded():
         data = from_formula(model, "y ~ x", frame, **column)
-        effort = {"penalty": None, "start": None, "starts": None, "max_steps": 10}
-        return stream.prepare(model, [data], Processes(), data.recipe, **effort)[0].examples
+        return take_overview([data], Processes(), data.recipe).examples
 
     for build in (
         lambda: from_formula(model, "y ~ x", frame, **column),

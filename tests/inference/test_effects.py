@@ -14,9 +14,8 @@ def numerical_errors(fit, function):
     """The delta method with central differences in the coefficients."""
 
     def moved(step):
-        estimates = fit._fitted.estimates
-        estimates = estimates._replace(coefficients=estimates.coefficients + step)
-        return np.asarray(function(zj.FitResult(replace(fit._fitted, estimates=estimates), ())))
+        fitted = replace(fit._fitted, coefficients=fit._fitted.coefficients + step)
+        return np.asarray(function(zj.FitResult(fitted, ())))
 
     steps = 1e-3 * np.linalg.cholesky(fit.cov_params()).T
     return np.sqrt(sum(((moved(step) - moved(-step)) / 2e-3) ** 2 for step in steps))

@@ -14,6 +14,7 @@ from scipy import stats
 
 import zijax as zj
 from tests.extension_cases import CASE_NAMED, _draw, simulate
+from tests.saving.round_trips import assert_survives_saving
 from zijax.families.base import role_of
 from zijax.numerics.promotion import standard_promotion
 
@@ -101,6 +102,8 @@ def test_a_fit_recovers_the_coefficients(name):
     wald = error @ np.linalg.solve(fit.cov_params().to_numpy(), error)
     assert stats.chi2.sf(wald, len(error)) > 1e-3
     assert fit.bse.max() < 0.25
+    new = {"base": design} | ({"zero": design} if has_zero else {})
+    assert_survives_saving(fit, new, trials=trials)
 
 
 @every_case

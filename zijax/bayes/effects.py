@@ -19,7 +19,7 @@ from zijax.numerics.arrays import matmul
 from zijax.numerics.elementary import log_sigmoids, log_softplus
 
 
-class _Stage(NamedTuple):
+class _Pivoting(NamedTuple):
     """Integrating out one grouping's effects."""
 
     links: Int[Array, " _links"]
@@ -37,7 +37,7 @@ class Effects(NamedTuple):
     ends: Int[Array, "2 links"]
     """The finer effect, then the coarser."""
     strength: Float[Array, " links"]
-    stages: tuple[_Stage, ...]
+    stages: tuple[_Pivoting, ...]
     pull: Float[Array, " q"]
     coupling: Float[Array, "q p"]
     anchor: Float[Array, " p"]
@@ -79,7 +79,7 @@ def place_effects(effects: Effects, parameters: Array, free: Array) -> tuple[Arr
     return sigma * standard, (jnp.log(shrink) - 0.5 * standard * standard).sum()
 
 
-def _plan_stages(ends: np.ndarray, rank: np.ndarray) -> tuple[_Stage, ...]:
+def _plan_stages(ends: np.ndarray, rank: np.ndarray) -> tuple[_Pivoting, ...]:
     (fine, coarse), count, stages = ends, len(rank), []
     number: Any = sparse.csr_array((np.arange(len(fine)) + 1, (fine, coarse)), (count, count))
     for stage in np.unique(rank[fine]):
@@ -92,7 +92,7 @@ def _plan_stages(ends: np.ndarray, rank: np.ndarray) -> tuple[_Stage, ...]:
             if len(i):
                 across = number[coarse[first[i]], coarse[second[j]]] - 1
                 triangles.append(np.array([first[i], second[j], across])[:, across >= 0])
-        stages.append(_Stage(links, np.hstack(triangles)))  # pyright: ignore[reportArgumentType]
+        stages.append(_Pivoting(links, np.hstack(triangles)))  # pyright: ignore[reportArgumentType]
     return tuple(stages)
 
 

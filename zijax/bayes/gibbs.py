@@ -33,7 +33,7 @@ _ACCEPTANCE = 0.45
 _STATS = ("acceptance_rate", "zero_acceptance_rate", "correction_acceptance_rate")
 
 
-class _Chain(NamedTuple):
+class _GibbsChain(NamedTuple):
     seed: Any
     iteration: Any
     white: Any
@@ -60,7 +60,12 @@ def _propose(density: Callable, white: Any, noise: Any, moving: Any, step: Any) 
 
 @eqx.filter_jit
 def _advance(
-    target: Target, whitening: Standardising, in_family: Any, warmup: Any, chain: _Chain, size: Any
+    target: Target,
+    whitening: Standardising,
+    in_family: Any,
+    warmup: Any,
+    chain: _GibbsChain,
+    size: Any,
 ) -> tuple:
     model = latent.require_multiplicity(target.model)
     rows = jax.tree.map(lambda leaf: leaf[0], target.rows)
@@ -74,7 +79,7 @@ def _advance(
         natural, prior = target.natural(whitening(white))
         return prior + chunk_likelihood(model, rows, natural)
 
-    def sweep(chain: _Chain) -> tuple[_Chain, Any]:
+    def sweep(chain: _GibbsChain) -> tuple[_GibbsChain, Any]:
         keys = jax.random.split(jax.random.fold_in(jax.random.key(chain.seed), chain.iteration), 3)
         white, steps = chain.white, jnp.exp(chain.log_steps)
         count = latent.sample(keys[0], latent.omega(model, unpack(white)[0]), zero)
@@ -99,9 +104,9 @@ def _advance(
         chances = jnp.array([first * correction, second, correction])
         rate = jnp.where(chain.iteration < warmup * _SWEEPS, (chain.iteration + 10.0) ** -0.6, 0)
         log_steps = jnp.minimum(chain.log_steps + rate * (chances[:2] - _ACCEPTANCE), 0)
-        return _Chain(chain.seed, chain.iteration + 1, white, log_steps), chances
+        return _GibbsChain(chain.seed, chain.iteration + 1, white, log_steps), chances
 
-    def draw(chain: _Chain) -> tuple:
+    def draw(chain: _GibbsChain) -> tuple:
         chain, chances = jax.lax.scan(lambda chain, _: sweep(chain), chain, length=_SWEEPS)
         return chain, (chain.white, chances.mean(axis=0))
 
@@ -126,11 +131,11 @@ def sample_gibbs(target: Target, whitening: Standardising, plan: SamplingPlan) -
     whitening = _whiten_blocks(whitening, in_family)
     starts = dispersed_starts(target, whitening, plan)
     chains = [
-        _Chain(seed, np.asarray(0), white, np.full(2, -0.5))
+        _GibbsChain(seed, np.asarray(0), white, np.full(2, -0.5))
         for seed, white in zip(plan.seeds(), starts, strict=True)
     ]
 
-    def advance(chain: _Chain, size: Any) -> tuple:
+    def advance(chain: _GibbsChain, size: Any) -> tuple:
         return _advance(target, whitening, in_family, np.asarray(plan.warmup), chain, size)
 
     advance(chains[0], np.asarray(0, np.int32))  # Compile here, and not once in each thread.

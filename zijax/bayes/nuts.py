@@ -35,7 +35,7 @@ _RESONANT = ((0.85, 1.1), (0.4, 0.47))
 _, _average = dual_averaging()
 
 
-class _Chain(NamedTuple):
+class _NutsChain(NamedTuple):
     seed: Any
     iteration: Any
     white: Any
@@ -80,8 +80,8 @@ def _kinetic(_: Any, momentum: Any) -> Any:
 
 @eqx.filter_jit
 def _advance(
-    target: Target, whitening: Standardising, tuning: _Tuning, chain: _Chain, size: Any
-) -> tuple[_Chain, _Record]:
+    target: Target, whitening: Standardising, tuning: _Tuning, chain: _NutsChain, size: Any
+) -> tuple[_NutsChain, _Record]:
     def integrate(step: Any, _: Any, state: Any) -> IntegratorState:
         # Follow the standard normal's orbit exactly, with a half kick from the rest of the
         # potential on each side. Like leapfrog this is reversible and keeps volume, but its error
@@ -93,7 +93,7 @@ def _advance(
         energy, gradient = potential(target, whitening, white)
         return IntegratorState(white, momentum - 0.5 * step * (gradient - white), energy, gradient)
 
-    def transition(chain: _Chain) -> tuple[_Chain, _Record]:
+    def transition(chain: _NutsChain) -> tuple[_NutsChain, _Record]:
         key = jax.random.fold_in(jax.random.key(chain.seed), chain.iteration)
         momentum_key, tree_key = jax.random.split(key)
         momentum = jax.random.normal(momentum_key, chain.white.shape)
@@ -110,7 +110,7 @@ def _advance(
         point = tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad
         stats = tree.diverging, accepted, tree.num_proposals, tree.depth, tree.z_proposal_energy
         record = _Record(point[0], point[2], jnp.array([*stats, step], float))
-        return _Chain(chain.seed, chain.iteration + 1, *point, averaging), record
+        return _NutsChain(chain.seed, chain.iteration + 1, *point, averaging), record
 
     blank = _Record(chain.white, chain.gradient, jnp.zeros(len(_STATS)))
     return record_loop(transition, chain, size, blank)
@@ -156,7 +156,7 @@ def _start(
     averaging = (step, step, np.asarray(0.0), zero, step)
     values = jax.device_get([potential(target, whitening, white) for white in points])
     return [
-        _Chain(seed, zero, white, energy, gradient, averaging)
+        _NutsChain(seed, zero, white, energy, gradient, averaging)
         for seed, white, (energy, gradient) in zip(plan.seeds(), points, values, strict=True)
     ]
 
@@ -170,7 +170,7 @@ def sample_nuts(target: Target, whitening: Standardising, plan: SamplingPlan) ->
     with threads(plan.chains) as each, progress_bar(plan, total, "NUTS") as bar:
         runner = Runner(target, each, bar)
 
-        def run(count: int, *, adapt: bool) -> tuple[list[_Chain], _Record]:
+        def run(count: int, *, adapt: bool) -> tuple[list[_NutsChain], _Record]:
             tuning = _Tuning(*map(np.asarray, (adapt, acceptances[0], plan.max_tree_depth)))
             chains = _start(target, whitening, plan, points, log_step)
             # Compile here, and not once in each thread.

@@ -14,7 +14,7 @@ from zijax.numerics.gamma import log_factorial
 _SHORT = 24
 
 
-class _Shape(NamedTuple):
+class _Parameters(NamedTuple):
     """Consul's θ and λ."""
 
     log_theta: Values
@@ -37,7 +37,7 @@ class _Shape(NamedTuple):
         theta, lam = jnp.where(self.short, self.theta, 1), jnp.where(self.short, self.lam, 0)
         k = jnp.arange(2, _SHORT, dtype=theta.dtype).reshape(-1, *[1] * theta.ndim)
         # Relative to the term at 1, so that θ can underflow.
-        relative = _Shape(theta + lam, theta, lam).log_term(k) - log_factorial(k)
+        relative = _Parameters(theta + lam, theta, lam).log_term(k) - log_factorial(k)
         rest, first, second = ((jnp.exp(relative) * (k - 1) ** i).sum(axis=0) for i in range(3))
         excess = first / (1 + rest)
         log_total = self.log_theta - theta - lam + jnp.log1p(rest)
@@ -54,10 +54,10 @@ class _Shape(NamedTuple):
         return jnp.where(self.lam >= -1, total, jnp.nan)
 
 
-def _shape(at: Predictors) -> _Shape:
+def _shape(at: Predictors) -> _Parameters:
     base, dispersion = jnp.broadcast_arrays(at["base"], at["dispersion"])
     log_theta = base - dispersion / 2
-    return _Shape(log_theta, capped_exp(log_theta), -jnp.expm1(-dispersion / 2))
+    return _Parameters(log_theta, capped_exp(log_theta), -jnp.expm1(-dispersion / 2))
 
 
 class GeneralizedPoisson(LogLinked):

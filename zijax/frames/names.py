@@ -65,13 +65,13 @@ class _Lost(Name):
 
 
 @dataclass(frozen=True, eq=False)
-class _Supplied(Name):
+class _CallersObject(Name):
     value: Any
 
     def resolve(self) -> Any:
         return self.value
 
-    def __deepcopy__(self, memo: Any) -> "_Supplied":
+    def __deepcopy__(self, memo: Any) -> "_CallersObject":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -85,13 +85,13 @@ class _Supplied(Name):
                 DataWarning,
             )
             return _Lost, (self.name,)
-        return _Supplied, (self.name, self.value)
+        return _CallersObject, (self.name, self.value)
 
 
 def capture_function(name: str, context: Mapping[str, Any]) -> Name:
     """What a name that is called stands for: the caller's function, or else a standard one."""
     if callable(context.get(name)):
-        return _Supplied(name, context[name])
+        return _CallersObject(name, context[name])
     if name in _standard_names() or hasattr(builtins, name):
         return Name(name)
     if name in PEER_FUNCTIONS:
@@ -135,4 +135,4 @@ def capture_value(name: str, context: Mapping[str, Any], rows: int) -> Name | No
             f"The formula takes {name!r} from outside the data, so its rows may not match. "
             "Use a column of the frame."
         )
-    return _Supplied(name, own_copy(value))
+    return _CallersObject(name, own_copy(value))

@@ -31,7 +31,7 @@ from zijax.running.specification import DATA_KEYWORDS, OPTION_KEYWORDS, Argument
 _TYPES = ("none", "multiplicative", "mixture", "additive", "hurdle", "tau")
 
 
-class _Candidate(NamedTuple):
+class _Contender(NamedTuple):
     arguments: Arguments
     formula: str
 
@@ -72,7 +72,7 @@ def _abilities(model: Model) -> set[str]:
 
 def _tailor(
     bare: Arguments, offered: set[str], formula: str, options: dict[str, Any]
-) -> _Candidate:
+) -> _Contender:
     """Leave out what is meant for other candidates. What suits none stays, and is an error."""
     foreign = offered - _abilities(bare.model)
     if "zero" in foreign and (zero := split_formula(formula).zero):
@@ -85,16 +85,16 @@ def _tailor(
         if name not in foreign
     }
     own |= {"family": bare.family, "inflation": bare.inflation}
-    return _Candidate(Arguments.among(own), formula)
+    return _Contender(Arguments.among(own), formula)
 
 
 def _datasets(candidates: Mapping[str, Any], data: Any) -> dict[str, Dataset | InputError]:
     """Each candidate's data, on the rows that all of them can use."""
 
-    def build(candidate: _Candidate, **changed: Any) -> Dataset:
+    def build(candidate: _Contender, **changed: Any) -> Dataset:
         return candidate.arguments.read(candidate.formula, data, **changed)
 
-    def narrow(candidate: _Candidate, dataset: Dataset) -> Dataset:
+    def narrow(candidate: _Contender, dataset: Dataset) -> Dataset:
         if not (lost := dataset.kept & ~common).any():
             return dataset
         # A missing weight drops a row before transforms learn, and counts it as dropped.
@@ -108,7 +108,7 @@ def _datasets(candidates: Mapping[str, Any], data: Any) -> dict[str, Dataset | I
         warnings.simplefilter("ignore", DataWarning)
         datasets = {name: _attempt(build, each) for name, each in candidates.items()}
         for name, candidate in candidates.items():
-            if isinstance(datasets[name], InputError) and isinstance(candidate, _Candidate):
+            if isinstance(datasets[name], InputError) and isinstance(candidate, _Contender):
                 # A response can be beyond one candidate. Any other fault is raised here.
                 _, base, zero = split_formula(candidate.formula)
                 terms = base if zero is None else f"{base} | {zero}"
@@ -123,7 +123,7 @@ def _datasets(candidates: Mapping[str, Any], data: Any) -> dict[str, Dataset | I
     return datasets
 
 
-def _fit(candidate: _Candidate, dataset: Dataset) -> FitResult:
+def _fit(candidate: _Contender, dataset: Dataset) -> FitResult:
     fitted = fit_in_memory(candidate.arguments.specify(dataset, candidate.formula))
     return FitResult(fitted, diagnose(fitted))
 

@@ -31,7 +31,7 @@ class Series(NamedTuple):
         return jnp.zeros_like(k) if self.statistic is None else self.statistic(k)
 
 
-class _Table(NamedTuple):
+class _SeriesTerms(NamedTuple):
     """Sums over k ≥ 1 of terms that are divided by exp(`scale` + θ·`centre` + ζ·Z(`centre`))."""
 
     theta: Values
@@ -49,7 +49,7 @@ def _tabulate(
     powers: tuple[Power, ...],
     *,
     partial: bool = False,
-) -> _Table:
+) -> _SeriesTerms:
     """Add blocks of terms until what is left, taken as a geometric series, is below rounding.
 
     A sum that passes `max_count` first is NaN, unless a `partial` one will do.
@@ -82,11 +82,11 @@ def _tabulate(
     )
     if not partial:
         sums = {power: jnp.where(going & ~unfinished, sums[power], jnp.nan) for power in powers}
-    return _Table(theta, zeta, centre, scale, sums)
+    return _SeriesTerms(theta, zeta, centre, scale, sums)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _sum(series: Series, power: Power, theta: Values, zeta: Values, table: _Table) -> Values:
+def _sum(series: Series, power: Power, theta: Values, zeta: Values, table: _SeriesTerms) -> Values:
     if power in table.sums:
         return table.sums[power]
     return _tabulate(series, table.theta, table.zeta, table.centre, ((0, 0), power)).sums[power]
@@ -108,7 +108,7 @@ class Normalised(NamedTuple):
     series: Series
     theta: Values
     zeta: Values
-    table: _Table
+    table: _SeriesTerms
 
     def _total(self, power: Power) -> Values:
         return _sum(self.series, power, self.theta, self.zeta, self.table)
@@ -147,7 +147,7 @@ def _rough(series: Series, theta: Values, zeta: Values, centre: Values) -> Norma
     return Normalised(series, theta, zeta, table)
 
 
-def _full_table(series: Series, theta: Values, zeta: Values, centre: Values) -> _Table:
+def _full_table(series: Series, theta: Values, zeta: Values, centre: Values) -> _SeriesTerms:
     """Every sum that a second derivative of the density needs."""
     depth = 1 if series.statistic is None else 4
     powers = tuple((i, j) for j in range(depth) for i in range(4 - j))
@@ -165,7 +165,7 @@ def first_guess(series: Series, log_mean: Values, zeta: Values) -> Values:
     return log_sigmoids(log_mean)[0] - jnp.where(jnp.isfinite(rise), rise, 0)
 
 
-def _table_at_mean(series: Series, log_mean: Values, zeta: Values) -> _Table:
+def _table_at_mean(series: Series, log_mean: Values, zeta: Values) -> _SeriesTerms:
     """Newton's method for θ, kept inside a bracket."""
     tolerance = float(jnp.finfo(zeta.dtype).eps) ** 0.5 / 4
 
@@ -195,18 +195,18 @@ def _table_at_mean(series: Series, log_mean: Values, zeta: Values) -> _Table:
     return _full_table(series, jnp.where(unfinished, jnp.nan, theta), zeta, centre)
 
 
-def _table_at_theta(series: Series, theta: Values, zeta: Values) -> _Table:
+def _table_at_theta(series: Series, theta: Values, zeta: Values) -> _SeriesTerms:
     mean = _rough(series, theta, zeta, jnp.ones_like(theta)).nonzero_moments()[0]
     return _full_table(series, theta, zeta, jnp.round(mean))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _table(series: Series, natural: bool, base: Values, zeta: Values) -> _Table:
+def _table(series: Series, natural: bool, base: Values, zeta: Values) -> _SeriesTerms:
     return (_table_at_theta if natural else _table_at_mean)(series, base, zeta)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _theta_at_mean(series: Series, log_mean: Values, zeta: Values, table: _Table) -> Values:
+def _theta_at_mean(series: Series, log_mean: Values, zeta: Values, table: _SeriesTerms) -> Values:
     return table.theta
 
 

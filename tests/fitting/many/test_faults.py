@@ -8,7 +8,7 @@ from tests.batches import MIXTURE, ROWS, X, Z, mixture_counts, quietly
 
 
 def test_only_the_cause_that_was_found_is_named(monkeypatch):
-    monkeypatch.setattr("zijax.fitting.many.sources._SLAB", 1500)  # Two fits to a block.
+    monkeypatch.setattr("zijax.running.batch_sources._SLAB", 1500)  # Two fits to a block.
     Y = mixture_counts(6)
     Y[1:] = np.log1p(Y[1:])
     with pytest.warns(zj.FitWarning, match="raw counts"):

@@ -66,7 +66,7 @@ def test_groups_of_unequal_size_with_several_responses():
 def test_groups_padded_to_different_lengths_keep_their_order(monkeypatch):
     frame = grouped()
     together = quietly(zj.fit_many, f"y0 {TERMS}", frame, by="site", **MIXTURE)
-    monkeypatch.setattr("zijax.fitting.many.runner._MOST_PADDING", 100)
+    monkeypatch.setattr("zijax.running.batches._MOST_PADDING", 100)
     apart = quietly(zj.fit_many, f"y0 {TERMS}", frame, by="site", **MIXTURE)
     assert len(apart._inputs.source.jobs(apart._options)) == 2
     pd.testing.assert_series_equal(apart.llf, together.llf)

@@ -12,17 +12,17 @@ from threadpoolctl import threadpool_info
 import zijax as zj
 from tests.batches import MIXTURE, X, Z, mixture_counts, quietly
 from zijax.engine import search
-from zijax.running import programs, sources
+from zijax.running import batch_sources, batches, programs
 from zijax.running.blas import blas_on_one_thread
 
 ON_TWO_DEVICES = """
 import jax, numpy as np, zijax as zj
-from zijax.fitting.many import runner
+from zijax.running import batches
 
 jax.config.update("jax_disable_most_optimizations", True)
-runner.core_count = lambda: 1
-used, resume = set(), runner._resume
-runner._resume = lambda fresh, *rest: used.update(fresh.done.devices()) or resume(fresh, *rest)
+batches.core_count = lambda: 1
+used, resume = set(), batches._resume
+batches._resume = lambda fresh, *rest: used.update(fresh.done.devices()) or resume(fresh, *rest)
 Y = np.random.default_rng(0).poisson(3, (40, 30))
 many = zj.fit_many(Y, np.ones(30), inflation="none")
 assert len(used) == 2, used
@@ -51,20 +51,22 @@ def test_other_numbers_of_fits_and_rows_do_not_recompile(monkeypatch):
 
 def test_progress_is_shown_only_for_a_long_run(monkeypatch, capsys):
     Y = mixture_counts(2)
-    monkeypatch.setattr(runner, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(batches, "_QUIET_SECONDS", 0)
     zj.fit_many(Y, X, Z, progress=False, **MIXTURE)
     assert not capsys.readouterr().err
     zj.fit_many(Y, X, Z, **MIXTURE)
     assert "/2 " in capsys.readouterr().err
-    monkeypatch.setattr(runner, "_QUIET_SECONDS", 1e6)
+    monkeypatch.setattr(batches, "_QUIET_SECONDS", 1e6)
     zj.fit_many(Y, X, Z, **MIXTURE)
     assert not capsys.readouterr().err
 
 
 def test_an_error_in_a_thread_reaches_the_caller(monkeypatch):
-    combine = sources._combine
+    combine = batch_sources._combine
     monkeypatch.setattr(
-        sources, "_combine", lambda shared, own: combine(shared, own) if len(own.y) == 1 else 1 / 0
+        batch_sources,
+        "_combine",
+        lambda shared, own: combine(shared, own) if len(own.y) == 1 else 1 / 0,
     )
     with pytest.raises(ZeroDivisionError):
         zj.fit_many(mixture_counts(4), X, Z, **MIXTURE)
@@ -72,7 +74,7 @@ def test_an_error_in_a_thread_reaches_the_caller(monkeypatch):
 
 def test_padding_is_bounded():
     sizes = np.concatenate([np.random.default_rng(0).integers(1, 60, 50_000), [0, 900, 100_000]])
-    lengths = runner.capacities(sizes)
+    lengths = batches.capacities(sizes)
     assert (lengths >= sizes).all() and not (lengths % 16).any()
     assert len(set(lengths)) <= 3 and lengths.sum() < 2 * sizes.sum() + 6e6
 

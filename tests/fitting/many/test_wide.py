@@ -16,11 +16,11 @@ SET_UP = """
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 import jax, numpy as np, pandas as pd, zijax as zj
-from zijax.fitting.many import runner
+from zijax.running import batches
 
 jax.config.update("jax_disable_most_optimizations", True)
 warnings.simplefilter("ignore", zj.FitWarning)
-runner.core_count = lambda: 8  # More threads than XLA's pool has, on a small machine.
+batches.core_count = lambda: 8  # More threads than XLA's pool has, on a small machine.
 rng = np.random.default_rng(0)
 X = np.column_stack([np.ones(500), rng.normal(size=(500, 19))])
 Y = rng.poisson(2.0, (200, 500))

@@ -26,7 +26,7 @@ _SMOOTH_VARIANCE = 9.0  # Of the number of amounts, above which their sum is its
 _GAMMA_LIMIT = 0.75
 
 
-class _Power(NamedTuple):
+class _VariancePower(NamedTuple):
     """p − 1, 2 − p and its log, and the log of α = (2 − p)/(p − 1), the shape of one amount."""
 
     above_one: Values
@@ -35,9 +35,9 @@ class _Power(NamedTuple):
     log_shape: Values
 
 
-def _power(at: Predictors) -> _Power:
+def _power(at: Predictors) -> _VariancePower:
     log_above, log_below = log_sigmoids(at["power"])
-    return _Power(jnp.exp(log_above), jnp.exp(log_below), log_below, -at["power"])
+    return _VariancePower(jnp.exp(log_above), jnp.exp(log_below), log_below, -at["power"])
 
 
 def _log_rate(log_mean: Values, at: Predictors) -> Values:
@@ -46,7 +46,7 @@ def _log_rate(log_mean: Values, at: Predictors) -> Values:
     return power.below_two * log_mean - at["dispersion"] - power.log_below_two
 
 
-def _log_series(log_count: Values, power: _Power) -> Values:
+def _log_series(log_count: Values, power: _VariancePower) -> Values:
     """log(y f(y)) where the mean is y itself, and so m = exp(`log_count`) amounts are expected.
 
     Each term is a Poisson probability times a gamma density, both written with Stirling's
@@ -61,7 +61,7 @@ def _log_series(log_count: Values, power: _Power) -> Values:
     return jnp.where(many, by_laplace, _log_summed(jnp.where(many, 0, log_count), power))
 
 
-def _log_laplace(log_count: Values, power: _Power) -> Values:
+def _log_laplace(log_count: Values, power: _VariancePower) -> Values:
     """The series as an integral over log j, with an error of order 1/m²."""
     inverse = jnp.exp(-log_count)
     variance, log_shape = inverse * power.above_one, log_count + power.log_shape
@@ -72,7 +72,7 @@ def _log_laplace(log_count: Values, power: _Power) -> Values:
     return leading + log_sum(-remainders) - math.log(2) - inverse / 12 - variance / 24
 
 
-def _log_summed(log_count: Values, power: _Power) -> Values:
+def _log_summed(log_count: Values, power: _VariancePower) -> Values:
     """The series, from the terms about its largest."""
     count = jax.lax.stop_gradient(jnp.exp(log_count))
     j, log_weights = series_nodes(count, count * power.above_one, power.above_one, 1.0, math.inf)

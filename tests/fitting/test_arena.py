@@ -1,11 +1,16 @@
+import math
+
 import jax
 import numpy as np
 import pytest
 
+from zijax.running.packing import Arena
+
 
 @pytest.mark.parametrize("shapes", [[(3,), (0, 4), (5, 7), (1,)], [(3, 200_001), (9,), (11, 3)]])
 def test_buffers_do_not_overlap_and_jax_adopts_them(shapes):
-    buffers = aligned_together(shapes)
+    arena = Arena(sum(math.prod(shape) + 8 for shape in shapes))
+    buffers = [arena.empty(shape) for shape in shapes]
     for number, buffer in enumerate(buffers):
         buffer[...] = number
     for number, (buffer, shape) in enumerate(zip(buffers, shapes, strict=True)):
