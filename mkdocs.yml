@@ -28,6 +28,7 @@ nav:
       - After a fit:
           - Inference: inference.md
           - Plots: plots.md
+          - Saving: saving.md
           - Studies: studies.md
       - Other ways to fit:
           - Batches: batches.md
@@ -39,6 +40,7 @@ nav:
       - Maths: maths.md
       - The paper: paper.md
       - Benchmarks: benchmarks.md
+      - The saved format: saved-format.md
       - Architecture: architecture.md
   - Reference:
       - Overview: api.md

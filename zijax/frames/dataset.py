@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from zijax.errors import DataWarning, InputError, warn
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.groups import Grouping
-from zijax.frames.limits import check_memory
+from zijax.frames.limits import MAX_REPEATED_ROWS, check_memory
 from zijax.terms.designs import Grouped
 from zijax.terms.rows import Rows, dense_terms
 
@@ -268,6 +268,8 @@ def one_row_each(dataset: Dataset, purpose: str, advice: str = "") -> Dataset:
         problem = "so it needs whole weights, and some are fractional"
         raise InputError(f"{purpose} repeats each row by its weight, {problem}. {advice}".strip())
     cause = f"{purpose} repeats each row by its weight."
+    if dataset.nobs > max(MAX_REPEATED_ROWS, dataset.size):
+        raise InputError(f"{cause} Their total is over the limit of {MAX_REPEATED_ROWS:,}.")
     check_memory(int(dataset.nobs), dataset.widths.values(), cause)
     rows = np.repeat(np.arange(dataset.size), weights.astype(np.intp))
     return replace(dataset, frame=None, weights=None).take(rows)

@@ -19,6 +19,9 @@ MEMORY_SHARE = 0.25
 MAX_LEARNING_ROWS = 2_000_000
 """Rows are repeated by their weights up to this many, for `scale` or `bs` to learn from."""
 
+MAX_REPEATED_ROWS = 50_000_000
+"""For what needs a row for each observation, and so repeats each row by its weight."""
+
 MAX_NUMBERS = 500_000_000
 """In one result: 4 GB, which is about the most that pandas handles with ease."""
 
