@@ -21,15 +21,53 @@ _MOST_SHOWN, _LONGEST_SHOWN = 20, 200
 
 
 class InputError(ValueError):
-    """The data or an argument cannot be used. The message names the cause."""
+    """The data or an argument cannot be used. The message names the cause.
+
+    It is a `ValueError`.
+
+    Examples:
+        >>> import zijax as zj
+        >>> try:
+        ...     zj.fit("y ~ 1", {"y": [0, 1, 2]}, family="poison")
+        ... except zj.InputError as error:
+        ...     print(error)
+        Unknown family 'poison'. Did you mean 'poisson'?
+    """
 
 
 class DataWarning(UserWarning):
-    """The data can be used, but probably do not mean what was intended."""
+    """The data can be used, but probably do not mean what was intended.
+
+    The result's `notes` and summary say the same.
+
+    Examples:
+        Weights that look like a survey's, and not like frequencies:
+
+        >>> import warnings
+        >>> import zijax as zj
+        >>> data = {"y": [0, 0, 1, 2, 3], "w": [120.5, 80.2, 95.7, 60.1, 77.3]}
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     fit = zj.fit("y ~ 1", data, weights="w")
+        >>> [each.category.__name__ for each in caught]
+        ['DataWarning']
+    """
 
 
 class FitWarning(UserWarning):
-    """A fit is doubtful. Its `summary()` says the same."""
+    """A fit is doubtful, or so is something worked out from one.
+
+    The result is still returned. A doubtful fit's `notes` and `summary()` say the same.
+
+    Examples:
+        With no zeros, the best γ is −∞:
+
+        >>> import warnings
+        >>> import zijax as zj
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     fit = zj.fit("y ~ 1", {"y": [1, 2, 2, 3, 5]})
+        >>> print(fit.status, [each.category.__name__ for each in caught])
+        boundary ['FitWarning']
+    """
 
 
 def excerpt(text: str, longest: int = _LONGEST_SHOWN) -> str:

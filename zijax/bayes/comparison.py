@@ -73,10 +73,40 @@ def _stacking_weights(deviances: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def compare(
     fits: Mapping[str, BayesResult] | Sequence[BayesResult], *, criterion: str = "loo"
 ) -> pd.DataFrame:
-    """Rank fits of the same rows by `"loo"` or `"waic"`, best first.
+    """Rank Bayesian fits of the same rows by how well they predict, best first.
 
-    The columns are `estimate`, `std_error`, `n_params`, `difference` from the best with its
-    paired `difference_std_error`, the stacking `weight`, and `n_doubtful`.
+    Both criteria estimate −2 times the log predictive density of new data, so lower is better. The
+    stacking weights a are those of the mixture of the models that predicts best. With p_k an
+    observation's predictive density under model k, they maximise
+
+        Σ log(Σ_k a_k p_k)        a ≥ 0, Σa = 1
+
+    It warns where a criterion is unreliable.
+
+    Args:
+        fits: Results of `fit_bayes`, as a list or by name.
+        criterion: `"loo"`, for Pareto-smoothed leave-one-out cross-validation, or `"waic"`.
+
+    Returns:
+        A frame indexed by `model`. The columns are `estimate`, `std_error`, the effective
+        `n_params`, `difference` from the best with its paired `difference_std_error`, the stacking
+        `weight`, and `n_doubtful`, the observations for which the criterion is unreliable.
+
+    Raises:
+        InputError: The fits differ in their responses or weights, or one has a density where
+            another has a probability.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> options = dict(inflation="mixture", method="laplace", seed=0, progress=False)
+        >>> post = zj.fit_bayes("y ~ x", data, **options)
+        >>> shuffled = zj.fit_bayes("y ~ x", data | {"x": rng.permutation(x)}, **options)
+        >>> zj.bayes.compare({"shuffled x": shuffled, "x": post}).index.tolist()
+        ['x', 'shuffled x']
     """
     if criterion not in ("loo", "waic"):
         raise InputError(f"Unknown criterion {criterion!r}. {suggest(criterion, ['loo', 'waic'])}")

@@ -22,17 +22,46 @@ _HIGHEST_VARIANCE = 0.4
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Criterion(Result):
-    """An estimate of −2 times the log predictive density of new data. Lower is better."""
+    """An estimate of −2 times the log predictive density of new data. Lower is better.
+
+    A posterior's `waic` and `loo` return it. With p an observation's likelihood, r its
+    Pareto-smoothed importance ratio 1/p, and moments taken over the draws,
+
+        WAIC = −2 Σ (log E[p] − Var[log p])        LOO = −2 Σ log(E[rp] / E[r])
+
+    See Vehtari, Gelman and Gabry (2017). A row of weight w counts as w observations, each left out
+    alone.
+
+    Attributes:
+        name: `"WAIC"` or `"LOO"`.
+        estimate: The sum over the n observations.
+        se: Its standard error: √n times the standard deviation of the terms.
+        n_params: The effective number of parameters.
+        pointwise: For one observation of each row: `deviance`, `n_params`, and for LOO `pareto_k`.
+        n_doubtful: The number of observations for which the approximation is unreliable.
+        notes: That doubt, in words.
+
+    Examples:
+        The model has three coefficients:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> options = dict(inflation="mixture", method="laplace", seed=0, progress=False)
+        >>> post = zj.fit_bayes("y ~ x", data, **options)
+        >>> waic = post.waic()
+        >>> waic.name, round(waic.n_params), waic.n_doubtful
+        ('WAIC', 3, 0)
+    """
 
     name: str
     estimate: float
     se: float
     n_params: float
-    """The effective number of parameters."""
     pointwise: pd.DataFrame
-    """For one observation of each row: `deviance`, `n_params`, and for LOO `pareto_k`."""
     n_doubtful: float = 0
-    """The number of observations for which the approximation is unreliable."""
     notes: tuple[str, ...] = ()
 
     def _summary(self) -> Summary:

@@ -102,28 +102,73 @@ def fit_bayes(
 ) -> BayesResult:
     """Draw from the posterior of a formula's coefficients, in float64.
 
-    The model and the data are given as in `fit`, and any part may add random intercepts such as
-    `(1 | site)`. `start`, `starts` and `max_steps` guide the search for the posterior mode.
+    The likelihood is that of `fit`. For coefficients θ and weights w, the log posterior is
+
+        log p(θ) + Σ w·(ω·1{y = 0} + log ρ + log π_y) + constant
+
+    Any part may add normal random intercepts, such as `(1 | site)`. Every method begins at the
+    posterior mode; `start`, `starts` and `max_steps` guide the search for it.
+
+    `"gibbs"` is the sampler of Haslett, Parnell and Sweeney (2018), section 6.1, which weights each
+    zero by a latent multiplicity M. Those weights give the true conditional only for the mixture,
+    so it adds a Metropolis correction. Doubtful draws give a `FitWarning`.
 
     Args:
+        formula: `"y ~ base terms | zero terms"`. Without `|` the zero part is constant. A formula
+            is Python code, and is run as such.
+        data: A pandas, polars or Arrow frame, or a dict of columns.
+        family: The base distribution: a name such as `"negbin"`, or an instance from
+            `zijax.families` or `zijax.models`.
+        inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
+            instance from `zijax.inflation` or `zijax.models`.
+        dispersion: Terms for the dispersion, such as `"~ group"`. By default a constant.
+        tau: Terms for each estimated τ. By default a constant.
+        parts: Terms for single parts by name, which override the other arguments.
+        weights: How many times each row occurs: a column's name, an array or a number.
+        offset: Added to the base predictor: a column's name, an array or a number. A mapping by
+            part serves other parts.
+        exposure: A time or size, whose log is added to the base predictor. Given like `weights`.
+        trials: The number of trials, for a family that has them. Given like `weights`.
+        missing: `"drop"` rows with a missing value, or `"raise"`.
         priors: A NumPyro distribution for every coefficient, or a mapping by part that holds one
             for the whole part or a mapping by term. The key `"sd"` covers the random intercepts'
-            standard deviations. The defaults are N(0, 10²), N(0, 5²) for a dispersion, N(0, 2²)
-            for τ, and a half-t with 3 degrees of freedom and scale 2.5 for a standard deviation.
-        method: `"nuts"`, `"gibbs"` with the latent multiplicity, or the normal approximations
-            `"laplace"` and `"svi"`.
+            standard deviations. The defaults are N(0, 10²), N(0, 5²) for a dispersion, N(0, 2²) for
+            τ, and a half-t with 3 degrees of freedom and scale 2.5 for a standard deviation.
+        method: `"nuts"`, `"gibbs"`, or the normal approximations `"laplace"`, at the mode, and
+            `"svi"`, fitted to minibatches. Random intercepts need `"nuts"` or `"svi"`.
         chains: The number of chains. They share the cores.
         draws: The draws kept from each chain.
         warmup: The iterations of each chain that tune the sampler.
-        seed: Fixes the draws.
-        progress: Whether to show a progress bar.
+        seed: Fixes the draws: an integer, a NumPy generator or a JAX key.
+        progress: Whether a long run shows a progress bar.
         target_accept: NUTS's mean acceptance. By default 0.8, raised if warm-up diverges.
         max_tree_depth: NUTS takes at most 2 to this power steps for a draw.
         svi_steps: The number of minibatches that `"svi"` learns from.
-        penalty: As in `fit`. A penalised term that `priors` leaves out has the prior N(0, 1/λ).
+        penalty: λ, which gives the prior N(0, 1/λ) to each term that `priors` leaves out, but
+            spares intercepts. A mapping by part holds a number, a weight for each term, or a
+            mapping by term.
+        start: Starting coefficients, as a mapping by part or an earlier fit's `params`.
+        starts: How many starts to try. By default, more are tried when the first is doubtful.
+        max_steps: The most passes over the data from each start.
+
+    Returns:
+        A `BayesResult`, whose parameters are indexed by (part, term).
 
     Raises:
         InputError: The data or an argument cannot be used.
+
+    Examples:
+        Poisson counts with log mean 1 + x, and a 30% chance of an extra zero, whose logit is −0.85:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> options = dict(inflation="mixture", method="laplace", seed=0, progress=False)
+        >>> post = zj.fit_bayes("y ~ x", data, **options)
+        >>> post.params.round(1).tolist()
+        [1.0, 0.9, -0.7]
     """
     arguments = Arguments.among(locals())
     sizes = {"chains": chains, "draws": draws, "warmup": warmup, "svi_steps": svi_steps}

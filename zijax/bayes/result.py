@@ -38,7 +38,44 @@ def _describe(draws: np.ndarray, alpha: float, index: pd.Index) -> pd.DataFrame:
 
 
 class BayesResult(ModelResult):
-    """Draws from a posterior, and what they say. Parameters are indexed by (part, term)."""
+    """Draws from a posterior, and what they say, as `fit_bayes` returns them.
+
+    Parameters are indexed by (part, term). A grouping's standard deviation is the term `sd(g)` of
+    its part.
+
+    Attributes:
+        samples: An array (chains, draws, terms) for each part, on the user's scale. `(1 | g)` in
+            the base part adds `"base|g"`, (chains, draws, levels), and `"sd(base|g)"`.
+        sample_stats: The sampler's record of each draw, as arrays (chains, draws).
+        params: Posterior means.
+        bse: Posterior standard deviations.
+        diagnostics: `r_hat`, `ess_bulk` and `ess_tail` for each parameter; NaN for an
+            approximation.
+        divergences: The number of draws whose trajectory diverged.
+        approximation_error: For `"laplace"` and `"svi"`, about the Kullback–Leibler divergence from
+            the posterior. Otherwise None.
+        nobs: The total weight of the fitted rows.
+        n_dropped: The number of rows left out for a missing value.
+        notes: Every doubt about the data and the draws.
+        formula: The formula.
+        family: The base family, as it was given.
+        inflation: The type of inflation, as it was given.
+
+    Examples:
+        The posterior probability that the slope is over 1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> options = dict(inflation="mixture", method="laplace", seed=0, progress=False)
+        >>> post = zj.fit_bayes("y ~ x", data, **options)
+        >>> post.samples["base"].shape
+        (4, 1000, 2)
+        >>> print((post.samples["base"][..., 1] > 1).mean().round(1))
+        0.2
+    """
 
     _kind = "posterior"
 
@@ -115,15 +152,42 @@ class BayesResult(ModelResult):
         return (*self._dataset.notes, *self._notes)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Equal-tailed credible intervals, in the columns `lower` and `upper`."""
+        """Equal-tailed credible intervals: the alpha/2 and 1 − alpha/2 quantiles of the draws.
+
+        Args:
+            alpha: One less the level of the intervals.
+
+        Returns:
+            A frame indexed by (part, term), with the columns `lower` and `upper`.
+        """
         return self._table(alpha).loc[:, ["lower", "upper"]]
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each parameter. `estimate` is the posterior mean, and `std_error` its sd."""
+        """The parameters as a table, with equal-tailed intervals and diagnostics.
+
+        Args:
+            alpha: One less the level of the intervals.
+
+        Returns:
+            A row for each parameter, with the columns `part`, `term`, `estimate` (the posterior
+            mean), `std_error` (its standard deviation), `lower`, `upper`, `median`, `r_hat`,
+            `ess_bulk` and `ess_tail`.
+        """
         return self._table(alpha).reset_index()
 
     def group_effects(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The random intercepts, indexed by (part, group, level)."""
+        """The random intercepts, with equal-tailed intervals.
+
+        Args:
+            alpha: One less the level of the intervals.
+
+        Returns:
+            A frame indexed by (part, group, level), with the columns `estimate` (the posterior
+            mean), `std_error` (its standard deviation), `lower`, `upper` and `median`.
+
+        Raises:
+            InputError: The model has no random intercepts.
+        """
         posterior = self._posterior
         labels = [(g.part, g.name, level) for g in posterior.groups for level in g.levels]
         if not labels:
@@ -132,7 +196,14 @@ class BayesResult(ModelResult):
         return _describe(posterior.flat[:, len(posterior.index) :], alpha, index).sort_index()
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The posterior laid out for reading."""
+        """The posterior and its notes, laid out for reading. For the numbers, use `tidy`.
+
+        Args:
+            alpha: One less the level of the intervals.
+
+        Returns:
+            An object that prints as text, and shows as tables in a notebook.
+        """
         posterior, (chains, draws) = self._posterior, self._posterior.draws.natural.shape[:2]
         headings = {"estimate": "mean", "std_error": "sd"} | interval_labels(alpha)
         facts = self._facts() | {"Observations": describe_observations(self._dataset)}
@@ -167,8 +238,30 @@ class BayesResult(ModelResult):
     ) -> Any:
         """The posterior mean of anything that `FitResult.predict` gives, or one of its quantiles.
 
-        With `by_draw`, an array (draws, rows, …) of its value at each draw. `groups` is `"fitted"`
-        for each row's own random intercepts, `"new"` for fresh ones, or `"zero"`.
+        `"variance"` is the variance given the parameters. For the spread of a new response, use
+        `simulate`.
+
+        Args:
+            data: A frame of new rows. By default the fitted rows.
+            which: `"mean"` (ρμ), `"variance"`, `"base_mean"` (μ), `"prob_zero"` (π̃₀),
+                `"base_prob_zero"` (π₀), `"omega"` (ω), `"kappa"` (e^ω − 1), `"rho"` (ρ), `"linear"`
+                (a column for each predictor), or `"prob"` (a column for each of `counts`). Some
+                models have quantities of their own.
+            by_draw: Whether to give the value at each draw.
+            quantile: A probability, for that posterior quantile in place of the mean.
+            counts: For `"prob"`, the values of the response. By default 0 to the largest fitted
+                count.
+            groups: Which random intercepts to use: `"fitted"` for each row's own, `"new"` for fresh
+                ones from N(0, σ²), or `"zero"`.
+            seed: Fixes the fresh random intercepts of `groups="new"`.
+            offset: The offset of the new rows, or a mapping by part. It is needed if the fit's was
+                an array; a column's name or a number is remembered.
+            exposure: Likewise their exposure.
+            trials: Likewise their numbers of trials.
+
+        Returns:
+            A series under the rows' own index, or a frame if each row has several values. With
+            `by_draw`, an array (draws, rows, …).
         """
         if quantile is not None and (by_draw or np.ndim(quantile) or not 0 <= quantile <= 1):
             raise InputError("quantile= is one number from 0 to 1, and does not go with by_draw=.")
@@ -198,7 +291,23 @@ class BayesResult(ModelResult):
         exposure: RowValues = None,
         trials: RowValues = None,
     ) -> pd.DataFrame:
-        """Posterior predictive responses, a column for each of `nsim` evenly spaced draws."""
+        """Posterior predictive responses, which include the uncertainty of the parameters.
+
+        Args:
+            nsim: The number of simulations. They use evenly spaced draws from the posterior.
+            seed: Fixes the draws: an integer, a NumPy generator or a JAX key.
+            data: A frame of new rows. By default the fitted rows.
+            groups: Which random intercepts to use: `"fitted"` for each row's own, `"new"` for fresh
+                ones from N(0, σ²), or `"zero"`.
+            offset: The offset of the new rows, or a mapping by part. It is needed if the fit's was
+                an array; a column's name or a number is remembered.
+            exposure: Likewise their exposure.
+            trials: Likewise their numbers of trials.
+
+        Returns:
+            A frame under the rows' own index, with a column for each simulation, or for each
+            simulation and response if there are several responses.
+        """
         nsim = checked_count(nsim, 1, "nsim=")
         random, extras = generator(seed), {"offset": offset, "exposure": exposure, "trials": trials}
         setting = prediction.make_setting(self._posterior, data, groups, random, nsim, **extras)
@@ -216,8 +325,24 @@ class BayesResult(ModelResult):
     ) -> pd.DataFrame:
         """Compare statistics of the response with their values on replicated data.
 
-        `statistics` maps names to functions of the response, by default its share of zeros, mean,
-        variance and maximum. A `p_value` near 0 or 1 shows misfit.
+        For a statistic T and posterior predictive responses y*,
+
+            p = P(T(y*) > T(y)) + ½ P(T(y*) = T(y))
+
+        A value near 0 or 1 shows misfit.
+
+        Args:
+            statistics: Functions of the response, by name. By default its share of zeros, mean,
+                variance and maximum.
+            nsim: The number of replicated data sets.
+            alpha: One less the level of the intervals.
+            groups: Which random intercepts to use: `"fitted"` for each row's own, `"new"` for fresh
+                ones from N(0, σ²), or `"zero"`.
+            seed: Fixes the draws: an integer, a NumPy generator or a JAX key.
+
+        Returns:
+            A row for each statistic, with the columns `observed`, `replicated` (its mean over the
+            replicates), `lower` and `upper` (its quantiles there), and `p_value`.
         """
         nsim = checked_count(nsim, 1, "nsim=")
         normal_quantile(alpha)
@@ -226,10 +351,19 @@ class BayesResult(ModelResult):
         return predictive_check(setting, statistics, alpha, random)
 
     def multiplicity(self, *, by_draw: bool = False, seed: Seed = None) -> Any:
-        """E[M | y] for each fitted row, or with `by_draw` an array (draws, rows) of M itself.
+        """M, the number of base observations that each fitted response stands for.
 
-        M is the number of base observations that a response stands for. Under the mixture its
-        mean is the chance that a zero came from the base family.
+        M is 1 unless the response is zero. For a zero its mean is e^−ω: it is Bernoulli under
+        inflation, and geometric from 1 under deflation. Under the mixture that mean is the chance
+        that the zero came from the base family. See Haslett, Parnell and Sweeney (2018), sections 2
+        and 6.1.
+
+        Args:
+            by_draw: Whether to draw M itself, once for each draw of the parameters.
+            seed: Fixes the draws: an integer, a NumPy generator or a JAX key.
+
+        Returns:
+            E[M | y], as a series under the rows' own index. With `by_draw`, an array (draws, rows).
         """
         values = prediction.multiplicity(self._posterior, generator(seed) if by_draw else None)
         if by_draw:
@@ -246,17 +380,51 @@ class BayesResult(ModelResult):
         return criteria.loo(self._posterior, float(np.fmin(effective, 1)))
 
     def waic(self) -> Criterion:
-        """WAIC on the deviance scale. It warns where it is unreliable."""
+        """The widely applicable information criterion, on the deviance scale.
+
+        With p an observation's likelihood, and its mean and variance taken over the draws,
+
+            WAIC = −2 Σ (log E[p] − Var[log p])
+
+        It warns where it is unreliable, which is where some Var[log p] is over 0.4.
+
+        Returns:
+            A `Criterion`. Lower is better.
+        """
         return _reported(self._waic)
 
     def loo(self) -> Criterion:
-        """Pareto-smoothed leave-one-out on the deviance scale. It warns where it is unreliable."""
+        """Pareto-smoothed leave-one-out cross-validation, on the deviance scale.
+
+        With p an observation's likelihood, r its smoothed importance ratio 1/p, and means taken
+        over the draws,
+
+            LOO = −2 Σ log(E[rp] / E[r])
+
+        It warns where it is unreliable, which is where some Pareto k is over 0.7, or over a lower
+        limit with under about 2,200 draws.
+
+        Returns:
+            A `Criterion`. Lower is better.
+
+        Raises:
+            InputError: There are fewer than 25 draws.
+        """
         return _reported(self._loo)
 
     def to_arviz(
         self, *, log_likelihood: bool = True, predictive: bool = False, seed: Seed = None
     ) -> Any:
-        """An InferenceData, or from ArviZ 1 a DataTree. The response is named `y`."""
+        """The draws in ArviZ's format. It needs the extra `zijax[arviz]`.
+
+        Args:
+            log_likelihood: Whether to add each observation's log-likelihood at each draw.
+            predictive: Whether to add posterior predictive responses.
+            seed: Fixes those responses.
+
+        Returns:
+            An InferenceData, or from ArviZ 1 a DataTree. The response is named `y`.
+        """
         random = generator(seed) if predictive else None
         samples = self.samples
         return export.to_arviz(

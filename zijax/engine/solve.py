@@ -34,20 +34,39 @@ from zijax.terms.scaling import internal_start, join_scalings
 
 @exportable
 class Solution(eqx.Module):
-    """The result of `solve`. A pytree."""
+    """The result of `solve`. A pytree, so it can leave a `jit`, `vmap` or `scan`.
+
+    Attributes:
+        params: A vector of coefficients for each part. An aliased one is 0, and one that runs away
+            is left where the solver stopped.
+        bse: Their standard errors, as `fit` gives them; NaN for a coefficient that has none.
+        covariance: Over the parts in the order of `parts`, with NaN where `bse` is.
+        llf: The log-likelihood, without any penalty.
+        status: A code that `Status.from_code` reads.
+        converged: Whether this is a finite local maximum.
+        steps: The number of passes over the data.
+        parts: The names of the model's parts.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> y = rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)
+        >>> X = np.column_stack([np.ones(500), x])
+        >>> solution = zj.solve(y, X, inflation="mixture")
+        >>> print(solution.parts, zj.Status.from_code(solution.status))
+        ('base', 'zero') converged
+        >>> print(np.asarray(solution.bse["base"]).round(2))
+        [0.04 0.06]
+    """
 
     params: dict[str, Float[Array, " _p"]]
-    """An aliased coefficient is 0, and one that runs away is left where the solver stopped."""
     bse: dict[str, Float[Array, " _p"]]
-    """As `fit` gives them; NaN for a coefficient that has none."""
     covariance: Float[Array, "p p"]
-    """Over the parts in the order of `parts`, with NaN where `bse` is."""
     llf: Float[Array, ""]
-    """The log-likelihood, without any penalty."""
     status: Int[Array, ""]
-    """A code that `Status.from_code` reads."""
     steps: Int[Array, ""]
-    """The number of passes over the data."""
     parts: tuple[str, ...] = eqx.field(static=True)
 
     @property
@@ -113,17 +132,64 @@ def solve(
     max_steps: int = MAX_STEPS,
     mesh: Mesh | None = None,
 ) -> Solution:
-    """Fit by maximum likelihood, in the dtype of the designs.
+    """Fit by maximum likelihood, as a pure JAX function, in the dtype of the designs.
 
-    The arguments are those of `fit_arrays`. Wrong shapes raise; wrong values never do, and give
-    the status `invalid`. A row of zero weight is ignored whatever it holds. With a `mesh`, the
-    rows are shared among all its devices.
+    It maximises the log-likelihood of `fit_arrays`, and works under `jit`, `vmap` and `grad`. Wrong
+    shapes raise; wrong values never do, and give the status `invalid`. A row of zero weight is
+    ignored whatever it holds. Nothing warns, so check the status.
 
     `params`, `bse`, `covariance` and `llf` have derivatives of any order, in either mode, in the
     designs, weights, offsets, exposure, penalty and the array fields of the family and the type.
-    They come from the implicit function theorem, and hold fixed whatever the data leave
-    undetermined: aliased terms, a run to infinity, and every coefficient of a failed fit. So they
-    also hold fixed the factor by which a mixture on a boundary has its covariance widened.
+    They come from the implicit function theorem. For an input x, with s the penalised score and H
+    the penalised information, the coefficients θ move by
+
+        dθ = H⁻¹ (∂s/∂x) dx
+
+    They hold fixed whatever the data leave undetermined: aliased terms, a run to infinity, and
+    every coefficient of a failed fit. So they also hold fixed the factor by which a mixture on a
+    boundary has its covariance widened.
+
+    Args:
+        y: The responses, (rows,), or (rows, k) for a model of k responses.
+        X: The base design, (rows, terms). Include a column of ones for an intercept.
+        Z: The zero design, (rows, terms). By default a constant.
+        family: The base distribution: a name such as `"negbin"`, or an instance from
+            `zijax.families` or `zijax.models`.
+        inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
+            instance from `zijax.inflation` or `zijax.models`.
+        dispersion: The design of the dispersion. By default a constant.
+        tau: The design of each estimated τ. By default a constant.
+        parts: Designs for single parts by name, which override the other arguments.
+        weights: How many times each row occurs: an array or a number.
+        offset: Added to the base predictor: an array or a number. A mapping by part serves other
+            parts.
+        exposure: A time or size, whose log is added to the base predictor. Given like `weights`.
+        trials: The number of trials, for a family that has them. Given like `weights`.
+        penalty: λ in the ridge penalty ½λΣβ², which spares intercepts. A mapping by part holds a
+            number, or a weight for each term.
+        start: Starting coefficients, as a vector for each of some parts.
+        starts: How many starts to try. By default, more are tried when the first is doubtful.
+        max_steps: The most passes over the data from each start.
+        mesh: If given, the rows are shared among all its devices.
+
+    Returns:
+        A `Solution`, which is a pytree.
+
+    Raises:
+        InputError: A shape is wrong, a name is unknown, or an argument has no use in the model.
+
+    Examples:
+        Poisson counts with log mean 1 + x, and a 30% chance of an extra zero, whose logit is −0.85:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> y = rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)
+        >>> X = np.column_stack([np.ones(500), x])
+        >>> params = zj.solve(y, X, inflation="mixture").params
+        >>> print(np.asarray(params["base"]).round(2), np.asarray(params["zero"]).round(2))
+        [1.   0.94] [-0.71]
     """
     model = make_model(family, inflation)
     check_effort(starts, max_steps)

@@ -6,7 +6,26 @@ from zijax.numerics.arrays import AnyArray
 
 
 class Status(enum.StrEnum):
-    """How a fit ended. The pure layer returns `code`, and `Status.from_code` reads it."""
+    """How a fit ended. Each member equals its name in lower case.
+
+    The pure layer returns `code`, and `Status.from_code` reads it.
+
+    Attributes:
+        CONVERGED: A finite local maximum, and the best one found.
+        BOUNDARY: The best fit lies at infinity. The log-likelihood is the supremum, and the terms
+            that run away have no standard error.
+        UNIDENTIFIED: Many values of some terms fit equally well. Those have no standard error.
+        MAX_STEPS: The solver stopped short of a maximum. There are no standard errors.
+        INVALID: The data cannot be fitted, or the likelihood is not finite at any start. The
+            estimates are NaN.
+
+    Examples:
+        >>> import zijax as zj
+        >>> zj.Status.CONVERGED == "converged"
+        True
+        >>> print(zj.Status.from_code(1), zj.Status.BOUNDARY.code)
+        boundary 1
+    """
 
     CONVERGED = "converged"
     BOUNDARY = "boundary"
@@ -21,7 +40,14 @@ class Status(enum.StrEnum):
 
     @classmethod
     def from_code(cls, code: object) -> "Status":
-        """The status with this code."""
+        """The status with this code.
+
+        Args:
+            code: From 0 to 4, such as the `status` of one `Solution`.
+
+        Returns:
+            The member at that position.
+        """
         return list(cls)[int(code)]  # pyright: ignore[reportArgumentType]
 
 

@@ -36,19 +36,36 @@ def fit(
 ) -> FitResult:
     """Fit a formula to a data frame by maximum likelihood, in float64.
 
+    A base family has probabilities π_y. Inflation multiplies its odds of a zero by e^ω, and every
+    other probability by ρ, so that the total stays 1. With weights w, the fit maximises
+
+        ℓ = Σ w·(ω·1{y = 0} + log ρ + log π_y)        ρ = 1/(1 + (e^ω − 1)π₀)
+
+    Each part of the model is linear in its own terms. The `base` part is η = Xβ, a log mean for
+    most families. The `zero` part is γ = Zα, from which the type gives ω(γ, π₀); the default has
+    ω = γ, so a larger γ means more zeros. See Haslett, Parnell and Sweeney (2018), sections 2 and
+    2.1.
+
+    All parts are fitted together by Newton's method, and the standard errors come from the observed
+    information of the whole model. A doubtful fit gives a `FitWarning` and is still returned, so a
+    program should check `converged`.
+
     Args:
         formula: `"y ~ base terms | zero terms"`. Without `|` the zero part is constant. A formula
             is Python code, and is run as such.
         data: A pandas, polars or Arrow frame, or a dict of columns.
-        family: The base distribution, as a name or a module from `zijax.families`.
-        inflation: The type of inflation, as a name or a module from `zijax.inflation`.
-        dispersion: Terms for the dispersion, such as `"~ group"`.
-        tau: Terms for each estimated τ.
-        parts: Terms for single parts by name, overriding the above.
-        weights: Frequency weights: a column name or an array.
-        offset: Added to the base predictor, or a mapping by part.
-        exposure: Its log is added to the base predictor.
-        trials: The number of trials, for binomial families.
+        family: The base distribution: a name such as `"negbin"`, or an instance from
+            `zijax.families` or `zijax.models`.
+        inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
+            instance from `zijax.inflation` or `zijax.models`.
+        dispersion: Terms for the dispersion, such as `"~ group"`. By default a constant.
+        tau: Terms for each estimated τ. By default a constant.
+        parts: Terms for single parts by name, which override the other arguments.
+        weights: How many times each row occurs: a column's name, an array or a number.
+        offset: Added to the base predictor: a column's name, an array or a number. A mapping by
+            part serves other parts.
+        exposure: A time or size, whose log is added to the base predictor. Given like `weights`.
+        trials: The number of trials, for a family that has them. Given like `weights`.
         missing: `"drop"` rows with a missing value, or `"raise"`.
         penalty: λ in the ridge penalty ½λΣβ², which spares intercepts. A mapping by part holds a
             number, a weight for each term, or a mapping by term.
@@ -56,8 +73,26 @@ def fit(
         starts: How many starts to try. By default, more are tried when the first is doubtful.
         max_steps: The most passes over the data from each start.
 
+    Returns:
+        A `FitResult`, whose coefficients are indexed by (part, term).
+
     Raises:
         InputError: The data or an argument cannot be used.
+
+    Examples:
+        Poisson counts with log mean 1 + x, and a 30% chance of an extra zero, whose logit is −0.85:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> print(fit.tidy()[["part", "term", "estimate", "std_error"]].round(2))
+           part       term  estimate  std_error
+        0  base  Intercept      1.00       0.04
+        1  base          x      0.94       0.06
+        2  zero  Intercept     -0.71       0.11
     """
     arguments = Arguments.among(locals())
     return present(fit_in_memory(arguments.specify(arguments.read(formula, data), formula)))
@@ -83,10 +118,64 @@ def fit_arrays(
     starts: int | None = None,
     max_steps: int = MAX_STEPS,
 ) -> FitResult:
-    """`fit`, with design matrices in place of formulas.
+    """Fit design matrices by maximum likelihood, in float64.
 
-    `X` is the base design and `Z` the zero design. Both are used as given, so include a column of
-    ones for an intercept. A design that is left out is a constant.
+    This is `fit`, with designs in place of formulas. With weights w, it maximises
+
+        ℓ = Σ w·(ω·1{y = 0} + log ρ + log π_y)        ρ = 1/(1 + (e^ω − 1)π₀)
+
+    where the base family π has the predictor η = Xβ, and the type gives ω from γ = Zα and π₀. See
+    Haslett, Parnell and Sweeney (2018), sections 2 and 2.1.
+
+    Designs are used as given. A frame's column names become the terms' names, which are otherwise
+    `x0`, `x1`, … and `z0`, `z1`, …. Float64 arrays with no row to drop are not copied, so leave
+    them unchanged while you use the fit. A doubtful fit gives a `FitWarning` and is still returned.
+
+    Args:
+        y: The responses, (rows,), or (rows, k) for a model of k responses.
+        X: The base design, (rows, terms). Include a column of ones for an intercept.
+        Z: The zero design, (rows, terms). By default a constant.
+        family: The base distribution: a name such as `"negbin"`, or an instance from
+            `zijax.families` or `zijax.models`.
+        inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
+            instance from `zijax.inflation` or `zijax.models`.
+        dispersion: The design of the dispersion. By default a constant.
+        tau: The design of each estimated τ. By default a constant.
+        parts: Designs for single parts by name, which override the other arguments.
+        weights: How many times each row occurs: an array or a number.
+        offset: Added to the base predictor: an array or a number. A mapping by part serves other
+            parts.
+        exposure: A time or size, whose log is added to the base predictor. Given like `weights`.
+        trials: The number of trials, for a family that has them. Given like `weights`.
+        missing: `"drop"` rows with a missing value, or `"raise"`.
+        penalty: λ in the ridge penalty ½λΣβ², which spares intercepts. A mapping by part holds a
+            number, a weight for each term, or a mapping by term.
+        start: Starting coefficients, as a mapping by part or an earlier fit's `params`.
+        starts: How many starts to try. By default, more are tried when the first is doubtful.
+        max_steps: The most passes over the data from each start.
+
+    Returns:
+        A `FitResult`, whose coefficients are indexed by (part, term). It takes new rows as a dict
+        of designs, such as `{"base": X_new}`.
+
+    Raises:
+        InputError: The data or an argument cannot be used.
+
+    Examples:
+        Poisson counts with log mean 1 + x, and a 30% chance of an extra zero, whose logit is −0.85:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> y = rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)
+        >>> X = np.column_stack([np.ones(500), x])
+        >>> print(zj.fit_arrays(y, X, inflation="mixture").params.round(2))
+        part  term
+        base  x0           1.00
+              x1           0.94
+        zero  Intercept   -0.71
+        Name: estimate, dtype: float64
     """
     arguments = Arguments.among(locals())
     dataset = from_arrays(arguments.model, y, X, Z, **arguments.data)

@@ -77,20 +77,58 @@ def fit_stream(
 ) -> FitResult:
     """Fit by maximum likelihood to rows that come in chunks, reading them once for each step.
 
-    The result keeps no rows. It predicts for new ones, and refuses what needs the fitted ones.
-    Arguments not listed here are those of `fit`, with a column's name or a number for an array.
+    The log-likelihood of `fit` and its derivatives are sums over rows, so Newton's method can add
+    them up chunk by chunk, in memory that does not grow with the number of chunks. A formula means
+    the same in every chunk: a factor has the levels of all of them together.
 
     Args:
-        formula: As for `fit`. For arrays, leave it out, as in `fit_stream(data=chunks)`.
+        formula: `"y ~ base terms | zero terms"`. A formula is Python code, and is run as such. For
+            arrays, leave it out, as in `fit_stream(data=chunks)`.
         data: A list or other iterable of chunks that can be read many times, or a function that
             returns a new iterator of them. Every reading must give the same rows, in any order.
             With a formula, a chunk is a frame. Without, it is `(y, X)`, `(y, X, Z)`, or a dict of
             the arrays that `fit_arrays` takes, such as `{"y": y, "X": X, "weights": w}`.
-        distributed: Whether every process of `jax.distributed` makes this call with a source of
-            its own. Each then gets the fit to all the rows.
+        family: The base distribution: a name such as `"negbin"`, or an instance from
+            `zijax.families` or `zijax.models`.
+        inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
+            instance from `zijax.inflation` or `zijax.models`.
+        dispersion: Terms for the dispersion, such as `"~ group"`. By default a constant.
+        tau: Terms for each estimated τ. By default a constant.
+        parts: Terms for single parts by name, which override the other arguments.
+        weights: How many times each row occurs: a column's name or a number.
+        offset: Added to the base predictor: a column's name or a number. A mapping by part serves
+            other parts.
+        exposure: A time or size, whose log is added to the base predictor. Given like `weights`.
+        trials: The number of trials, for a family that has them. Given like `weights`.
+        missing: `"drop"` rows with a missing value, or `"raise"`.
+        penalty: λ in the ridge penalty ½λΣβ², which spares intercepts. A mapping by part holds a
+            number, a weight for each term, or a mapping by term.
+        start: Starting coefficients, as a mapping by part or an earlier fit's `params`.
+        starts: How many starts to try. By default, more are tried when the first is doubtful.
+        max_steps: The most passes over the data from each start.
+        distributed: Whether every process of `jax.distributed` makes this call with a source of its
+            own. Each then gets the fit to all the rows.
+
+    Returns:
+        A `FitResult` that keeps no rows. It predicts for new ones, and refuses what needs the
+        fitted ones, such as residuals.
 
     Raises:
         InputError: A chunk or an argument cannot be used, or the source changes between passes.
+
+    Examples:
+        Poisson counts with log mean 1 + x, and a 30% chance of an extra zero, whose logit is −0.85:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> def chunks():
+        ...     rng = np.random.default_rng(0)
+        ...     for _ in range(4):
+        ...         x = rng.uniform(-1, 1, 500)
+        ...         yield {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit_stream("y ~ x", chunks, inflation="mixture")
+        >>> fit.nobs, fit.params.round(2).tolist()
+        (2000, [0.95, 1.07, -0.87])
     """
     arguments, processes = Arguments.among(locals()), Processes()
     if distributed:
@@ -139,19 +177,53 @@ def fit_sharded(
 ) -> FitResult:
     """Fit by maximum likelihood, with the rows shared among the devices of a mesh.
 
-    If the mesh spans processes, each makes this call with its own rows, of any number, and gets
-    the fit to them all. That result keeps no rows, as with `fit_stream`. Arguments not listed
-    here are those of `fit` or `fit_arrays`.
+    The log-likelihood is that of `fit`. At each Newton step, every device finds the score and the
+    information of its own rows, and the devices add them up. If the mesh spans processes, each
+    makes this call with its own rows, of any number, and gets the fit to them all.
 
     Args:
-        formula: As for `fit`. For arrays, leave it out, as in `fit_sharded(data=(y, X))`.
+        formula: `"y ~ base terms | zero terms"`. A formula is Python code, and is run as such. For
+            arrays, leave it out, as in `fit_sharded(data=(y, X))`.
         data: With a formula, a frame. Without, `(y, X)`, `(y, X, Z)`, or a dict of the arrays that
             `fit_arrays` takes.
-        mesh: By default every device of every process.
+        mesh: The devices. By default every device of every process.
+        family: The base distribution: a name such as `"negbin"`, or an instance from
+            `zijax.families` or `zijax.models`.
+        inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
+            instance from `zijax.inflation` or `zijax.models`.
+        dispersion: Terms for the dispersion, or with arrays its design. By default a constant.
+        tau: Terms for each estimated τ, or with arrays its design. By default a constant.
+        parts: Terms or designs for single parts by name, which override the other arguments.
+        weights: How many times each row occurs: a column's name, an array or a number.
+        offset: Added to the base predictor: a column's name, an array or a number. A mapping by
+            part serves other parts.
+        exposure: A time or size, whose log is added to the base predictor. Given like `weights`.
+        trials: The number of trials, for a family that has them. Given like `weights`.
+        missing: `"drop"` rows with a missing value, or `"raise"`.
+        penalty: λ in the ridge penalty ½λΣβ², which spares intercepts. A mapping by part holds a
+            number, a weight for each term, or a mapping by term.
+        start: Starting coefficients, as a mapping by part or an earlier fit's `params`.
+        starts: How many starts to try. By default, more are tried when the first is doubtful.
+        max_steps: The most passes over the data from each start.
+
+    Returns:
+        A `FitResult`. If the mesh spans processes it keeps no rows: it predicts for new ones, and
+        refuses what needs the fitted ones.
 
     Raises:
         InputError: The data or an argument cannot be used, in this process or another.
         RuntimeError: Another process was lost.
+
+    Examples:
+        Poisson counts with log mean 1 + x, and a 30% chance of an extra zero, whose logit is −0.85:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> zj.fit_sharded("y ~ x", data, inflation="mixture").params.round(2).tolist()
+        [1.0, 0.94, -0.71]
     """
     arguments = Arguments.among(locals())
     check_mesh(mesh)

@@ -139,16 +139,48 @@ def rank(
 ) -> Ranking:
     """Fit every pair of a family and a type to the same rows, and rank them.
 
-    Args:
-        formula: As for `fit`. A candidate with no zero part ignores the terms after `|`.
-        data: As for `fit`. A row with a gap that matters to any candidate is dropped from all.
-        families: Names or modules.
-        inflations: Names or modules.
-        criterion: `"aic"` or `"bic"`, which sets the order and the weights.
-        **options: The other arguments of `fit`. One such as `dispersion=` goes to the candidates
-            that have that part.
+    With ℓ the log-likelihood, k coefficients and n observations,
 
-    A candidate that cannot be fitted is listed last, with its status and the reason.
+        AIC = 2k − 2ℓ        BIC = k log n − 2ℓ        weight ∝ exp(−Δ/2)
+
+    where Δ is a criterion's excess over the least. Types can be told apart only if covariates vary
+    the base chance of a zero. A candidate that cannot be fitted is listed last, with its status and
+    the reason. There is one `FitWarning` if that happens, or if the best is doubtful.
+
+    Args:
+        formula: `"y ~ base terms | zero terms"`. A candidate with no zero part ignores the terms
+            after `|`. A formula is Python code, and is run as such.
+        data: A pandas, polars or Arrow frame, or a dict of columns. A row with a gap that matters
+            to any candidate is dropped from all.
+        families: The base distributions, as names or instances.
+        inflations: The types of inflation, as names or instances.
+        criterion: `"aic"` or `"bic"`, which sets the order and the weights.
+        **options: The other arguments of `fit`: `dispersion`, `tau`, `parts`, `weights`, `offset`,
+            `exposure`, `trials`, `missing`, `penalty`, `start`, `starts` and `max_steps`. One such
+            as `dispersion=` goes to the candidates that have that part.
+
+    Returns:
+        A `Ranking`, with the `table`, the `fits` and the `best` of them.
+
+    Raises:
+        InputError: The data or an argument cannot be used, or no candidate could be fitted.
+
+    Examples:
+        The data come from a mixture:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> types = ["none", "multiplicative", "mixture"]
+        >>> ranking = zj.inference.rank("y ~ x", data, families="poisson", inflations=types)
+        >>> print(ranking.table[["delta_aic", "weight"]].round(1))
+                                 delta_aic  weight
+        model
+        poisson, mixture               0.0     1.0
+        poisson, multiplicative      122.7     0.0
+        poisson, none                405.2     0.0
     """
     require_choice(criterion, CRITERIA, "criterion")
     split_formula(formula)

@@ -32,17 +32,35 @@ TITLES = {"lr": "Likelihood-ratio test", "score": "Score test", "wald": "Wald te
 
 @dataclass(frozen=True, repr=False)
 class HypothesisTest(Result):
-    """The outcome of a test. It prints as a short report."""
+    """The outcome of a test. It prints as a short report.
+
+    Attributes:
+        title: The name of the test.
+        null: The null hypothesis, in words.
+        statistic: The test's statistic. That of `zero_test` or `vuong_test` is a signed z.
+        df: The number of restrictions. Vuong's test has none.
+        pvalue: The chance under the null of a statistic at least as extreme.
+        reference: The distribution that the p-value comes from.
+        notes: Cautions, and anything else that helps to read the result.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> test = zj.inference.wald_test(fit, "base:x = 1")
+        >>> test.title, test.reference, round(test.pvalue, 2)
+        ('Wald test', 'χ², 1 df', 0.36)
+    """
 
     title: str
     null: str
-    """The null hypothesis, in words."""
     statistic: float
     df: int | None
-    """The number of restrictions. Vuong's test has none."""
     pvalue: float
     reference: str
-    """The distribution that the p-value comes from."""
     notes: tuple[str, ...] = ()
 
     def _summary(self) -> Summary:

@@ -84,13 +84,48 @@ def with_covariance(
 ) -> FitResult:
     """The same fit, with standard errors, intervals, tests and effects from another covariance.
 
+    With I the observed information, and s a row's score and w its weight, the sandwich is I⁻¹ M
+    I⁻¹, which holds even if the distribution is wrong. Its middle is
+
+        M = Σ w s sᵀ                 for frequency weights
+        M = Σ w² s sᵀ                for sampling weights
+        M = G/(G − 1) · Σ S Sᵀ       for G clusters, where S = Σ w s within a cluster
+
+    Several clusterings are combined by inclusion and exclusion, after Cameron, Gelbach and Miller
+    (2011). Fewer than 20 clusters give a `FitWarning`. For the expected information, see Haslett,
+    Parnell and Sweeney (2018), sections 3.3 and 4.3.
+
+    Likelihood ratios, profiles and Vuong's test ignore a sandwich, and warn of that. Under sampling
+    weights they are refused, as are AIC and BIC.
+
     Args:
         fit: The result of `fit` or `fit_arrays`. It is left as it is.
         kind: `"sandwich"`, or the inverse `"observed"` or `"expected"` information.
-        cluster: For a cluster-robust sandwich: a column name, a label for each row, or a list of
-            those. G clusters scale the covariance by G/(G − 1).
+        cluster: For a cluster-robust sandwich: a column's name, a label for each row, or a list of
+            those.
         sampling_weights: Whether the fit's `weights=` are inverse probabilities of selection, and
             not frequencies. A fit keeps this setting until it is given again.
+
+    Returns:
+        A `FitResult` with the same estimates.
+
+    Raises:
+        InputError: Clusters or sampling weights come without a sandwich, there is only one cluster,
+            or `sampling_weights=True` is given for a fit with no weights.
+
+    Examples:
+        The extra zeros make a plain Poisson fit's standard errors too small:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="none")
+        >>> fit.bse.round(3).tolist()
+        [0.036, 0.058]
+        >>> zj.inference.with_covariance(fit).bse.round(3).tolist()
+        [0.046, 0.085]
     """
     fitted = estimated(fit)
     require_choice(kind, ("sandwich", "observed", "expected"), "kind")

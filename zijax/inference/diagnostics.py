@@ -45,9 +45,36 @@ def residuals(
 ) -> pd.Series | pd.DataFrame:
     """A residual for each fitted row, and for each response if there are several.
 
-    `kind` is `"response"` (y − mean), `"pearson"` (that over the standard deviation), or
-    `"quantile"`: Dunn and Smyth's randomised residual, which is standard normal under the model.
-    Each is that of one observation, whatever its row's weight. A batch gives its `residuals`.
+    With F the fitted distribution function, and Φ the standard normal's,
+
+        response    y − mean
+        pearson     (y − mean)/√variance
+        quantile    Φ⁻¹(u), for u drawn uniformly between P(Y < y) and F(y)
+
+    The last is Dunn and Smyth's (1996) randomised residual, which is standard normal under the
+    model. Each is that of one observation, whatever its row's weight. One that a doubtful fit does
+    not determine is NaN, with a `FitWarning`.
+
+    Args:
+        fit: The result of `fit`, `fit_arrays` or `fit_many`.
+        kind: `"pearson"`, `"response"` or `"quantile"`.
+        seed: Fixes the draws of quantile residuals: an integer, a NumPy generator or a JAX key.
+
+    Returns:
+        A series under the rows' own index, or a frame with a column for each response. A batch
+        gives its `residuals`: a row for each fit, and a column for each data row.
+
+    Examples:
+        Under the right model, Pearson residuals have a standard deviation near 1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> print(round(zj.inference.residuals(fit).std(), 2))
+        0.98
     """
     if isinstance(fit, ManyResult):
         return fit.residuals(kind, seed=seed)
@@ -63,14 +90,34 @@ def residuals(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Influence(Result):
-    """What one observation of each row does to the fit."""
+    """What one observation of each row does to the fit, as `influence` returns it.
+
+    It prints the ten most influential rows.
+
+    Attributes:
+        leverage: Its share of the observed information. Over all observations these add up to the
+            number of coefficients. One can be negative where the likelihood is not concave.
+        cooks_distance: The squared length of `dfbeta` in the metric of the information, per
+            coefficient.
+        dfbeta: The estimates less those without it, by one Newton step, with columns (part, term).
+            NaN where `bse` is.
+
+    Examples:
+        The leverages add up to the three coefficients:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> print(round(zj.inference.influence(fit).leverage.sum(), 3))
+        3.0
+    """
 
     leverage: pd.Series
-    """Its share of the observed information. The weighted total is the number of coefficients."""
     cooks_distance: pd.Series
-    """The squared length of `dfbeta` in the metric of the information, per coefficient."""
     dfbeta: pd.DataFrame
-    """The estimates less those without it, by one Newton step. NaN where `bse` is."""
 
     def _summary(self) -> Summary:
         rows = np.argsort(-self.cooks_distance.to_numpy(), kind="stable")[:_MOST_INFLUENTIAL]
@@ -85,7 +132,33 @@ class Influence(Result):
 def influence(fit: FitResult) -> Influence:
     """Each row's leverage, Cook's distance and effect on the coefficients.
 
-    A row that alone determines some coefficient has an infinite distance, and no `dfbeta`.
+    With I the observed information of p coefficients, and sᵢ and Iᵢ one observation's score and
+    share of I, a Newton step without that observation gives
+
+        leverage = tr(I⁻¹Iᵢ)        dfbeta = d = (I − Iᵢ)⁻¹sᵢ        Cook's distance = dᵀI d/p
+
+    A row of weight over 1 loses one observation, and a lighter row all of its weight. Under
+    sampling weights every row goes whole, and the distance is divided by the mean weight. A row
+    that alone determines some coefficient has an infinite distance, and no `dfbeta`.
+
+    Args:
+        fit: The result of `fit` or `fit_arrays`.
+
+    Returns:
+        An `Influence`, with `leverage`, `cooks_distance` and `dfbeta` under the rows' own index.
+
+    Examples:
+        A mistyped count stands out:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> data["y"][7] = 40
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> print(zj.inference.influence(fit).cooks_distance.idxmax())
+        7
     """
     fitted = estimated(fit)
     weights, root = fitted.dataset.row_weights, fitted.covariance.observed_root
@@ -129,8 +202,25 @@ def _kept_zero_weights(fitted: Fitted) -> np.ndarray:
 def zero_weights(fit: FitResult | ManyResult) -> pd.Series | pd.DataFrame:
     """e^−ω for each zero, and 1 for each other row: the base observations that it stands for.
 
-    Under the mixture this is the probability that the zero came from the base family. A batch gives
-    its `zero_weights`.
+    Under the mixture this is the probability that the zero came from the base family. Under
+    deflation it exceeds 1. It is E[M | y] in Haslett, Parnell and Sweeney (2018), section 2. A
+    weight that a doubtful fit does not determine is NaN, with a `FitWarning`.
+
+    Args:
+        fit: The result of `fit`, `fit_arrays` or `fit_many`.
+
+    Returns:
+        A series under the rows' own index. A batch gives its `zero_weights`: a row for each fit,
+        and a column for each data row.
+
+    Raises:
+        InputError: The model is not of one response that moves zero alone.
+
+    Examples:
+        >>> import zijax as zj
+        >>> fit = zj.fit("y ~ 1", {"y": [0, 0, 0, 0, 0, 1, 1, 2, 3, 3]}, inflation="mixture")
+        >>> zj.inference.zero_weights(fit).round(2).tolist()
+        [0.26, 0.26, 0.26, 0.26, 0.26, 1.0, 1.0, 1.0, 1.0, 1.0]
     """
     if isinstance(fit, ManyResult):
         return fit.zero_weights()
@@ -141,7 +231,32 @@ def zero_weights(fit: FitResult | ManyResult) -> pd.Series | pd.DataFrame:
 def effective_sample_size(fit: FitResult, *, expected: bool = False) -> float:
     """The number of observations that inform the base family: the total of `zero_weights`.
 
-    With `expected`, it is that total's mean under the model, Σρ.
+        n* = Σ w·exp(−ω·1{y = 0})        E[n*] = Σ w·ρ
+
+    for frequency weights w. Sampling weights are first scaled to average 1. See Haslett, Parnell
+    and Sweeney (2018), section 3.6.
+
+    Args:
+        fit: The result of `fit` or `fit_arrays`.
+        expected: Whether to give that total's mean under the model, E[n*].
+
+    Returns:
+        The number, which exceeds `nobs` under deflation.
+
+    Raises:
+        InputError: The model is not of one response that moves zero alone.
+
+    Examples:
+        Each of these 500 rows has a 70% chance of coming from the base family:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> round(zj.inference.effective_sample_size(fit))
+        335
     """
     fitted = _inflating_zero_alone(fit)
     if expected:

@@ -163,13 +163,37 @@ def average_prediction(
 ) -> pd.DataFrame:
     """The weighted average of a prediction over the fitted rows, with a confidence interval.
 
+        estimate = Σ w·f(x) / Σ w
+
+    where f is the prediction, and x a row's covariates after the changes in `at`. The standard
+    error comes from the delta method, with the fit's own covariance and the covariates taken as
+    fixed. Probabilities get their interval on the logit scale, and positive quantities on the log
+    scale.
+
     Args:
         fit: The result of `fit` or `fit_arrays`.
-        which: A quantity of `predict`, such as `"mean"` or `"prob_zero"`.
-        at: Columns to change first: each a value, an array, or a function of the old column. For a
-            fit to arrays, designs by part.
-        by: A column name or a label for each row, for an average within each group.
-        alpha: One less the level of the interval.
+        which: A single quantity of `predict`, such as `"mean"`, `"prob_zero"` or `"base_mean"`.
+        at: Columns to change first, by name: each a value, an array, or a function of the old
+            column. For a fit to arrays, designs by part.
+        by: A column's name or a label for each row, for an average within each group.
+        alpha: One less the level of the intervals.
+
+    Returns:
+        A frame with the columns `estimate`, `std_error`, `lower` and `upper`. It has one row, named
+        by `which`, or one for each group and response.
+
+    Examples:
+        The true mean at x = 0 is 0.7e, or 1.90:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> print(zj.inference.average_prediction(fit, at={"x": 0}).round(2))
+              estimate  std_error  lower  upper
+        mean      1.82       0.09   1.65   1.99
     """
     fitted = estimated(fit)
     averager, rows = _Averager(fitted, which, by), altered(fitted.dataset, at)
@@ -195,8 +219,41 @@ def prediction_contrast(
 ) -> pd.DataFrame:
     """The difference, or the ratio, between the average predictions under two scenarios.
 
-    `at` and `versus` change columns as in `average_prediction`. By default `versus` is the data as
-    they are.
+    Each average is Σ w·f(x) / Σ w over the fitted rows, where f is the prediction, and x a row's
+    covariates in that scenario. The standard error comes from the delta method, with the fit's own
+    covariance and the covariates taken as fixed.
+
+    Args:
+        fit: The result of `fit` or `fit_arrays`.
+        at: The first scenario, as columns to change, by name: each a value, an array, or a function
+            of the old column. For a fit to arrays, designs by part.
+        versus: The second, given likewise. By default the data as they are.
+        which: A single quantity of `predict`, such as `"mean"`, `"prob_zero"` or `"base_mean"`.
+        ratio: Whether to divide the first by the second. The interval and the test, which is then
+            of a ratio of 1, are on the log scale.
+        by: A column's name or a label for each row, for an average within each group.
+        alpha: One less the level of the intervals.
+
+    Returns:
+        A frame with the columns `estimate`, `std_error`, `z`, `p_value`, `lower` and `upper`. It
+        has one row, named by `which`, or one for each group and response.
+
+    Raises:
+        InputError: A scenario cannot be used, or a ratio is of averages that are not positive.
+
+    Examples:
+        From x = 0 to x = 1, the true mean grows by a factor of e:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> table = zj.inference.prediction_contrast(fit, {"x": 1}, {"x": 0}, ratio=True)
+        >>> print(table[["estimate", "lower", "upper"]].round(2))
+              estimate  lower  upper
+        mean      2.57   2.27   2.91
     """
     fitted = estimated(fit)
     averager = _Averager(fitted, which, by)
@@ -267,9 +324,47 @@ def marginal_effects(
 ) -> pd.DataFrame:
     """The average effect of each covariate on a prediction, through every term and part.
 
-    A number gets the average slope. A factor, a boolean or a 0/1 column gets the average change
-    from its reference level to each other level. A covariate with neither, such as a date, is left
-    out with a warning. See `average_prediction` for the other arguments.
+    With f the prediction and w the weights of the fitted rows, a number x gets the average slope
+
+        Σ w·∂f/∂x / Σ w
+
+    A factor, a boolean or a 0/1 column gets the average change from its reference level to each
+    other level. A covariate with neither, such as a date, is left out with a warning. Standard
+    errors come from the delta method, with the fit's own covariance and the covariates taken as
+    fixed.
+
+    Args:
+        fit: The result of `fit`. A fit to arrays does not say which columns move together.
+        variables: The name of a covariate, or a list of them. By default all.
+        which: A single quantity of `predict`, such as `"mean"`, `"prob_zero"` or `"base_mean"`.
+        at: Columns to change first, by name: each a value, an array, or a function of the old
+            column.
+        by: A column's name or a label for each row, for an average within each group.
+        alpha: One less the level of the intervals.
+
+    Returns:
+        A frame indexed by (variable, contrast), and then by any group and response. The contrast is
+        `"slope"`, or two levels as in `"b - a"`. The columns are `estimate`, `std_error`, `z`,
+        `p_value`, `lower` and `upper`.
+
+    Raises:
+        InputError: The fit has no formula, or a covariate that `variables` names has no such
+            effect, or no covariate has one.
+
+    Examples:
+        A larger x raises the base mean, and so makes a zero less likely:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> table = zj.inference.marginal_effects(fit, which="prob_zero")
+        >>> print(table[["estimate", "std_error"]].round(3))
+                           estimate  std_error
+        variable contrast
+        x        slope       -0.108      0.012
     """
     fitted = estimated(fit)
     names = _variables(fitted.dataset, variables)

@@ -50,9 +50,41 @@ def predict_interval(
 ) -> pd.DataFrame:
     """`fit.predict`, with a standard error and a confidence interval of level 1 − alpha.
 
-    The columns are `estimate`, `std_error`, `lower` and `upper`. Where `predict` gives several
-    columns, each of the four holds them all. Intervals are formed on a log or logit scale, and so
-    stay within the quantity's range.
+    By the delta method, with V the fit's own covariance and g the prediction's gradient in the
+    coefficients, the standard error is √(gᵀVg). Probabilities get their interval on the logit
+    scale, and positive quantities on the log scale, so that it stays within their range. It is an
+    interval for the predicted quantity; for new responses, use `fit.simulate`.
+
+    Args:
+        fit: The result of `fit` or `fit_arrays`.
+        data: New rows: a frame, or for a fit to arrays a dict of designs by part. By default the
+            fitted rows.
+        which: `"mean"` (ρμ), `"variance"`, `"base_mean"` (μ), `"prob_zero"` (π̃₀),
+            `"base_prob_zero"` (π₀), `"omega"` (ω), `"kappa"` (e^ω − 1), `"rho"` (ρ), `"linear"` (a
+            column for each predictor), or `"prob"` (a column for each of `counts`). Some models
+            have quantities of their own.
+        alpha: One less the level of the intervals.
+        counts: For `"prob"`, the values of the response. By default 0 to the largest fitted count.
+        offset: The offset of the new rows, or a mapping by part. It is needed if the fit's was an
+            array; a column's name or a number is remembered.
+        exposure: Likewise their exposure.
+        trials: Likewise their numbers of trials.
+
+    Returns:
+        A frame under the rows' own index, with the columns `estimate`, `std_error`, `lower` and
+        `upper`. Where `predict` gives several columns, each of the four holds them all.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> print(zj.inference.predict_interval(fit, {"x": [-1, 1]}, "prob_zero").round(2))
+           estimate  std_error  lower  upper
+        0      0.56       0.02   0.51   0.61
+        1      0.33       0.02   0.28   0.38
     """
     fitted = estimated(fit)
     rows = prediction.rows_to_predict(fitted, data, offset=offset, exposure=exposure, trials=trials)

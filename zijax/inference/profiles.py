@@ -45,9 +45,39 @@ def _end(
 def profile_interval(fit: FitResult, terms: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
     """Profile-likelihood intervals of level 1 − alpha, in the columns `lower` and `upper`.
 
-    `terms` names some coefficients as for `wald_test`; the default is all. An end that the data do
-    not bound is infinite, so a term that runs away still gets a one-sided interval. If the
-    likelihood has several maxima, the interval spans every accepted value that is found.
+    With ℓ(b) the highest log-likelihood when a coefficient is held at b, its interval is where
+
+        2(ℓ − ℓ(b)) ≤ the 1 − alpha quantile of χ² with 1 df
+
+    An end that the data do not bound is infinite, so a term that runs away still gets a one-sided
+    interval. If the likelihood has several maxima, the interval spans every accepted value that is
+    found. Each interval takes several fits, so name the terms that you need.
+
+    Args:
+        fit: The result of `fit` or `fit_arrays`.
+        terms: The coefficients: a name (`"base:x"`, or `"x"` for every part), a factor, or a list
+            of those. By default all.
+        alpha: One less the level of the intervals.
+
+    Returns:
+        A frame indexed by (part, term). An aliased term is NaN, and so, with a `FitWarning`, is an
+        end at which the fits failed.
+
+    Raises:
+        InputError: The fit has a penalty or sampling weights, or `terms` holds a sum or an
+            equation.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> print(zj.inference.profile_interval(fit, "x").round(2))
+                   lower  upper
+        part term
+        base x      0.82   1.07
     """
     fitted, level = estimated(fit), normal_quantile(alpha)
     likelihood_notes("A profile interval", fit)

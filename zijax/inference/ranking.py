@@ -19,12 +19,29 @@ CRITERIA = ("aic", "bic")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ranking(Result):
-    """Candidate models, best first. It prints as a table."""
+    """Candidate models, best first, as `rank` and `compare` return them. It prints as a table.
+
+    Attributes:
+        table: A frame indexed by `model`. Its columns are `llf`, `n_params`, `aic` and `bic`;
+            `delta_aic` and `delta_bic`, their excess Δ over the least; `weight`, which is exp(−Δ/2)
+            scaled to add up to 1; `status`; and `note`, which holds the fit's doubts.
+        fits: The fits under the table's labels. A candidate that could not be fitted has none.
+        best: The fit at the top of the table.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> ranking = zj.inference.compare([zj.fit("y ~ x", data), fit])
+        >>> list(ranking.fits), ranking.best is fit
+        (['poisson, mixture', 'poisson, multiplicative'], True)
+    """
 
     table: pd.DataFrame
-    """`llf`, `n_params`, `aic`, `bic`, their excess over the least, `weight`, `status`, `note`."""
     fits: Mapping[str, FitResult]
-    """The fits under the table's labels. A candidate that could not be fitted has none."""
 
     @property
     def best(self) -> FitResult:
@@ -88,10 +105,37 @@ def warn_of_doubts(ranking: Ranking, *, about_best: bool) -> Ranking:
 def compare(
     fits: Sequence[FitResult] | Mapping[str, FitResult], *, criterion: str = "aic"
 ) -> Ranking:
-    """Rank existing fits, given as a list or by name, by `"aic"` or `"bic"`.
+    """Rank existing fits to the same rows by AIC or BIC.
+
+    With ℓ the log-likelihood, k coefficients and n observations,
+
+        AIC = 2k − 2ℓ        BIC = k log n − 2ℓ        weight ∝ exp(−Δ/2)
+
+    where Δ is a criterion's excess over the least. A fit that stopped short of a maximum comes
+    last, with no score and a `FitWarning`.
+
+    Args:
+        fits: Results of `fit` or `fit_arrays`, as a list or by name.
+        criterion: `"aic"` or `"bic"`, which sets the order and the weights.
+
+    Returns:
+        A `Ranking`, with the `table`, the `fits` and the `best` of them.
 
     Raises:
-        InputError: The fits do not all have the same rows, responses and weights.
+        InputError: The fits do not all have the same rows, responses and weights; one has a density
+            where another has a probability; or one has sampling weights.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> constant = zj.fit("y ~ 1", data, inflation="mixture")
+        >>> ranking = zj.inference.compare({"constant": constant, "x": fit}, criterion="bic")
+        >>> ranking.table["delta_bic"].round(1).to_dict()
+        {'x': 0.0, 'constant': 235.1}
     """
     require_choice(criterion, CRITERIA, "criterion")
     if not (isinstance(fits, Sequence | Mapping) and fits):

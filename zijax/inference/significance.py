@@ -59,17 +59,78 @@ def _interior_test(fit: FitResult, null: Any, method: str) -> HypothesisTest:
 def wald_test(fit: FitResult, null: Any) -> HypothesisTest:
     """A Wald test, with the fit's own covariance.
 
-    `null` is a smaller fit to the same rows, or a linear hypothesis: a term (`"base:x"`), a factor,
-    an equation (`"base:a - base:b = 1"`), a list of those, a matrix, or a pair (matrix, values).
+    For estimates θ with covariance V, the hypothesis Rθ = q has the statistic
+
+        W = (Rθ − q)ᵀ (R V Rᵀ)⁻¹ (Rθ − q)
+
+    Its reference is χ², with a degree of freedom for each independent restriction.
+
+    Args:
+        fit: The result of `fit` or `fit_arrays`.
+        null: A smaller fit to the same rows, or a linear hypothesis: a coefficient that is 0
+            (`"base:x"`, or `"x"` for every part), a factor, an equation (`"base:a - base:b = 1"`),
+            a list of those, a matrix R for Rθ = 0, or a pair (R, q).
+
+    Returns:
+        A `HypothesisTest`, with `statistic`, `df` and `pvalue`.
+
+    Raises:
+        InputError: The hypothesis involves a term with no standard error, or the smaller fit is not
+            nested in the larger, or is a limit of it.
+
+    Examples:
+        The true slope is 1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> test = zj.inference.wald_test(fit, "base:x = 1")
+        >>> round(test.statistic, 2), test.df, round(test.pvalue, 2)
+        (0.83, 1, 0.36)
     """
     return _interior_test(fit, null, "wald")
 
 
 def score_test(fit: FitResult, null: Any) -> HypothesisTest:
-    """A score test of `null`, as for `wald_test`.
+    """A score test, which looks at the slope of the log-likelihood under the null hypothesis.
 
-    It uses the expected information where the model has one, and is robust if the fit's covariance
-    is a sandwich.
+    With s the score and I the information at the best fit under the null, Rao's statistic is
+
+        S = sᵀ I⁻¹ s
+
+    Its reference is χ², with a degree of freedom for each independent restriction. It uses the
+    expected information where the model has one, and otherwise the observed. If the fit's
+    covariance is a sandwich, it is the robust test of Boos (1992). For the score and the
+    information, see Haslett, Parnell and Sweeney (2018), sections 3.2 and 3.3.
+
+    Args:
+        fit: The result of `fit` or `fit_arrays`.
+        null: A smaller fit to the same rows, or a linear hypothesis: a coefficient that is 0
+            (`"base:x"`, or `"x"` for every part), a factor, an equation (`"base:a - base:b = 1"`),
+            a list of those, a matrix R for Rθ = 0, or a pair (R, q).
+
+    Returns:
+        A `HypothesisTest`, with `statistic`, `df` and `pvalue`.
+
+    Raises:
+        InputError: The fit has a penalty or is unidentified, or the smaller fit is not nested in
+            the larger, or is a limit of it.
+
+    Examples:
+        The true slope is 1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> test = zj.inference.score_test(fit, "base:x = 1")
+        >>> round(test.statistic, 2), test.df, round(test.pvalue, 2)
+        (0.87, 1, 0.35)
     """
     return _interior_test(fit, null, "score")
 
@@ -91,12 +152,46 @@ def _limit_reference(
 def lr_test(
     fit: FitResult, null: Any, *, replicates: int | None = None, seed: Seed = None
 ) -> HypothesisTest:
-    """A likelihood-ratio test of `null`, as for `wald_test`.
+    """A likelihood-ratio test of a linear hypothesis, or of a smaller fit.
 
-    Two fits may differ in family and type as well as in terms. Where the smaller is a limit of the
-    larger, as the Poisson is of the negative binomial, the p-value allows for it. With
-    `replicates`, it comes from that many data sets drawn from the smaller fit, which need not be
-    nested.
+    With ℓ₀ the highest log-likelihood under the null, the statistic is
+
+        D = 2(ℓ − ℓ₀)
+
+    Its reference is χ², with a degree of freedom for each independent restriction. Two fits may
+    differ in family and type as well as in terms. Where the smaller is a limit of the larger in one
+    coefficient, as the Poisson is of the negative binomial, the reference is an equal mixture of χ²
+    with df − 1 and df (Self and Liang, 1987).
+
+    Args:
+        fit: The result of `fit` or `fit_arrays`.
+        null: A smaller fit to the same rows, or a linear hypothesis: a coefficient that is 0
+            (`"base:x"`, or `"x"` for every part), a factor, an equation (`"base:a - base:b = 1"`),
+            a list of those, a matrix R for Rθ = 0, or a pair (R, q).
+        replicates: A number B, at least 19, of data sets to draw from the smaller fit, which then
+            need not be nested. If k of them reach D or cannot be fitted, p = (1 + k)/(1 + B).
+        seed: Fixes the draws: an integer, a NumPy generator or a JAX key.
+
+    Returns:
+        A `HypothesisTest`, with `statistic`, `df` and `pvalue`.
+
+    Raises:
+        InputError: A fit has a penalty or sampling weights. Or, without `replicates`: a fit is
+            unidentified, the fits are not nested, or the smaller is a limit in several
+            coefficients.
+
+    Examples:
+        The zero part does not in truth depend on x:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> test = zj.inference.lr_test(zj.fit("y ~ x | x", data, inflation="mixture"), fit)
+        >>> round(test.statistic, 2), test.df, round(test.pvalue, 2)
+        (2.08, 1, 0.15)
     """
     if not isinstance(null, FitResult):
         if replicates is not None:
@@ -136,7 +231,32 @@ def lr_test(
 def linear_contrast(fit: FitResult, combinations: Any, *, alpha: float = 0.05) -> pd.DataFrame:
     """Estimates, intervals and z tests for linear combinations of the coefficients.
 
-    They are written as for `wald_test`. An equation gives its left side less its right.
+    For estimates θ with the fit's own covariance V, the combination cᵀθ has the standard error
+    √(cᵀVc). Each is tested against 0, on its own.
+
+    Args:
+        fit: The result of `fit` or `fit_arrays`.
+        combinations: A coefficient (`"base:x"`, or `"x"` for every part), a factor, an expression
+            (`"base:a - 2 * base:b"`), a list of those, a matrix with a row for each, or a pair
+            (matrix, values). An equation gives its left side less its right.
+        alpha: One less the level of the intervals.
+
+    Returns:
+        A frame indexed by `contrast`, with the columns `estimate`, `std_error`, `z`, `p_value`,
+        `lower` and `upper`.
+
+    Examples:
+        The log of the base mean at x = 0.5, whose true value is 1.5:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> table = zj.inference.linear_contrast(fit, "base:Intercept + 0.5 * base:x")
+        >>> table[["estimate", "lower", "upper"]].round(2).to_dict("records")
+        [{'estimate': 1.47, 'lower': 1.4, 'upper': 1.53}]
     """
     fitted = estimated(fit)
     matrix, values, sides = read_hypothesis(fitted, combinations)
@@ -158,8 +278,38 @@ def vuong_test(
 ) -> HypothesisTest:
     """Vuong's test that two non-nested models are equally near the truth.
 
-    A positive statistic favours `first`. `correction` is `"none"`, `"aic"` or `"bic"`, and
-    `alternative` is `"two-sided"`, `"first"` or `"second"`.
+    Let m be an observation's log-likelihood under the first fit less that under the second, and s
+    its standard deviation over the n observations. For fits of k₁ and k₂ coefficients,
+
+        z = (Σm − c(k₁ − k₂)) / (s√n)
+
+    is compared with the standard normal (Vuong, 1989). A positive statistic favours `first`. It is
+    not normal if both models contain the truth, as two types do on data with no inflation.
+
+    Args:
+        first: The result of `fit` or `fit_arrays`.
+        second: Another, to the same rows.
+        correction: `"none"` for c = 0, `"aic"` for c = 1, or `"bic"` for c = ½ log n.
+        alternative: `"two-sided"`, or that the `"first"` or the `"second"` is nearer.
+
+    Returns:
+        A `HypothesisTest`, whose `statistic` is z and whose `df` is None.
+
+    Raises:
+        InputError: One model is a special case or a limit of the other, the two give every row the
+            same likelihood, or a fit has a penalty or sampling weights.
+
+    Examples:
+        The mixture, which is true, against the multiplicative type:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> round(zj.inference.vuong_test(fit, zj.fit("y ~ x", data)).statistic, 2)
+        5.85
     """
     require_choice(correction, ("none", "aic", "bic"), "correction")
     larger, smaller = _larger_first(first, second)

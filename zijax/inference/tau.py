@@ -56,12 +56,39 @@ def type_tests(
 ) -> pd.DataFrame:
     """Tests of the multiplicative, additive and hurdle types against an estimated τ.
 
+    They are the points (0, 0), (−1, 0) and (−1, 1) of the plane of types
+
+        ω = γ + τ₁ log π₀ + τ₂ log(1 − π₀)
+
+    Each test is of τ being that point, with a χ² reference. The mixture is not in the plane, so all
+    three may be rejected. See Haslett, Parnell and Sweeney (2018), sections 2.1 and 4.4; the last
+    two points follow its definitions of those types, and not the values that it prints.
+
     Args:
         fit: A fit with `inflation="tau"`. If one τ is fixed, the types on that line are tested.
         at: Values of τ's covariates, such as `{"group": "a"}`, to test that group alone. By default
             the null is that every row has the named type.
         method: `"lr"`, `"score"` or `"wald"`. The default is the likelihood ratio, or the robust
             score if the fit has a sandwich covariance.
+
+    Returns:
+        A frame indexed by `type`, with the columns `tau1` and `tau2` (its point), `statistic`, `df`
+        and `p_value`.
+
+    Raises:
+        InputError: The fit estimates no τ, or its terms for τ cannot give a named type.
+
+    Examples:
+        A mixture is far from the multiplicative type, and near to the additive:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="tau")
+        >>> zj.inference.type_tests(fit)["p_value"].round(3).to_dict()
+        {'multiplicative': 0.0, 'additive': 0.908, 'hurdle': 0.379}
     """
     fitted, method = estimated(fit), chi_squared.choose_method(fit, method)
     fixed, rows = _fixed_values(fitted), {}
@@ -92,17 +119,35 @@ def type_tests(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TauRegion(Result):
-    """A joint confidence region for (τ₁, τ₂)."""
+    """A joint confidence region for (τ₁, τ₂), as `tau_region` returns it.
+
+    Attributes:
+        estimate: The estimates, as a series of `tau1` and `tau2`.
+        covariance: Their covariance, as a 2 × 2 frame.
+        alpha: One less the confidence level.
+        method: `"profile"` or `"wald"`.
+        complete: False if the region goes on beyond `outline`, which for a profile stops 50 from
+            the estimate.
+        outline: Points around its edge, the first repeated last, in the columns `tau1` and `tau2`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="tau")
+        >>> region = zj.inference.tau_region(fit, method="wald")
+        >>> region.estimate.round(1).to_dict(), region.complete
+        ({'tau1': -1.0, 'tau2': 0.5}, True)
+    """
 
     estimate: pd.Series
     covariance: pd.DataFrame
     alpha: float
-    """One less the confidence level."""
     method: str
     complete: bool
-    """False if the region goes on beyond `outline`, which stops 50 from the estimate."""
     outline: pd.DataFrame
-    """Points around its edge, the first repeated last."""
 
     def _summary(self) -> Summary:
         columns = {
@@ -124,12 +169,43 @@ def tau_region(
 ) -> TauRegion:
     """The joint confidence region for τ, of level 1 − alpha.
 
+    τ sets the type of inflation, through ω = γ + τ₁ log π₀ + τ₂ log(1 − π₀); see Haslett, Parnell
+    and Sweeney (2018), sections 2.1 and 4.4. With ℓ(τ) the highest log-likelihood at τ, and V the
+    covariance of the estimate τ̂, the region is where
+
+        profile    2(ℓ − ℓ(τ)) ≤ −2 log alpha
+        wald       (τ − τ̂)ᵀ V⁻¹ (τ − τ̂) ≤ −2 log alpha
+
+    That bound is the quantile of χ² with 2 df. A profile is traced along 48 rays from τ̂.
+
     Args:
         fit: A fit with `inflation="tau"`.
-        at: Values of τ's covariates, if it has any.
+        at: Values of τ's covariates, if it has any, such as `{"group": "a"}`.
         alpha: One less the level.
         method: `"profile"`, for the points that a likelihood-ratio test accepts, or `"wald"`, for
             an ellipse. The default is the first, unless the fit has a sandwich or a penalty.
+
+    Returns:
+        A `TauRegion`, with the `estimate` and the region's `outline`.
+
+    Raises:
+        InputError: The fit does not estimate both τ, the data do not determine them, or they differ
+            between rows and `at` does not fix them.
+
+    Examples:
+        The region leaves out the multiplicative type, whose τ₁ is 0:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="tau")
+        >>> region = zj.inference.tau_region(fit, method="wald")
+        >>> print(region.outline.agg(["min", "max"]).round(1))
+             tau1  tau2
+        min  -1.2  -2.4
+        max  -0.7   3.4
     """
     fitted = estimated(fit)
     normal_quantile(alpha)

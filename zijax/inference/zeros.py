@@ -54,14 +54,40 @@ def zero_test(
 ) -> HypothesisTest:
     """Test the fit's family and base terms for too many or too few zeros, whatever its own type.
 
-    The test is of γ = 0 in the multiplicative type, which is inside the parameter space. The
-    statistic is a z that is positive for an excess.
+    The test is of γ = 0 in the multiplicative type, ω = γ, which is inside the parameter space.
+    With T the χ² statistic of that test, n₀ the number of zeros, and e₀ the number that the family
+    alone predicts,
+
+        z = sign(n₀ − e₀)·√T
+
+    is compared with the standard normal. So it is positive for an excess. For the type, see
+    Haslett, Parnell and Sweeney (2018), section 2.1.
 
     Args:
         fit: Any fit of the family, with `inflation="none"` or with any other type.
-        alternative: `"two-sided"`, `"more"` or `"fewer"`.
+        alternative: `"two-sided"`, or that there are `"more"` or `"fewer"` zeros.
         method: `"lr"`, `"score"` or `"wald"`. The default is the likelihood ratio, or the robust
             score if the fit has a sandwich covariance.
+
+    Returns:
+        A `HypothesisTest`, whose `statistic` is z and whose first note gives n₀ and e₀.
+
+    Raises:
+        InputError: The fit has a penalty or is truncated, its family has no zeros of its own, or
+            its model is not of one response that moves zero alone.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> test = zj.inference.zero_test(fit)
+        >>> round(test.statistic, 1)
+        16.9
+        >>> print(test.notes[0])
+        There are 194 zeros, where the family alone predicts 88.1.
     """
     method = chi_squared.choose_method(fit, method)
     wider = _with_type(unpenalised(fit, "A test for zeros"), Multiplicative())
@@ -92,8 +118,36 @@ def mixture_test(
 ) -> HypothesisTest:
     """The likelihood-ratio test that a mixture fit has no extra zeros.
 
-    That null is on the boundary, so the reference is an equal mixture of 0 and χ² with 1 df. If the
-    zero part has covariates there is no standard reference, and `replicates` is needed.
+    With ℓ₀ the log-likelihood of the family alone, the statistic is D = 2(ℓ − ℓ₀). That null is on
+    the boundary, so the reference is an equal mixture of 0 and χ² with 1 df:
+
+        p = ½ P(χ² ≥ D)        for D > 0
+
+    If the zero part has covariates there is no standard reference, and `replicates` is needed.
+
+    Args:
+        fit: A fit with `inflation="mixture"`.
+        replicates: A number B, at least 19, of data sets to draw from the family alone. If k of
+            them reach D or cannot be fitted, p = (1 + k)/(1 + B).
+        seed: Fixes the draws: an integer, a NumPy generator or a JAX key.
+
+    Returns:
+        A `HypothesisTest`, with `statistic`, `df` and `pvalue`.
+
+    Raises:
+        InputError: The fit is not a mixture, has a penalty or sampling weights, or needs
+            `replicates`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> test = zj.inference.mixture_test(fit)
+        >>> round(test.statistic, 1), test.reference
+        (407.2, 'equal mixture of χ² with 0 and 1 df')
     """
     fitted = unpenalised(fit, "A likelihood-ratio test")
     if not isinstance(getattr(fitted.model, "inflation", None), Mixture):

@@ -33,12 +33,32 @@ _LONGEST = 100_000_000  # Each step's loss is kept, and so is each row of a batc
 
 @exportable
 class Descent(eqx.Module):
-    """The result of `fit_minibatch`. A pytree."""
+    """The result of `fit_minibatch`. A pytree.
+
+    Attributes:
+        params: A vector of coefficients for each part, near the maximum and not at it. Pass them as
+            `start=` for Newton to finish. NaN for bad data.
+        losses: Each batch's estimate of minus the penalised log-likelihood, for each unit of
+            weight.
+
+    Examples:
+        >>> import jax
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> y = rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)
+        >>> X = np.column_stack([np.ones(500), x])
+        >>> descent = zj.nn.fit_minibatch(y, X, key=jax.random.key(0), inflation="mixture")
+        >>> descent.losses.shape
+        (1000,)
+        >>> fit = zj.fit_arrays(y, X, inflation="mixture", start=descent.params)
+        >>> fit.params.round(2).tolist()
+        [1.0, 0.94, -0.71]
+    """
 
     params: dict[str, Float[Array, " _p"]]
-    """Near the maximum, not at it. Pass them as `start=` for Newton to finish. NaN for bad data."""
     losses: Float[Array, " steps"]
-    """Each batch's estimate of minus the penalised log-likelihood, for each unit of weight."""
 
 
 @eqx.filter_jit
@@ -109,14 +129,58 @@ def fit_minibatch(
 ) -> Descent:
     """Approach the fit that `solve` finds, by gradient steps on random batches of rows.
 
-    The optimizer works in coordinates where each design is orthonormal, so one learning rate
-    serves however the covariates are scaled. Arguments not listed here are those of `solve`.
+    With weights w, each step lowers one batch's estimate of
+
+        (penalty − Σ w log π̃_y) / Σ w
+
+    The optimizer works in coordinates where each design is orthonormal, so one learning rate serves
+    however the covariates are scaled. This is pure JAX, and gives no standard errors.
 
     Args:
-        key: For drawing the batches, with replacement.
-        optimizer: By default Adam with clipped gradients, at a rate that decays from 0.05 to 0.
+        y: The responses, (rows,), or (rows, k) for a model of k responses.
+        X: The base design, (rows, terms). Include a column of ones for an intercept.
+        Z: The zero design, (rows, terms). By default a constant.
+        key: A JAX key for drawing the batches, with replacement.
+        optimizer: From Optax. By default Adam with clipped gradients, at a rate that decays from
+            0.05 to 0.
         steps: The number of batches.
         batch_size: The rows in each.
+        family: The base distribution: a name such as `"negbin"`, or an instance from
+            `zijax.families` or `zijax.models`.
+        inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
+            instance from `zijax.inflation` or `zijax.models`.
+        dispersion: The design of the dispersion. By default a constant.
+        tau: The design of each estimated τ. By default a constant.
+        parts: Designs for single parts by name, which override the other arguments.
+        weights: How many times each row occurs: an array or a number.
+        offset: Added to the base predictor: an array or a number. A mapping by part serves other
+            parts.
+        exposure: A time or size, whose log is added to the base predictor. Given like `weights`.
+        trials: The number of trials, for a family that has them. Given like `weights`.
+        penalty: λ in the ridge penalty ½λΣβ², which spares intercepts. A mapping by part holds a
+            number, or a weight for each term.
+        start: Starting coefficients, as a vector for each of some parts.
+
+    Returns:
+        A `Descent`, with the coefficients that were reached and the loss at each step.
+
+    Raises:
+        InputError: A shape is wrong, a name is unknown, or an argument has no use in the model.
+
+    Examples:
+        It ends near the maximum:
+
+        >>> import jax
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> y = rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)
+        >>> X = np.column_stack([np.ones(500), x])
+        >>> descent = zj.nn.fit_minibatch(y, X, key=jax.random.key(0), inflation="mixture")
+        >>> exact = zj.fit_arrays(y, X, inflation="mixture")
+        >>> np.allclose(descent.params["base"], exact.params["base"], atol=0.03)
+        True
     """
     steps, batch_size = whole_number(steps, 1, "steps="), whole_number(batch_size, 1, "batch_size=")
     if max(steps, batch_size) > _LONGEST:

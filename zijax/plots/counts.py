@@ -57,15 +57,33 @@ def rootogram(
 ) -> Axes:
     """Observed frequencies hanging from the fitted ones, both as square roots.
 
-    A bar that ends below the axis is a count that the model predicts too seldom. Zero always has a
-    bar of its own, and the last, hatched, holds all the larger counts.
+    The fitted frequency of a count k is Σ w·P(Y = k) over the rows, with weights w. A bar that ends
+    below the axis is a count that the model predicts too seldom. Zero always has a bar of its own,
+    and the last, hatched, holds all the larger counts. See Kleiber and Zeileis (2016).
 
     Args:
         fit: The result of `fit`, `fit_arrays` or `fit_bayes`, for a count response.
-        max_count: The largest count before the last bar. The default covers 99% of the data.
-            Beyond 60, each bar holds several counts.
+        max_count: The largest count before the last bar. The default covers 99% of the data. Beyond
+            60, each bar holds several counts.
         response: Which response to draw, if there are several.
         ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: The response is not a count, or a Bayesian fit has several responses or a
+            `max_count` over 500.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> ax = zj.plots.rootogram(fit, max_count=10)
+        >>> ax.figure.savefig("rootogram.png")
     """
     model, dataset = model_and_rows(fit)
     if not model.discrete:

@@ -49,12 +49,26 @@ def types(
 ) -> Axes:
     """How each type moves the chance of a zero, with γ set so that all the curves meet.
 
+    Each curve is π̃₀ against the base family's π₀, where logit π̃₀ = logit π₀ + ω(γ, π₀). See
+    Haslett, Parnell and Sweeney (2018), section 2.1 and figure 1.
+
     Args:
-        inflations: Names or modules of types whose only predictor is γ. Those that use the base
+        inflations: Names or instances of types whose only predictor is γ. Those that use the base
             mean are drawn for the Poisson family.
         scale: `"probability"` or `"logit"`.
         through: The (π₀, π̃₀) where the curves meet.
         ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: A type has predictors other than γ, or no γ takes it through the point.
+
+    Examples:
+        >>> import zijax as zj
+        >>> ax = zj.plots.types(["multiplicative", "mixture"], scale="logit")
+        >>> ax.figure.savefig("types.png")
     """
     point = np.asarray(through)
     if point.shape != (2,) or point.dtype.kind != "f" or not ((point > 0) & (point < 1)).all():

@@ -38,12 +38,28 @@ def qq(
 ) -> Axes:
     """Randomised quantile residuals against normal quantiles, with a pointwise band.
 
+    A residual is Φ⁻¹(u), for u drawn uniformly between P(Y < y) and P(Y ≤ y), so under the model
+    the points follow the diagonal. With over 2,000 observations the middle is thinned.
+
     Args:
         fit: The result of `fit` or `fit_arrays`. A row of frequency w gives w residuals.
-        seed: Fixes the randomisation.
+        seed: Fixes the draws: an integer, a NumPy generator or a JAX key.
         alpha: One less the level of the band, which takes the estimates as known.
         response: Which response to draw, if there are several.
         ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> ax = zj.plots.qq(fit, seed=0)
+        >>> ax.figure.savefig("qq.png")
     """
     fitted = estimated(fit)
     normal_quantile(alpha)

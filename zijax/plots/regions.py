@@ -38,8 +38,35 @@ def tau_region(
 ) -> Axes:
     """The joint confidence region for τ, with the named types and the monotone quadrant marked.
 
-    `at` is a dict of values for τ's covariates, or a list of dicts for several regions. If they are
-    factors, the default is a region for each group. See `zijax.inference.tau_region` for the rest.
+    In ω = γ + τ₁ log π₀ + τ₂ log(1 − π₀), the multiplicative type is (0, 0), the additive (−1, 0)
+    and the hurdle (−1, 1). π̃₀ is monotone in π₀ where τ₁ ≥ −1 and τ₂ ≤ 1. A dashed outline is cut
+    off. For the plane, see Haslett, Parnell and Sweeney (2018), sections 2.1 and 4.4.
+
+    Args:
+        fit: A fit with `inflation="tau"`.
+        at: A dict of values for τ's covariates, or a list of dicts for several regions. If they are
+            factors with up to 10 groups, the default is a region for each.
+        alpha: One less the level.
+        method: `"profile"`, for the points that a likelihood-ratio test accepts, or `"wald"`, for
+            an ellipse. The default is the first, unless the fit has a sandwich or a penalty.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: The fit does not estimate both τ, the data do not determine them, or they differ
+            between rows and `at` does not fix them.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="tau")
+        >>> ax = zj.plots.tau_region(fit, method="wald")
+        >>> ax.figure.savefig("tau.png")
     """
     groups = _groups(fit) if at is None else at if isinstance(at, Sequence) else [at]
     regions = [inference.tau_region(fit, at=each, alpha=alpha, method=method) for each in groups]

@@ -124,15 +124,35 @@ def zero_probability(
 ) -> Axes:
     """The fitted π̃₀ against π₀, with its interval and the observed rate of zeros in bins of π₀.
 
+    π₀ is the base family's chance of a zero, and π̃₀ the model's. Rates that leave the band in a
+    pattern suggest another type; see Haslett, Parnell and Sweeney (2018), sections 2.2 and 4.2. The
+    bins have about equal weight, and the rates have Wilson intervals.
+
     Where covariates move π̃₀ by themselves, the rows are points and the line joins the bins' means.
 
     Args:
         fit: The result of `fit`, `fit_arrays` or `fit_bayes`, for which medians are drawn.
-        by: A column name or a label for each row, to draw each group apart.
+        by: A column's name or a label for each row, to draw each of up to 10 groups apart.
         scale: `"probability"` or `"logit"`.
         bins: The most bins in each group.
         alpha: One less the level of the intervals.
         ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: The model is not of one response whose base family has a chance of zero.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> ax = zj.plots.zero_probability(fit, bins=5)
+        >>> ax.figure.savefig("zeros.png")
     """
     model, dataset = model_and_rows(fit)
     bins = checked_count(bins, 1, "bins=")

@@ -26,9 +26,50 @@ from zijax.running.specification import Specification
 
 
 class FitResult(LikelihoodResult[pd.Series]):
-    """What `fit` and `fit_arrays` return. Coefficients are indexed by (part, term).
+    """A maximum-likelihood fit, as `fit`, `fit_arrays`, `fit_stream` and `fit_sharded` return it.
 
-    It pickles, for moving it between processes that run the same version of zijax.
+    Coefficients are indexed by (part, term), and are on the scale of their predictor.
+    `zijax.inference` has tests, other covariances, effects and residuals.
+
+    `save` keeps it for any later version. It also pickles, for moving it between processes that run
+    the same version of zijax.
+
+    Attributes:
+        params: The estimates. An aliased term is NaN, and one that runs away is where the solver
+            left it.
+        bse: Their standard errors, by default from the observed information of the whole model. NaN
+            for a term that is aliased, runs away or is unidentified.
+        tvalues: Wald z statistics, `params / bse`.
+        pvalues: Two-sided Wald p-values, with no adjustment for their number.
+        llf: The log-likelihood ℓ, without any penalty. On a boundary it is the supremum.
+        aic: 2k − 2ℓ, for k = `n_params`.
+        bic: k log n − 2ℓ, for n = `nobs`.
+        n_params: The number of coefficients, or under a penalty their effective number.
+        nobs: The total weight of the fitted rows.
+        n_dropped: The number of rows left out for a missing value.
+        status: How the fit ended, as a `Status`.
+        converged: Whether the fit is a finite local maximum.
+        notes: Every doubt about the data and the fit.
+        formula: The formula, or None for a fit to arrays.
+        family: The base family, as it was given.
+        inflation: The type of inflation, as it was given.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> print(fit.status, round(fit.aic, 1))
+        converged 1756.2
+        >>> print(fit.conf_int().loc["base"].round(2))
+                   lower  upper
+        term
+        Intercept   0.92   1.08
+        x           0.82   1.07
+        >>> fit.predict({"x": [-1, 0, 1]}, "prob_zero").round(2).tolist()
+        [0.56, 0.37, 0.33]
     """
 
     _kind = "fit"
@@ -98,7 +139,18 @@ class FitResult(LikelihoodResult[pd.Series]):
         return tuple(printing.visible(printing.spelt(note, users)) for note in notes)
 
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
-        """The covariance behind `bse`, or the inverse `"observed"` or `"expected"` information."""
+        """The covariance of the estimates.
+
+        For a mixture on a boundary it is widened, to allow for the terms that run away.
+
+        Args:
+            kind: By default the covariance behind `bse`. Or the inverse `"observed"` or
+                `"expected"` information. For the latter, see Haslett, Parnell and Sweeney (2018),
+                sections 3.3 and 4.3.
+
+        Returns:
+            A square frame, with index and columns (part, term). It is NaN where `bse` is.
+        """
         fitted = self._fitted
         if kind not in (None, "observed", "expected"):
             raise InputError(f"Unknown kind {kind!r}. {suggest(kind, ['observed', 'expected'])}")
@@ -107,15 +159,37 @@ class FitResult(LikelihoodResult[pd.Series]):
         return pd.DataFrame(covariance.matrix, fitted.index, fitted.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals of level 1 − alpha, in the columns `lower` and `upper`."""
+        """Wald intervals: each estimate ± a normal quantile times its standard error.
+
+        Args:
+            alpha: One less the level of the intervals.
+
+        Returns:
+            A frame indexed by (part, term), with the columns `lower` and `upper`.
+        """
         return pd.DataFrame(self._wald(alpha), self._fitted.index).loc[:, ["lower", "upper"]]
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each coefficient: part, term, estimate, std_error, z, p_value, lower, upper."""
+        """The coefficients as a table, with Wald tests and intervals.
+
+        Args:
+            alpha: One less the level of the intervals.
+
+        Returns:
+            A row for each coefficient, with the columns `part`, `term`, `estimate`, `std_error`,
+            `z`, `p_value`, `lower` and `upper`.
+        """
         return pd.DataFrame(self._wald(alpha), self._fitted.index).reset_index()
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit laid out for reading."""
+        """The fit and its notes, laid out for reading. For the numbers, use `tidy`.
+
+        Args:
+            alpha: One less the level of the intervals.
+
+        Returns:
+            An object that prints as text, and shows as tables in a notebook.
+        """
         table = pd.DataFrame(self._wald(alpha), self._fitted.index)
         headings = {"std_error": "std error", "p_value": "p"} | interval_labels(alpha)
         table = table.rename(columns=headings)
@@ -149,11 +223,30 @@ class FitResult(LikelihoodResult[pd.Series]):
     ) -> pd.Series | pd.DataFrame:
         """Predict for the fitted rows, or for new ones, where a missing value gives NaN.
 
-        `which` is `"mean"`, `"variance"`, `"base_mean"`, `"prob_zero"` (π̃₀), `"base_prob_zero"`
-        (π₀), `"omega"`, `"kappa"`, `"rho"`, `"linear"` (a column for each predictor), or `"prob"`
-        (a column for each of `counts`, by default 0 to the largest fitted count).
+        The base family has mean μ and a chance π₀ of a zero. Inflation makes that chance π̃₀, with
 
-        A value that a doubtful fit does not determine is NaN, with a `FitWarning`.
+            ω = logit π̃₀ − logit π₀        ρ = (1 − π̃₀)/(1 − π₀)
+            mean = ρμ        variance = ρ Var[Y] + ρ(1 − ρ)μ²
+
+        where Var[Y] is the base family's. See Haslett, Parnell and Sweeney (2018), section 3.1. A
+        value that a doubtful fit does not determine is NaN, with a `FitWarning`.
+
+        Args:
+            data: New rows: a frame, or for a fit to arrays a dict of designs by part. By default
+                the fitted rows.
+            which: `"mean"` (ρμ), `"variance"`, `"base_mean"` (μ), `"prob_zero"` (π̃₀),
+                `"base_prob_zero"` (π₀), `"omega"` (ω), `"kappa"` (e^ω − 1), `"rho"` (ρ), `"linear"`
+                (a column for each predictor), or `"prob"` (a column for each of `counts`). Some
+                models have quantities of their own.
+            counts: For `"prob"`, the values of the response. By default 0 to the largest fitted
+                count.
+            offset: The offset of the new rows, or a mapping by part. It is needed if the fit's was
+                an array; a column's name or a number is remembered.
+            exposure: Likewise their exposure.
+            trials: Likewise their numbers of trials.
+
+        Returns:
+            A series under the rows' own index, or a frame if each row has several values.
         """
         fitted, extras = self._fitted, {"offset": offset, "exposure": exposure}
         rows = prediction.rows_to_predict(fitted, data, trials=trials, **extras)
@@ -169,7 +262,24 @@ class FitResult(LikelihoodResult[pd.Series]):
         exposure: RowValues = None,
         trials: RowValues = None,
     ) -> pd.DataFrame:
-        """Draw responses at the estimates: one for each row, in a column for each simulation."""
+        """Draw responses at the estimates: one for each row, whatever its weight.
+
+        The draws leave out the uncertainty of the estimates.
+
+        Args:
+            nsim: The number of simulations.
+            seed: Fixes the draws: an integer, a NumPy generator or a JAX key.
+            data: New rows: a frame, or for a fit to arrays a dict of designs by part. By default
+                the fitted rows.
+            offset: The offset of the new rows, or a mapping by part. It is needed if the fit's was
+                an array; a column's name or a number is remembered.
+            exposure: Likewise their exposure.
+            trials: Likewise their numbers of trials.
+
+        Returns:
+            A frame under the rows' own index, with a column for each simulation, or for each
+            simulation and response if there are several responses.
+        """
         fitted, extras = self._fitted, {"offset": offset, "exposure": exposure}
         rows = prediction.rows_to_predict(fitted, data, trials=trials, **extras)
         return prediction.simulate(fitted, rows, nsim, seed)

@@ -57,16 +57,40 @@ def correct_bias(
 ) -> pd.DataFrame:
     """Estimate the small-sample bias of a converged fit, and take it off.
 
+    With K the expected information and ℓ an observation's log-density, the bias of order 1/n (Cox
+    and Snell, 1968) is
+
+        bias = −½ K⁻¹ Σ E[∇ℓ · tr(K⁻¹(∇²ℓ + ∇ℓ ∇ℓᵀ))]
+
+    The expectation is an exact sum for one count response, and otherwise an average over draws. The
+    bootstrap's bias is the mean of its replicates less the estimate. Both take the model as true
+    and the rows as independent. They correct the coefficients, and not functions of them.
+
     Args:
         fit: The result of `fit` or `fit_arrays`.
-        method: `"cox_snell"`, the analytic bias of order 1/n, or the parametric `"bootstrap"`.
-        replicates: For the bootstrap; by default 2,000.
+        method: `"cox_snell"`, the analytic bias, or the parametric `"bootstrap"`.
+        replicates: For the bootstrap: how many, or their numbers. By default 2,000.
         seed: For the bootstrap, and for the expectations of a continuous or multivariate model.
         progress: Whether a long run shows a progress bar.
 
     Returns:
-        For each (part, term): estimate, bias, bias_mcse, corrected, and the fit's std_error, which
-        holds for the corrected estimate to first order.
+        A frame indexed by (part, term), with the columns `estimate`, `bias`, its Monte Carlo error
+        `bias_mcse`, `corrected`, and the fit's `std_error`, which holds for the corrected estimate
+        to first order.
+
+    Raises:
+        InputError: The fit has not converged, or has clusters or sampling weights. For Cox–Snell,
+            it has a penalty, or its counts spread too widely to sum over.
+
+    Examples:
+        The log of a Poisson mean has the bias −1/(2nμ), which here is −0.05:
+
+        >>> import zijax as zj
+        >>> fit = zj.fit("y ~ 1", {"y": [0, 1, 2, 3, 4]}, inflation="none")
+        >>> print(zj.studies.correct_bias(fit)[["estimate", "bias", "corrected"]].round(3))
+                        estimate  bias  corrected
+        part term
+        base Intercept     0.693 -0.05      0.743
     """
     fitted = estimated(fit)
     require_simple_sample(fit, "A bias correction")

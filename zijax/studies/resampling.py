@@ -83,7 +83,34 @@ def _case_job(fit: FitResult, numbers: np.ndarray, seed: int) -> Job:
 class BootstrapResult(Result):
     """The replicates of a fit, as `bootstrap` returns them. Coefficients are (part, term).
 
-    A term that has no standard error in the fit itself has NaN for every summary.
+    A term that has no standard error in the fit itself has NaN for every summary. A replicate that
+    fails, or loses a term to aliasing, is left out. One in which a coefficient runs away is left
+    out of that coefficient's standard error and bias, but stays in its percentile and basic
+    intervals.
+
+    Attributes:
+        params: The estimates, with a row for each replicate and columns (part, term).
+        status: How each replicate's fit ended.
+        bse: The standard deviation of each coefficient, over the replicates that have a finite
+            estimate.
+        seed: The seed that was given or drawn.
+        notes: What the summaries leave out.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> boot = zj.studies.bootstrap(fit, method="case", replicates=200, seed=0, progress=False)
+        >>> boot.params.shape
+        (200, 3)
+        >>> print(boot.conf_int().loc["base"].round(1))
+                   lower  upper
+        term
+        Intercept    0.9    1.1
+        x            0.8    1.1
     """
 
     def __init__(
@@ -137,11 +164,31 @@ class BootstrapResult(Result):
         )
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the replicates, each pair over those that have both."""
+        """The covariance of the replicates, each pair over those that have both.
+
+        Returns:
+            A square frame, with index and columns (part, term).
+        """
         return pd.DataFrame(np.where(self._used, self._params, np.nan), columns=self._terms).cov()
 
     def conf_int(self, alpha: float = 0.05, *, method: str = "percentile") -> pd.DataFrame:
-        """Intervals of level 1 − alpha: "percentile", "basic", "studentised" or "normal"."""
+        """Bootstrap confidence intervals.
+
+        Let θ and s be the fit's estimate and its standard error from the observed information, and
+        θ* and s* a replicate's. With q the alpha/2 and 1 − alpha/2 quantiles, the ends are
+
+            percentile     q(θ*)
+            basic          2θ − q(θ*)
+            studentised    θ − s·q((θ* − θ)/s*)
+            normal         θ + sd(θ*)·q(standard normal)
+
+        Args:
+            alpha: One less the level of the intervals.
+            method: `"percentile"`, `"basic"`, `"studentised"` or `"normal"`.
+
+        Returns:
+            A frame indexed by (part, term), with the columns `lower` and `upper`.
+        """
         half = normal_quantile(alpha)
         if method not in _INTERVALS:
             raise InputError(f"Unknown method {method!r}. {suggest(method, _INTERVALS)}")
@@ -161,7 +208,18 @@ class BootstrapResult(Result):
         return pd.DataFrame({"lower": bounds[0], "upper": bounds[1]}, self._terms)
 
     def tidy(self, alpha: float = 0.05, *, method: str = "percentile") -> pd.DataFrame:
-        """A row for each coefficient: estimate, bias, bias_mcse, std_error, lower, upper, used."""
+        """The coefficients as a table, with the bootstrap's bias, standard error and interval.
+
+        Args:
+            alpha: One less the level of the intervals.
+            method: The interval: `"percentile"`, `"basic"`, `"studentised"` or `"normal"`.
+
+        Returns:
+            A row for each coefficient, with the columns `part`, `term`, the fit's `estimate`,
+            `bias` (the replicates' mean less that), its Monte Carlo error `bias_mcse`, `std_error`,
+            `lower`, `upper`, and `used`, the number of replicates behind the bias and the standard
+            error.
+        """
         bias, error = average(self._params - self._estimate, self._used)
         columns = {"estimate": self._estimate, "bias": bias, "bias_mcse": error}
         columns["std_error"] = self.bse.to_numpy()
@@ -183,13 +241,38 @@ def bootstrap(
 ) -> BootstrapResult:
     """Fit the same model, with the same options, to many replicates of a fit's data.
 
+    The designs are the fit's own, so transforms are not learnt again. Whole weights count as
+    repeated rows. One `FitWarning` counts the replicates that lack some estimate.
+
     Args:
         fit: The result of `fit` or `fit_arrays`.
         method: `"parametric"` draws new responses from the fitted model. `"case"` draws rows with
             replacement, or clusters if the fit has them, and does not need the model to be true.
-        replicates: How many, or their numbers. A replicate depends only on its number and the seed.
+        replicates: How many, or their numbers, such as `range(1000, 2000)`. A replicate depends
+            only on its number and the seed.
         seed: The seed of every replicate. By default a fresh one, which the result keeps.
         progress: Whether a long run shows a progress bar.
+
+    Returns:
+        A `BootstrapResult`, with each replicate's estimates, and standard errors and intervals from
+        them.
+
+    Raises:
+        InputError: The parametric bootstrap is given clusters, sampling weights or fractional
+            weights, or the case bootstrap several clusterings.
+
+    Examples:
+        The model is true, so the bootstrap agrees with the fit's own standard errors:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="mixture")
+        >>> boot = zj.studies.bootstrap(fit, method="case", replicates=200, seed=0, progress=False)
+        >>> boot.bse.round(2).tolist(), fit.bse.round(2).tolist()
+        ([0.04, 0.06, 0.1], [0.04, 0.06, 0.11])
     """
     fitted = estimated(fit)
     if method not in _METHODS:

@@ -48,7 +48,34 @@ def _join(name: Any, size: int, a: Cell, b: Cell) -> Cell:
 
 
 class StudyResult(Storable):
-    """The fits of a study, as `study` returns them. It pickles."""
+    """The fits of a simulation study, as `study` returns them.
+
+    `tidy` gives their bias, coverage and other measures. `save` keeps it, and it also pickles.
+
+    Attributes:
+        params: Every estimate, indexed by (model, size, replicate), with columns (part, term).
+        bse: Every standard error, laid out alike. Where one is NaN, `tidy` leaves that estimate
+            out.
+        llf: Every log-likelihood, with the same index.
+        status: How every fit ended, with the same index.
+        counts: For each model and size, the number of fits with each status.
+        seed: The seed that was given or drawn. Pass it to `study` to repeat or extend this one.
+        notes: What the measures leave out.
+
+    Examples:
+        A study run in two pieces:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> design = {"x": np.linspace(-1, 1, 500)}
+        >>> truth = dict(params={"base": [1, 1], "zero": [-1]}, inflation="mixture")
+        >>> first, second = (
+        ...     zj.studies.study("~ x", design, **truth, replicates=each, seed=0, progress=False)
+        ...     for each in (range(200), range(200, 400))
+        ... )
+        >>> first.merge(second).counts["converged"].tolist()
+        [400]
+    """
 
     _kind = "study"
 
@@ -131,12 +158,26 @@ class StudyResult(Storable):
         )
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each model, size and coefficient.
+        """The performance of each model's estimates, at each size.
 
-        The columns are truth, replicates, used and mean, and then bias, empirical_se, model_se,
-        rmse, coverage and rejection, each followed by its Monte Carlo standard error, as in
-        bias_mcse. Coverage is that of Wald intervals of level 1 − alpha, and rejection is the
-        share of Wald tests of zero with p < alpha.
+        Over the replicates that gave a coefficient an estimate θ with a standard error s:
+
+            bias            the mean of θ − truth
+            empirical_se    the standard deviation of θ
+            model_se        the root mean square of s
+            rmse            the root mean square of θ − truth
+            coverage        the share of Wald intervals that hold the truth
+            rejection       the share of Wald tests of zero with p < alpha
+
+        Without a true value, bias, RMSE and coverage are NaN.
+
+        Args:
+            alpha: The size of the tests, and one less the level of the intervals.
+
+        Returns:
+            A row for each model, size and coefficient. The columns are `model`, `size`, `part`,
+            `term`, `truth`, `replicates`, `used` and `mean`, and then those measures, each followed
+            by its Monte Carlo standard error, as in `bias_mcse`.
         """
         quantile, tables = normal_quantile(alpha), []
         for (name, size), cell in self._cells.items():
@@ -146,7 +187,18 @@ class StudyResult(Storable):
         return pd.concat(tables, ignore_index=True)
 
     def merge(self, *others: "StudyResult") -> "StudyResult":
-        """This study together with other replicates, sizes or models of the same one."""
+        """This study together with other replicates, sizes or models of the same one.
+
+        Args:
+            *others: Results of `study`, with the same seed, truth and design.
+
+        Returns:
+            A new `StudyResult` that holds them all.
+
+        Raises:
+            InputError: The studies have a replicate in common, or differ in their seed, truth or
+                design, or in a model of the same name.
+        """
         cells = dict(self._cells)
         for other in others:
             if not isinstance(other, StudyResult):
@@ -178,7 +230,15 @@ class StudyResult(Storable):
     ) -> "Figure":
         """Measures against size, with a line for each model. It needs matplotlib.
 
-        `terms` is as in `ManyResult.lr_test`; by default, the first six that have a true value.
+        Args:
+            measures: Any of `"bias"`, `"empirical_se"`, `"model_se"`, `"rmse"`, `"coverage"` and
+                `"rejection"`.
+            terms: A name, which is sought in every part, or `"part:name"`, or a (part, name) pair,
+                or a list of those. By default, the first six that have a true value.
+            alpha: The size of the tests, and one less the level of the intervals.
+
+        Returns:
+            A new figure, with a row of panels for each measure and a column for each coefficient.
         """
         of_coefficient: dict[tuple[str, str], TermName] = {}
         for cell in self._cells.values():

@@ -79,16 +79,32 @@ def study(
 ) -> StudyResult:
     """Simulate from a true model, and fit several models to each replicate, on the device.
 
-    The arguments from `family` to `trials` describe the true model, as in `fit`.
+    The formula, `params` and the arguments from `family` to `trials` describe the true model. Every
+    fitted model sees the same data, and a smaller size is the first rows of a larger one. One
+    `FitWarning` counts the fits that lack some estimate.
 
     Args:
-        formula: The true model's terms, as in `"~ x | z"`. A response on the left is ignored.
+        formula: The true model's terms, as in `"~ x | z"`. A response on the left is ignored. A
+            formula is Python code, and is run as such.
         design: A frame of covariates. It may be left out if there are none.
-        params: The true coefficients: a mapping by part, or a fit's `params`.
+        params: The true coefficients: a mapping by part, of vectors or of values by term, or a
+            fit's `params`.
+        family: The base distribution: a name such as `"negbin"`, or an instance from
+            `zijax.families` or `zijax.models`.
+        inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
+            instance from `zijax.inflation` or `zijax.models`.
+        dispersion: Terms for the dispersion, such as `"~ group"`. By default a constant.
+        tau: Terms for each estimated τ. By default a constant.
+        parts: Terms for single parts by name, which override the other arguments.
+        offset: Added to the base predictor: a column's name, an array or a number. A mapping by
+            part serves other parts.
+        exposure: A time or size, whose log is added to the base predictor: a column's name, an
+            array or a number.
+        trials: The number of trials, for a family that has them. Given like `exposure`.
         models: The models to fit, by name, each as the keywords in which it differs from the true
             one: `formula`, any keyword of `fit` but `missing`, `correction="cox_snell"`, and
-            `truth`, the values to compare its coefficients with. `weights` may be a JAX function
-            of the response. By default the true model alone is fitted.
+            `truth`, the values to compare its coefficients with. `weights` may be a JAX function of
+            the response. By default the true model alone is fitted.
         sizes: The numbers of rows; by default the design's. A size takes the design's rows in
             order, and starts again if they run out.
         replicates: How many, or their numbers, such as `range(1000, 2000)`. A replicate depends
@@ -97,8 +113,27 @@ def study(
         seed: The seed of every replicate. By default a fresh one, which the result keeps.
         progress: Whether a long run shows a progress bar.
 
+    Returns:
+        A `StudyResult`, whose `tidy` gives each coefficient's bias, standard errors, RMSE, coverage
+        and power.
+
     Raises:
         InputError: An argument cannot be used.
+
+    Examples:
+        At 500 rows, the estimates are centred on the truth:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> design = {"x": np.linspace(-1, 1, 500)}
+        >>> truth = dict(params={"base": [1, 1], "zero": [-1]}, inflation="mixture")
+        >>> options = dict(replicates=200, seed=0, progress=False)
+        >>> result = zj.studies.study("~ x", design, **truth, **options)
+        >>> print(result.tidy()[["part", "term", "truth", "mean"]].round(1))
+           part       term  truth  mean
+        0  base  Intercept    1.0   1.0
+        1  base          x    1.0   1.0
+        2  zero  Intercept   -1.0  -1.0
     """
     if design is None and sizes is None:
         raise InputError("Give a design, or sizes=, so that the number of rows is known.")

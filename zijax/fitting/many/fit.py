@@ -46,24 +46,62 @@ def fit_many(
 ) -> ManyResult:
     """Fit one model many times, in float64, on every core and local device.
 
-    Call it as `fit_many(Y, X, Z)` or as `fit_many(formula, data)`. Each fit equals what
-    `fit_arrays` gives for it alone, and data that would make that raise give the status `invalid`.
-    Arguments that are not listed here are those of `fit` and `fit_arrays`.
+    Call it as `fit_many(Y, X, Z)` or as `fit_many(formula, data)`. Each fit maximises its own
+    likelihood, and equals what `fit_arrays` gives for it alone. Data that would make that raise
+    give the status `invalid`. One `FitWarning` counts the doubtful fits.
+
+    The fits can share a design, of shape (rows, terms), or have one each, (fits, rows, terms).
+    Likewise `weights`, `offset`, `exposure` and `trials` are shared, or (fits, rows).
 
     Args:
-        Y: Responses of shape (fits, rows), dense or SciPy sparse; (fits, rows, k) for a model of
-            k responses. NaN drops that row from that fit. Or a formula, as in `"y1 + y2 ~ x | z"`.
-        X: The base design, (rows, terms), or (fits, rows, terms) for one each. So are the others.
-            After a formula, the frame.
+        Y: Responses of shape (fits, rows), dense or SciPy sparse; (fits, rows, k) for a model of k
+            responses. NaN drops that row from that fit. Or a formula, as in `"y1 + y2 ~ x | z"`,
+            which is Python code, and is run as such.
+        X: The base design. Include a column of ones for an intercept. After a formula, the frame.
+        Z: The zero design. By default a constant.
         data: The frame, if it is not given second.
         responses: For a formula with no left side: column names, or a (fits, rows) matrix.
         by: With a formula, a column or a list of them. Each group of rows is fitted on its own.
         names: A label for each fit, such as the genes of a sparse matrix.
-        weights: Shared, or (fits, rows). So are `offset`, `exposure` and `trials`.
+        family: The base distribution: a name such as `"negbin"`, or an instance from
+            `zijax.families` or `zijax.models`.
+        inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
+            instance from `zijax.inflation` or `zijax.models`.
+        dispersion: Terms for the dispersion, or with arrays its design. By default a constant.
+        tau: Terms for each estimated τ, or with arrays its design. By default a constant.
+        parts: Terms or designs for single parts by name, which override the other arguments.
+        weights: How many times each row occurs: a column's name, an array or a number.
+        offset: Added to the base predictor: a column's name, an array or a number. A mapping by
+            part serves other parts.
+        exposure: A time or size, whose log is added to the base predictor. Given like `weights`.
+        trials: The number of trials, for a family that has them. Given like `weights`.
+        missing: `"drop"` rows with a missing value, or `"raise"`.
+        penalty: λ in the ridge penalty ½λΣβ², which spares intercepts. A mapping by part holds a
+            number, a weight for each term, or a mapping by term.
+        start: Starting coefficients, as a mapping by part or an earlier fit's `params`.
+        starts: How many starts to try. By default, more are tried when the first is doubtful.
+        max_steps: The most passes over the data from each start.
         progress: Whether a long run shows a progress bar.
+
+    Returns:
+        A `ManyResult`, with a row for each fit.
 
     Raises:
         InputError: Something that the fits share cannot be used, or a shape is wrong.
+
+    Examples:
+        Three genes, whose slopes are 0, 0.5 and 1:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x}
+        >>> for gene, slope in {"a": 0.0, "b": 0.5, "c": 1.0}.items():
+        ...     data[gene] = rng.poisson(np.exp(1 + slope * x)) * (rng.random(500) < 0.7)
+        >>> many = zj.fit_many("a + b + c ~ x", data, inflation="mixture", progress=False)
+        >>> many.params["base", "x"].round(2).to_dict()
+        {'a': -0.03, 'b': 0.43, 'c': 1.1}
     """
     arguments = Arguments.among(locals())
     model, given = arguments.model, dict(arguments.data)

@@ -55,8 +55,45 @@ class _ByPosition:
 class ManyResult(LikelihoodResult[pd.DataFrame]):
     """A batch of fits, as `fit_many` returns it: a row for each fit, and columns (part, term).
 
-    `many[label]` is one fit's `FitResult`. Iteration and `in` go by the labels, as for a dict.
-    It refers to the data, which tests, predictions and single fits read again.
+    `many[label]` is one fit's `FitResult`. Iteration and `in` go by the labels, as for a dict. It
+    refers to the data, which tests, predictions and single fits read again.
+
+    Attributes:
+        params: The estimates, with a row for each fit and columns (part, term). An aliased term is
+            NaN, and one that runs away is where the solver left it.
+        bse: Their standard errors, laid out alike. NaN for a term that is aliased, runs away or is
+            unidentified.
+        tvalues: Wald z statistics, `params / bse`.
+        pvalues: Two-sided Wald p-values, with no adjustment for their number.
+        llf: Each fit's log-likelihood ℓ, without any penalty, as a series.
+        aic: 2k − 2ℓ, for k = `n_params`.
+        bic: k log n − 2ℓ, for n = `nobs`.
+        n_params: The number of coefficients, or under a penalty their effective number.
+        nobs: The total weight of each fit's rows.
+        n_dropped: The number of rows that each fit left out for a missing value.
+        status: How each fit ended, as categories that equal the members of `Status`.
+        converged: Whether each fit is a finite local maximum.
+        notes: Every doubt about the data and the fits.
+        iloc: One fit's `FitResult` by its position, as in `many.iloc[0]`.
+        formula: The formula, or None for a fit to arrays.
+        family: The base family, as it was given.
+        inflation: The type of inflation, as it was given.
+
+    Examples:
+        Three genes, of which the last two depend on x:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x}
+        >>> for gene, slope in {"a": 0.0, "b": 0.5, "c": 1.0}.items():
+        ...     data[gene] = rng.poisson(np.exp(1 + slope * x)) * (rng.random(500) < 0.7)
+        >>> many = zj.fit_many("a + b + c ~ x", data, inflation="mixture", progress=False)
+        >>> (many.lr_test("x")["q_value"] < 0.05).to_dict()
+        {'a': False, 'b': True, 'c': True}
+        >>> many["c"].converged
+        True
     """
 
     _kind = "batch"
@@ -161,13 +198,21 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
     def lr_test(self, terms: Any, *, adjust: str = "bh") -> pd.DataFrame:
         """Test in each fit that some coefficients are all zero, by fitting again without them.
 
+        The statistic is 2(ℓ − ℓ₀), and its reference is χ². It is NaN, with a warning, where the
+        terms are aliased or undetermined, or the reduced fit fails or beats the full one.
+
         Args:
-            terms: A name, which is sought in every part, or "part:name", or a (part, name) pair,
+            terms: A name, which is sought in every part, or `"part:name"`, or a (part, name) pair,
                 or a list of those. A factor's name stands for all its levels.
-            adjust: `"bh"` (Benjamini–Hochberg) or `"by"` (Benjamini–Yekutieli).
+            adjust: `"bh"` (Benjamini–Hochberg), or `"by"` (Benjamini–Yekutieli), which holds under
+                any dependence between the fits.
 
         Returns:
-            A row for each fit: statistic, df, p_value, q_value and status.
+            A row for each fit, with the columns `statistic`, `df`, `p_value`, `q_value` and
+            `status`. `q_value` is `p_value` adjusted for false discoveries across the fits.
+
+        Raises:
+            InputError: The fits have a penalty, or the terms are aliased in every fit.
         """
         hypotheses.check_adjustment(adjust)
         # What is aliased differs from fit to fit, and each leaves out its own.
@@ -188,11 +233,21 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
     def tidy(
         self, alpha: float = 0.05, *, terms: Any = None, lr: bool = False, adjust: str = "bh"
     ) -> pd.DataFrame:
-        """A row for each fit and coefficient, with Wald tests and intervals of level 1 − alpha.
+        """A row for each fit and coefficient, with Wald tests and intervals.
 
-        `q_value` is `p_value` adjusted for false discoveries, across the fits, for each coefficient
-        on its own. `terms` and `adjust` are as in `lr_test`. With `lr`, the batch is fitted again
-        without each coefficient in turn, which adds lr_statistic, lr_p_value and lr_q_value.
+        Args:
+            alpha: One less the level of the intervals.
+            terms: A name, which is sought in every part, or `"part:name"`, or a (part, name) pair,
+                or a list of those. A factor's name stands for all its levels. By default all.
+            lr: Whether to fit the batch again without each coefficient in turn, which adds the
+                columns `lr_statistic`, `lr_p_value` and `lr_q_value`.
+            adjust: `"bh"` (Benjamini–Hochberg), or `"by"` (Benjamini–Yekutieli), which holds under
+                any dependence between the fits.
+
+        Returns:
+            A frame of the fit's label, `part`, `term`, `estimate`, `std_error`, `z`, `p_value`,
+            `q_value`, `lower`, `upper` and `status`. `q_value` is `p_value` adjusted for false
+            discoveries, across the fits, for each coefficient on its own.
         """
         width, labels = len(self._terms), self._inputs.labels
         chosen = np.ones(width, bool) if terms is None else self._names.choose(terms)
@@ -223,14 +278,26 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
         exposure: RowValues = None,
         trials: RowValues = None,
     ) -> pd.DataFrame:
-        """What each fit predicts: a row for each fit, and a column for each fitted or new row.
+        """What each fit predicts, for the fitted rows or for new ones.
 
-        The arguments are those of `FitResult.predict`, less `"prob"` and `"linear"`. A new design,
-        offset, exposure or trials may have a first axis of fits. With `by=` there is a row for each
-        response, and a data row gets the value from its own group's fit.
+        A new design, offset, exposure or trials may have a first axis of fits. A value is NaN in an
+        invalid fit, in a row that its fit left out, and with a `FitWarning` where a doubtful fit
+        does not determine it.
 
-        A value is NaN in an invalid fit, in a row that its fit left out, and with a `FitWarning`
-        where a doubtful fit does not determine it.
+        Args:
+            data: New rows: a frame, or for a fit to arrays a dict of designs by part. By default
+                the fitted rows.
+            which: `"mean"` (ρμ), `"variance"`, `"base_mean"` (μ), `"prob_zero"` (π̃₀),
+                `"base_prob_zero"` (π₀), `"omega"` (ω), `"kappa"` (e^ω − 1) or `"rho"` (ρ). Some
+                models have quantities of their own. A batch has no `"prob"` or `"linear"`.
+            offset: The offset of the new rows, or a mapping by part. It is needed if the fit's was
+                an array; a column's name or a number is remembered.
+            exposure: Likewise their exposure.
+            trials: Likewise their numbers of trials.
+
+        Returns:
+            A row for each fit, and a column for each fitted or new row. With `by=` there is a row
+            for each response, and a data row gets the value from its own group's fit.
         """
         measure = tables.predictions(self._model, which)
         extras = {"offset": offset, "exposure": exposure, "trials": trials}
@@ -240,16 +307,28 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
         return tables.tabulate(self._members, measure, new, progress=self._progress)
 
     def residuals(self, kind: str = "pearson", *, seed: Seed = None) -> pd.DataFrame:
-        """Each fit's `inference.residuals`, laid out as by `predict`.
+        """Each fit's residuals, as `inference.residuals` gives them.
 
-        For quantile residuals the fit at position i has the seed `seed + i`, so that the fits'
-        random draws are independent.
+        Args:
+            kind: `"response"` (y − mean), `"pearson"` (that over the standard deviation), or
+                `"quantile"`, which is randomised and is standard normal under the model.
+            seed: For quantile residuals. The fit at position i has the seed `seed + i`, so that the
+                fits' random draws are independent.
+
+        Returns:
+            A row for each fit, and a column for each fitted row. With `by=` there is a row for each
+            response.
         """
         measure = tables.residuals_of(self._model, kind, seed)
         return tables.tabulate(self._members, measure, None, progress=self._progress)
 
     def zero_weights(self) -> pd.DataFrame:
-        """Each fit's `inference.zero_weights`, laid out as by `predict`."""
+        """e^−ω for each zero, and 1 for each other row: the base observations that it stands for.
+
+        Returns:
+            A row for each fit, and a column for each fitted row. With `by=` there is a row for each
+            response.
+        """
         measure = tables.zero_weights_of(self._model)
         return tables.tabulate(self._members, measure, None, progress=self._progress)
 
