@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
+from numpyro.distributions import Distribution
 
 from zijax.bayes.approximations import sample_normal, sample_svi
 from zijax.bayes.chains import Draws, SamplingPlan
@@ -85,7 +85,7 @@ def fit_bayes(
     exposure: RowValues = None,
     trials: RowValues = None,
     missing: str = "drop",
-    priors: Any = None,
+    priors: Distribution | Mapping[str, Distribution | Mapping[str, Distribution]] | None = None,
     method: str = "nuts",
     chains: int = 4,
     draws: int = 1000,

@@ -1,10 +1,12 @@
 """The result of `fit_bayes`."""
 
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from zijax.bayes import criteria, export, prediction
 from zijax.bayes.checks import predictive_check
@@ -229,7 +231,7 @@ class BayesResult(ModelResult):
         *,
         by_draw: bool = False,
         quantile: float | None = None,
-        counts: Any = None,
+        counts: ArrayLike | None = None,
         groups: str = "fitted",
         seed: Seed = None,
         offset: Offsets = None,
@@ -316,7 +318,7 @@ class BayesResult(ModelResult):
 
     def check(
         self,
-        statistics: Any = None,
+        statistics: Mapping[str, Callable[[np.ndarray], ArrayLike]] | None = None,
         *,
         nsim: int = 1000,
         alpha: float = 0.05,

@@ -126,7 +126,7 @@ def solve(
     offset: ArrayLike | Mapping[str, ArrayLike] | None = None,
     exposure: ArrayLike | None = None,
     trials: ArrayLike | None = None,
-    penalty: Any = None,
+    penalty: ArrayLike | Mapping[str, ArrayLike] | None = None,
     start: Mapping[str, ArrayLike] | None = None,
     starts: int | None = None,
     max_steps: int = MAX_STEPS,

@@ -1,7 +1,6 @@
 """`fit` and `fit_arrays`."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -99,7 +98,7 @@ def fit(
 
 
 def fit_arrays(
-    y: Any,
+    y: ArrayLike,
     X: ArrayLike,
     Z: ArrayLike | None = None,
     *,

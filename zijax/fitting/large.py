@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
 from zijax.engine.climb import MAX_STEPS
 from zijax.engine.sharding import check_mesh
@@ -162,9 +163,9 @@ def fit_sharded(
     mesh: Mesh | None = None,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
-    dispersion: Any = None,
-    tau: Any = None,
-    parts: Mapping[str, Any] | None = None,
+    dispersion: str | ArrayLike | None = None,
+    tau: str | ArrayLike | None = None,
+    parts: Mapping[str, str | ArrayLike] | None = None,
     weights: RowValues = None,
     offset: Offsets = None,
     exposure: RowValues = None,

@@ -1,9 +1,11 @@
 """Expected, sandwich and cluster-robust covariances."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from zijax.errors import FitWarning, InputError, warn
 from zijax.frames import Dataset
@@ -79,7 +81,7 @@ def with_covariance(
     fit: FitResult,
     kind: str = "sandwich",
     *,
-    cluster: Any = None,
+    cluster: str | Sequence[str] | ArrayLike | None = None,
     sampling_weights: bool | None = None,
 ) -> FitResult:
     """The same fit, with standard errors, intervals, tests and effects from another covariance.

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from zijax.errors import FitWarning, InputError, suggest, warn
@@ -158,7 +159,7 @@ def average_prediction(
     which: str = "mean",
     *,
     at: Mapping[str, Any] | None = None,
-    by: Any = None,
+    by: str | ArrayLike | None = None,
     alpha: float = 0.05,
 ) -> pd.DataFrame:
     """The weighted average of a prediction over the fitted rows, with a confidence interval.
@@ -214,7 +215,7 @@ def prediction_contrast(
     *,
     which: str = "mean",
     ratio: bool = False,
-    by: Any = None,
+    by: str | ArrayLike | None = None,
     alpha: float = 0.05,
 ) -> pd.DataFrame:
     """The difference, or the ratio, between the average predictions under two scenarios.
@@ -319,7 +320,7 @@ def marginal_effects(
     *,
     which: str = "mean",
     at: Mapping[str, Any] | None = None,
-    by: Any = None,
+    by: str | ArrayLike | None = None,
     alpha: float = 0.05,
 ) -> pd.DataFrame:
     """The average effect of each covariate on a prediction, through every term and part.

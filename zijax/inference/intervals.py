@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from zijax.families.base import Predictors, Values
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.limits import check_size
+from zijax.frames.tables import Frame
 from zijax.inference import delta, rowwise
 from zijax.inference.results import estimated
 from zijax.models.base import Model
@@ -39,11 +41,11 @@ def _slopes(model: Model, which: str, columns: Any, at: RowPredictors) -> np.nda
 
 def predict_interval(
     fit: FitResult,
-    data: Any = None,
+    data: Frame | None = None,
     which: str = "mean",
     *,
     alpha: float = 0.05,
-    counts: Any = None,
+    counts: ArrayLike | None = None,
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,

@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -42,7 +41,12 @@ def _end(
     return estimate + sign * distance, [*path.doubts, *[_FAILED] * math.isnan(distance)]
 
 
-def profile_interval(fit: FitResult, terms: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+def profile_interval(
+    fit: FitResult,
+    terms: str | Sequence[str | tuple[str, str]] | None = None,
+    *,
+    alpha: float = 0.05,
+) -> pd.DataFrame:
     """Profile-likelihood intervals of level 1 − alpha, in the columns `lower` and `upper`.
 
     With ℓ(b) the highest log-likelihood when a coefficient is held at b, its interval is where

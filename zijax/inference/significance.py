@@ -1,9 +1,11 @@
 """Tests of linear hypotheses, of nested models and of non-nested ones."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from zijax.errors import InputError
 from zijax.frames.dataset import response_of
@@ -56,7 +58,7 @@ def _interior_test(fit: FitResult, null: Any, method: str) -> HypothesisTest:
     return run_test(large, restriction, method)
 
 
-def wald_test(fit: FitResult, null: Any) -> HypothesisTest:
+def wald_test(fit: FitResult, null: FitResult | str | Sequence[str] | ArrayLike) -> HypothesisTest:
     """A Wald test, with the fit's own covariance.
 
     For estimates θ with covariance V, the hypothesis Rθ = q has the statistic
@@ -94,7 +96,7 @@ def wald_test(fit: FitResult, null: Any) -> HypothesisTest:
     return _interior_test(fit, null, "wald")
 
 
-def score_test(fit: FitResult, null: Any) -> HypothesisTest:
+def score_test(fit: FitResult, null: FitResult | str | Sequence[str] | ArrayLike) -> HypothesisTest:
     """A score test, which looks at the slope of the log-likelihood under the null hypothesis.
 
     With s the score and I the information at the best fit under the null, Rao's statistic is
@@ -150,7 +152,11 @@ def _limit_reference(
 
 
 def lr_test(
-    fit: FitResult, null: Any, *, replicates: int | None = None, seed: Seed = None
+    fit: FitResult,
+    null: FitResult | str | Sequence[str] | ArrayLike,
+    *,
+    replicates: int | None = None,
+    seed: Seed = None,
 ) -> HypothesisTest:
     """A likelihood-ratio test of a linear hypothesis, or of a smaller fit.
 
@@ -228,7 +234,9 @@ def lr_test(
     return HypothesisTest(title, restriction.label, statistic, df, pvalue, reference, notes)
 
 
-def linear_contrast(fit: FitResult, combinations: Any, *, alpha: float = 0.05) -> pd.DataFrame:
+def linear_contrast(
+    fit: FitResult, combinations: str | Sequence[str] | ArrayLike, *, alpha: float = 0.05
+) -> pd.DataFrame:
     """Estimates, intervals and z tests for linear combinations of the coefficients.
 
     For estimates θ with the fit's own covariance V, the combination cᵀθ has the standard error

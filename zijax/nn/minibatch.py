@@ -1,7 +1,6 @@
 """A linear model fitted by stochastic gradients."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -124,7 +123,7 @@ def fit_minibatch(
     offset: ArrayLike | Mapping[str, ArrayLike] | None = None,
     exposure: ArrayLike | None = None,
     trials: ArrayLike | None = None,
-    penalty: Any = None,
+    penalty: ArrayLike | Mapping[str, ArrayLike] | None = None,
     start: Mapping[str, ArrayLike] | None = None,
 ) -> Descent:
     """Approach the fit that `solve` finds, by gradient steps on random batches of rows.

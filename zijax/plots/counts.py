@@ -1,7 +1,7 @@
 """The hanging rootogram (Kleiber and Zeileis, 2016)."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,6 +16,9 @@ from zijax.results.labels import kept_values
 from zijax.results.prediction import undetermined_distributions, warn_of_undetermined
 from zijax.running.rowwise import cdf, log_prob
 from zijax.studies.lettering import write
+
+if TYPE_CHECKING:
+    from zijax.bayes import BayesResult
 
 _MOST_BARS = 60
 _MOST_POSTERIOR_COUNTS = 500
@@ -53,7 +56,11 @@ def _expected_up_to(fit: Any, weights: np.ndarray, ends: np.ndarray, column: Any
 
 
 def rootogram(
-    fit: Any, *, max_count: int | None = None, response: str | None = None, ax: Axes | None = None
+    fit: "FitResult | BayesResult",
+    *,
+    max_count: int | None = None,
+    response: str | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Observed frequencies hanging from the fitted ones, both as square roots.
 

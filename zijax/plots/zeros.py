@@ -2,10 +2,11 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from zijax.errors import FitWarning, InputError, warn
 from zijax.frames import Dataset
@@ -19,6 +20,9 @@ from zijax.results.prediction import describe_undetermined
 from zijax.results.wald import normal_quantile
 from zijax.running.rowwise import quantity_names
 from zijax.studies.lettering import artist_label, write, write_entries
+
+if TYPE_CHECKING:
+    from zijax.bayes import BayesResult
 
 _MOST_GROUPS = 10
 _MOST_POINTS = 3000
@@ -114,9 +118,9 @@ def _spread_out(rows: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def zero_probability(
-    fit: Any,
+    fit: "FitResult | BayesResult",
     *,
-    by: Any = None,
+    by: str | ArrayLike | None = None,
     scale: str = "probability",
     bins: int = 10,
     alpha: float = 0.05,

@@ -2,14 +2,15 @@
 
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from zijax.engine.status import Status
 from zijax.errors import FitWarning, InputError, suggest, warn
 from zijax.frames.extras import Offsets, RowValues
+from zijax.frames.tables import Frame
 from zijax.results import prediction, printing
 from zijax.results.base import (
     LikelihoodResult,
@@ -213,10 +214,10 @@ class FitResult(LikelihoodResult[pd.Series]):
 
     def predict(
         self,
-        data: Any = None,
+        data: Frame | None = None,
         which: str = "mean",
         *,
-        counts: Any = None,
+        counts: ArrayLike | None = None,
         offset: Offsets = None,
         exposure: RowValues = None,
         trials: RowValues = None,
@@ -257,7 +258,7 @@ class FitResult(LikelihoodResult[pd.Series]):
         nsim: int = 1,
         *,
         seed: Seed = None,
-        data: Any = None,
+        data: Frame | None = None,
         offset: Offsets = None,
         exposure: RowValues = None,
         trials: RowValues = None,

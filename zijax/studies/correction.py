@@ -1,6 +1,6 @@
 """`correct_bias`."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -51,7 +51,7 @@ def correct_bias(
     fit: FitResult,
     *,
     method: str = "cox_snell",
-    replicates: Any = None,
+    replicates: int | Sequence[int] | None = None,
     seed: Seed = None,
     progress: bool = True,
 ) -> pd.DataFrame:

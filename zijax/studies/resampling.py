@@ -1,7 +1,7 @@
 """The parametric and the case bootstrap."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -235,7 +235,7 @@ def bootstrap(
     fit: FitResult,
     *,
     method: str = "parametric",
-    replicates: Any = 1000,
+    replicates: int | Sequence[int] = 1000,
     seed: Seed = None,
     progress: bool = True,
 ) -> BootstrapResult:

@@ -225,7 +225,7 @@ class StudyResult(Storable):
         self,
         measures: str | Sequence[str] = ("bias", "rmse", "coverage"),
         *,
-        terms: Any = None,
+        terms: str | Sequence[str | tuple[str, str]] | None = None,
         alpha: float = 0.05,
     ) -> "Figure":
         """Measures against size, with a line for each model. It needs matplotlib.

@@ -2,16 +2,19 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from zijax.engine.batch import Outcome
 from zijax.engine.problem import Problem
 from zijax.errors import FitWarning, InputError, warn
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.limits import check_size, listed_numbers
+from zijax.frames.tables import Frame
 from zijax.models.resolve import FamilyLike, InflationLike
 from zijax.results.fitted import coefficient_index
 from zijax.results.seeds import Seed
@@ -59,9 +62,9 @@ def _adjust(candidate: Candidate, block: Problem, outcome: Outcome, root: Any) -
 
 def study(
     formula: str,
-    design: Any = None,
+    design: Frame | None = None,
     *,
-    params: Any,
+    params: pd.Series | Mapping[str, ArrayLike | Mapping[str, float]],
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
     dispersion: str | None = None,
@@ -71,8 +74,8 @@ def study(
     exposure: RowValues = None,
     trials: RowValues = None,
     models: Mapping[str, Mapping[str, Any]] | None = None,
-    sizes: Any = None,
-    replicates: Any = 1000,
+    sizes: int | Sequence[int] | np.ndarray | None = None,
+    replicates: int | Sequence[int] = 1000,
     resample: bool = False,
     seed: Seed = None,
     progress: bool = True,

@@ -1,9 +1,10 @@
 """`fit_many`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from zijax.engine.climb import MAX_STEPS
 from zijax.errors import FitWarning, InputError, warn
@@ -14,6 +15,7 @@ from zijax.fitting.many.members import Members
 from zijax.fitting.many.notes import diagnose_batch
 from zijax.fitting.many.result import ManyResult
 from zijax.frames.extras import Offsets, RowValues
+from zijax.frames.tables import Frame
 from zijax.models.resolve import FamilyLike, InflationLike
 from zijax.running.batches import run_jobs
 from zijax.running.specification import Arguments, Penalty, Start, callers_names
@@ -22,17 +24,17 @@ from zijax.running.specification import Arguments, Penalty, Start, callers_names
 def fit_many(
     Y: Any,
     X: Any = None,
-    Z: Any = None,
+    Z: ArrayLike | None = None,
     *,
-    data: Any = None,
+    data: Frame | None = None,
     responses: Any = None,
-    by: Any = None,
+    by: str | Sequence[str] | None = None,
     names: Any = None,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
-    dispersion: Any = None,
-    tau: Any = None,
-    parts: Mapping[str, Any] | None = None,
+    dispersion: str | ArrayLike | None = None,
+    tau: str | ArrayLike | None = None,
+    parts: Mapping[str, str | ArrayLike] | None = None,
     weights: RowValues = None,
     offset: Offsets = None,
     exposure: RowValues = None,

@@ -1,6 +1,6 @@
 """The result of a batch."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from zijax.fitting.many.new_rows import read_new_rows
 from zijax.fitting.many.notes import some_fits
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.rows import show
+from zijax.frames.tables import Frame
 from zijax.numerics.arrays import AnyArray
 from zijax.results import printing
 from zijax.results.base import LikelihoodResult, count_statuses, status_labels
@@ -195,7 +196,9 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
         jobs = [hypotheses.without_terms(job, source.dataset.widths, chosen, full) for job in jobs]
         return run_jobs(self._model, self._options, jobs, progress=self._progress)
 
-    def lr_test(self, terms: Any, *, adjust: str = "bh") -> pd.DataFrame:
+    def lr_test(
+        self, terms: str | Sequence[str | tuple[str, str]], *, adjust: str = "bh"
+    ) -> pd.DataFrame:
         """Test in each fit that some coefficients are all zero, by fitting again without them.
 
         The statistic is 2(ℓ − ℓ₀), and its reference is χ². It is NaN, with a warning, where the
@@ -271,7 +274,7 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
 
     def predict(
         self,
-        data: Any = None,
+        data: Frame | None = None,
         which: str = "mean",
         *,
         offset: Offsets = None,
