@@ -7,7 +7,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 # One slip in four letters scores 0.75. One in three scores 0.67, and is as often another word.
 _LEAST_LIKENESS = 0.7
@@ -108,6 +108,12 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if nearest is None or likeness[nearest] < _LEAST_LIKENESS:
         return choose_from(names)
     return f"Did you mean {nearest!r}?"
+
+
+def require_choice(value: object, choices: Collection[str], argument: str) -> None:
+    """Refuse a value that is not one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"Unknown {argument}={value!r}. {suggest(str(value), choices)}")
 
 
 def warn(message: str, category: type[Warning]) -> None:

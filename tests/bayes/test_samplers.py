@@ -193,7 +193,7 @@ def test_several_responses_with_trials():
         ({"priors": {"base": dist.Normal(np.zeros(3))}}, "batch of 2"),
         ({"priors": dist.Poisson(1.0)}, "must be continuous"),
         ({"method": "gibbs", "family": "gamma", "inflation": "hurdle"}, "no latent multiplicity"),
-        ({"method": "gibbs", "weights": np.full(200, 0.5)}, "weights must be whole"),
+        ({"method": "gibbs", "weights": np.full(200, 0.5)}, "needs whole weights"),
         ({"formula": "~ x"}, "no response"),
         ({"formula": "y ~ 0 | 0"}, "no coefficients"),
         ({"formula": "I(0 * y) ~ x"}, "zero in every row"),

@@ -8,7 +8,7 @@ from scipy import optimize, special
 
 from zijax.bayes.criteria import total_and_error
 from zijax.bayes.result import BayesResult
-from zijax.errors import FitWarning, InputError, suggest, warn
+from zijax.errors import FitWarning, InputError, require_choice, warn
 from zijax.frames.dataset import response_of
 from zijax.results.labels import kept_values
 from zijax.running.rowwise import quantity_names
@@ -108,8 +108,7 @@ def compare(
         >>> zj.bayes.compare({"shuffled x": shuffled, "x": post}).index.tolist()
         ['x', 'shuffled x']
     """
-    if criterion not in ("loo", "waic"):
-        raise InputError(f"Unknown criterion {criterion!r}. {suggest(criterion, ['loo', 'waic'])}")
+    require_choice(criterion, ["loo", "waic"], "criterion")
     named = _named(fits)
     _require_same_data(named)
     scores = {name: getattr(each, f"_{criterion}") for name, each in named.items()}

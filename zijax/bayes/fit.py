@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,26 +17,21 @@ from zijax.bayes.gibbs import sample_gibbs
 from zijax.bayes.latent import require_multiplicity
 from zijax.bayes.layout import merge_duplicates, pack_rows, power_of_two, shape_for
 from zijax.bayes.mode import find_mode
-from zijax.bayes.nuts import sample_nuts
-from zijax.bayes.options import check_room, make_plan
+from zijax.bayes.nuts import DEEPEST_TREE, sample_nuts
 from zijax.bayes.posterior import Posterior
 from zijax.bayes.priors import Prior, choose_priors
 from zijax.bayes.result import BayesResult
 from zijax.engine.climb import MAX_STEPS
-from zijax.errors import FitWarning, InputError, suggest, warn
+from zijax.errors import FitWarning, InputError, require_choice, warn
 from zijax.frames.dataset import Dataset, one_row_each
 from zijax.frames.extras import Offsets, RowValues
+from zijax.frames.limits import MAX_COUNT, check_size, checked_count
 from zijax.frames.tables import Frame
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike
-from zijax.results.seeds import Seed
+from zijax.results.seeds import Seed, generator
 from zijax.running.programs import in_float64
-from zijax.running.specification import (
-    Arguments,
-    Penalty,
-    Specification,
-    Start,
-)
+from zijax.running.specification import Arguments, Penalty, Specification, Start
 from zijax.terms.chunks import Shape
 
 _SAMPLERS = {
@@ -44,10 +41,50 @@ _SAMPLERS = {
     "svi": sample_svi,
 }
 
+_LEAST = {"chains": 1, "draws": 4, "warmup": 0, "max_tree_depth": 1, "svi_steps": 1}
+
+MAX_CHAINS = 10_000
+"""Each is a task for a thread at every step. Real use is a few to a few dozen."""
+
+_RECORDED = 8
+"""About how many numbers a sampler keeps on each iteration, beside the draw."""
+
+_DRAW_COPIES = 6
+"""Draws and their gradients are gathered, joined, mapped to the user's scale and ranked."""
+
+
+def make_plan(*, target_accept: Any, progress: bool, seed: Any, **given: Any) -> SamplingPlan:
+    """Check how much to sample."""
+    counts = {
+        name: checked_count(
+            given[name], least, f"{name}=", MAX_CHAINS if name == "chains" else MAX_COUNT
+        )
+        for name, least in _LEAST.items()
+    }
+    if counts["max_tree_depth"] > DEEPEST_TREE:
+        raise InputError(f"max_tree_depth= is at most {DEEPEST_TREE}.")
+    if target_accept is not None:
+        if not (isinstance(target_accept, Real) and 0 < float(target_accept) < 1):
+            raise InputError(f"target_accept= must be between 0 and 1, not {target_accept!r}.")
+        target_accept = float(target_accept)
+    return SamplingPlan(
+        **counts, target_accept=target_accept, progress=progress, random=generator(seed)
+    )
+
+
+def check_room(plan: SamplingPlan, method: str, coordinates: int) -> None:
+    """Refuse more draws than there is room for. `coordinates` counts the random intercepts too."""
+    length = plan.draws + plan.warmup * (method in ("nuts", "gibbs"))
+    check_size(
+        plan.chains * length * (coordinates + _RECORDED),
+        f"The record of {plan.chains:,} chains of {length:,} draws of {coordinates:,} parameters",
+        "Lower chains=, draws= or warmup=.",
+        copies=_DRAW_COPIES,
+    )
+
 
 def _check_method(method: str, model: Model, dataset: Dataset) -> None:
-    if not isinstance(method, str) or method not in _SAMPLERS:
-        raise InputError(f"Unknown method {method!r}. {suggest(method, _SAMPLERS)}")
+    require_choice(method, _SAMPLERS, "method")
     if dataset.groups and method in ("gibbs", "laplace"):
         raise InputError(f'method={method!r} takes no random intercepts. Use "nuts" or "svi".')
     if method == "gibbs":

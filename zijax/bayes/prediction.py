@@ -11,7 +11,7 @@ import numpy as np
 
 from zijax.bayes import latent
 from zijax.bayes.posterior import Posterior, over_blocks, predictors_by_draw
-from zijax.errors import InputError, suggest
+from zijax.errors import require_choice
 from zijax.frames.dataset import Dataset, response_of
 from zijax.frames.groups import Grouping
 from zijax.frames.limits import check_size
@@ -19,12 +19,7 @@ from zijax.frames.machine import core_count
 from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.tables import Frame
 from zijax.models.base import Model
-from zijax.results.prediction import (
-    TABLE_COPIES,
-    Prediction,
-    draw_once,
-    rows_to_predict,
-)
+from zijax.results.prediction import TABLE_COPIES, Prediction, draw_once, rows_to_predict
 
 _GROUP_CHOICES = ("fitted", "new", "zero")
 Reduce = Callable[[np.ndarray], np.ndarray]
@@ -83,8 +78,7 @@ def make_setting(
     **extras: Any,
 ) -> Setting:
     """The fitted rows, or new ones built the same way."""
-    if groups not in _GROUP_CHOICES:
-        raise InputError(f"groups={groups!r} is not known. {suggest(groups, _GROUP_CHOICES)}")
+    require_choice(groups, _GROUP_CHOICES, "groups")
     natural, recipe = _spread_draws(posterior, draws), posterior.dataset.recipe
     if groups == "fitted":
         dataset = rows_to_predict(posterior, data, **extras)

@@ -9,16 +9,7 @@ from zijax.classical.problem import ClassicalProblem, Column, Stage, Vector, Zer
 from zijax.classical.regressions import fit_counts, logistic_regression, match_zeros, regress_zeros
 from zijax.engine.line_search import is_acceptable, value_noise
 from zijax.errors import InputError
-from zijax.inflation import (
-    Additive,
-    Basis,
-    Hurdle,
-    Inflation,
-    Mixture,
-    Multiplicative,
-    Power,
-    Tau,
-)
+from zijax.inflation import Additive, Basis, Hurdle, Inflation, Mixture, Multiplicative, Power, Tau
 
 _LINEAR_TYPES = (Multiplicative, Additive, Hurdle, Tau, Basis, Power)
 _HALVINGS = 30

@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 
 from zijax.classical.algorithms import ALTERNATION, EM, RESCALING, REWEIGHTING
-from zijax.classical.result import ClassicalResult
-from zijax.classical.run import run
+from zijax.classical.run import ClassicalResult, run
 from zijax.engine.climb import MAX_STEPS
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.tables import Frame

@@ -1,10 +1,16 @@
 """Arguments that give one value to each part of a model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from zijax.errors import InputError, suggest
-from zijax.families.base import role_of
+from zijax.families.base import Distribution, role_of
+
+_ADVICE = {
+    "zero": "Remove it, or choose a type of inflation.",
+    "dispersion": "Remove it, or choose a family with a dispersion, such as 'negbin'.",
+    "tau": "Remove it, or choose a type of inflation that estimates tau.",
+}
 
 
 def by_part(given: Any, parts: Sequence[str], argument: str) -> dict[str, Any]:
@@ -20,6 +26,25 @@ def by_part(given: Any, parts: Sequence[str], argument: str) -> dict[str, Any]:
         raise InputError(f"{argument} names {key!r}, which this model lacks. {suggest(key, parts)}")
     keys = {k: k if k in given or role_of(k) in parts else role_of(k) for k in parts}
     return {part: given[key] for part, key in keys.items() if given.get(key) is not None}
+
+
+def with_role(parts: Iterable[str], role: str) -> list[str]:
+    """The parts that follow a role."""
+    return [part for part in parts if role_of(part) == role]
+
+
+def assign(
+    model: Distribution, by_role: Mapping[str, tuple[str, Any]], overrides: Any
+) -> dict[str, Any]:
+    """Each part's design, or None for a constant. `by_role` holds an argument's name and value."""
+    for role, (argument, design) in by_role.items():
+        if design is not None and not with_role(model.parts, role):
+            raise InputError(
+                f"{argument} was given, but the model ({model.name}) has no {role} part. "
+                + _ADVICE.get(role, "Remove it.")
+            )
+    own = {} if overrides is None else by_part(overrides, model.parts, "parts=")
+    return {part: own.get(part, by_role.get(role_of(part), ("", None))[1]) for part in model.parts}
 
 
 def ridge_weights(penalty: Any, parts: Sequence[str]) -> dict[str, Any]:
@@ -46,3 +71,8 @@ def check_effort(starts: int | None, max_steps: int) -> None:
             raise InputError(f"{name}= must be a whole number of at least 1, not {value!r}.")
         if value > 10**9:
             raise InputError(f"{name}= can be 1,000,000,000 at most, not {value!r}.")
+
+
+def abilities(model: Distribution) -> set[str]:
+    """The keys and keywords that mean something to a model: its parts, their roles, and trials."""
+    return {*model.parts, *map(role_of, model.parts), *["trials"] * model.needs_trials}

@@ -19,10 +19,7 @@ from zijax.numerics.promotion import standard_promotion
 from zijax.terms.chunks import Shape, chunk_rows, pack
 from zijax.terms.rows import Rows, dense_terms, scalar_parts
 from zijax.terms.scaling import Scaling, bases_of, scale_design
-from zijax.terms.spreads import (
-    Spread,
-    traced_spread,
-)
+from zijax.terms.spreads import Spread, traced_spread
 
 
 class Problem(eqx.Module):

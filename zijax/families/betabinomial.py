@@ -10,13 +10,7 @@ from zijax.families.base import Predictors, Values, broadcast_predictors
 from zijax.families.binomial import Binomial
 from zijax.families.family import Family, ZeroMass
 from zijax.numerics import sampling
-from zijax.numerics.elementary import (
-    exponent_limit,
-    log1mexp,
-    log_sigmoids,
-    sigmoids,
-    softplus,
-)
+from zijax.numerics.elementary import exponent_limit, log1mexp, log_sigmoids, sigmoids, softplus
 from zijax.numerics.gamma import log_rising_ratio
 from zijax.numerics.saddlepoint import stirling_remainder_change
 

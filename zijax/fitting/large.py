@@ -22,6 +22,7 @@ from zijax.running.chunk_formula import FormulaReader
 from zijax.running.chunks import (
     Chunks,
     Reader,
+    Rereading,
     array_arguments,
     array_reader,
     check_call,
@@ -31,7 +32,6 @@ from zijax.running.chunks import (
 from zijax.running.overview import Overview, take_overview
 from zijax.running.processes import Processes
 from zijax.running.programs import in_float64
-from zijax.running.rereading import Rereading
 from zijax.running.sources import Source, sharded, streamed
 from zijax.running.specification import Arguments, Penalty, Specification, Start, callers_names
 

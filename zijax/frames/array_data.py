@@ -3,36 +3,129 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from zijax.engine.arguments import by_part
+from zijax.engine.arguments import assign, by_part, with_role
 from zijax.errors import InputError, suggest
 from zijax.families.base import Distribution, role_of
+from zijax.frames.columns import as_numbers
 from zijax.frames.dataset import Dataset, TermName, constant_design, map_shared
 from zijax.frames.doubts import WeightTotals, doubt_exposure, doubt_weights
-from zijax.frames.exposure import (
+from zijax.frames.extras import (
+    CheckedExtras,
+    Extras,
+    Offsets,
+    RowValues,
     require_exposed,
     require_zeros,
     set_aside_unexposed,
     unexposed_rows,
 )
-from zijax.frames.extras import Extras, Offsets, RowValues
 from zijax.frames.layouts import unique_names
-from zijax.frames.limits import check_coefficients
-from zijax.frames.matrices import Input, Matrix, missing_in, read_matrix
+from zijax.frames.limits import check_coefficients, check_memory
 from zijax.frames.responses import check_response_count, check_support, doubt_offsets
-from zijax.frames.roles import assign, with_role
 from zijax.frames.rows import (
     Selection,
+    all_finite,
     check_length,
     choose_rows,
     complete_rows,
     shared_index,
 )
 from zijax.frames.tables import from_other_library
+
+
+class Input(NamedTuple):
+    """An array as it was given, and how messages refer to it."""
+
+    argument: str
+    data: Any
+    prefix: str = "x"
+
+
+class Matrix(NamedTuple):
+    """An input in float64, uncopied where that can be, and not yet checked."""
+
+    argument: str
+    values: np.ndarray
+    names: tuple[str, ...]
+    labelled: bool
+    finite: bool
+
+    def subject(self, column: int) -> str:
+        if len(self.names) == 1 and not self.labelled:
+            return self.argument
+        return f"column {self.names[column]!r} of {self.argument}"
+
+    def gaps(self) -> dict[str, np.ndarray]:
+        if self.finite:
+            return {}
+        absent = np.isnan(self.values)
+        return {self.subject(j): absent[:, j] for j in np.flatnonzero(absent.any(axis=0)).tolist()}
+
+    def checked(self, rows: Selection) -> np.ndarray:
+        values = rows.select(self.values)
+        if not self.finite and not all_finite(values):
+            column = int(np.argwhere(~np.isfinite(values))[0, 1])
+            rows.require_finite(values[:, column], self.subject(column))
+        return values
+
+    def constant(self) -> float | None:
+        """The value of a single constant column."""
+        values = self.values
+        if values.shape[1] == 1 and len(values) and (values[:64] == values[0]).all():
+            return float(values[0, 0]) if (values == values[0]).all() else None
+        return None
+
+
+def missing_in(matrices: Mapping[str, Matrix]) -> dict[str, np.ndarray]:
+    """The rows with a missing value, for each column that has one."""
+    found = map_shared(Matrix.gaps, matrices)
+    return {subject: gap for gaps in found.values() for subject, gap in gaps.items()}
+
+
+def read_matrix(given: Input) -> Matrix:
+    """A vector or matrix of any kind. One too large to convert is refused."""
+    argument, data, names = given.argument, from_other_library(given.data), None
+    if isinstance(data, str):
+        raise InputError(f"Expected an array for {argument}, not {data!r}. Formulas need a frame.")
+    if len(shape := getattr(data, "shape", ())) == 2 and argument != "y":
+        cause = f"The shape of {argument} is {tuple(shape)}, as rows and columns."
+        check_coefficients(shape[1], cause)
+        if not (isinstance(data, np.ndarray) and data.dtype == np.float64):
+            check_memory(shape[0], shape[1:], cause)
+    if to_dense := getattr(data, "toarray", None):
+        data = to_dense()
+    if isinstance(data, pd.Series):
+        names = None if data.name in (None, "") else (str(data.name),)
+        data = data.to_frame()
+    elif isinstance(data, pd.DataFrame) and not isinstance(data.columns, pd.RangeIndex):
+        names = unique_names(map(str, data.columns))
+    values = (
+        _from_frame(data, argument)
+        if isinstance(data, pd.DataFrame)
+        else as_numbers(data, argument)
+    )
+    if values.ndim not in (1, 2):
+        raise InputError(f"Expected a vector or a matrix for {argument}, not shape {values.shape}.")
+    values = values[:, None] if values.ndim == 1 else values
+    numbered = tuple(f"{given.prefix}{number}" for number in range(values.shape[1]))
+    return Matrix(argument, values, names or numbered, bool(names), all_finite(values))
+
+
+def _from_frame(frame: pd.DataFrame, argument: str) -> np.ndarray:
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in frame.dtypes):
+        return frame.to_numpy(np.float64)
+    values = np.empty(frame.shape, order="F")
+    for target, (name, column) in zip(values.T, frame.items(), strict=True):
+        subject = f"column {str(name)!r} of {argument}"
+        if isinstance(column.dtype, pd.CategoricalDtype) and argument != "y":
+            raise InputError(f"There are categories in {subject}. Use a formula to code them.")
+        target[:] = as_numbers(column, subject)
+    return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,28 +175,35 @@ class ArrayRecipe:
         given = extras.read(labels, None)
         rows = complete_rows(labels, missing_in(matrices) | given.gaps())
         rows = set_aside_unexposed(rows, given)
-        checked = given.check(rows, copy=False)
-        return Dataset(
-            y=None,
-            designs=self.designs(matrices, rows),
-            terms=self.terms,
-            offsets=checked.total_offsets(),
-            weights=None,
-            trials=checked.trials,
-            responses=(),
-            source_index=labels,
-            kept=rows.kept,
-            recipe=self,
-            unexposed=rows.unexposed,
-        )
+        return self.dataset(matrices, rows, given.check(rows, copy=False))
 
-    def designs(self, matrices: Mapping[str, Matrix], rows: Selection) -> dict[str, np.ndarray]:
-        """The kept rows of the designs that were given, and constants for the rest."""
+    def dataset(
+        self,
+        matrices: Mapping[str, Matrix],
+        rows: Selection,
+        extras: CheckedExtras,
+        y: np.ndarray | None = None,
+        responses: tuple[str, ...] = (),
+    ) -> Dataset:
+        """The kept rows of the designs that were given, with constants for the rest."""
         given = map_shared(lambda matrix: matrix.checked(rows), matrices)
         constants = {value: constant_design(rows.count, value) for value in self.constants.values()}
         implied = {part: constants[value] for part, value in self.constants.items()}
         empty = np.empty((rows.count, 0))
-        return {part: given.get(part, implied.get(part, empty)) for part in self.terms}
+        return Dataset(
+            y=y,
+            designs={part: given.get(part, implied.get(part, empty)) for part in self.terms},
+            terms=self.terms,
+            offsets=extras.total_offsets(),
+            weights=extras.weights,
+            trials=extras.trials,
+            responses=responses,
+            source_index=rows.labels,
+            kept=rows.kept,
+            recipe=self,
+            weightless=rows.weightless,
+            unexposed=rows.unexposed,
+        )
 
     def keys_in(self, designs: Mapping[str, Any], argument: str) -> dict[str, str]:
         """The key of each part's new design: its own, or that of the role it was fitted under."""
@@ -201,21 +301,7 @@ def from_arrays(
     notes = doubt_offsets(model, checked.offsets, kept_y, checked.weights)
     notes += doubt_exposure(model, exposure is not None)
     notes += doubt_weights(WeightTotals().including(checked.weights)) if all_rows else []
-    dataset = Dataset(
-        y=kept_y,
-        designs=recipe.designs(matrices, rows),
-        terms=recipe.terms,
-        offsets=checked.total_offsets(),
-        weights=checked.weights,
-        trials=checked.trials,
-        responses=names,
-        source_index=labels,
-        kept=rows.kept,
-        recipe=recipe,
-        weightless=rows.weightless,
-        unexposed=rows.unexposed,
-    )
-    return dataset.with_warnings(notes)
+    return recipe.dataset(matrices, rows, checked, kept_y, names).with_warnings(notes)
 
 
 def _assign_inputs(

@@ -5,21 +5,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from zijax.engine.arguments import assign, with_role
 from zijax.errors import InputError, suggest
 from zijax.families.base import Distribution
 from zijax.frames.columns import as_numbers, is_text, numbers_or_nan, reads_as_number, standardise
-from zijax.frames.exposure import (
+from zijax.frames.expressions import Expression, columns_of
+from zijax.frames.extras import (
+    CheckedExtras,
+    Extras,
     require_exposed,
     require_zeros,
     set_aside_unexposed,
     unexposed_rows,
 )
-from zijax.frames.expressions import Expression, columns_of
-from zijax.frames.extras import CheckedExtras, Extras
 from zijax.frames.formulas import CONSTANT, Factor, Formula, Side, one_sided
 from zijax.frames.groups import Grouping
 from zijax.frames.responses import check_support
-from zijax.frames.roles import assign, with_role
 from zijax.frames.rows import RowError, Selection, choose_rows
 from zijax.frames.tables import Table
 from zijax.frames.terms import parse_side

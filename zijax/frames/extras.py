@@ -1,4 +1,9 @@
-"""Weights, offsets, exposure and trials: the inputs with one number for each row."""
+"""Weights, offsets, exposure and trials: the inputs with one number for each row.
+
+A row with an exposure of 0 has a response of 0 for certain, and so says nothing of the model. It is
+set aside before anything is checked or learnt, as a row of zero weight is. Unlike that, it keeps
+its place in predictions.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,12 +14,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from zijax.engine.arguments import by_part
+from zijax.engine.arguments import by_part, with_role
 from zijax.errors import InputError
 from zijax.families.base import Distribution
 from zijax.frames.columns import as_numbers, gaps_in
-from zijax.frames.roles import with_role
-from zijax.frames.rows import Selection, check_length
+from zijax.frames.rows import NoRowsError, Selection, check_length
 from zijax.frames.tables import Table, from_other_library, subject_of
 
 RowValues = ArrayLike | None
@@ -187,3 +191,33 @@ class ExtraValues:
         exposed = with_role(self.parts, "base") if "exposure=" in kept else ()
         log_exposure = {part: np.log(kept["exposure="]) for part in exposed}
         return CheckedExtras(kept.get("weights="), kept.get("trials="), offsets, log_exposure)
+
+
+def set_aside_unexposed(rows: Selection, given: ExtraValues) -> Selection:
+    """The rows, less those with an exposure of 0."""
+    if "exposure=" not in given.vectors:
+        return rows
+    unexposed = rows.kept & (given.vectors["exposure="].values == 0)
+    if not unexposed.any():
+        return rows
+    return Selection(rows.labels, rows.kept & ~unexposed, rows.weightless, unexposed)
+
+
+def unexposed_rows(rows: Selection) -> Selection | None:
+    """The rows that were set aside, if there are any."""
+    return None if rows.unexposed is None else Selection(rows.labels, rows.unexposed)
+
+
+def require_zeros(y: np.ndarray, names: Sequence[str], rows: Selection, given: ExtraValues) -> None:
+    """Raise for the first response that is not 0, of the (rows, responses) with no exposure."""
+    if (y != 0).any():
+        row, column = np.argwhere(y != 0)[0]
+        problem = f"is impossible, since {given.vectors['exposure='].subject} is 0 there"
+        rows.fail(row, y[row, column], f"the response {names[column]!r}", problem)
+
+
+def require_exposed(rows: Selection) -> None:
+    """Raise if setting rows aside has left none to fit."""
+    if rows.unexposed is not None and not rows.count:
+        dropped = len(rows.labels) - rows.weightless - int(rows.unexposed.sum())
+        raise NoRowsError("No rows are left: every exposure is zero.", dropped)

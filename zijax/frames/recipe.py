@@ -10,9 +10,8 @@ import pandas as pd
 from zijax.frames.binding import OpenRows
 from zijax.frames.columns import as_numbers
 from zijax.frames.dataset import Dataset, TermName, map_shared
-from zijax.frames.exposure import set_aside_unexposed
 from zijax.frames.expressions import Expression, columns_of
-from zijax.frames.extras import Extras, Forgotten, Offsets, RowValues, Vector
+from zijax.frames.extras import Extras, Forgotten, Offsets, RowValues, Vector, set_aside_unexposed
 from zijax.frames.formulas import Factor
 from zijax.frames.groups import Grouping
 from zijax.frames.layouts import Layout, widest_term

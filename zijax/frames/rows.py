@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from zijax.errors import InputError, suggest
+from zijax.errors import InputError, require_choice
 
 
 class NoRowsError(InputError):
@@ -92,8 +92,7 @@ def choose_rows(
     labels: pd.Index, gaps: Mapping[str, np.ndarray], weights: np.ndarray | None, missing: str
 ) -> Selection:
     """The rows to fit: those with no gap in any input, and a weight other than zero."""
-    if missing not in ("drop", "raise"):
-        raise InputError(f"Unknown missing={missing!r}. {suggest(missing, ('drop', 'raise'))}")
+    require_choice(missing, ("drop", "raise"), "missing")
     if not len(labels):
         raise NoRowsError("The data have no rows.")
     if not gaps and weights is None:

@@ -5,17 +5,17 @@ that has backticks, and lists all nᵏ products of a power before it merges any.
 """
 
 import itertools
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import NamedTuple, NoReturn
+from typing import Literal, NamedTuple, NoReturn
 
 from zijax.errors import InputError, excerpt
 from zijax.frames.compiling import code_factor
 from zijax.frames.formulas import CONSTANT, Factor, FormulaTerm, Side, is_offset
 from zijax.frames.limits import MAX_COEFFICIENTS, check_coefficients
 from zijax.frames.peers import PEER_FUNCTIONS
-from zijax.frames.quoting import BACKTICK_ADVICE, normalised
-from zijax.frames.tokens import Token, tokenise
+from zijax.frames.quoting import BACKTICK_ADVICE, blank_quotes, normalised, unquote
 
 MAX_TERMS = 2 * MAX_COEFFICIENTS
 """At any stage. It leaves room for a model of the largest size to be written as a difference."""
@@ -32,6 +32,14 @@ MAX_NESTING = 50
 MAX_OPERATIONS = 300_000
 """Terms added or multiplied. `(a + … + j)**10`, with 1,023 terms, takes under 70,000."""
 
+
+class Token(NamedTuple):
+    """A name is without its backticks, and code without its braces. Numbers are symbols."""
+
+    kind: Literal["name", "code", "symbol"]
+    text: str
+
+
 _END = Token("symbol", "")
 _CLOSING = {"(": ")", "[": "]"}
 _POWER_DIGITS = 18
@@ -40,6 +48,41 @@ _GROUP_ADVICE = (
     "Only random intercepts take a '|' inside brackets. Each is added as (1 | g), (1 | a:b) or "
     "(1 | a/b) for columns of the data, and they need fit_bayes."
 )
+
+_START = re.compile(r"(?P<word>[\w.]+|`+)|\*\*|::|%in%|\S")
+_NUMBER = re.compile(r"[0-9.]+")
+_SUFFIX = re.compile(r"[(\[]|\.\w+")
+_BRACKET = re.compile(r"[][(){}]")
+
+
+def tokenise(text: str) -> Iterator[Token]:
+    """The tokens in order. A name becomes code if a call, index or method follows it at once."""
+    blank, end = blank_quotes(text), 0
+
+    def closed(opening: int) -> int:
+        depth = 0
+        for bracket in _BRACKET.finditer(blank, opening):
+            depth += 1 if bracket[0] in "([{" else -1
+            if not depth:
+                if blank[opening] + bracket[0] in ("()", "[]", "{}"):
+                    return bracket.end()
+                break
+        raise InputError(f"The brackets in the formula {excerpt(text)} do not match.")
+
+    while found := _START.search(blank, end):
+        start, end = found.span()
+        if found[0] == "{":
+            end = closed(start)
+            yield Token("code", text[start + 1 : end - 1])
+        elif found["word"] and not _NUMBER.fullmatch(found[0]):
+            while suffix := _SUFFIX.match(blank, end):
+                end = closed(end) if suffix[0] in "([" else suffix.end()
+            if end == found.end():
+                yield Token("name", unquote(text[start:end]))
+            else:
+                yield Token("code", text[start:end])
+        else:
+            yield Token("symbol", found[0])
 
 
 class _Sum(NamedTuple):

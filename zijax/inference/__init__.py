@@ -1,6 +1,5 @@
 """Choosing a type, and tests, uncertainty, effects and diagnostics after a fit."""
 
-from zijax.inference.candidates import rank
 from zijax.inference.chi_squared import HypothesisTest
 from zijax.inference.covariances import with_covariance
 from zijax.inference.diagnostics import (
@@ -13,14 +12,8 @@ from zijax.inference.diagnostics import (
 from zijax.inference.effects import average_prediction, marginal_effects, prediction_contrast
 from zijax.inference.intervals import predict_interval
 from zijax.inference.profiles import profile_interval
-from zijax.inference.ranking import Ranking, compare
-from zijax.inference.significance import (
-    linear_contrast,
-    lr_test,
-    score_test,
-    vuong_test,
-    wald_test,
-)
+from zijax.inference.ranking import Ranking, compare, rank
+from zijax.inference.significance import linear_contrast, lr_test, score_test, vuong_test, wald_test
 from zijax.inference.tau import TauRegion, tau_region, type_tests
 from zijax.inference.zeros import mixture_test, zero_test
 

@@ -8,17 +8,11 @@ from scipy import special
 
 from zijax.engine.estimates import is_estimable
 from zijax.engine.status import Status, reached_maximum
-from zijax.errors import FitWarning, InputError, warn
+from zijax.errors import FitWarning, InputError, require_choice, warn
 from zijax.inference import rowwise
 from zijax.inference.refits import SAME_MAXIMUM, RestrictedFit, fit_restricted
 from zijax.inference.restrictions import Restriction, to_internal, to_user
-from zijax.inference.results import (
-    covariance_of,
-    estimated,
-    likelihood_notes,
-    require_choice,
-    unpenalised,
-)
+from zijax.inference.results import covariance_of, estimated, likelihood_notes, unpenalised
 from zijax.results import printing
 from zijax.results.base import Result
 from zijax.results.fit_result import FitResult

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from zijax.errors import FitWarning, InputError, warn
+from zijax.errors import FitWarning, InputError, require_choice, warn
 from zijax.frames import Dataset
 from zijax.inference import rowwise
 from zijax.inference.results import (
@@ -16,7 +16,6 @@ from zijax.inference.results import (
     covariance_of,
     estimated,
     original_of,
-    require_choice,
 )
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted

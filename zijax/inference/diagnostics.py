@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from zijax.errors import require_choice
 from zijax.fitting.many import ManyResult
 from zijax.frames.dataset import response_of
 from zijax.inference import rowwise
@@ -16,7 +17,7 @@ from zijax.results.information import total_information
 from zijax.results.labels import label_rows
 from zijax.results.prediction import predict_quantity, warn_of_undetermined
 from zijax.results.residuals import (
-    check_kind,
+    RESIDUAL_KINDS,
     require_inflated_zero,
     residuals_at,
     undetermined_residuals,
@@ -79,7 +80,7 @@ def residuals(
     if isinstance(fit, ManyResult):
         return fit.residuals(kind, seed=seed)
     fitted = estimated(fit)
-    check_kind(kind)
+    require_choice(kind, RESIDUAL_KINDS, "kind")
     dataset, flags = fitted.dataset, undetermined_residuals(fitted, kind)
     values = residuals_at(fitted.model, response_of(dataset), fitted.predictors(), kind, seed)
     subject = "the quantile residual" if kind == "quantile" else "'mean'"

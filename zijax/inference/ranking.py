@@ -1,20 +1,39 @@
-"""Ranking fits by AIC and BIC."""
+"""Ranking fits by AIC and BIC: existing ones, or each family and type on the same rows."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+import itertools
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from zijax.engine.arguments import abilities
 from zijax.engine.status import reached_maximum
-from zijax.errors import FitWarning, InputError, warn
+from zijax.errors import DataWarning, FitWarning, InputError, require_choice, suggest, warn
+from zijax.families import FAMILIES
+from zijax.frames import Dataset
+from zijax.frames.columns import as_numbers
+from zijax.frames.formulas import split_formula
+from zijax.frames.machine import core_count
+from zijax.frames.tables import Frame, Table, as_frame
 from zijax.inference.nesting import require_same_rows
-from zijax.inference.results import refuse_sampling_weights, require_choice, require_result
+from zijax.inference.results import refuse_sampling_weights, require_result
+from zijax.inflation.names import INFLATIONS, look_up
+from zijax.models.resolve import FamilyLike, InflationLike
 from zijax.results.base import Result
+from zijax.results.diagnosis import diagnose
 from zijax.results.fit_result import FitResult
+from zijax.results.fitted import fit_in_memory
 from zijax.results.summary import Summary
+from zijax.running.packing import SMALL
+from zijax.running.specification import DATA_KEYWORDS, OPTION_KEYWORDS, Arguments
 
 CRITERIA = ("aic", "bic")
+
+_TYPES = ("none", "multiplicative", "mixture", "additive", "hurdle", "tau")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -146,3 +165,171 @@ def compare(
     names = map(str, fits) if isinstance(fits, Mapping) else (r._fitted.model.name for r in results)
     outcomes = dict(zip(distinct_labels(names), results, strict=True))
     return warn_of_doubts(tabulate(outcomes, criterion), about_best=False)
+
+
+class _Contender(NamedTuple):
+    arguments: Arguments
+    formula: str
+
+
+def _attempt(function: Callable, *arguments: Any) -> Any:
+    """The function's result, or the error that it or an earlier step met."""
+    try:
+        failures = (each for each in arguments if isinstance(each, InputError))
+        return next(failures, None) or function(*arguments)
+    except InputError as error:
+        return error
+
+
+def _models(families: Any, inflations: Any) -> dict[str, Arguments | InputError]:
+    def listed(given: Any, known: Mapping, argument: str) -> list[tuple[Any, str]]:
+        several = np.iterable(given) and not isinstance(given, str)
+        modules = [(k, look_up(k, known, argument)) for k in (given if several else [given])]
+        return [(k, getattr(module, "name", type(module).__name__)) for k, module in modules]
+
+    pairs = list(
+        itertools.product(
+            listed(families, FAMILIES, "family"), listed(inflations, INFLATIONS, "inflation")
+        )
+    )
+    if not pairs:
+        raise InputError("families= and inflations= each need at least one entry.")
+    models = [_attempt(Arguments.among, {"family": a, "inflation": b}) for (a, _), (b, _) in pairs]
+    names = [
+        each.model.name if isinstance(each, Arguments) else f"{family}, {inflation}"
+        for each, ((_, family), (_, inflation)) in zip(models, pairs, strict=True)
+    ]
+    return dict(zip(distinct_labels(names), models, strict=True))
+
+
+def _tailor(
+    bare: Arguments, offered: set[str], formula: str, options: dict[str, Any]
+) -> _Contender:
+    """Leave out what is meant for other candidates. What suits none stays, and is an error."""
+    foreign = offered - abilities(bare.model)
+    if "zero" in foreign and (zero := split_formula(formula).zero):
+        formula = formula[: formula.rindex(zero)].rstrip().removesuffix("|").rstrip()
+    own = {
+        name: {k: v for k, v in value.items() if k not in foreign}
+        if isinstance(value, Mapping)
+        else value
+        for name, value in options.items()
+        if name not in foreign
+    }
+    own |= {"family": bare.family, "inflation": bare.inflation}
+    return _Contender(Arguments.among(own), formula)
+
+
+def _datasets(candidates: Mapping[str, Any], data: Any) -> dict[str, Dataset | InputError]:
+    """Each candidate's data, on the rows that all of them can use."""
+
+    def build(candidate: _Contender, **changed: Any) -> Dataset:
+        return candidate.arguments.read(candidate.formula, data, **changed)
+
+    def narrow(candidate: _Contender, dataset: Dataset) -> Dataset:
+        if not (lost := dataset.kept & ~common).any():
+            return dataset
+        # A missing weight drops a row before transforms learn, and counts it as dropped.
+        given = candidate.arguments.data.get("weights")
+        weights = Table(data)[given] if isinstance(given, str) else 1 if given is None else given
+        weights = np.where(lost, np.nan, as_numbers(weights, "weights=").ravel())
+        narrowed = build(candidate, weights=weights)
+        return replace(narrowed, weights=None) if given is None else narrowed
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        datasets = {name: _attempt(build, each) for name, each in candidates.items()}
+        for name, candidate in candidates.items():
+            if isinstance(datasets[name], InputError) and isinstance(candidate, _Contender):
+                # A response can be beyond one candidate. Any other fault is raised here.
+                _, base, zero = split_formula(candidate.formula)
+                terms = base if zero is None else f"{base} | {zero}"
+                build(candidate._replace(formula=f"~ {terms}"))
+        common = np.all([each.kept for each in datasets.values() if isinstance(each, Dataset)], 0)
+        datasets = {
+            name: _attempt(narrow, each, datasets[name]) for name, each in candidates.items()
+        }
+    notes = (note for each in datasets.values() if isinstance(each, Dataset) for note in each.notes)
+    for note in dict.fromkeys(notes):
+        warn(note, DataWarning)
+    return datasets
+
+
+def _fit(candidate: _Contender, dataset: Dataset) -> FitResult:
+    fitted = fit_in_memory(candidate.arguments.specify(dataset, candidate.formula))
+    return FitResult(fitted, diagnose(fitted))
+
+
+def rank(
+    formula: str,
+    data: Frame,
+    *,
+    families: FamilyLike | Sequence[FamilyLike] = ("poisson", "negbin"),
+    inflations: InflationLike | Sequence[InflationLike] = _TYPES,
+    criterion: str = "aic",
+    **options: Any,
+) -> Ranking:
+    """Fit every pair of a family and a type to the same rows, and rank them.
+
+    With ℓ the log-likelihood, k coefficients and n observations,
+
+        AIC = 2k − 2ℓ        BIC = k log n − 2ℓ        weight ∝ exp(−Δ/2)
+
+    where Δ is a criterion's excess over the least. Types can be told apart only if covariates vary
+    the base chance of a zero. A candidate that cannot be fitted is listed last, with its status and
+    the reason. There is one `FitWarning` if that happens, or if the best is doubtful.
+
+    Args:
+        formula: `"y ~ base terms | zero terms"`. A candidate with no zero part ignores the terms
+            after `|`. A formula is Python code, and is run as such.
+        data: A pandas, polars or Arrow frame, or a dict of columns. A row with a gap that matters
+            to any candidate is dropped from all.
+        families: The base distributions, as names or instances.
+        inflations: The types of inflation, as names or instances.
+        criterion: `"aic"` or `"bic"`, which sets the order and the weights.
+        **options: The other arguments of `fit`: `dispersion`, `tau`, `parts`, `weights`, `offset`,
+            `exposure`, `trials`, `missing`, `penalty`, `start`, `starts` and `max_steps`. One such
+            as `dispersion=` goes to the candidates that have that part.
+
+    Returns:
+        A `Ranking`, with the `table`, the `fits` and the `best` of them.
+
+    Raises:
+        InputError: The data or an argument cannot be used, or no candidate could be fitted.
+
+    Examples:
+        The data come from a mixture:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
+        >>> types = ["none", "multiplicative", "mixture"]
+        >>> ranking = zj.inference.rank("y ~ x", data, families="poisson", inflations=types)
+        >>> print(ranking.table[["delta_aic", "weight"]].round(1))
+                                 delta_aic  weight
+        model
+        poisson, mixture               0.0     1.0
+        poisson, multiplicative      122.7     0.0
+        poisson, none                405.2     0.0
+    """
+    require_choice(criterion, CRITERIA, "criterion")
+    split_formula(formula)
+    known = {*DATA_KEYWORDS, *OPTION_KEYWORDS}
+    for name in options.keys() - known:
+        choices = sorted({*known, "families", "inflations", "criterion"})
+        raise InputError(f"rank has no argument {name}=. {suggest(name, choices)}")
+    models = _models(families, inflations)
+    offered = {k for m in models.values() if isinstance(m, Arguments) for k in abilities(m.model)}
+    candidates = {k: _attempt(_tailor, m, offered, formula, options) for k, m in models.items()}
+    datasets = _datasets(candidates, data if isinstance(data, Mapping) else as_frame(data))
+
+    # Small fits are nearly all compilation, which threads share. Large ones use every core already.
+    rows = max(
+        (len(each.kept) for each in datasets.values() if isinstance(each, Dataset)), default=0
+    )
+    with ThreadPoolExecutor(min(core_count(), 4) if rows <= SMALL.capacity else 1) as pool:
+        fits = list(pool.map(lambda k: _attempt(_fit, candidates[k], datasets[k]), candidates))
+    ranking = tabulate(dict(zip(candidates, fits, strict=True)), criterion)
+    return warn_of_doubts(ranking, about_best=True)

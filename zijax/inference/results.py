@@ -1,14 +1,13 @@
 """Which covariance a fit carries, and what each kind of inference asks of a fit."""
 
 import itertools
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from zijax.engine.status import reached_maximum
-from zijax.errors import FitWarning, InputError, suggest, warn
+from zijax.errors import FitWarning, InputError, warn
 from zijax.frames.doubts import SURVEY_WEIGHTS
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
@@ -125,12 +124,6 @@ def original_of(fit: FitResult) -> FitResult:
 def covariance_of(fit: object) -> CovarianceKind:
     """The covariance that a fit's standard errors use."""
     return fit._covariance if isinstance(fit, AdjustedResult) else CovarianceKind()
-
-
-def require_choice(value: object, choices: Collection[str], argument: str) -> None:
-    """Refuse a value that is not one of the choices."""
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{argument}={value!r} is not known. {suggest(str(value), choices)}")
 
 
 def require_result(fit: object) -> None:

@@ -1,25 +1,28 @@
 """Tests of linear hypotheses, of nested models and of non-nested ones."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from zijax.errors import InputError
-from zijax.frames.dataset import response_of
+from zijax.engine.status import reached_maximum
+from zijax.errors import InputError, require_choice
+from zijax.frames.dataset import one_row_each, response_of
+from zijax.frames.limits import checked_count
 from zijax.inference import chi_squared, delta
-from zijax.inference.bootstrap import simulated_deviances
 from zijax.inference.chi_squared import HypothesisTest, chi_squared_tail, run_test
 from zijax.inference.nesting import nest, require_same_rows
-from zijax.inference.refits import fit_restricted, is_doubtful
+from zijax.inference.refits import fit_restricted, is_doubtful, refit
 from zijax.inference.restrictions import Restriction, orthonormal_design
-from zijax.inference.results import estimated, likelihood_notes, require_choice
+from zijax.inference.results import estimated, likelihood_notes
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
 from zijax.results.hypotheses import read_hypothesis
-from zijax.results.seeds import Seed
+from zijax.results.prediction import draw_responses, require_distributions
+from zijax.results.seeds import Seed, generator
 from zijax.running.rowwise import log_prob
 
 
@@ -151,6 +154,30 @@ def _limit_reference(
     return pvalue, f"equal mixture of χ² with {df - 1} and {df} df"
 
 
+def _simulated_deviances(large: Fitted, small: Fitted, replicates: int, seed: Seed) -> np.ndarray:
+    """Twice the log-likelihood ratio on data drawn from the small fit. NaN where a fit fails."""
+    replicates = checked_count(replicates, 19, "replicates=")
+    require_distributions(small, "replicates= draws from the smaller fit", "Set those rows aside")
+    pair = [
+        replace(each, dataset=one_row_each(each.dataset, "replicates=")) for each in (large, small)
+    ]
+    at = pair[1].predictors()
+
+    def maximum(fitted: Fitted, y: np.ndarray) -> float:
+        try:
+            best = refit(fitted, fitted.model, replace(fitted.dataset, y=y))
+        except InputError:  # Every draw was zero.
+            return np.nan
+        return best.llf if reached_maximum(best.status) else np.nan
+
+    def one(seed: int) -> float:
+        draws = draw_responses(small.model, at, 1, seed).astype(float)
+        y = draws.reshape(len(draws), *small.model.event_shape)
+        return 2 * (maximum(pair[0], y) - maximum(pair[1], y))
+
+    return np.array([one(each) for each in generator(seed).integers(2**62, size=replicates)])
+
+
 def lr_test(
     fit: FitResult,
     null: FitResult | str | Sequence[str] | ArrayLike,
@@ -208,7 +235,7 @@ def lr_test(
     large, small, title = estimated(larger), estimated(smaller), chi_squared.TITLES["lr"]
     if replicates is not None:
         statistic = 2 * (larger.llf - smaller.llf)
-        draws = simulated_deviances(large, small, replicates, seed)
+        draws = _simulated_deviances(large, small, replicates, seed)
         # A failed fit counts against rejection.
         pvalue = float(1 + np.count_nonzero(~(draws < statistic - 1e-5))) / (1 + replicates)
         if failed := np.count_nonzero(np.isnan(draws)):

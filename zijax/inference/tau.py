@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zijax.errors import FitWarning, InputError, warn
+from zijax.errors import FitWarning, InputError, require_choice, warn
 from zijax.inference import chi_squared
 from zijax.inference.paths import Path
 from zijax.inference.restrictions import Restriction, Span, confine
-from zijax.inference.results import covariance_of, estimated, likelihood_notes, require_choice
+from zijax.inference.results import covariance_of, estimated, likelihood_notes
 from zijax.inference.scenarios import altered
 from zijax.inflation import Tau
 from zijax.results.base import Result

@@ -7,9 +7,9 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from scipy import special
 
-from zijax.errors import InputError, suggest
+from zijax.errors import InputError, require_choice, suggest
 from zijax.frames import Dataset
-from zijax.inference.results import estimated, require_choice
+from zijax.inference.results import estimated
 from zijax.models.base import Model
 from zijax.results.fit_result import FitResult
 

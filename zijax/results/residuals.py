@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from zijax.errors import InputError, suggest
+from zijax.errors import InputError
 from zijax.frames.dataset import response_of
 from zijax.models.base import Model
 from zijax.results.fitted import Fitted
@@ -20,7 +20,7 @@ from zijax.results.prediction import (
 from zijax.results.seeds import Seed, generator, whole_seed
 from zijax.running.rowwise import RowPredictors, cdf, log_prob, quantity, quantity_names
 
-_KINDS = ("response", "pearson", "quantile")
+RESIDUAL_KINDS = ("response", "pearson", "quantile")
 _UNRESOLVED = 1e-10  # An upper tail that 1 − cdf no longer gives to several digits.
 _SMALLEST_TAIL = 1e-15
 
@@ -60,12 +60,6 @@ def tails(model: Model, y: np.ndarray, at: RowPredictors) -> Tails:
         series = np.minimum(second - np.log1p(-ratio), np.log(_UNRESOLVED))
         above = np.where(1 - up_to < _UNRESOLVED, series, np.log1p(-up_to))
         return Tails(np.log(np.maximum(below, 0)), own, above)
-
-
-def check_kind(kind: str) -> None:
-    """Refuse an unknown kind of residual."""
-    if not isinstance(kind, str) or kind not in _KINDS:
-        raise InputError(f"kind={kind!r} is not known. {suggest(kind, _KINDS)}")
 
 
 def residuals_at(

@@ -22,9 +22,8 @@ from zijax.frames.machine import core_count
 from zijax.models.base import Model
 from zijax.numerics.arrays import Tree
 from zijax.running.aiming import aim
-from zijax.running.blas import blas_on_one_thread
 from zijax.running.packing import scale_spreads
-from zijax.running.programs import compiled, in_float64
+from zijax.running.programs import blas_on_one_thread, compiled, in_float64
 from zijax.running.specification import Options
 from zijax.terms.spreads import design_spread
 

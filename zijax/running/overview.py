@@ -13,7 +13,7 @@ from zijax.errors import InputError
 from zijax.frames import Dataset
 from zijax.frames.dataset import AbsentRows, Recipe
 from zijax.frames.doubts import WeightTotals, doubt_weights
-from zijax.running.chunks import ALL_UNUSED, Unused
+from zijax.running.chunks import ALL_UNUSED, Unused, check_layout, chunk_layout
 from zijax.running.packing import dataset_spreads
 from zijax.running.processes import Processes
 from zijax.running.row_sample import RowSample
@@ -53,22 +53,6 @@ class Overview:
     """Random rows of this process, weighted to stand for all of its own."""
 
 
-def layout_of(dataset: Dataset) -> dict[str, Any]:
-    """What every chunk must have in common."""
-    return {
-        **{f"columns of the {part} part": list(terms) for part, terms in dataset.terms.items()},
-        "responses": list(dataset.responses),
-        "parts with an offset or exposure": sorted(dataset.offsets),
-        "weights": "absent" if dataset.weights is None else "given",
-    }
-
-
-def check_layout(first: dict[str, Any], later: dict[str, Any]) -> None:
-    """Refuse rows that do not match those before them."""
-    for name in (name for name in first if later[name] != first[name]):
-        raise InputError(f"The {name} are {later[name]} here, but {first[name]} in earlier rows.")
-
-
 def _totals_of(dataset: Dataset) -> DesignTotals:
     designs = dataset.designs
     return DesignTotals(
@@ -77,7 +61,7 @@ def _totals_of(dataset: Dataset) -> DesignTotals:
         dataset.size,
         dataset_spreads(dataset),
         {k: float(x[0, 0]) for k, x in designs.items() if x.shape[1] == 1 and (x == x[0]).all()},
-        layout_of(dataset),
+        chunk_layout(dataset),
         dataset.notes,
     )
 

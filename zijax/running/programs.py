@@ -1,12 +1,15 @@
-"""Compiling the checked layer's programs with the CPU options that suit each, for float64."""
+"""The settings under which the checked layers compute: float64, compiler options and threads."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from zijax.numerics.promotion import standard_promotion
 
@@ -28,6 +31,9 @@ _CPU_OPTIONS: dict[Use, dict[str, Any]] = {
     # A small fit's time is mostly compilation, which the older code generator nearly halves.
     "small": _ON_ONE_THREAD | {"xla_cpu_use_fusion_emitters": False},
 }
+
+_lock, _holders, _limit = threading.Lock(), set(), contextlib.ExitStack()
+_libraries = functools.cache(ThreadpoolController)  # Finding them takes some milliseconds.
 
 
 def in_float64(function: Callable) -> Callable:
@@ -66,3 +72,23 @@ def compiled(function: Callable, platform: str, use: Use = "batch") -> Callable:
     """A module-level function under jit."""
     options: Any = {"compiler_options": _cpu_options(use)} if platform == "cpu" else {}
     return eqx.filter_jit(function, **options)
+
+
+@contextlib.contextmanager
+def blas_on_one_thread() -> Iterator[None]:
+    """The limit holds for the whole process, so it is lifted when its last holder leaves.
+
+    BLAS's idle threads spin for a while after each call, and so would slow every other thread.
+    """
+    holder = object()
+    with _lock:
+        if not _holders:
+            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        _holders.add(holder)
+    try:
+        yield
+    finally:
+        with _lock:
+            _holders.remove(holder)
+            if not _holders:
+                _limit.close()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from zijax.classical.result import ClassicalResult
+from zijax.classical.run import ClassicalResult
 from zijax.engine.status import Status
 from zijax.errors import InputError
 from zijax.frames.dataset import response_of

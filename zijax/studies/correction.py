@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.engine.status import Status
-from zijax.errors import InputError, suggest
+from zijax.errors import InputError, require_choice
 from zijax.inference.results import estimated
 from zijax.numerics.arrays import AnyArray
 from zijax.results.fit_result import FitResult
@@ -94,8 +94,7 @@ def correct_bias(
     """
     fitted = estimated(fit)
     require_simple_sample(fit, "A bias correction")
-    if method not in _METHODS:
-        raise InputError(f"Unknown method {method!r}. {suggest(method, _METHODS)}")
+    require_choice(method, _METHODS, "method")
     if fitted.status != Status.CONVERGED:
         raise InputError(f"Only a converged fit has a bias to correct (status: {fitted.status}).")
     if method == "bootstrap":

@@ -9,7 +9,7 @@ import pandas as pd
 from zijax.engine.batch import Outcome
 from zijax.engine.problem import Problem
 from zijax.engine.status import Status, reached_maximum
-from zijax.errors import FitWarning, InputError, suggest, warn
+from zijax.errors import FitWarning, InputError, require_choice, warn
 from zijax.frames.dataset import one_row_each
 from zijax.inference.results import covariance_of, estimated, original_of
 from zijax.results.base import Result, count_statuses, status_labels
@@ -190,8 +190,7 @@ class BootstrapResult(Result):
             A frame indexed by (part, term), with the columns `lower` and `upper`.
         """
         half = normal_quantile(alpha)
-        if method not in _INTERVALS:
-            raise InputError(f"Unknown method {method!r}. {suggest(method, _INTERVALS)}")
+        require_choice(method, _INTERVALS, "method")
 
         def tails(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
             table = pd.DataFrame(np.where(kept & np.isfinite(self._error), values, np.nan))
@@ -275,8 +274,7 @@ def bootstrap(
         ([0.04, 0.06, 0.1], [0.04, 0.06, 0.11])
     """
     fitted = estimated(fit)
-    if method not in _METHODS:
-        raise InputError(f"Unknown method {method!r}. {suggest(method, _METHODS)}")
+    require_choice(method, _METHODS, "method")
     numbers, seed = replicate_numbers(replicates), settle_seed(seed)
     check_fits(len(numbers), len(fitted.index), "Lower replicates=.")
     job = (_case_job if method == "case" else _parametric_job)(fit, numbers, seed)

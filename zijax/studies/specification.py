@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from zijax.engine.arguments import by_part
+from zijax.engine.arguments import abilities, by_part
 from zijax.errors import InputError, suggest
 from zijax.families import FAMILIES
 from zijax.families.base import role_of
@@ -86,7 +86,7 @@ def true_model(keywords: Mapping[str, Any], params: Any, design: Any, context: A
 
 def _inherited(model: Model, true: Mapping[str, Any]) -> dict[str, Any]:
     """The true model's keywords, less those for parts that this model lacks."""
-    has = {*model.parts, *map(role_of, model.parts)} | ({"trials"} if model.needs_trials else set())
+    has = abilities(model)
     keywords = {
         k: v for k, v in true.items() if k in has or k not in ("dispersion", "tau", "trials")
     }

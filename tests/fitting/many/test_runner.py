@@ -13,7 +13,7 @@ import zijax as zj
 from tests.batches import MIXTURE, X, Z, mixture_counts, quietly
 from zijax.engine import search
 from zijax.running import batch_sources, batches, programs
-from zijax.running.blas import blas_on_one_thread
+from zijax.running.programs import blas_on_one_thread
 
 ON_TWO_DEVICES = """
 import jax, numpy as np, zijax as zj

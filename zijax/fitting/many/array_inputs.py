@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from zijax.engine.arguments import assign
 from zijax.errors import DataWarning, InputError, warn
 from zijax.fitting.many.inputs import (
     FITS_TO_JUDGE,
@@ -25,7 +26,6 @@ from zijax.frames import from_arrays
 from zijax.frames.columns import as_numbers
 from zijax.frames.extras import Vector
 from zijax.frames.responses import doubt_offsets
-from zijax.frames.roles import assign
 from zijax.frames.tables import from_other_library
 from zijax.models.base import Model
 from zijax.running.batch_sources import SameRows

@@ -11,11 +11,12 @@ from scipy import special
 from zijax.engine.batch import Outcome
 from zijax.engine.problem import Problem
 from zijax.engine.status import Status, reached_maximum
-from zijax.errors import InputError, suggest
+from zijax.errors import InputError, require_choice
 from zijax.results.hypotheses import LinearHypothesis
 from zijax.running.batches import Job
 from zijax.terms.rows import split_coefficients
 
+ADJUSTMENTS = ("bh", "by")
 _SLACK = 1e-5  # How far a reduced fit may exceed the full one through rounding and stopping alone.
 
 
@@ -107,17 +108,11 @@ def untested(
     return {cause: np.asarray(flags.any(axis=0)) for cause, flags in causes.items()}
 
 
-def check_adjustment(method: str) -> None:
-    """Refuse an unknown adjustment."""
-    if method not in ("bh", "by"):
-        raise InputError(f"Unknown adjust={method!r}. {suggest(method, ('bh', 'by'))}")
-
-
 def false_discovery(p_values: np.ndarray, method: str) -> np.ndarray:
     """Adjust each column of p-values over the fits that have one."""
     from scipy.stats import false_discovery_control
 
-    check_adjustment(method)
+    require_choice(method, ADJUSTMENTS, "adjust")
     adjusted = np.full(p_values.shape, np.nan)
     for target, column in zip(adjusted.T, p_values.T, strict=True):
         if (known := ~np.isnan(column)).any():

@@ -4,6 +4,7 @@ What the fits share is checked as for a single fit, and raises. What belongs to 
 for shape alone: a bad value there gives that fit the status `invalid`.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
@@ -14,9 +15,9 @@ from scipy import sparse
 
 from zijax.engine.arguments import by_part
 from zijax.errors import DataWarning, InputError, warn
-from zijax.fitting.many.stored import is_stored, read_whole
 from zijax.frames.columns import as_numbers
 from zijax.frames.doubts import WeightTotals, doubt_exposure, doubt_weights
+from zijax.frames.limits import RESULT_SHARE, check_bytes
 from zijax.frames.rows import show
 from zijax.models.base import Model
 from zijax.running.batch_sources import AbsentFits, Groups, PerFit, SameRows
@@ -24,6 +25,8 @@ from zijax.running.batch_sources import AbsentFits, Groups, PerFit, SameRows
 _EXTRAS = ("weights", "offset", "exposure", "trials")
 FITS_TO_JUDGE = 100
 """So many fits, evenly spaced, are looked at for doubtful inputs."""
+
+_SPARSE_COPIES = 2  # It may be converted to CSR.
 
 
 class Inputs(NamedTuple):
@@ -54,6 +57,50 @@ def unchecked(model: Model) -> Model:
     return cast(
         Model, _AnyResponse(model.name, model.parts, model.needs_trials, model.has_log_link)
     )
+
+
+def _is_sparse_on_disk(values: Any) -> bool:
+    return all(hasattr(type(values), name) for name in ("to_memory", "group"))
+
+
+def is_stored(values: Any) -> bool:
+    """Whether h5py, Zarr or AnnData has yet to read a matrix. None of them is imported."""
+    dense = all(hasattr(type(values), name) for name in ("chunks", "dtype", "shape", "__array__"))
+    return dense or _is_sparse_on_disk(values)
+
+
+def _bytes(array: Any) -> int:
+    return math.prod(array.shape) * np.dtype(array.dtype).itemsize
+
+
+def _read(values: Any, argument: str) -> Any:
+    sparse = _is_sparse_on_disk(values)
+    if sparse:
+        needed = _SPARSE_COPIES * sum(_bytes(values.group[name]) for name in ("data", "indices"))
+    else:
+        needed = _bytes(values)
+    subject = f"Reading {argument} of shape {tuple(values.shape)} into memory"
+    check_bytes(needed, RESULT_SHARE, subject, "Fit it in slices.")
+    return values.to_memory() if sparse else np.asarray(values)
+
+
+def read_whole(values: Any, argument: str) -> Any:
+    """A stored matrix, read whole, and anything else as it is. A batch rereads its data often."""
+    if hasattr(type(values), "var_names"):
+        raise InputError(
+            f"{argument} takes a matrix, not an AnnData. Pass adata.X[:].T, with adata.obs as the "
+            "frame and names=adata.var_names."
+        )
+    if not is_stored(values):
+        return values
+    try:
+        return _read(values, argument)
+    except InputError:
+        raise
+    except (KeyError, OSError, RuntimeError, ValueError) as error:
+        raise InputError(
+            f"Cannot read {argument} from its file, which may have been closed: {error}"
+        ) from error
 
 
 def as_real(values: Any, argument: str) -> Any:

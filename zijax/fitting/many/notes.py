@@ -1,14 +1,22 @@
-"""What is doubtful about a batch, in words."""
+"""What is doubtful about a batch, in words.
+
+The solver gives an invalid fit only its status, so the host looks at its data again for the cause.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from zijax.engine.status import Status
-from zijax.fitting.many.faults import Fault, find_faults
+from zijax.fitting.many.inputs import Inputs
 from zijax.fitting.many.members import Members
 from zijax.frames.rows import show
+from zijax.models.base import Model
 from zijax.results.diagnosis import power_parts, unbounded_notes
 from zijax.results.fitted import coefficient_index
+from zijax.running.batch_sources import GivenRows, by_row
 
 _MEANINGS = {
     Status.BOUNDARY: "some terms run to infinity, and only the others have standard errors",
@@ -16,6 +24,115 @@ _MEANINGS = {
     Status.MAX_STEPS: "stopped short of a maximum, so these are not estimates",
     Status.INVALID: "they cannot be fitted, and every result is NaN",
 }
+
+_NOT_WHOLE = "is not a whole number"
+_RAW_COUNTS = "This family needs raw counts, not normalised or logged ones."
+
+
+class Cause(NamedTuple):
+    """What is wrong with a fit, as a clause, and any sentence on what to do."""
+
+    clause: str
+    advice: str = ""
+
+
+class Fault(NamedTuple):
+    """The fits with one cause: how many, and where it is in the first."""
+
+    cause: Cause
+    fits: int
+    first: int
+    where: str
+
+    @property
+    def description(self) -> str:
+        """The end of a sentence about the first fit."""
+        return f"{self.cause.clause}{self.where}. {self.cause.advice}".strip()
+
+
+class _Check(NamedTuple):
+    cause: Cause
+    broken: np.ndarray
+    """(fits,), or with `values` (fits, rows) or (fits, rows, columns)."""
+    values: np.ndarray | None = None
+
+
+def _own_inputs(block: GivenRows) -> Iterator[_Check]:
+    """The checks that a single fit makes of its weights, exposure, offsets, trials and designs."""
+    own = block.own
+    named = [("a weight", own.weights), ("an exposure", own.exposure)]
+    for subject, values in named:
+        if values is not None:
+            yield _Check(Cause(f"{subject} is negative"), values < 0, values)
+    named += [("a number of trials", own.trials)]
+    named += [(f"an offset of the {part} part", each) for part, each in own.offsets.items()]
+    named += [(f"a covariate of the {part} part", each) for part, each in own.designs.items()]
+    for subject, values in named:
+        if values is not None:
+            yield _Check(Cause(f"{subject} is not finite"), np.isinf(values), values)
+    if (trials := own.trials) is not None:
+        broken = (trials <= 0) | (trials != trials.round())
+        yield _Check(Cause("a number of trials is not a positive whole number"), broken, trials)
+
+
+def _responses(model: Model, block: GivenRows) -> Iterator[_Check]:
+    y, trials = block.own.y, None if block.trials is None else block.trials.ravel()
+    yield _Check(Cause("a response is not finite"), np.isinf(y), y)
+    with np.errstate(invalid="ignore"):
+        rules = model.support_rules(y.reshape(-1, *model.event_shape), trials)
+    for broken, problem in rules:
+        cause = Cause(f"a response {problem}", _RAW_COUNTS if problem == _NOT_WHOLE else "")
+        yield _Check(cause, np.reshape(broken, (*y.shape[:2], *broken.shape[1:])), y)
+
+
+def _checks(model: Model, block: GivenRows, fewest: float, started: np.ndarray) -> Iterator[_Check]:
+    """Every check in turn. The last two catch whichever fits the others pass."""
+    y, fitted = block.own.y, block.fitted
+    for cause, broken, values in (*_own_inputs(block), *_responses(model, block)):
+        yield _Check(
+            cause, broken & fitted.reshape(fitted.shape + (1,) * (broken.ndim - 2)), values
+        )
+    impossible = by_row(y != 0) & block.unexposed
+    yield _Check(Cause("a response is not 0 where the exposure is 0"), impossible, y)
+    yield _Check(Cause("no rows are left to fit"), fitted.sum(axis=1) == 0)
+    with np.errstate(invalid="ignore"):
+        size = np.maximum(fitted.sum(axis=1), np.where(fitted, block.weights, 0).sum(axis=1))
+    advice = "Use fewer terms, or set a penalty."
+    yield _Check(Cause("there are too few rows for the coefficients", advice), size < fewest)
+    positive = (y.reshape(*fitted.shape, -1) != 0) & fitted[:, :, None]
+    empty = ~positive.any(axis=1).all(axis=1) & ~started
+    yield _Check(Cause("a response is zero in every row"), empty)
+    yield _Check(Cause("the response has no values to learn from"), ~started)
+    advice = f"Check that offsets are on the log scale, or give start=. {model.range_note or ''}"
+    yield _Check(Cause("the log-likelihood is not finite at any start", advice.strip()), started)
+
+
+def _where(inputs: Inputs, block: GivenRows, check: _Check, place: int) -> str:
+    """The first value that one of a block's fits fails a check with, and its row."""
+    if check.values is None:
+        return ""
+    first = tuple(np.argwhere(check.broken[place])[0])
+    row = inputs.source.dataset.source_index[block.positions[place, first[0]]]
+    return f" ({show(check.values[place][first])} in row {show(row)})"
+
+
+def find_faults(members: Members, fits: np.ndarray) -> list[Fault]:
+    """The causes in some invalid fits, the commonest first. A fit counts under its first alone."""
+    model, inputs, steps = members.model, members.inputs, np.asarray(members.outcome.steps)
+    source, found = inputs.source, dict[Cause, Fault]()
+    fewest = members.options.fewest_rows(model, source.dataset.width)
+    for chosen in source.in_blocks(fits):
+        block, unexplained = source.block(chosen), np.ones(len(chosen), bool)
+        for check in _checks(model, block, fewest, steps[chosen] > 0):
+            failed = unexplained & check.broken.reshape(len(chosen), -1).any(axis=1)
+            if not failed.any():
+                continue
+            unexplained &= ~failed
+            if (fault := found.get(check.cause)) is None:
+                place = int(failed.argmax())
+                fault = Fault(check.cause, 0, chosen[place], _where(inputs, block, check, place))
+            found[check.cause] = fault._replace(fits=fault.fits + int(failed.sum()))
+    return sorted(found.values(), key=lambda fault: -fault.fits)
 
 
 def some_fits(labels: pd.Index, chosen: np.ndarray) -> str:

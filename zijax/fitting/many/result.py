@@ -8,12 +8,11 @@ import pandas as pd
 
 from zijax.engine.batch import Outcome
 from zijax.engine.status import Status
-from zijax.errors import FitWarning, InputError, suggest, warn
+from zijax.errors import FitWarning, InputError, require_choice, suggest, warn
 from zijax.fitting.many import hypotheses, tables
-from zijax.fitting.many.faults import find_faults
 from zijax.fitting.many.members import Members
 from zijax.fitting.many.new_rows import read_new_rows
-from zijax.fitting.many.notes import some_fits
+from zijax.fitting.many.notes import find_faults, some_fits
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.rows import show
 from zijax.frames.tables import Frame
@@ -217,7 +216,7 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
         Raises:
             InputError: The fits have a penalty, or the terms are aliased in every fit.
         """
-        hypotheses.check_adjustment(adjust)
+        require_choice(adjust, hypotheses.ADJUSTMENTS, "adjust")
         # What is aliased differs from fit to fit, and each leaves out its own.
         chosen = hypotheses.zeroed_by(
             read_linear(terms, self._names, np.zeros(len(self._terms), bool))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.engine.status import Status, has_null_space
-from zijax.errors import FitWarning, InputError, warn
+from zijax.errors import FitWarning, InputError, require_choice, warn
 from zijax.fitting.many.members import Members
 from zijax.fitting.many.new_rows import NewRows
 from zijax.fitting.many.notes import some_fits
@@ -72,7 +72,7 @@ def predictions(model: Model, which: str) -> Measure:
 
 def residuals_of(model: Model, kind: str, seed: Seed) -> Measure:
     """Residuals. One seed for all would correlate the draws, so each fit adds its position."""
-    residuals.check_kind(kind)
+    require_choice(kind, residuals.RESIDUAL_KINDS, "kind")
     first = whole_seed(seed) if kind == "quantile" else 0
 
     def values(fit: int, rows: Dataset, at: RowPredictors) -> np.ndarray:
