@@ -86,8 +86,8 @@ def with_covariance(
 ) -> FitResult:
     """The same fit, with standard errors, intervals, tests and effects from another covariance.
 
-    With I the observed information, and s a row's score and w its weight, the sandwich is I⁻¹ M
-    I⁻¹, which holds even if the distribution is wrong. Its middle is
+    With I the observed information, and s a row's score and w its weight, the sandwich is I⁻¹MI⁻¹,
+    which holds even if the distribution is wrong. Its middle is
 
         M = Σ w s sᵀ                 for frequency weights
         M = Σ w² s sᵀ                for sampling weights

@@ -95,8 +95,9 @@ class Influence(Result):
     It prints the ten most influential rows.
 
     Attributes:
-        leverage: Its share of the observed information. Over all observations these add up to the
-            number of coefficients. One can be negative where the likelihood is not concave.
+        leverage: Its share of the observed information. Without a penalty, those of all
+            observations add up to the number of coefficients. One can be negative where the
+            likelihood is not concave.
         cooks_distance: The squared length of `dfbeta` in the metric of the information, per
             coefficient.
         dfbeta: The estimates less those without it, by one Newton step, with columns (part, term).
