@@ -7,7 +7,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 # One slip in four letters scores 0.75. One in three scores 0.67, and is as often another word.
 _LEAST_LIKENESS = 0.7
@@ -17,7 +17,7 @@ _LONGEST_NAME = 100
 _MOST_SEARCHED = 100_000
 _MOST_COMPARED = 50
 # As many names, and as many characters of a formula, as a reader will scan.
-_MOST_SHOWN, _LONGEST_SHOWN = 20, 200
+_MOST_SHOWN, _MOST_LISTED, _LONGEST_SHOWN = 20, 12, 200
 
 
 class InputError(ValueError):
@@ -75,6 +75,13 @@ def excerpt(text: str, longest: int = _LONGEST_SHOWN) -> str:
     return repr(text if len(text) <= longest else text[:longest] + "…")
 
 
+def first_few(names: Sequence[str], chosen: Iterable[bool]) -> str:
+    """The flagged names, or the first of them and a count of the rest."""
+    names = list(itertools.compress(names, chosen))
+    more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
+    return "; ".join(names[:_MOST_LISTED]) + more
+
+
 def choose_from(known: Iterable[str]) -> str:
     """A sentence that lists the first of the known names."""
     shown = [excerpt(str(each), _LONGEST_NAME) for each in itertools.islice(known, _MOST_SHOWN + 1)]
@@ -114,6 +121,14 @@ def require_choice(value: object, choices: Collection[str], argument: str) -> No
     """Refuse a value that is not one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"Unknown {argument}={value!r}. {suggest(str(value), choices)}")
+
+
+def warned(notes: Iterable[str]) -> tuple[str, ...]:
+    """Some doubts about the data, each once, after a `DataWarning` for each."""
+    notes = tuple(dict.fromkeys(notes))
+    for note in notes:
+        warn(note, DataWarning)
+    return notes
 
 
 def warn(message: str, category: type[Warning]) -> None:

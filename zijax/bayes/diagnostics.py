@@ -4,20 +4,18 @@ The statistics are the rank-normalised, split ones of Vehtari, Gelman, Simpson, 
 Bürkner (2021).
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 from numpyro.diagnostics import autocovariance, gelman_rubin
 from scipy import special
 
 from zijax.bayes.posterior import Posterior
+from zijax.errors import first_few
 from zijax.running.packing import dataset_spreads, scale_spreads
 
 _HIGHEST_R_HAT = 1.01
 _HIGHEST_EFFECT_R_HAT = 1.05  # Among hundreds of effects, some pass 1.01 by chance.
 _LEAST_DRAWS_A_CHAIN = 100
-_MOST_NAMES = 8
 _AT_ONCE = 256
 
 
@@ -60,12 +58,6 @@ def convergence(draws: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(values, columns=["r_hat", "ess_bulk", "ess_tail"])
 
 
-def _listed(names: Sequence[str], chosen: np.ndarray) -> str:
-    names = [name for name, flagged in zip(names, chosen, strict=False) if flagged]
-    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    return "; ".join(names[:_MOST_NAMES]) + more
-
-
 def _chain_notes(posterior: Posterior, table: pd.DataFrame, names: list[str]) -> list[str]:
     notes, chains = [], len(posterior.draws.natural)
     is_effect = np.arange(len(table)) >= len(posterior.index)
@@ -73,14 +65,14 @@ def _chain_notes(posterior: Posterior, table: pd.DataFrame, names: list[str]) ->
     if (bad := r_hat > np.where(is_effect, _HIGHEST_EFFECT_R_HAT, _HIGHEST_R_HAT)).any():
         notes.append(
             f"The chains disagree (R-hat up to {r_hat[bad].max():.3f}) about "
-            f"{_listed(names, bad)}. Raise warmup= and draws=. If that does not help, the "
+            f"{first_few(names, bad)}. Raise warmup= and draws=. If that does not help, the "
             "posterior may have several modes."
         )
     least = np.nan_to_num(np.minimum(table["ess_bulk"].to_numpy(), table["ess_tail"].to_numpy()))
     if (bad := least < _LEAST_DRAWS_A_CHAIN * chains).any():
         notes.append(
             f"The effective sample size is as low as {least.min():.0f}, under "
-            f"{_LEAST_DRAWS_A_CHAIN} a chain, for {_listed(names, bad)}. Raise draws=."
+            f"{_LEAST_DRAWS_A_CHAIN} a chain, for {first_few(names, bad)}. Raise draws=."
         )
     if count := int(np.sum(posterior.draws.stats.get("diverging", 0))):
         notes.append(
@@ -109,14 +101,14 @@ def _prior_notes(posterior: Posterior, scales: np.ndarray, names: list[str]) -> 
     if aliased.any():
         notes.append(
             "These terms are empty or are combinations of earlier ones, so only the priors tell "
-            f"them apart (aliased): {_listed(names, aliased)}."
+            f"them apart (aliased): {first_few(names, aliased)}."
         )
     pulled = np.abs(draws.mean(axis=0)) > 3 * scales
     if (shaped := pulled | (draws.std(axis=0) > 0.4 * scales)).any():
         notes.append(
-            f"The default priors shape the posterior of {_listed(names, shaped)}. Either the data "
-            "say little about these terms, as when the likelihood is highest at infinity, or a "
-            "covariate needs centring and scaling. Choose their priors with priors=."
+            f"The default priors shape the posterior of {first_few(names, shaped)}. Either the "
+            "data say little about these terms, as when the likelihood is highest at infinity, or "
+            "a covariate needs centring and scaling. Choose their priors with priors=."
         )
     return notes
 

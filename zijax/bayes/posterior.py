@@ -69,24 +69,18 @@ def predictors_by_draw(dataset: Dataset, rows: slice, coefficients: np.ndarray) 
     return dict(zip(at, (each.T for each in np.broadcast_arrays(*at.values())), strict=True))
 
 
-def over_blocks(function: Callable[[slice, Callable], Any], count: int, width: int) -> Any:
-    """Join `function(rows, evaluate)` over blocks of rows, each row of which has `width` cells.
+def block_size(width: int) -> int:
+    """The rows at a time, if each has `width` cells."""
+    return int(np.clip(power_of_two(_CELLS_AT_ONCE / width + 1) // 2, 1, _MOST_ROWS_AT_ONCE))
 
-    `evaluate` is `over_rows` at the blocks' size. Memory then never holds all rows by all draws.
-    """
-    size = int(np.clip(power_of_two(_CELLS_AT_ONCE / width + 1) // 2, 1, _MOST_ROWS_AT_ONCE))
 
-    def block(first: int) -> Any:
-        def evaluate(*arguments: Any, rows: Any) -> Any:
-            return over_rows(*arguments, rows=rows, largest=size)
-
-        return function(slice(first, first + size), evaluate)
-
-    first, *rest = range(0, max(count, 1), size)
+def over_blocks(function: Callable[[slice], np.ndarray], count: int, width: int) -> np.ndarray:
+    """Join `function(rows)` over blocks of rows, so as never to hold all rows by all draws."""
+    size = block_size(width)
+    first, *rest = (slice(start, start + size) for start in range(0, max(count, 1), size))
     with threads(len(rest)) as each:
         # The first block compiles, and raises any error, before the threads start.
-        blocks = [block(first), *each(block, rest)]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *blocks)
+        return np.concatenate([function(first), *each(function, rest)])
 
 
 def _log_prob(model: Model, rows: tuple) -> Any:
@@ -102,9 +96,10 @@ def pointwise(
 ) -> np.ndarray:
     """`reduce` of the (rows, draws) log-likelihood, block by block."""
     coefficients, y = posterior.coefficients(posterior.flat), response_of(dataset)
+    size = block_size(len(coefficients))
 
-    def block(rows: slice, evaluate: Callable) -> np.ndarray:
+    def block(rows: slice) -> np.ndarray:
         at = predictors_by_draw(dataset, rows, coefficients)
-        return reduce(evaluate(_log_prob, posterior.model, rows=(y[rows], at)))
+        return reduce(over_rows(_log_prob, posterior.model, rows=(y[rows], at), largest=size))
 
     return over_blocks(block, dataset.size, len(coefficients))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from zijax.bayes import latent
-from zijax.bayes.posterior import Posterior, over_blocks, predictors_by_draw
+from zijax.bayes.posterior import Posterior, block_size, over_blocks, predictors_by_draw
 from zijax.errors import require_choice
 from zijax.frames.dataset import Dataset, response_of
 from zijax.frames.groups import Grouping
@@ -20,6 +20,7 @@ from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.tables import Frame
 from zijax.models.base import Model
 from zijax.results.prediction import TABLE_COPIES, Prediction, draw_once, rows_to_predict
+from zijax.running.rowwise import over_rows
 
 _GROUP_CHOICES = ("fitted", "new", "zero")
 Reduce = Callable[[np.ndarray], np.ndarray]
@@ -40,16 +41,16 @@ class Setting:
         return cls(posterior, dataset, posterior.coefficients(posterior.flat))
 
     def map(self, function: Callable, reduce: Reduce | None, cells: int = 1) -> np.ndarray:
-        """`reduce` of `function(rows, at, evaluate)`, which is (rows, draws, …), block by block."""
+        """`reduce` of `function(rows, at)`, which is (rows, draws, …), block by block."""
         count, draws = self.dataset.size, len(self.coefficients)
         # Even a reduction holds every draw of one row, in each thread.
         held = count if reduce is None else min(count, core_count())
         each = f", with {cells:,} values each," if cells > 1 else ""
         _require_room(held * draws * cells, f"{count:,} rows by {draws:,} draws{each}")
 
-        def block(rows: slice, evaluate: Callable) -> np.ndarray:
+        def block(rows: slice) -> np.ndarray:
             at = predictors_by_draw(self.dataset, rows, self.coefficients)
-            values = function(rows, at, evaluate)
+            values = function(rows, at)
             with np.errstate(invalid="ignore"):
                 return values if reduce is None else reduce(values)
 
@@ -104,14 +105,14 @@ def _by_cell(function: Callable[[dict], np.ndarray], at: dict) -> np.ndarray:
 def predict_draws(setting: Setting, asked: Prediction, reduce: Reduce | None) -> np.ndarray:
     """What `FitResult.predict` gives, for each row and draw."""
     cells = 1 if asked.counts is None else len(asked.counts)
-    return setting.map(lambda _, at, __: _by_cell(asked.at, at), reduce, cells)
+    return setting.map(lambda _, at: _by_cell(asked.at, at), reduce, cells)
 
 
 def replicate(setting: Setting, random: np.random.Generator) -> np.ndarray:
     """One response for each row and draw."""
     model, seed = setting.posterior.model, random.integers(2**62)
 
-    def function(rows: slice, at: dict, _: Callable) -> np.ndarray:
+    def function(rows: slice, at: dict) -> np.ndarray:
         # Samplers are slow to compile, so every block has one size.
         return _by_cell(lambda flat: draw_once(model, flat, seed + rows.start, largest=1024), at)
 
@@ -131,7 +132,8 @@ def multiplicity(posterior: Posterior, random: np.random.Generator | None) -> np
     seed = None if random is None else np.asarray(random.integers(2**62))
     setting = Setting.fitted(posterior, posterior.dataset)
 
-    def function(rows: slice, at: dict, evaluate: Callable) -> np.ndarray:
-        return evaluate(_multiplicity, model, seed, np.asarray(rows.start), rows=(y[rows], at))
+    def function(rows: slice, at: dict) -> np.ndarray:
+        shared, size = (model, seed, np.asarray(rows.start)), block_size(len(posterior.flat))
+        return over_rows(_multiplicity, *shared, rows=(y[rows], at), largest=size)
 
     return setting.map(function, (lambda values: values.mean(axis=1)) if seed is None else None)

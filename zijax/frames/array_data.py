@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from zijax.engine.arguments import assign, by_part, with_role
-from zijax.errors import InputError, suggest
+from zijax.errors import InputError, suggest, warned
 from zijax.families.base import Distribution, role_of
 from zijax.frames.columns import as_numbers
 from zijax.frames.dataset import Dataset, TermName, constant_design, map_shared
@@ -301,7 +301,7 @@ def from_arrays(
     notes = doubt_offsets(model, checked.offsets, kept_y, checked.weights)
     notes += doubt_exposure(model, exposure is not None)
     notes += doubt_weights(WeightTotals().including(checked.weights)) if all_rows else []
-    return recipe.dataset(matrices, rows, checked, kept_y, names).with_warnings(notes)
+    return replace(recipe.dataset(matrices, rows, checked, kept_y, names), notes=warned(notes))
 
 
 def _assign_inputs(

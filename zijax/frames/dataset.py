@@ -1,6 +1,6 @@
 """Checked arrays, ready to fit."""
 
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, NoReturn, Protocol, TypeVar
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from zijax.errors import DataWarning, InputError, warn
+from zijax.errors import InputError
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.groups import Grouping
 from zijax.frames.limits import MAX_REPEATED_ROWS, check_memory
@@ -182,13 +182,6 @@ class Dataset:
             unexposed_y=None,
             groups=tuple(each.take(positions) for each in self.groups),
         )
-
-    def with_warnings(self, notes: Iterable[str]) -> "Dataset":
-        """The dataset with some doubts as its notes, after warning of each."""
-        notes = tuple(dict.fromkeys(notes))
-        for note in notes:
-            warn(note, DataWarning)
-        return replace(self, notes=notes)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle leaves out the frame's other columns, which may be private."""

@@ -1,12 +1,13 @@
 """A formula and a frame, as a dataset."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from zijax.errors import InputError
+from zijax.errors import InputError, warned
 from zijax.families.base import Distribution
 from zijax.frames.binding import (
     BoundFormula,
@@ -88,7 +89,7 @@ def from_formula(
     notes += doubt_offsets(model, [*checked.offsets, *unlogged], opened.y, checked.weights)
     notes += doubt_exposure(model, exposure is not None)
     notes += doubt_weights(WeightTotals().including(checked.weights)) if all_rows else []
-    return recipe.dataset(opened, values).with_warnings(notes)
+    return replace(recipe.dataset(opened, values), notes=warned(notes))
 
 
 def _learn(

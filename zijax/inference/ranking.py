@@ -12,7 +12,7 @@ import pandas as pd
 
 from zijax.engine.arguments import abilities
 from zijax.engine.status import reached_maximum
-from zijax.errors import DataWarning, FitWarning, InputError, require_choice, suggest, warn
+from zijax.errors import DataWarning, FitWarning, InputError, require_choice, suggest, warn, warned
 from zijax.families import FAMILIES
 from zijax.frames import Dataset
 from zijax.frames.columns import as_numbers
@@ -249,9 +249,7 @@ def _datasets(candidates: Mapping[str, Any], data: Any) -> dict[str, Dataset | I
         datasets = {
             name: _attempt(narrow, each, datasets[name]) for name, each in candidates.items()
         }
-    notes = (note for each in datasets.values() if isinstance(each, Dataset) for note in each.notes)
-    for note in dict.fromkeys(notes):
-        warn(note, DataWarning)
+    warned(note for each in datasets.values() if isinstance(each, Dataset) for note in each.notes)
     return datasets
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from zijax.engine import tolerances
 from zijax.engine.status import Status
+from zijax.errors import first_few
 from zijax.families.base import Predictors, Values, role_of
 from zijax.frames import Dataset
 from zijax.models.base import Model
@@ -11,7 +12,6 @@ from zijax.models.zero_modified import ZeroModified
 from zijax.results.fitted import Fitted
 from zijax.running.rowwise import over_rows
 
-_MOST_NAMES = 12
 _HUGE_ODDS = 30.0  # A typical zero predictor beyond this cancels a minute π₀, and has plateaus.
 _SMALL_COUNT = 100  # Whole amounts with a larger median are rounded too finely to matter.
 _NEAR_LATTICE = -4.0  # A power predictor below which a density has a peak at each multiple.
@@ -28,9 +28,7 @@ _WIDENED = (
 
 
 def _names(fitted: Fitted, chosen: np.ndarray) -> str:
-    names = [f"{part}: {term}" for part, term in fitted.index[chosen]]
-    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    return "; ".join(names[:_MOST_NAMES]) + more
+    return first_few([f"{part}: {term}" for part, term in fitted.index], chosen)
 
 
 def _limits(fitted: Fitted, undetermined: np.ndarray) -> tuple[list[str], bool]:

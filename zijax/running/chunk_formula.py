@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zijax.errors import DataWarning, InputError, warn
+from zijax.errors import InputError, warned
 from zijax.frames import Dataset, from_formula
 from zijax.frames.binding import OpenRows, bind_formula, doubt_subtractions, open_rows
 from zijax.frames.categories import Marked
@@ -219,8 +219,7 @@ class FormulaReader:
         assert isinstance(learnt.recipe, FormulaRecipe)
         self.recipe, self._notes = learnt.recipe, (*learnt.notes, *notes)
         self._refuse_summaries(Table(reference))
-        for note in notes:
-            warn(note, DataWarning)
+        warned(notes)
 
     def _refuse_summaries(self, reference: Table) -> None:
         self._bind(reference)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from zijax.errors import InputError
+from zijax.errors import InputError, warned
 from zijax.frames import Dataset
 from zijax.frames.dataset import AbsentRows, Recipe
 from zijax.frames.doubts import WeightTotals, doubt_weights
@@ -121,7 +121,7 @@ def take_overview(
     totals = functools.reduce(_merge, filter(None, by_process))
     shared = _join([each for each in examples if each is not None])
     notes = tuple(dict.fromkeys((*totals.notes, *doubt_weights(totals.weights))))
-    shared.with_warnings(notes[len(totals.notes) :] if recipe else notes)
+    warned(notes[len(totals.notes) :] if recipe else notes)
     # A column of arrays that is constant in the first chunk need not be in the rest.
     recipe = recipe or replace(shared.recipe, constants=totals.constants)  # pyright: ignore[reportArgumentType]
     own = sample.uniform() if sample.count else None

@@ -61,7 +61,8 @@ def _require_same_likelihood(fitted: Fitted, nobs: float) -> None:
     """A fit to a stream has no fingerprint, so its rows are known by their log-likelihood."""
     dataset = fitted.dataset
     llf = dataset.row_weights @ log_prob(fitted.model, response_of(dataset), fitted.predictors())
-    if not np.allclose([llf, dataset.nobs], [fitted.llf, nobs], rtol=_SAME_LIKELIHOOD):
+    found, stored = np.array([llf, dataset.nobs]), np.array([fitted.llf, nobs])
+    if not np.allclose(found, stored, rtol=_SAME_LIKELIHOOD):
         raise InputError(
             f"These are not the data that the model was fitted to: their log-likelihood is "
             f"{llf:.4f}, and the fit's is {fitted.llf:.4f}. For other rows, use predict."

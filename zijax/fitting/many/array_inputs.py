@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from zijax.engine.arguments import assign
-from zijax.errors import DataWarning, InputError, warn
+from zijax.errors import InputError, warned
 from zijax.fitting.many.inputs import (
     FITS_TO_JUDGE,
     Inputs,
@@ -55,9 +55,7 @@ def _doubt_offsets(model: Model, source: SameRows, offset: Mapping[str, Any]) ->
             notes += doubt_offsets(model, suspect, dense(own.y[:1])[0], dataset.weights)
     # An offset that is raw whatever the responses has had its warning, with the shared data.
     notes = [note for note in dict.fromkeys(notes) if note not in dataset.notes]
-    for note in notes:
-        warn(note, DataWarning)
-    return tuple(notes)
+    return warned(notes)
 
 
 def from_matrices(model: Model, Y: Any, X: Any, Z: Any, given: dict[str, Any]) -> Inputs:

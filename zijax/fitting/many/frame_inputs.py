@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zijax.errors import DataWarning, InputError, warn
+from zijax.errors import InputError, warned
 from zijax.fitting.many.inputs import (
     Inputs,
     check_labels,
@@ -49,8 +49,7 @@ def _group(
         problem = f"The key {key} is missing in {keyless.sum():,} rows, first row {first}."
         if given["missing"] == "raise" or keyless.all():
             raise InputError(problem)
-        notes = (f"{problem} They are in no fit.",)
-        warn(notes[0], DataWarning)
+        notes = warned([f"{problem} They are in no fit."])
     lost, weights = ~dataset.usable & ~keyless, given["weights"]
     if dataset.weightless:
         weights = table[weights] if isinstance(weights, str) else from_other_library(weights)

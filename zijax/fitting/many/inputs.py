@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from zijax.engine.arguments import by_part
-from zijax.errors import DataWarning, InputError, warn
+from zijax.errors import InputError, warned
 from zijax.frames.columns import as_numbers
 from zijax.frames.doubts import WeightTotals, doubt_exposure, doubt_weights
 from zijax.frames.limits import RESULT_SHARE, check_bytes
@@ -202,9 +202,7 @@ def doubt_own_inputs(model: Model, own: PerFit) -> tuple[str, ...]:
             if doubts := doubt_weights(WeightTotals().including(usable)):
                 notes += doubts
                 break
-    for note in notes:
-        warn(note, DataWarning)
-    return tuple(notes)
+    return warned(notes)
 
 
 def fit_labels(Y: Any, count: int) -> pd.Index:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.engine.status import Status
+from zijax.errors import first_few
 from zijax.fitting.many.inputs import Inputs
 from zijax.fitting.many.members import Members
 from zijax.frames.rows import show
@@ -177,11 +178,11 @@ def diagnose_batch(members: Members) -> tuple[str, ...]:
     notes += [_describe(fault, labels) for fault in faults]
     aliased = np.asarray(outcome.aliased) & (codes != Status.INVALID.code)[:, None]
     if aliased.any():
-        names = [f"{part}: {term}" for part, term in terms[aliased.any(axis=0)]]
+        names = [f"{part}: {term}" for part, term in terms]
         notes.append(
             "Some terms are aliased, and reported as NaN, in "
             f"{some_fits(labels, aliased.any(axis=1))}: "
-            f"{'; '.join(names[:12])}{'; …' if len(names) > 12 else ''}. "
+            f"{first_few(names, aliased.any(axis=0))}. "
             "Those fits are the reduced ones, so if a factor's reference level is absent, its "
             "other terms are measured from the level that is aliased."
         )
