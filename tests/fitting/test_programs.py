@@ -30,6 +30,6 @@ def test_the_persistent_cache_serves_a_new_process_with_other_data(tmp_path):
 
     first, second = events(0), events(1)
     # A program that JAX will not store counts as neither a hit nor a miss.
-    assert len(list(tmp_path.glob("jit__proceed-*-cache"))) == 1
+    assert len(list(tmp_path.glob("jit__proceed_in_program-*-cache"))) == 1
     assert "cache_misses" not in second
     assert second["cache_hits"] == first["cache_misses"]

@@ -62,9 +62,9 @@ def _warn_of_gaps(fit: FitResult, kept: np.ndarray, band: np.ndarray) -> None:
             fitted, fitted.dataset, ~kept, "the chance of a zero in the base"
         )
         notes.append(f"{start}, and those rows are left out.")
-    if lost := np.isnan(band).any(axis=1).sum():
+    if unknown := np.isnan(band).any(axis=1).sum():
         notes.append(
-            f"{lost:,} of the {len(band):,} fitted values have no standard error (status: "
+            f"{unknown:,} of the {len(band):,} fitted values have no standard error (status: "
             f"{fit.status}). Their intervals are NaN, and are not drawn."
         )
     if notes:

@@ -76,7 +76,12 @@ def test_bad_requests(many):
         (3, "takes a name"),
     ]:
         with pytest.raises(zj.InputError, match=message):
+            many.tidy(terms=terms)
+        with pytest.raises(zj.InputError) as alone:
+            zj.inference.lr_test(many.iloc[0], terms)
+        with pytest.raises(zj.InputError) as together:
             many.lr_test(terms)
+        assert str(together.value) == str(alone.value)
     with pytest.raises(zj.InputError, match="adjust="):
         many.tidy(adjust="holm")
     with pytest.raises(zj.InputError, match="penalty"):
