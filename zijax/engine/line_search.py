@@ -26,7 +26,10 @@ class LineSearch(NamedTuple):
         return self._replace(length=self.length * tolerances.BACKTRACK)
 
     def accepted(self, step: AnyArray) -> "LineSearch":
-        """The search from the new point. A full step doubles the radius; a cut one sets it."""
+        """The search from the new point.
+
+        A full step raises the radius to twice its length. A cut one sets it to the length moved.
+        """
         xp = namespace(step)
         moved = self.length * xp.sqrt((step * step).sum())
         grown, cut = xp.maximum(self.radius, 2 * moved), xp.maximum(moved, tolerances.LEAST_RADIUS)

@@ -1,8 +1,7 @@
 """The step from a point: Newton's, made safe in each eigendirection of the information.
 
 With score g and information H = B⁻ᵀ diag(λ) B⁻¹, the plain step is Σⱼ bⱼ (bⱼ·g)/λⱼ. The safeguards
-each change the multiples of some bⱼ. See Nocedal and Wright, Numerical Optimization, section 3.4.
-This works in NumPy or JAX.
+each change the multiples of some bⱼ. This works in NumPy or JAX.
 """
 
 from typing import NamedTuple
@@ -99,7 +98,10 @@ def _stretched(moves: AnyArray, on_tail: AnyArray, far_down: AnyArray) -> AnyArr
 
 
 def _off_saddle(local: Directions, moves: AnyArray, unit_moves: AnyArray) -> AnyArray:
-    """At a saddle the score vanishes, and only a push along a rising direction leaves it."""
+    """At a saddle the score vanishes, and Newton's step with it.
+
+    So while the decrement is vanishing, a fixed push replaces the move in each convex direction.
+    """
     xp, push = namespace(moves), tolerances.SADDLE_PUSH * unit_moves
     stuck = local.gains.sum() < tolerances.VANISHING_DECREMENT
     rising = local.eigenvalues < tolerances.saddle_eigenvalue(moves.dtype)

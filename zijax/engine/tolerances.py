@@ -14,8 +14,8 @@ NOISE_ULPS = 8
 """The rounding error of a log-likelihood, in units of eps times the sum of its absolute terms."""
 
 WEIGHT_RESOLUTION = 2e-8
-"""Above the inverse of this in total size, weights are scaled down, or rounding would exceed the
-tolerances below."""
+"""Large weights are scaled down until the absolute terms add up to the inverse of this, or the
+weights average 1. The value's rounding is then about 1e-7, which is below `VANISHING_DECREMENT`."""
 
 
 def _eps(dtype: DTypeLike) -> float:
@@ -38,7 +38,8 @@ def saddle_eigenvalue(dtype: DTypeLike) -> float:
 
 
 def short_step(dtype: DTypeLike) -> float:
-    """A step this small beside the coefficients is at rest. Its square is lost in rounding."""
+    """A step this small beside the coefficients is at rest. Newton's method leaves an error of
+    about its square: 1e-12 in float64, and the rounding in float32."""
     return max(1e-6, _eps(dtype) ** 0.5)
 
 
@@ -55,7 +56,8 @@ def least_curvature(dtype: DTypeLike) -> float:
 # The step
 
 EQUILIBRATION_FLOOR = 1e-3
-"""Added to the information's diagonal before scaling by it, so that a zero there stays a zero."""
+"""Added to the information's diagonal before scaling by it. Without it the vanishing curvature of
+a runaway would be scaled up to 1, and pass for that of a maximum."""
 
 IDLE_CURVATURE = 1e3
 """Given to aliased and padding columns. It is enough to keep them out of every test here."""
@@ -92,14 +94,14 @@ SADDLE_PUSH = 0.1
 # The line search
 
 FIRST_RADIUS, LATER_RADIUS = 0.7, 2.0
-"""The longest first move along an eigenvector. The default start is usually near the maximum, and
-a long step from it would overshoot. Other starts are far from it."""
+"""The longest first move along an eigenvector, in the first climb and in later ones. The first
+start is usually near the maximum, and a long step from it would overshoot."""
 
 LEAST_RADIUS = 0.1
 """The radius never shrinks below this, or one bad step would slow all that follow."""
 
 BACKTRACK = 0.3
-"""The share of a rejected step that is tried next. Overshooting an exponential needs under ½."""
+"""The share of a rejected step that is tried next. Two rejections shorten it about tenfold."""
 
 SHORTEST_LENGTH = 1e-9
 """The share of a step at which the line search gives up."""
@@ -110,26 +112,28 @@ SMALL_GAIN = 1e-9
 """A decrement that is not worth pursuing."""
 
 SETTLED_DECREMENT, SETTLED_NOISES = 1e-8, 50
-"""A maximum is within 1e-4 standard errors. With few rows the rounding of the value is smaller
-still, and this multiple of it makes the test as strict for each row as it is with many."""
+"""The root of the decrement is the distance to the maximum in standard errors, so the first allows
+1e-4 of one. With few rows, the second times the value's rounding is less, and is used instead.
+That costs a pass or so, and gives the standard errors a digit or two more."""
 
 VANISHING_DECREMENT, VANISHING_NOISES = 1e-6, 100
 """Below the first, plus this many times the value's rounding, a failed step is no surprise."""
 
 RIDGE_STEPS = 1e3
-"""On a curved ridge the least eigenvalue is about the distance from the ridge. So a true maximum
-needs a step smaller than that eigenvalue times this many short steps."""
+"""Beside a flat, curved ridge, both the least eigenvalue and the step are in proportion to the
+distance from it. At a true maximum only the step vanishes. So the step, over that eigenvalue, must
+be less than this many times `short_step`: 1e-3 in float64."""
 
 LARGEST_SCALE = 1e3
-"""Steps are judged beside coefficients up to this size, so that none can hide a step of 1."""
+"""Steps are judged beside coefficients up to this size, so that a step of 1 is never short."""
 
 QUIET_STEPS, PATIENT_STEPS = 3, 30
 """Steps with a small gain before a climb that still moves is ended; and the same where going on
 could change the verdict."""
 
 QUIET_GROWTH, QUIET_NOISE = 1.5, 1e-3
-"""A decrement that grows by more than this factor, and this share of the value's rounding, is a
-plateau being left."""
+"""A decrement above the first times the last decrement, plus the second times the value's rounding,
+shows a plateau being left. On a convex exponential tail each step multiplies it by e."""
 
 NAMED_CURVATURE = 1e-3 * NULL_CURVATURE
 """A runaway goes on until its curvature is this far into the null space, so that the terms which
@@ -140,8 +144,8 @@ FADING, STEADY = 0.6, 0.9
 shares allow for a mixture of tails. Near a finite maximum the step would shrink too."""
 
 FAR_DISTANCE = 8.0
-"""A predictor that has gone this far along a null direction has run away, and not merely drifted.
-Its odds or its mean have changed by a factor of 3,000."""
+"""A predictor that has gone this far along a flat direction, in root mean square, has run away and
+not merely drifted. In some row its odds or its mean have changed by a factor of about 3,000."""
 
 CREEP_STEPS, CREEP_DISTANCE, CREEP_GROWTH, CREEP_GAIN = 1000, 300.0, 1.2, 0.5
 """Along a narrow, curved ridge the way to infinity is too slow to finish. A climb that runs out of
@@ -160,9 +164,10 @@ TRAILING_STEPS = 200
 """The most steps for a start that has not passed the best so far."""
 
 BEATEN_NEAR, BEATEN_BLIND = (2.0, 1.5, 5e-4), (1e-4, 3.0, 1e-5)
-"""A start is given up once its decrement is below the first number, and the second times the
-decrement would leave it within the third of the best so far. What is left to gain is at most the
-decrement. A blind start may yet cross a plateau, so it gets longer than one near a maximum."""
+"""A start is given up once its decrement is below the first number, and gaining the second times
+the decrement would not put it more than the third above the best so far. What is left to gain is
+half the decrement on a quadratic, and all of it on an exponential tail. On a plateau there is no
+such bound, so a blind start gets longer than one that began near a maximum."""
 
 # What is reported
 

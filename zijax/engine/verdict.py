@@ -1,8 +1,9 @@
 """Whether a climb has ended, and with which status. NumPy or JAX.
 
 A finite maximum and one at infinity both drive the Newton decrement to zero. They differ in the
-step. Near the first it shrinks quadratically. Along a direction of recession it stays about one
-unit of the predictor long. That is how they are told apart; a coefficient's size plays no part.
+step. Near the first it shrinks quadratically. Along a direction of recession it keeps its
+length. That is how they are told apart, and a large coefficient is no evidence in itself. Only
+where the information is singular, or the steps run out, does the distance travelled count too.
 """
 
 from typing import NamedTuple
