@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from zijax.engine import climb, line_search, objective, search, starts, step, totals, units, verdict
+from zijax.engine import climb, objective, search, starts, totals, units, verdict
 from zijax.engine.estimates import estimates_of
 from zijax.engine.line_search import LineSearch, is_acceptable, is_finite
 from zijax.engine.search import _unit
@@ -42,7 +42,9 @@ def _has_finite_value(found):
 
 
 def _always_damped(local, weak, damping):
-    return _damped(local, weak, np.where(damping > 0, damping, DAMPING * squared_lengths(local.basis)))
+    return _damped(
+        local, weak, np.where(damping > 0, damping, DAMPING * squared_lengths(local.basis))
+    )
 
 
 def _radius_held_by(bound):
@@ -61,7 +63,7 @@ def _stalling_fails(*arguments, stalled, **effort):
 SWITCHES = {
     "equilibration": {"step._equilibration": lambda matrix: np.ones(len(matrix))},
     "equilibration floor": {"tolerances.EQUILIBRATION_FLOOR": 0},
-    "absolute eigenvalues": {"step.positive": lambda values: positive(np.maximum(values, 0))},
+    "absolute eigenvalues": {"step.positive": lambda values: np.copysign(positive(values), values)},
     "eigenvalue floor": {"step.positive": np.abs},
     "damping": {"tolerances.DAMPING": 0},
     "no damping deep in a tail": {"step._damped": _always_damped},
@@ -164,7 +166,8 @@ class Case:
         given = {part: design for part, design in (("base", X), ("zero", Z)) if design is not None}
         designs = {part: np.asarray(given.get(part, ones), float) for part in model.parts}
         self.scalings = {
-            part: scale_design(measure_spread(design, weights), 0.0) for part, design in designs.items()
+            part: scale_design(measure_spread(design, weights), 0.0)
+            for part, design in designs.items()
         }
         rows = Rows(y, dense_terms(designs, model.parts), {}, weights, trials)
         self.rows = rows.in_basis(bases_of(self.scalings))
@@ -229,3 +232,20 @@ def _in_numpy(count):
             patch.setattr(module, "jnp", np)
         patch.setattr(search, "_next_climb", between_climbs)
         yield
+
+
+class Formula:
+    """A log-likelihood in closed form, as a function of its coefficients, climbed from zero."""
+
+    def __init__(self, function, width):
+        derivatives = function, jax.grad(function), jax.hessian(lambda at: -function(at))
+        self._evaluate, self.width = jax.jit(lambda at: [each(at) for each in derivatives]), width
+
+    def fit(self, *, max_steps=climb.MAX_STEPS):
+        """The end of the climb. It has no standard errors."""
+        *_, end = climb.ascend(
+            lambda state: self._evaluate(state.trial), self.width, 1.0, max_steps=max_steps
+        )
+        status, point = str(Status.from_code(end.status)), end.point
+        bse, rising = np.full(self.width, np.nan), bool(search.is_still_rising(point))
+        return Answer(status, float(point.value), point.coefficients, bse, int(end.steps), rising)
