@@ -135,6 +135,15 @@ def line_with_error(deviation, unit=1.0):
     return Known(Case("normal", "hurdle", y, X), "converged", near(llf), bse)
 
 
+def gain_below_rounding():
+    """A flat maximum among large counts, where the value happens to round down by five ulps."""
+
+    def value(at):
+        return -1e6 - 1e-10 * (at[0] - 1) ** 2 - jnp.where(at[0] > 0, 6e-10, 0)
+
+    return Known(Formula(value, 1), "converged", near(-1e6, 1e-12), params=near([1]))
+
+
 def clipped_root():
     """A family that clips the argument of a root. Beyond the clip it has a value, but no slope."""
 
@@ -233,11 +242,13 @@ def tau_with_a_constant_base(seed):
     return Known(Case("poisson", "tau", *arrays), "unidentified", near(llf))
 
 
-def inflated_bernoulli():
-    """Only the product of the two probabilities is determined, so the ridge is curved."""
-    y = np.arange(40) < 20
-    case = Case("binomial", "mixture", y, trials=np.ones(40))
-    return Known(case, "unidentified", near(bernoulli(y)))
+def sum_of_two_rates():
+    """A Poisson mean that is the sum of two rates. Only the sum is determined: a curved ridge."""
+
+    def value(at):
+        return 2.5 * jax.nn.logsumexp(at) - jnp.exp(at).sum()
+
+    return Known(Formula(value, 2), "unidentified", near(2.5 * np.log(2.5) - 2.5))
 
 
 def unseen_level_of_large_counts():

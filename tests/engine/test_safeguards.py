@@ -27,7 +27,7 @@ ROWS = [
     ("radius cut", partial(problems.large_means, 1e4, 200), 1.5),
     ("radius floor", partial(problems.large_means, 1e4, 200), 1.2),
     ("backtracking", partial(problems.large_means, 1e4, 200), "llf"),
-    ("noise allowance", partial(problems.level_of_zeros, own=1e-10), 2),
+    ("noise allowance", problems.gain_below_rounding, "status"),
     ("finite derivatives", problems.clipped_root, "llf"),
     ("giving up a line search", problems.tail_to_a_cliff, 2),
     ("stalling with no gain left", problems.tail_to_a_cliff, "status"),
@@ -37,7 +37,7 @@ ROWS = [
     ("several quiet steps", partial(problems.mixture_from, -30.0, base_error=1e-7), "llf"),
     ("a growing decrement is not quiet", partial(problems.mixture_from, -32.0), "llf"),
     ("a saddle is not quiet", partial(problems.mixture_from, -38.0, weight=1e5), "llf"),
-    ("ridge condition", problems.inflated_bernoulli, "status"),
+    ("ridge condition", problems.sum_of_two_rates, "status"),
     ("settled decrement follows the noise", partial(problems.line_with_error, 1e-4), "bse"),
     ("cap on the coefficient scale", partial(problems.no_zeros, "multiplicative", 1e7), "status"),
     ("column sizes", partial(problems.level_of_zeros, own=1e-20), "status"),
@@ -80,6 +80,6 @@ def test_a_safeguard_is_needed(safeguard, problem, loss):
 
 
 def test_every_switch_has_a_row():
-    # No small problem is known on which these two change anything.
+    # The first saves passes only in climbs too long for a test. The second has no known problem.
     unproven = ["giving up a trailing start", "ties keep the earlier fit"]
     assert [row[0] for row in ROWS] + unproven == [*SWITCHES, *SEARCH_SWITCHES]
