@@ -139,9 +139,9 @@ def gain_below_rounding():
     """A flat maximum among large counts, where the value happens to round down by five ulps."""
 
     def value(at):
-        return -1e6 - 1e-10 * (at[0] - 1) ** 2 - jnp.where(at[0] > 0, 6e-10, 0)
+        return -1e6 - 1e-4 * (at[0] - 1e-3) ** 2 - jnp.where(at[0] > 0, 6e-10, 0)
 
-    return Known(Formula(value, 1), "converged", near(-1e6, 1e-12), params=near([1]))
+    return Known(Formula(value, 1), "converged", near(-1e6, 1e-12), params=near([1e-3]))
 
 
 def clipped_root():

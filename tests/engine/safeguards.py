@@ -19,7 +19,7 @@ from zijax.engine.estimates import estimates_of
 from zijax.engine.line_search import LineSearch, is_acceptable, is_finite
 from zijax.engine.search import _unit
 from zijax.engine.status import Status
-from zijax.engine.step import _damped, positive, propose, squared_lengths
+from zijax.engine.step import _damped, positive, squared_lengths
 from zijax.engine.tolerances import DAMPING, LATER_RADIUS, TAIL_STRIDE
 from zijax.models.resolve import make_model
 from zijax.terms.rows import Rows, dense_terms
@@ -62,7 +62,7 @@ def _stalling_fails(*arguments, stalled, **effort):
 # For each safeguard, what to replace in `zijax.engine` to be without it.
 SWITCHES = {
     "equilibration": {"step._equilibration": lambda matrix: np.ones(len(matrix))},
-    "equilibration floor": {"tolerances.EQUILIBRATION_FLOOR": 0},
+    "equilibration floor": {"tolerances.EQUILIBRATION_FLOOR": 1e-200},
     "absolute eigenvalues": {"step.positive": lambda values: np.copysign(positive(values), values)},
     "eigenvalue floor": {"step.positive": np.abs},
     "damping": {"tolerances.DAMPING": 0},
@@ -70,7 +70,6 @@ SWITCHES = {
     "stretching by 3": {"tolerances.TAIL_STRIDE": 1},
     "stretching by 6": {"tolerances.FAR_TAIL_STRIDE": TAIL_STRIDE},
     "stretching only on a tail": {"tolerances.TAIL_GAIN": -np.inf},
-    "long strides need an accurate value": {"climb.propose": lambda *at: propose(*at[:-1], 0.0)},
     "saddle push": {"step._off_saddle": lambda local, moves, _: moves},
     "trust radius": {"step._within": lambda moves, _: moves},
     "short first radius": {"tolerances.FIRST_RADIUS": LATER_RADIUS},
@@ -92,6 +91,8 @@ SWITCHES = {
     "a growing decrement is not quiet": {"verdict._leaves_plateau": _never},
     "a saddle is not quiet": {"verdict._is_saddle": _never},
     "ridge condition": {"verdict.is_off_ridge": _always},
+    "curvature above rounding": {"verdict._is_resolved": _always},
+    "rest in a null direction": {"verdict._rests_in_null_space": _never},
     "settled decrement follows the noise": {"tolerances.SETTLED_NOISES": np.inf},
     "cap on the coefficient scale": {"tolerances.LARGEST_SCALE": np.inf},
     "column sizes": {"search.column_sizes": lambda *_: 1.0},

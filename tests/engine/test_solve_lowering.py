@@ -7,13 +7,13 @@ import numpy as np
 from jax.sharding import Mesh
 
 import zijax as zj
-from zijax.engine.search import run
+from zijax.engine.sharding import Devices
 from zijax.frames import from_arrays
 from zijax.models.resolve import make_model
 from zijax.numerics.promotion import standard_promotion
-from zijax.running import packing
+from zijax.running import driver
+from zijax.running.sources import in_memory
 from zijax.running.specification import check_options
-from zijax.terms.scaling import join_scalings
 
 Y, X = np.arange(8.0) % 3, np.column_stack([np.ones(8), np.arange(8.0)])
 
@@ -39,8 +39,9 @@ def test_a_sharded_solve_and_its_gradient():
 def test_the_checked_fit():
     model = make_model("negbin", "mixture")
     dataset = from_arrays(model, Y, X)
-    options = check_options(dataset.terms)
-    scalings = packing.scale_dataset(dataset, options)
-    settings = packing.make_settings(scalings, join_scalings(list(scalings.values())), options)
-    piece = packing.pack(dataset, scalings, packing.constant_parts(dataset), packing.SMALL)
-    assert_stays_on_the_device(lambda *each: run(model, *each), piece.rows, settings, piece.used)
+    with in_memory(dataset, options := check_options(dataset.terms)) as source:
+        totals, settings, state = driver._prepare(source, model, options)
+    assert_stays_on_the_device(
+        lambda packed, *each: driver._proceed_in_program(Devices(), packed, model, *each),
+        *(source.packed, state, totals, settings),
+    )

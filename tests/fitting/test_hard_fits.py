@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import zijax as zj
+from bench.torture.problems import synthetic
 from tests.fitting.samples import NAMED_TYPES, assert_same_terms, doubtful_fit, frame
 
 every_type = pytest.mark.parametrize("inflation", NAMED_TYPES)
@@ -320,3 +321,32 @@ def test_a_raw_time_as_offset_points_to_exposure():
 def test_a_type_that_is_not_monotone_says_so():
     steep = zj.inflation.Tau(-1.5, 1.0)
     assert doubtful_fit("y ~ x", frame(), inflation=steep, match="not monotone").converged
+
+
+@pytest.mark.filterwarnings("ignore::zijax.FitWarning")
+def test_a_curved_ridge_is_never_a_maximum():
+    # With one trial, the two intercepts can only determine one chance.
+    for successes in range(2, 40, 4):
+        y, model = np.arange(40) < successes, {"family": "binomial", "inflation": "mixture"}
+        fit = zj.fit_arrays(y, np.ones(40), trials=1, **model)
+        assert fit.status in ("unidentified", "boundary")
+        assert fit.llf == pytest.approx(stats.bernoulli.logpmf(y, y.mean()).sum(), abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::zijax.FitWarning")
+@pytest.mark.parametrize(("trials", "rows"), [(20, 30), (20_000, 300)])
+def test_a_score_that_rounds_to_zero_at_the_poisson_limit_is_no_maximum(trials, rows):
+    for seed in range(40):
+        y = np.random.default_rng(seed).binomial(trials, 0.5, rows) * (np.arange(rows) % 3 > 0)
+        if y[y > 0].var() < 0.9 * y[y > 0].mean():
+            fit = zj.fit_arrays(y, np.ones(rows), family="negbin", inflation="hurdle")
+            assert fit.status == "boundary"
+
+
+@pytest.mark.filterwarnings("ignore::zijax.FitWarning")
+def test_a_maximum_with_a_tau_of_a_million_keeps_its_standard_errors():
+    problem = synthetic(10176)
+    fit = zj.fit_arrays(problem.y, problem.X, problem.Z, inflation="tau")
+    assert fit.converged
+    assert fit.params["tau2"].item() > 1e5
+    assert (fit.bse["base"] < 0.02).all()

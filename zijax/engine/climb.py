@@ -38,13 +38,17 @@ class Climb(NamedTuple):
         """Where the objective is needed next."""
         return self.point.coefficients + self.line.length * self.point.step
 
+    def noise(self, trial_value: AnyArray, size: AnyArray) -> AnyArray:
+        """The rounding error of the value. A trial that has fallen, perhaps to −∞, is no guide."""
+        return value_noise(abs(namespace(trial_value).fmax(trial_value, self.point.value)) + size)
+
 
 def begin_climb(start: AnyArray, radius: float) -> Climb:
     """A climb whose first trial is `start`, and whose first step is bounded by `radius`."""
     xp, dtype = namespace(start), start.dtype
     real, count, zeros = xp.zeros((), dtype), xp.zeros((), xp.int32), xp.zeros_like(start)
     point = Point(start, real - xp.inf, xp.eye(len(start), dtype=dtype), zeros, zeros, real)
-    evidence = Evidence(count, count > 0, xp.zeros(2, dtype))
+    evidence = Evidence(count, count > 0, count > 0, xp.zeros(2, dtype))
     return Climb(point, LineSearch(real + 1, real + radius), evidence, count, count + RUNNING)
 
 
@@ -59,7 +63,7 @@ def update(
     objective = choose(is_finite(objective), objective, jax.tree.map(xp.zeros_like, objective))
 
     line = climb.line.accepted(old.step / terrain.strides)
-    point, receding = propose(climb.trial, objective, terrain.strides, line.radius, on_tail, noise)
+    point, receding = propose(climb.trial, objective, terrain.strides, line.radius, on_tail)
     evidence = climb.evidence._replace(receding=climb.evidence.receding | receding)
     advanced = point, line, after_step(evidence, old, point, terrain, noise)
     point, line, evidence = choose(accepted, advanced, (old, climb.line.rejected(), climb.evidence))
@@ -88,7 +92,7 @@ def ascend(
     while climb.status == RUNNING:
         with np.errstate(all="ignore"):  # A trial may overflow, and is then rejected.
             found = Evaluation._make(map(np.asarray, objective(climb)))
-            climb = update(climb, found, terrain, value_noise(abs(found.value) + size), max_steps)
+            climb = update(climb, found, terrain, climb.noise(found.value, size), max_steps)
         yield climb
 
 

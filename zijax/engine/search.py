@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from zijax.engine import tolerances
 from zijax.engine.climb import MAX_STEPS, Climb, begin_climb, final_coefficients, update
-from zijax.engine.line_search import value_noise
 from zijax.engine.mixing import evaluate_freed, runs_away_in, widening_for
 from zijax.engine.objective import Evaluation, evaluate
 from zijax.engine.starts import (
@@ -219,8 +218,7 @@ def advance(
 ) -> Search:
     """Take one step, given the data's evaluation at `search.trial`."""
     objective = _objective(data, search.trial, totals, settings)
-    magnitude = jnp.abs(objective.value) + _size(totals) / _unit(totals)
-    noise = value_noise(magnitude)
+    noise = search.climb.noise(objective.value, _size(totals) / _unit(totals))
     sizes, max_steps = column_sizes(model, totals), jnp.asarray(settings.max_steps)
     climb = _update_in_units(search, objective, sizes, noise, max_steps)
 

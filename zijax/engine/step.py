@@ -119,7 +119,6 @@ def propose(
     strides: AnyArray,
     radius: AnyArray,
     on_tail: AnyArray,
-    noise: AnyArray,
 ) -> tuple[Point, AnyArray]:
     """The point with its step, and whether that follows a direction of recession.
 
@@ -131,8 +130,7 @@ def propose(
     xp, lengths = namespace(basis), squared_lengths(basis)
     in_strides, unit_moves = squared_lengths(basis / strides[:, None]), 1 / xp.sqrt(lengths)
     weak = xp.abs(eigenvalues) < tolerances.WEAK_CURVATURE * lengths
-    # Long strides are safe only where the value is accurate enough to show their gain.
-    deep = on_tail & (decrement < tolerances.DEEP_TAIL_DECREMENT) & (noise < tolerances.SMALL_GAIN)
+    deep = on_tail & (decrement < tolerances.DEEP_TAIL_DECREMENT)
     far_down = decrement < tolerances.FAR_TAIL_DECREMENT
 
     moves = _damped(local, weak, xp.where(deep, 0, tolerances.DAMPING * in_strides))

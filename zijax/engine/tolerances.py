@@ -119,6 +119,13 @@ That costs a pass or so, and gives the standard errors a digit or two more."""
 VANISHING_DECREMENT, VANISHING_NOISES = 1e-6, 100
 """Below the first, plus this many times the value's rounding, a failed step is no surprise."""
 
+TELLING_MOVE = 0.02
+"""The share of a coefficient, or else 1, over which a maximum's curvature must show. A tail has
+vanished in rounding by 50, whereas a τ can have its maximum at a million."""
+
+STEADY_CURVATURE = 1e-3
+"""The relative change in an eigenvalue that counts as none. Rounding gives a flat one 1e-5."""
+
 RIDGE_STEPS = 1e3
 """Beside a flat, curved ridge, both the least eigenvalue and the step are in proportion to the
 distance from it. At a true maximum only the step vanishes. So the step, over that eigenvalue, must

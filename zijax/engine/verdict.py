@@ -8,6 +8,8 @@ where the information is singular, or the steps run out, does the distance trave
 
 from typing import NamedTuple
 
+import numpy as np
+
 from zijax.engine import tolerances
 from zijax.engine.status import Status
 from zijax.engine.step import Point, null_directions, squared_lengths
@@ -35,6 +37,8 @@ class Evidence(NamedTuple):
     """The latest steps in a row that had next to nothing left to gain."""
     receding: AnyArray
     """Some step was long, and its gain vanishing."""
+    steady_curvature: AnyArray
+    """The last step left the least eigenvalue as it was."""
     halfway: AnyArray
     """The `progress` when half of the allowed steps were spent."""
 
@@ -90,7 +94,9 @@ def after_step(
     """The evidence once a step has been accepted."""
     is_quiet = new.decrement < tolerances.SMALL_GAIN + noise
     is_quiet &= ~(_leaves_plateau(old, new, noise) | _is_saddle(new))
+    before, after = _least_eigenvalue(old), _least_eigenvalue(new)
     return evidence._replace(
+        steady_curvature=abs(after - before) < tolerances.STEADY_CURVATURE * after,
         quiet_steps=namespace(is_quiet).where(is_quiet, evidence.quiet_steps + 1, 0),
         receding=evidence.receding | _keeps_its_stride(old, new, terrain, noise),
     )
@@ -102,12 +108,36 @@ def is_off_ridge(relative_step: AnyArray, least_eigenvalue: AnyArray) -> AnyArra
     return relative_step < least_eigenvalue * ridge_width
 
 
+def _is_resolved(point: Point, noise: AnyArray) -> AnyArray:
+    """Whether a move in any null direction would lower the value by more than its rounding.
+
+    Far down a tail the score can round to exactly zero, and the curvature to anything that small.
+    """
+    xp, null = namespace(point.step), null_directions(point.basis, point.eigenvalues)
+    moves = xp.maximum(tolerances.TELLING_MOVE * xp.abs(point.coefficients), 1)
+    curvatures = point.eigenvalues / squared_lengths(point.basis / moves[:, None])
+    return ~(null & (curvatures < tolerances.VANISHING_NOISES * noise)).any()
+
+
+def _rests_in_null_space(
+    point: Point, evidence: Evidence, terrain: Terrain, noise: AnyArray
+) -> AnyArray:
+    """Whether a climb that never settled has stopped where the least curvature is an artefact.
+
+    Beside a curved ridge it changes with every step. At a maximum, however flat, it does not.
+    """
+    is_null = null_directions(point.basis, point.eigenvalues).any()
+    is_real = evidence.steady_curvature & _is_resolved(point, noise)
+    return is_null & ~(is_real | _is_moving(point, terrain) | _has_plateaus(terrain))
+
+
 def _is_settled(point: Point, terrain: Terrain, noise: AnyArray) -> AnyArray:
     """Whether this is a finite maximum. The standard errors come from here, before a last step."""
     xp, step = namespace(point.step), _relative_step(point, terrain)
     bound = xp.minimum(tolerances.SETTLED_DECREMENT, tolerances.SETTLED_NOISES * noise) + noise
     at_rest = (point.decrement < bound) & (step < tolerances.short_step(point.step.dtype))
-    return at_rest & _has_full_rank(point) & is_off_ridge(step, _least_eigenvalue(point))
+    is_curved = _has_full_rank(point) & (_is_resolved(point, noise) | _has_plateaus(terrain))
+    return at_rest & is_curved & is_off_ridge(step, _least_eigenvalue(point))
 
 
 def _has_plateaus(terrain: Terrain) -> AnyArray:
@@ -131,13 +161,16 @@ def _has_gone_far(point: Point, origin: AnyArray) -> AnyArray:
     return (is_flat & (along**2 > tolerances.FAR_DISTANCE**2 * squared_lengths(point.basis))).any()
 
 
-def status_at_rest(point: Point, origin: AnyArray, moving: AnyArray, receded: AnyArray) -> AnyArray:
+def status_at_rest(
+    point: Point, origin: AnyArray, moving: AnyArray, receded: AnyArray, flat: AnyArray = np.False_
+) -> AnyArray:
     """The code of a point with nothing left to gain, whichever algorithm reached it.
 
     At full rank it is on a boundary if its step is still long. In a flat direction the step is
-    only rounding, so there the climb's past decides.
+    only rounding, so there the climb's past decides. `flat` says that there is one, whatever the
+    eigenvalues.
     """
-    xp, full_rank = namespace(point.step), _has_full_rank(point)
+    xp, full_rank = namespace(point.step), _has_full_rank(point) & ~flat
     runaway = xp.where(full_rank, moving, receded | _has_gone_far(point, origin))
     finite = xp.where(full_rank, Status.CONVERGED.code, Status.UNIDENTIFIED.code)
     return xp.where(runaway, Status.BOUNDARY.code, finite)
@@ -168,10 +201,11 @@ def verdict(
     patience = xp.where(patient, tolerances.PATIENT_STEPS, tolerances.QUIET_STEPS)
     at_rest = (evidence.quiet_steps >= patience) | (stalled & _gain_has_vanished(point, noise))
     moving = _is_moving(point, terrain) & ~plateaus
+    flat = _rests_in_null_space(point, evidence, terrain, noise)
     cases = [
         (point.value == -xp.inf, Status.INVALID.code),
         (_is_settled(point, terrain, noise), Status.CONVERGED.code),
-        (at_rest, status_at_rest(point, terrain.origin, moving, evidence.receding)),
+        (at_rest, status_at_rest(point, terrain.origin, moving, evidence.receding, flat)),
         (spent & _creeps(point, evidence, terrain, steps), Status.BOUNDARY.code),
         (stalled | spent, Status.MAX_STEPS.code),
     ]
