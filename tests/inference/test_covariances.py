@@ -96,6 +96,15 @@ def test_a_penalised_fit_keeps_its_effective_number_of_coefficients():
     assert inference.influence(fit).leverage.sum() == pytest.approx(fit.n_params)
 
 
+def test_influential_rows_are_listed_in_order_whatever_their_index():
+    influence = inference.influence(
+        zj.fit("y ~ x", frame().set_index("g", append=True).swaplevel())
+    )
+    labels = influence.cooks_distance.nlargest(10).index
+    places = [str(influence).index(str(label)) for label in labels]
+    assert places == sorted(places)
+
+
 def test_few_clusters_warn_and_limit_the_tests():
     with pytest.warns(zj.FitWarning, match="only 2 clusters"):
         robust = inference.with_covariance(chemists_fit(), cluster="fem")

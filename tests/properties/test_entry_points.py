@@ -53,7 +53,15 @@ def many():
 
 @pytest.mark.parametrize(
     "null",
-    ["base: x", "base:x = 0", "2 * base:x", "base:x, zero:z", ("base", "g"), ["x", "zero: z"]],
+    [
+        "base: x",
+        "base:x = 0",
+        "base:x = zero:z = 0",
+        "2 * base:x",
+        "base:x, zero:z",
+        ("base", "g"),
+        ["x", "zero: z"],
+    ],
 )
 def test_a_batch_reads_a_hypothesis_as_one_fit_does(many, null):
     alone, row = inference.lr_test(many["y"], null), many.lr_test(null).loc["y"]

@@ -56,6 +56,8 @@ OWN = {"bend": bend, "special": special, "math": math, "helpers": helpers}
 CONTEXT = OWN | {"numpy": np, "ln": np.log, "cut": pd.cut, "knots": np.array([3.0, 5.0])}
 CONTEXT |= {"rates": {1: 0.5, 2: 0.1, 3: 4}, "limit": 4, "outside": np.arange(ROWS)}
 CONTEXT |= {"frame": sample()[:5], "long": list(range(3000))}
+CONTEXT |= {"income": dict(zip(sample().name, sample().x, strict=True))}
+CONTEXT |= {"initial": lambda text: text.str.startswith("A") | text.str.endswith("t 7")}
 
 
 def dataset(formula, data=None, **options):
@@ -64,7 +66,7 @@ def dataset(formula, data=None, **options):
 
 
 def reloaded(recipe, objects=None):
-    return decode_recipe(through_file(encode_recipe(recipe)), objects)
+    return decode_recipe(through_file(encode_recipe(recipe, ROWS)), objects)
 
 
 def assert_same(found, expected):
@@ -105,7 +107,7 @@ def test_a_recipe_builds_the_same_rows(terms):
 
 
 def test_what_files_rely_on_stays_as_it_is():
-    [factor] = encode_recipe(dataset("y ~ scale(log(x) + center(z))").recipe)["factors"]
+    [factor] = encode_recipe(dataset("y ~ scale(log(x) + center(z))").recipe, ROWS)["factors"]
     assert {call: set(learnt) for call, learnt in factor["state"].items()} == dict.fromkeys(
         "13", frozenset(["center", "scale", "ddof"])
     )
@@ -133,7 +135,7 @@ def test_an_array_recipe_builds_the_same_rows():
 
 def test_no_row_and_no_unused_column_is_held():
     fitted = dataset("y ~ scale(x) + name.str.endswith('1') - secret")
-    record = encode_recipe(fitted.recipe)
+    record = encode_recipe(fitted.recipe, ROWS)
     assert not any(word in str(record) for word in ("patient", "secret", "private"))
     again = read_again(MODEL, decode_recipe(record, None), sample(), None)
     assert again.recipe.levels == fitted.recipe.levels
@@ -144,16 +146,17 @@ def test_no_row_and_no_unused_column_is_held():
     [
         *("I(x * outside)", "I(x - frame.x.mean())", "k.isin(long)", "scale(x, center=z)"),
         *("x.apply(lambda v: v)", "I([v for v in x])", "x.transform('abs')", "np.cumsum(x)"),
+        "name.map(income)",
     ],
 )
 def test_what_could_not_be_loaded_or_holds_rows_is_not_saved(term):
     recipe = dataset(f"y ~ {term}").recipe
     with pytest.raises(InputError, match="function of your own, or make it a column"):
-        encode_recipe(recipe)
+        encode_recipe(recipe, ROWS)
 
 
 def with_code(code, **names):
-    record = encode_recipe(dataset("y ~ I(x + np.abs())").recipe)
+    record = encode_recipe(dataset("y ~ I(x + np.abs())").recipe, ROWS)
     record["factors"][0] |= {"code": code, "names": names}
     return record
 
@@ -191,6 +194,13 @@ def test_own_functions_are_asked_for_and_checked():
     for wrong in (lambda x: x**2.001, np.sqrt, lambda: 1, lambda x: np.minimum(x, 50) ** 2):
         with pytest.raises(InputError, match="other values than it did"):
             reloaded(recipe, OWN | {"bend": wrong})
+
+
+def test_a_function_of_text_whose_levels_are_withheld_is_checked():
+    recipe = dataset("y ~ initial(name)").recipe
+    assert reloaded(recipe, CONTEXT).terms == recipe.terms
+    with pytest.raises(InputError, match="other values than it did"):
+        reloaded(recipe, {"initial": lambda text: text.str.startswith("B")})
 
 
 def test_a_response_needs_its_function_only_to_read_rows():

@@ -83,6 +83,7 @@ def test_a_file_holds_no_row_and_no_unused_column(tmp_path):
 
 def test_a_pickle_holds_no_unused_column():
     plain = DATA.reset_index(drop=True)
+    plain.attrs = {"source": "Patient records"}
     many = zj.fit_many("y ~ x | z", plain.assign(h=plain.index % 2), by="h", progress=False)
     for result in (zj.fit("y ~ x | z", plain), many):
         assert b"Patient" not in pickle.dumps(result)
@@ -258,3 +259,42 @@ def test_a_study_is_loaded_and_extended():
     first = reloaded(run(range(4)))
     same(first.merge(run(range(4, 8))).tidy(), run(8).tidy())
     assert repr(first) == repr(run(4))
+
+
+def test_a_function_that_cannot_be_checked_says_so_unless_the_data_check_it():
+    def is_odd(names):
+        return names.str.endswith(("t 1", "t 3", "t 5", "t 7", "t 9", "t 11", "t 13"))
+
+    fitted = zj.fit("y ~ is_odd(name)", DATA, inflation="none")
+    with pytest.warns(zj.DataWarning, match="Cannot check that 'is_odd'"):
+        reloaded(fitted, objects={"is_odd": is_odd})
+    same(reloaded(fitted, DATA, objects={"is_odd": is_odd}).predict(), fitted.predict())
+    with pytest.raises(zj.InputError, match="not the data"):
+        reloaded(fitted, DATA, objects={"is_odd": lambda names: names.str.endswith("t 2")})
+
+
+def test_a_column_that_was_not_stored_is_asked_for_by_its_values():
+    stored = reloaded(fit(), rows=True)
+    with pytest.raises(zj.InputError, match="keeps only the columns that its model uses"):
+        inference.with_covariance(stored, cluster="site")
+    ours, theirs = (inference.with_covariance(each, cluster=DATA.site) for each in (stored, fit()))
+    same(ours.bse, theirs.bse)
+
+
+@pytest.mark.parametrize("value", [None, "text"])
+def test_an_edited_field_is_refused_on_loading_or_does_no_harm(tmp_path, value):
+    fit().save(tmp_path / "whole")
+    with zipfile.ZipFile(tmp_path / "whole") as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    document = json.loads(members["zijax.json"])
+    for field in document["record"]:
+        edited = json.dumps(document | {"record": document["record"] | {field: value}})
+        with zipfile.ZipFile(tmp_path / "edited", "w") as archive:
+            for name, content in (members | {"zijax.json": edited}).items():
+                archive.writestr(name, content)
+        try:
+            loaded = zj.load(tmp_path / "edited")
+        except zj.InputError:
+            continue
+        assert "Intercept" in str(loaded.summary()), field
+        same(loaded.predict(NEW.dropna()), fit().predict(NEW.dropna()))

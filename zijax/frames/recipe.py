@@ -61,7 +61,9 @@ class FormulaRecipe:
         """A frame without the columns that no term, offset, exposure or trials reads."""
         table = Table(frame)
         used = {table.find(name) for name in (*self.covariates, *self.extras.columns)}
-        return frame.loc[:, [str(label) in used for label in frame.columns]]
+        kept = frame.loc[:, [str(label) in used for label in frame.columns]]
+        kept.attrs = {}
+        return kept
 
     def build(
         self,

@@ -128,7 +128,9 @@ class Influence(Result):
         title = (
             f"Influence and dfbeta of the {len(rows)} most influential of {len(self.dfbeta):,} rows"
         )
-        return Summary(title, {}, [each.iloc[rows] for each in tables])
+        # Several levels would be laid out in sections, which would lose the order.
+        labels = self.dfbeta.index[rows].to_flat_index()
+        return Summary(title, {}, [each.iloc[rows].set_axis(labels) for each in tables])
 
 
 def influence(fit: FitResult) -> Influence:

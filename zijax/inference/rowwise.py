@@ -62,7 +62,15 @@ def groups_of(dataset: Dataset, given: Any, argument: str) -> tuple[np.ndarray, 
     if isinstance(given, str):
         if dataset.frame is None:
             raise InputError(f"{argument}= names the column {given!r}, but there is no frame.")
-        name, values = given, Table(dataset.frame)[given]
+        table = Table(dataset.frame)
+        try:
+            table.require(given)
+        except InputError as error:
+            raise InputError(
+                f"{error} (A saved or pickled result keeps only the columns that its model uses. "
+                f"For another, give {argument}= its values.)"
+            ) from error
+        name, values = given, table[given]
     else:
         values = from_other_library(given)
         several = isinstance(given, list | tuple) and len(given) < len(dataset.index)

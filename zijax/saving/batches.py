@@ -124,7 +124,7 @@ def encode_batch(many: ManyResult, *, rows: bool) -> Record:
     return encode_specification(many._specification, named) | {
         "labels": encode_index(labels),
         "keys": None if source.keys is None else encode_index(source.keys),
-        "new_rows_recipe": encode_recipe(source.recipe, named),
+        "new_rows_recipe": encode_recipe(source.recipe, many._specification.dataset.size, named),
         "n_dropped": source.dropped(),
         "outcome": _encode_outcome(many._outcome),
         "input_notes": many._inputs.notes,

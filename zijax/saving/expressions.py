@@ -1,5 +1,6 @@
 """A formula's factors, with what their names stand for."""
 
+import string
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from zijax.errors import InputError
+from zijax.errors import DataWarning, InputError
 from zijax.frames.columns import standardise
 from zijax.frames.compiling import FUNCTION, compile_code
 from zijax.frames.expressions import Expression
@@ -29,6 +30,10 @@ _PROBE_NUMBERS = (
     (1, 2, 3, 5, 8, 13, 24, 42, 67, 130, 550, 2015, 65000),
     (-900, -31, -7.3, -2, -1, -0.4, 0, 0.6, 1.5, 2.7, 11.2),
 )
+
+
+class UncheckedWarning(DataWarning):
+    """Made-up rows say nothing of whether a user's function is the one that was fitted."""
 
 
 class ColumnKinds(NamedTuple):
@@ -65,14 +70,14 @@ def _items(value: Any) -> int:
     return len(value[: MAX_ITEMS + 1]) if isinstance(value, range) else np.size(value)
 
 
-def _encode_name(name: str, thing: Any, rowwise: bool, named: dict[str, Any]) -> Record:
+def _encode_name(name: str, thing: Any, most_items: int, named: dict[str, Any]) -> Record:
     if not is_data(thing):
         if library := library_name(thing):
             return {"library": library}
         named[name] = thing
         return {KEY: name}
     subject = f"Cannot save {name!r}, which the formula takes from outside the data"
-    if (items := _items(thing)) > (MAX_ITEMS if rowwise else 1):
+    if (items := _items(thing)) > most_items:
         raise InputError(f"{subject}: its {items:,} values may be those of the rows. {MOVE_IT}")
     try:
         return {"constant": encode_value(thing)}
@@ -91,12 +96,12 @@ def _decode_name(record: Record, objects: Objects) -> Any:
 
 
 def encode_expression(
-    expression: Expression, rowwise: bool, kinds: ColumnKinds, named: dict[str, Any]
+    expression: Expression, most_items: int, kinds: ColumnKinds, named: dict[str, Any]
 ) -> Record:
-    """A factor, or an error if its code could not be loaded."""
+    """A factor, or an error if its code could not be loaded or a constant has too many items."""
     factor, context = expression.factor, _context(expression)
     columns = list(dict.fromkeys(expression.columns.values()))
-    names = {name: _encode_name(name, each, rowwise, named) for name, each in context.items()}
+    names = {name: _encode_name(name, each, most_items, named) for name, each in context.items()}
     table = Table(pd.DataFrame(columns=columns))
     pieces = vet_code(factor.source, table, context, MOVE_IT) if factor.is_code else []
     twice = zip(*(_probes(pieces, table, context, kinds) for _ in range(2)), strict=True)
@@ -119,14 +124,33 @@ def decode_expression(record: Record, kinds: ColumnKinds, objects: Objects) -> E
         for before, now in zip(stored, found, strict=True)
     ):
         raise InputError(f"The term {factor.text!r} gives other values than it did. {advice}")
+    if record["columns"] and stored and not _vary(stored):
+        warnings.warn(
+            f"Cannot check that {own} in objects= is what the term {factor.text!r} was fitted "
+            "with, since made-up rows do not tell. Pass the fitted rows as data= to check it.",
+            UncheckedWarning,
+            stacklevel=2,
+        )
     return Expression.bind(factor, table, context)
 
 
-def _made_up(name: str, numbers: np.ndarray, kinds: ColumnKinds) -> pd.Series:
+def _vary(probes: list[np.ndarray | None]) -> bool:
+    """A function that fails on every made-up row, or gives them one value, has shown nothing."""
+    found = [each for each in probes if each is not None]
+    is_constant = any(each.ndim == 0 for each in found)  # As `limits.upper`, which reads no row.
+    return is_constant or len({str(value) for each in found for value in each.flat}) > 1
+
+
+def _made_up(name: str, numbers: np.ndarray, kinds: ColumnKinds, as_text: bool) -> pd.Series:
+    """A column of neither numbers nor known levels may hold dates or text."""
     if levels := kinds.levels.get(name):
         return standardise(pd.Series([levels[k % len(levels)] for k in range(len(numbers))]))
     if name in kinds.numeric:
         return pd.Series(numbers, dtype=float)
+    if as_text:
+        letters = np.roll(list(string.ascii_uppercase), -2 * len(numbers))
+        codes = [f"{letter}{abs(n):.0f}" for letter, n in zip(letters, numbers, strict=False)]
+        return standardise(pd.Series(codes))
     return pd.Series(np.datetime64("2020-01-01", "s") + numbers.astype("timedelta64[D]"))
 
 
@@ -135,8 +159,11 @@ def _probes(
 ) -> list[np.ndarray | None]:
     """The values of each piece of code on each set of made-up rows, or None where it has none."""
 
-    def probe(code: str, numbers: tuple[float, ...]) -> np.ndarray | None:
-        columns = {n: _made_up(n, np.roll(numbers, k), kinds) for k, n in enumerate(table.names)}
+    def probe(code: str, numbers: tuple[float, ...], as_text: bool = False) -> np.ndarray | None:
+        columns = {
+            name: _made_up(name, np.roll(numbers, place), kinds, as_text)
+            for place, name in enumerate(table.names)
+        }
         try:
             with warnings.catch_warnings(action="ignore"):
                 expression = Expression.bind(Factor(code, True), table, context)
@@ -146,6 +173,6 @@ def _probes(
                 is_text = all(isinstance(each, str) for each in values.flat)
                 return values.astype(str if is_text else float)
         except (ValueError, TypeError):
-            return None
+            return None if as_text else probe(code, numbers, as_text=True)
 
     return [probe(code, numbers) for code in pieces for numbers in _PROBE_NUMBERS]

@@ -92,9 +92,26 @@ def _decode_fitted(record: Record, supplied: Supplied) -> Fitted:
         n_params=float(record["n_params"]),
         covariance=covariance,
         trail=Trail(
-            **{name: record[name] for name in _TRAIL_FIELDS}, starts=record["starts_tried"]
+            drift=shaped(record["drift"], width),
+            null_drift=shaped(record["null_drift"], null),
+            units={part: float(unit) for part, unit in record["units"].items()},
+            flat=shaped(record["flat"], width, kinds="b"),
+            still_rising=bool(record["still_rising"]),
+            steps=int(record["steps"]),
+            starts=int(record["starts_tried"]),
         ),
-        cone=record["cone"] and RecessionCone(**record["cone"]),
+        cone=record["cone"] and _decode_cone(record["cone"], null),
+    )
+
+
+def _decode_cone(record: Record, null: int) -> RecessionCone:
+    return RecessionCone(
+        shaped(record["edges"], len(record["edges"]), null),
+        {part: float(sign) for part, sign in record["limits"].items()},
+        {
+            part: {other: shaped(way, null) for other, way in ways.items()}
+            for part, ways in record["handovers"].items()
+        },
     )
 
 

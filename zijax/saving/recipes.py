@@ -25,13 +25,14 @@ from zijax.saving.expressions import (
 )
 from zijax.saving.objects import Objects, require_objects
 from zijax.saving.values import decode_index, decode_value, encode_index, encode_value
+from zijax.saving.vetting import MAX_ITEMS
 
 MAX_UNCODED_LEVELS = 20
 """Of a column that only code reads, as in `name.str.len()`. More may well identify the rows."""
 
 
-def encode_recipe(recipe: Recipe, named: dict[str, Any] | None = None) -> Record:
-    """A recipe. The user's objects are added to `named`, under their names in the formula."""
+def encode_recipe(recipe: Recipe, size: int, named: dict[str, Any] | None = None) -> Record:
+    """A recipe learnt from `size` rows. The user's objects are added to `named`, by name."""
     assert isinstance(recipe, ArrayRecipe | FormulaRecipe)
     given = {label: _encode_extra(each) for label, each in recipe.extras.arguments.items()}
     shared = {
@@ -40,9 +41,10 @@ def encode_recipe(recipe: Recipe, named: dict[str, Any] | None = None) -> Record
         **extra_keywords(Extras(recipe.extras.parts, recipe.extras.needs_trials, given)),
     }
     if isinstance(recipe, FormulaRecipe):
-        return (
-            {"type": "formula"} | shared | _encode_formula(recipe, {} if named is None else named)
-        )
+        # A lookup with nearly as many entries as there are rows is a column by another name.
+        most_items = min(MAX_ITEMS, max(MAX_UNCODED_LEVELS, size // 2))
+        own = _encode_formula(recipe, most_items, {} if named is None else named)
+        return {"type": "formula"} | shared | own
     return {
         "type": "arrays",
         **shared,
@@ -83,13 +85,15 @@ def _decode_extra(record: Any) -> Any:
     return Forgotten(record["forgotten"]) if isinstance(record, dict) else record
 
 
-def _encode_formula(recipe: FormulaRecipe, named: dict[str, Any]) -> Record:
+def _encode_formula(recipe: FormulaRecipe, most_items: int, named: dict[str, Any]) -> Record:
     place = {factor: number for number, factor in enumerate(recipe.learnt)}
     coded = {each.expression.plain_column for each in recipe.learnt.values() if each.coding}
     levels = {k: v for k, v in recipe.levels.items() if k in coded or len(v) <= MAX_UNCODED_LEVELS}
     kinds = ColumnKinds(recipe.numeric, levels)
     return {
-        "factors": [_encode_variable(each, kinds, named) for each in recipe.learnt.values()],
+        "factors": [
+            _encode_variable(each, most_items, kinds, named) for each in recipe.learnt.values()
+        ],
         "parts": {
             part: {
                 "terms": [[place[factor] for factor in term] for term in layout.side.terms],
@@ -139,13 +143,15 @@ def _decode_formula(
     )
 
 
-def _encode_variable(variable: Variable, kinds: ColumnKinds, named: dict[str, Any]) -> Record:
+def _encode_variable(
+    variable: Variable, most_items: int, kinds: ColumnKinds, named: dict[str, Any]
+) -> Record:
     expression, coding = variable.expression, variable.coding
     # As in `scale(x, center=z)`, which remembers all of z.
     kept = [each.get(name, 0) for each in variable.state.values() for name in ("center", "scale")]
     if not variable.rowwise and any(map(np.ndim, kept)):
         raise InputError(f"Cannot save {expression.subject}, which may hold the rows. {MOVE_IT}")
-    return encode_expression(expression, variable.rowwise, kinds, named) | {
+    return encode_expression(expression, most_items if variable.rowwise else 1, kinds, named) | {
         "state": {
             str(call): {key: encode_value(value) for key, value in learnt.items()}
             for call, learnt in variable.state.items()

@@ -1,6 +1,7 @@
 """`load`, and what `save` does."""
 
 import importlib
+import warnings
 from collections.abc import Callable, Mapping
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ from zijax.errors import InputError
 from zijax.frames.extras import Offsets, RowValues
 from zijax.results.base import Storable
 from zijax.saving.archive import read_archive, reading, write_archive
+from zijax.saving.expressions import UncheckedWarning
 from zijax.saving.objects import require_objects
 from zijax.saving.specifications import Supplied
 
@@ -86,6 +88,8 @@ def load(
         if data is None and value is not None:
             raise InputError(f"{name}= describes the fitted rows, so pass those as data= too.")
     record = read_archive(path)
-    with reading(path):
+    with reading(path), warnings.catch_warnings():
+        if data is not None:  # The rows' fingerprint checks the user's functions far better.
+            warnings.simplefilter("ignore", UncheckedWarning)
         supplied = Supplied(require_objects(record, objects), data, responses, by_row)
         return _codec("decode", record["kind"])(record, supplied)

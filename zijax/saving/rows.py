@@ -59,9 +59,13 @@ def encode_rows(dataset: Dataset) -> Record:
     }
 
 
-def shaped(array: Any, *shape: int, kinds: str = "f") -> Any:
-    """An array from a file, or None, once it is seen to have the shape that the rest implies."""
-    if array is not None and (array.shape != shape or array.dtype.kind not in kinds):
+def shaped(array: Any, *shape: int, kinds: str = "f", optional: bool = False) -> Any:
+    """An array from a file, once it is seen to have the shape that the rest implies."""
+    if array is None and optional:
+        return None
+    if not isinstance(array, np.ndarray):
+        raise ValueError(f"{type(array).__name__} stands in place of an array")
+    if array.shape != shape or array.dtype.kind not in kinds:
         raise ValueError(f"an array has {array.dtype} of shape {array.shape} in place of {shape}")
     return array
 
@@ -76,7 +80,10 @@ def decode_rows(
     """The dataset that `encode_rows` was given."""
     index, y, responses = decode_index(record["index"]), record["y"], tuple(responses)
     kept = shaped(record["kept"], len(index), kinds="b")
-    count, unexposed = int(kept.sum()), shaped(record["unexposed"], len(index), kinds="b")
+    count, unexposed = (
+        int(kept.sum()),
+        shaped(record["unexposed"], len(index), kinds="b", optional=True),
+    )
     matrices = [
         np.broadcast_to(x[0], (count, x.shape[1])) if len(x) == 1 else x for x in record["matrices"]
     ]
@@ -91,12 +98,12 @@ def decode_rows(
         raise ValueError("the frame or the offsets do not match the designs")
     aside = 0 if unexposed is None else int(unexposed.sum())
     return Dataset(
-        y=shaped(y, count, *[len(responses)] * (np.ndim(y) > 1)),
+        y=shaped(y, count, *[len(responses)] * (np.ndim(y) > 1), optional=True),
         designs={k: shaped(matrices[record["designs"][k]], count, len(terms[k])) for k in terms},
         terms=dict(terms),
         offsets={part: shaped(each, count) for part, each in record["offsets"].items()},
-        weights=shaped(record["weights"], count),
-        trials=shaped(record["trials"], count),
+        weights=shaped(record["weights"], count, optional=True),
+        trials=shaped(record["trials"], count, optional=True),
         responses=responses,
         source_index=index,
         kept=kept,
@@ -105,7 +112,7 @@ def decode_rows(
         notes=tuple(notes),
         weightless=int(record["weightless"]),
         unexposed=unexposed,
-        unexposed_y=shaped(record["unexposed_y"], aside, len(responses)),
+        unexposed_y=shaped(record["unexposed_y"], aside, len(responses), optional=True),
         groups=groups,
     )
 
@@ -151,7 +158,7 @@ def read_again(
     except InputError as error:
         if not any(factor.is_code for factor in recipe.responses):
             raise
-        raise InputError(f"{error} {advice}") from error
+        raise InputError(f"Cannot read the response. {advice} {error}") from error
     opened = open_rows(model, table, responses, recipe.covariates, extras, "drop", many=many)
     dataset = recipe.across_all_rows().dataset(opened)
     return replace(dataset, recipe=_with_all_levels(recipe, dataset.frame))

@@ -39,7 +39,7 @@ class Supplied:
 def encode_specification(specification: Specification, named: dict[str, Any]) -> Record:
     """All but the rows. The user's objects are added to `named`."""
     dataset, options = specification.dataset, specification.options
-    recipe = encode_recipe(dataset.recipe, named)
+    recipe = encode_recipe(dataset.recipe, dataset.size, named)
     model = {k: encode_module(getattr(specification, k), named) for k in ("family", "inflation")}
     return {
         "formula": specification.formula,

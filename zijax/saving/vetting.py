@@ -24,16 +24,16 @@ MAX_ITEMS = 2_000
 _NUMPY = """
     all any arange around array asarray average clip column_stack digitize e float32 float64 inf
     int32 int64 interp isclose isin linspace max mean median min nan nan_to_num percentile pi
-    quantile round select sinc std sum var where
+    quantile round select sinc std sum timedelta64 var where
 """
 _PANDAS = "Categorical Timedelta Timestamp cut isna notna qcut to_datetime to_numeric to_timedelta"
 _CONTRASTS = "SAS custom diff helmert poly sum treatment"
 _BUILTINS = "abs bool float int len max min range round str"
 # None takes the name of a method, a path or a format. `apply` would, and has a rule of its own.
 _METHODS = """
-    abs astype between clip contains day_name endswith eq fillna ge gt isin isna le len lower lt
-    map mask max mean median min month_name ne notna quantile rank replace round startswith std
-    strip sum to_numpy total_seconds upper var where
+    abs astype between clip contains day_name div endswith eq fillna ge gt isin isna le len lower lt
+    map mask max mean median min month_name ne notna pow quantile rank replace round slice
+    startswith std strip sum to_numpy total_seconds upper var where
 """
 _PROPERTIES = """
     cat codes date day day_of_week day_of_year dayofweek dayofyear days dt hour minute month

@@ -32,12 +32,16 @@ class Ratios(NamedTuple):
 
 def zeroed_by(hypothesis: LinearHypothesis) -> np.ndarray:
     """Flags for the coefficients that a hypothesis sets to zero. It may say nothing else."""
-    if hypothesis.values.any() or (np.count_nonzero(hypothesis.matrix, axis=1) > 1).any():
+    chosen = np.asarray(hypothesis.matrix.any(axis=0))
+    # The rank decides, since "a = b = 0" has a row that names both.
+    involved = hypothesis.matrix[:, chosen]
+    rank = np.linalg.matrix_rank(involved / np.abs(involved).max(axis=0))
+    if hypothesis.values.any() or rank < chosen.sum():
         raise InputError(
             f"A batch can test only that coefficients are zero, and not {hypothesis.label}. Write "
             "the model so that this is one coefficient, or test many[label] on its own."
         )
-    return np.asarray(hypothesis.matrix.any(axis=0))
+    return chosen
 
 
 def has_estimates(full: Outcome, chosen: np.ndarray) -> np.ndarray:
