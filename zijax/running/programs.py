@@ -68,10 +68,15 @@ def _cpu_options(use: Use) -> dict[str, Any]:
 
 
 @functools.cache
-def compiled(function: Callable, platform: str, use: Use = "batch") -> Callable:
-    """A module-level function under jit."""
+def _under_jit(function: Callable, platform: str, use: Use) -> Callable:
     options: Any = {"compiler_options": _cpu_options(use)} if platform == "cpu" else {}
     return eqx.filter_jit(function, **options)
+
+
+def compiled(function: Callable, platform: str, use: Use = "batch") -> Callable:
+    """A module-level function under jit."""
+    with _lock:  # Two threads that each made their own would each compile it.
+        return _under_jit(function, platform, use)
 
 
 @contextlib.contextmanager

@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -96,3 +98,13 @@ def test_blas_gets_its_threads_back_from_overlapping_batches():
         first.__exit__(None, None, None)
         assert threads() <= {1}
     assert threads() == before
+
+
+def test_threads_that_ask_at_once_share_one_program(monkeypatch):
+    def function(x):
+        return x
+
+    monkeypatch.setattr(programs, "_cpu_options", lambda _: time.sleep(0.1) or {})
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(lambda _: programs.compiled(function, "cpu"), range(2))
+    assert first is second
