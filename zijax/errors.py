@@ -13,7 +13,7 @@ from collections.abc import Collection, Iterable, Sequence
 _LEAST_LIKENESS = 0.7
 # These keep a suggestion under a second. A comparison takes time quadratic in the length, so only
 # the names that share most pairs of letters get one.
-_LONGEST_NAME = 100
+LONGEST_NAME = 100
 _MOST_SEARCHED = 100_000
 _MOST_COMPARED = 50
 # As many names, and as many characters of a formula, as a reader will scan.
@@ -84,7 +84,7 @@ def first_few(names: Sequence[str], chosen: Iterable[bool]) -> str:
 
 def choose_from(known: Iterable[str]) -> str:
     """A sentence that lists the first of the known names."""
-    shown = [excerpt(str(each), _LONGEST_NAME) for each in itertools.islice(known, _MOST_SHOWN + 1)]
+    shown = [excerpt(str(each), LONGEST_NAME) for each in itertools.islice(known, _MOST_SHOWN + 1)]
     return f"Choose from {', '.join(shown[:_MOST_SHOWN])}{', …' * (len(shown) > _MOST_SHOWN)}."
 
 
@@ -100,7 +100,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence offering the known name nearest to a misspelt one, or the known names."""
     typed = str(name).lower()
     names = list(dict.fromkeys(map(str, itertools.islice(known, _MOST_SEARCHED))))
-    if len(typed) > _LONGEST_NAME:
+    if len(typed) > LONGEST_NAME:
         return choose_from(names)
     pairs = set(itertools.pairwise(typed))
 
@@ -108,7 +108,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
         shared = pairs.intersection(itertools.pairwise(each.lower()))
         return len(shared), -abs(len(each) - len(typed))
 
-    short = (each for each in names if len(each) <= _LONGEST_NAME)
+    short = (each for each in names if len(each) <= LONGEST_NAME)
     compared = heapq.nlargest(_MOST_COMPARED, short, key=overlap)
     likeness = {each: _likeness(typed, each.lower()) for each in compared}
     nearest = max(likeness, key=lambda each: (likeness[each], each), default=None)

@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 
-from zijax.errors import InputError, excerpt
+from zijax.errors import LONGEST_NAME, InputError, excerpt
 from zijax.inflation.links import Cloglog, Loglog, Power, Probit
 from zijax.inflation.mixtures import Deflating, Mixture, SalterTownshend, ZipTau
 from zijax.inflation.named import Additive, Hurdle, Multiplicative, NoInflation, Truncated
@@ -41,5 +41,7 @@ def look_up(choice: object, known: Mapping[str, Callable[[], eqx.Module]], argum
     if not isinstance(choice, str):
         raise InputError(f"{argument}= takes a name or an instance of a module, not {choice!r}.")
     if choice not in known:
-        raise InputError(f"Unknown {argument} {excerpt(choice)}. {advice_on(choice, known)}")
+        raise InputError(
+            f"Unknown {argument} {excerpt(choice, LONGEST_NAME)}. {advice_on(choice, known)}"
+        )
     return known[choice]()
