@@ -39,7 +39,7 @@ def chunk_rows() -> int:
 
 def _stack(values: AnyArray, shape: Shape, empty: Allocate | None, pad: float | None) -> AnyArray:
     """(chunks, rows, …), padded with a given value or else with the last row."""
-    count, trailing = len(values), values.shape[1:]
+    count, trailing = values.shape[0], values.shape[1:]  # `len` refuses a symbolic shape.
     if empty is None:
         padding = [(0, shape.capacity - count)] + [(0, 0)] * len(trailing)
         how = {"mode": "edge"} if pad is None else {"constant_values": pad}
