@@ -6,7 +6,7 @@ from zijax.engine import tolerances
 from zijax.engine.search import Optimum
 from zijax.engine.status import Status, reached_maximum
 from zijax.engine.step import positive
-from zijax.numerics.arrays import AnyArray
+from zijax.numerics.arrays import AnyArray, namespace
 from zijax.terms.scaling import Scaling
 
 
@@ -32,7 +32,7 @@ def is_estimable(variance: AnyArray, null_variance: AnyArray) -> AnyArray:
 
 def estimates_of(optimum: Optimum, scaling: Scaling) -> Estimates:
     """Undo the internal scaling, and set apart the directions that have no standard error."""
-    xp = optimum.basis.__array_namespace__()
+    xp = namespace(optimum.basis)
     status, basis = optimum.status, optimum.basis
     null = optimum.in_null_space & (status != Status.CONVERGED.code)
     whole = scaling.to_user @ (basis / xp.sqrt(positive(optimum.eigenvalues) * optimum.unit))
@@ -45,7 +45,7 @@ def estimates_of(optimum: Optimum, scaling: Scaling) -> Estimates:
 
 def count_coefficients(optimum: Optimum, scaling: Scaling, estimates: Estimates) -> AnyArray:
     """The number of coefficients that AIC counts; under a penalty, the effective one."""
-    xp, basis = optimum.basis.__array_namespace__(), optimum.basis
+    xp, basis = namespace(optimum.basis), optimum.basis
     flat = estimates.null_root.any(axis=0) & (optimum.status == Status.UNIDENTIFIED.code)
     determined = estimates.limit_root.any(axis=0)
     information = xp.where(determined, optimum.eigenvalues * optimum.unit, 1)

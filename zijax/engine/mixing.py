@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from zijax.engine.objective import Evaluation, RowDerivatives, row_derivatives, sum_derivatives
-from zijax.engine.step import null_directions
+from zijax.engine.step import null_directions, squared_lengths
 from zijax.families.base import Predictors, Values
 from zijax.models.base import Model
 from zijax.numerics.elementary import sigmoids
@@ -95,7 +95,7 @@ def widening_for(
     """
     null: Array = null_directions(basis, eigenvalues)
     # One standard error along each determined direction, and unit length along the others.
-    directions = basis * jax.lax.rsqrt(jnp.where(null, (basis * basis).sum(axis=0), eigenvalues))
+    directions = basis * jax.lax.rsqrt(jnp.where(null, squared_lengths(basis), eigenvalues))
     information = directions.T @ freed @ directions + jnp.diag(null * _RIDGE).astype(basis.dtype)
     identity = jnp.eye(len(null), dtype=basis.dtype)
     is_finite = jnp.isfinite(information).all()

@@ -24,13 +24,12 @@ from zijax.frames.tables import Frame
 from zijax.models.base import Model
 from zijax.results.fitted import coefficient_index
 from zijax.running.batch_sources import AbsentFits, Groups, PerFit, SameRows
-from zijax.running.chunks import array_arguments
 from zijax.running.specification import DATA_KEYWORDS, Specification
 from zijax.saving.archive import Record
-from zijax.saving.recipes import decode_recipe, encode_recipe, extra_keywords
+from zijax.saving.recipes import decode_recipe, encode_recipe
 from zijax.saving.rows import (
+    array_arguments_again,
     encode_rows,
-    extras_again,
     fingerprint,
     read_again,
     require_same_rows,
@@ -142,9 +141,7 @@ def _read_source(specification: Specification, absent: AbsentFits, supplied: Sup
     model, recipe, by_row = specification.model, absent.dataset.recipe, supplied.by_row
     given = dict.fromkeys(DATA_KEYWORDS) | {"missing": "drop"}
     if isinstance(recipe, ArrayRecipe):
-        given |= array_arguments(supplied.data, by_row)
-        extras = {name: given[name] for name in ("offset", "exposure", "trials")}
-        given |= extra_keywords(extras_again(recipe.extras, None, extras))
+        given |= array_arguments_again(recipe, supplied.data, by_row)
         return from_matrices(
             model, given.pop("y"), given.pop("X"), given.pop("Z", None), given
         ).source

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from zijax.errors import DataWarning, InputError
+from zijax.errors import DataWarning, InputError, warn
 from zijax.frames.columns import standardise
 from zijax.frames.compiling import FUNCTION, compile_code
 from zijax.frames.expressions import Expression
@@ -125,11 +125,10 @@ def decode_expression(record: Record, kinds: ColumnKinds, objects: Objects) -> E
     ):
         raise InputError(f"The term {factor.text!r} gives other values than it did. {advice}")
     if record["columns"] and stored and not _vary(stored):
-        warnings.warn(
+        warn(
             f"Cannot check that {own} in objects= is what the term {factor.text!r} was fitted "
             "with, since made-up rows do not tell. Pass the fitted rows as data= to check it.",
             UncheckedWarning,
-            stacklevel=2,
         )
     return Expression.bind(factor, table, context)
 

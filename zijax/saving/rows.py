@@ -145,9 +145,9 @@ def read_again(
     """The fitted rows from the data, with nothing learnt anew. `many` is as in `from_formula`."""
     given = {"weights": weights, "offset": offset, "exposure": exposure, "trials": trials}
     if isinstance(recipe, ArrayRecipe):
-        return _arrays_again(model, recipe, array_arguments(data, given))
+        return _arrays_again(model, recipe, array_arguments_again(recipe, data, given))
     assert isinstance(recipe, FormulaRecipe)
-    extras = extras_again(recipe.extras, recipe.weights, given)
+    extras = _extras_again(recipe.extras, recipe.weights, given)
     table, context = open_table(data, extras), require_objects(None, objects)
     advice = "Pass the functions and values that the response uses in objects=."
     for factor in recipe.responses:
@@ -164,7 +164,7 @@ def read_again(
     return replace(dataset, recipe=_with_all_levels(recipe, dataset.frame))
 
 
-def extras_again(remembered: Extras, weights: Any, given: Mapping[str, Any]) -> Extras:
+def _extras_again(remembered: Extras, weights: Any, given: Mapping[str, Any]) -> Extras:
     """The fit's own column names and numbers, with its arrays given again."""
     before = remembered.arguments | ({} if weights is None else {"weights=": weights})
     reusable = {label: each for label, each in before.items() if each is not Forgotten.ARRAY}
@@ -177,9 +177,14 @@ def extras_again(remembered: Extras, weights: Any, given: Mapping[str, Any]) -> 
     return extras
 
 
-def _arrays_again(model: Distribution, recipe: ArrayRecipe, arguments: Record) -> Dataset:
+def array_arguments_again(recipe: ArrayRecipe, data: Any, by_row: Mapping[str, Any]) -> Record:
+    """The arguments of `from_arrays` that are given again, with those that the recipe remembers."""
+    arguments = array_arguments(data, by_row)
     given = {name: arguments.get(name) for name in ("offset", "exposure", "trials")}
-    arguments = arguments | extra_keywords(extras_again(recipe.extras, None, given))
+    return arguments | extra_keywords(_extras_again(recipe.extras, None, given))
+
+
+def _arrays_again(model: Distribution, recipe: ArrayRecipe, arguments: Record) -> Dataset:
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         dataset = from_arrays(model, all_rows=False, **arguments)
     for part, names in recipe.terms.items():

@@ -46,7 +46,7 @@ def scale_design(spread: Spread, penalty: AnyArray) -> Scaling:
 
     `penalty` is as for `column_penalties`. A penalised column is never aliased.
     """
-    xp = spread.mean.__array_namespace__()
+    xp = namespace(spread.mean)
     size, dtype = spread.mean.shape[0], spread.mean.dtype
     eps, identity = float(xp.finfo(dtype).eps), xp.eye(size, dtype=dtype)
     if size == 0:
@@ -79,7 +79,7 @@ def scale_design(spread: Spread, penalty: AnyArray) -> Scaling:
 
 def pad_scaling(scaling: Scaling, width: int) -> Scaling:
     """Add idle internal columns, so that designs of several widths share a compiled program."""
-    xp = scaling.to_user.__array_namespace__()
+    xp = namespace(scaling.to_user)
     widen = xp.eye(scaling.free.shape[0], width, dtype=scaling.to_user.dtype)
     return Scaling(
         scaling.to_user @ widen,
@@ -98,7 +98,7 @@ def without_idle_columns(scaling: Scaling) -> Scaling:
 
 def join_scalings(scalings: Sequence[Scaling]) -> Scaling:
     """One scaling for all the parts' coefficients, end to end."""
-    xp = scalings[0].to_user.__array_namespace__()
+    xp = namespace(scalings[0].to_user)
 
     def join(pieces: Sequence[AnyArray]) -> AnyArray:
         if pieces[0].ndim == 1:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from zijax.numerics.arrays import AnyArray
+from zijax.numerics.arrays import AnyArray, namespace
 from zijax.numerics.matrices import never_stacked
 from zijax.terms.chunks import chunk_rows
 
@@ -33,7 +33,7 @@ class Spread(NamedTuple):
 
 def triangle(matrix: AnyArray) -> AnyArray:
     """The square R of a QR factorisation, for any number of rows."""
-    xp = matrix.__array_namespace__()
+    xp = namespace(matrix)
     rows, width = matrix.shape
     # Under `jax.export` the number of rows may be symbolic, and cannot be compared.
     if not isinstance(rows, int) or rows < width:
@@ -43,7 +43,7 @@ def triangle(matrix: AnyArray) -> AnyArray:
 
 def measure_spread(design: AnyArray, weights: AnyArray) -> Spread:
     """The spread of a finite design of up to about `SPREAD_ROWS` rows."""
-    xp = design.__array_namespace__()
+    xp = namespace(design)
     total = weights.sum()
     share = weights / xp.where(total > 0, total, 1)
     mean, scale = share @ design, xp.sqrt(share)[None]
@@ -54,7 +54,7 @@ def measure_spread(design: AnyArray, weights: AnyArray) -> Spread:
 
 def merge_spreads(a: Spread, b: Spread) -> Spread:
     """The spread of two sets of rows together."""
-    xp = a.mean.__array_namespace__()
+    xp = namespace(a.mean)
     total = a.total + b.total
     first, second = (each.total / xp.where(total > 0, total, 1) for each in (a, b))
     gap = b.mean - a.mean
@@ -67,14 +67,14 @@ def merge_spreads(a: Spread, b: Spread) -> Spread:
 
 def is_intercept(spread: Spread) -> AnyArray:
     """Whether each column is a constant other than zero, to rounding."""
-    xp = spread.mean.__array_namespace__()
+    xp = namespace(spread.mean)
     rounding = 8 * float(xp.finfo(spread.mean.dtype).eps) * xp.abs(spread.mean)
     return (deviations(spread) <= rounding) & (spread.mean != 0)
 
 
 def deviations(spread: Spread) -> AnyArray:
     """The standard deviation of each column."""
-    xp = spread.mean.__array_namespace__()
+    xp = namespace(spread.mean)
     # The squares of a covariate in extreme units could overflow.
     largest = xp.max(xp.abs(spread.root), axis=0, initial=float(xp.finfo(spread.root.dtype).tiny))
     return largest * xp.sqrt(((spread.root / largest[None]) ** 2).sum(axis=0))
