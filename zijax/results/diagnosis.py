@@ -116,7 +116,7 @@ def unbounded_notes(model: Model, dataset: Dataset, coefficients: np.ndarray) ->
 
 def _plateau(fitted: Fitted) -> list[str]:
     """A note on the terms of a converged fit whose likelihood has a flat top."""
-    if not fitted.model.concave:
+    if not (fitted.model.concave and fitted.trail.flat.any()):
         return []
     flat = fitted.trail.flat & np.array([role_of(part) == "zero" for part, _ in fitted.index], bool)
     if not flat.any() or np.median(np.abs(fitted.predictors().get("zero", 0))) < _HUGE_ODDS:

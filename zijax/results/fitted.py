@@ -32,7 +32,9 @@ def coefficient_index(terms: Terms) -> pd.MultiIndex:
         [code for code, part in enumerate(terms.values()) for _ in part],
         [position[name] for part in terms.values() for name in part],
     ]
-    return pd.MultiIndex([list(terms), names], codes, names=["part", "term"])
+    return pd.MultiIndex(
+        [list(terms), names], codes, names=["part", "term"], verify_integrity=False
+    )
 
 
 class Trail(NamedTuple):
