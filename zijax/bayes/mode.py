@@ -176,10 +176,8 @@ def _climb(
         nonlocal tried
         if climb.steps:
             tried = expand(here.free + free @ climb.trial, here.effects + effects @ climb.trial)
-        shrinkage, crossed = (
-            precision * tried.effects,
-            effects.T @ (tried.mixed * tried.slopes) @ free,
-        )
+        shrinkage = precision * tried.effects
+        crossed = effects.T @ (tried.mixed * tried.slopes) @ free
         inner = effects.T @ (tried.inner @ effects + precision[:, None] * effects)
         return Evaluation(
             tried.own.value - 0.5 * shrinkage @ tried.effects,

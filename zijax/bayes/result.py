@@ -269,10 +269,8 @@ class BayesResult(ModelResult):
             raise InputError("quantile= is one number from 0 to 1, and does not go with by_draw=.")
         extras = {"offset": offset, "exposure": exposure, "trials": trials}
         setting = prediction.make_setting(self._posterior, data, groups, generator(seed), **extras)
-        rows, asked = (
-            setting.dataset,
-            Prediction.asked_of(self._posterior, setting.dataset, which, counts),
-        )
+        rows = setting.dataset
+        asked = Prediction.asked_of(self._posterior, setting.dataset, which, counts)
         if by_draw:
             values = prediction.predict_draws(setting, asked, None)
             return shown_values(values, rows, asked.unexposed, new=data is not None).swapaxes(0, 1)

@@ -110,10 +110,8 @@ def _alternation(problem: ClassicalProblem) -> Iterator[Iterate]:
 
 
 def _em(problem: ClassicalProblem) -> Iterator[Iterate]:
-    point, design = (
-        problem.evaluate(problem.origin),
-        problem.rows.only(["zero"]).dense_terms[0].columns.T,
-    )
+    point = problem.evaluate(problem.origin)
+    design = problem.rows.only(["zero"]).dense_terms[0].columns.T
     yield Iterate(point)
     while True:
         weights = _zero_weights(problem, point.zeros)

@@ -288,10 +288,8 @@ def widen(
     """The optimum with its `widening`, given the result of `evaluate_freed` there."""
     data, vanished = freed
     information = _objective(data, optimum.coefficients, totals, settings).information
-    basis, information = (
-        optimum.units.divide(optimum.basis),
-        _information_in(optimum.units, information),
-    )
+    basis = optimum.units.divide(optimum.basis)
+    information = _information_in(optimum.units, information)
     widening = widening_for(basis, optimum.eigenvalues, information)
     applies = needs_widening(model, optimum, totals) & (vanished > 0)
     return optimum._replace(widening=jnp.where(applies, widening, optimum.widening))

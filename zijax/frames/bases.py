@@ -48,10 +48,8 @@ def _checked(name: str, transform: Callable[..., Any]) -> Callable[..., Any]:
     def checked(x: Any, *arguments: Any, **keywords: Any) -> Any:
         if np.ndim(x) != 1 and np.shape(x)[1:] != (1,):
             raise InputError(f"{name}() takes one column of numbers.")
-        given, rest = (
-            dict(zip(_SIZES[name], arguments, strict=False)),
-            arguments[len(_SIZES[name]) :],
-        )
+        given = dict(zip(_SIZES[name], arguments, strict=False))
+        rest = arguments[len(_SIZES[name]) :]
         if repeated := given.keys() & keywords.keys():
             raise InputError(f"{name}() was given {min(repeated)}= twice. It takes one column.")
         sizes = given | keywords

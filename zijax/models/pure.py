@@ -15,7 +15,7 @@ import numpy.typing as npt
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
-from zijax.errors import InputError, suggest
+from zijax.errors import InputError, require_choice, suggest
 from zijax.families.base import Predictors, Values, role_of
 from zijax.models.arguments import as_array, listed, whole_number
 from zijax.models.base import Model
@@ -168,8 +168,7 @@ def draw(model: Model, key: PRNGKeyArray, at: Predictors, shape: tuple[int, ...]
 def named_quantity(which: str, model: Model, at: Predictors) -> Values:
     """One of a model's quantities."""
     known = with_limits(model).quantities(_expand(at, _batch_shape(at)))
-    if which not in known:
-        raise InputError(f"Unknown quantity {which!r}. {suggest(which, known)}")
+    require_choice(which, known, "which")
     return known[which]
 
 

@@ -180,10 +180,8 @@ def zero_probability(
     if not kept.any():
         raise InputError(NO_ROWS)
 
-    x, inner = (
-        on_scale(chances.base, scale),
-        _bins(chances.base[kept], weights[kept], groups[kept], bins),
-    )
+    x = on_scale(chances.base, scale)
+    inner = _bins(chances.base[kept], weights[kept], groups[kept], bins)
     # The rows that are left out share a last bin, which is not drawn.
     codes = np.full(len(x), inner.max() + 1)
     codes[kept] = inner

@@ -37,10 +37,8 @@ def _limits(fitted: Fitted, undetermined: np.ndarray) -> tuple[list[str], bool]:
     notes, explained = [], True
     for part in (part for part, terms in fitted.by_part(undetermined).items() if terms.any()):
         moved = drift[part] / fitted.trail.units.get(part, 1)
-        rising, falling = (
-            np.mean(moved > tolerances.FAR_DISTANCE),
-            np.mean(moved < -tolerances.FAR_DISTANCE),
-        )
+        rising = np.mean(moved > tolerances.FAR_DISTANCE)
+        falling = np.mean(moved < -tolerances.FAR_DISTANCE)
         share = max(rising, falling)
         meaning = fitted.model.limit(part, bool(rising > falling)) if share > 0.5 else None
         if meaning is not None:

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from zijax.engine.status import Status
-from zijax.errors import FitWarning, InputError, suggest, warn
+from zijax.errors import FitWarning, require_choice, warn
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.tables import Frame
 from zijax.results import prediction, printing
@@ -84,9 +84,8 @@ class FitResult(LikelihoodResult[pd.Series]):
 
     def _estimates(self) -> tuple[np.ndarray, np.ndarray]:
         fitted = self._fitted
-        return np.where(
-            fitted.scaling.aliased, np.nan, fitted.coefficients
-        ), fitted.covariance.errors
+        estimates = np.where(fitted.scaling.aliased, np.nan, fitted.coefficients)
+        return estimates, fitted.covariance.errors
 
     def _labelled(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, self._fitted.index, name=name)
@@ -153,8 +152,8 @@ class FitResult(LikelihoodResult[pd.Series]):
             A square frame, with index and columns (part, term). It is NaN where `bse` is.
         """
         fitted = self._fitted
-        if kind not in (None, "observed", "expected"):
-            raise InputError(f"Unknown kind {kind!r}. {suggest(kind, ['observed', 'expected'])}")
+        if kind is not None:
+            require_choice(kind, ["observed", "expected"], "kind")
         expected = kind == "expected" and fitted.covariance.estimable.any()
         covariance = expected_covariance(fitted) if expected else fitted.covariance
         return pd.DataFrame(covariance.matrix, fitted.index, fitted.index)

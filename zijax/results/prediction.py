@@ -190,11 +190,9 @@ class Prediction(NamedTuple):
 
     def labelled(self, values: np.ndarray, dataset: Dataset) -> pd.Series | pd.DataFrame:
         """Its values in some rows, which may be the fitted ones, as `predict` returns them."""
-        responses, counts, new = (
-            self.fit.dataset.responses,
-            self.counts,
-            dataset is not self.fit.dataset,
-        )
+        responses = self.fit.dataset.responses
+        counts = self.counts
+        new = dataset is not self.fit.dataset
         if counts is not None:
             columns = pd.MultiIndex.from_arrays(list(counts.T)) if counts.ndim == 2 else counts
         elif self.which == "linear":

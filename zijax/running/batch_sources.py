@@ -69,6 +69,11 @@ def shared_problem(dataset: Dataset, options: Options, length: int, y: Any = Non
     )
 
 
+def as_dense(values: Any) -> np.ndarray:
+    """The values of some fits with their zeros written out."""
+    return values.toarray() if sparse.issparse(values) else values
+
+
 def by_row(flags: np.ndarray) -> Any:
     """(fits, rows): whether any of a row's values is flagged."""
     return flags if flags.ndim == 2 else flags.any(axis=tuple(range(2, flags.ndim)))
@@ -199,7 +204,7 @@ class SameRows:
         whole = rows.all()
 
         def read(values: Any) -> np.ndarray:
-            chosen = values[fits].toarray() if sparse.issparse(values) else values[fits]
+            chosen = as_dense(values[fits])
             chosen = chosen if whole else chosen[:, rows]
             block = aligned_empty((len(fits), length or chosen.shape[1], *chosen.shape[2:]))
             block[:, : chosen.shape[1]] = chosen

@@ -71,11 +71,9 @@ def _require_same_likelihood(fitted: Fitted, nobs: float) -> None:
 
 def _decode_fitted(record: Record, supplied: Supplied) -> Fitted:
     fields = decode_estimated(record, supplied)
-    width, determined, null = (
-        fields["dataset"].width,
-        len(record["widening"]),
-        len(record["null_drift"]),
-    )
+    width = fields["dataset"].width
+    determined = len(record["widening"])
+    null = len(record["null_drift"])
     covariance = Covariance(
         shaped(record["observed_root"], width, determined),
         np.eye(determined),

@@ -80,10 +80,8 @@ def decode_rows(
     """The dataset that `encode_rows` was given."""
     index, y, responses = decode_index(record["index"]), record["y"], tuple(responses)
     kept = shaped(record["kept"], len(index), kinds="b")
-    count, unexposed = (
-        int(kept.sum()),
-        shaped(record["unexposed"], len(index), kinds="b", optional=True),
-    )
+    count = int(kept.sum())
+    unexposed = shaped(record["unexposed"], len(index), kinds="b", optional=True)
     matrices = [
         np.broadcast_to(x[0], (count, x.shape[1])) if len(x) == 1 else x for x in record["matrices"]
     ]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from zijax.errors import InputError, suggest
+from zijax.errors import require_choice
 from zijax.results.term_names import TermNames
 from zijax.studies.lettering import artist_label, write, write_entries
 from zijax.studies.measures import MEASURES
@@ -44,8 +44,8 @@ def plot_study(
         raise ImportError("Plots need the extra zijax[plot]: pip install matplotlib") from error
 
     measures = [measures] if isinstance(measures, str) else list(measures)
-    for measure in (each for each in measures or [""] if each not in MEASURES):
-        raise InputError(f"Unknown measure {measure!r}. {suggest(measure, MEASURES)}")
+    for measure in measures or [""]:
+        require_choice(measure, MEASURES, "measures")
     columns, models = _columns(table, terms, names), list(dict.fromkeys(table["model"]))
     table = table.merge(columns.to_frame(index=False))
     sizes = np.unique(table["size"])

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.engine.arguments import abilities, by_part
-from zijax.errors import InputError, suggest
+from zijax.errors import InputError, require_choice, suggest
 from zijax.families import FAMILIES
 from zijax.families.base import role_of
 from zijax.frames import Dataset, from_formula
@@ -167,8 +167,8 @@ def fitted_model(generator: Generator, changes: Any, design: Any, context: Any) 
         dataset.terms, **{k: changes[k] for k in OPTION_KEYWORDS if k in changes}
     )
     correction = keywords.get("correction")
-    if correction not in (None, "cox_snell"):
-        raise InputError(f"Unknown correction {correction!r}. {suggest(correction, ['cox_snell'])}")
+    if correction is not None:
+        require_choice(correction, ["cox_snell"], "correction")
     if correction and (options.penalised or "weights" in changes):
         raise InputError("The Cox–Snell correction does not hold with a penalty or with weights.")
     scalings = scale_spreads(dataset_spreads(dataset), options.penalty)

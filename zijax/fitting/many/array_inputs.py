@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from zijax.engine.arguments import assign
 from zijax.errors import InputError, warned
@@ -28,7 +27,7 @@ from zijax.frames.extras import Vector
 from zijax.frames.responses import doubt_offsets
 from zijax.frames.tables import from_other_library
 from zijax.models.base import Model
-from zijax.running.batch_sources import SameRows
+from zijax.running.batch_sources import SameRows, as_dense
 
 
 def _doubt_offsets(model: Model, source: SameRows, offset: Mapping[str, Any]) -> tuple[str, ...]:
@@ -36,9 +35,7 @@ def _doubt_offsets(model: Model, source: SameRows, offset: Mapping[str, Any]) ->
     dataset, own = source.dataset, source.own
 
     def dense(values: Any) -> np.ndarray:
-        return np.asarray(values.toarray() if sparse.issparse(values) else values, float)[
-            :, dataset.kept
-        ]
+        return np.asarray(as_dense(values), float)[:, dataset.kept]
 
     notes = []
     for part, value in offset.items():

@@ -20,7 +20,7 @@ from zijax.frames.doubts import WeightTotals, doubt_exposure, doubt_weights
 from zijax.frames.limits import RESULT_SHARE, check_bytes
 from zijax.frames.rows import show
 from zijax.models.base import Model
-from zijax.running.batch_sources import AbsentFits, Groups, PerFit, SameRows
+from zijax.running.batch_sources import AbsentFits, Groups, PerFit, SameRows, as_dense
 
 _EXTRAS = ("weights", "offset", "exposure", "trials")
 FITS_TO_JUDGE = 100
@@ -196,8 +196,7 @@ def doubt_own_inputs(model: Model, own: PerFit) -> tuple[str, ...]:
     if own.weights is not None:
         count = own.weights.shape[0]
         for fit in range(0, count, -(-count // FITS_TO_JUDGE)):
-            weights = own.weights[fit : fit + 1]
-            weights = np.asarray(weights.toarray() if sparse.issparse(weights) else weights, float)
+            weights = np.asarray(as_dense(own.weights[fit : fit + 1]), float)
             usable = weights[np.isfinite(weights) & (weights > 0)]
             if doubts := doubt_weights(WeightTotals().including(usable)):
                 notes += doubts

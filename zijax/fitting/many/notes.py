@@ -165,10 +165,8 @@ def doubt_counts(members: Members) -> list[str]:
 def diagnose_batch(members: Members) -> tuple[str, ...]:
     """A note for each status but `converged`, each cause of invalid fits, and aliased terms."""
     outcome, labels = members.outcome, members.inputs.labels
-    codes, terms = (
-        np.asarray(outcome.status),
-        coefficient_index(members.inputs.source.dataset.terms),
-    )
+    codes = np.asarray(outcome.status)
+    terms = coefficient_index(members.inputs.source.dataset.terms)
     faults = find_faults(members, np.flatnonzero(codes == Status.INVALID.code))
     notes = [
         f"Status {status.value} in {some_fits(labels, codes == status.code)}: {meaning}."

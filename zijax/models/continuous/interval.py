@@ -42,10 +42,8 @@ class IntervalInflated(Reweighted):
         def moments() -> list[Values]:
             from_below = self.tails_at(end, at)[0] < first[1]
             # Tails that the choice of side discards can overflow, so they get no factor.
-            below, above = (
-                jnp.where(from_below, log_factor, 0),
-                jnp.where(from_below, 0, log_factor),
-            )
+            below = jnp.where(from_below, log_factor, 0)
+            above = jnp.where(from_below, 0, log_factor)
             lower = [self.tail_integrals(edge, False, below, at) for edge in (end, start)]
             upper = [self.tail_integrals(edge, True, above, at) for edge in (start, end)]
             pieces = zip(*lower, *upper, strict=True)

@@ -102,10 +102,8 @@ class ListedValues(NamedTuple):
         # Subtracting from 1 − π₀, which the family knows exactly, spares the commonest loss.
         log_whole, taken = jnp.zeros_like(like), listed.log_probs
         if 0 in self.fixed:
-            log_whole, taken = (
-                family.zero_mass(with_a_trial(at)).l1,
-                jnp.where(values == 0, -jnp.inf, taken),
-            )
+            log_whole = family.zero_mass(with_a_trial(at)).l1
+            taken = jnp.where(values == 0, -jnp.inf, taken)
         left = 1 - jnp.exp(taken - log_whole).sum(axis=0)
         eps = float(jnp.finfo(like.dtype).eps)
         log_rest = log_whole + jnp.log(jnp.where(left < eps, eps, left))

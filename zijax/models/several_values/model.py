@@ -69,10 +69,8 @@ class ValueInflated(UnivariateModel):
 
     def _table(self, at: Predictors) -> _InflatedShares:
         at = broadcast_predictors(at)
-        base, log_mean = (
-            self._listed.base_shares(self.family, at),
-            self.family.log_mean(with_a_trial(at)),
-        )
+        base = self._listed.base_shares(self.family, at)
+        log_mean = self.family.log_mean(with_a_trial(at))
         odds = []
         for group, log_group in zip(self.groups, base.log_groups, strict=True):
             mass = ZeroMass(_finite(log_group), base.log_rest)
