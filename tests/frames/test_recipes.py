@@ -4,6 +4,7 @@ import pickle
 from copy import deepcopy
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.special
 
@@ -13,6 +14,40 @@ from zijax.frames import from_formula
 from .standins import BINOMIAL, COUNTS, assert_same, sample_frame
 
 FRAME = sample_frame()
+GRADES = ["poor", "fair", "good", "excellent"]
+NEW_GRADES = ["excellent", "poor", "good"]
+
+
+def graded(term, dtype):
+    grades = pd.Series(["poor", "good", "excellent"] * 4, dtype=dtype)
+    return from_formula(COUNTS, f"y ~ {term}", {"y": np.arange(12), "grade": grades}).recipe
+
+
+@pytest.mark.parametrize(
+    "given", [object, "string", "category", pd.CategoricalDtype(GRADES[::-1], ordered=True)]
+)
+@pytest.mark.parametrize(
+    ("term", "fitted", "expected"),
+    [
+        ("I(grade > 'poor')", pd.CategoricalDtype(GRADES, ordered=True), [1, 0, 1]),
+        ("I(grade > 'fair')", pd.CategoricalDtype(sorted(GRADES), ordered=True), [0, 1, 1]),
+        ("I(grade.cat.codes)", pd.CategoricalDtype(GRADES), [3, 0, 2]),
+        ("I(grade == 'good')", "category", [0, 0, 1]),
+        ("I(grade > 'good')", object, [0, 1, 0]),
+    ],
+)
+def test_a_label_means_what_it_did_in_any_dtype(term, fitted, expected, given):
+    recipe = graded(term, fitted)
+    for count in (1, 3):
+        new = recipe.build({"grade": pd.Series(NEW_GRADES[:count], dtype=given)})
+        np.testing.assert_array_equal(new.designs["base"][:, 1], expected[:count])
+
+
+def test_a_new_label_is_refused_only_where_its_place_matters():
+    dtype, new = pd.CategoricalDtype(GRADES, ordered=True), {"grade": ["fair", "superb"]}
+    assert graded("I(grade == 'good')", dtype).build(new).designs["base"][:, 1].tolist() == [0, 0]
+    with pytest.raises(InputError, match=r"column 'grade', the level 'superb' in row 1"):
+        graded("I(grade > 'poor')", dtype).build(new)
 
 
 @pytest.mark.filterwarnings("ignore:exposure= adds its log")

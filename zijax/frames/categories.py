@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import InputError, suggest
-from zijax.frames.columns import reads_as_number
+from zijax.frames.columns import reads_as_number, standardise
 from zijax.frames.limits import MAX_COEFFICIENTS, check_coefficients
 from zijax.frames.rows import RowError, Selection, show
 
@@ -82,6 +82,22 @@ class Coding:
                     f"was fitted to. {advice}{'' if advice.endswith('?') else '.'}"
                 )
         return np.array([places[level] for level in found], np.intp)[codes]
+
+
+def without_categories(column: pd.Series) -> pd.Series:
+    """A standardised column with no gaps, as its plain labels."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    return standardise(pd.Series(column.cat.categories.take(column.cat.codes.to_numpy())))
+
+
+def with_categories(
+    column: pd.Series, dtype: pd.CategoricalDtype, subject: str, rows: Selection
+) -> pd.Series:
+    """The same labels among given categories. Any other label is an error."""
+    levels = tuple(dtype.categories.tolist())
+    codes = Coding(levels, levels, (), None).codes(column, subject, rows)
+    return pd.Series(pd.Categorical.from_codes(codes, dtype=dtype))
 
 
 def learn_coding(

@@ -8,13 +8,20 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import InputError
-from zijax.frames.categories import Coding, Marked, learn_coding
+from zijax.frames.categories import (
+    Coding,
+    Marked,
+    learn_coding,
+    with_categories,
+    without_categories,
+)
 from zijax.frames.columns import as_numbers, is_text, standardise
 from zijax.frames.expressions import Expression, State
 from zijax.frames.extras import offset_advice
 from zijax.frames.formulas import is_offset
 from zijax.frames.limits import MAX_LEARNING_ROWS
 from zijax.frames.rows import Selection, show
+from zijax.frames.tables import subject_of
 
 Columns = Mapping[str, pd.Series]
 
@@ -39,6 +46,8 @@ class Variable:
     """False if a row's value depends on other rows, as with `x - x.mean()`."""
     spare: int = 0
     """The column of numbers that is left out when they are reduced."""
+    categories: dict[str, pd.CategoricalDtype] = field(default_factory=dict)
+    """Those of each column whose order or codes it reads, as `grade > "low"` does."""
 
     def names(self, reduced: bool) -> list[str]:
         """The names of its columns. Reduced, they no longer span the intercept."""
@@ -55,13 +64,27 @@ class Variable:
 
     def evaluate(self, columns: Columns, rows: Selection) -> np.ndarray:
         """Its values on new rows."""
-        subject = self.expression.subject
         if not self.rowwise:
             raise InputError(
-                f"Cannot evaluate {subject} on new rows: its value in one row depends on the other "
-                "rows. Use center(), scale() or poly(), which remember the fitted rows, or make "
-                "it a column of the frame."
+                f"Cannot evaluate {self.expression.subject} on new rows: its value in one row "
+                "depends on the other rows. Use center(), scale() or poly(), which remember the "
+                "fitted rows, or make it a column of the frame."
             )
+        return self._values(self._as_fitted(columns, rows), rows)
+
+    def _as_fitted(self, columns: Columns, rows: Selection) -> Columns:
+        """The columns in a form in which a label means what it did, whatever their dtypes."""
+        if self.expression.plain_column:
+            return columns
+        return {
+            name: with_categories(columns[name], self.categories[name], subject_of(name), rows)
+            if name in self.categories
+            else without_categories(columns[name])
+            for name in self.expression.columns.values()
+        }
+
+    def _values(self, columns: Columns, rows: Selection) -> np.ndarray:
+        subject = self.expression.subject
         value = self.expression.evaluate(columns, self.state, rows)
         with self.expression.reading_value():
             if self.coding:
@@ -88,6 +111,8 @@ def learn_variable(
         value = expression.evaluate(columns, state, rows)
     with expression.reading_value():
         variable, values = _from_value(value, expression, state, columns, rows, notes)
+    if not expression.plain_column:
+        variable = replace(variable, categories=_categories_read(variable, columns, rows, values))
     if expression.factor.is_code and not _is_rowwise(variable, columns, values):
         variable = replace(variable, rowwise=False)
     return variable, values
@@ -140,6 +165,30 @@ def _take(expression: Expression, columns: Columns, positions: np.ndarray) -> Co
     return {
         name: pd.Series(columns[name].array.take(positions)) for name in expression.columns.values()
     }
+
+
+def _categories_read(
+    variable: Variable, columns: Columns, rows: Selection, values: np.ndarray
+) -> dict[str, pd.CategoricalDtype]:
+    """The categories of the columns whose labels alone do not settle the variable's values."""
+
+    def differs(changed: Columns) -> bool:
+        try:
+            return not np.array_equal(variable._values({**columns, **changed}, rows), values)
+        except InputError:
+            return True
+
+    def is_read(name: str) -> bool:
+        column, reverse = columns[name], columns[name].cat.categories[::-1]
+        # Plain labels are not enough: they may happen to sort as the fitted rows' categories do.
+        others = without_categories(column), column.cat.reorder_categories(reverse)
+        return any(differs({name: other}) for other in others)
+
+    names = [
+        name for name in variable.expression.columns.values() if _has_categories(columns[name])
+    ]
+    read = [name for name in names if is_read(name)]
+    return {name: columns[name].array.dtype for name in read}  # pyright: ignore[reportReturnType]
 
 
 def _is_rowwise(variable: Variable, columns: Columns, values: np.ndarray) -> bool:
