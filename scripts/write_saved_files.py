@@ -38,7 +38,9 @@ def results(data: pd.DataFrame) -> dict:
     X = np.column_stack([np.ones(len(data)), data["x"]])
     sampling = {"chains": 2, "draws": 20, "warmup": 100, "seed": 0, **quiet}
     truth = {"base": [1.0, 0.3], "zero": [0.5]}
+    graded = data.assign(g=pd.Categorical(data["g"], ["é", "none", "a", "b"], ordered=True))
     return {
+        "ordered": zj.fit("y ~ x + I(g > 'a') | I(g.cat.codes)", graded),
         "splines": splines,
         "clustered": zj.inference.with_covariance(plain, cluster="site"),
         "with_rows": plain,

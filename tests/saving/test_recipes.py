@@ -203,6 +203,32 @@ def test_a_function_of_text_whose_levels_are_withheld_is_checked():
         reloaded(recipe, {"initial": lambda text: text.str.startswith("B")})
 
 
+def test_a_function_is_checked_on_every_stored_level():
+    data = sample().assign(grade=[f"grade {k % 19:02}" for k in range(ROWS)])
+    own = {"tier": lambda grade: grade > "grade 09"}
+    recipe = from_formula(MODEL, "y ~ tier(grade)", data, context=own).recipe
+    assert reloaded(recipe, own).terms == recipe.terms
+    with pytest.raises(InputError, match="other values than it did"):
+        reloaded(recipe, {"tier": lambda grade: grade.between("grade 10", "grade 17")})
+
+
+def test_the_order_of_categories_is_saved_and_reaches_own_functions():
+    data = sample().assign(g=lambda d: pd.Categorical(d.g, ["it's", "none", "a", "b]:"], True))
+    own = {"rank": lambda g: g.cat.codes}
+    recipe = from_formula(MODEL, "y ~ rank(g) + I(g > 'a')", data, context=own).recipe
+    design = reloaded(recipe, own).build({"g": ["a", "b]:", "it's"]}).designs["base"]
+    np.testing.assert_array_equal(design, [[1, 2, 0], [1, 3, 1], [1, 0, 0]])
+    with pytest.raises(InputError, match="other values than it did"):
+        reloaded(recipe, {"rank": lambda g: g.cat.codes + 1})
+
+
+def test_categories_that_name_the_rows_are_not_saved():
+    data = sample().astype({"name": "category"})
+    assert "patient" not in str(encode_recipe(dataset("y ~ name.str.len()", data).recipe, ROWS))
+    with pytest.raises(InputError, match="all 60 categories of 'name'"):
+        encode_recipe(dataset("y ~ I(name.cat.codes)", data).recipe, ROWS)
+
+
 def test_a_response_needs_its_function_only_to_read_rows():
     fitted = dataset("bend(y) ~ x")
     recipe = reloaded(fitted.recipe)

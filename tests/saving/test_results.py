@@ -226,12 +226,42 @@ def test_one_fit_of_a_batch_takes_its_own_response_again():
     same(inference.residuals(reloaded(member, data)), inference.residuals(member))
 
 
+def test_one_fit_of_a_matrix_takes_its_own_row_again():
+    Y = np.array([DATA.y, DATA.y[::-1]], float)
+    Y[1, 5] = np.nan
+    exposure = np.array([DATA.t, DATA.t[::-1]])
+    member = zj.fit_many("~ x | z", DATA, responses=Y, exposure=exposure, progress=False).iloc[1]
+    for own in (Y[1], sparse.csr_array(Y[[1]])):
+        whole = reloaded(member, DATA, responses=own, exposure=exposure[1])
+        same(inference.residuals(whole), inference.residuals(member))
+    again = reloaded(whole, DATA, responses=Y[1], exposure=exposure[1])
+    assert str(again.summary()) == str(member.summary())
+    for wrong, message in ((None, "its own row"), (Y, "shape"), (Y[1] + 1, "not the data")):
+        with pytest.raises(zj.InputError, match=message):
+            reloaded(member, DATA, responses=wrong, exposure=exposure[1])
+
+
+def test_no_file_names_the_categories_of_rows_that_were_never_given(tmp_path):
+    data = DATA.assign(clinic=pd.Categorical([f"Clinic {k % 3}" for k in range(400)]))
+    data = data[data.clinic != "Clinic 2"]
+    many = zj.fit_many("y ~ x | z", data, by="clinic", progress=False)
+    plain = zj.fit("y ~ I(clinic == 'Clinic 1') | z", data)
+    assert b"Clinic 2" not in pickle.dumps(plain)
+    for result in (many, plain):
+        for rows in (False, True):
+            result.save(tmp_path / "result", rows=rows)
+            assert b"Clinic 1" in contents(tmp_path / "result")
+            assert b"Clinic 2" not in contents(tmp_path / "result")
+
+
 def test_a_batch_without_rows_does_not_guess_for_a_doubtful_fit():
     data = DATA.assign(k=DATA.y + 1)
     with warnings.catch_warnings(action="ignore", category=zj.FitWarning):
         many = zj.fit_many("y + k ~ x | z", data, exposure="t", progress=False)
+    with pytest.warns(zj.FitWarning, match="1 of the 2 fits .* predict NaN"):
+        copy = reloaded(many)
     with pytest.warns(zj.FitWarning, match="only the fitted rows can show"):
-        found = reloaded(many).predict(NEW[:3])
+        found = copy.predict(NEW[:3])
     same(found.loc["y"], many.predict(NEW[:3]).loc["y"])
     assert found.loc["k"].isna().all()
 

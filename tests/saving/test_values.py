@@ -70,8 +70,10 @@ def test_anything_else_is_refused(value):
         *(pd.Index(column, name=name) for name, column in COLUMNS.items()),
     ],
 )
-def test_an_index_comes_back(index):
+def test_an_index_comes_back_without_its_unused_categories(index):
     found = values.decode_index(through_file(values.encode_index(index)))
+    if isinstance(index, pd.CategoricalIndex):
+        index = index.remove_unused_categories()
     pd.testing.assert_index_equal(found, index, exact=True)
 
 

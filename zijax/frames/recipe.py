@@ -62,6 +62,10 @@ class FormulaRecipe:
         table = Table(frame)
         used = {table.find(name) for name in (*self.covariates, *self.extras.columns)}
         kept = frame.loc[:, [str(label) in used for label in frame.columns]]
+        # A subset of the rows keeps the categories of them all.
+        for place, (_, column) in enumerate(kept.items()):
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                kept.isetitem(place, column.cat.remove_unused_categories().array)
         kept.attrs = {}
         return kept
 

@@ -39,16 +39,28 @@ class Storable(Result):
     def save(self, path: str | PathLike[str], *, rows: bool = False) -> None:
         """Write the result to a file, which `zijax.load` opens in this or any later version.
 
-        The file holds JSON and arrays, and no code. It appears whole or not at all.
+        The file holds JSON and arrays, and no code. It appears whole or not at all. Your own
+        functions and classes are only named, and `load` takes them as `objects=`.
+
+        Without the rows, a loaded result gives its tables, Wald tests, and predictions for new
+        rows. Residuals, effects and other tests need the data again, as do the predictions of a
+        batch's doubtful fits. The file still holds levels, knots and the designs' cross-products,
+        which give away the covariates of a row that is alone in its level.
 
         Args:
             path: Where to write. An existing file is replaced, and no suffix is added.
             rows: Whether to store the fitted rows too, with the columns that the model uses. By
-                default none is stored, so the file can be shared. A study has no rows.
+                default none is stored. A study has no rows.
 
         Raises:
             InputError: A formula has code that could not be read back safely, or a label is of a
                 kind that cannot be stored.
+
+        Examples:
+            >>> import zijax as zj
+            >>> zj.fit("y ~ 1", {"y": [0, 0, 1, 0, 3, 2, 0, 5]}).save("visits.zijax")
+            >>> zj.load("visits.zijax").nobs
+            8
         """
         # The one import against the layers: the format covers every kind of result.
         from zijax.saving.results import save

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from zijax.engine.batch import Outcome
-from zijax.engine.status import Status
-from zijax.errors import DataWarning, InputError
+from zijax.engine.status import Status, has_null_space
+from zijax.errors import DataWarning, FitWarning, InputError, warn
 from zijax.fitting.many.array_inputs import from_matrices
 from zijax.fitting.many.frame_inputs import from_frame
 from zijax.fitting.many.inputs import Inputs
@@ -115,11 +115,27 @@ def _decode_source(record: Record, absent: AbsentFits) -> SameRows | Groups:
     return SameRows(dataset, PerFit(**by_part, **others))
 
 
+def _warn_of_lost_predictions(outcome: Outcome) -> None:
+    """Say so while the rows can still be saved."""
+    doubtful = [status.code for status in Status if has_null_space(status)]
+    valid = np.asarray(outcome.status) != Status.INVALID.code
+    lost = valid & (np.isin(outcome.status, doubtful) | np.asarray(outcome.aliased).any(axis=1))
+    if lost.any():
+        warn(
+            f"{lost.sum():,} of the {len(lost):,} fits are on a boundary, unidentified or aliased. "
+            "Their tables are saved, but they predict NaN until load is given the rows again. To "
+            "predict without the data, save with rows=True, or save one fit, as many[label].",
+            FitWarning,
+        )
+
+
 def encode_batch(many: ManyResult, *, rows: bool) -> Record:
     """Every fit's estimates, standard errors and status."""
     source, labels, named = many._inputs.source, many._inputs.labels, {}
     if rows and isinstance(source, AbsentFits):
         refuse_without_rows()
+    if not rows:
+        _warn_of_lost_predictions(many._outcome)
     return encode_specification(many._specification, named) | {
         "labels": encode_index(labels),
         "keys": None if source.keys is None else encode_index(source.keys),

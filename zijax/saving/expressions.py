@@ -41,6 +41,7 @@ class ColumnKinds(NamedTuple):
 
     numeric: frozenset[str]
     levels: Mapping[str, tuple[Any, ...]]
+    categories: Mapping[str, pd.CategoricalDtype] = {}
 
 
 def encode_factor(factor: Factor) -> Record:
@@ -142,8 +143,10 @@ def _vary(probes: list[np.ndarray | None]) -> bool:
 
 def _made_up(name: str, numbers: np.ndarray, kinds: ColumnKinds, as_text: bool) -> pd.Series:
     """A column of neither numbers nor known levels may hold dates or text."""
+    if name in kinds.categories:
+        return pd.Series(kinds.categories[name].categories, dtype=kinds.categories[name])
     if levels := kinds.levels.get(name):
-        return standardise(pd.Series([levels[k % len(levels)] for k in range(len(numbers))]))
+        return standardise(pd.Series(list(levels)))
     if name in kinds.numeric:
         return pd.Series(numbers, dtype=float)
     if as_text:
@@ -163,6 +166,9 @@ def _probes(
             name: _made_up(name, np.roll(numbers, place), kinds, as_text)
             for place, name in enumerate(table.names)
         }
+        # Shorter columns start again, so that every known level is tried.
+        rows = np.arange(max([len(numbers), *map(len, columns.values())]))
+        columns = {k: v.take(rows % len(v)).reset_index(drop=True) for k, v in columns.items()}
         try:
             with warnings.catch_warnings(action="ignore"):
                 expression = Expression.bind(Factor(code, True), table, context)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from zijax.errors import InputError
 from zijax.frames.array_data import ArrayRecipe
@@ -151,6 +152,13 @@ def _encode_variable(
     kept = [each.get(name, 0) for each in variable.state.values() for name in ("center", "scale")]
     if not variable.rowwise and any(map(np.ndim, kept)):
         raise InputError(f"Cannot save {expression.subject}, which may hold the rows. {MOVE_IT}")
+    for name, dtype in variable.categories.items():
+        if len(dtype.categories) > most_items:
+            raise InputError(
+                f"Cannot save {expression.subject}, which needs all {len(dtype.categories):,} "
+                f"categories of {name!r}. They may identify the rows. Make the term a column."
+            )
+    kinds = kinds._replace(categories=variable.categories)
     return encode_expression(expression, most_items if variable.rowwise else 1, kinds, named) | {
         "state": {
             str(call): {key: encode_value(value) for key, value in learnt.items()}
@@ -167,6 +175,10 @@ def _encode_variable(
         "spans_intercept": variable.spans_intercept,
         "spare": variable.spare,
         "rowwise": variable.rowwise,
+        "categories": {
+            name: {"levels": encode_index(dtype.categories), "ordered": bool(dtype.ordered)}
+            for name, dtype in variable.categories.items()
+        },
     }
 
 
@@ -175,14 +187,19 @@ def _decode_variable(record: Record, kinds: ColumnKinds, objects: Objects) -> Va
         int(call): {key: decode_value(value) for key, value in learnt.items()}
         for call, learnt in record["state"].items()
     }
+    categories = {
+        name: pd.CategoricalDtype(decode_index(each["levels"]), each["ordered"])
+        for name, each in record["categories"].items()
+    }
     return Variable(
-        decode_expression(record, kinds, objects),
+        decode_expression(record, kinds._replace(categories=categories), objects),
         state,
         None if record["coding"] is None else _decode_coding(record["coding"]),
         tuple(record["labels"]),
         record["spans_intercept"],
         record["rowwise"],
         record["spare"],
+        categories,
     )
 
 

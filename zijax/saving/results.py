@@ -59,6 +59,7 @@ def load(
         objects: Your own functions and classes that the formula, family or type uses, by name. If
             any is missing, the error lists them.
         responses: With `data`, the matrix of a batch that was fitted with `responses=` a matrix.
+            For one fit of such a batch, its own row.
         weights: With `data`, the weights if they were an array. A column's name or a number is
             remembered.
         offset: Likewise the offset, or a mapping of them by part.

@@ -14,11 +14,13 @@ from zijax.frames import Dataset, Recipe, from_arrays
 from zijax.frames.array_data import ArrayRecipe
 from zijax.frames.binding import open_rows
 from zijax.frames.categories import observed_levels
-from zijax.frames.columns import is_text, standardise
+from zijax.frames.columns import as_numbers, is_text, standardise
 from zijax.frames.expressions import Expression, columns_of
 from zijax.frames.extras import Extras, Forgotten
+from zijax.frames.formulas import Factor
 from zijax.frames.recipe import FormulaRecipe, open_table
 from zijax.frames.tables import Table
+from zijax.running.batch_sources import as_dense
 from zijax.running.chunks import array_arguments
 from zijax.saving.archive import Record
 from zijax.saving.objects import Objects, require_objects
@@ -160,6 +162,26 @@ def read_again(
     opened = open_rows(model, table, responses, recipe.covariates, extras, "drop", many=many)
     dataset = recipe.across_all_rows().dataset(opened)
     return replace(dataset, recipe=_with_all_levels(recipe, dataset.frame))
+
+
+def with_response(
+    recipe: FormulaRecipe, data: Any, response: Any, width: int
+) -> tuple[FormulaRecipe, pd.DataFrame]:
+    """A recipe and a frame that have as columns a response that came apart from the data."""
+    if response is None:
+        raise InputError(
+            "The fit is one of a batch that had a matrix of responses. Pass its own row of that "
+            "matrix as responses=."
+        )
+    frame, y = Table(data).frame, as_numbers(as_dense(response), "responses=")
+    if y.size != len(frame) * width:
+        raise InputError(
+            f"responses= takes this fit's own values in the {len(frame):,} rows, and not an array "
+            f"of shape {y.shape}."
+        )
+    columns = {f"responses=[{k}]": each for k, each in enumerate(y.reshape(-1, width).T)}
+    factors = tuple(Factor(name, False) for name in columns)
+    return replace(recipe, responses=factors), frame.assign(**columns)
 
 
 def _extras_again(remembered: Extras, weights: Any, given: Mapping[str, Any]) -> Extras:

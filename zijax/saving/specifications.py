@@ -7,6 +7,7 @@ import numpy as np
 
 from zijax.errors import InputError
 from zijax.frames.dataset import AbsentRows, Dataset, Extent
+from zijax.frames.recipe import FormulaRecipe
 from zijax.models.resolve import make_model
 from zijax.results.fitted import Estimated
 from zijax.running.specification import OPTION_KEYWORDS, Specification, check_options
@@ -21,6 +22,7 @@ from zijax.saving.rows import (
     read_again,
     require_same_rows,
     shaped,
+    with_response,
 )
 from zijax.terms.scaling import Scaling, without_idle_columns
 
@@ -100,16 +102,27 @@ def encode_estimated(fit: Estimated, *, rows: bool) -> Record:
     }
 
 
+def _supplied_rows(specification: Specification, supplied: Supplied) -> Dataset:
+    """One fit of a batch that had a matrix of responses takes its own row of that matrix."""
+    absent, data = specification.dataset, supplied.data
+    recipe = absent.recipe
+    if isinstance(recipe, FormulaRecipe) and not recipe.responses:
+        recipe, data = with_response(recipe, data, supplied.responses, len(absent.responses))
+    elif supplied.responses is not None:
+        raise InputError("responses= is for a batch that was fitted to a matrix of responses.")
+    dataset = read_again(specification.model, recipe, data, supplied.objects, **supplied.by_row)
+    if isinstance(dataset.recipe, FormulaRecipe) and recipe is not absent.recipe:
+        dataset = replace(dataset, recipe=replace(dataset.recipe, responses=()))
+    return replace(dataset, responses=absent.responses, notes=absent.notes)
+
+
 def decode_estimated(record: Record, supplied: Supplied) -> dict[str, Any]:
     """The fields of an `Estimated`, with its rows if they were saved or are supplied."""
     outline = {"extent": Extent(**record["extent"]), "fingerprint": record["fingerprint"]}
     specification = decode_specification(record, supplied.objects, **outline)
     dataset = absent = specification.dataset
-    if supplied.responses is not None:
-        raise InputError("responses= is for a batch that was fitted to a matrix of responses.")
     if supplied.data is not None:
-        inputs = specification.model, absent.recipe, supplied.data, supplied.objects
-        dataset = replace(read_again(*inputs, **supplied.by_row), notes=absent.notes)
+        dataset = _supplied_rows(specification, supplied)
         if record["fingerprint"] is not None:
             require_same_rows(record["fingerprint"], fingerprint(dataset))
     elif record["rows"] is not None:

@@ -209,7 +209,7 @@ def _decode_column(record: Record) -> Any:
 
 
 def encode_index(index: pd.Index) -> Record:
-    """Labels and their names. A level that no label uses is left out of a MultiIndex."""
+    """Labels and their names. A level or category that no label uses is left out."""
     names = _encode_all(index.names)
     if isinstance(index, pd.RangeIndex):
         return {"names": names, "range": [index.start, index.stop, index.step]}
@@ -217,6 +217,8 @@ def encode_index(index: pd.Index) -> Record:
         index = index.remove_unused_levels()
         levels = [encode_index(level) for level in index.levels]
         return {"names": names, "levels": levels, "codes": [*map(np.asarray, index.codes)]}
+    if isinstance(index, pd.CategoricalIndex):
+        index = index.remove_unused_categories()  # pyright: ignore[reportAttributeAccessIssue]
     return {"names": names, "labels": _encode_column(index)}
 
 

@@ -284,7 +284,8 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
 
         A new design, offset, exposure or trials may have a first axis of fits. A value is NaN in an
         invalid fit, in a row that its fit left out, and with a `FitWarning` where a doubtful fit
-        does not determine it.
+        does not determine it. In a batch that was loaded without its rows, that is every value of
+        a fit that is aliased, unidentified or on a boundary.
 
         Args:
             data: New rows: a frame, or for a fit to arrays a dict of designs by part. By default
