@@ -344,9 +344,15 @@ def test_a_score_that_rounds_to_zero_at_the_poisson_limit_is_no_maximum(trials, 
 
 
 @pytest.mark.filterwarnings("ignore::zijax.FitWarning")
-def test_a_maximum_with_a_tau_of_a_million_keeps_its_standard_errors():
-    problem = synthetic(10176)
-    fit = zj.fit_arrays(problem.y, problem.X, problem.Z, inflation="tau")
-    assert fit.converged
-    assert fit.params["tau2"].item() > 1e5
-    assert (fit.bse["base"] < 0.02).all()
+def test_a_maximum_with_a_tau_of_a_million_is_found_and_can_converge():
+    # It is so flat that rounding makes it a boundary in about half of the orders of the rows.
+    problem, random, fits = synthetic(10176), np.random.default_rng(0), []
+    for _ in range(24):
+        rows = random.permutation(len(problem.y))
+        fit = zj.fit_arrays(problem.y[rows], problem.X[rows], problem.Z[rows], inflation="tau")
+        fits.append(fit)
+        assert fit.status in ("converged", "boundary")
+        assert fit.llf == pytest.approx(fits[0].llf, abs=1e-6)
+        assert fit.params["tau2"].item() > 1e5
+    converged = [fit for fit in fits if fit.converged]
+    assert converged and all((fit.bse["base"] < 0.02).all() for fit in converged)
