@@ -184,11 +184,11 @@ def _categories_read(
         others = without_categories(column), column.cat.reorder_categories(reverse)
         return any(differs({name: other}) for other in others)
 
-    names = [
-        name for name in variable.expression.columns.values() if _has_categories(columns[name])
-    ]
-    read = [name for name in names if is_read(name)]
-    return {name: columns[name].array.dtype for name in read}  # pyright: ignore[reportReturnType]
+    return {
+        name: dtype
+        for name in variable.expression.columns.values()
+        if isinstance(dtype := columns[name].dtype, pd.CategoricalDtype) and is_read(name)
+    }
 
 
 def _is_rowwise(variable: Variable, columns: Columns, values: np.ndarray) -> bool:

@@ -117,9 +117,8 @@ def _decode_source(record: Record, absent: AbsentFits) -> SameRows | Groups:
 
 def _warn_of_lost_predictions(outcome: Outcome) -> None:
     """Say so while the rows can still be saved."""
-    doubtful = [status.code for status in Status if has_null_space(status)]
-    valid = np.asarray(outcome.status) != Status.INVALID.code
-    lost = valid & (np.isin(outcome.status, doubtful) | np.asarray(outcome.aliased).any(axis=1))
+    codes, aliased = np.asarray(outcome.status), np.asarray(outcome.aliased).any(axis=1)
+    lost = (codes != Status.INVALID.code) & (has_null_space(codes) | aliased)
     if lost.any():
         warn(
             f"{lost.sum():,} of the {len(lost):,} fits are on a boundary, unidentified or aliased. "
