@@ -165,8 +165,7 @@ def test_a_missing_group_drops_its_row_before_transforms_learn():
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ (x | a)", {}, "Only random intercepts"),
-        ("y ~ (1 | a):x", {}, "Only random intercepts"),
+        ("y ~ (1 | a):x", {}, "added on its own"),
         ("y ~ (1 | a", {}, "brackets"),
         ("y ~ (1 | aa)", {}, "Did you mean 'a'"),
         ("y ~ (1 | one)", {}, "need at least two"),

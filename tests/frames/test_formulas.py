@@ -156,7 +156,7 @@ def test_a_constant_zero_part_is_accepted_without_inflation():
         (COUNTS, "y ~ x +", {}, "Cannot read"),
         (COUNTS, "y ~ my column", {}, "backticks"),
         (COUNTS, "y ~ log(my column)", {}, "backticks"),
-        (COUNTS, "y ~ x + (1 | g)", {}, "need fit_bayes"),
+        (COUNTS, "y ~ x + (1 | g)", {}, "and not in this call"),
         (COUNTS, "y ~ 2:x", {}, "number in it"),
         (COUNTS, "y ~ I(x^2)", {}, r"written \*\*"),
         (COUNTS, "y ~ log(g)", {}, "'g' holds text"),

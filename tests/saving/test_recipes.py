@@ -76,7 +76,8 @@ def assert_same(found, expected):
     assert (found.weightless, found.responses) == (expected.weightless, expected.responses)
     for one, other in zip(found.groups, expected.groups, strict=True):
         assert one.key == other.key and one.levels.equals(other.levels)
-        np.testing.assert_array_equal(one.codes, other.codes)
+        np.testing.assert_equal((one.codes, one.values), (other.codes, other.values))
+        assert one.block == other.block
 
 
 @pytest.mark.parametrize(
@@ -95,6 +96,7 @@ def assert_same(found, expected):
         "k.map(rates) + g.isin(['a']) + x.clip(2, max(3, 5)) + flag.astype(float) + g.str[0]",
         "{day.dt.month} + g.str.startswith('i') + {(day - pd.Timestamp('2020', tz='UTC')).dt.days}",
         "x + offset(log(x)) + (1 | g/k) | offset(z) + (1 | band)",
+        "x + (poly(z, 2) | p | g) + (0 + C(day):x || k:g) | (flag | p | g) + (1 | g:k)",
         "bs(bend(x, power=3), df=4) + special.expit(z) + x.apply(bend) + I(z * math.pi)",
     ],
 )
@@ -244,7 +246,7 @@ def untidy():
 
 @pytest.mark.parametrize(("left", "many"), [("y", False), ("y + time", True)])
 def test_rows_come_back_from_a_file_or_from_the_data(left, many):
-    terms = "scale(x) + I(z - z.mean()) + g + (1 | k)"
+    terms = "scale(x) + I(z - z.mean()) + g + (log(x) | k)"
     fitted = dataset(
         f"{left} ~ {terms} | {terms}", untidy(), weights="w", exposure="time", many=many
     )
@@ -270,7 +272,7 @@ def test_an_array_of_weights_is_asked_for():
 
 
 def test_a_fingerprint_adds_up_and_sees_each_input():
-    fitted = dataset("y ~ poly(x, 2) + (1 | k) | z", untidy(), weights="w", exposure="time")
+    fitted = dataset("y ~ poly(x, 2) + (z | k) | z", untidy(), weights="w", exposure="time")
 
     def of(data):
         return fingerprint(read_again(MODEL, fitted.recipe, data, None))

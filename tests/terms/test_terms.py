@@ -19,6 +19,7 @@ TERMS = {
     "other": (Dense("zero", Z.T), Z),
     "constant": (Constant("dispersion", np.full((1, ROWS), 2.0)), np.full((ROWS, 1), 2.0)),
     "grouped": (Grouped("base", CODES, 5), np.eye(5)[CODES]),
+    "slope": (Grouped("base", CODES, 5, X[:, 0]), np.eye(5)[CODES] * X[:, :1]),
     "crossed": (Grouped("zero", CODES[::-1] % 3, 3), np.eye(3)[CODES[::-1] % 3]),
 }
 both = pytest.mark.parametrize("convert", [np.asarray, jnp.asarray], ids=["numpy", "jax"])
@@ -69,12 +70,14 @@ def test_every_way_to_the_information_agrees():
 @standard_promotion()
 def test_packing_changes_no_sum(empty):
     bases, beta = {"base": RANDOM.normal(size=(3, 3)), "zero": np.eye(2)}, RANDOM.normal(size=10)
-    packed = pack(rows_of("dense", "other", "grouped"), bases, Shape(3, 10), empty)
+    packed = pack(
+        rows_of("dense", "other", "slope").take(np.arange(ROWS)), bases, Shape(3, 10), empty
+    )
 
     def total(chunk):
         at = chunk.predictors(beta)
         return (chunk.weights * chunk.y * at["base"] * at["zero"]).sum()
 
-    base, zero = X @ bases["base"] @ beta[:3] + beta[5:][CODES], Z @ beta[3:5] + OFFSET
+    base, zero = X @ bases["base"] @ beta[:3] + beta[5:][CODES] * X[:, 0], Z @ beta[3:5] + OFFSET
     expected = WEIGHTS @ (np.arange(ROWS) * base * zero)
     assert sum_over_chunks(total, jax.device_put(packed)) == pytest.approx(expected)

@@ -13,7 +13,6 @@ from zijax.bayes import latent
 from zijax.bayes.posterior import Posterior, block_size, over_blocks, predictors_by_draw
 from zijax.errors import require_choice
 from zijax.frames.dataset import Dataset, response_of
-from zijax.frames.groups import Grouping
 from zijax.frames.limits import check_size
 from zijax.frames.machine import core_count
 from zijax.frames.recipe import FormulaRecipe
@@ -85,8 +84,8 @@ def make_setting(
         dataset = rows_to_predict(posterior, data, **extras)
         return Setting(posterior, dataset, posterior.coefficients(natural))
     assert isinstance(recipe, FormulaRecipe)
-    unseen = [Grouping.unseen(g.part, g.columns) for g in recipe.groups if groups == "new"]
-    dataset = rows_to_predict(posterior, data, replace(recipe, groups=tuple(unseen)), **extras)
+    recipe = recipe.forgetting_levels() if groups == "new" else replace(recipe, groups=())
+    dataset = rows_to_predict(posterior, data, recipe, **extras)
     width, pieces = dataset.width, [natural[:, : dataset.width]]
     for place, each in enumerate(dataset.groups, width):
         shape = len(natural), len(each.levels)

@@ -19,7 +19,6 @@ from zijax.frames.extras import (
     unexposed_rows,
 )
 from zijax.frames.formulas import CONSTANT, Factor, Formula, Side, one_sided
-from zijax.frames.groups import Grouping
 from zijax.frames.responses import check_support
 from zijax.frames.rows import RowError, Selection, choose_rows
 from zijax.frames.tables import Table
@@ -33,7 +32,6 @@ class BoundFormula(NamedTuple):
     responses: list[Expression]
     sides: dict[str, Side]
     expressions: dict[Factor, Expression]
-    groups: tuple[Grouping, ...]
 
 
 class OpenRows(NamedTuple):
@@ -63,16 +61,17 @@ def bind_formula(
     responses = [Expression.bind(factor, table, context) for factor in formula.responses]
     taken = [*columns_of(responses), *extras.columns]
     sides = _sides(model, formula, dispersion, tau, parts, table, taken)
-    expressions = {
-        factor: Expression.bind(factor, table, context)
-        for side in sides.values()
-        for term in (*side.terms, side.offsets)
-        for factor in term
-    }
-    groups = [Grouping.unseen(part, each) for part, side in sides.items() for each in side.groups]
+    groups = [term for side in sides.values() for term in side.groups]
     if groups and not with_groups:
-        raise InputError(f"Random intercepts such as (1 | {groups[0].name}) need fit_bayes.")
-    return BoundFormula(responses, sides, expressions, tuple(groups))
+        raise InputError(
+            f"Group terms such as (1 | {groups[0].name}) work in fit, fit_many, study and "
+            "fit_bayes, and not in this call. Streams, shards and the classical algorithms do not "
+            "take them."
+        )
+    factors = [factor for side in sides.values() for factor in side.factors]
+    factors += [factor for group in groups for term in group.terms for factor in term]
+    expressions = {factor: Expression.bind(factor, table, context) for factor in factors}
+    return BoundFormula(responses, sides, expressions)
 
 
 def _sides(

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from zijax.errors import InputError
 from zijax.frames.extras import Offsets, RowValues
-from zijax.frames.groups import Grouping
+from zijax.frames.groups import Grouping, take_groupings
 from zijax.frames.limits import MAX_REPEATED_ROWS, check_memory
 from zijax.terms.designs import Grouped
 from zijax.terms.rows import Rows, dense_terms
@@ -28,7 +28,7 @@ class Recipe(Protocol):
 
     @property
     def variables(self) -> Mapping[str, tuple[str, ...]]:
-        """The frame's columns that each part's design uses, offsets aside. Arrays have none."""
+        """The frame's columns in each part's terms and slopes, offsets aside. Arrays have none."""
         ...
 
     @property
@@ -137,7 +137,7 @@ class Dataset:
 
     def as_rows(self, constant: Container[str] = ()) -> Rows:
         """The rows with their terms: each part's design, and then each grouping."""
-        grouped = (Grouped(each.part, each.codes, len(each.levels)) for each in self.groups)
+        grouped = (Grouped(g.part, g.codes, len(g.levels), g.values) for g in self.groups)
         terms = (*dense_terms(self.designs, self.designs, constant), *grouped)
         return Rows(self.y, terms, self.offsets, self.row_weights, self.trials)
 
@@ -180,7 +180,7 @@ class Dataset:
             weightless=0,
             unexposed=None,
             unexposed_y=None,
-            groups=tuple(each.take(positions) for each in self.groups),
+            groups=take_groupings(self.groups, positions),
         )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -24,6 +24,8 @@ from zijax.frames.doubts import WeightTotals, doubt_exposure, doubt_weights
 from zijax.frames.expressions import Expression, columns_of
 from zijax.frames.extras import Extras, Offsets, RowValues, reusable
 from zijax.frames.formulas import Factor, Side, split_formula
+from zijax.frames.group_terms import check_groupings, plan_groupings
+from zijax.frames.groups import take_groupings
 from zijax.frames.layouts import plan_layout
 from zijax.frames.limits import check_coefficients, check_memory
 from zijax.frames.recipe import FormulaRecipe, check_layouts, columns_read, open_table
@@ -71,10 +73,11 @@ def from_formula(
     bound = bind_formula(
         model, split, table, context, extras, **by_role, parts=parts, with_groups=with_groups
     )
-    responses, sides, expressions, groups = bound
+    responses, sides, expressions = bound
     for factor in split.responses:
         if factor in expressions and not many and len(responses) == 1:
             raise InputError(f"The response {factor.text!r} is also among its own covariates.")
+    groups = (term for side in sides.values() for term in side.groups)
     covariates = columns_read(expressions.values(), groups)
     opened = open_rows(model, table, responses, covariates, extras, missing, many=many)
     rows, checked = opened.rows, opened.extras
@@ -89,7 +92,10 @@ def from_formula(
     notes += doubt_offsets(model, [*checked.offsets, *unlogged], opened.y, checked.weights)
     notes += doubt_exposure(model, exposure is not None)
     notes += doubt_weights(WeightTotals().including(checked.weights)) if all_rows else []
-    return replace(recipe.dataset(opened, values), notes=warned(notes))
+    notes, dataset = warned(notes), recipe.dataset(opened, values)
+    check_groupings(dataset.groups)
+    recipe = replace(recipe, groups=take_groupings(dataset.groups, slice(0)))
+    return replace(dataset, recipe=recipe, notes=notes)
 
 
 def _learn(
@@ -155,7 +161,8 @@ def _plan(
     extras: Extras,
     opened: OpenRows,
 ) -> FormulaRecipe:
-    sides = bound.sides
+    # Parts that differ only in their group terms share a design.
+    sides = {part: side._replace(groups=()) for part, side in bound.sides.items()}
     for side in sides.values():
         for variable in map(learnt.__getitem__, side.offsets):
             if variable.coding or len(variable.number_labels) != 1:
@@ -164,9 +171,6 @@ def _plan(
     planned = {side: plan_layout(side, learnt) for side in dict.fromkeys(sides.values())}
     layouts = {part: planned[side] for part, side in sides.items()}
     check_layouts(layouts, opened.rows)
-    groups = [each.read(opened.table, opened.rows) for each in bound.groups]
-    for each in groups:
-        each.require_two_levels()
     return FormulaRecipe(
         learnt,
         layouts,
@@ -174,7 +178,7 @@ def _plan(
         levels=_levels(learnt, columns),
         numeric=frozenset(name for name, each in columns.items() if each.dtype.kind in "biuf"),
         extras=extras.remembered(),
-        groups=tuple(each.take(slice(0)) for each in groups),
+        groups=plan_groupings(bound.sides, learnt),
         responses=tuple(each.factor for each in bound.responses),
         weights=reusable(extras.arguments.get("weights=")),
     )

@@ -33,6 +33,23 @@ FormulaTerm = tuple[Factor, ...]
 """A product of factors. The intercept has none."""
 
 
+class GroupTerm(NamedTuple):
+    """`(terms | columns)`, for one grouping. `(1 | a/b)` is two of them."""
+
+    terms: tuple[FormulaTerm, ...]
+    columns: tuple[str, ...]
+    """`a:b` is `("a", "b")`."""
+    correlated: bool = True
+    """False for `||`."""
+    label: str = ""
+    """The `p` of `(1 | p | g)`. Terms with the same one are correlated with each other."""
+
+    @property
+    def name(self) -> str:
+        """The grouping as a formula writes it."""
+        return ":".join(self.columns)
+
+
 class Side(NamedTuple):
     """The right-hand side of one part."""
 
@@ -42,8 +59,12 @@ class Side(NamedTuple):
     """What looks like arithmetic on a factor, such as `x**2`, but gives only the factor."""
     subtracted: tuple[str, ...] = ()
     """The names that follow a `-`, and removed nothing."""
-    groups: tuple[tuple[str, ...], ...] = ()
-    """The columns of each random intercept: `(1 | a:b)` is `("a", "b")`."""
+    groups: tuple[GroupTerm, ...] = ()
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        """Those of the terms and the offsets, with repeats. Group terms have their own."""
+        return tuple(factor for term in (*self.terms, self.offsets) for factor in term)
 
 
 CONSTANT = Side(((),), ())

@@ -8,8 +8,9 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from zijax.errors import InputError
-from zijax.frames.rows import Selection, show
-from zijax.frames.tables import Table
+from zijax.frames.formulas import FormulaTerm
+from zijax.frames.rows import Selection
+from zijax.frames.tables import Table, subject_of
 from zijax.terms.structure import Structure
 
 
@@ -27,11 +28,13 @@ class Grouping:
     """What the effect is multiplied by in each row. An intercept has None."""
     block: int | None = None
     """Groupings with the same number are correlated. One with None stands alone."""
+    source: tuple[FormulaTerm, ...] = ()
+    """For a slope, the terms left of its bar. Its values are column `place` of their design."""
+    place: int = 0
 
-    @classmethod
-    def unseen(cls, part: str, columns: tuple[str, ...]) -> "Grouping":
-        """A grouping that takes its levels from the next rows that it reads."""
-        return cls(part, columns, pd.Index([]), np.empty(0, np.intp))
+    def forgetting_levels(self) -> "Grouping":
+        """The same effect, which takes its levels from the next rows that it reads."""
+        return replace(self.take(slice(0)), levels=pd.Index([]))
 
     @property
     def name(self) -> str:
@@ -53,25 +56,75 @@ class Grouping:
         values = None if self.values is None else self.values[positions].copy()
         return replace(self, codes=self.codes[positions].copy(), values=values)
 
-    def read(self, table: Table, rows: Selection) -> "Grouping":
-        """The grouping of other rows. A level that it does not know is an error."""
-        values = [rows.select(table[name]).to_numpy() for name in self.columns]
-        labels = pd.Index(values[0]) if len(values) == 1 else pd.MultiIndex.from_arrays(values)
-        if self.levels.empty:
-            codes, levels = labels.factorize(sort=labels.inferred_type != "mixed")
-            return replace(self, levels=levels, codes=codes)
-        codes = self.levels.get_indexer(labels)
-        problem = 'is not a fitted level. groups="new" treats the rows as coming from new groups'
-        rows.refuse(codes < 0, labels.to_numpy(), f"the group {self.name!r}", problem)
-        return replace(self, codes=codes)
 
-    def require_two_levels(self) -> None:
-        """Refuse a grouping whose effect could not be told from an intercept."""
-        if len(self.levels) < 2:
-            raise InputError(
-                f"The group {self.name!r} has the one level {show(self.levels[0])}, and random "
-                "intercepts need at least two."
-            )
+def take_groupings(
+    groupings: Sequence[Grouping], positions: np.ndarray | slice
+) -> tuple[Grouping, ...]:
+    """Some of the rows. Effects that shared their codes still do."""
+    taken, shared = [each.take(positions) for each in groupings], {}
+    pairs = zip(groupings, taken, strict=True)
+    return tuple(replace(new, codes=shared.setdefault(id(g.codes), new.codes)) for g, new in pairs)
+
+
+def read_groupings(
+    groupings: Sequence[Grouping], table: Table, rows: Selection
+) -> tuple[Grouping, ...]:
+    """The effects with some rows' codes, found once for each factor. Slopes are left alone.
+
+    An effect with no levels takes those of the rows. To any other, a new level is an error.
+    """
+    factors: dict[frozenset[str], tuple[tuple[str, ...], np.ndarray, pd.Index]] = {}
+    done: dict[tuple[str, ...], tuple[np.ndarray, pd.Index]] = {}
+    for each in groupings:
+        if each.columns in done:
+            continue
+        if (factor := frozenset(each.columns)) not in factors:
+            factors[factor] = each.columns, *_factorise(each.columns, table, rows)
+        order, codes, labels = factors[factor]
+        if order != each.columns:
+            assert isinstance(labels, pd.MultiIndex)
+            labels = labels.reorder_levels([order.index(name) for name in each.columns])
+        if not each.levels.empty:
+            codes, labels = _among_fitted(each, codes, labels, rows), each.levels
+        done[each.columns] = codes, labels
+    return tuple(replace(g, codes=done[g.columns][0], levels=done[g.columns][1]) for g in groupings)
+
+
+def _among_fitted(
+    grouping: Grouping, codes: np.ndarray, labels: pd.Index, rows: Selection
+) -> np.ndarray:
+    fitted = grouping.levels.get_indexer(labels)[codes]
+    if (fitted < 0).any():
+        row = int(fitted.argmin())
+        problem = 'is not a fitted level. groups="zero" predicts with no group effects'
+        rows.fail(row, labels[codes[row]], f"the group {grouping.name!r}", problem)
+    return fitted
+
+
+def _factorise(names: Sequence[str], table: Table, rows: Selection) -> tuple[np.ndarray, pd.Index]:
+    """Each row's code, and the levels: sorted for one column, and as they appear for several."""
+    columns = [_factorise_column(rows.select(table[name]), name) for name in names]
+    if len(columns) == 1:
+        return columns[0]
+    # Whole numbers are joined, since a tuple for each row would be slow.
+    joint = np.zeros(rows.count, np.int64)
+    for codes, levels in columns:
+        joint = pd.factorize(joint * len(levels) + codes)[0]
+    examples = np.empty(joint.max(initial=-1) + 1, np.intp)
+    examples[joint] = np.arange(rows.count)
+    levels = pd.MultiIndex([each for _, each in columns], [each[examples] for each, _ in columns])
+    return joint, levels
+
+
+def _factorise_column(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:
+    try:
+        codes, distinct = column.factorize()
+        # As plain values, so that the levels and their order do not depend on the column's dtype.
+        labels = pd.Index(distinct.to_numpy())
+        ranks, levels = labels.factorize(sort=labels.inferred_type != "mixed")
+    except (TypeError, NotImplementedError) as error:
+        raise InputError(f"The values of {subject_of(name)} cannot be levels: {error}") from error
+    return ranks[codes], levels
 
 
 def _numbered(keys: Iterable[Hashable]) -> tuple[int, ...]:

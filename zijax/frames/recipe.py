@@ -12,8 +12,9 @@ from zijax.frames.columns import as_numbers
 from zijax.frames.dataset import Dataset, TermName, map_shared
 from zijax.frames.expressions import Expression, columns_of
 from zijax.frames.extras import Extras, Forgotten, Offsets, RowValues, Vector, set_aside_unexposed
-from zijax.frames.formulas import Factor
-from zijax.frames.groups import Grouping
+from zijax.frames.formulas import Factor, GroupTerm
+from zijax.frames.group_terms import slope_layout
+from zijax.frames.groups import Grouping, read_groupings
 from zijax.frames.layouts import Layout, widest_term
 from zijax.frames.limits import check_coefficients, check_memory
 from zijax.frames.rows import Selection, all_finite, complete_rows, shared_index
@@ -33,18 +34,19 @@ class FormulaRecipe:
     """The columns that held numbers. Text in their place would fail `k == 2` silently."""
     extras: Extras
     groups: tuple[Grouping, ...]
-    """With their levels, and no rows."""
+    """With their levels, and no rows. Without them, no column is read that only they use."""
     responses: tuple[Factor, ...]
     weights: str | float | Forgotten | None
 
     @property
     def variables(self) -> dict[str, tuple[str, ...]]:
-        """The frame's columns that each part's design uses, offsets aside."""
+        """The frame's columns that each part's design and random slopes use, offsets aside."""
+        terms = {part: list(layout.side.terms) for part, layout in self.layouts.items()}
+        for each in self.groups:
+            terms[each.part] += each.source
         return {
-            part: columns_of(
-                self.learnt[factor].expression for term in layout.side.terms for factor in term
-            )
-            for part, layout in self.layouts.items()
+            part: columns_of(self.learnt[factor].expression for term in own for factor in term)
+            for part, own in terms.items()
         }
 
     @property
@@ -55,7 +57,14 @@ class FormulaRecipe:
     @property
     def covariates(self) -> tuple[str, ...]:
         """The frame's columns that the terms read."""
-        return columns_read((each.expression for each in self.learnt.values()), self.groups)
+        return columns_read((each.expression for each in self._in_use.values()), self.groups)
+
+    @property
+    def _in_use(self) -> dict[Factor, Variable]:
+        """What was learnt, less the slopes of any groups that have been taken out."""
+        used = {factor for layout in self.layouts.values() for factor in layout.side.factors}
+        used |= {factor for each in self.groups for term in each.source for factor in term}
+        return {factor: each for factor, each in self.learnt.items() if factor in used}
 
     def used_columns(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A frame without the columns that no term, offset, exposure or trials reads."""
@@ -89,6 +98,10 @@ class FormulaRecipe:
         """The recipe for all the fitted rows, where `x - x.mean()` has its fitted values."""
         return replace(self, learnt={k: replace(v, rowwise=True) for k, v in self.learnt.items()})
 
+    def forgetting_levels(self) -> "FormulaRecipe":
+        """The recipe for rows from new groups, whose levels are taken from those rows."""
+        return replace(self, groups=tuple(each.forgetting_levels() for each in self.groups))
+
     def dataset(
         self, opened: OpenRows, values: Mapping[Factor, np.ndarray] | None = None
     ) -> Dataset:
@@ -111,18 +124,19 @@ class FormulaRecipe:
             weightless=rows.weightless,
             unexposed=rows.unexposed,
             unexposed_y=opened.unexposed_y,
-            groups=tuple(each.read(table, rows) for each in self.groups),
+            groups=read_groupings(self._with_slopes(values, rows), table, rows),
         )
 
     def _values(self, table: Table, rows: Selection) -> dict[Factor, np.ndarray]:
-        names = columns_of(variable.expression for variable in self.learnt.values())
+        learnt = self._in_use
+        names = columns_of(variable.expression for variable in learnt.values())
         columns = table.kept_columns(names, rows)
         for name in (name for name in names if name in self.numeric):
             with table.naming_stray_text([name], rows):
                 as_numbers(columns[name], subject_of(name), rows)
         return {
             factor: variable.evaluate(columns, rows) if rows.count else np.empty((0, 1))
-            for factor, variable in self.learnt.items()
+            for factor, variable in learnt.items()
         }
 
     def _designs(
@@ -137,6 +151,22 @@ class FormulaRecipe:
                     rows.require_finite(column, f"the term {name!r}")
         return designs
 
+    def _with_slopes(self, values: Mapping[Factor, np.ndarray], rows: Selection) -> list[Grouping]:
+        """The groups, with each slope's values in some rows."""
+        sources = dict.fromkeys(each.source for each in self.groups if each.source)
+        layouts = {source: slope_layout(source, self.learnt) for source in sources}
+        widths = (layout.width for layout in layouts.values())
+        if layouts:
+            check_memory(rows.count, widths, "They hold the random slopes.")
+        designs = {k: layout.fill(self.learnt, values, rows.count) for k, layout in layouts.items()}
+        groups = list(self.groups)
+        for number, each in enumerate(groups):
+            if each.source:
+                column = designs[each.source][:, each.place]
+                rows.require_finite(column, f"the random slope of {each.term!r}")
+                groups[number] = replace(each, values=column)
+        return groups
+
     def offset_terms(self, values: Mapping[Factor, np.ndarray]) -> list[tuple[str, Vector]]:
         """The values of the `offset()` terms, each with its part."""
         return [
@@ -146,7 +176,9 @@ class FormulaRecipe:
         ]
 
 
-def columns_read(expressions: Iterable[Expression], groups: Iterable[Grouping]) -> tuple[str, ...]:
+def columns_read(
+    expressions: Iterable[Expression], groups: Iterable[Grouping | GroupTerm]
+) -> tuple[str, ...]:
     """The frame's columns that some factors and groupings read."""
     return (*columns_of(expressions), *(name for each in groups for name in each.columns))
 

@@ -6,13 +6,13 @@ that has backticks, and lists all nᵏ products of a power before it merges any.
 
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import lru_cache
 from typing import Literal, NamedTuple, NoReturn
 
 from zijax.errors import InputError, excerpt
 from zijax.frames.compiling import code_factor
-from zijax.frames.formulas import CONSTANT, Factor, FormulaTerm, Side, is_offset
+from zijax.frames.formulas import CONSTANT, Factor, FormulaTerm, GroupTerm, Side, is_offset
 from zijax.frames.limits import MAX_COEFFICIENTS, check_coefficients
 from zijax.frames.peers import PEER_FUNCTIONS
 from zijax.frames.quoting import BACKTICK_ADVICE, blank_quotes, normalised, unquote
@@ -43,10 +43,9 @@ class Token(NamedTuple):
 _END = Token("symbol", "")
 _CLOSING = {"(": ")", "[": "]"}
 _POWER_DIGITS = 18
-_GROUP_OPENING = [Token("symbol", mark) for mark in "|1("]
 _GROUP_ADVICE = (
-    "Only random intercepts take a '|' inside brackets. Each is added as (1 | g), (1 | a:b) or "
-    "(1 | a/b) for columns of the data, and they need fit_bayes."
+    "A '|' inside brackets makes a group term, which is added on its own with '+', as in (1 | g), "
+    "(1 + x | a:b), (x || a/b) or (1 | label | g)."
 )
 
 _START = re.compile(r"(?P<word>[\w.]+|`+)|\*\*|::|%in%|\S")
@@ -101,6 +100,21 @@ def _intercept() -> _Sum:
     return _Sum({frozenset(): ()})
 
 
+def _group_openings(waiting: Sequence[Token]) -> set[int]:
+    """The place of each `(` that has a bar directly inside it. The tokens are in reverse."""
+    opened, found = [], set()
+    for place, (kind, text) in reversed(list(enumerate(waiting))):
+        if kind != "symbol":
+            continue
+        if text in _CLOSING:
+            opened.append(place)
+        elif opened and text in _CLOSING.values():
+            opened.pop()
+        elif opened and text == "|" and waiting[opened[-1]].text == "(":
+            found.add(opened[-1])
+    return found
+
+
 class _Parser:
     """Recursive descent, from the loosest operators to the tightest: `+ -`, `* /`, `:`, `**`."""
 
@@ -110,9 +124,10 @@ class _Parser:
         self._spellings = {normalised(name): name for name in columns} | {n: n for n in columns}
         self._factors: dict[tuple[str, bool], tuple[int, Factor]] = {}
         self._operations = self._nesting = 0
+        self._group_openings = _group_openings(self._waiting)
         self.arithmetic: dict[tuple[Factor, str], None] = {}
         self.subtracted: dict[str, None] = {}
-        self.groups: dict[tuple[str, ...], None] = {}
+        self.groups: dict[Hashable, GroupTerm] = {}
 
     def terms(self) -> list[FormulaTerm]:
         """Every term, offsets included."""
@@ -214,7 +229,7 @@ class _Parser:
                 if self._take("*", "/", "%in%", ":", "**", "^"):
                     self._refuse_number()
                 operand, subtract = _intercept(), not subtract
-            elif self._waiting[-3:] == _GROUP_OPENING and not (closing or subtract):
+            elif len(self._waiting) - 1 in self._group_openings and not (closing or subtract):
                 operand = self._group()
             else:
                 operand = self._product()
@@ -228,16 +243,53 @@ class _Parser:
                 self._unexpected("an operator such as '+'")
 
     def _group(self) -> _Sum:
-        """`(1 | a/b)` is a random intercept for `a` and one for `a:b`. It adds no column."""
-        del self._waiting[-3:]
-        columns, joint = (), ":"
-        while joint and self._waiting[-1].kind == "name":
-            columns = (*columns, self._waiting.pop().text)
-            if (joint := self._take(":", "/")) != ":":
-                self.groups[columns] = None
-        if joint or not self._take(")") or self._waiting[-1].text not in ("", "+", "-"):
-            self._refuse(f"a random effect cannot be read. {_GROUP_ADVICE}")
+        """`(x | a/b)` is a group term for `a` and one for `a:b`. It adds no column to the part."""
+        self._take("(")
+        effects = self._sum(_intercept(), closing="|").terms
+        terms = tuple(sorted(effects.values(), key=len))
+        if not terms:
+            self._refuse("a group term has no effects. Write (1 | g), or (0 + x | g) for a slope.")
+        if any(is_offset(factor) for term in terms for factor in term):
+            self._refuse("an offset is inside a group term. Add it outside, with '+'.")
+        correlated, label = self._bars()
+        for columns in self._groupings():
+            key = frozenset(effects), frozenset(columns), correlated, label
+            self.groups.setdefault(key, GroupTerm(terms, columns, correlated, label))
         return _Sum({})
+
+    def _bars(self) -> tuple[bool, str]:
+        """After `|`, `||` or `| label |`: whether the effects are correlated, and the label."""
+        self._take("|")
+        correlated, label = not self._take("|"), ""
+        kind, text = self._waiting[-1]
+        if (kind == "name" or text.isdecimal()) and self._waiting[-2] == ("symbol", "|"):
+            label = self._waiting.pop().text
+            self._take("|")
+            if not correlated or self._take("|"):
+                self._refuse(
+                    f"the label {label!r} correlates a term's effects, and '||' says that they are "
+                    "not correlated. Use one or the other."
+                )
+        return correlated, label
+
+    def _groupings(self) -> list[tuple[str, ...]]:
+        """The columns of each grouping right of the bar, up to the closing bracket."""
+        found, columns, joint = [], (), ":"
+        while joint and self._waiting[-1].kind == "name":
+            columns = tuple(dict.fromkeys((*columns, self._waiting.pop().text)))
+            if len(columns) > MAX_ORDER:
+                self._refuse(f"a grouping is over the limit of {MAX_ORDER} columns.")
+            if (joint := self._take(":", "/")) != ":":
+                found.append(columns)
+        if joint and self._waiting[-1].kind == "code":
+            self._refuse(
+                f"the code {excerpt(self._waiting[-1].text)} is right of a group term's bar. Write "
+                "the column's name: the values of any column are taken as levels."
+            )
+        ends = ("", "+", "-")
+        if joint or not self._take(")") or self._waiting[-1] not in [("symbol", k) for k in ends]:
+            self._refuse(f"a group term cannot be read. {_GROUP_ADVICE}")
+        return found
 
     def _product(self) -> _Sum:
         left = self._interaction()
@@ -357,4 +409,4 @@ def _parse(text: str, tokens: tuple[Token, ...], columns: tuple[str, ...]) -> Si
     count = len(terms) + len(offsets)
     check_coefficients(count, f"There are that many terms in {excerpt(text)}.")
     doubts = tuple(parser.arithmetic), tuple(parser.subtracted)
-    return Side(tuple(terms), tuple(offsets), *doubts, tuple(parser.groups))
+    return Side(tuple(terms), tuple(offsets), *doubts, tuple(parser.groups.values()))

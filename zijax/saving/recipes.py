@@ -1,5 +1,7 @@
 """What a model has learnt about reading rows, as a record that holds none of them."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,8 @@ from zijax.frames.array_data import ArrayRecipe
 from zijax.frames.categories import Coding
 from zijax.frames.dataset import Recipe
 from zijax.frames.extras import Extras, Forgotten, offset_label
-from zijax.frames.formulas import Side
+from zijax.frames.formulas import Factor, Side
+from zijax.frames.group_terms import slope_layout
 from zijax.frames.groups import Grouping
 from zijax.frames.layouts import plan_layout
 from zijax.frames.recipe import FormulaRecipe
@@ -104,10 +107,7 @@ def _encode_formula(recipe: FormulaRecipe, most_items: int, named: dict[str, Any
         },
         "levels": {name: encode_value(list(each)) for name, each in levels.items()},
         "numeric": sorted(recipe.numeric),
-        "groups": [
-            {"part": each.part, "columns": list(each.columns), "levels": encode_index(each.levels)}
-            for each in recipe.groups
-        ],
+        "groups": _encode_groups(recipe.groups, place),
         "responses": [encode_factor(factor) for factor in recipe.responses],
         "weights": _encode_extra(recipe.weights),
     }
@@ -121,15 +121,13 @@ def _decode_formula(
     variables = [_decode_variable(each, kinds, objects) for each in record["factors"]]
     factors = [each.expression.factor for each in variables]
     learnt = dict(zip(factors, variables, strict=True))
-    groups = tuple(
-        Grouping(g["part"], tuple(g["columns"]), decode_index(g["levels"]), np.empty(0, np.intp))
-        for g in record["groups"]
-    )
+    groups = _decode_groups(record["groups"], learnt)
+    if any(each.part not in terms for each in groups):
+        raise ValueError("a group's part is not in the model")
     sides = {
         part: Side(
             tuple(tuple(factors[k] for k in term) for term in side["terms"]),
             tuple(factors[k] for k in side["offsets"]),
-            groups=tuple(each.columns for each in groups if each.part == part),
         )
         for part, side in record["parts"].items()
     }
@@ -142,6 +140,47 @@ def _decode_formula(
     return FormulaRecipe(
         learnt, layouts, terms, levels, kinds.numeric, extras, groups, responses, weights
     )
+
+
+def _encode_groups(groups: Sequence[Grouping], place: Mapping[Factor, int]) -> list[Record]:
+    records, known = [], set()
+    for each in groups:
+        terms = [[place[factor] for factor in term] for term in each.source]
+        slope = {"name": each.term, "terms": terms, "column": each.place}
+        records.append(
+            {
+                "part": each.part,
+                "columns": list(each.columns),
+                "levels": None if each.columns in known else encode_index(each.levels),
+                "slope": slope if terms else None,
+                "block": each.block,
+            }
+        )
+        known.add(each.columns)
+    return records
+
+
+def _decode_groups(
+    records: Sequence[Record], learnt: Mapping[Factor, Variable]
+) -> tuple[Grouping, ...]:
+    """Format 1 has no slopes or blocks, and repeats the levels for each effect."""
+    groups, levels, blocks, factors = [], {}, {}, list(learnt)
+    for record in records:
+        columns, block = tuple(record["columns"]), record.get("block")
+        if columns not in levels:
+            levels[columns] = decode_index(record["levels"])
+        each = Grouping(record["part"], columns, levels[columns], np.empty(0, np.intp), block=block)
+        shape = set(columns), len(each.levels)
+        if block is not None and blocks.setdefault(block, shape) != shape:
+            raise ValueError("effects of different groups are correlated")
+        if slope := record.get("slope"):
+            source = tuple(tuple(factors[k] for k in term) for term in slope["terms"])
+            name, place = slope["name"], slope["column"]
+            if slope_layout(source, learnt).names(learnt)[place] != name:
+                raise ValueError("the formula does not give the slopes that were fitted")
+            each = replace(each, term=name, values=np.empty(0), source=source, place=place)
+        groups.append(each)
+    return tuple(groups)
 
 
 def _encode_variable(

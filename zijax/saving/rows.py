@@ -18,6 +18,7 @@ from zijax.frames.columns import as_numbers, is_text, standardise
 from zijax.frames.expressions import Expression, columns_of
 from zijax.frames.extras import Extras, Forgotten
 from zijax.frames.formulas import Factor
+from zijax.frames.groups import Grouping
 from zijax.frames.recipe import FormulaRecipe, open_table
 from zijax.frames.tables import Table
 from zijax.running.batch_sources import as_dense
@@ -54,6 +55,7 @@ def encode_rows(dataset: Dataset) -> Record:
         "weights": dataset.weights,
         "trials": dataset.trials,
         "groups": [each.codes for each in dataset.groups],
+        "slopes": [each.values for each in dataset.groups if each.values is not None],
         "weightless": dataset.weightless,
         "unexposed": dataset.unexposed,
         "unexposed_y": dataset.unexposed_y,
@@ -87,13 +89,8 @@ def decode_rows(
     matrices = [
         np.broadcast_to(x[0], (count, x.shape[1])) if len(x) == 1 else x for x in record["matrices"]
     ]
-    groups = tuple(
-        replace(each, codes=shaped(codes, count, kinds="i"))
-        for each, codes in zip(getattr(recipe, "groups", ()), record["groups"], strict=True)
-    )
+    groups = _decode_groups(record, getattr(recipe, "groups", ()), count)
     frame = None if record["frame"] is None else decode_frame(record["frame"])
-    if any(((each.codes < 0) | (each.codes >= len(each.levels))).any() for each in groups):
-        raise ValueError("a row's group is not among the levels")
     if (frame is not None and len(frame) != count) or not record["offsets"].keys() <= terms.keys():
         raise ValueError("the frame or the offsets do not match the designs")
     aside = 0 if unexposed is None else int(unexposed.sum())
@@ -115,6 +112,17 @@ def decode_rows(
         unexposed_y=shaped(record["unexposed_y"], aside, len(responses), optional=True),
         groups=groups,
     )
+
+
+def _decode_groups(record: Record, known: Iterable[Grouping], count: int) -> tuple[Grouping, ...]:
+    groups, slopes = [], iter(record.get("slopes", ()))  # Format 1 has none.
+    for each, codes in zip(known, record["groups"], strict=True):
+        codes = shaped(codes, count, kinds="i")
+        if ((codes < 0) | (codes >= len(each.levels))).any():
+            raise ValueError("a row's group is not among the levels")
+        values = None if each.values is None else shaped(next(slopes, None), count)
+        groups.append(replace(each, codes=codes, values=values))
+    return tuple(groups)
 
 
 def _with_all_levels(recipe: Recipe, frame: pd.DataFrame | None) -> Recipe:
@@ -223,6 +231,7 @@ def _row_values(dataset: Dataset, count: int) -> Iterator[np.ndarray]:
     for part in sorted(dataset.designs):
         arrays += [dataset.offsets.get(part, zeros), dataset.designs[part]]
     arrays += [each.codes for each in dataset.groups]
+    arrays += [each.values for each in dataset.groups if each.values is not None]
     return (each[:, None] if each.ndim == 1 else each for each in arrays)
 
 

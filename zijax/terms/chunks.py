@@ -89,7 +89,8 @@ def pack(
 
     def pack_term(term: Term) -> Term:
         if isinstance(term, Grouped):
-            return replace(term, codes=_stack(term.codes[cut].astype(np.int32), shape, None, None))
+            codes = _stack(term.codes[cut].astype(np.int32), shape, None, None)
+            return replace(term, codes=codes, values=jax.tree.map(stack, term.values))
         assert isinstance(term, Dense)
         basis: AnyArray = bases.get(term.part)
         for columns, other, packed in done if empty else ():

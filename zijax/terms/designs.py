@@ -111,23 +111,29 @@ class SparseEntries(NamedTuple):
 
 
 class Grouped(Term):
-    """An effect for each level of a factor. X holds indicators, and is never formed."""
+    """An effect for each level of a factor. X is indicators times values, and is never formed."""
 
     codes: AnyArray
     """Each row's level."""
     levels: int = eqx.field(static=True)
+    values: AnyArray = None
+    """What a slope multiplies in each row. An intercept has None."""
 
     @property
     def width(self) -> int:
         return self.levels
 
+    def _scaled(self, by_row: AnyArray) -> AnyArray:
+        return by_row if self.values is None else by_row * self.values
+
     def times(self, coefficients: AnyArray) -> AnyArray:
         if namespace(coefficients, self.codes) is np:
-            return coefficients[..., self.codes]
-        return jnp.asarray(coefficients).at[..., self.codes].get(mode="promise_in_bounds")
+            return self._scaled(coefficients[..., self.codes])
+        effects = jnp.asarray(coefficients).at[..., self.codes].get(mode="promise_in_bounds")
+        return self._scaled(effects)
 
     def transposed_times(self, values: AnyArray) -> AnyArray:
-        shape = (*values.shape[:-1], self.levels)
+        shape, values = (*values.shape[:-1], self.levels), self._scaled(values)
         if namespace(values, self.codes) is not np:
             return jnp.zeros(shape, values.dtype).at[..., self.codes].add(values)
         vectors = values.reshape(-1, len(self.codes))
@@ -136,9 +142,10 @@ class Grouped(Term):
     def cross(self, weights: AnyArray, other: Term) -> AnyArray | SparseEntries:
         """Between two grouped terms it is sparse."""
         if isinstance(other, Grouped):
-            return SparseEntries(weights, (self.codes, other.codes))
+            return SparseEntries(other._scaled(self._scaled(weights)), (self.codes, other.codes))
         assert isinstance(other, Dense)
         return self.transposed_times(other.columns * weights[..., None, :]).mT
 
     def take(self, positions: AnyArray) -> "Grouped":
-        return replace(self, codes=self.codes[positions])
+        values = None if self.values is None else self.values[positions]
+        return replace(self, codes=self.codes[positions], values=values)
