@@ -98,7 +98,7 @@ SWITCHES = {
     "column sizes": {"search.column_sizes": lambda *_: 1.0},
     "patience for an unnamed runaway": {"verdict._is_unnamed_runaway": _never},
     "plateaus": {"verdict._has_plateaus": _never},
-    "least curvature": {"objective._with_least_curvature": lambda derivatives: derivatives},
+    "least curvature": {"objective.with_least_curvature": lambda derivatives: derivatives},
     "strides": {"search.find_strides": lambda model, sums, free: np.ones(len(free))},
     "units": {"search.find_units": lambda *_: units.NO_UNITS},
     "scaling up small weights": {"search._unit": lambda sums: np.maximum(_unit(sums), 1)},
@@ -194,10 +194,10 @@ class Case:
 
     def _evaluate(self, trial):
         """Remembered, since a switch leaves most of a climb as it was."""
-        key = trial.tobytes(), objective._with_least_curvature
+        key = trial.tobytes(), objective.with_least_curvature
         if key not in self._evaluations:
             per_row = _by_chunks(self._derivatives, self.rows.y, self.rows.predictors(trial))
-            per_row = objective._with_least_curvature(per_row)
+            per_row = objective.with_least_curvature(per_row)
             self._evaluations[key] = objective.sum_derivatives(self.rows, per_row)
         return self._evaluations[key]
 

@@ -7,6 +7,7 @@ information there shows how far the other coefficients would move with t.
 """
 
 import math
+from collections.abc import Container, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ from zijax.terms.rows import Rows
 # that every row's rate can move. Calibration on real genes changes little from 0.05 to 0.1.
 _LEAST_SLOPE = 0.07
 _VANISHED = -6.0  # The γ below which a row may be on its way to −∞.
+_NO_RATE = -12.0  # And that below which a group's effect on it changes nothing.
 _RIDGE = 1e-4  # Holds still the runaway directions that have no information on any scale.
 _INVOLVED = 1e-4  # Of a null direction's squared length. A smaller share in a part is leakage.
 _WIDEST = 1e4  # The most by which a variance is multiplied.
@@ -49,13 +51,32 @@ def _rescaled(derivatives: RowDerivatives, part: str, factor: Values) -> RowDeri
     return values, first | {part: first[part] * factor}, scaled
 
 
-def _with_rates_freed(model: Model, y: Values, at: Predictors) -> RowDerivatives:
-    at = {**at, **{part: resolvable(at[part]) for part in model.mixing_parts}}
+def rare_rows(model: Model, at: Predictors, varying: Container[str] = ()) -> dict[str, Values]:
+    """For each mixing part, the rows whose rate is to be freed.
+
+    A part that is `varying` by group loses its effects there, so it needs rows that have no rate.
+    """
+    return {
+        part: at[part] < _NO_RATE if part in varying else sigmoids(at[part])[0] < _LEAST_SLOPE
+        for part in model.mixing_parts
+    }
+
+
+def vanished_weight(model: Model, at: Predictors, weights: Values) -> Float[Array, ""]:
+    """The weight of the rows that have no extra zeros."""
+    each = (jnp.where(at[part] < _VANISHED, weights, 0).sum() for part in model.mixing_parts)
+    return sum(each, jnp.zeros((), weights.dtype))
+
+
+def with_rates_freed(
+    model: Model, y: Values, at: Predictors, rows: Mapping[str, Values]
+) -> RowDerivatives:
+    """Each row's derivatives, on the scale of the rate in the `rows` flagged for each part."""
+    at = {**at, **{k: jnp.where(rare, resolvable(at[k]), at[k]) for k, rare in rows.items()}}
     derivatives = row_derivatives(model, y, at)
-    for part in model.mixing_parts:
+    for part, is_rare in rows.items():
         freed = on_rate_scale(derivatives, part, at[part])
         freed = _rescaled(freed, part, jnp.full_like(at[part], _LEAST_SLOPE))
-        is_rare = sigmoids(at[part])[0] < _LEAST_SLOPE
         derivatives = jax.tree.map(lambda a, b, c=is_rare: jnp.where(c, a, b), freed, derivatives)
     return derivatives
 
@@ -70,8 +91,8 @@ def evaluate_freed(
 
     def evaluate_chunk(chunk: Rows) -> tuple[Evaluation, Array]:
         at = chunk.predictors(coefficients)
-        vanished = sum(jnp.where(at[k] < _VANISHED, chunk.weights, 0) for k in model.mixing_parts)
-        return sum_derivatives(chunk, _with_rates_freed(model, chunk.y, at)), jnp.sum(vanished)
+        per_row = with_rates_freed(model, chunk.y, at, rare_rows(model, at))
+        return sum_derivatives(chunk, per_row), vanished_weight(model, at, chunk.weights)
 
     return sum_over_chunks(evaluate_chunk, rows, used)
 

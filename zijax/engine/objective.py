@@ -48,14 +48,16 @@ def _ones(like: Values) -> Values:
     return jnp.ones(like.shape, like.dtype)
 
 
-def row_derivatives(model: Distribution, y: Values, at: Predictors) -> RowDerivatives:
-    """Each row's log-kernel, and its first and second derivatives in the predictors.
+def row_derivatives(
+    model: Distribution, y: Values, at: Predictors, parts: Sequence[str] | None = None
+) -> RowDerivatives:
+    """Each row's log-kernel, and its first and second derivatives in all or some predictors.
 
     Second derivatives are keyed by pairs of parts in the model's order. A predictor is a scalar
     or has one element for each row; work that depends on scalars alone is done once.
     """
     position = model.parts.index
-    order = sorted(model.parts, key=lambda name: at[name].ndim)
+    order = sorted(parts or model.parts, key=lambda name: at[name].ndim)
     values, first, second = jnp.zeros(()), {}, {}
     for index, name in enumerate(order):
         # Seeding one predictor at a time leaves the others' tangents as symbolic zeros.
@@ -84,7 +86,7 @@ def sum_derivatives(rows: Rows, derivatives: RowDerivatives) -> Evaluation:
     return Evaluation(values.sum(), rows.column_sums(first), -rows.cross_products(second))
 
 
-def _with_least_curvature(derivatives: RowDerivatives) -> RowDerivatives:
+def with_least_curvature(derivatives: RowDerivatives) -> RowDerivatives:
     """Keep some curvature in the rows that a zero part fits so badly that their loss is straight.
 
     Such rows can pull equally both ways, and leave a plateau with a finite maximum. Without this
@@ -104,6 +106,6 @@ def evaluate(
 
     def evaluate_chunk(chunk: Rows) -> Evaluation:
         per_row = row_derivatives(model, chunk.y, chunk.predictors(coefficients))
-        return sum_derivatives(chunk, _with_least_curvature(per_row))
+        return sum_derivatives(chunk, with_least_curvature(per_row))
 
     return sum_over_chunks(evaluate_chunk, rows, used)

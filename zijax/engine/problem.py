@@ -17,6 +17,7 @@ from zijax.models.base import Model
 from zijax.numerics.matrices import never_stacked
 from zijax.numerics.promotion import standard_promotion
 from zijax.terms.chunks import Shape, chunk_rows, pack
+from zijax.terms.designs import Grouped
 from zijax.terms.rows import Rows, dense_terms, scalar_parts
 from zijax.terms.scaling import Scaling, bases_of, scale_design
 from zijax.terms.spreads import Spread, traced_spread
@@ -33,17 +34,25 @@ class Problem(eqx.Module):
     penalty: dict[str, Float[Array, "*_p"]]
     constant: tuple[str, ...] = eqx.field(static=True)
     """The parts that were given no design."""
+    groups: tuple[Grouped, ...] = ()
+    """A term for each random effect, in the order of their `Structure`."""
 
     def rows(self, parts: Sequence[str]) -> Rows:
         """The rows, with a term for each part. A dict does not keep their order under jit."""
         terms = dense_terms(self.designs, parts)
         return Rows(self.y, terms, self.offsets, self.weights, self.trials)
 
+    def usable_rows(self, parts: Sequence[str]) -> Rows:
+        """The rows with their dense terms, in which a row of zero weight cannot spoil a sum."""
+        designs = {part: _weighted_design(self, part) for part in parts}
+        terms = dense_terms(designs, parts, scalar_parts(self.constant, self.offsets))
+        return Rows(self.y, terms, self.offsets, self.weights, self.trials)
+
     def map_rows(self, function: Callable[[Array], Array]) -> "Problem":
         """The problem with a function applied to every array that has a row axis."""
-        by_row = (self.y, self.designs, self.offsets, self.weights, self.trials)
-        y, designs, offsets, weights, trials = jax.tree.map(function, by_row)
-        return Problem(y, designs, offsets, weights, trials, self.penalty, self.constant)
+        by_row = (self.y, self.designs, self.offsets, self.weights, self.trials, self.groups)
+        y, designs, offsets, weights, trials, groups = jax.tree.map(function, by_row)
+        return Problem(y, designs, offsets, weights, trials, self.penalty, self.constant, groups)
 
 
 @contextlib.contextmanager
@@ -187,7 +196,5 @@ def pack_problem(model: Model, problem: Problem, scalings: Mapping[str, Scaling]
     """The problem's rows in internal coordinates, padded to whole chunks."""
     count = problem.y.shape[0]
     chunks = -(-count // chunk_rows())
-    designs = {part: _weighted_design(problem, part) for part in model.parts}
-    terms = dense_terms(designs, model.parts, scalar_parts(problem.constant, problem.offsets))
-    rows = Rows(problem.y, terms, problem.offsets, problem.weights, problem.trials)
+    rows = problem.usable_rows(model.parts)
     return pack(rows, bases_of(scalings), Shape(chunks, -(-count // chunks)))

@@ -26,7 +26,14 @@ from zijax.engine.starts import (
 )
 from zijax.engine.status import Status, has_null_space, reached_maximum
 from zijax.engine.step import Point, null_directions
-from zijax.engine.totals import Totals, column_sizes, default_start, statistic_means, sum_totals
+from zijax.engine.totals import (
+    Totals,
+    column_sizes,
+    default_start,
+    solved_parts,
+    statistic_means,
+    sum_totals,
+)
 from zijax.engine.units import NO_UNITS, Units, find_strides, find_units
 from zijax.engine.verdict import RUNNING, Terrain, is_still_rising
 from zijax.models.base import Model
@@ -140,7 +147,7 @@ def _unit(totals: Totals) -> Float[Array, ""]:
     )
 
 
-def _objective(
+def objective_of(
     data: Evaluation, coefficients: Array, totals: Totals, settings: Settings
 ) -> Evaluation:
     """The penalised log-likelihood, scaled so that the tolerances hold for any size of weights."""
@@ -217,7 +224,7 @@ def advance(
     model: Model, search: Search, data: Evaluation, totals: Totals, settings: Settings
 ) -> Search:
     """Take one step, given the data's evaluation at `search.trial`."""
-    objective = _objective(data, search.trial, totals, settings)
+    objective = objective_of(data, search.trial, totals, settings)
     noise = search.climb.noise(objective.value, _size(totals) / _unit(totals))
     sizes, max_steps = column_sizes(model, totals), jnp.asarray(settings.max_steps)
     climb = _update_in_units(search, objective, sizes, noise, max_steps)
@@ -272,7 +279,7 @@ def conclude(search: Search, totals: Totals, settings: Settings) -> Optimum:
 
 def needs_widening(model: Model, optimum: Optimum, totals: Totals) -> Bool[Array, ""]:
     """Whether a mixing part has run away, so that `widen` may change the standard errors."""
-    widths = {part: len(totals.columns[part]) for part in model.parts}
+    widths = {part: len(totals.columns[part]) for part in solved_parts(model, totals)}
     mixing = jnp.asarray(in_parts(widths, model.mixing_parts))
     basis = optimum.units.divide(optimum.basis)
     return has_null_space(optimum.status) & runs_away_in(basis, optimum.eigenvalues, mixing)
@@ -287,7 +294,7 @@ def widen(
 ) -> Optimum:
     """The optimum with its `widening`, given the result of `evaluate_freed` there."""
     data, vanished = freed
-    information = _objective(data, optimum.coefficients, totals, settings).information
+    information = objective_of(data, optimum.coefficients, totals, settings).information
     basis = optimum.units.divide(optimum.basis)
     information = _information_in(optimum.units, information)
     widening = widening_for(basis, optimum.eigenvalues, information)

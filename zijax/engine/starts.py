@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from zijax.engine import tolerances
 from zijax.engine.status import Status, reached_maximum
 from zijax.engine.step import Point
-from zijax.engine.totals import Totals, statistic_means
+from zijax.engine.totals import Totals, solved_parts, statistic_means
 from zijax.families.base import role_of
 from zijax.models.base import Model
 
@@ -119,7 +119,7 @@ def layout_of(
     model: Model, totals: Totals, free: Bool[Array, " p"], lengths: Float[Array, " p"]
 ) -> CoefficientLayout:
     """The layout, from the sums over rows."""
-    columns = {part: totals.columns[part] for part in model.parts}
+    columns = {part: totals.columns[part] for part in solved_parts(model, totals)}
     level = jnp.concatenate(list(columns.values())) / totals.weight
     nonzero = totals.rows * (1 - statistic_means(totals).get("zero", 0))
     widths = {part: len(each) for part, each in columns.items()}

@@ -176,6 +176,36 @@ the decrement would not put it more than the third above the best so far. What i
 half the decrement on a quadratic, and all of it on an exponential tail. On a plateau there is no
 such bound, so a blind start gets longer than one that began near a maximum."""
 
+# Group terms. A step in the effects is measured in their standard deviations, or by how far it
+# moves a predictor if that is more.
+
+FIRST_DEVIATION = 0.6
+"""The standard deviation that each effect starts from. At 0 its score would vanish."""
+
+MODE_RADIUS, MODE_PASSES = 2.0, 100
+"""The longest step towards a level's mode, and the most steps. From far above its mode, a log mean
+falls by 1 with each."""
+
+MODE_STEP, MODE_STALL = 3e-4, 1e-2
+"""A step below the first is the last, and leaves an error of about its square. That is far smaller
+still near the maximum, where the modes hardly move from one pass to the next. If rejections have
+cut down a step that was above the second, the mode has not been found."""
+
+MODE_NOISES = 100
+"""A level's value may fall by this many times its rounding, since a row's own terms cancel."""
+
+MODE_PREDICTION, NEARBY = 1.0, 0.5
+"""The most by which a mode is extrapolated from the last one. A new start takes its modes from the
+best fit so far only within the second of it, and otherwise from 0."""
+
+SAME_VALUE, SAME_ESTIMATES = 0.02, 0.01
+"""A finer quadrature changes nothing if it moves the log-likelihood by less than the first, and the
+estimates by less than the second in standard errors."""
+
+NOTED_VALUE, NOTED_ESTIMATES = 1.0, 0.25
+"""An error of integration matters beyond these. The first changes AIC by 2, and a bias of the
+second takes 0.7 points from the coverage of a 95% interval."""
+
 # What is reported
 
 NULL_VARIANCE_SHARE = 1e-2

@@ -5,12 +5,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from zijax.engine import tolerances
 from zijax.engine.objective import weigh
 from zijax.models.base import Model
 from zijax.numerics.arrays import matmul
 from zijax.numerics.fusion import in_one_loop
 from zijax.terms.chunks import UsedChunks, sum_over_chunks
 from zijax.terms.rows import Rows
+from zijax.terms.structure import Structure
+
+VARIANCES = "(variances)"
+"""Stands as a part for the variance parameters of group terms, which follow the coefficients."""
 
 
 class Totals(NamedTuple):
@@ -58,6 +63,20 @@ def sum_totals(model: Model, rows: Rows, used: UsedChunks = None) -> Totals:
     return sum_over_chunks(lambda chunk: _chunk_totals(model, chunk), rows, used)
 
 
+def with_variances(totals: Totals, structure: Structure) -> Totals:
+    """The totals with a column for each variance parameter. The standard deviations' are 1."""
+    is_deviation = jnp.arange(structure.width) < structure.size
+    return totals._replace(
+        columns=totals.columns | {VARIANCES: jnp.where(is_deviation, totals.weight, 0)},
+        squares=totals.squares | {VARIANCES: jnp.full(structure.width, totals.rows)},
+    )
+
+
+def solved_parts(model: Model, totals: Totals) -> tuple[str, ...]:
+    """The model's parts, and then any variances, in the order of the solver's parameters."""
+    return (*model.parts, VARIANCES) if VARIANCES in totals.columns else model.parts
+
+
 def statistic_means(totals: Totals) -> dict[str, Float[Array, ""]]:
     """The weighted means of the model's start statistics."""
     return {name: total / totals.weight for name, total in totals.statistics.items()}
@@ -68,13 +87,14 @@ def column_sizes(model: Model, totals: Totals) -> Float[Array, " p"]:
 
     Weighted, it is 1. It is far more where a column rests on rows of very little weight.
     """
-    squares = jnp.concatenate([totals.squares[part] for part in model.parts])
+    squares = jnp.concatenate([totals.squares[part] for part in solved_parts(model, totals)])
     return jnp.sqrt(jnp.maximum(squares / totals.rows, 1))
 
 
 def default_start(model: Model, totals: Totals) -> Float[Array, " p"]:
     """Internal coefficients that bring each predictor nearest to the model's starting value."""
-    levels = model.start(statistic_means(totals))
+    levels = {**model.start(statistic_means(totals)), VARIANCES: tolerances.FIRST_DEVIATION}
     # The columns are orthonormal, so least squares is a projection.
-    sums = [levels[k] * totals.columns[k] - totals.offsets.get(k, 0) for k in model.parts]
+    parts = solved_parts(model, totals)
+    sums = [levels[k] * totals.columns[k] - totals.offsets.get(k, 0) for k in parts]
     return jnp.concatenate(sums) / totals.weight

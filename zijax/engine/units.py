@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from zijax.engine.totals import Totals, statistic_means
+from zijax.engine.totals import Totals, solved_parts, statistic_means
 from zijax.families.base import role_of
 from zijax.families.continuous.base import unit_key
 from zijax.models.base import Model
@@ -46,15 +46,21 @@ def _by_coefficient(
     model: Model, totals: Totals, free: Bool[Array, " p"], lengths: Mapping[str, Array]
 ) -> Float[Array, " p"]:
     """Each coefficient's length: its part's, or 1 if it is idle or its part has none."""
-    each = [jnp.full_like(totals.columns[part], lengths.get(part, 1)) for part in model.parts]
+    parts = solved_parts(model, totals)
+    each = [jnp.full_like(totals.columns[part], lengths.get(part, 1)) for part in parts]
     joined = jnp.concatenate(each)
     return jnp.where(free & jnp.isfinite(joined), joined, 1)
 
 
-def find_units(model: Model, totals: Totals, free: Bool[Array, " p"]) -> Units:
+def part_units(model: Model, totals: Totals) -> dict[str, Array]:
     """The units that the model's start declares."""
     start = model.start(statistic_means(totals))
-    units = {part: start[unit_key(part)] for part in model.parts if unit_key(part) in start}
+    return {part: start[unit_key(part)] for part in model.parts if unit_key(part) in start}
+
+
+def find_units(model: Model, totals: Totals, free: Bool[Array, " p"]) -> Units:
+    """Each part's unit, and each coefficient's."""
+    units = part_units(model, totals)
     return Units(units, _by_coefficient(model, totals, free, units)) if units else NO_UNITS
 
 

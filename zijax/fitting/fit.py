@@ -32,6 +32,7 @@ def fit(
     start: Start = None,
     starts: int | None = None,
     max_steps: int = MAX_STEPS,
+    quadrature: int | str = "auto",
 ) -> FitResult:
     """Fit a formula to a data frame by maximum likelihood, in float64.
 
@@ -50,8 +51,9 @@ def fit(
     program should check `converged`.
 
     Args:
-        formula: `"y ~ base terms | zero terms"`. Without `|` the zero part is constant. A formula
-            is Python code, and is run as such.
+        formula: `"y ~ base terms | zero terms"`. Without `|` the zero part is constant. Any
+            part may have group terms in lme4's notation, such as `(1 + x | site)`. A formula is
+            Python code, and is run as such.
         data: A pandas, polars or Arrow frame, or a dict of columns.
         family: The base distribution: a name such as `"negbin"`, or an instance from
             `zijax.families` or `zijax.models`.
@@ -71,9 +73,14 @@ def fit(
         start: Starting coefficients, as a mapping by part or an earlier fit's `params`.
         starts: How many starts to try. By default, more are tried when the first is doubtful.
         max_steps: The most passes over the data from each start.
+        quadrature: How group effects are integrated out. 1 is Laplace's approximation, and a larger
+            number is that many adaptive Gauss–Hermite nodes for each effect. `"auto"` raises the
+            nodes until the fit stops changing, if there is one grouping factor with at most three
+            effects. Otherwise it is Laplace's, with a warning if the estimated error matters.
 
     Returns:
-        A `FitResult`, whose coefficients are indexed by (part, term).
+        A `FitResult`, whose coefficients are indexed by (part, term). Any standard deviations and
+        correlations of group effects follow them, as in `("base", "sd(site)")`.
 
     Raises:
         InputError: The data or an argument cannot be used.
@@ -94,7 +101,8 @@ def fit(
         2  zero  Intercept     -0.71       0.11
     """
     arguments = Arguments.among(locals())
-    return present(fit_in_memory(arguments.specify(arguments.read(formula, data), formula)))
+    dataset = arguments.read(formula, data, with_groups=True)
+    return present(fit_in_memory(arguments.specify(dataset, formula)))
 
 
 def fit_arrays(

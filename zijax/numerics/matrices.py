@@ -44,3 +44,19 @@ def inverse(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
 
 
 inverse.defjvps(lambda tangent, inverted, _: -inverted @ tangent @ inverted)
+
+
+@never_stacked
+def positive_inverse(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """The inverse of a symmetric matrix, or NaN if it is not positive definite."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), identity)
+
+
+@jax.custom_jvp
+def log_determinant(matrix: Float[Array, "p p"]) -> Float[Array, ""]:
+    """Of a symmetric matrix, or NaN if it is not positive definite."""
+    return 2 * jnp.log(jnp.diagonal(never_stacked(jnp.linalg.cholesky)(matrix))).sum()
+
+
+log_determinant.defjvps(lambda tangent, _, matrix: (inverse(matrix) * tangent).sum())

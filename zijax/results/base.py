@@ -9,10 +9,12 @@ import pandas as pd
 
 from zijax.engine.status import Status
 from zijax.frames.dataset import Dataset
+from zijax.frames.groups import structure_of
 from zijax.models.resolve import FamilyLike, InflationLike
 from zijax.numerics.arrays import AnyArray
+from zijax.results.fitted import groupings_of
 from zijax.results.summary import Summary
-from zijax.results.wald import wald_columns
+from zijax.results.wald import parameter_columns
 from zijax.running.specification import Specification
 
 _Labelled = TypeVar("_Labelled", pd.Series, pd.DataFrame)
@@ -105,7 +107,8 @@ class LikelihoodResult(ModelResult, Generic[_Labelled]):
         """With their standard errors."""
 
     def _wald(self, alpha: float = 0.05) -> dict[str, np.ndarray]:
-        return wald_columns(*self._estimates(), alpha)
+        structure = structure_of(groupings_of(self._specification.dataset))
+        return parameter_columns(*self._estimates(), alpha, structure)
 
     @abc.abstractmethod
     def _labelled(self, values: np.ndarray, name: str) -> _Labelled: ...

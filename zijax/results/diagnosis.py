@@ -1,5 +1,7 @@
 """What is doubtful about a fit, in words that say what to do."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from zijax.engine import tolerances
@@ -10,6 +12,7 @@ from zijax.frames import Dataset
 from zijax.models.base import Model
 from zijax.models.zero_modified import ZeroModified
 from zijax.results.fitted import Fitted
+from zijax.results.group_notes import accuracy_notes, at_limit, singular_notes, unfinished_note
 from zijax.running.rowwise import over_rows
 
 _HUGE_ODDS = 30.0  # A typical zero predictor beyond this cancels a minute π₀, and has plateaus.
@@ -33,7 +36,7 @@ def _names(fitted: Fitted, chosen: np.ndarray) -> str:
 
 def _limits(fitted: Fitted, undetermined: np.ndarray) -> tuple[list[str], bool]:
     """The model's own words for each predictor that runs away, and whether they cover it all."""
-    drift = fitted.dataset.as_rows().moves(fitted.trail.drift)
+    drift = fitted.dataset.as_rows().without_groups().moves(fitted.trail.drift)
     notes, explained = [], True
     for part in (part for part, terms in fitted.by_part(undetermined).items() if terms.any()):
         moved = drift[part] / fitted.trail.units.get(part, 1)
@@ -148,7 +151,8 @@ def _monotonicity(fitted: Fitted) -> list[str]:
 def diagnose(fitted: Fitted) -> tuple[str, ...]:
     """One note for each doubt about a fit."""
     aliased, status = fitted.scaling.aliased, fitted.status
-    undetermined = ~fitted.covariance.estimable & ~aliased
+    undetermined = ~fitted.covariance.estimable & ~aliased & ~at_limit(fitted)
+    singular = singular_notes(fitted)
     notes = []
     if aliased.any():
         notes.append(
@@ -157,11 +161,13 @@ def diagnose(fitted: Fitted) -> tuple[str, ...]:
         )
     unbounded = []
     if status != Status.INVALID:
-        unbounded = unbounded_notes(fitted.model, fitted.dataset, fitted.coefficients)
+        unbounded = unbounded_notes(
+            fitted.model, replace(fitted.dataset, groups=()), fitted.coefficients
+        )
     if unbounded and status == Status.MAX_STEPS:
         notes.append(" ".join(["These are not estimates (status: max_steps).", *unbounded]))
     elif status == Status.BOUNDARY:
-        notes.append(_boundary(fitted, undetermined))
+        notes += [_boundary(fitted, undetermined)] if fitted.has_null_space or not singular else []
     elif status == Status.UNIDENTIFIED:
         notes.append(
             "The data cannot tell these terms apart, and other values fit equally well (status: "
@@ -170,11 +176,11 @@ def diagnose(fitted: Fitted) -> tuple[str, ...]:
             "estimated."
         )
     elif status != Status.CONVERGED:
-        notes.append(_unfinished(fitted))
+        notes.append(unfinished_note(fitted) or _unfinished(fitted))
     else:
         notes += _plateau(fitted)
     said = " ".join(notes)
     notes += [f"The responses look like counts. {each}" for each in unbounded if each not in said]
     if status in (Status.CONVERGED, Status.BOUNDARY):
         notes += _monotonicity(fitted)
-    return tuple(notes)
+    return (*notes, *singular, *accuracy_notes(fitted))

@@ -20,6 +20,7 @@ from zijax.results.base import (
 )
 from zijax.results.diagnosis import diagnose
 from zijax.results.fitted import Fitted
+from zijax.results.group_notes import group_facts
 from zijax.results.information import expected_covariance
 from zijax.results.seeds import Seed
 from zijax.results.summary import Summary
@@ -199,7 +200,8 @@ class FitResult(LikelihoodResult[pd.Series]):
         return self.summary()
 
     def _facts(self) -> dict[str, str]:
-        facts = super()._facts() | self._measures() | {"Status": self.status.value}
+        facts = super()._facts() | self._measures() | group_facts(self._fitted)
+        facts["Status"] = self.status.value
         if self._fitted.options.penalised:
             facts["Penalty"] = f"ridge, leaving {self.n_params:.2f} effective coefficients"
         return facts

@@ -8,19 +8,38 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from zijax.engine.estimates import count_coefficients, estimates_of, is_estimable
+from zijax.engine.estimates import Estimates, count_coefficients, estimates_of, is_estimable
+from zijax.engine.mixed.estimates import mixed_estimates
 from zijax.engine.search import Optimum
-from zijax.engine.status import Status, has_null_space
+from zijax.engine.status import Status, has_null_space, reached_maximum
+from zijax.engine.totals import VARIANCES
 from zijax.errors import InputError
 from zijax.frames import Dataset
 from zijax.frames.dataset import response_of
+from zijax.frames.groups import Grouping, variance_terms
+from zijax.frames.recipe import FormulaRecipe
 from zijax.results.covariance import Covariance, covariance_at
+from zijax.results.group_estimates import GroupEstimates, estimate_groups
 from zijax.running.driver import maximise
+from zijax.running.mixed import clustered, maximise_marginal
 from zijax.running.programs import in_float64
 from zijax.running.sources import Source, in_memory
 from zijax.running.specification import Specification, Terms
 from zijax.terms.rows import split_coefficients
-from zijax.terms.scaling import Scaling
+from zijax.terms.scaling import Scaling, join_scalings
+
+
+def groupings_of(dataset: Dataset) -> tuple[Grouping, ...]:
+    """The group terms with their levels, and without their rows, which may be absent."""
+    return dataset.recipe.groups if isinstance(dataset.recipe, FormulaRecipe) else ()
+
+
+def parameter_index(dataset: Dataset) -> pd.MultiIndex:
+    """(part, term) for every coefficient, and then for any variance parameters."""
+    index = coefficient_index(dataset.terms)
+    if not (groupings := groupings_of(dataset)):
+        return index
+    return pd.MultiIndex.from_tuples([*index, *variance_terms(groupings)], names=index.names)
 
 
 def coefficient_index(terms: Terms) -> pd.MultiIndex:
@@ -78,7 +97,11 @@ class Estimated(Specification):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fitted(Estimated):
-    """Maximum-likelihood estimates. Nothing here but the dataset grows with the rows."""
+    """Maximum-likelihood estimates. Nothing here but the dataset grows with the rows.
+
+    With group terms, the standard deviations and correlations follow the coefficients in every
+    array. The scaling is then the slope, at the estimates, of the map from the solver's parameters.
+    """
 
     coefficients: Float[np.ndarray, " p"]
     """Aliased ones are 0. One that runs away is left where the solver stopped."""
@@ -90,11 +113,12 @@ class Fitted(Estimated):
     trail: Trail
     cone: RecessionCone | None = None
     """Kept in place of the rows, from which it is otherwise found when needed."""
+    groups: GroupEstimates | None = None
 
     @cached_property
     def index(self) -> pd.MultiIndex:
         """(part, term) for every coefficient."""
-        return coefficient_index(self.dataset.terms)
+        return parameter_index(self.dataset)
 
     @property
     def nobs(self) -> float:
@@ -106,13 +130,24 @@ class Fitted(Estimated):
         return has_null_space(self.status) and bool(self.covariance.null_root.size)
 
     def predictors(self, dataset: Dataset | None = None) -> dict[str, np.ndarray]:
-        """The fitted predictors for each row of a dataset; by default the fitted one."""
-        return (dataset or self.dataset).predictors(self.coefficients)
+        """The fitted predictors for each row of a dataset; by default the fitted one.
+
+        They include the effects of any groupings that the dataset has.
+        """
+        dataset, coefficients = dataset or self.dataset, self.coefficients
+        if self.groups is not None and dataset.groups:
+            coefficients = np.concatenate([coefficients[: dataset.width], self.groups.effects])
+        return dataset.predictors(coefficients)
 
 
-def at_optimum(specification: Specification, optimum: Optimum, scaling: Scaling) -> Fitted:
+def at_optimum(
+    specification: Specification,
+    optimum: Optimum,
+    scaling: Scaling,
+    estimates: Estimates | None = None,
+) -> Fitted:
     """The fit that the solver's optimum stands for."""
-    estimates, units = estimates_of(optimum, scaling), optimum.units
+    estimates, units = estimates or estimates_of(optimum, scaling), optimum.units
     covariance, weak = covariance_at(optimum, scaling, estimates), optimum.in_null_space
     null_basis = units.divide(scaling.to_internal @ covariance.null_basis)
     variances = estimates.root**2
@@ -154,9 +189,35 @@ def fit_source(specification: Specification, source: Source, examples: Dataset) 
     return at_optimum(specification, optimum, source.packing.scaling)
 
 
+def _with_slope_of_variances(scaling: Scaling, jacobian: np.ndarray) -> Scaling:
+    """The solver's scaling, with θ taken to the user's variance parameters."""
+    to_user, to_internal, own = scaling.to_user.copy(), scaling.to_internal.copy(), -len(jacobian)
+    jacobian = np.nan_to_num(jacobian)
+    lengths = np.abs(jacobian).max(axis=1, initial=np.finfo(float).tiny ** 0.5)
+    to_user[own:, own:] = jacobian
+    to_internal[own:, own:] = np.linalg.pinv(jacobian / lengths[:, None]) / lengths
+    return scaling._replace(to_user=to_user, to_internal=to_internal)
+
+
+def _fit_mixed(specification: Specification) -> Fitted:
+    model, dataset, options = specification.model, specification.dataset, specification.options
+    with clustered(dataset, options) as source:
+        found, modes = maximise_marginal(source, model, options)
+    if found.optimum.steps == 0:
+        refuse_empty(dataset)
+    structure, scaling = source.structure, join_scalings(list(source.scalings.values()))
+    optimum, estimates, variances = mixed_estimates(found, scaling, structure, source.effect_basis)
+    scaling = _with_slope_of_variances(scaling, variances.jacobian)
+    modes = source.by_level(modes)
+    groups = estimate_groups(structure, found, modes, source.effect_basis, scaling.to_internal)
+    return replace(at_optimum(specification, optimum, scaling, estimates), groups=groups)
+
+
 @in_float64
 def fit_in_memory(specification: Specification) -> Fitted:
     """Fit the specification's own dataset."""
+    if specification.dataset.groups:
+        return _fit_mixed(specification)
     with in_memory(specification.dataset, specification.options) as source:
         return fit_source(specification, source, specification.dataset)
 
@@ -167,6 +228,14 @@ def fitted_at(
 ) -> Fitted:
     """A fit that was found by other means, such as a batch, from its coefficients."""
     start = split_coefficients(coefficients, specification.dataset.widths)
+    if specification.dataset.groups:
+        # The climb from a maximum ends at once. One step from elsewhere only evaluates the start.
+        start[VARIANCES] = coefficients[specification.dataset.width :]
+        steps = specification.options.max_steps if reached_maximum(status) else 1
+        there = replace(specification.options, start=start, starts=1, max_steps=steps)
+        fitted = _fit_mixed(replace(specification, options=there))
+        known = {"coefficients": coefficients, "llf": llf, "status": status}
+        return replace(fitted, options=specification.options, **known)
     # One step from one start only evaluates that start.
     there = replace(specification.options, start=start, starts=1, max_steps=1)
     with in_memory(specification.dataset, there) as source:

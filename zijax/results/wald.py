@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from zijax.errors import InputError
+from zijax.terms.structure import Structure
 
 
 class Link(NamedTuple):
@@ -19,6 +20,7 @@ class Link(NamedTuple):
 
 IDENTITY = Link(np.asarray, np.ones_like, np.asarray)
 LOG = Link(np.log, np.reciprocal, np.exp)
+FISHER = Link(np.arctanh, lambda r: 1 / (1 - r * r), np.tanh)
 
 
 def normal_quantile(alpha: float) -> float:
@@ -51,3 +53,23 @@ def wald_columns(
         z = np.where(certain, 0, distance / (error * link.slope(estimate)))
     tests = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * special.ndtr(-abs(z))}
     return tests | interval(estimate, error, alpha, link)
+
+
+def parameter_columns(
+    estimate: np.ndarray, error: np.ndarray, alpha: float, structure: Structure
+) -> dict[str, np.ndarray]:
+    """`wald_columns` for a fit's parameters, which run along the last axis.
+
+    A standard deviation's interval is on the log scale, and a correlation's on Fisher's. Neither has
+    a test, since a Wald test of a variance is unreliable.
+    """
+    columns = wald_columns(estimate, error, alpha)
+    first = estimate.shape[-1] - structure.width
+    for own, link in (
+        (slice(first, first + structure.size), LOG),
+        (slice(first + structure.size, None), FISHER),
+    ):
+        limits = interval(estimate[..., own], error[..., own], alpha, link)
+        columns["lower"][..., own], columns["upper"][..., own] = limits["lower"], limits["upper"]
+        columns["z"][..., own] = columns["p_value"][..., own] = np.nan
+    return columns

@@ -16,8 +16,8 @@ from zijax.frames import Dataset
 from zijax.frames.array_data import ArrayRecipe
 from zijax.frames.dataset import Recipe, refuse_without_rows
 from zijax.frames.recipe import FormulaRecipe
-from zijax.running.batches import Job, capacities, check_fits, padded_length
-from zijax.running.packing import aligned_empty, constant_parts
+from zijax.running.batches import Job, capacities, check_fits
+from zijax.running.packing import aligned_empty, constant_parts, padded_length
 from zijax.running.specification import Options
 
 _SLAB = 1 << 20  # Values scanned at a time.

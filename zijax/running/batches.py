@@ -22,7 +22,7 @@ from zijax.frames.machine import core_count
 from zijax.models.base import Model
 from zijax.numerics.arrays import Tree
 from zijax.running.aiming import aim
-from zijax.running.packing import scale_spreads
+from zijax.running.packing import padded_length, scale_spreads
 from zijax.running.programs import blas_on_one_thread, compiled, in_float64
 from zijax.running.specification import Options
 from zijax.terms.spreads import design_spread
@@ -42,12 +42,6 @@ class Job(NamedTuple):
     """A block of any length. Its shared arrays are those of every block."""
     adjust: Callable[[Problem, Outcome, Any], Outcome] | None = None
     """Changes a block's outcome, given its data and the roots of its covariances."""
-
-
-def padded_length(rows: int) -> int:
-    """One of eight lengths in each doubling, so that similar data share a compiled program."""
-    step = max(1 << max(rows.bit_length() - 4, 0), 16)
-    return step * max(math.ceil(rows / step), 1)
 
 
 def capacities(sizes: np.ndarray, fits: int = 1) -> np.ndarray:

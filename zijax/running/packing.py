@@ -32,6 +32,12 @@ def large_shape() -> Shape:
     return Shape(64 if jax.default_backend() == "cpu" else 2, chunk_rows())
 
 
+def padded_length(rows: int) -> int:
+    """One of eight lengths in each doubling, so that similar data share a compiled program."""
+    step = max(1 << max(rows.bit_length() - 4, 0), 16)
+    return step * max(math.ceil(rows / step), 1)
+
+
 class Arena:
     """One allocation, which any thread can take unfilled float64 arrays from.
 

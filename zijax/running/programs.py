@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 from zijax.numerics.promotion import standard_promotion
 
-Use = Literal["batch", "stack", "small"]
+Use = Literal["batch", "stack", "small", "mixed", "crossed"]
 
 # Handing a small kernel from thread to thread costs more than it saves. Where there is work for
 # several cores, the host's threads share it out.
@@ -30,6 +30,9 @@ _CPU_OPTIONS: dict[Use, dict[str, Any]] = {
     "batch": _ON_ONE_THREAD | {"xla_cpu_experimental_ynn_fusion_type": ""},
     # A small fit's time is mostly compilation, which the older code generator nearly halves.
     "small": _ON_ONE_THREAD | {"xla_cpu_use_fusion_emitters": False},
+    "mixed": _ON_ONE_THREAD,
+    # Its rows cannot be shared out, but its large products can.
+    "crossed": _ON_ONE_THREAD | {"xla_cpu_multi_thread_eigen": True},
 }
 
 _lock, _holders, _limit = threading.Lock(), set(), contextlib.ExitStack()

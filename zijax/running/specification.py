@@ -4,7 +4,7 @@ import dataclasses
 import math
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,9 +14,13 @@ from numpy.typing import ArrayLike
 
 from zijax.engine.arguments import by_part, check_effort, check_length, ridge_weights
 from zijax.engine.climb import MAX_STEPS
+from zijax.engine.mixed.quadrature import check_quadrature
+from zijax.engine.tolerances import FIRST_DEVIATION
+from zijax.engine.totals import VARIANCES
 from zijax.errors import InputError, suggest
 from zijax.frames.dataset import Dataset
 from zijax.frames.formula_data import from_formula
+from zijax.frames.groups import Grouping, structure_of, variance_terms
 from zijax.frames.responses import NO_RESPONSE
 from zijax.frames.tables import Frame
 from zijax.models.base import Model
@@ -27,7 +31,7 @@ Penalty = float | Mapping[str, float | ArrayLike | Mapping[str, float]] | None
 Start = pd.Series | Mapping[str, ArrayLike | Mapping[str, float]] | None
 
 DATA_KEYWORDS = ("dispersion", "tau", "parts", "weights", "offset", "exposure", "trials", "missing")
-OPTION_KEYWORDS = ("penalty", "start", "starts", "max_steps")
+OPTION_KEYWORDS = ("penalty", "start", "starts", "max_steps", "quadrature")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +41,10 @@ class Options:
     penalty: dict[str, np.ndarray]
     """A scalar spares the intercept; a vector has one weight for each term."""
     start: dict[str, np.ndarray]
+    """Any standard deviations and correlations are under `VARIANCES`."""
     starts: int | None = None
     max_steps: int = MAX_STEPS
+    quadrature: int | str = "auto"
 
     @property
     def penalised(self) -> bool:
@@ -67,14 +73,32 @@ def _numbers(value: Any, terms: tuple[str, ...], argument: str, part: str) -> np
     return array
 
 
-def _starts_by_part(start: Any, terms: Terms) -> dict[str, np.ndarray]:
+def _starting_variances(
+    start: Mapping[str, Any], groups: Sequence[Grouping]
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The start less the variance parameters that it names, and those. The rest get defaults."""
+    start, structure, named = dict(start), structure_of(groups), {}
+    for place, (part, term) in enumerate(variance_terms(groups)):
+        if isinstance(own := start.get(part), Mapping | pd.Series) and term in own:
+            named[place] = float(_numbers(own[term], (term,), "start=", part))
+            start[part] = {name: value for name, value in own.items() if name != term} or None
+            low, high = (0, np.finfo(float).max) if place < structure.size else (-1, 1)
+            if not low <= named[place] <= high:
+                raise InputError(f"start= gives {term!r} the impossible value {named[place]}.")
+    if not named:
+        return start, {}
+    defaults = [FIRST_DEVIATION] * structure.size + [0.0] * len(structure.pairs)
+    return start, {VARIANCES: np.array([named.get(*each) for each in enumerate(defaults)])}
+
+
+def _starts_by_part(start: Any, terms: Terms, groups: Sequence[Grouping]) -> dict[str, np.ndarray]:
     if isinstance(start, pd.Series) and start.index.nlevels == 2:
         # The `params` of an earlier fit, in which aliased terms are NaN.
-        filled = start.fillna(0)
-        start = {part: filled[part] for part in filled.index.unique(0)}
+        filled, parts = start.fillna(0), start.index.get_level_values(0)
+        start = {part: filled[parts == part].droplevel(0) for part in parts.unique()}
     if not isinstance(start, Mapping):
         raise InputError('start= takes a fit\'s params, or a mapping such as {"base": [0, 1]}.')
-    vectors = {}
+    start, vectors = _starting_variances(start, groups)
     for part, value in by_part(start, list(terms), "start=").items():
         vectors[part] = np.atleast_1d(_numbers(value, terms[part], "start=", part))
         check_length(vectors[part], len(terms[part]), "start=", part)
@@ -85,14 +109,17 @@ def _starts_by_part(start: Any, terms: Terms) -> dict[str, np.ndarray]:
 
 def check_options(
     terms: Terms,
+    groups: Sequence[Grouping] = (),
     *,
     penalty: Penalty = None,
     start: Start = None,
     starts: int | None = None,
     max_steps: int = MAX_STEPS,
+    quadrature: int | str = "auto",
 ) -> Options:
-    """Check a user's options against the terms of each part."""
+    """Check a user's options against the terms of each part, and any group terms."""
     check_effort(starts, max_steps)
+    check_quadrature(structure_of(groups) if groups else None, quadrature)
     ridge = {
         part: _numbers(value, terms[part], "penalty=", part)
         for part, value in ridge_weights(penalty, list(terms)).items()
@@ -100,7 +127,8 @@ def check_options(
     for part, weights in ridge.items():
         if not (np.isfinite(weights) & (weights >= 0)).all():
             raise InputError(f"penalty= for {part!r} must be finite and not negative.")
-    return Options(ridge, {} if start is None else _starts_by_part(start, terms), starts, max_steps)
+    vectors = {} if start is None else _starts_by_part(start, terms, groups)
+    return Options(ridge, vectors, starts, max_steps, quadrature)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +184,7 @@ class Arguments(NamedTuple):
 
     def describe(self, dataset: Dataset, formula: str | None) -> Specification:
         """The specification of a batch, in which too few rows make only that fit invalid."""
-        options = check_options(dataset.terms, **self.options)
+        options = check_options(dataset.terms, dataset.groups, **self.options)
         return Specification(self.model, dataset, options, formula, self.family, self.inflation)
 
     def specify(

@@ -14,7 +14,7 @@ from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
 from zijax.results.seeds import Seed
 from zijax.running.batch_sources import shared_problem
-from zijax.running.batches import padded_length
+from zijax.running.packing import padded_length
 from zijax.running.programs import in_float64
 from zijax.studies.cox_snell import first_order_bias, is_summed
 from zijax.studies.resampling import bootstrap, require_simple_sample

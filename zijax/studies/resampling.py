@@ -19,7 +19,8 @@ from zijax.results.seeds import Seed
 from zijax.results.summary import Summary
 from zijax.results.wald import normal_quantile
 from zijax.running.batch_sources import shared_problem
-from zijax.running.batches import Job, check_fits, padded_length, run_jobs
+from zijax.running.batches import Job, check_fits, run_jobs
+from zijax.running.packing import padded_length
 from zijax.studies.measures import average, deviation
 from zijax.studies.simulation import Truth, replicate_numbers, settle_seed, simulation_job
 

@@ -1,5 +1,6 @@
 """Rows packed for the fast path: a stack of column-major chunks, each of which stays in cache."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,7 +15,7 @@ from zijax.numerics.arrays import AnyArray, namespace
 from zijax.terms.designs import Dense, Grouped, Term
 from zijax.terms.rows import ByPart, Rows
 
-Total = TypeVar("Total")
+Total, State = TypeVar("Total"), TypeVar("State")
 Allocate = Callable[[tuple[int, ...]], np.ndarray]
 UsedChunks = Int[Array, ""] | int | None
 
@@ -110,19 +111,34 @@ def sum_over_chunks(
 
     A traced `used` lets one program serve every number of rows up to the stack's capacity.
     """
+    return update_over_chunks(lambda chunk, _: (function(chunk), None), rows, None, used)[0]
 
-    def chunk(index: Int[Array, ""] | int) -> Rows:
-        return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, 0, False), rows)
+
+def update_over_chunks(
+    function: Callable[[Rows, State], tuple[Total, State]],
+    rows: Rows,
+    states: State,
+    used: UsedChunks = None,
+) -> tuple[Total, State]:
+    """`sum_over_chunks`, for a function that also renews some state of each chunk's own."""
+
+    def chunk(index: Int[Array, ""] | int, states: State) -> tuple[Rows, State]:
+        own = functools.partial(jax.lax.dynamic_index_in_dim, index=index, keepdims=False)
+        return jax.tree.map(own, (rows, states))
 
     capacity = rows.weights.shape[0]
     if capacity == 1:
-        return function(jax.tree.map(lambda leaf: leaf[0], rows))
+        total, state = function(*jax.tree.map(lambda leaf: leaf[0], (rows, states)))
+        return total, jax.tree.map(lambda leaf: leaf[None], state)
     # jit makes the shape query and the loop share one trace.
     traced_once = jax.jit(function, inline=True)
-    shapes = traced_once.eval_shape(chunk(0))
-    return jax.lax.fori_loop(
-        0,
-        capacity if used is None else used,
-        lambda index, total: jax.tree.map(jnp.add, total, traced_once(chunk(index))),
-        jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes),
-    )
+
+    def add(index: Int[Array, ""], so_far: tuple[Total, State]) -> tuple[Total, State]:
+        totals, states = so_far
+        total, state = traced_once(*chunk(index, states))
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return jax.tree.map(jnp.add, totals, total), jax.tree.map(put, states, state)
+
+    shapes, _ = traced_once.eval_shape(*chunk(0, states))
+    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return jax.lax.fori_loop(0, capacity if used is None else used, add, (zeros, states))

@@ -109,6 +109,10 @@ class Rows(eqx.Module):
         """The rows with the terms of some parts alone."""
         return replace(self, terms=tuple(term for term in self.terms if term.part in parts))
 
+    def without_groups(self) -> "Rows":
+        """The rows with their dense terms alone."""
+        return replace(self, terms=self.dense_terms)
+
     def with_products(self) -> "Rows":
         """The rows, made ready for many fits that share their designs."""
         terms = self.dense_terms

@@ -1,0 +1,70 @@
+"""The chain rule from the rows' predictors to the parameters, when the effects move with them.
+
+The parameters are the coefficients and then θ. A change in one of them moves a predictor through X,
+and through the effects. Arrays here have a first axis of parameters.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from zijax.numerics.arrays import matmul
+from zijax.terms.factors import ByFactor
+from zijax.terms.rows import ByPair, ByPart, Rows
+
+
+def with_part(second: ByPair, part: str) -> dict[str, Array]:
+    """One row of a symmetric matrix that is kept by pairs of parts."""
+    return {b if a == part else a: each for (a, b), each in second.items() if part in (a, b)}
+
+
+def inner_products(left: ByFactor, right: ByFactor) -> Float[Array, "p p"]:
+    """For each pair of parameters, a sum over all the effects."""
+    products = (
+        matmul(a.reshape(len(a), -1), b.reshape(len(b), -1).T)
+        for a, b in zip(left, right, strict=True)
+    )
+    return sum(products)  # pyright: ignore[reportReturnType]
+
+
+def plus_transpose(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    return matrix + matrix.T
+
+
+def through_designs(rows: Rows, values: ByPart, rest: Float[Array, "t n"]) -> Float[Array, "p n"]:
+    """Each row's share of Xᵀr, followed by the `rest`, which stands for θ."""
+    return jnp.concatenate([*(term.columns * values[term.part] for term in rows.terms), rest])  # pyright: ignore[reportAttributeAccessIssue]
+
+
+class Directions(NamedTuple):
+    """J, the derivative of each row's predictors in the parameters."""
+
+    rows: Rows
+    through_effects: dict[str, Float[Array, "p n"]]
+    """For each part that varies, J less the part's own X."""
+
+    @property
+    def _no_variances(self) -> Float[Array, "t n"]:
+        return jnp.zeros_like(
+            next(iter(self.through_effects.values()))[sum(self.rows.widths.values()) :]
+        )
+
+    def direct(self, values: ByPart) -> Float[Array, "p n"]:
+        """As `chain`, with the effects held still."""
+        return through_designs(self.rows, values, self._no_variances)
+
+    def _indirect(self, values: ByPart) -> Float[Array, "p n"]:
+        return sum(move * values[part] for part, move in self.through_effects.items())  # pyright: ignore[reportReturnType]
+
+    def chain(self, values: ByPart) -> Float[Array, "p n"]:
+        """The derivatives of something in each row, given those in the predictors."""
+        return self.direct(values) + self._indirect(values)
+
+    def hessian(self, second: ByPair) -> Float[Array, "p p"]:
+        """ΣJᵀWJ over the rows."""
+        total = jnp.pad(self.rows.cross_products(second), (0, len(self._no_variances)))
+        for part, move in self.through_effects.items():
+            own = with_part(second, part)
+            total += plus_transpose(matmul(move, (self.direct(own) + self._indirect(own) / 2).T))
+        return total

@@ -1,0 +1,288 @@
+"""The solver for a mixed model: the usual search, under finer and finer quadrature.
+
+It is a state machine like `engine.search`, which it wraps. Once a search has ended, one pass with
+the next rule checks it. If that changes the fit, the search goes on under that rule. A mixture on a
+boundary then takes one more pass, for its standard errors.
+
+Two sets of modes are kept beside the state: those of the last accepted point, and those of the best
+fit so far. Each pass starts from one of them.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int
+
+from zijax.engine import search, tolerances
+from zijax.engine.mixed.marginal import Modes, Request, Sums, evaluate_marginal, no_modes
+from zijax.engine.mixed.quadrature import Rules
+from zijax.engine.objective import Evaluation
+from zijax.engine.search import Optimum, Search, Settings
+from zijax.engine.status import Status, reached_maximum
+from zijax.engine.step import positive
+from zijax.engine.totals import VARIANCES, Totals
+from zijax.engine.units import part_units
+from zijax.models.base import Model
+from zijax.numerics.arrays import AnyArray, choose
+from zijax.numerics.loops import only_if
+from zijax.numerics.matrices import inverse
+from zijax.terms.rows import ByPart, Rows
+from zijax.terms.scaling import Scaling, internal_start
+from zijax.terms.structure import Structure
+from zijax.terms.variances import internal_variances
+
+_CLIMBING, _CHECKING, _WIDENING, _DONE = range(4)
+
+
+class Accuracy(NamedTuple):
+    """How the effects were integrated out, and how far a better way would move the fit."""
+
+    nodes: Int[AnyArray, ""]
+    """For each effect. Laplace's approximation has 1."""
+    value: Float[AnyArray, ""]
+    """The change in the log-likelihood. It is NaN if nothing was checked."""
+    estimates: Float[AnyArray, ""]
+    """The most that any combination of the estimates would move, in its standard errors."""
+
+    @property
+    def matters(self) -> Bool[AnyArray, ""]:
+        """Whether a user's conclusions could change."""
+        large_value = abs(self.value) > tolerances.NOTED_VALUE
+        return large_value | (self.estimates > tolerances.NOTED_ESTIMATES)
+
+
+class MixedSearch(NamedTuple):
+    """The state of a fit."""
+
+    search: Search
+    settings: Settings
+    """Those of the present rule's search."""
+    stage: Int[Array, ""]
+    rule: Int[Array, ""]
+    accuracy: Accuracy
+    freed: Sums
+    steps: Int[Array, ""]
+    latest_at: Float[Array, " p"]
+    best_at: Float[Array, " p"]
+    """The parameters of the two sets of modes."""
+
+
+class Order(NamedTuple):
+    """What the caller is to do with the modes of the pass that has ended, and then next."""
+
+    keep_latest: Bool[Array, ""]
+    """They are now the latest."""
+    keep_best: Bool[Array, ""]
+    """And then the latest are the best."""
+    done: Bool[Array, ""]
+    from_best: Bool[Array, ""]
+    """The next pass starts from the best modes, and not from the latest."""
+    request: Request
+
+
+class MixedOptimum(NamedTuple):
+    """A finished fit, in internal coordinates."""
+
+    optimum: Optimum
+    accuracy: Accuracy
+    units: Float[Array, " effects"]
+    shift: Float[Array, " p"]
+    """From the parameters of the best modes to the optimum."""
+
+
+def _effect_units(
+    structure: Structure, of_part: ByPart, dtype: DTypeLike
+) -> Float[Array, " effects"]:
+    return jnp.stack([jnp.asarray(of_part.get(part, 1), dtype) for part in structure.parts])
+
+
+def _units(structure: Structure, state: Search) -> Float[Array, " effects"]:
+    return _effect_units(structure, state.units.of_part, state.origin.dtype)
+
+
+def internal_mixed_start(
+    model: Model,
+    structure: Structure,
+    totals: Totals,
+    scalings: Mapping[str, Scaling],
+    effect_basis: Float[AnyArray, "effects effects"],
+    start: Mapping[str, AnyArray],
+) -> Float[AnyArray, " p"]:
+    """`internal_start`, where any standard deviations and correlations are under `VARIANCES`."""
+    if VARIANCES in start:
+        units = _effect_units(structure, part_units(model, totals), effect_basis.dtype)
+        # An aliased effect has a column of zeros.
+        to_user = effect_basis * units + jnp.diag(~effect_basis.any(axis=0))
+        start = {
+            **start,
+            VARIANCES: internal_variances(structure, start[VARIANCES], inverse(to_user)),
+        }
+    return internal_start(scalings, start)
+
+
+def _order(structure: Structure, state: MixedSearch, keep_latest: Array, keep_best: Array) -> Order:
+    inner, climbing = state.search, state.stage == _CLIMBING
+    parameters = jnp.where(climbing, inner.trial, inner.best.coefficients)
+    from_best = ~climbing | (inner.climb.steps == 0)
+    shift = parameters - jnp.where(from_best, state.best_at, state.latest_at)
+    afresh = from_best & ~(jnp.abs(inner.units.divide(shift)).max() < tolerances.NEARBY)
+    request = Request(
+        parameters,
+        jnp.where(afresh, jnp.nan, shift),
+        _units(structure, inner),
+        state.rule + (state.stage == _CHECKING),
+        state.stage == _WIDENING,
+    )
+    return Order(keep_latest, keep_best, state.stage == _DONE, from_best, request)
+
+
+def begin(
+    model: Model, structure: Structure, totals: Totals, settings: Settings
+) -> tuple[MixedSearch, Order]:
+    """The state before the first pass."""
+    inner = search.begin(model, totals, settings)
+    origin, zero = inner.origin, jnp.zeros((), jnp.int32)
+    unknown, nothing = jnp.full((), jnp.nan, origin.dtype), jnp.zeros_like(origin)
+    settings = settings._replace(starts=zero + settings.starts)
+    state = MixedSearch(
+        inner,
+        settings,
+        stage=zero + jnp.where(inner.done, _DONE, _CLIMBING).astype(jnp.int32),
+        rule=zero,
+        accuracy=Accuracy(zero + 1, unknown, unknown),
+        freed=Sums(Evaluation(nothing[0], nothing, jnp.diag(nothing)), nothing[0]),
+        steps=zero,
+        latest_at=nothing + unknown,
+        best_at=nothing + unknown,
+    )
+    return state, _order(structure, state, zero > 0, zero > 0)
+
+
+def distance_to_maximum(optimum: Optimum, score: AnyArray) -> AnyArray:
+    """How far Newton's method would go with another score, in standard errors."""
+    slopes = (score[:, None] * optimum.basis).sum(axis=0)
+    gains = slopes**2 / (positive(optimum.eigenvalues) * optimum.unit)
+    return (gains * ~optimum.in_null_space).sum() ** 0.5
+
+
+def _check(state: MixedSearch, finer: Evaluation, totals: Totals) -> tuple[Accuracy, Array]:
+    """What a finer rule makes of the best fit, and whether that is as good as no change."""
+    inner, optimum = state.search, search.conclude(state.search, totals, state.settings)
+    objective = search.objective_of(finer, inner.best.coefficients, totals, state.settings)
+    value = (objective.value - inner.best.value) * optimum.unit
+    distance = distance_to_maximum(optimum, objective.score * optimum.unit)
+    # A coarse rule can be why a climb failed. If two have failed at one value, it is not.
+    hopeless = ~reached_maximum(inner.status) & (state.rule > 0)
+    same = (jnp.abs(value) < tolerances.SAME_VALUE) & (
+        hopeless | (distance < tolerances.SAME_ESTIMATES)
+    )
+    return state.accuracy._replace(value=value, estimates=distance), same
+
+
+def advance(
+    model: Model,
+    structure: Structure,
+    rules: Rules | None,
+    state: MixedSearch,
+    sums: Sums,
+    totals: Totals,
+    asked: Settings,
+) -> tuple[MixedSearch, Order]:
+    """Take one step, given the result of the pass that was last ordered."""
+    count = 1 if rules is None else len(rules.counts)
+    state = state._replace(steps=state.steps + 1)
+    widened = state.stage == _WIDENING
+    if count > 1:
+        accuracy, same = _check(state, sums.evaluation, totals)
+        state = choose(state.stage == _CHECKING, state._replace(accuracy=accuracy), state)
+        refine = (state.stage == _CHECKING) & ~same & (state.rule + 2 < count)
+        # Other starts are tried again only if the coarser rule could have misranked them.
+        is_close = (jnp.abs(accuracy.value) < tolerances.NOTED_VALUE) & reached_maximum(
+            state.search.status
+        )
+        settings = state.settings._replace(
+            start=state.search.best.coefficients,
+            starts=jnp.where(is_close, 1, asked.starts).astype(jnp.int32),
+        )
+        # The check was at the new search's start, and so is its first evaluation.
+        restarted = state._replace(
+            search=search.begin(model, totals, settings),
+            settings=settings,
+            stage=jnp.int32(_CLIMBING),
+            rule=state.rule + 1,
+        )
+        state = choose(refine, restarted, state)
+
+    climbing, before = state.stage == _CLIMBING, state.search
+    after = search.advance(model, before, sums.evaluation, totals, state.settings)
+    after = choose(climbing, after, before)
+    # A rejected trial shortens the line search.
+    keep_latest = climbing & (after.climb.line.length == 1) & jnp.isfinite(sums.evaluation.value)
+    keep_best = after.best.value != before.best.value
+    latest_at = jnp.where(keep_latest, before.trial, state.latest_at)
+
+    unchecked = climbing & (count > 1) & (after.status != Status.INVALID.code)
+    unwidened = ~widened & bool(model.mixing_parts)
+    unwidened &= search.needs_widening(
+        model, search.conclude(after, totals, state.settings), totals
+    )
+    stage = jnp.select(
+        [~after.done, unchecked, unwidened], [_CLIMBING, _CHECKING, _WIDENING], _DONE
+    )
+    state = state._replace(
+        search=after,
+        stage=stage.astype(jnp.int32),
+        freed=choose(widened, sums, state.freed),
+        latest_at=latest_at,
+        best_at=jnp.where(keep_best, latest_at, state.best_at),
+    )
+    return state, _order(structure, state, keep_latest, keep_best)
+
+
+def conclude(
+    model: Model, structure: Structure, rules: Rules | None, state: MixedSearch, totals: Totals
+) -> MixedOptimum:
+    """The best point found. If the finest rule still moves it much, it is no maximum."""
+    optimum, accuracy = search.conclude(state.search, totals, state.settings), state.accuracy
+    if model.mixing_parts:
+        optimum = only_if(
+            state.freed.vanished > 0,
+            lambda optimum: search.widen(model, optimum, state.freed, totals, state.settings),
+            optimum,
+        )
+    if rules is not None:
+        accuracy = accuracy._replace(nodes=jnp.asarray(rules.counts)[state.rule])
+    status = jnp.where(accuracy.matters, Status.MAX_STEPS.code, optimum.status)
+    return MixedOptimum(
+        optimum._replace(status=status.astype(jnp.int32), steps=state.steps),
+        accuracy,
+        _units(structure, state.search),
+        optimum.coefficients - state.best_at,
+    )
+
+
+def run(
+    model: Model,
+    rows: Rows,
+    structure: Structure,
+    rules: Rules | None,
+    totals: Totals,
+    settings: Settings,
+) -> tuple[MixedOptimum, Modes]:
+    """Fit in one compiled loop."""
+
+    def step(carry: tuple[MixedSearch, Order, Modes, Modes]) -> tuple:
+        state, order, latest, best = carry
+        known = choose(order.from_best, best, latest)
+        sums, modes = evaluate_marginal(model, rows, structure, rules, order.request, known)
+        state, order = advance(model, structure, rules, state, sums, totals, settings)
+        latest = choose(order.keep_latest, modes, latest)
+        return state, order, latest, choose(order.keep_best, latest, best)
+
+    modes = no_modes(rows, structure, len(settings.free))
+    start = *begin(model, structure, totals, settings), modes, modes
+    state, *_, best = jax.lax.while_loop(lambda carry: ~carry[1].done, step, start)
+    return conclude(model, structure, rules, state, totals), best

@@ -1,0 +1,169 @@
+"""Running the solver on a mixed model in memory: threads share each pass, and keep the modes."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from zijax.engine.mixed import search
+from zijax.engine.mixed.estimates import with_variance_scaling
+from zijax.engine.mixed.marginal import Modes, Request, Sums, evaluate_marginal, no_modes
+from zijax.engine.mixed.quadrature import Rules, rules_for
+from zijax.engine.mixed.search import MixedOptimum
+from zijax.engine.search import Settings
+from zijax.engine.starts import AUTOMATIC
+from zijax.engine.totals import Totals, sum_totals, with_variances
+from zijax.frames.dataset import Dataset
+from zijax.frames.groups import structure_of
+from zijax.frames.machine import core_count
+from zijax.models.base import Model
+from zijax.running.clusters import ClusterPlan, plan_clusters
+from zijax.running.packing import (
+    PackedRows,
+    aligned_empty,
+    constant_parts,
+    dataset_spreads,
+    scale_spreads,
+)
+from zijax.running.programs import Use, blas_on_one_thread, compiled, in_float64
+from zijax.running.specification import Options
+from zijax.terms.chunks import Shape, pack
+from zijax.terms.factors import Factors
+from zijax.terms.scaling import Scaling, bases_of, join_scalings, scale_design
+from zijax.terms.spreads import design_spread
+from zijax.terms.structure import Structure
+from zijax.terms.variances import orthonormal_effects
+
+
+@dataclass(frozen=True, eq=False)
+class ClusteredRows:
+    """A dataset in internal coordinates, as a stack of chunks for each thread."""
+
+    structure: Structure
+    plan: ClusterPlan
+    scalings: dict[str, Scaling]
+    """Of each part, and then of θ."""
+    effect_basis: np.ndarray
+    """The user's effects are this times the internal ones."""
+    stacks: list[PackedRows]
+    map: Callable
+
+    @property
+    def use(self) -> Use:
+        """A lone chunk cannot be shared, but the products of crossed factors can."""
+        is_crossed = len(self.plan.sizes) == 1 and len(self.plan.levels) > 1
+        return "crossed" if is_crossed else "mixed"
+
+    def each(
+        self, function: Callable, *shared: Any, states: list | None = None
+    ) -> tuple[Any, list]:
+        """`function(packed, state, *shared)` gives a sum and a new state for each stack."""
+        program = compiled(function, jax.default_backend(), self.use)
+
+        @in_float64
+        def of_stack(packed: PackedRows, state: Any) -> tuple[Any, Any]:
+            total, state = program(packed, state, *shared)
+            return jax.tree.map(np.asarray, total), state
+
+        found = list(self.map(of_stack, self.stacks, states or [None] * len(self.stacks)))
+        totals, states = map(list, zip(*found, strict=True))
+        return jax.tree.map(lambda *each: sum(each[1:], each[0]), *totals), states
+
+    def by_level(self, modes: list[Modes]) -> Modes:
+        """The stacks' modes together, with a last axis of the user's levels."""
+        used = (
+            jax.tree.map(lambda leaf, stack=stack: np.asarray(leaf)[: int(stack.used)], own)
+            for own, stack in zip(modes, self.stacks, strict=True)
+        )
+        joined = jax.tree.map(lambda *leaves: np.concatenate(leaves), *used)
+        return Modes._make(
+            tuple(self.plan.by_level(*each) for each in enumerate(field)) for field in joined
+        )
+
+
+@contextlib.contextmanager
+def clustered(dataset: Dataset, options: Options) -> Iterator[ClusteredRows]:
+    """A dataset's rows, packed once."""
+    structure, plan = structure_of(dataset.groups), plan_clusters(dataset.groups)
+    scalings = scale_spreads(dataset_spreads(dataset), options.penalty)
+    rows = dataset.as_rows(constant_parts(dataset))
+    terms, basis = orthonormal_effects(
+        structure,
+        Factors.among(rows, structure).terms,
+        lambda design: scale_design(design_spread(design, dataset.row_weights), 0.0),
+    )
+    rows = replace(rows, terms=(*rows.dense_terms, *terms))
+    chunks, length = plan.positions.shape
+    workers = min(core_count(), chunks) if jax.default_backend() == "cpu" else 1
+    edges = np.ceil(np.linspace(0, chunks, workers + 1)).astype(int).tolist()
+    # A power of two lets data of about the same size reuse the program.
+    shape = Shape(1 << (math.ceil(chunks / workers) - 1).bit_length(), length)
+
+    @in_float64
+    def packed(first: int, last: int) -> PackedRows:
+        arranged = plan.arrange(rows, structure.factors, slice(first, last))
+        stack = pack(arranged, bases_of(scalings), shape, aligned_empty)
+        return PackedRows(*jax.device_put((stack, np.int32(last - first))))
+
+    is_nested = len(structure.by_factor) > 1 and chunks > 1  # Each chunk then calls LAPACK.
+    limit = blas_on_one_thread() if is_nested else contextlib.nullcontext()
+    with limit, ThreadPoolExecutor(workers) as pool:
+        shared = pool.map if workers > 1 else map
+        stacks = list(itertools.starmap(packed, itertools.pairwise(edges)))
+        scalings = with_variance_scaling(scalings, structure)
+        yield ClusteredRows(structure, plan, scalings, basis.astype(float), stacks, shared)
+
+
+def _sum_totals(
+    packed: PackedRows, _: None, model: Model, structure: Structure
+) -> tuple[Totals, None]:
+    return with_variances(sum_totals(model, packed.rows, packed.used), structure), None
+
+
+def _evaluate(
+    packed: PackedRows,
+    known: Modes,
+    model: Model,
+    structure: Structure,
+    rules: Rules | None,
+    request: Request,
+) -> tuple[Sums, Modes]:
+    return evaluate_marginal(model, packed.rows, structure, rules, request, known, packed.used)
+
+
+class MixedMaximum(NamedTuple):
+    """The solver's optimum, and the modes of each stack."""
+
+    found: MixedOptimum
+    modes: list[Modes]
+
+
+@in_float64
+def maximise_marginal(source: ClusteredRows, model: Model, options: Options) -> MixedMaximum:
+    """The optimum, in the source's scaling."""
+    structure, scaling = source.structure, join_scalings(list(source.scalings.values()))
+    rules = jax.device_put(rules_for(structure, options.quadrature))
+    begin, advance, conclude = (
+        compiled(each, jax.default_backend(), "small")
+        for each in (search.begin, search.advance, search.conclude)
+    )
+    totals = jax.device_put(source.each(_sum_totals, model, structure)[0])
+    effort = map(np.int32, (options.starts or AUTOMATIC, options.max_steps, 0))
+    coordinates = source.scalings, source.effect_basis
+    start = search.internal_mixed_start(model, structure, totals, *coordinates, options.start)
+    settings = jax.device_put(Settings._make((scaling.free, scaling.penalty, start, *effort)))
+    state, order = begin(model, structure, totals, settings)
+    latest = best = [no_modes(each.rows, structure, len(scaling.free)) for each in source.stacks]
+    while not order.done:
+        known = best if order.from_best else latest
+        sums, modes = source.each(_evaluate, model, structure, rules, order.request, states=known)
+        state, order = advance(model, structure, rules, state, sums, totals, settings)
+        latest = modes if order.keep_latest else latest
+        best = latest if order.keep_best else best
+    return MixedMaximum(jax.device_get(conclude(model, structure, rules, state, totals)), best)
