@@ -169,7 +169,7 @@ def test_a_missing_group_drops_its_row_before_transforms_learn():
         ("y ~ (1 | a", {}, "brackets"),
         ("y ~ (1 | aa)", {}, "Did you mean 'a'"),
         ("y ~ (1 | one)", {}, "need at least two"),
-        ("y ~ (1 | a)", {"method": "laplace"}, "no random intercepts"),
+        ("y ~ (1 | a)", {"method": "laplace"}, "no group terms"),
         ("y ~ (1 | a)", {"priors": {"sd": dist.Normal()}}, "must be positive"),
     ],
 )

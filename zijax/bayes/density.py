@@ -1,8 +1,8 @@
 """The log posterior and its gradient, in coordinates where it is nearly a standard normal.
 
 There are three sets of coordinates. *Natural* ones are the user's: coefficients, the groups'
-standard deviations, then the groups' effects. *Free* ones range over the real line. *White* ones
-are an affine image of the free ones.
+standard deviations and correlations, then the groups' effects. *Free* ones range over the real
+line. *White* ones are an affine image of the free ones.
 """
 
 from typing import NamedTuple
@@ -51,27 +51,28 @@ class Target(eqx.Module):
         if self.effects is None:
             values, density = self.prior.constrain(free)
             return values, density.sum()
-        coefficients, deviations, rest = jnp.split(
-            free, [len(self.effects.anchor), len(self.prior.loc)]
-        )
+        width, count = len(self.effects.anchor), len(self.effects.log_unit)
+        edges = [width, width + count, len(self.prior.loc)]
+        coefficients, deviations, partials, rest = jnp.split(free, edges)
         deviations, jacobian = log_deviations(self.effects, deviations)
-        values, density = self.prior.constrain(jnp.concatenate([coefficients, deviations]))
-        effects, own = place_effects(self.effects, values, rest)
-        return jnp.concatenate([values, effects]), density.sum() + jacobian.sum() + own
+        unbounded = jnp.concatenate([coefficients, deviations, partials])
+        values, density = self.prior.constrain(unbounded)
+        values, own = place_effects(self.effects, values, rest)
+        return values, density.sum() + jacobian.sum() + own
 
 
-def without_deviations(natural: AnyArray, width: int, groupings: int) -> AnyArray:
-    """The terms' coefficients: natural coordinates, less the σ that follow the first `width`."""
-    if not groupings:
+def without_variances(natural: AnyArray, width: int, count: int) -> AnyArray:
+    """The terms' coefficients: all but the `count` variance parameters after the first `width`."""
+    if not count:
         return natural
-    pieces = natural[..., :width], natural[..., width + groupings :]
+    pieces = natural[..., :width], natural[..., width + count :]
     return namespace(natural).concatenate(pieces, axis=-1)
 
 
 def chunk_predictors(chunk: Rows, natural: Vector) -> dict[str, Values]:
     """The predictors of one chunk, with its group effects."""
-    groupings = len(chunk.terms) - len(chunk.dense_terms)
-    return chunk.predictors(without_deviations(natural, sum(chunk.widths.values()), groupings))
+    count = len(natural) - sum(term.width for term in chunk.terms)
+    return chunk.predictors(without_variances(natural, sum(chunk.widths.values()), count))
 
 
 def chunk_likelihood(model: Model, chunk: Rows, natural: Vector) -> Float[Array, ""]:

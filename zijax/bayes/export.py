@@ -23,6 +23,10 @@ def _labels(posterior: Posterior) -> tuple[dict, dict]:
     return coords, dims
 
 
+def _without_slashes(by_name: Mapping[str, Any]) -> dict[str, Any]:
+    return {name.replace("/", "÷"): each for name, each in by_name.items()}
+
+
 def to_arviz(
     posterior: Posterior,
     samples: Mapping[str, np.ndarray],
@@ -61,5 +65,11 @@ def to_arviz(
         groups["posterior_predictive"] = {"y": by_chain(replicate(setting, random))}
     dims["y"] = ["observation"]
     if int(arviz.__version__.split(".")[0]) >= 1:
+        # A DataTree reads the slash of a slope such as I(x / 10) as a path.
+        groups["posterior"], coords = (
+            _without_slashes(groups["posterior"]),
+            _without_slashes(coords),
+        )
+        dims = _without_slashes({k: [d.replace("/", "÷") for d in v] for k, v in dims.items()})
         return arviz.from_dict(groups, coords=coords, dims=dims)
     return arviz.from_dict(**groups, coords=coords, dims=dims)

@@ -25,6 +25,7 @@ from zijax.engine.climb import MAX_STEPS
 from zijax.errors import FitWarning, InputError, require_choice, warn
 from zijax.frames.dataset import Dataset, one_row_each
 from zijax.frames.extras import Offsets, RowValues
+from zijax.frames.groups import structure_of
 from zijax.frames.limits import MAX_COUNT, check_size, checked_count
 from zijax.frames.tables import Frame
 from zijax.models.base import Model
@@ -73,7 +74,7 @@ def make_plan(*, target_accept: Any, progress: bool, seed: Any, **given: Any) ->
 
 
 def check_room(plan: SamplingPlan, method: str, coordinates: int) -> None:
-    """Refuse more draws than there is room for. `coordinates` counts the random intercepts too."""
+    """Refuse more draws than there is room for. `coordinates` counts the group effects too."""
     length = plan.draws + plan.warmup * (method in ("nuts", "gibbs"))
     check_size(
         plan.chains * length * (coordinates + _RECORDED),
@@ -86,7 +87,7 @@ def check_room(plan: SamplingPlan, method: str, coordinates: int) -> None:
 def _check_method(method: str, model: Model, dataset: Dataset) -> None:
     require_choice(method, _SAMPLERS, "method")
     if dataset.groups and method in ("gibbs", "laplace"):
-        raise InputError(f'method={method!r} takes no random intercepts. Use "nuts" or "svi".')
+        raise InputError(f'method={method!r} takes no group terms. Use "nuts" or "svi".')
     if method == "gibbs":
         require_multiplicity(model)
     if not dataset.width:
@@ -143,8 +144,8 @@ def fit_bayes(
 
         log p(θ) + Σ w·(ω·1{y = 0} + log ρ + log π_y) + constant
 
-    Any part may add normal random intercepts, such as `(1 | site)`. Every method begins at the
-    posterior mode; `start`, `starts` and `max_steps` guide the search for it.
+    Any part may add group terms, such as `(1 + x | site)`, whose effects are normal. Every method
+    begins at the posterior mode; `start`, `starts` and `max_steps` guide the search for it.
 
     `"gibbs"` is the sampler of Haslett, Parnell and Sweeney (2018), section 6.1, which weights each
     zero by a latent multiplicity M. Those weights give the true conditional only for the mixture,
@@ -168,11 +169,13 @@ def fit_bayes(
         trials: The number of trials, for a family that has them. Given like `weights`.
         missing: `"drop"` rows with a missing value, or `"raise"`.
         priors: A NumPyro distribution for every coefficient, or a mapping by part that holds one
-            for the whole part or a mapping by term. The key `"sd"` covers the random intercepts'
-            standard deviations. The defaults are N(0, 10²), N(0, 5²) for a dispersion, N(0, 2²) for
-            τ, and a half-t with 3 degrees of freedom and scale 2.5 for a standard deviation.
+            for the whole part or a mapping by term. The keys `"sd"` and `"cor"` cover the groups'
+            standard deviations and correlations. The defaults are N(0, 10²), N(0, 5²) for a
+            dispersion, N(0, 2²) for τ, LKJ(2) for correlations, and for a standard deviation a
+            half-t with 3 degrees of freedom and scale 2.5. For a random slope, that scale is
+            divided by the standard deviation of its column.
         method: `"nuts"`, `"gibbs"`, or the normal approximations `"laplace"`, at the mode, and
-            `"svi"`, fitted to minibatches. Random intercepts need `"nuts"` or `"svi"`.
+            `"svi"`, fitted to minibatches. Group terms need `"nuts"` or `"svi"`.
         chains: The number of chains. They share the cores.
         draws: The draws kept from each chain.
         warmup: The iterations of each chain that tune the sampler.
@@ -214,7 +217,8 @@ def fit_bayes(
     dataset = arguments.read(formula, data, with_groups=True)
     _check_method(method, arguments.model, dataset)
     specification = arguments.specify(dataset, formula, has_priors=True)
-    check_room(plan, method, dataset.width + sum(len(each.levels) + 1 for each in dataset.groups))
+    effects = sum(len(each.levels) for each in dataset.groups)
+    check_room(plan, method, dataset.width + structure_of(dataset.groups).width + effects)
     prior, default_scales, scaling = choose_priors(priors, specification.options.penalty, dataset)
     found = _sample(specification, prior, method, plan)
     posterior = Posterior(

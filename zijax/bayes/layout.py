@@ -18,7 +18,7 @@ _SMALL = Shape(32, 256)
 
 def _columns(dataset: Dataset) -> Iterator[np.ndarray]:
     arrays = [dataset.y, dataset.trials, *dataset.designs.values(), *dataset.offsets.values()]
-    arrays += [each.codes for each in dataset.groups]
+    arrays += [array for each in dataset.groups for array in (each.codes, each.values)]
     for array in {id(each): each for each in arrays if each is not None}.values():
         if array.strides[0]:
             yield from array.T if array.ndim == 2 else [array]

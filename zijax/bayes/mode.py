@@ -17,14 +17,15 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from zijax.bayes.density import Standardising
-from zijax.bayes.effects import Effects, approximate_effects
-from zijax.bayes.priors import Prior, default_scale
+from zijax.bayes.effects import Effects, approximate_effects, owners
+from zijax.bayes.priors import Prior, default_scale, slope_moments
 from zijax.engine.climb import Climb, ascend
 from zijax.engine.line_search import is_finite
 from zijax.engine.objective import Evaluation, sum_derivatives
 from zijax.engine.status import Status
 from zijax.errors import InputError
 from zijax.frames import Dataset
+from zijax.frames.groups import structure_of
 from zijax.models.base import Model
 from zijax.results.fitted import Fitted, fit_in_memory
 from zijax.running.rowwise import derivatives
@@ -101,7 +102,7 @@ def _expand(
     model: Model, rows: Rows, prior: Prior, free: np.ndarray, effects: np.ndarray
 ) -> _Expansion:
     width, grouped = len(free), rows.terms[len(model.parts) :]
-    found = _prior_terms(prior, np.pad(free, (0, len(grouped))))
+    found = _prior_terms(prior, np.pad(free, (0, len(prior.loc) - width)))
     (values, density), (slope, prior_slope), (bend, prior_bend) = jax.tree.map(
         lambda each: np.asarray(each)[:width], found
     )
@@ -201,9 +202,11 @@ def _not_finite(model: Model) -> InputError:
 
 def _refine(model: Model, dataset: Dataset, prior: Prior, coefficients: np.ndarray) -> Mode:
     expand = functools.partial(_expand, model, dataset.as_rows(), prior)
-    width, sigma = len(coefficients), np.ones(len(dataset.groups))
-    owner = np.repeat(np.arange(len(sigma)), [len(each.levels) for each in dataset.groups])
-    free = np.asarray(_unconstrain(prior, np.concatenate([coefficients, sigma])))
+    width, owner = len(coefficients), owners(dataset.groups)
+    # The search takes the effects as uncorrelated. Each σ starts where it moves a predictor by 1.
+    pairs, sigma = structure_of(dataset.groups).pairs, 1 / np.hypot(*slope_moments(dataset))
+    imaginary = 0.1 * sigma**2
+    free = np.asarray(_unconstrain(prior, np.r_[coefficients, sigma, np.zeros(len(pairs))]))
     here = expand(free[:width], np.zeros(len(owner)))
     if not is_finite(here.own):
         raise _not_finite(model)
@@ -221,17 +224,22 @@ def _refine(model: Model, dataset: Dataset, prior: Prior, coefficients: np.ndarr
         here = _climb(expand, here, local, precision)
         # MacKay's update of σ, held away from 0 by one imaginary effect.
         squares, count = np.bincount(owner, here.effects**2), np.bincount(owner, determined)
-        sigma, previous = np.sqrt((squares + 0.1) / (count + 1)), sigma
+        sigma, previous = np.sqrt((squares + imaginary) / (count + 1)), sigma
         settled = np.abs(np.log(sigma / previous)).max() < _NEAR_CHANGE
 
-    log_sigma = np.asarray(_unconstrain(prior, np.concatenate([here.coefficients, sigma])))[width:]
+    free = np.asarray(_unconstrain(prior, np.r_[here.coefficients, sigma, np.zeros(len(pairs))]))
+    log_sigma, partials = np.split(free[width:], [len(sigma)])
     # Each σ is measured in units of about its own standard error.
-    error = (2 + 2 * np.bincount(owner, determined**2)) ** -0.5
+    informed = np.bincount(owner, determined**2)
+    error = (2 + 2 * informed) ** -0.5
     slope = -np.expm1(-1 / error)
-    root = linalg.block_diag(local.root, np.diag(1 / slope))
-    centre = np.concatenate([here.free, 1 / error + np.log(slope), np.zeros(len(owner))])
+    # A correlation's free coordinate is twice Fisher's z.
+    spreads = [2 / np.sqrt(4 + min(informed[a], informed[b])) for a, b in pairs]
+    root = linalg.block_diag(local.root, np.diag(np.r_[1 / slope, spreads]))
+    centre = np.concatenate([here.free, 1 / error + np.log(slope), partials, np.zeros(len(owner))])
     means = {"best": here.effects, "response": local.response, "anchor": here.coefficients}
-    effects = approximate_effects(here.inner, owner, sigma, log_sigma + np.log(error), **means)
+    log_unit = log_sigma + np.log(error)
+    effects = approximate_effects(here.inner, dataset.groups, sigma, log_unit, **means)
     return Mode(Standardising(centre, root, np.ones(len(owner))), effects)
 
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from zijax.bayes.chains import Draws, threads
-from zijax.bayes.density import without_deviations
+from zijax.bayes.density import without_variances
 from zijax.bayes.layout import power_of_two
 from zijax.bayes.priors import parameter_terms
 from zijax.frames.dataset import Dataset, response_of
-from zijax.frames.groups import Grouping
+from zijax.frames.groups import Grouping, variance_terms
 from zijax.frames.recipe import FormulaRecipe
 from zijax.models.base import Model
 from zijax.results.fitted import Estimated
@@ -27,7 +27,7 @@ _MOST_ROWS_AT_ONCE = 256
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Posterior(Estimated):
-    """Draws of the coefficients, then the groups' standard deviations, then their effects."""
+    """Draws of the coefficients, then the groups' variance parameters, then their effects."""
 
     method: str
     draws: Draws
@@ -40,7 +40,7 @@ class Posterior(Estimated):
 
     @cached_property
     def index(self) -> pd.MultiIndex:
-        """(part, term) for the coefficients, then the groups' standard deviations."""
+        """(part, term) for the coefficients, then the standard deviations and correlations."""
         terms = parameter_terms(self.dataset, self.groups)
         return pd.MultiIndex.from_tuples(terms, names=["part", "term"])
 
@@ -50,17 +50,19 @@ class Posterior(Estimated):
         return self.draws.natural.reshape(-1, self.draws.natural.shape[-1])
 
     def samples(self, natural: np.ndarray) -> dict[str, np.ndarray]:
-        """Each part's coefficients, each grouping's σ and its effects, from the last axis."""
-        deviations = {
-            f"sd({g.key})": natural[..., k] for k, g in enumerate(self.groups, self.dataset.width)
+        """Each part's coefficients, each variance parameter and the effects, from the last axis."""
+        variances = {
+            term.replace("(", f"({part}|", 1): natural[..., place]
+            for place, (part, term) in enumerate(variance_terms(self.groups), self.dataset.width)
         }
         levels = {each.key: len(each.levels) for each in self.groups}
         effects = split_coefficients(natural[..., len(self.index) :], levels)
-        return self.by_part(natural) | deviations | effects
+        return self.by_part(natural) | variances | effects
 
     def coefficients(self, natural: np.ndarray) -> np.ndarray:
         """Some draws of all the terms' coefficients, group effects included."""
-        return without_deviations(natural, self.dataset.width, len(self.groups))
+        width = self.dataset.width
+        return without_variances(natural, width, len(self.index) - width)
 
 
 def predictors_by_draw(dataset: Dataset, rows: slice, coefficients: np.ndarray) -> dict:

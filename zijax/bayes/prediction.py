@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from zijax.bayes import latent
+from zijax.bayes.correlations import correlate
 from zijax.bayes.posterior import Posterior, block_size, over_blocks, predictors_by_draw
 from zijax.errors import require_choice
 from zijax.frames.dataset import Dataset, response_of
+from zijax.frames.groups import structure_of
 from zijax.frames.limits import check_size
 from zijax.frames.machine import core_count
 from zijax.frames.recipe import FormulaRecipe
@@ -86,13 +88,16 @@ def make_setting(
     assert isinstance(recipe, FormulaRecipe)
     recipe = recipe.forgetting_levels() if groups == "new" else replace(recipe, groups=())
     dataset = rows_to_predict(posterior, data, recipe, **extras)
-    width, pieces = dataset.width, [natural[:, : dataset.width]]
-    for place, each in enumerate(dataset.groups, width):
+    structure, noise = structure_of(dataset.groups), []
+    edges = dataset.width + np.array([0, structure.size, structure.width])
+    coefficients, sigma, correlations, _ = np.split(natural, edges, axis=1)
+    for each in dataset.groups:
         shape = len(natural), len(each.levels)
         _require_room(math.prod(shape), f"{len(each.levels):,} new groups")
-        spread = natural[:, place, None] if groups == "new" else 0
-        pieces.append(spread * random.standard_normal(shape))
-    return Setting(posterior, dataset, np.hstack(pieces))
+        noise.append(random.standard_normal(shape))
+    spreads = sigma.T[..., None] * (groups == "new")
+    effects = map(np.multiply, spreads, correlate(noise, correlations, structure))
+    return Setting(posterior, dataset, np.hstack([coefficients, *effects]))
 
 
 def _by_cell(function: Callable[[dict], np.ndarray], at: dict) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Priors on the coefficients as the user wrote them, and on the groups' standard deviations."""
+"""Priors on the coefficients as the user wrote them, and on the groups' variance parameters."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,16 +11,19 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpyro.distributions.transforms import biject_to
 
+from zijax.bayes.correlations import lkj_partials
 from zijax.engine.arguments import by_part
 from zijax.errors import InputError, suggest
 from zijax.families.base import role_of
 from zijax.frames import Dataset
-from zijax.frames.groups import Grouping
+from zijax.frames.groups import Grouping, structure_of, variance_terms
 from zijax.running.packing import dataset_spreads, scale_spreads
 from zijax.terms.rows import split_coefficients
 from zijax.terms.scaling import Scaling, column_penalties, join_scalings
+from zijax.terms.spreads import design_spread, deviations, is_intercept
+from zijax.terms.structure import Structure
 
-_GROUP_SCALE = 2.5
+_GROUP_SCALE, _CONCENTRATION = 2.5, 2.0
 _SCALES = {"dispersion": 5.0, "tau": 2.0}
 
 
@@ -30,7 +33,7 @@ def default_scale(part: str) -> float:
 
 
 class Prior(eqx.Module):
-    """Independent priors on the parameters: the coefficients, then the groups' deviations.
+    """Independent priors on the coefficients, the groups' deviations and partial correlations.
 
     Samplers move on the real line, and `constrain` maps that to each prior's support. Normal
     priors are two arrays, so that changing them compiles nothing.
@@ -73,7 +76,18 @@ class ChosenPriors(NamedTuple):
 def parameter_terms(dataset: Dataset, groupings: Sequence[Grouping]) -> list[tuple[str, str]]:
     """(part, term) for every parameter, in the order of `Prior`."""
     coefficients = [(part, term) for part, terms in dataset.terms.items() for term in terms]
-    return coefficients + [(each.part, f"sd({each.name})") for each in groupings]
+    return coefficients + variance_terms(groupings)
+
+
+def slope_moments(dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and standard deviation of what each grouping's effects are multiplied by."""
+    means, spreads = np.ones(len(dataset.groups)), np.zeros(len(dataset.groups))
+    for place, each in enumerate(dataset.groups):
+        if each.values is not None:
+            spread = design_spread(each.values[:, None], dataset.row_weights)
+            means[place] = spread.mean[0]
+            spreads[place] = 0 if is_intercept(spread)[0] else deviations(spread)[0]
+    return means, spreads
 
 
 def _checked(law: Any, where: str, count: int, *, positive: bool = False) -> dist.Distribution:
@@ -99,11 +113,41 @@ def _checked(law: Any, where: str, count: int, *, positive: bool = False) -> dis
     return jax.tree.map(widened, law)
 
 
+def _correlation_prior(
+    law: Any, where: str, structure: Structure, pairs: list[int]
+) -> dist.Distribution:
+    """The prior on the partial correlations at some places in `structure.pairs`: whole blocks."""
+    if isinstance(law, dist.LKJ | dist.LKJCholesky):
+        cholesky: Any = law.base_dist if isinstance(law, dist.LKJ) else law
+        concentration = np.asarray(cholesky.concentration, np.float64)
+        if concentration.size != 1 or not 0 < concentration.item() < np.inf:
+            raise InputError(f"The prior for {where} must have one positive concentration.")
+        return _checked(lkj_partials(concentration.item(), structure, pairs), where, len(pairs))
+    law = _checked(law, where, len(pairs))
+    blocks = [structure.blocks[structure.pairs[k][0]] for k in pairs]
+    limits = [biject_to(law.support)(np.float64(edge)) for edge in (-30, 30)]
+    if len(set(blocks)) < len(blocks) or np.any(np.abs(np.array(limits)) > 1):
+        raise InputError(
+            f"The prior for {where} must be LKJ, such as LKJ(2, concentration=1.0). For just two "
+            "correlated effects it can also be any distribution within -1 and 1."
+        )
+    return law
+
+
 def _assignments(
     priors: Any, dataset: Dataset, terms: list[tuple[str, str]]
 ) -> list[tuple[list[int], dist.Distribution]]:
     """The places of the parameters that each of the user's priors covers."""
-    width = dataset.width
+    width, structure = dataset.width, structure_of(dataset.groups)
+    first_pair = width + structure.size
+    kinds = {"sd": range(width, first_pair), "cor": range(first_pair, len(terms))}
+    blocks = dict(zip(kinds["cor"], (structure.blocks[a] for a, _ in structure.pairs), strict=True))
+
+    def assigned(places: list[int], law: Any, where: str) -> tuple[list[int], dist.Distribution]:
+        if places[0] < first_pair:
+            return places, _checked(law, where, len(places), positive=places[0] >= width)
+        return places, _correlation_prior(law, where, structure, [k - first_pair for k in places])
+
     if isinstance(priors, dist.Distribution):
         priors = dict.fromkeys(dataset.terms, priors)
     if not isinstance(priors, Mapping):
@@ -112,7 +156,7 @@ def _assignments(
             f"2)}}, not {type(priors).__name__}."
         )
     found = []
-    given = {key: value for key, value in priors.items() if key != "sd" or len(terms) == width}
+    given = {key: value for key, value in priors.items() if not kinds.get(key)}
     for part, choice in by_part(given, list(dataset.terms), "priors=").items():
         own = {term: place for place, (owner, term) in enumerate(terms) if owner == part}
         if not isinstance(choice, Mapping):
@@ -122,12 +166,15 @@ def _assignments(
         for term, law in choice.items():
             if term not in own:
                 raise InputError(f"priors= names {term!r} in {part!r}. {suggest(term, own)}")
-            law = _checked(law, f"{term!r} in {part!r}", 1, positive=own[term] >= width)
-            found.append(([own[term]], law))
+            # A block's correlations have one prior, which any of them can name.
+            places = [k for k in blocks if blocks[k] == blocks.get(own[term])] or [own[term]]
+            if any(places == earlier for earlier, _ in found):
+                raise InputError(f"priors= has two priors for the block of {term!r}. Keep one.")
+            found.append(assigned(places, law, f"{term!r} in {part!r}"))
     taken = {place for places, _ in found for place in places}
-    if "sd" in priors:
-        places = [place for place in range(width, len(terms)) if place not in taken]
-        found.append((places, _checked(priors["sd"], "'sd'", len(places), positive=True)))
+    for key, covered in kinds.items():
+        if key in priors and (places := [place for place in covered if place not in taken]):
+            found.append(assigned(places, priors[key], repr(key)))
     return [(places, law) for places, law in found if places]
 
 
@@ -135,20 +182,28 @@ def choose_priors(priors: Any, penalty: Mapping[str, np.ndarray], dataset: Datas
     """The user's priors, then N(0, 1/λ) for the other terms that have a penalty, then defaults."""
     groupings, spreads = dataset.groups, dataset_spreads(dataset)
     terms = parameter_terms(dataset, groupings)
-    width = len(terms) - len(groupings)
+    width, structure = dataset.width, structure_of(groupings)
+    first_pair = width + structure.size
     scales = np.array([default_scale(part) for part, _ in terms])
-    scales[width:] = _GROUP_SCALE
+    means, slope_spreads = slope_moments(dataset)
+    scales[width:first_pair] = _GROUP_SCALE / np.where(slope_spreads, slope_spreads, np.abs(means))
+    scales[first_pair:] = np.nan
     ridge = [column_penalties(each, penalty[part]) for part, each in spreads.items()]
-    ridge = np.concatenate([*ridge, np.zeros(len(groupings))])
+    ridge = np.concatenate([*ridge, np.zeros(structure.width)])
     loc, precision = np.zeros(len(terms)), np.where(ridge > 0, ridge, scales**-2)
     scales[ridge > 0] = np.nan
 
     assignments = _assignments({} if priors is None else priors, dataset, terms)
-    for places, _ in assignments:
-        scales[places] = np.nan
-    if left := [place for place in range(width, len(terms)) if np.isfinite(scales[place])]:
-        half_t = dist.FoldedDistribution(dist.StudentT(3.0, 0.0, _GROUP_SCALE))
-        assignments.append((left, _checked(half_t, "'sd'", 1)))
+    taken = [place for places, _ in assignments for place in places]
+    scales[taken] = np.nan
+    if left := [place for place in range(width, first_pair) if place not in taken]:
+        # A batch of equal scales rounds differently, which would change the draws of a seed.
+        scale = _GROUP_SCALE if (scales[left] == _GROUP_SCALE).all() else scales[left]
+        half_t = dist.FoldedDistribution(dist.StudentT(3.0, 0.0, scale))
+        assignments.append((left, _checked(half_t, "'sd'", len(left))))
+    if left := [place for place in range(first_pair, len(terms)) if place not in taken]:
+        lkj = lkj_partials(_CONCENTRATION, structure, [place - first_pair for place in left])
+        assignments.append((left, _checked(lkj, "'cor'", len(left))))
     others = []
     for places, law in assignments:
         if type(law) is dist.Normal:

@@ -43,11 +43,12 @@ class BayesResult(ModelResult):
     """Draws from a posterior, and what they say, as `fit_bayes` returns them.
 
     Parameters are indexed by (part, term). A grouping's standard deviation is the term `sd(g)` of
-    its part.
+    its part. A slope's is `sd(x|g)`, and their correlation is `cor(Intercept,x|g)`.
 
     Attributes:
         samples: An array (chains, draws, terms) for each part, on the user's scale. `(1 | g)` in
             the base part adds `"base|g"`, (chains, draws, levels), and `"sd(base|g)"`.
+            `(x | g)` also adds `"base|x|g"`, `"sd(base|x|g)"` and `"cor(base|Intercept,x|g)"`.
         sample_stats: The sampler's record of each draw, as arrays (chains, draws).
         params: Posterior means.
         bse: Posterior standard deviations.
@@ -97,6 +98,7 @@ class BayesResult(ModelResult):
         """(chains, draws, terms) for each part, on the user's scale.
 
         `(1 | g)` in the base part adds `"base|g"`, (chains, draws, levels), and `"sd(base|g)"`.
+        `(x | g)` also adds `"base|x|g"`, `"sd(base|x|g)"` and `"cor(base|Intercept,x|g)"`.
         """
         return self._posterior.samples(self._posterior.draws.natural)
 
@@ -106,7 +108,7 @@ class BayesResult(ModelResult):
         return {name: each.copy() for name, each in self._posterior.draws.stats.items()}
 
     def _table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Moments, quantiles and diagnostics, with each σ among its part's terms."""
+        """Moments, quantiles and diagnostics, with σ and ρ among their part's terms."""
         index = self._posterior.index
         table = _describe(self._posterior.flat[:, : len(index)], alpha, index)
         table[self._convergence.columns] = self._convergence.to_numpy()[: len(index)]
@@ -178,22 +180,23 @@ class BayesResult(ModelResult):
         return self._table(alpha).reset_index()
 
     def group_effects(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The random intercepts, with equal-tailed intervals.
+        """The random intercepts and slopes, with equal-tailed intervals.
 
         Args:
             alpha: One less the level of the intervals.
 
         Returns:
             A frame indexed by (part, group, level), with the columns `estimate` (the posterior
-            mean), `std_error` (its standard deviation), `lower`, `upper` and `median`.
+            mean), `std_error` (its standard deviation), `lower`, `upper` and `median`. The group
+            is `g` for an intercept, and `x|g` for a slope.
 
         Raises:
-            InputError: The model has no random intercepts.
+            InputError: The model has no group terms.
         """
         posterior = self._posterior
-        labels = [(g.part, g.name, level) for g in posterior.groups for level in g.levels]
+        labels = [(g.part, g.label, level) for g in posterior.groups for level in g.levels]
         if not labels:
-            raise InputError("The model has no random intercepts. Add one as (1 | group).")
+            raise InputError("The model has no random intercepts or slopes. Add one as (1 | g).")
         index = pd.MultiIndex.from_tuples(labels, names=["part", "group", "level"])
         return _describe(posterior.flat[:, len(posterior.index) :], alpha, index).sort_index()
 
@@ -253,9 +256,9 @@ class BayesResult(ModelResult):
             quantile: A probability, for that posterior quantile in place of the mean.
             counts: For `"prob"`, the values of the response. By default 0 to the largest fitted
                 count.
-            groups: Which random intercepts to use: `"fitted"` for each row's own, `"new"` for fresh
-                ones from N(0, σ²), or `"zero"`.
-            seed: Fixes the fresh random intercepts of `groups="new"`.
+            groups: Which group effects to use: `"fitted"` for each row's own, `"new"` for fresh
+                ones from their normal distribution, or `"zero"`.
+            seed: Fixes the fresh effects of `groups="new"`.
             offset: The offset of the new rows, or a mapping by part. It is needed if the fit's was
                 an array; a column's name or a number is remembered.
             exposure: Likewise their exposure.
@@ -297,8 +300,8 @@ class BayesResult(ModelResult):
             nsim: The number of simulations. They use evenly spaced draws from the posterior.
             seed: Fixes the draws: an integer, a NumPy generator or a JAX key.
             data: A frame of new rows. By default the fitted rows.
-            groups: Which random intercepts to use: `"fitted"` for each row's own, `"new"` for fresh
-                ones from N(0, σ²), or `"zero"`.
+            groups: Which group effects to use: `"fitted"` for each row's own, `"new"` for fresh
+                ones from their normal distribution, or `"zero"`.
             offset: The offset of the new rows, or a mapping by part. It is needed if the fit's was
                 an array; a column's name or a number is remembered.
             exposure: Likewise their exposure.
@@ -336,8 +339,8 @@ class BayesResult(ModelResult):
                 variance and maximum.
             nsim: The number of replicated data sets.
             alpha: One less the level of the intervals.
-            groups: Which random intercepts to use: `"fitted"` for each row's own, `"new"` for fresh
-                ones from N(0, σ²), or `"zero"`.
+            groups: Which group effects to use: `"fitted"` for each row's own, `"new"` for fresh
+                ones from their normal distribution, or `"zero"`.
             seed: Fixes the draws: an integer, a NumPy generator or a JAX key.
 
         Returns:
