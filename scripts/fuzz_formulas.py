@@ -56,6 +56,10 @@ POWER_OF_A_NUMBER = re.compile(r"\d[\s)]*\*\*")
 # formulaic has no offsets, misreads backticks, needs the response for a dot, and has 1:x ≠ x.
 # It also takes the mixed numbers and booleans of x.clip(0, flag) for categories.
 NOT_COMPARABLE = re.compile(r"[|`]|offset|clip.*flag|(?<!\w)\.(?!\w)|\b1[ )]*[*/:%]|[*/:%][ (]*1\b")
+# The grammar can write these, and they are rightly refused.
+EXPECTED_REFUSAL = re.compile(
+    r"limit|two random|twice|cannot be estimated|no effects|used with both"
+)
 
 
 class TooSlow(BaseException):
@@ -94,10 +98,17 @@ def expression(rng: random.Random, depth: int) -> str:
     return f"({left}{operator}{right})" if rng.random() < 0.4 else left + operator + right
 
 
+def group_term(rng: random.Random) -> str:
+    effects = rng.choice(["", "", "0 + ", "1 + "]) + rng.choice(["1", expression(rng, 1)])
+    bar, grouping = rng.choice(["|", "|", "||", "| p |"]), rng.choice(["g", "k", "g:h", "k/h"])
+    return f"({effects} {bar} {grouping})"
+
+
 def from_grammar(rng: random.Random) -> str:
     before = rng.choice(["", "", "", "0 + ", "-1 + ", "1 + "])
     after = rng.choice(["", "", "", " - 1", " + 0", " + 1"])
-    return f"y ~ {before}{expression(rng, rng.randint(0, 3))}{after}"
+    groups = "".join(f" + {group_term(rng)}" for _ in range(rng.choice([0, 0, 0, 1, 2])))
+    return f"y ~ {before}{expression(rng, rng.randint(0, 3))}{after}{groups}"
 
 
 def mutated(rng: random.Random) -> str:
@@ -132,22 +143,28 @@ def check_against_formulaic(formula: str, dataset: Dataset) -> None:
         assert np.allclose(dataset.designs["base"], values), "the values are not formulaic's"
 
 
+def columns(dataset: Dataset) -> np.ndarray:
+    """The base design, and the groups' codes and slopes."""
+    arrays = [array for each in dataset.groups for array in (each.codes, each.values)]
+    return np.column_stack([dataset.designs["base"], *(a for a in arrays if a is not None)])
+
+
 def check_renamed(formula: str, dataset: Dataset, rng: random.Random) -> None:
     names = dict(zip("yxztghk", rng.sample(AWKWARD, 7), strict=True))
     frame = FRAME.rename(columns=names)
-    renamed = from_formula(MODEL, COLUMN.sub(lambda name: quote(names[name[0]]), formula), frame)
-    design = dataset.designs["base"]
-    assert np.array_equal(renamed.designs["base"], design), f"it differs under the names {names}"
-    rebuilt = renamed.recipe.build(frame[5:9]).designs["base"]
+    formula = COLUMN.sub(lambda name: quote(names[name[0]]), formula)
+    renamed, design = from_formula(MODEL, formula, frame, with_groups=True), columns(dataset)
+    assert np.array_equal(columns(renamed), design), f"it differs under the names {names}"
+    rebuilt = columns(renamed.recipe.build(frame[5:9]))
     assert np.allclose(rebuilt, design[5:9]), f"new rows differ under the names {names}"
 
 
 def check(formula: str, rng: random.Random, *, valid: bool) -> str:
     """The outcome, unless the formula fails."""
     try:
-        dataset = from_formula(MODEL, formula, FRAME)
+        dataset = from_formula(MODEL, formula, FRAME, with_groups=True)
     except InputError as error:
-        if valid and "limit" not in str(error):
+        if valid and not EXPECTED_REFUSAL.search(str(error)):
             raise
         return "refused"
     if not NOT_COMPARABLE.search(formula):
