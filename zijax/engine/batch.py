@@ -18,14 +18,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from zijax.engine import search
-from zijax.engine.estimates import count_coefficients, estimates_of
+from zijax.engine import search, tolerances
+from zijax.engine.estimates import Estimates, count_coefficients, estimates_of
+from zijax.engine.mixed.search import Accuracy
 from zijax.engine.mixing import evaluate_freed
 from zijax.engine.objective import Evaluation, evaluate
 from zijax.engine.problem import Problem, pack_problem
 from zijax.engine.search import Optimum, Search, Settings
 from zijax.engine.starts import MOST_LOOKS
-from zijax.engine.status import Status
+from zijax.engine.status import Status, has_null_space
 from zijax.engine.totals import Totals, sum_totals
 from zijax.models.base import Model
 from zijax.numerics.arrays import AnyArray, Tree
@@ -36,6 +37,7 @@ from zijax.terms.scaling import Scaling, internal_start, join_scalings, scale_de
 from zijax.terms.spreads import traced_spread
 
 _MOST_PRODUCTS = 1 << 23  # Values, in all. Beyond this the products cost too much memory.
+_UNSETTLED = 5  # Times the change at which finer quadrature is no longer tried.
 
 
 class Geometry(NamedTuple):
@@ -70,8 +72,28 @@ class Prepared(NamedTuple):
     search: Search
 
 
+class GroupOutcome(NamedTuple):
+    """What a mixed fit adds to its `Outcome`."""
+
+    accuracy: Accuracy
+    singular: Bool[Array, "*fits"]
+    """The maximum has a variance of 0 or a correlation of ±1."""
+    has_null_space: Bool[Array, "*fits"]
+    """The status does not say, since a singular fit is on a boundary and may have none."""
+
+    @property
+    def unsettled(self) -> Bool[Array, "*fits"]:
+        """Whether quadrature ran out of nodes while more would still have moved the fit."""
+        nodes, value, estimates = self.accuracy
+        is_off = abs(value) > _UNSETTLED * tolerances.SAME_VALUE
+        return (nodes > 1) & (is_off | (estimates > _UNSETTLED * tolerances.SAME_ESTIMATES))
+
+
 class Outcome(NamedTuple):
-    """One fit on the user's scale, or many along a leading axis."""
+    """One fit on the user's scale, or many along a leading axis.
+
+    Any standard deviations and correlations follow the coefficients.
+    """
 
     params: Float[Array, "*fits p"]
     """NaN where aliased."""
@@ -83,6 +105,12 @@ class Outcome(NamedTuple):
     aliased: Bool[Array, "*fits p"]
     n_params: Float[Array, "*fits"]
     """The coefficients that count towards AIC; under a penalty, their effective number."""
+    groups: GroupOutcome | None = None
+
+    @property
+    def has_null_space(self) -> Bool[Array, "*fits"]:
+        """Whether other coefficients fit just as well."""
+        return has_null_space(self.status) if self.groups is None else self.groups.has_null_space
 
 
 class Progress(NamedTuple):
@@ -205,6 +233,7 @@ def own_arrays(block: Problem) -> Problem:
         weights=block.weights.ndim == 2,
         trials=None if block.trials is None else block.trials.ndim == 2,
         penalty=dict.fromkeys(block.penalty, False),
+        groups=jax.tree.map(lambda values: values.ndim == 2, block.groups),
     )
 
 
@@ -277,11 +306,10 @@ def _flatten(tree: Any, dtype: Any) -> tuple[Array, Callable[[Array], Any]]:
     return jnp.concatenate(columns, axis=1), restore
 
 
-def _report(optimum: Optimum, prepared: Prepared) -> tuple[Outcome, Array]:
-    scaling, totals, *_ = prepared
-    found = estimates_of(optimum, scaling)
+def outcome_of(optimum: Optimum, scaling: Scaling, totals: Totals, found: Estimates) -> Outcome:
+    """What a batch keeps of one fit."""
     count = count_coefficients(optimum, scaling, found)
-    outcome = Outcome(
+    return Outcome(
         jnp.where(scaling.aliased, jnp.nan, found.coefficients),
         jnp.where(found.estimable, jnp.sqrt((found.root**2).sum(axis=1)), jnp.nan),
         optimum.llf,
@@ -291,7 +319,11 @@ def _report(optimum: Optimum, prepared: Prepared) -> tuple[Outcome, Array]:
         scaling.aliased,
         jnp.where(optimum.status == Status.INVALID.code, jnp.nan, count),
     )
-    return outcome, found.root
+
+
+def _report(optimum: Optimum, prepared: Prepared) -> tuple[Outcome, Array]:
+    found = estimates_of(optimum, prepared.scaling)
+    return outcome_of(optimum, prepared.scaling, prepared.totals, found), found.root
 
 
 def run_block(

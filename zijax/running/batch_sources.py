@@ -1,7 +1,7 @@
 """The data of a batch, read a block of fits at a time. Nothing that is per fit is copied whole."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,10 +15,12 @@ from zijax.families.base import role_of
 from zijax.frames import Dataset
 from zijax.frames.array_data import ArrayRecipe
 from zijax.frames.dataset import Recipe, refuse_without_rows
+from zijax.frames.groups import Grouping
 from zijax.frames.recipe import FormulaRecipe
 from zijax.running.batches import Job, capacities, check_fits
 from zijax.running.packing import aligned_empty, constant_parts, padded_length
 from zijax.running.specification import Options
+from zijax.terms.designs import Grouped
 
 _SLAB = 1 << 20  # Values scanned at a time.
 
@@ -54,6 +56,12 @@ class GivenRows(NamedTuple):
         return (self.weights != 0) & ~self.unexposed
 
 
+def _grouped(grouping: Grouping, codes: np.ndarray, levels: int, rows: np.ndarray) -> Grouped:
+    """An effect in some rows. Spare levels add nothing, and let similar data share a program."""
+    values = None if grouping.values is None else grouping.values[rows]
+    return Grouped(grouping.part, codes[rows].astype(np.int32), padded_length(levels), values)
+
+
 def shared_problem(dataset: Dataset, options: Options, length: int, y: Any = None) -> Problem:
     """A dataset as the shared arrays of a block. Padding repeats a row, with zero weight."""
     weights = dataset.row_weights
@@ -66,6 +74,7 @@ def shared_problem(dataset: Dataset, options: Options, length: int, y: Any = Non
         None if dataset.trials is None else dataset.trials[rows],
         options.penalty,
         constant_parts(dataset),
+        tuple(_grouped(each, each.codes, len(each.levels), rows) for each in dataset.groups),
     )
 
 
@@ -160,6 +169,7 @@ def _combine(shared: Problem, own: PerFit) -> Problem:
         shared.trials if own.trials is None else own.trials,
         shared.penalty,
         tuple(part for part in shared.constant if part not in own.designs),
+        shared.groups,
     )
 
 
@@ -279,7 +289,7 @@ class SameRows:
             return self._spoil_impossible(fits, _combine(shared, own))
 
         return [
-            Job(fits, load, load(fits[:1]))
+            Job(fits, load, load(fits[:1]), groups=self.dataset.groups)
             for load, chosen in ((complete, ~lose_rows), (incomplete, lose_rows))
             if len(fits := np.flatnonzero(chosen))
         ]
@@ -302,6 +312,23 @@ class Partition:
         first, steps = self._edges[groups, None], np.arange(length)
         rows = self._order[np.minimum(first + steps, self._edges[groups + 1, None] - 1)]
         return rows, steps >= self.sizes[groups, None]
+
+
+class _OwnLevels(NamedTuple):
+    """An effect's levels, numbered afresh in each group of rows."""
+
+    codes: np.ndarray
+    """For each row."""
+    counts: np.ndarray
+    """For each group."""
+
+
+def _own_levels(grouping: Grouping, groups: np.ndarray, count: int) -> _OwnLevels:
+    """`groups` has each row's, or −1."""
+    levels = len(grouping.levels)
+    pairs, places = np.unique(groups * levels + grouping.codes, return_inverse=True)
+    edges = np.searchsorted(pairs, np.arange(count + 1) * levels)
+    return _OwnLevels(places - edges[groups], np.diff(edges))
 
 
 @dataclass(frozen=True, eq=False)
@@ -382,7 +409,9 @@ class Groups:
             nonzero = by_row(self.y != 0) & ~by_row(np.isnan(self.y))
             impossible = self._count(nonzero & dataset.unexposed) > 0
 
-        def load(length: int, fits: np.ndarray) -> Problem:
+        own = [_own_levels(each, self.codes[positions], len(self.keys)) for each in dataset.groups]
+
+        def load(length: int, levels: Sequence[int], fits: np.ndarray) -> Problem:
             rows, padding = groups.padded(fits // responses, length)
             y = self.y[fits[:, None] % responses, positions[rows]]
             absent = by_row(np.isnan(y)) | padding
@@ -396,12 +425,18 @@ class Groups:
                 None if dataset.trials is None else dataset.trials[rows],
                 options.penalty,
                 constant,
+                tuple(
+                    _grouped(grouping, each.codes, most, rows)
+                    for grouping, each, most in zip(dataset.groups, own, levels, strict=True)
+                ),
             )
 
         lengths, jobs = np.repeat(capacities(groups.sizes, responses), responses), []
         for length in np.unique(lengths):
-            fits, loader = np.flatnonzero(lengths == length), functools.partial(load, int(length))
-            jobs.append(Job(fits, loader, loader(fits[:1])))
+            fits = np.flatnonzero(lengths == length)
+            levels = [int(each.counts[fits // responses].max()) for each in own]
+            loader = functools.partial(load, int(length), levels)
+            jobs.append(Job(fits, loader, loader(fits[:1]), groups=dataset.groups))
         return jobs
 
 

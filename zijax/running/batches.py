@@ -1,5 +1,6 @@
 """Sharing blocks of fits among the cores and devices."""
 
+import abc
 import contextlib
 import math
 import threading
@@ -13,23 +14,30 @@ from tqdm import tqdm
 
 from zijax.engine import batch
 from zijax.engine.batch import Effort, Outcome
+from zijax.engine.mixed.batch import block_size, fit_block
+from zijax.engine.mixed.quadrature import rules_for
 from zijax.engine.problem import Problem
 from zijax.engine.search import Search
 from zijax.engine.starts import AUTOMATIC
 from zijax.engine.status import has_null_space
+from zijax.errors import InputError
+from zijax.frames.groups import Grouping, structure_of
 from zijax.frames.limits import check_size
 from zijax.frames.machine import core_count
 from zijax.models.base import Model
 from zijax.numerics.arrays import Tree
 from zijax.running.aiming import aim
+from zijax.running.clusters import check_crossing
 from zijax.running.packing import padded_length, scale_spreads
 from zijax.running.programs import blas_on_one_thread, compiled, in_float64
 from zijax.running.specification import Options
+from zijax.terms.factors import Factors
 from zijax.terms.spreads import design_spread
 
 _QUIET_SECONDS = 10  # Long enough for compilation alone to show no progress bar.
 _MOST_PADDING = 2_000_000  # Rows of padding that cost about as much as one more compilation.
 _OUTCOME_COPIES = 4  # Outcomes are gathered, joined, sorted, and shown as a frame.
+_CLAIMS_LEFT = 4  # For each thread. Mixed fits differ tenfold in cost, so shares must end small.
 
 
 class Job(NamedTuple):
@@ -41,7 +49,9 @@ class Job(NamedTuple):
     example: Problem
     """A block of any length. Its shared arrays are those of every block."""
     adjust: Callable[[Problem, Outcome, Any], Outcome] | None = None
-    """Changes a block's outcome, given its data and the roots of its covariances."""
+    """Changes a block's outcome, given its data and, with no groups, its covariances' roots."""
+    groups: Sequence[Grouping] = ()
+    """What the blocks' grouped terms stand for."""
 
 
 def capacities(sizes: np.ndarray, fits: int = 1) -> np.ndarray:
@@ -60,7 +70,7 @@ def capacities(sizes: np.ndarray, fits: int = 1) -> np.ndarray:
 
 def check_fits(fits: int, width: int, advice: str) -> None:
     """Refuse more fits of `width` coefficients than there is room to keep."""
-    numbers = fits * (2 * width + len(Outcome._fields))
+    numbers = fits * (2 * width + len(Outcome._fields) - len(Outcome._field_defaults))
     check_size(numbers, f"The result of {fits:,} fits", advice, copies=_OUTCOME_COPIES)
 
 
@@ -87,7 +97,7 @@ def _resume(fresh: Search, carried: Search | None, count: int) -> Search:
     return fresh._replace(done=fresh.done | (np.arange(len(fresh.done)) >= count))
 
 
-class _Run:
+class _Run(abc.ABC):
     """One job, which several threads take fits from."""
 
     def __init__(self, model: Model, options: Options, job: Job, bar: tqdm) -> None:
@@ -108,24 +118,49 @@ class _Run:
         }
         self.shared_scalings = scale_spreads(spreads, options.penalty)
         widths = {part: design.shape[-1] for part, design in example.designs.items()}
-        width, responses = sum(widths.values()), math.prod(model.event_shape)
-        own_columns = responses + len(example.offsets)
-        own_columns += sum(widths[part] for part in widths if part not in spreads)
-        self.geometry = batch.plan(
-            example.y.shape[1],
-            width,
-            own_columns,
-            shared=len(spreads) == len(widths),
-            platform=self.platform,
-        )
         self.effort = Effort(
-            {part: options.start.get(part, np.full(size, np.nan)) for part, size in widths.items()},
+            {part: np.full(size, np.nan) for part, size in widths.items()} | options.start,
             np.asarray(options.starts or AUTOMATIC, np.int32),
             np.asarray(options.max_steps, np.int32),
-            np.asarray(options.fewest_rows(model, width)),
+            np.asarray(options.fewest_rows(model, sum(widths.values()))),
         )
         self.lock, self.taken, self.stopped = threading.Lock(), 0, False
         self.finished: list[tuple[np.ndarray, Outcome]] = []
+
+    def _load(self, places: np.ndarray, size: int) -> Problem:
+        """A block of some size, in which the last fit repeats."""
+        return self.job.load(self.job.fits[np.pad(places, (0, size - len(places)), "edge")])
+
+    def _finish(self, places: np.ndarray, outcome: Outcome) -> None:
+        with self.lock:
+            self.finished.append((places, outcome))
+            self.bar.update(len(places))
+
+    @abc.abstractmethod
+    def _fit_blocks(self) -> None: ...
+
+    @in_float64
+    def work(self, worker: int) -> None:
+        """Fit blocks until none is left."""
+        with jax.default_device(self.devices[worker % len(self.devices)]):
+            self._fit_blocks()
+
+
+class _PlainRun(_Run):
+    """Fits with no group terms, which take their steps together."""
+
+    def __init__(self, model: Model, options: Options, job: Job, bar: tqdm) -> None:
+        super().__init__(model, options, job, bar)
+        example = job.example
+        widths = {part: design.shape[-1] for part, design in example.designs.items()}
+        own = [width for part, width in widths.items() if part not in self.shared_scalings]
+        self.geometry = batch.plan(
+            example.y.shape[1],
+            sum(widths.values()),
+            math.prod(model.event_shape) + len(example.offsets) + sum(own),
+            shared=not own,
+            platform=self.platform,
+        )
 
     def _claim(self, room: int) -> tuple[np.ndarray, bool]:
         """The next fits, and whether they are the last. Shares shrink towards the end."""
@@ -140,8 +175,7 @@ class _Run:
         self, places: np.ndarray, carried: Search | None, *, last: bool
     ) -> tuple[Outcome, Search]:
         model, geometry = self.model, self.geometry
-        padded = np.pad(places, (0, geometry.block - len(places)), "edge")
-        block = self.job.load(self.job.fits[padded])
+        block = self._load(places, geometry.block)
         scalings = self.shared_scalings | {
             part: compiled(batch.scale_each, self.platform)(
                 design, block.weights, block.penalty[part]
@@ -174,23 +208,64 @@ class _Run:
             outcome = self.job.adjust(block, outcome, progress.root)
         return jax.device_get((outcome, state))
 
-    @in_float64
-    def work(self, worker: int) -> None:
-        """Fit blocks until none is left, carrying each one's unfinished fits into the next."""
+    def _fit_blocks(self) -> None:
+        """Each block's unfinished fits are carried into the next."""
         places, carried, last = np.empty(0, np.intp), None, False
-        with jax.default_device(self.devices[worker % len(self.devices)]):
-            while not (last or self.stopped):
-                fresh, last = self._claim(self.geometry.block - len(places))
-                places = np.concatenate([places, fresh])
-                if not len(places):
-                    return
-                outcome, search = self._solve(places, carried, last=last)
-                over = search.done[: len(places)]
-                done, going = np.flatnonzero(over), np.flatnonzero(~over)
-                with self.lock:
-                    self.finished.append((places[done], _select(outcome, done)))
-                    self.bar.update(len(done))
-                places, carried = places[going], _select(search, going) if len(going) else None
+        while not (last or self.stopped):
+            fresh, last = self._claim(self.geometry.block - len(places))
+            places = np.concatenate([places, fresh])
+            if not len(places):
+                return
+            outcome, search = self._solve(places, carried, last=last)
+            over = search.done[: len(places)]
+            done, going = np.flatnonzero(over), np.flatnonzero(~over)
+            self._finish(places[done], _select(outcome, done))
+            places, carried = places[going], _select(search, going) if len(going) else None
+
+
+class _MixedRun(_Run):
+    """Fits with group terms, each of which runs to its end."""
+
+    def __init__(self, model: Model, options: Options, job: Job, bar: tqdm) -> None:
+        super().__init__(model, options, job, bar)
+        self.structure, self.in_turn = structure_of(job.groups), self.platform == "cpu"
+        self.rules = rules_for(self.structure, options.quadrature)
+        self.block = block_size(job.example, self.structure, in_turn=self.in_turn)
+
+    def _claim(self) -> np.ndarray:
+        """The next fits. On a CPU shares shrink towards the end, so that the cores end together."""
+        claims = self.workers * (_CLAIMS_LEFT if self.in_turn else 1)
+        with self.lock:
+            left, first = len(self.job.fits) - self.taken, self.taken
+            fair = math.ceil((left if self.in_turn else len(self.job.fits)) / claims)
+            self.taken += min(self.block, left, fair)
+            return np.arange(first, self.taken)
+
+    def _fit_blocks(self) -> None:
+        program = compiled(fit_block, self.platform, "mixed")
+        fixed = self.model, self.structure, self.rules
+        while not self.stopped and len(places := self._claim()):
+            block = self._load(places, self.block)
+            count = np.asarray(len(places), np.int32) if self.in_turn else None
+            outcome = program(*fixed, block, self.shared_scalings, self.effort, count)
+            if self.job.adjust is not None:
+                outcome = self.job.adjust(block, outcome, None)
+            self._finish(places, _select(jax.device_get(outcome), slice(len(places))))
+
+
+def _check_groups(job: Job) -> None:
+    """Refuse a job whose factors are too large to integrate together."""
+    if not job.groups:
+        return
+    structure = structure_of(job.groups)
+    sizes = [effects * levels for effects, levels in Factors(structure, job.example.groups).shapes]
+    try:
+        check_crossing([job.groups[own[0]].name for own in structure.by_factor], sizes)
+    except InputError as error:
+        raise InputError(
+            f"{error} A batch rounds each count up, and takes nested factors as crossed. zijax.fit "
+            "does not, and may take these fits one at a time."
+        ) from None
 
 
 def _in_order(pieces: Sequence[tuple[np.ndarray, Outcome]]) -> Outcome:
@@ -200,7 +275,8 @@ def _in_order(pieces: Sequence[tuple[np.ndarray, Outcome]]) -> Outcome:
 
 def run_job(model: Model, options: Options, job: Job, bar: tqdm) -> Outcome:
     """The outcome of each of a job's fits, in its order, as NumPy arrays."""
-    run = _Run(model, options, job, bar)
+    _check_groups(job)
+    run = (_MixedRun if job.groups else _PlainRun)(model, options, job, bar)
     limit = blas_on_one_thread() if run.workers >= core_count() else contextlib.nullcontext()
     with limit, ThreadPoolExecutor(run.workers) as pool:
         try:

@@ -45,6 +45,7 @@ def fit_many(
     starts: int | None = None,
     max_steps: int = MAX_STEPS,
     progress: bool = True,
+    quadrature: int | str = "auto",
 ) -> ManyResult:
     """Fit one model many times, in float64, on every core and local device.
 
@@ -84,6 +85,8 @@ def fit_many(
         starts: How many starts to try. By default, more are tried when the first is doubtful.
         max_steps: The most passes over the data from each start.
         progress: Whether a long run shows a progress bar.
+        quadrature: How a formula's group terms, such as `(1 | donor)`, are integrated out, as in
+            `fit`: `"auto"`, 1 for Laplace's approximation, or a number of nodes.
 
     Returns:
         A `ManyResult`, with a row for each fit.

@@ -70,6 +70,10 @@ def _in_every_row(model: Model, dataset: Dataset) -> np.ndarray:
     return y[None] if model.event_shape else y.T
 
 
+def _read(model: Model, formula: str, data: Frame, **keywords: Any) -> Dataset:
+    return from_formula(model, formula, data, with_groups=True, **keywords)
+
+
 def from_frame(
     model: Model,
     formula: str,
@@ -77,7 +81,7 @@ def from_frame(
     responses: Any,
     by: Any,
     given: dict[str, Any],
-    read: Callable[..., Dataset] = from_formula,
+    read: Callable[..., Dataset] = _read,
 ) -> Inputs:
     """Responses named in the formula or by `responses`, or given as a matrix."""
     table = Table(data)

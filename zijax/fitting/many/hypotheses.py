@@ -17,7 +17,7 @@ from zijax.running.batches import Job
 from zijax.terms.rows import split_coefficients
 
 ADJUSTMENTS = ("bh", "by")
-_SLACK = 1e-5  # How far a reduced fit may exceed the full one through rounding and stopping alone.
+_SLACK = 5e-6  # How far a log-likelihood may be off through rounding and stopping alone.
 
 
 class Ratios(NamedTuple):
@@ -42,6 +42,16 @@ def zeroed_by(hypothesis: LinearHypothesis) -> np.ndarray:
             "the model so that this is one coefficient, or test many[label] on its own."
         )
     return chosen
+
+
+def refuse_variances(chosen: np.ndarray, index: pd.MultiIndex, width: int) -> None:
+    """Refuse a test of the parameters that follow the `width` coefficients."""
+    for part, term in index[width:][chosen[width:]]:
+        raise InputError(
+            f"A batch tests only coefficients, and {part}:{term} belongs to a group term, whose "
+            "test has no χ² reference. Fit the batch without that term too, and compare the two "
+            "fits of each label with zijax.inference.lr_test."
+        )
 
 
 def has_estimates(full: Outcome, chosen: np.ndarray) -> np.ndarray:
@@ -77,7 +87,15 @@ def without_terms(job: Job, widths: dict[str, int], chosen: np.ndarray, full: Ou
         }
         return dataclasses.replace(block, designs=block.designs | designs)
 
-    return Job(job.fits, load, load(job.fits[:1]))
+    return job._replace(load=load, example=load(job.fits[:1]))
+
+
+def _slack(outcome: Outcome) -> np.ndarray | float:
+    """How far each log-likelihood may be off. Two mixed fits can end with different rules."""
+    if outcome.groups is None:
+        return _SLACK
+    # The next rule shows most of the error, and not all.
+    return _SLACK + 2 * np.abs(np.nan_to_num(outcome.groups.accuracy.value))
 
 
 def likelihood_ratios(full: Outcome, reduced: Outcome) -> Ratios:
@@ -88,7 +106,7 @@ def likelihood_ratios(full: Outcome, reduced: Outcome) -> Ratios:
     mixed |= (full.status == Status.UNIDENTIFIED.code) & (reduced.status == Status.BOUNDARY.code)
     df = np.where(mixed, reduced.aliased.sum(axis=1) - full.aliased.sum(axis=1), df)
     usable = reached_maximum(full.status)
-    failed = usable & (~reached_maximum(reduced.status) | (gain < -_SLACK))
+    failed = usable & (~reached_maximum(reduced.status) | (gain < -_slack(full) - _slack(reduced)))
     statistic = np.where(usable & ~failed & (df > 0), 2 * np.maximum(gain, 0), np.nan)
     return Ratios(statistic, df, special.chdtrc(np.where(df > 0, df, 1), statistic), failed)
 

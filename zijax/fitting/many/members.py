@@ -5,11 +5,14 @@ from functools import cached_property
 
 import jax
 import numpy as np
+import pandas as pd
 
 from zijax.engine.batch import Outcome
+from zijax.engine.mixed.search import Accuracy
 from zijax.engine.status import Status
 from zijax.fitting.many.inputs import Inputs
 from zijax.frames import Dataset, Recipe
+from zijax.frames.groups import Grouping, take_groupings
 from zijax.frames.recipe import FormulaRecipe
 from zijax.results.fitted import Fitted, fitted_at
 from zijax.running.batch_sources import own_offsets
@@ -33,6 +36,12 @@ class Narrower:
             unexposed=unexposed if unexposed.any() else None,
             unexposed_y=None,
         )
+
+
+def with_own_levels(grouping: Grouping) -> Grouping:
+    """The effect with only the levels that have rows, in the order that reading those gives."""
+    codes, used = pd.factorize(grouping.codes, sort=len(grouping.columns) == 1)
+    return replace(grouping, codes=codes, levels=grouping.levels[used])
 
 
 class Members:
@@ -63,9 +72,13 @@ class Members:
         names = self.responses
         return names if self.model.event_shape else (names[fit % len(names)],)
 
-    def _recipe_of(self, fit: int) -> Recipe:
+    def _recipe_of(self, fit: int, groups: tuple[Grouping, ...]) -> Recipe:
         recipe = self.recipe
-        if not isinstance(recipe, FormulaRecipe) or self.model.event_shape or not recipe.responses:
+        if not isinstance(recipe, FormulaRecipe):
+            return recipe
+        if groups:
+            recipe = replace(recipe, groups=take_groupings(groups, slice(0)))
+        if self.model.event_shape or not recipe.responses:
             return recipe
         return replace(recipe, responses=(recipe.responses[fit % len(recipe.responses)],))
 
@@ -97,22 +110,33 @@ class Members:
         offsets = dict(shared.offsets)
         for part, values in own_offsets(own, shared.terms):
             offsets[part] = offsets.get(part, 0) + values
+        groups = tuple(map(with_own_levels, shared.groups))
         return replace(
             shared,
+            groups=groups,
             y=own.y,
             designs=shared.designs | dict(own.designs),
             offsets=offsets,
             weights=shared.weights if own.weights is None else own.weights,
             trials=shared.trials if own.trials is None else own.trials,
             responses=self._responses_of(fit),
-            recipe=self._recipe_of(fit),
+            recipe=self._recipe_of(fit, groups),
             notes=self.inputs.notes,
             weightless=int(len(span) - (kept | unexposed).sum() - self._dropped[fit]),
         )
 
     def fitted(self, fit: int, dataset: Dataset) -> Fitted:
-        """A fit in full, given its dataset. It costs a pass over the rows."""
+        """A fit in full, given its dataset. It costs a pass over the rows; a few if it is mixed."""
         found = self.coefficients(fit), self.status(fit), float(self.outcome.llf[fit])
-        return fitted_at(
-            replace(self.specification, dataset=dataset, formula=self.formula(fit)), *found
-        )
+        specification = replace(self.specification, dataset=dataset, formula=self.formula(fit))
+        if self.outcome.groups is None:
+            return fitted_at(specification, *found)
+        nodes, *changes = (each[fit] for each in self.outcome.groups.accuracy)
+        if nodes == 1:
+            return fitted_at(specification, *found)
+        # The estimates are the maximum under the rule that the batch ended with.
+        settled = replace(self.options, quadrature=int(nodes))
+        fitted = fitted_at(replace(specification, options=settled), *found)
+        assert fitted.groups is not None
+        groups = replace(fitted.groups, accuracy=Accuracy._make((int(nodes), *map(float, changes))))
+        return replace(fitted, options=self.options, groups=groups)

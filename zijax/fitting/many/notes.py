@@ -4,19 +4,24 @@ The solver gives an invalid fit only its status, so the host looks at its data a
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from zijax.engine.status import Status
-from zijax.errors import first_few
+from zijax.engine.mixed.quadrature import has_quadrature
+from zijax.engine.status import Status, reached_maximum
+from zijax.errors import InputError, first_few
 from zijax.fitting.many.inputs import Inputs
-from zijax.fitting.many.members import Members
+from zijax.fitting.many.members import Members, with_own_levels
+from zijax.frames import Dataset
+from zijax.frames.group_terms import check_groupings
+from zijax.frames.groups import structure_of
 from zijax.frames.rows import show
 from zijax.models.base import Model
 from zijax.results.diagnosis import power_parts, unbounded_notes
-from zijax.results.fitted import coefficient_index
+from zijax.results.fitted import parameter_index
 from zijax.running.batch_sources import GivenRows, by_row
 
 _MEANINGS = {
@@ -25,6 +30,9 @@ _MEANINGS = {
     Status.MAX_STEPS: "stopped short of a maximum, so these are not estimates",
     Status.INVALID: "they cannot be fitted, and every result is NaN",
 }
+
+_CHECKED_FITS = 5
+"""Laplace's error is estimated in so many fits, evenly spaced."""
 
 _NOT_WHOLE = "is not a whole number"
 _RAW_COUNTS = "This family needs raw counts, not normalised or logged ones."
@@ -86,7 +94,24 @@ def _responses(model: Model, block: GivenRows) -> Iterator[_Check]:
         yield _Check(cause, np.reshape(broken, (*y.shape[:2], *broken.shape[1:])), y)
 
 
-def _checks(model: Model, block: GivenRows, fewest: float, started: np.ndarray) -> Iterator[_Check]:
+def _group_terms(dataset: Dataset, block: GivenRows) -> Iterator[_Check]:
+    """The checks that a single fit makes of its group terms."""
+    if not dataset.groups:
+        return
+    places, broken = np.cumsum(dataset.kept) - 1, np.zeros(len(block.positions), bool)
+    for fit, (positions, fitted) in enumerate(zip(block.positions, block.fitted, strict=True)):
+        if len(rows := places[positions[fitted]]):
+            try:
+                check_groupings([with_own_levels(each.take(rows)) for each in dataset.groups])
+            except InputError:
+                broken[fit] = True
+    clause = "a group term has only one level, or a slope that is all zero or aliased"
+    yield _Check(Cause(clause), broken)
+
+
+def _checks(
+    model: Model, dataset: Dataset, block: GivenRows, fewest: float, started: np.ndarray
+) -> Iterator[_Check]:
     """Every check in turn. The last two catch whichever fits the others pass."""
     y, fitted = block.own.y, block.fitted
     for cause, broken, values in (*_own_inputs(block), *_responses(model, block)):
@@ -100,6 +125,7 @@ def _checks(model: Model, block: GivenRows, fewest: float, started: np.ndarray) 
         size = np.maximum(fitted.sum(axis=1), np.where(fitted, block.weights, 0).sum(axis=1))
     advice = "Use fewer terms, or set a penalty."
     yield _Check(Cause("there are too few rows for the coefficients", advice), size < fewest)
+    yield from _group_terms(dataset, block)
     positive = (y.reshape(*fitted.shape, -1) != 0) & fitted[:, :, None]
     empty = ~positive.any(axis=1).all(axis=1) & ~started
     yield _Check(Cause("a response is zero in every row"), empty)
@@ -124,7 +150,7 @@ def find_faults(members: Members, fits: np.ndarray) -> list[Fault]:
     fewest = members.options.fewest_rows(model, source.dataset.width)
     for chosen in source.in_blocks(fits):
         block, unexplained = source.block(chosen), np.ones(len(chosen), bool)
-        for check in _checks(model, block, fewest, steps[chosen] > 0):
+        for check in _checks(model, source.dataset, block, fewest, steps[chosen] > 0):
             failed = unexplained & check.broken.reshape(len(chosen), -1).any(axis=1)
             if not failed.any():
                 continue
@@ -154,7 +180,8 @@ def doubt_counts(members: Members) -> list[str]:
     if not power_parts(members.model):
         return []
     for fit in np.flatnonzero(members.outcome.status != Status.INVALID.code).tolist():
-        for note in unbounded_notes(members.model, members.dataset(fit), members.coefficients(fit)):
+        dataset = replace(members.dataset(fit), groups=())
+        for note in unbounded_notes(members.model, dataset, members.coefficients(fit)):
             flags.setdefault(note, np.zeros(len(labels), bool))[fit] = True
     return [
         f"The responses look like counts in {some_fits(labels, chosen)}. {note}"
@@ -162,16 +189,62 @@ def doubt_counts(members: Members) -> list[str]:
     ]
 
 
+def _doubt_laplace(members: Members) -> list[str]:
+    """A note if Laplace's approximation was not asked for, and is poor in a sample of the fits."""
+    structure = structure_of(members.inputs.source.dataset.groups)
+    if members.options.quadrature != "auto" or has_quadrature(structure):
+        return []
+    usable = np.flatnonzero(reached_maximum(members.outcome.status))
+    places = np.linspace(0, len(usable) - 1, min(len(usable), _CHECKED_FITS)).round()
+    sample, poor = usable[places.astype(int)].tolist(), {}
+    for fit in sample:
+        groups = members.fitted(fit, members.dataset(fit)).groups
+        if groups is not None and groups.accuracy.matters:
+            poor[show(members.inputs.labels[fit])] = groups.accuracy
+    if not poor:
+        return []
+    value = max(abs(each.value) for each in poor.values())
+    estimates = max(each.estimates for each in poor.values())
+    return [
+        f"Laplace's approximation is poor in {len(poor)} of the {len(sample)} fits in which it was "
+        f"checked ({', '.join(poor)}), and so probably in others: better integration would move "
+        f"their log-likelihoods by up to {value:.2g}, and their estimates by up to {estimates:.2g} "
+        "standard errors. One grouping factor with at most three effects is integrated accurately."
+    ]
+
+
+def _doubt_groups(members: Members) -> list[str]:
+    """Notes on the singular fits, and on those whose effects were not integrated out well."""
+    groups, labels, notes = members.outcome.groups, members.inputs.labels, []
+    if groups is None:
+        return notes
+    if (singular := np.asarray(groups.singular)).any():
+        notes.append(
+            f"The covariance of the group effects is singular in {some_fits(labels, singular)}, "
+            "with a variance of 0 or a correlation of ±1. That makes the status boundary. A "
+            "parameter at its limit has no standard error, and the other estimates stand."
+        )
+    if (unsettled := np.asarray(groups.unsettled)).any():
+        notes.append(
+            f"The quadrature had not settled in {some_fits(labels, unsettled)}. Where more nodes "
+            "would move a fit far, its status is max_steps. The usual cause is a standard "
+            "deviation that runs away, when each group has only zeros or none."
+        )
+    return notes + _doubt_laplace(members)
+
+
 def diagnose_batch(members: Members) -> tuple[str, ...]:
     """A note for each status but `converged`, each cause of invalid fits, and aliased terms."""
     outcome, labels = members.outcome, members.inputs.labels
     codes = np.asarray(outcome.status)
-    terms = coefficient_index(members.inputs.source.dataset.terms)
+    terms = parameter_index(members.inputs.source.dataset)
     faults = find_faults(members, np.flatnonzero(codes == Status.INVALID.code))
+    flags = {status: codes == status.code for status in _MEANINGS}
+    flags[Status.BOUNDARY] &= outcome.has_null_space
     notes = [
-        f"Status {status.value} in {some_fits(labels, codes == status.code)}: {meaning}."
+        f"Status {status.value} in {some_fits(labels, flags[status])}: {meaning}."
         for status, meaning in _MEANINGS.items()
-        if (codes == status.code).any()
+        if flags[status].any()
     ]
     notes += [_describe(fault, labels) for fault in faults]
     aliased = np.asarray(outcome.aliased) & (codes != Status.INVALID.code)[:, None]
@@ -184,4 +257,4 @@ def diagnose_batch(members: Members) -> tuple[str, ...]:
             "Those fits are the reduced ones, so if a factor's reference level is absent, its "
             "other terms are measured from the level that is aliased."
         )
-    return (*notes, *doubt_counts(members))
+    return (*notes, *_doubt_groups(members), *doubt_counts(members))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.engine.batch import Outcome
+from zijax.engine.mixed.batch import has_estimate
 from zijax.engine.status import Status
 from zijax.errors import FitWarning, InputError, require_choice, suggest, warn
 from zijax.fitting.many import hypotheses, tables
@@ -14,6 +15,7 @@ from zijax.fitting.many.members import Members
 from zijax.fitting.many.new_rows import read_new_rows
 from zijax.fitting.many.notes import find_faults, some_fits
 from zijax.frames.extras import Offsets, RowValues
+from zijax.frames.groups import structure_of
 from zijax.frames.rows import show
 from zijax.frames.tables import Frame
 from zijax.numerics.arrays import AnyArray
@@ -21,12 +23,12 @@ from zijax.results import printing
 from zijax.results.base import LikelihoodResult, count_statuses, status_labels
 from zijax.results.diagnosis import diagnose
 from zijax.results.fit_result import FitResult
-from zijax.results.fitted import coefficient_index
+from zijax.results.fitted import groupings_of, parameter_index
 from zijax.results.hypotheses import read_linear
 from zijax.results.prediction import refuse_extras
 from zijax.results.seeds import Seed
 from zijax.results.summary import Summary
-from zijax.results.term_names import TermNames
+from zijax.results.term_names import TermNames, column_terms
 from zijax.running.batches import run_jobs
 from zijax.running.specification import Specification
 
@@ -102,7 +104,7 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
         self._members, self._doubts, self._progress = members, doubts, progress
         self._model, self._options = members.model, members.options
         self._inputs, self._outcome = members.inputs, members.outcome
-        self._terms = coefficient_index(members.inputs.source.dataset.terms)
+        self._terms = parameter_index(members.inputs.source.dataset)
         self._ratios: dict[bytes, hypotheses.Ratios] = {}
 
     @property
@@ -167,12 +169,16 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
 
     @property
     def _names(self) -> TermNames:
-        return TermNames.of(self._terms, self._inputs.source.dataset)
+        dataset = self._inputs.source.dataset
+        variances = [(term,) for _, term in self._terms[dataset.width :]]
+        return TermNames(self._terms, [*column_terms(dataset)[: dataset.width], *variances])
 
     def _test(self, sets: list[np.ndarray]) -> list[hypotheses.Ratios]:
         """A likelihood-ratio test of each set of coefficients, with one warning for them all."""
         if self._options.penalised:
             raise InputError("Likelihood-ratio tests do not hold under a penalty. Fit without one.")
+        if not sets:
+            return []
         for chosen in (each for each in sets if each.tobytes() not in self._ratios):
             ratios = hypotheses.likelihood_ratios(self._outcome, self._without(chosen))
             self._ratios[chosen.tobytes()] = ratios
@@ -221,6 +227,7 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
         chosen = hypotheses.zeroed_by(
             read_linear(terms, self._names, np.zeros(len(self._terms), bool))
         )
+        hypotheses.refuse_variances(chosen, self._terms, self._inputs.source.dataset.width)
         hypotheses.refuse_if_aliased(self._outcome, chosen, self._terms)
         (ratios,) = self._test([chosen])
         columns = {
@@ -258,9 +265,12 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
         columns["q_value"] = hypotheses.false_discovery(columns["p_value"], adjust)
         columns |= dict([lower, upper])
         if lr:
-            ratios = self._test(list(np.eye(width, dtype=bool)[chosen]))
-            columns["lr_statistic"] = np.column_stack([each.statistic for each in ratios])
-            columns["lr_p_value"] = np.column_stack([each.p_value for each in ratios])
+            # Standard deviations and correlations come last, and have no test.
+            tested = chosen & (np.arange(width) < self._inputs.source.dataset.width)
+            statistics, p_values = np.full((2, len(labels), chosen.sum()), np.nan)
+            for place, each in enumerate(self._test(list(np.eye(width, dtype=bool)[tested]))):
+                statistics[:, place], p_values[:, place] = each.statistic, each.p_value
+            columns["lr_statistic"], columns["lr_p_value"] = statistics, p_values
             columns["lr_q_value"] = hypotheses.false_discovery(columns["lr_p_value"], adjust)
         count = int(chosen.sum())
         values = pd.DataFrame({name: column.ravel() for name, column in columns.items()})
@@ -390,11 +400,28 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
         counts = count_statuses(self._outcome.status)
         return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
 
+    def _group_facts(self) -> dict[str, str]:
+        """The factors' sizes over all the rows, and how their effects were integrated out."""
+        if self._outcome.groups is None:
+            return {}
+        groupings = groupings_of(self._inputs.source.dataset)
+        factors = (groupings[own[0]] for own in structure_of(groupings).by_factor)
+        valid = np.asarray(self._outcome.status) != Status.INVALID.code
+        nodes = np.asarray(self._outcome.groups.accuracy.nodes)
+        nodes, method = nodes[valid] if valid.any() else nodes, "Laplace"
+        if nodes.max() > 1:
+            span = " to ".join(map(str, dict.fromkeys([nodes.min(), nodes.max()])))
+            method = f"adaptive Gauss–Hermite, {span} nodes for each effect"
+        sizes = ", ".join(f"{len(each.levels):,} of {each.name}" for each in factors)
+        return {"Groups": sizes, "Integration": method}
+
     def _summary(self) -> Summary:
-        estimates = self.params.where(self.bse.notna())
+        structure = structure_of(groupings_of(self._inputs.source.dataset))
+        estimates = self.params.where(has_estimate(self._outcome, structure))
         columns = {"estimated": estimates.count(), "median": estimates.quantile(0.5)}
         columns |= {f"{100 * share:g}%": estimates.quantile(share) for share in (0.05, 0.95)}
         facts = self._facts() | {"Fits": f"{len(self):,}", "Statuses": self._statuses()}
+        facts |= self._group_facts()
         title = f"zijax batch: {self._model.name}"
         return Summary(title, facts, [pd.DataFrame(columns)], self.notes)
 

@@ -145,6 +145,8 @@ def tabulate(
 ) -> pd.DataFrame:
     """A column for each data row, and a row for each fit; or if groups share the rows out among
     the fits, for each response."""
+    if members.outcome.groups is not None:
+        raise InputError(f"With group terms, ask one fit for {measure.name}, as many[label].")
     source, fits = members.inputs.source, members.inputs.labels
     index, rows = fits, source.dataset.source_index if new is None else new.labels
     if source.keys is not None:

@@ -1,0 +1,120 @@
+"""A block of mixed fits. Each costs so many passes that, on a CPU, they are simply taken in turn."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from zijax.engine.batch import (
+    Effort,
+    GroupOutcome,
+    Outcome,
+    outcome_of,
+    over_fits,
+    own_arrays,
+    take,
+)
+from zijax.engine.mixed.fit import fit_mixed
+from zijax.engine.mixed.quadrature import Rules
+from zijax.engine.problem import Problem, own_settings, scale_problem
+from zijax.engine.status import Status, has_null_space, reached_maximum
+from zijax.models.base import Model
+from zijax.terms.factors import Factors
+from zijax.terms.scaling import Scaling
+from zijax.terms.structure import Structure
+
+_FITS_IN_TURN, _FITS_TOGETHER = 8, 1024  # The most in a block: on a CPU, and elsewhere.
+_MOST_VALUES = 1 << 23  # In one array of a block, such as each row's move with each parameter.
+
+
+def block_size(example: Problem, structure: Structure, *, in_turn: bool) -> int:
+    """The fits in a block. It does not depend on their number, so batches share a program."""
+    width = sum(design.shape[-1] for design in example.designs.values()) + structure.width
+    *others, largest = sorted(q * n for q, n in Factors(structure, example.groups).shapes)
+    values = width * example.y.shape[1] + largest * sum(others)
+    return max(min(_FITS_IN_TURN if in_turn else _FITS_TOGETHER, _MOST_VALUES // values), 1)
+
+
+def has_estimate(outcome: Outcome, structure: Structure) -> Bool[np.ndarray, "fits p"]:
+    """Flags for the parameters that have a standard error, or are estimated at a limit.
+
+    A variance of 0 or a correlation of ±1 is an estimate. A correlation with a constant is not.
+    """
+    flags, first = np.isfinite(np.asarray(outcome.bse)), outcome.bse.shape[1] - structure.width
+    values = np.asarray(outcome.params)[:, first:]
+    limits = np.arange(structure.width) >= structure.size
+    flags[:, first:] |= (np.abs(values) == limits) & reached_maximum(outcome.status)[:, None]
+    return flags
+
+
+def _is_too_small(problem: Problem, structure: Structure, fewest: Array) -> Bool[Array, ""]:
+    """Whether there are too few observations, or some factor has under two levels."""
+    present = (problem.weights != 0).astype(problem.weights.dtype)
+    factors = Factors(structure, problem.groups).indicators
+    levels = jnp.stack([jnp.count_nonzero(each.transposed_times(present)) for each in factors])
+    return (jnp.maximum(present.sum(), problem.weights.sum()) < fewest) | (levels < 2).any()
+
+
+def _fit_one(
+    model: Model,
+    structure: Structure,
+    rules: Rules | None,
+    problem: Problem,
+    shared: dict[str, Scaling],
+    effort: Effort,
+) -> Outcome:
+    too_small = _is_too_small(problem, structure, effort.fewest)
+    problem = replace(problem, y=jnp.where(too_small, jnp.nan, problem.y))
+    scalings = shared if len(shared) == len(model.parts) else scale_problem(model, problem) | shared
+    limits = effort.starts, effort.max_steps
+    fit = fit_mixed(model, problem, structure, rules, scalings, effort.start, limits)
+    optimum, estimates, variances = fit.reported
+    # A slope that is aliased in these rows has no variance to estimate, and `fit` refuses it.
+    usable = fit.effect_basis.any(axis=0).all()
+    status = jnp.where(usable, optimum.status, Status.INVALID.code)
+    optimum = optimum._replace(status=status, llf=jnp.where(usable, optimum.llf, jnp.nan))
+    estimates = estimates._replace(
+        coefficients=jnp.where(usable, estimates.coefficients, jnp.nan),
+        estimable=estimates.estimable & usable,
+    )
+    groups = GroupOutcome(
+        fit.found.accuracy,
+        singular=variances.singular.any() & reached_maximum(status),
+        has_null_space=has_null_space(fit.found.optimum.status) & usable,
+    )
+    return outcome_of(optimum, fit.scaling, fit.totals, estimates)._replace(groups=groups)
+
+
+def fit_block(
+    model: Model,
+    structure: Structure,
+    rules: Rules | None,
+    block: Problem,
+    shared: dict[str, Scaling],
+    effort: Effort,
+    count: Int[Array, ""] | None,
+) -> Outcome:
+    """The first `count` fits in turn, and zeros for the rest. With no count, all fits together.
+
+    `shared` has the scalings of the parts in which every fit has the same one.
+    """
+
+    def fit(problem: Problem) -> Outcome:
+        with own_settings():
+            return _fit_one(model, structure, rules, problem, shared, effort)
+
+    if count is None:
+        return over_fits(fit, block)
+    own, common = eqx.partition(block, own_arrays(block))
+    # jit makes the shape query and the loop share one trace.
+    fit_at = jax.jit(lambda place: fit(eqx.combine(take(own, place), common)), inline=True)
+
+    def fill(place: Int[Array, ""], outcomes: Outcome) -> Outcome:
+        return jax.tree.map(lambda every, one: every.at[place].set(one), outcomes, fit_at(place))
+
+    first, shapes = jnp.zeros_like(count), fit_at.eval_shape(count)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((len(block.y), *leaf.shape), leaf.dtype), shapes)
+    return jax.lax.fori_loop(first, count, fill, blank)
