@@ -15,7 +15,7 @@ from zijax.bayes.density import Target
 from zijax.bayes.diagnostics import convergence, diagnose
 from zijax.bayes.gibbs import sample_gibbs
 from zijax.bayes.latent import require_multiplicity
-from zijax.bayes.layout import merge_duplicates, pack_rows, power_of_two, shape_for
+from zijax.bayes.layout import merge_duplicates, pack_rows, shape_for
 from zijax.bayes.mode import find_mode
 from zijax.bayes.nuts import DEEPEST_TREE, sample_nuts
 from zijax.bayes.posterior import Posterior
@@ -31,6 +31,7 @@ from zijax.frames.tables import Frame
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike
 from zijax.results.seeds import Seed, generator
+from zijax.running.packing import power_of_two
 from zijax.running.programs import in_float64
 from zijax.running.specification import Arguments, Penalty, Specification, Start
 from zijax.terms.chunks import Shape

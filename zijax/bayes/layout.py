@@ -1,6 +1,5 @@
 """A dataset as the samplers read it: each distinct row once, in column-major chunks."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -10,7 +9,7 @@ import pandas as pd
 from pandas.util import hash_array
 
 from zijax.frames import Dataset
-from zijax.running.packing import PackedRows, Packing, constant_parts
+from zijax.running.packing import PackedRows, Packing, constant_parts, power_of_two
 from zijax.terms.chunks import Shape, chunk_rows
 
 _SMALL = Shape(32, 256)
@@ -39,11 +38,6 @@ def merge_duplicates(dataset: Dataset) -> tuple[Dataset, np.ndarray]:
         return dataset, np.arange(dataset.size)
     merged = replace(dataset, frame=None).take(first)
     return replace(merged, weights=np.bincount(places, dataset.row_weights)), places
-
-
-def power_of_two(count: float) -> int:
-    """The least power of two that reaches a count. Rounding sizes to it limits compilation."""
-    return 1 << (math.ceil(count) - 1).bit_length()
 
 
 def shape_for(count: int) -> Shape:

@@ -11,13 +11,13 @@ import pandas as pd
 
 from zijax.bayes.chains import Draws, threads
 from zijax.bayes.density import without_variances
-from zijax.bayes.layout import power_of_two
 from zijax.bayes.priors import parameter_terms
 from zijax.frames.dataset import Dataset, response_of
 from zijax.frames.groups import Grouping, variance_terms
 from zijax.frames.recipe import FormulaRecipe
 from zijax.models.base import Model
 from zijax.results.fitted import Estimated
+from zijax.running.packing import power_of_two
 from zijax.running.rowwise import over_rows
 from zijax.terms.rows import split_coefficients
 

@@ -33,7 +33,7 @@ def estimate_groups(
     effect_basis: np.ndarray,
     to_internal: np.ndarray,
 ) -> GroupEstimates:
-    """From the standardised modes by level. `to_internal` is the slope of the solver's parameters."""
+    """From the standardised modes by level. `to_internal` is that of the fit's scaling."""
     count, to_user = structure.width, effect_basis * found.units
     theta = without_vanished(found.optimum.coefficients[-count:])
     root, changes = to_user @ root_of(structure, theta), to_user @ root_basis(structure)

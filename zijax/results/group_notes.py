@@ -23,7 +23,7 @@ def group_facts(fitted: Fitted) -> dict[str, str]:
     if nodes > 1:
         method = f"adaptive Gauss–Hermite, {' × '.join([str(nodes)] * len(groupings))} nodes"
     if not np.isnan(value):
-        method += f"; error in the log-likelihood about {abs(value):.2g}"
+        method += f"; estimated error in the log-likelihood {abs(value):.3f}"
     sizes = ", ".join(f"{len(each.levels):,} of {each.name}" for each in factors)
     return {"Groups": sizes, "Integration": method}
 
@@ -76,10 +76,10 @@ def unfinished_note(fitted: Fitted) -> str | None:
     accuracy = fitted.groups.accuracy
     if accuracy.nodes > 1 and accuracy.matters:
         return (
-            f"The quadrature had not settled at {accuracy.nodes} nodes (status: max_steps), so these "
-            "are not estimates and have no standard errors. The usual cause is a standard deviation "
-            "that runs away, when each group has only zeros or none. Drop that group term, or use "
-            "fit_bayes."
+            f"The quadrature had not settled at {accuracy.nodes} nodes (status: max_steps), so "
+            "these are not estimates and have no standard errors. The usual cause is a standard "
+            "deviation that runs away, when each group has only zeros or none. Drop that group "
+            "term, or use fit_bayes."
         )
     if accuracy.nodes > 1 or fitted.trail.steps >= fitted.options.max_steps:
         return None
@@ -98,14 +98,14 @@ def accuracy_notes(fitted: Fitted) -> list[str]:
         return []
     accuracy = fitted.groups.accuracy
     size = (
-        f"the log-likelihood by about {accuracy.value:+.2g}, and the estimates by up to "
-        f"{accuracy.estimates:.2g} standard errors"
+        f"the log-likelihood by about {accuracy.value:+.1f}, and the estimates by up to "
+        f"{accuracy.estimates:.2f} standard errors"
     )
     if accuracy.nodes == 1 and accuracy.matters:
         return [
             f"Laplace's approximation is poor here: better integration would move {size}. Groups "
-            "with few non-zero responses are the usual cause. Use fit_bayes, or one grouping factor "
-            "with at most three effects, which is integrated accurately."
+            "with few non-zero responses are the usual cause. Use fit_bayes, or one grouping "
+            "factor with at most three effects, which is integrated accurately."
         ]
     is_off = abs(accuracy.value) > _WORTH_SAYING * tolerances.SAME_VALUE
     is_off |= accuracy.estimates > _WORTH_SAYING * tolerances.SAME_ESTIMATES

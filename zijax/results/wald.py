@@ -60,8 +60,8 @@ def parameter_columns(
 ) -> dict[str, np.ndarray]:
     """`wald_columns` for a fit's parameters, which run along the last axis.
 
-    A standard deviation's interval is on the log scale, and a correlation's on Fisher's. Neither has
-    a test, since a Wald test of a variance is unreliable.
+    A standard deviation's interval is on the log scale, and a correlation's on Fisher's. Neither
+    has a test, since a Wald test of a variance is unreliable.
     """
     columns = wald_columns(estimate, error, alpha)
     first = estimate.shape[-1] - structure.width

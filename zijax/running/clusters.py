@@ -13,22 +13,21 @@ import numpy as np
 from jaxtyping import Int
 from scipy import sparse
 
-from zijax.errors import InputError
+from zijax.engine.mixed.crossing import check_crossing
 from zijax.frames.groups import Grouping, structure_of
 from zijax.frames.machine import core_count
-from zijax.running.packing import padded_length
+from zijax.running.packing import padded_length, power_of_two
 from zijax.terms.chunks import chunk_rows
 from zijax.terms.designs import Grouped
 from zijax.terms.rows import Rows
 
-MOST_CROSSED = 2_000
-"""Effects in a cluster, beyond those of its largest factor. They make a dense matrix."""
-
-MOST_LINKS = 20_000_000
-"""That number times the effects of the largest factor, which make another."""
-
-_CHUNKS_OF_ROWS = 4  # A pass has more kernels than a plain one, so its chunks are longer.
+_LEAST_ROWS, _LEAST_LEVELS = 1024, 64  # The room in a roomy plan.
 _NESTED_EFFECTS, _FEWEST_ROWS = 24, 250  # In a chunk of nested factors, whose cost is their square.
+
+
+def longest_chunk() -> int:
+    """A pass has more kernels than a plain one, so its chunks are longer."""
+    return 4 * chunk_rows()
 
 
 def _clusters(codes: Sequence[np.ndarray], levels: Sequence[int]) -> np.ndarray:
@@ -46,19 +45,6 @@ def _clusters(codes: Sequence[np.ndarray], levels: Sequence[int]) -> np.ndarray:
     return connected_components(links, directed=False)[1][codes[0]]
 
 
-def check_crossing(names: Sequence[str], sizes: Sequence[int]) -> None:
-    """Refuse factors with so many effects each in one cluster."""
-    largest = max(sizes)
-    if (rest := sum(sizes) - largest) > MOST_CROSSED or rest * largest > MOST_LINKS:
-        listed = ", ".join(f"{size:,} of {name!r}" for name, size in zip(names, sizes, strict=True))
-        raise InputError(
-            f"The crossed group terms are too large: one set of linked rows has {listed}, counting "
-            f"an effect for each level. Beyond the largest factor the limit is {MOST_CROSSED:,} "
-            f"effects, and {MOST_LINKS:,} for that number times the largest factor's. Merge levels, "
-            "drop a term, or use fit_bayes."
-        )
-
-
 @dataclass(frozen=True, eq=False)
 class ClusterPlan:
     """Where each row and each level lies among the chunks."""
@@ -72,7 +58,7 @@ class ClusterPlan:
     """For each factor, each level's chunk times that room, plus its code within the chunk."""
 
     def arrange(self, rows: Rows, factors: Sequence[int], chunks: slice) -> Rows:
-        """The rows of some chunks end to end, with each chunk's own codes. `factors` is by effect."""
+        """Some chunks' rows end to end, with each chunk's own codes. `factors` is by effect."""
         positions = self.positions[chunks]
         taken, owners = rows.take(positions.ravel()), iter(factors)
 
@@ -90,46 +76,49 @@ class ClusterPlan:
         return np.moveaxis(packed[chunk, ..., code], 0, -1)
 
 
-def plan_clusters(groupings: Sequence[Grouping]) -> ClusterPlan:
-    """Chunks of nearly equal length, which the cores can share evenly."""
-    members = structure_of(groupings).by_factor
-    factors = [groupings[own[0]] for own in members]
-    clusters = _clusters([each.codes for each in factors], [len(each.levels) for each in factors])
+def _chunks(clusters: np.ndarray, length: float) -> np.ndarray:
+    """Each row's chunk. They are near a length, and as many as the cores can share evenly."""
     count, sizes = len(clusters), np.bincount(clusters)
-    effects = sorted(
-        len(own) * len(each.levels) for own, each in zip(members, factors, strict=True)
-    )
-    length = _CHUNKS_OF_ROWS * chunk_rows()
-    if len(factors) > 1:
-        length = np.clip(_NESTED_EFFECTS * count / sum(effects[:-1]), _FEWEST_ROWS, length)
     chunks = math.ceil(count / max(length, sizes.max()))
     if chunks > core_count():
         chunks = core_count() * math.ceil(chunks / core_count())
-
     # A cluster goes to the chunk in which its middle row would fall.
-    middles = np.cumsum(sizes) - sizes / 2
-    chunk_of = np.unique(
-        (middles[sizes > 0] * chunks / count).astype(np.intp), return_inverse=True
-    )[1]
-    of_cluster = np.zeros(len(sizes), np.intp)
-    of_cluster[sizes > 0] = chunk_of
-    of_row = of_cluster[clusters]
-    lengths = np.bincount(of_row)
-    steps = np.minimum(np.arange(padded_length(int(lengths.max()))), lengths[:, None] - 1)
-    order = np.argsort(of_row.astype(np.min_scalar_type(len(lengths))), kind="stable")
+    middles, of_cluster = (np.cumsum(sizes) - sizes / 2)[sizes > 0], np.zeros(len(sizes), np.intp)
+    of_cluster[sizes > 0] = np.unique((middles * chunks / count).astype(int), return_inverse=True)[
+        1
+    ]
+    return of_cluster[clusters]
 
-    rooms, places, most = [], [], []
-    for own, each in zip(members, factors, strict=True):
-        # A level with no rows, as in a subset of the data, takes a place in the first chunk.
-        of_level = np.zeros(len(each.levels), np.intp)
-        of_level[each.codes] = of_row
-        counts, by_chunk = np.bincount(of_level), np.argsort(of_level, kind="stable")
-        rooms.append(padded_length(int(counts.max())))
-        most.append(len(own) * int(counts.max()))
-        place = np.empty_like(of_level)
-        place[by_chunk] = np.arange(len(place)) - np.repeat(np.cumsum(counts) - counts, counts)
-        places.append(place + rooms[-1] * of_level)
-    check_crossing([each.name for each in factors], most)
-    return ClusterPlan(
-        order[(np.cumsum(lengths) - lengths)[:, None] + steps], lengths, rooms, places
-    )
+
+def _codes_in_chunks(factor: Grouping, chunk_of_row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each level's chunk, and its code there. One with no rows takes a place in the first."""
+    chunks = np.zeros(len(factor.levels), np.intp)
+    chunks[factor.codes] = chunk_of_row
+    counts, codes = np.bincount(chunks), np.empty_like(chunks)
+    firsts = np.repeat(np.cumsum(counts) - counts, counts)
+    codes[np.argsort(chunks, kind="stable")] = np.arange(len(chunks)) - firsts
+    return chunks, codes
+
+
+def plan_clusters(groupings: Sequence[Grouping], *, roomy: bool) -> ClusterPlan:
+    """A `roomy` plan has more padding, so that more data share its compiled program."""
+    members = structure_of(groupings).by_factor
+    factors, effects = [groupings[own[0]] for own in members], np.array([*map(len, members)])
+    levels = [len(each.levels) for each in factors]
+    clusters, length = _clusters([each.codes for each in factors], levels), longest_chunk()
+    if len(factors) > 1 and not roomy:
+        coarser = np.sort(effects * levels)[:-1].sum()
+        length = np.clip(_NESTED_EFFECTS * len(clusters) / coarser, _FEWEST_ROWS, length)
+    chunk_of_row = _chunks(clusters, length)
+    located = [_codes_in_chunks(each, chunk_of_row) for each in factors]
+    most = [int(codes.max()) + 1 for _, codes in located]
+    check_crossing([each.name for each in factors], (effects * most).tolist())
+
+    def room(count: int, least: int) -> int:
+        return power_of_two(max(count, least)) if roomy else padded_length(count)
+
+    sizes, rooms = np.bincount(chunk_of_row), [room(each, _LEAST_LEVELS) for each in most]
+    order = np.argsort(chunk_of_row.astype(np.min_scalar_type(len(sizes))), kind="stable")
+    steps = np.minimum(np.arange(room(int(sizes.max()), _LEAST_ROWS)), sizes[:, None] - 1)
+    places = [chunks * each + codes for (chunks, codes), each in zip(located, rooms, strict=True)]
+    return ClusterPlan(order[(np.cumsum(sizes) - sizes)[:, None] + steps], sizes, rooms, places)

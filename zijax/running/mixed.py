@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -10,14 +9,17 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from zijax.engine.mixed import search
 from zijax.engine.mixed.estimates import with_variance_scaling
+from zijax.engine.mixed.laplace_error import laplace_error
 from zijax.engine.mixed.marginal import Modes, Request, Sums, evaluate_marginal, no_modes
 from zijax.engine.mixed.quadrature import Rules, rules_for
 from zijax.engine.mixed.search import MixedOptimum
 from zijax.engine.search import Settings
 from zijax.engine.starts import AUTOMATIC
+from zijax.engine.status import reached_maximum
 from zijax.engine.totals import Totals, sum_totals, with_variances
 from zijax.frames.dataset import Dataset
 from zijax.frames.groups import structure_of
@@ -29,7 +31,10 @@ from zijax.running.packing import (
     aligned_empty,
     constant_parts,
     dataset_spreads,
+    power_of_two,
     scale_spreads,
+    with_all_offsets,
+    with_idle_columns,
 )
 from zijax.running.programs import Use, blas_on_one_thread, compiled, in_float64
 from zijax.running.specification import Options
@@ -39,6 +44,8 @@ from zijax.terms.scaling import Scaling, bases_of, join_scalings, scale_design
 from zijax.terms.spreads import design_spread
 from zijax.terms.structure import Structure
 from zijax.terms.variances import orthonormal_effects
+
+_FEW_ROWS, _FEW_EFFECTS = 4000, 64  # The effects are those beyond the largest factor's.
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,12 +94,25 @@ class ClusteredRows:
         )
 
 
+def _is_cheap(dataset: Dataset, structure: Structure) -> bool:
+    """Whether a fit is so quick that padding it costs less than compiling for another size."""
+    sizes = sorted(len(own) * len(dataset.groups[own[0]].levels) for own in structure.by_factor)
+    return dataset.size <= _FEW_ROWS and sum(sizes[:-1]) <= _FEW_EFFECTS
+
+
 @contextlib.contextmanager
 def clustered(dataset: Dataset, options: Options) -> Iterator[ClusteredRows]:
     """A dataset's rows, packed once."""
-    structure, plan = structure_of(dataset.groups), plan_clusters(dataset.groups)
+    structure, constant = structure_of(dataset.groups), constant_parts(dataset)
+    roomy = _is_cheap(dataset, structure)
+    plan = plan_clusters(dataset.groups, roomy=roomy)
     scalings = scale_spreads(dataset_spreads(dataset), options.penalty)
-    rows = dataset.as_rows(constant_parts(dataset))
+    if roomy:
+        scalings, dataset = (
+            with_idle_columns(scalings, constant),
+            with_all_offsets(dataset, constant),
+        )
+    rows = dataset.as_rows(constant)
     terms, basis = orthonormal_effects(
         structure,
         Factors.among(rows, structure).terms,
@@ -103,7 +123,7 @@ def clustered(dataset: Dataset, options: Options) -> Iterator[ClusteredRows]:
     workers = min(core_count(), chunks) if jax.default_backend() == "cpu" else 1
     edges = np.ceil(np.linspace(0, chunks, workers + 1)).astype(int).tolist()
     # A power of two lets data of about the same size reuse the program.
-    shape = Shape(1 << (math.ceil(chunks / workers) - 1).bit_length(), length)
+    shape = Shape(power_of_two(chunks / workers), length)
 
     @in_float64
     def packed(first: int, last: int) -> PackedRows:
@@ -137,6 +157,12 @@ def _evaluate(
     return evaluate_marginal(model, packed.rows, structure, rules, request, known, packed.used)
 
 
+def _laplace_error(
+    packed: PackedRows, modes: Modes, model: Model, structure: Structure, at: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], None]:
+    return laplace_error(model, packed.rows, structure, *at, modes, packed.used), None
+
+
 class MixedMaximum(NamedTuple):
     """The solver's optimum, and the modes of each stack."""
 
@@ -166,4 +192,10 @@ def maximise_marginal(source: ClusteredRows, model: Model, options: Options) -> 
         state, order = advance(model, structure, rules, state, sums, totals, settings)
         latest = modes if order.keep_latest else latest
         best = latest if order.keep_best else best
-    return MixedMaximum(jax.device_get(conclude(model, structure, rules, state, totals)), best)
+    found = jax.device_get(conclude(model, structure, rules, state, totals))
+    if rules is None and options.quadrature == "auto" and reached_maximum(found.optimum.status):
+        at = found.optimum.coefficients - found.shift, found.units
+        (error, slope), _ = source.each(_laplace_error, model, structure, at, states=best)
+        distance = search.distance_to_maximum(found.optimum, slope)
+        found = found._replace(accuracy=found.accuracy._replace(value=error, estimates=distance))
+    return MixedMaximum(found, best)

@@ -5,7 +5,7 @@ Stacks come in a few fixed shapes, so that a fit to other data reuses the compil
 
 import math
 import threading
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -30,6 +30,11 @@ _LINE, _HUGE_PAGE = 64 // 8, (2 << 20) // 8
 def large_shape() -> Shape:
     """The shape for data that outgrow `SMALL`. Still more rows take several stacks."""
     return Shape(64 if jax.default_backend() == "cpu" else 2, chunk_rows())
+
+
+def power_of_two(count: float) -> int:
+    """The least power of two that reaches a count. Rounding sizes to it limits compilation."""
+    return 1 << (math.ceil(count) - 1).bit_length()
 
 
 def padded_length(rows: int) -> int:
@@ -87,6 +92,23 @@ def scale_spreads(spreads: Mapping[str, Spread], penalty: ByPart) -> dict[str, S
     return {part: scale_design(each, penalty.get(part, 0.0)) for part, each in spreads.items()}
 
 
+def with_idle_columns(scalings: dict[str, Scaling], constant: Container[str]) -> dict[str, Scaling]:
+    """Scalings of rounded widths, so that other formulas share a compiled program."""
+    step = _WIDTH_STEP if len(scalings) <= _MOST_PADDED_PARTS else 1
+    return scalings | {
+        part: pad_scaling(each, step * math.ceil(max(len(each.free), 1) / step))
+        for part, each in scalings.items()
+        if part not in constant
+    }
+
+
+def with_all_offsets(dataset: Dataset, constant: Container[str]) -> Dataset:
+    """Offsets of zero cost few rows little, and let fits with and without them share a program."""
+    zeros = np.broadcast_to(0.0, dataset.size)
+    offsets = {part: zeros for part in dataset.designs if part not in constant}
+    return replace(dataset, offsets=offsets | dataset.offsets)
+
+
 @dataclass(frozen=True, eq=False)
 class Packing:
     """The layout of a fit's rows. It is the same for every stack, device and process."""
@@ -102,12 +124,7 @@ class Packing:
     ) -> "Packing":
         """The layout for some rows, which come `longest` at a time."""
         if rows <= SMALL.capacity:  # Idle columns then cost less than a new program would.
-            step = _WIDTH_STEP if len(scalings) <= _MOST_PADDED_PARTS else 1
-            scalings = scalings | {
-                part: pad_scaling(each, step * math.ceil(max(len(each.free), 1) / step))
-                for part, each in scalings.items()
-                if part not in constant
-            }
+            scalings = with_idle_columns(scalings, constant)
         return cls(scalings, constant, SMALL if longest <= SMALL.capacity else large_shape())
 
     @cached_property
@@ -127,10 +144,7 @@ class Packing:
     ) -> PackedRows:
         """Some of a dataset's rows, on the default device."""
         if self.shape == SMALL:
-            # Zeros cost little here, and let fits with and without offsets share a program.
-            zeros = np.broadcast_to(0.0, dataset.size)
-            offsets = {part: zeros for part in dataset.designs if part not in self.constant}
-            dataset = replace(dataset, offsets=offsets | dataset.offsets)
+            dataset = with_all_offsets(dataset, self.constant)
         empty, bases = (arena or self.arena(dataset)).empty, bases_of(self.scalings)
         rows = pack(dataset.as_rows(self.constant), bases, self.shape, empty, cut)
         used = math.ceil(len(range(dataset.size)[cut]) / self.shape.rows)

@@ -4,7 +4,10 @@ The parameters are the coefficients and then θ. A change in one of them moves a
 and through the effects. Arrays here have a first axis of parameters.
 """
 
-from typing import NamedTuple
+import operator
+from collections.abc import Mapping
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -19,13 +22,27 @@ def with_part(second: ByPair, part: str) -> dict[str, Array]:
     return {b if a == part else a: each for (a, b), each in second.items() if part in (a, b)}
 
 
+def add(left: ByFactor, right: ByFactor) -> ByFactor:
+    return tuple(a + b for a, b in zip(left, right, strict=True))
+
+
+def weighted_sum(weights: Mapping[Any, Array], values: Mapping[Any, Array]) -> Array:
+    """Σ weight × value, over the keys of the weights."""
+    return reduce(operator.add, (weight * values[key] for key, weight in weights.items()))
+
+
+def along(shift: Float[Array, " p"], changes: Float[Array, "p ..."]) -> Array:
+    """The change in something, to first order, for a shift in the parameters."""
+    return matmul(shift, changes.reshape(len(changes), -1)).reshape(changes.shape[1:])
+
+
 def inner_products(left: ByFactor, right: ByFactor) -> Float[Array, "p p"]:
     """For each pair of parameters, a sum over all the effects."""
     products = (
         matmul(a.reshape(len(a), -1), b.reshape(len(b), -1).T)
         for a, b in zip(left, right, strict=True)
     )
-    return sum(products)  # pyright: ignore[reportReturnType]
+    return reduce(operator.add, products)
 
 
 def plus_transpose(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
@@ -34,7 +51,7 @@ def plus_transpose(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
 
 def through_designs(rows: Rows, values: ByPart, rest: Float[Array, "t n"]) -> Float[Array, "p n"]:
     """Each row's share of Xᵀr, followed by the `rest`, which stands for θ."""
-    return jnp.concatenate([*(term.columns * values[term.part] for term in rows.terms), rest])  # pyright: ignore[reportAttributeAccessIssue]
+    return jnp.concatenate([*(term.columns * values[term.part] for term in rows.dense_terms), rest])
 
 
 class Directions(NamedTuple):
@@ -54,17 +71,16 @@ class Directions(NamedTuple):
         """As `chain`, with the effects held still."""
         return through_designs(self.rows, values, self._no_variances)
 
-    def _indirect(self, values: ByPart) -> Float[Array, "p n"]:
-        return sum(move * values[part] for part, move in self.through_effects.items())  # pyright: ignore[reportReturnType]
-
     def chain(self, values: ByPart) -> Float[Array, "p n"]:
         """The derivatives of something in each row, given those in the predictors."""
-        return self.direct(values) + self._indirect(values)
+        return self.direct(values) + weighted_sum(self.through_effects, values)
 
     def hessian(self, second: ByPair) -> Float[Array, "p p"]:
         """ΣJᵀWJ over the rows."""
         total = jnp.pad(self.rows.cross_products(second), (0, len(self._no_variances)))
         for part, move in self.through_effects.items():
             own = with_part(second, part)
-            total += plus_transpose(matmul(move, (self.direct(own) + self._indirect(own) / 2).T))
+            total += plus_transpose(
+                matmul(move, (self.direct(own) + weighted_sum(self.through_effects, own) / 2).T)
+            )
         return total

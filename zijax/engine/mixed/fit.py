@@ -41,7 +41,7 @@ class MixedFit(NamedTuple):
 def pack_whole(
     model: Model, problem: Problem, structure: Structure, scalings: Mapping[str, Scaling]
 ) -> tuple[Rows, Float[Array, "effects effects"]]:
-    """The rows as one chunk, since the levels' rows are not known under jit; and the effects' basis."""
+    """The rows as one chunk, since jit does not know the levels' rows; and the effects' basis."""
     rows, weightless = problem.usable_rows(model.parts), problem.weights == 0
 
     def scale(design: Array) -> Scaling:

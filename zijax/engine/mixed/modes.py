@@ -59,10 +59,10 @@ class Integrand(NamedTuple):
         at = self.predictors(standardised)
         return self.weighted(row_derivatives(self.model, self.rows.y, at, self.varying))
 
-    def by_level(self, values: Array, standardised: ByFactor) -> Array:
-        """h for each level of a lone factor, given each row's weighted log-kernel."""
-        (own,) = standardised
-        return self.factors.indicators[0].transposed_times(values) - stacks.dot(own, own) / 2
+    def by_level(self, values: Array, standardised: ByFactor, factor: int = 0) -> Array:
+        """The terms of h that hold each level's effects, given each row's weighted log-kernel."""
+        own = standardised[factor]
+        return self.factors.indicators[factor].transposed_times(values) - stacks.dot(own, own) / 2
 
     def slopes(self, standardised: ByFactor, in_effects: ByFactor) -> ByFactor:
         """∂h/∂u, given ∂ℓ/∂b."""

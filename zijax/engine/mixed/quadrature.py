@@ -2,7 +2,7 @@
 
 A level's integral of exp h(u) is taken at u = û + Cz, for the nodes z of a standard normal. û is
 the mode, and CCᵀ is the inverse curvature there. The derivatives are Louis's: the score is the
-mean of those of h over the nodes, and the Hessian is the mean of h's plus the variance of its score.
+mean of h's over the nodes, and the Hessian is the mean of h's plus the variance of h's score.
 """
 
 import functools
@@ -22,6 +22,7 @@ from zijax.errors import InputError
 from zijax.families.base import Predictors
 from zijax.numerics import stacks
 from zijax.numerics.arrays import AnyArray
+from zijax.terms.factors import ByFactor
 from zijax.terms.structure import Structure
 
 MOST_NODES = 150
@@ -76,9 +77,10 @@ def check_quadrature(structure: Structure | None, quadrature: object) -> None:
         return
     if not has_quadrature(structure):
         raise InputError(
-            f"quadrature={count} needs one grouping factor with at most {max(LADDERS)} effects, and "
-            f"this model has {structure.size} effects in {len(structure.by_factor)}. Use "
-            'quadrature="auto", which takes Laplace\'s approximation and estimates its error.'
+            f"quadrature={count} needs one grouping factor with at most {max(LADDERS)} effects. "
+            f"This model has {structure.size} effects, and the number of its factors is "
+            f'{len(structure.by_factor)}. Use quadrature="auto", which then takes Laplace\'s '
+            "approximation and estimates its error."
         )
     if count**structure.size > _MOST_IN_RULE:
         raise InputError(
@@ -103,6 +105,12 @@ def widest_pivot(pivots: Array) -> Array:
     return pivots + jnp.maximum(1 - pivots, 0) ** 3
 
 
+def node_scale(precision: stacks.Matrices) -> tuple[stacks.Matrices, Float[Array, " levels"]]:
+    """C and log det C for each level, given its block of H."""
+    root, logs = stacks.inverse_root(precision, widest_pivot)
+    return stacks.transposed(root), -logs / 2
+
+
 class Placement(NamedTuple):
     """Where each level's nodes lie. With a first axis of parameters, how they move."""
 
@@ -114,10 +122,10 @@ class Placement(NamedTuple):
         return self.centre + stacks.times(self.scale, node[:, None])
 
 
-def log_term(integrand: Integrand, point: Array, log_weight: Array) -> Float[Array, " levels"]:
-    """One node's term of each level's sum. Where the model has no density, it is −∞."""
-    kernels = integrand.model.log_kernel(integrand.rows.y, integrand.predictors((point,)))
-    value = integrand.by_level(weigh(integrand.rows.weights, kernels), (point,)) + log_weight
+def log_term(integrand: Integrand, point: ByFactor, factor: int = 0) -> Float[Array, " levels"]:
+    """h for each level of a factor. Where the model has no density, it is −∞."""
+    kernels = integrand.model.log_kernel(integrand.rows.y, integrand.predictors(point))
+    value = integrand.by_level(weigh(integrand.rows.weights, kernels), point, factor)
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 
@@ -140,7 +148,7 @@ def integrate(
     nodes, log_weights = (jnp.asarray(each, dtype) for each in (rules.nodes, rules.log_weights))
 
     def add_term(k: Array, total: Array) -> Array:
-        return jnp.logaddexp(total, log_term(integrand, placement.at(nodes[k]), log_weights[k]))
+        return jnp.logaddexp(total, log_term(integrand, (placement.at(nodes[k]),)) + log_weights[k])
 
     logs = jax.lax.fori_loop(*span, add_term, jnp.full_like(placement.centre[0], -jnp.inf))
 

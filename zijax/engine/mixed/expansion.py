@@ -1,0 +1,180 @@
+"""How the modes and their curvature move with the parameters, and what that adds to a Hessian.
+
+The mode û solves h′(u) = 0, so it moves with the parameters ψ by U = H⁻¹ ∂h′/∂ψ. An objective Q
+that depends on û also needs its second derivatives, and these are never formed. With the multiplier
+λ = H⁻¹ ∂Q/∂û, the Hessian of Q is that of the Lagrangian Q + λᵀh′(u) along the line u = û + U dψ.
+
+Autodiff gives each row's derivatives in its few predictors, up to the fourth. The chain rule from
+there is written out, which is far quicker than differentiating the rows once for each parameter.
+Below, b = Λu are the effects, and a first axis of parameters holds the changes in something.
+"""
+
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from zijax.engine.mixed.directions import (
+    Directions,
+    add,
+    along,
+    inner_products,
+    plus_transpose,
+    through_designs,
+    weighted_sum,
+    with_part,
+)
+from zijax.engine.mixed.modes import Integrand
+from zijax.engine.mixed.precision import (
+    Elimination,
+    Roots,
+    eliminate,
+    precision_of,
+    solve,
+    times_roots,
+    times_transposed_roots,
+)
+from zijax.engine.objective import RowDerivatives
+from zijax.families.base import Predictors
+from zijax.numerics.fusion import in_one_loop
+from zijax.terms.factors import Blocks, ByFactor
+from zijax.terms.rows import ByPair
+
+RowFunction = Callable[[Predictors], RowDerivatives]
+
+
+class RowJets(NamedTuple):
+    """Each row's weighted log-kernel, and its derivatives in the predictors."""
+
+    values: Array
+    first: dict[str, Array]
+    second: ByPair
+    third: dict[str, ByPair]
+    """The derivatives of `second` in each part that varies by group."""
+    fourth: dict[tuple[str, str], ByPair]
+    """And in each pair of those."""
+
+    @property
+    def curvature(self) -> ByPair:
+        """`second`, for the pairs that vary."""
+        return {pair: self.second[pair] for pair in self.fourth}
+
+    def curvature_slopes(self, pair: tuple[str, str]) -> dict[str, Array]:
+        """The derivatives of one of those, in every part."""
+        return with_part(self.third[pair[0]], pair[1])
+
+
+def _row_jets(integrand: Integrand, derivatives: RowFunction, at: Predictors) -> RowJets:
+    def with_slope(function: Callable, part: str) -> Callable:
+        return lambda at: jax.jvp(
+            lambda x: function({**at, part: x}), (at[part],), (jnp.ones_like(at[part]),)
+        )
+
+    plain, third, fourth = (), {}, {}
+    for a, b in combinations_with_replacement(integrand.varying, 2):
+        (plain, once), (_, twice) = with_slope(with_slope(derivatives, a), b)(at)
+        third[a], fourth[a, b] = once[2], twice[2]
+    return integrand.weighted(RowJets(*plain, third, fourth))
+
+
+class Expansion(NamedTuple):
+    """A chunk at its modes, with the first derivatives of all that depends on the parameters."""
+
+    integrand: Integrand
+    modes: ByFactor
+    jets: RowJets
+    pull: ByFactor
+    """∂ℓ/∂b."""
+    curvature: Blocks
+    """∂²ℓ/∂b²."""
+    eliminated: Elimination
+    root_changes: Roots
+    motion: ByFactor
+    """U."""
+    directions: Directions
+    curvature_changes: Blocks
+
+    def precision(self, shift: Float[Array, " p"] | None = None) -> Blocks:
+        """H, with Λ and the curvature each moved to first order by a shift in the parameters."""
+        pieces = self.integrand.roots, self.curvature
+        if shift is not None:
+            changes = self.root_changes, self.curvature_changes
+            pieces = jax.tree.map(lambda now, change: now + along(shift, change), pieces, changes)
+        return precision_of(*pieces)
+
+    @property
+    def residual(self) -> ByFactor:
+        """h′, which is next to 0."""
+        return self.integrand.slopes(self.modes, self.pull)
+
+
+def expand(
+    integrand: Integrand, derivatives: RowFunction, modes: ByFactor, root_slopes: Roots
+) -> Expansion:
+    """`root_slopes` are the derivatives of Λ in each of θ."""
+    rows, factors, roots = integrand.rows, integrand.factors, integrand.roots
+    padding = [(sum(rows.widths.values()), 0), (0, 0), (0, 0), (0, 0)]
+    root_changes = tuple(jnp.pad(each, padding) for each in root_slopes)
+    jets = _row_jets(integrand, derivatives, integrand.predictors(modes))
+    pull, curvature = factors.sums(jets.first), factors.products(jets.curvature)
+    eliminated = eliminate(factors, precision_of(roots, curvature))
+
+    # h′ = Λᵀ ∂ℓ/∂b − u. With u held still, a parameter moves the predictors, and perhaps Λ.
+    stretches, pushes = factors.moves(times_roots(root_slopes, modes)), {}
+    for part in integrand.varying:
+        second = with_part(jets.second, part)
+        pushes[part] = through_designs(rows, second, weighted_sum(stretches, second))
+    push = times_transposed_roots(roots, factors.sums(pushes))
+    motion = solve(factors, eliminated, add(push, times_transposed_roots(root_changes, pull)))
+
+    effect_changes = add(times_roots(root_changes, modes), times_roots(roots, motion))
+    directions = Directions(rows, factors.moves(effect_changes))
+    in_rows = {pair: directions.chain(jets.curvature_slopes(pair)) for pair in jets.fourth}
+    known = integrand, modes, jets, pull, curvature, eliminated
+    return Expansion(*known, root_changes, motion, directions, factors.products(in_rows))
+
+
+def through_modes(
+    at: Expansion, in_precision: Blocks, in_modes: ByFactor | None
+) -> tuple[Float[Array, ""], Float[Array, "p p"]]:
+    """What an objective's Hessian gains from the bending of the modes and of the curvature.
+
+    `in_precision` is its derivative in H, and `in_modes` that in û with H held still. If that is
+    None, the objective holds h(û) itself, and the Hessian includes h's. The first result is
+    λᵀh′, which corrects the objective to first order for a mode that is not quite exact.
+    """
+    integrand, jets, holds_h = at.integrand, at.jets, in_modes is None
+    factors, roots, varying = integrand.factors, integrand.roots, integrand.varying
+
+    # The objective's derivatives in each row's curvature, and from that in the effects.
+    to_precision = jax.vjp(lambda each: precision_of(roots, factors.products(each)), jets.curvature)
+    (in_curvature,) = to_precision[1](in_precision)
+    slopes = {k: {pair: jets.curvature_slopes(pair)[k] for pair in in_curvature} for k in varying}
+    in_effects = factors.sums({k: weighted_sum(in_curvature, slopes[k]) for k in varying})
+    in_all = times_transposed_roots(roots, in_effects)
+    multiplier = solve(factors, at.eliminated, in_all if holds_h else add(in_all, in_modes))
+
+    # The Lagrangian's first derivatives in the effects, and its second in the predictors.
+    in_slopes = factors.moves(times_roots(roots, multiplier))
+    second_of = {part: with_part(jets.second, part) for part in varying}
+    more = factors.sums({part: weighted_sum(in_slopes, second_of[part]) for part in varying})
+    in_effects = add(in_effects, add(more, at.pull) if holds_h else more)
+    second = {
+        pair: weighted_sum(in_slopes, {k: each[pair] for k, each in jets.third.items()})
+        + weighted_sum(in_curvature, {k: each[pair] for k, each in jets.fourth.items()})
+        + (own if holds_h else 0)
+        for pair, own in jets.second.items()
+    }
+    # Λu and Λᵀ ∂ℓ/∂b are products of two things that both move.
+    pull_changes = factors.sums({k: at.directions.chain(second_of[k]) for k in varying})
+    bend = times_transposed_roots(at.root_changes, in_effects)
+    if holds_h:  # With the −½|u|² of h.
+        bend = jax.tree.map(lambda own, motion: own - motion / 2, bend, at.motion)
+    products = inner_products(bend, at.motion)
+    products += inner_products(times_roots(at.root_changes, multiplier), pull_changes)
+    hessian = at.directions.hessian(in_one_loop(second)) + plus_transpose(products)
+    correction = sum((a * b).sum() for a, b in zip(multiplier, at.residual, strict=True))
+    return jnp.asarray(correction), hessian
