@@ -19,6 +19,7 @@ from zijax.inference.results import (
 )
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
+from zijax.results.independence import refuse_groups
 from zijax.results.information import expected_covariance
 from zijax.results.prediction import require_distributions
 
@@ -130,6 +131,9 @@ def with_covariance(
     """
     fitted = estimated(fit)
     require_choice(kind, ("sandwich", "observed", "expected"), "kind")
+    if kind != "observed":
+        remedy = "Its own standard errors allow for the groups. For other clusters, add (1 | name)"
+        refuse_groups(fitted, f"The {kind} covariance", remedy)
     sampling = covariance_of(fit).sampling if sampling_weights is None else sampling_weights
     if not isinstance(sampling, bool | np.bool_):
         raise InputError("sampling_weights= is True or False. Give the weights to fit(weights=).")

@@ -13,6 +13,7 @@ from zijax.inference.results import covariance_of, estimated
 from zijax.results.base import Result
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
+from zijax.results.independence import refuse_groups
 from zijax.results.information import total_information
 from zijax.results.labels import label_rows
 from zijax.results.prediction import predict_quantity, warn_of_undetermined
@@ -80,6 +81,7 @@ def residuals(
     if isinstance(fit, ManyResult):
         return fit.residuals(kind, seed=seed)
     fitted = estimated(fit)
+    refuse_groups(fitted, "residuals", "Use the fit's summary, predict or compare")
     require_choice(kind, RESIDUAL_KINDS, "kind")
     dataset, flags = fitted.dataset, undetermined_residuals(fitted, kind)
     values = residuals_at(fitted.model, response_of(dataset), fitted.predictors(), kind, seed)
@@ -165,6 +167,7 @@ def influence(fit: FitResult) -> Influence:
         7
     """
     fitted = estimated(fit)
+    refuse_groups(fitted, "influence", "Look at residuals and group_effects, and refit without any")
     weights, root = fitted.dataset.row_weights, fitted.covariance.observed_root
     sampling = covariance_of(fit).sampling
     removed = weights if sampling else np.minimum(weights, 1)
@@ -193,6 +196,8 @@ def influence(fit: FitResult) -> Influence:
 def _inflating_zero_alone(fit: FitResult) -> Fitted:
     fitted = estimated(fit)
     require_inflated_zero(fitted.model)
+    remedy = 'Given the fitted effects it is exp(−ω), from predict(which="omega")'
+    refuse_groups(fitted, "A zero's weight", remedy)
     return fitted
 
 

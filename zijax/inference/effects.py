@@ -24,6 +24,7 @@ from zijax.results import prediction
 from zijax.results.determinacy import moves_freely
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
+from zijax.results.independence import refuse_groups
 from zijax.results.wald import interval
 from zijax.running.rowwise import over_rows
 
@@ -196,6 +197,7 @@ def average_prediction(
               estimate  std_error  lower  upper
         mean      1.82       0.09   1.65   1.99
     """
+    refuse_groups(estimated(fit), "average_prediction", "Use the fit's summary, predict or compare")
     fitted = estimated(fit)
     averager, rows = _Averager(fitted, which, by), altered(fitted.dataset, at)
     estimate, gradient, undetermined = averager.level(rows)
@@ -256,6 +258,9 @@ def prediction_contrast(
               estimate  lower  upper
         mean      2.57   2.27   2.91
     """
+    refuse_groups(
+        estimated(fit), "prediction_contrast", "Use the fit's summary, predict or compare"
+    )
     fitted = estimated(fit)
     averager = _Averager(fitted, which, by)
     first, second = (averager.level(altered(fitted.dataset, each)) for each in (at, versus))
@@ -367,6 +372,7 @@ def marginal_effects(
         variable contrast
         x        slope       -0.108      0.012
     """
+    refuse_groups(estimated(fit), "marginal_effects", "Use the fit's summary, predict or compare")
     fitted = estimated(fit)
     names = _variables(fitted.dataset, variables)
     averager, rows = _Averager(fitted, which, by), altered(fitted.dataset, at)

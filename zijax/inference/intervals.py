@@ -15,6 +15,7 @@ from zijax.inference.results import estimated
 from zijax.models.base import Model
 from zijax.results import prediction
 from zijax.results.fit_result import FitResult
+from zijax.results.independence import refuse_groups
 from zijax.results.labels import kept_values, label_rows
 from zijax.results.prediction import Prediction
 from zijax.results.wald import interval
@@ -88,6 +89,7 @@ def predict_interval(
         0      0.56       0.02   0.51   0.61
         1      0.33       0.02   0.28   0.38
     """
+    refuse_groups(estimated(fit), "predict_interval", "Use the fit's summary, predict or compare")
     fitted = estimated(fit)
     rows = prediction.rows_to_predict(fitted, data, offset=offset, exposure=exposure, trials=trials)
     asked, new = Prediction.asked_of(fitted, rows, which, counts), rows is not fitted.dataset

@@ -14,6 +14,7 @@ from zijax.inference.results import estimated, likelihood_notes
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
 from zijax.results.hypotheses import read_hypothesis
+from zijax.results.independence import refuse_groups
 from zijax.results.wald import normal_quantile
 
 _FAR = 40.0  # A move in a predictor beyond which a profile that is level will stay so.
@@ -83,6 +84,7 @@ def profile_interval(
         part term
         base x      0.82   1.07
     """
+    refuse_groups(estimated(fit), "profile_interval", "Use the fit's summary, predict or compare")
     fitted, level = estimated(fit), normal_quantile(alpha)
     likelihood_notes("A profile interval", fit)
     positions = np.arange(len(fitted.index))

@@ -21,6 +21,7 @@ from zijax.inference.results import estimated, likelihood_notes
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
 from zijax.results.hypotheses import read_hypothesis
+from zijax.results.independence import refuse_groups
 from zijax.results.prediction import draw_responses, require_distributions
 from zijax.results.seeds import Seed, generator
 from zijax.running.rowwise import log_prob
@@ -28,6 +29,8 @@ from zijax.running.rowwise import log_prob
 
 def _larger_first(fit: FitResult, other: FitResult) -> tuple[FitResult, FitResult]:
     first, second = estimated(fit), estimated(other)
+    for each in (first, second):
+        refuse_groups(each, "A test of two fits", "Use the fit's summary, predict or compare")
     require_same_rows(first, second)
     swap = np.count_nonzero(first.scaling.free) < np.count_nonzero(second.scaling.free)
     return (other, fit) if swap else (fit, other)
@@ -96,6 +99,7 @@ def wald_test(fit: FitResult, null: FitResult | str | Sequence[str] | ArrayLike)
         >>> round(test.statistic, 2), test.df, round(test.pvalue, 2)
         (0.83, 1, 0.36)
     """
+    refuse_groups(estimated(fit), "wald_test", "Use the fit's summary, predict or compare")
     return _interior_test(fit, null, "wald")
 
 
@@ -137,6 +141,7 @@ def score_test(fit: FitResult, null: FitResult | str | Sequence[str] | ArrayLike
         >>> round(test.statistic, 2), test.df, round(test.pvalue, 2)
         (0.87, 1, 0.35)
     """
+    refuse_groups(estimated(fit), "A score test", "Use lr_test or wald_test")
     return _interior_test(fit, null, "score")
 
 
@@ -226,6 +231,7 @@ def lr_test(
         >>> round(test.statistic, 2), test.df, round(test.pvalue, 2)
         (2.08, 1, 0.15)
     """
+    refuse_groups(estimated(fit), "lr_test", "Use the fit's summary, predict or compare")
     if not isinstance(null, FitResult):
         if replicates is not None:
             raise InputError("replicates= draws from the null model, so give its fit as null.")
@@ -293,6 +299,7 @@ def linear_contrast(
         >>> table[["estimate", "lower", "upper"]].round(2).to_dict("records")
         [{'estimate': 1.47, 'lower': 1.4, 'upper': 1.53}]
     """
+    refuse_groups(estimated(fit), "linear_contrast", "Use the fit's summary, predict or compare")
     fitted = estimated(fit)
     matrix, values, sides = read_hypothesis(fitted, combinations)
     estimate = matrix @ fitted.coefficients - values
@@ -347,6 +354,8 @@ def vuong_test(
         5.85
     """
     require_choice(correction, ("none", "aic", "bic"), "correction")
+    for each in (first, second):
+        refuse_groups(estimated(each), "Vuong's test", "Use compare, or lr_test with replicates=")
     larger, smaller = _larger_first(first, second)
     notes = likelihood_notes("Vuong's test", first, second)
     if isinstance(nest(estimated(larger), estimated(smaller)), Restriction):

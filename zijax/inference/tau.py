@@ -17,6 +17,7 @@ from zijax.inflation import Tau
 from zijax.results.base import Result
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
+from zijax.results.independence import refuse_groups
 from zijax.results.summary import Summary
 from zijax.results.wald import normal_quantile
 
@@ -90,6 +91,7 @@ def type_tests(
         >>> zj.inference.type_tests(fit)["p_value"].round(3).to_dict()
         {'multiplicative': 0.0, 'additive': 0.908, 'hurdle': 0.379}
     """
+    refuse_groups(estimated(fit), "type_tests", "Use the fit's summary, predict or compare")
     fitted, method = estimated(fit), chi_squared.choose_method(fit, method)
     fixed, rows = _fixed_values(fitted), {}
     for name, point in NAMED_POINTS.items():
@@ -207,6 +209,7 @@ def tau_region(
         min  -1.2  -2.4
         max  -0.7   3.4
     """
+    refuse_groups(estimated(fit), "tau_region", "Use the fit's summary, predict or compare")
     fitted = estimated(fit)
     normal_quantile(alpha)
     if _fixed_values(fitted) != (None, None):

@@ -18,6 +18,7 @@ from zijax.inflation import Inflation, Mixture, Multiplicative, NoInflation
 from zijax.models.zero_modified import ZeroModified
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
+from zijax.results.independence import refuse_groups
 from zijax.results.seeds import Seed
 from zijax.running.rowwise import quantity
 
@@ -89,6 +90,11 @@ def zero_test(
         >>> print(test.notes[0])
         There are 194 zeros, where the family alone predicts 88.1.
     """
+    refuse_groups(
+        unpenalised(fit, "A test for zeros"),
+        "zero_test",
+        "Use the fit's summary, predict or compare",
+    )
     method = chi_squared.choose_method(fit, method)
     wider = _with_type(unpenalised(fit, "A test for zeros"), Multiplicative())
     fitted = unpenalised(wider, "A test for zeros")
@@ -149,6 +155,11 @@ def mixture_test(
         >>> round(test.statistic, 1), test.reference
         (407.2, 'equal mixture of χ² with 0 and 1 df')
     """
+    refuse_groups(
+        unpenalised(fit, "A test for zeros"),
+        "mixture_test",
+        "Use the fit's summary, predict or compare",
+    )
     fitted = unpenalised(fit, "A likelihood-ratio test")
     if not isinstance(getattr(fitted.model, "inflation", None), Mixture):
         raise InputError(

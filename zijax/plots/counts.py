@@ -12,6 +12,7 @@ from zijax.frames.dataset import response_of
 from zijax.frames.limits import checked_count
 from zijax.plots.canvas import NO_ROWS, axes_or_new, model_and_rows, response_column
 from zijax.results.fit_result import FitResult
+from zijax.results.independence import refuse_groups
 from zijax.results.labels import kept_values
 from zijax.results.prediction import undetermined_distributions, warn_of_undetermined
 from zijax.running.rowwise import cdf, log_prob
@@ -30,6 +31,7 @@ def _weights_drawn(fit: Any) -> np.ndarray:
     dataset = model_and_rows(fit)[1]
     if not isinstance(fit, FitResult):
         return dataset.row_weights
+    refuse_groups(fit._fitted, "rootogram", "Use the fit's summary, predict or compare")
     rows = undetermined_distributions(fit._fitted, dataset)
     if rows.all():
         raise InputError(NO_ROWS)

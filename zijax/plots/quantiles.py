@@ -10,6 +10,7 @@ from zijax.inference.diagnostics import undetermined_tails
 from zijax.inference.results import covariance_of, estimated
 from zijax.plots.canvas import GUIDE, NO_ROWS, axes_or_new, response_column
 from zijax.results.fit_result import FitResult
+from zijax.results.independence import refuse_groups
 from zijax.results.residuals import Tails, tails
 from zijax.results.seeds import Seed
 from zijax.results.wald import normal_quantile
@@ -61,6 +62,7 @@ def qq(
         >>> ax = zj.plots.qq(fit, seed=0)
         >>> ax.figure.savefig("qq.png")
     """
+    refuse_groups(estimated(fit), "qq", "Use the fit's summary, predict or compare")
     fitted = estimated(fit)
     normal_quantile(alpha)
     column, _ = response_column(fitted.model, fitted.dataset, response)

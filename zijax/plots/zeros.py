@@ -15,6 +15,7 @@ from zijax.inference import average_prediction, predict_interval, rowwise
 from zijax.inference.results import covariance_of
 from zijax.plots.canvas import NO_ROWS, axes_or_new, label_zero_axes, model_and_rows, on_scale
 from zijax.results.fit_result import FitResult
+from zijax.results.independence import refuse_groups
 from zijax.results.labels import kept_values
 from zijax.results.prediction import describe_undetermined
 from zijax.results.wald import normal_quantile
@@ -159,6 +160,8 @@ def zero_probability(
         >>> ax.figure.savefig("zeros.png")
     """
     model, dataset = model_and_rows(fit)
+    if isinstance(fit, FitResult):
+        refuse_groups(fit._fitted, "zero_probability", "Use rootogram, and rank to choose a type")
     bins = checked_count(bins, 1, "bins=")
     normal_quantile(alpha)
     if model.event_shape or not {"prob_zero", "base_prob_zero"} <= {*quantity_names(model)}:

@@ -33,7 +33,7 @@ def _in_units(fitted: Fitted, values: PartValues, power: int = 1) -> PartValues:
 
 def _moves(fitted: Fitted, dataset: Dataset, directions: np.ndarray) -> PartValues:
     """(rows, directions): how each predictor moves along some directions."""
-    moves = dataset.as_rows().moves(directions.T)
+    moves = dataset.as_rows().without_groups().moves(directions.T)
     return _in_units(fitted, {part: each.T for part, each in moves.items()})
 
 

@@ -21,6 +21,7 @@ from zijax.results.base import (
 from zijax.results.diagnosis import diagnose
 from zijax.results.fitted import Fitted
 from zijax.results.group_notes import group_facts
+from zijax.results.independence import refuse_groups
 from zijax.results.information import expected_covariance
 from zijax.results.seeds import Seed
 from zijax.results.summary import Summary
@@ -155,6 +156,8 @@ class FitResult(LikelihoodResult[pd.Series]):
         fitted = self._fitted
         if kind is not None:
             require_choice(kind, ["observed", "expected"], "kind")
+        if kind == "expected":
+            refuse_groups(fitted, "The expected information", 'Use kind="observed"')
         expected = kind == "expected" and fitted.covariance.estimable.any()
         covariance = expected_covariance(fitted) if expected else fitted.covariance
         return pd.DataFrame(covariance.matrix, fitted.index, fitted.index)

@@ -72,7 +72,7 @@ def outside_the_design(fit: Estimated, dataset: Dataset) -> np.ndarray:
     """Rows whose prediction would depend on an aliased coefficient, such as an empty cell's."""
     scaling, dataset = fit.scaling, replace(dataset, groups=())
     unseen = np.eye(len(scaling.aliased)) - scaling.to_user @ scaling.to_internal
-    unseen = unseen.T[scaling.aliased]
+    unseen = unseen.T[scaling.aliased, : dataset.width]
     absolute = replace(dataset, designs=map_shared(np.abs, dataset.designs))
     excess = sum(dataset.as_rows().moves(unseen).values())
     size = sum(absolute.as_rows().moves(np.abs(unseen)).values())
