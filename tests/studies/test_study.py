@@ -11,12 +11,14 @@ from scipy import stats
 
 import zijax as zj
 from tests.batches import MIXTURE, ROWS, X, Z, quietly
+from zijax.engine.batch import Outcome
 from zijax.inflation import Basis
 from zijax.models import Heaping
 from zijax.studies import study
 from zijax.studies.measures import MEASURES, performance
 from zijax.studies.simulation import Truth
 from zijax.studies.specification import fingerprint, fitted_model, true_model
+from zijax.terms.structure import Structure
 
 MEAN = 0.5
 PLAIN = {"params": {"base": [np.log(MEAN)]}, "inflation": "none", "seed": 0}
@@ -61,7 +63,9 @@ def test_monte_carlo_errors_match_the_spread_between_studies():
     rng = np.random.default_rng(0)
     estimates, errors = rng.gamma(3, size=(500, 2000)), rng.uniform(1, 2, (500, 2000))
     errors[::10] = np.nan
-    found = performance(estimates, errors, np.full(2000, 2.5), 1.96)
+    zeros = np.zeros(500, int)
+    outcome = Outcome(estimates, errors, zeros, zeros, zeros, zeros, np.isnan(estimates), zeros)
+    found = performance(outcome, Structure((), (), ()), np.full(2000, 2.5), 0.05)
     for name in MEASURES:
         np.testing.assert_allclose(found[f"{name}_mcse"].mean(), found[name].std(), rtol=0.06)
 

@@ -15,19 +15,18 @@ from tqdm import tqdm
 from zijax.engine import batch
 from zijax.engine.batch import Effort, Outcome
 from zijax.engine.mixed.batch import block_size, fit_block
+from zijax.engine.mixed.crossing import check_crossing
 from zijax.engine.mixed.quadrature import rules_for
 from zijax.engine.problem import Problem
 from zijax.engine.search import Search
 from zijax.engine.starts import AUTOMATIC
 from zijax.engine.status import has_null_space
-from zijax.errors import InputError
 from zijax.frames.groups import Grouping, structure_of
 from zijax.frames.limits import check_size
 from zijax.frames.machine import core_count
 from zijax.models.base import Model
 from zijax.numerics.arrays import Tree
 from zijax.running.aiming import aim
-from zijax.running.clusters import check_crossing
 from zijax.running.packing import padded_length, scale_spreads
 from zijax.running.programs import blas_on_one_thread, compiled, in_float64
 from zijax.running.specification import Options
@@ -259,13 +258,11 @@ def _check_groups(job: Job) -> None:
         return
     structure = structure_of(job.groups)
     sizes = [effects * levels for effects, levels in Factors(structure, job.example.groups).shapes]
-    try:
-        check_crossing([job.groups[own[0]].name for own in structure.by_factor], sizes)
-    except InputError as error:
-        raise InputError(
-            f"{error} A batch rounds each count up, and takes nested factors as crossed. zijax.fit "
-            "does not, and may take these fits one at a time."
-        ) from None
+    note = (
+        " A batch rounds each count up, and takes nested factors as crossed. zijax.fit does not, "
+        "and may take these fits one at a time."
+    )
+    check_crossing([job.groups[own[0]].name for own in structure.by_factor], sizes, note)
 
 
 def _in_order(pieces: Sequence[tuple[np.ndarray, Outcome]]) -> Outcome:

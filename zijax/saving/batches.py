@@ -6,10 +6,12 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from zijax.engine.batch import Outcome
-from zijax.engine.status import Status, has_null_space
+from zijax.engine.batch import GroupOutcome, Outcome
+from zijax.engine.mixed.search import Accuracy
+from zijax.engine.status import Status
 from zijax.errors import DataWarning, FitWarning, InputError, warn
 from zijax.fitting.many.array_inputs import from_matrices
 from zijax.fitting.many.frame_inputs import from_frame
@@ -22,7 +24,7 @@ from zijax.frames.extras import Forgotten
 from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.tables import Frame
 from zijax.models.base import Model
-from zijax.results.fitted import coefficient_index
+from zijax.results.fitted import coefficient_index, parameter_index
 from zijax.running.batch_sources import AbsentFits, Groups, PerFit, SameRows
 from zijax.running.specification import DATA_KEYWORDS, Specification
 from zijax.saving.archive import Record
@@ -43,17 +45,28 @@ from zijax.saving.specifications import (
 )
 from zijax.saving.values import decode_index, encode_index
 from zijax.studies.result import Cell, StudyResult
+from zijax.terms.structure import Structure
 
 _STATUSES = [status.value for status in Status]
 
 
 def _encode_outcome(outcome: Outcome) -> Record:
-    return {name: np.asarray(each) for name, each in outcome._asdict().items()} | {
-        "statuses": _STATUSES
-    }
+    fields = jax.tree.map(np.asarray, outcome)._asdict()
+    if (groups := fields.pop("groups")) is not None:
+        fields["groups"] = groups._asdict() | {"accuracy": groups.accuracy._asdict()}
+    return fields | {"statuses": _STATUSES}
 
 
-def _decode_outcome(record: Record, fits: int, width: int) -> Outcome:
+def _decode_groups(record: Record, fits: int) -> GroupOutcome:
+    accuracy = record["accuracy"]
+    changes = (shaped(accuracy[name], fits) for name in ("value", "estimates"))
+    return GroupOutcome(
+        Accuracy(shaped(accuracy["nodes"], fits, kinds="i"), *changes),
+        *(shaped(record[name], fits, kinds="b") for name in ("singular", "has_null_space")),
+    )
+
+
+def _decode_outcome(record: Record, fits: int, width: int, *, mixed: bool) -> Outcome:
     codes = np.array([Status(name).code for name in record["statuses"]], np.int32)
     return Outcome(
         **{name: shaped(record[name], fits, width) for name in ("params", "bse")},
@@ -61,6 +74,7 @@ def _decode_outcome(record: Record, fits: int, width: int) -> Outcome:
         status=shaped(codes[record["status"]], fits, kinds="i"),
         steps=shaped(record["steps"], fits, kinds="i"),
         aliased=shaped(record["aliased"], fits, width, kinds="b"),
+        groups=_decode_groups(record["groups"], fits) if mixed else None,
     )
 
 
@@ -68,7 +82,7 @@ def _fingerprint(source: SameRows | Groups, fits: int) -> np.ndarray:
     """Of the shared rows, and of each fit's own values. It notices their order too."""
     dataset = source.dataset
     total = fingerprint(replace(dataset, y=np.flatnonzero(dataset.kept).astype(float)))
-    bare = replace(dataset, designs={}, offsets={}, weights=None, trials=None)
+    bare = replace(dataset, designs={}, offsets={}, weights=None, trials=None, groups=())
     for chosen in source.in_blocks(np.arange(fits)):
         block = source.block(chosen)
         own, used = block.own, block.weights != 0
@@ -118,7 +132,7 @@ def _decode_source(record: Record, absent: AbsentFits) -> SameRows | Groups:
 def _warn_of_lost_predictions(outcome: Outcome) -> None:
     """Say so while the rows can still be saved."""
     codes, aliased = np.asarray(outcome.status), np.asarray(outcome.aliased).any(axis=1)
-    lost = (codes != Status.INVALID.code) & (has_null_space(codes) | aliased)
+    lost = (codes != Status.INVALID.code) & (outcome.has_null_space | aliased)
     if lost.any():
         warn(
             f"{lost.sum():,} of the {len(lost):,} fits are on a boundary, unidentified or aliased. "
@@ -198,7 +212,9 @@ def decode_batch(record: Record, supplied: Supplied) -> ManyResult:
     elif record["rows"] is not None:
         source = _decode_source(record["rows"], absent)
     inputs = Inputs(source, labels, tuple(record["input_notes"]), specification.formula)
-    outcome = _decode_outcome(record["outcome"], len(labels), absent.dataset.width)
+    width = len(parameter_index(absent.dataset))
+    mixed = width > absent.dataset.width
+    outcome = _decode_outcome(record["outcome"], len(labels), width, mixed=mixed)
     members = Members(replace(specification, dataset=source.dataset), inputs, outcome)
     return ManyResult(members, tuple(record["notes"]), progress=bool(record["progress"]))
 
@@ -216,23 +232,31 @@ def encode_study(study: StudyResult, *, rows: bool) -> Record:
             "outcome": _encode_outcome(cell.outcome),
             "digests": cell.fingerprint,
         }
+        | ({"structure": cell.structure._asdict()} if cell.structure.size else {})
         for (name, size), cell in study._cells.items()
     ]
     return {"seed": study.seed, "cells": cells}
 
 
 def _decode_cell(record: Record) -> Cell:
+    stored = record.get("structure", dict.fromkeys(Structure._fields, ()))
+    structure = Structure._make(tuple(stored[name]) for name in Structure._fields)
+    numbers, width, mixed = record["replicates"], len(record["terms"]), bool(structure.size)
     terms: dict[str, tuple[str, ...]] = {}
     for part, term in record["terms"]:
         terms[part] = (*terms.get(part, ()), term)
-    numbers, width = record["replicates"], len(record["terms"])
+    index = coefficient_index(terms)
     return Cell(
-        coefficient_index(terms),
+        # Variance parameters follow the coefficients of every part.
+        pd.MultiIndex.from_arrays(zip(*record["terms"], strict=True), names=index.names)
+        if mixed
+        else index,
         [tuple(each) for each in record["formula_terms"]],
         shaped(record["truth"], width),
         numbers,
-        _decode_outcome(record["outcome"], len(numbers), width),
+        _decode_outcome(record["outcome"], len(numbers), width, mixed=mixed),
         tuple(record["digests"]),
+        structure,
     )
 
 

@@ -12,6 +12,7 @@ from zijax.inference.results import estimated
 from zijax.numerics.arrays import AnyArray
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
+from zijax.results.independence import refuse_groups
 from zijax.results.seeds import Seed
 from zijax.running.batch_sources import shared_problem
 from zijax.running.packing import padded_length
@@ -28,6 +29,7 @@ _ROUNDS, _DRAWS = 16, 1 << 17  # For a model whose expectations are averages ove
 def _cox_snell(fitted: Fitted, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """The bias, and its Monte Carlo error."""
     model, dataset = fitted.model, fitted.dataset
+    refuse_groups(fitted, "The Cox–Snell formula", 'Use method="bootstrap"')
     if fitted.options.penalised:
         raise InputError(
             'The Cox–Snell formula does not hold under a penalty. Use method="bootstrap".'
@@ -63,8 +65,9 @@ def correct_bias(
         bias = −½ K⁻¹ Σ E[∇ℓ · tr(K⁻¹(∇²ℓ + ∇ℓ ∇ℓᵀ))]
 
     The expectation is an exact sum for one count response, and otherwise an average over draws. The
-    bootstrap's bias is the mean of its replicates less the estimate. Both take the model as true
-    and the rows as independent. They correct the coefficients, and not functions of them.
+    bootstrap's bias is the mean of its replicates less the estimate. Both take the model as true,
+    and the rows as independent given any group effects. They correct the coefficients, and not
+    functions of them.
 
     Args:
         fit: The result of `fit` or `fit_arrays`.
@@ -80,7 +83,7 @@ def correct_bias(
 
     Raises:
         InputError: The fit has not converged, or has clusters or sampling weights. For Cox–Snell,
-            it has a penalty, or its counts spread too widely to sum over.
+            it has a penalty or group terms, or its counts spread too widely to sum over.
 
     Examples:
         The log of a Poisson mean has the bias −1/(2nμ), which here is −0.05:

@@ -1,8 +1,14 @@
 """The performance of an estimator over replicates, with Monte Carlo standard errors."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+
+from zijax.engine.batch import Outcome
+from zijax.engine.mixed.batch import has_estimate
+from zijax.results.wald import parameter_columns
+from zijax.terms.structure import Structure
 
 MEASURES = ("bias", "empirical_se", "model_se", "rmse", "coverage", "rejection")
 
@@ -39,19 +45,24 @@ def _rate(events: np.ndarray, used: np.ndarray) -> Measured:
     return rate, np.sqrt(_ratio(rate * (1 - rate), used.sum(axis=0)))
 
 
-def performance(params: Any, bse: Any, truth: np.ndarray, quantile: float) -> dict[str, np.ndarray]:
-    """Each coefficient's measures, over the replicates that gave it a standard error."""
-    used = np.isfinite(bse)
-    judged = used & np.isfinite(truth)
-    params = np.where(used, params, 0)
-    error = params - truth
+def performance(
+    outcome: Outcome, structure: Structure, truth: np.ndarray, alpha: float
+) -> dict[str, np.ndarray]:
+    """Each parameter's measures, over the replicates that estimated it."""
+    used, bse = has_estimate(outcome, structure), np.asarray(outcome.bse)
+    judged, params = used & np.isfinite(truth), np.where(used, outcome.params, 0)
+    error, wald = params - truth, parameter_columns(params, bse, alpha, structure)
+    # An estimate at a limit has no interval but itself. To leave it out would flatter the coverage.
+    covers = np.where(
+        np.isnan(bse), error == 0, (wald["lower"] <= truth) & (truth <= wald["upper"])
+    )
     measured = {
         "bias": average(error, judged),
         "empirical_se": deviation(params, used),
-        "model_se": _root_mean(bse**2, used),
+        "model_se": _root_mean(bse**2, np.isfinite(bse)),
         "rmse": _root_mean(error**2, judged),
-        "coverage": _rate(np.abs(error) <= quantile * bse, judged),
-        "rejection": _rate(np.abs(params) > quantile * bse, used),
+        "coverage": _rate(covers, judged),
+        "rejection": _rate(wald["p_value"] < alpha, used & ~np.isnan(wald["p_value"])),
     }
     columns = {
         "truth": truth,
@@ -62,3 +73,21 @@ def performance(params: Any, bse: Any, truth: np.ndarray, quantile: float) -> di
     for name, (value, monte_carlo) in measured.items():
         columns[name], columns[f"{name}_mcse"] = value, monte_carlo
     return columns
+
+
+def group_notes(outcomes: Sequence[Outcome]) -> list[str]:
+    """Notes that count the mixed fits which are singular, or whose quadrature had not settled."""
+    mixed, notes = [each.groups for each in outcomes if each.groups is not None], []
+    total = f"of {sum(len(each.singular) for each in mixed):,} fits with group terms"
+    if singular := sum(np.count_nonzero(each.singular) for each in mixed):
+        notes.append(
+            f"{singular:,} {total} have a singular covariance, with a variance of 0 or a "
+            "correlation of ±1 (status: boundary). Such a value has no standard error, but counts "
+            "as an estimate, as do the fit's coefficients."
+        )
+    if unsettled := sum(np.count_nonzero(each.unsettled) for each in mixed):
+        notes.append(
+            f"The quadrature had not settled in {unsettled:,} {total}. Where more nodes would move "
+            "a fit far, its status is max_steps."
+        )
+    return notes

@@ -7,13 +7,17 @@ import numpy as np
 import pandas as pd
 
 from zijax.engine.batch import Outcome
+from zijax.engine.mixed.batch import has_estimate
 from zijax.engine.problem import Problem
 from zijax.engine.status import Status, reached_maximum
 from zijax.errors import FitWarning, InputError, require_choice, warn
 from zijax.frames.dataset import one_row_each
+from zijax.frames.groups import structure_of
 from zijax.inference.results import covariance_of, estimated, original_of
 from zijax.results.base import Result, count_statuses, status_labels
 from zijax.results.fit_result import FitResult
+from zijax.results.fitted import groupings_of
+from zijax.results.independence import refuse_groups
 from zijax.results.prediction import require_distributions
 from zijax.results.seeds import Seed
 from zijax.results.summary import Summary
@@ -21,8 +25,8 @@ from zijax.results.wald import normal_quantile
 from zijax.running.batch_sources import shared_problem
 from zijax.running.batches import Job, check_fits, run_jobs
 from zijax.running.packing import padded_length
-from zijax.studies.measures import average, deviation
-from zijax.studies.simulation import Truth, replicate_numbers, settle_seed, simulation_job
+from zijax.studies.measures import average, deviation, group_notes
+from zijax.studies.simulation import replicate_numbers, settle_seed, simulation_job, truth_of
 
 _METHODS = ("parametric", "case")
 _INTERVALS = ("percentile", "basic", "studentised", "normal")
@@ -41,9 +45,10 @@ def require_simple_sample(fit: FitResult, subject: str) -> None:
 def _parametric_job(fit: FitResult, numbers: np.ndarray, seed: int) -> Job:
     require_simple_sample(fit, "The parametric bootstrap")
     fitted = estimated(fit)
-    require_distributions(fitted, "The parametric bootstrap draws from it", 'Use method="case"')
-    dataset = one_row_each(fitted.dataset, "The parametric bootstrap", 'Use method="case".')
-    truth = Truth(fitted.model, dataset.predictors(fitted.coefficients), seed)
+    remedy = 'Use method="case"' if fitted.groups is None else "Use the fit's own intervals"
+    require_distributions(fitted, "The parametric bootstrap draws from it", remedy)
+    dataset = one_row_each(fitted.dataset, "The parametric bootstrap", f"{remedy}.")
+    truth = truth_of(fitted.model, dataset, fitted.coefficients, seed)
     size = len(dataset.index)
     return simulation_job(
         truth, dataset, fitted.options, numbers, size=size, length=padded_length(size)
@@ -53,6 +58,7 @@ def _parametric_job(fit: FitResult, numbers: np.ndarray, seed: int) -> Job:
 def _case_job(fit: FitResult, numbers: np.ndarray, seed: int) -> Job:
     """A resample is the same rows with other weights."""
     fitted, covariance = estimated(fit), covariance_of(fit)
+    refuse_groups(fitted, "The case bootstrap", 'Use method="parametric"')
     if len(covariance.clusters) > 1:
         raise InputError("The case bootstrap draws whole clusters, so it takes one clustering.")
     weights, y = fitted.dataset.row_weights, fitted.dataset.y
@@ -127,7 +133,10 @@ class BootstrapResult(Result):
         # Where the reference level of a factor is not drawn, the other terms change their meaning.
         lost_rank = (np.asarray(outcome.aliased) & ~np.isnan(self._estimate)).any(axis=1)
         self._sound = reached_maximum(self._status) & ~lost_rank
-        self._used = self._sound[:, None] & np.isfinite(self._bse) & np.isfinite(self._error)
+        self._structure = structure_of(groupings_of(fit._fitted.dataset))
+        estimates = has_estimate(outcome, self._structure)
+        self._used = self._sound[:, None] & estimates & np.isfinite(self._error)
+        self._group_notes = group_notes([outcome])
 
     @property
     def seed(self) -> int:
@@ -152,6 +161,9 @@ class BootstrapResult(Result):
     @property
     def notes(self) -> tuple[str, ...]:
         """What the summaries leave out, as warned."""
+        return (*self._lacking(), *self._group_notes)
+
+    def _lacking(self) -> tuple[str, ...]:
         lacking = (~self._used & np.isfinite(self._error)).any(axis=1)
         if not lacking.any():
             return ()
@@ -183,6 +195,8 @@ class BootstrapResult(Result):
             studentised    θ − s·q((θ* − θ)/s*)
             normal         θ + sd(θ*)·q(standard normal)
 
+        The interval of a standard deviation or a correlation is cut off at the ends of its range.
+
         Args:
             alpha: One less the level of the intervals.
             method: `"percentile"`, `"basic"`, `"studentised"` or `"normal"`.
@@ -192,6 +206,10 @@ class BootstrapResult(Result):
         """
         half = normal_quantile(alpha)
         require_choice(method, _INTERVALS, "method")
+
+        from_end = np.arange(len(self._terms))[::-1]
+        is_correlation = from_end < len(self._structure.pairs)
+        is_deviation = (from_end < self._structure.width) & ~is_correlation
 
         def tails(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
             table = pd.DataFrame(np.where(kept & np.isfinite(self._error), values, np.nan))
@@ -203,8 +221,12 @@ class BootstrapResult(Result):
             pivots = tails((self._params - self._estimate) / self._bse, self._used)
             bounds = self._estimate - pivots[::-1] * self._error
         else:
-            bounds = tails(self._params, self._sound[:, None])
+            # A correlation with an effect that does not vary is reported as 0, and is no value.
+            undefined = is_correlation & ~self._used
+            bounds = tails(self._params, self._sound[:, None] & ~undefined)
             bounds = bounds if method == "percentile" else 2 * self._estimate - bounds[::-1]
+        bounds = np.where(is_correlation, bounds.clip(-1, 1), bounds)
+        bounds = np.where(is_deviation, bounds.clip(0), bounds)
         return pd.DataFrame({"lower": bounds[0], "upper": bounds[1]}, self._terms)
 
     def tidy(self, alpha: float = 0.05, *, method: str = "percentile") -> pd.DataFrame:
@@ -246,8 +268,9 @@ def bootstrap(
 
     Args:
         fit: The result of `fit` or `fit_arrays`.
-        method: `"parametric"` draws new responses from the fitted model. `"case"` draws rows with
-            replacement, or clusters if the fit has them, and does not need the model to be true.
+        method: `"parametric"` draws new responses from the fitted model, with fresh effects for any
+            group terms. `"case"` draws rows with replacement, or clusters if the fit has them, and
+            does not need the model to be true.
         replicates: How many, or their numbers, such as `range(1000, 2000)`. A replicate depends
             only on its number and the seed.
         seed: The seed of every replicate. By default a fresh one, which the result keeps.
@@ -259,7 +282,7 @@ def bootstrap(
 
     Raises:
         InputError: The parametric bootstrap is given clusters, sampling weights or fractional
-            weights, or the case bootstrap several clusterings.
+            weights, or the case bootstrap several clusterings or group terms.
 
     Examples:
         The model is true, so the bootstrap agrees with the fit's own standard errors:

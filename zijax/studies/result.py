@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from zijax.engine.batch import Outcome
-from zijax.engine.status import Status
+from zijax.engine.mixed.batch import has_estimate
 from zijax.errors import InputError
 from zijax.frames.dataset import TermName
 from zijax.results.base import Storable, count_statuses, status_labels
 from zijax.results.fitted import coefficient_index
 from zijax.results.summary import Summary
 from zijax.results.term_names import TermNames
-from zijax.results.wald import normal_quantile
 from zijax.running.batches import concatenate
-from zijax.studies.measures import MEASURES, performance
+from zijax.studies.measures import MEASURES, group_notes, performance
 from zijax.studies.plot import plot_study
+from zijax.terms.structure import Structure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,6 +33,8 @@ class Cell(NamedTuple):
     numbers: np.ndarray
     outcome: Outcome
     fingerprint: tuple[str, str]
+    structure: Structure
+    """Of the group terms, if there are any. Their parameters come last."""
 
 
 def _join(name: Any, size: int, a: Cell, b: Cell) -> Cell:
@@ -55,7 +57,7 @@ class StudyResult(Storable):
     Attributes:
         params: Every estimate, indexed by (model, size, replicate), with columns (part, term).
         bse: Every standard error, laid out alike. Where one is NaN, `tidy` leaves that estimate
-            out.
+            out, unless it is a variance of 0 or a correlation of ±1.
         llf: Every log-likelihood, with the same index.
         status: How every fit ended, with the same index.
         counts: For each model and size, the number of fits with each status.
@@ -120,7 +122,7 @@ class StudyResult(Storable):
 
     @property
     def bse(self) -> pd.DataFrame:
-        """Every standard error. Where one is NaN, `tidy` leaves that estimate out."""
+        """Every standard error. Where a coefficient's is NaN, `tidy` leaves that estimate out."""
         return self._by_coefficient("bse")
 
     @property
@@ -144,10 +146,16 @@ class StudyResult(Storable):
     @property
     def notes(self) -> tuple[str, ...]:
         """What the measures leave out, as warned."""
-        outcomes = [cell.outcome for cell in self._cells.values()]
-        codes = np.concatenate([each.status for each in outcomes])
-        lacking = np.concatenate([np.isnan(each.bse).any(axis=1) for each in outcomes])
-        counts = count_statuses(codes[lacking | (codes != Status.CONVERGED.code)])
+        return (*self._lacking(), *group_notes([each.outcome for each in self._cells.values()]))
+
+    def _lacking(self) -> tuple[str, ...]:
+        cells = self._cells.values()
+        codes = np.concatenate([each.outcome.status for each in cells])
+        lacking = [
+            ~has_estimate(each.outcome, each.structure).all(axis=1) | each.outcome.has_null_space
+            for each in cells
+        ]
+        counts = count_statuses(codes[np.concatenate(lacking)])
         if not any(counts.values()):
             return ()
         listed = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
@@ -169,7 +177,8 @@ class StudyResult(Storable):
             coverage        the share of Wald intervals that hold the truth
             rejection       the share of Wald tests of zero with p < alpha
 
-        Without a true value, bias, RMSE and coverage are NaN.
+        Without a true value, bias, RMSE and coverage are NaN. A standard deviation of 0, or a
+        correlation of ±1, has no standard error and still counts, with itself as its interval.
 
         Args:
             alpha: The size of the tests, and one less the level of the intervals.
@@ -179,10 +188,10 @@ class StudyResult(Storable):
             `term`, `truth`, `replicates`, `used` and `mean`, and then those measures, each followed
             by its Monte Carlo standard error, as in `bias_mcse`.
         """
-        quantile, tables = normal_quantile(alpha), []
+        tables = []
         for (name, size), cell in self._cells.items():
             labels = {"model": name, "size": size, **cell.terms.to_frame(index=False)}
-            measured = performance(cell.outcome.params, cell.outcome.bse, cell.truth, quantile)
+            measured = performance(cell.outcome, cell.structure, cell.truth, alpha)
             tables.append(pd.DataFrame(labels | measured))
         return pd.concat(tables, ignore_index=True)
 

@@ -13,10 +13,11 @@ from zijax.engine.batch import Outcome
 from zijax.engine.problem import Problem
 from zijax.errors import FitWarning, InputError, warn
 from zijax.frames.extras import Offsets, RowValues
+from zijax.frames.groups import structure_of
 from zijax.frames.limits import check_size, listed_numbers
 from zijax.frames.tables import Frame
 from zijax.models.resolve import FamilyLike, InflationLike
-from zijax.results.fitted import coefficient_index
+from zijax.results.fitted import parameter_index
 from zijax.results.seeds import Seed
 from zijax.results.term_names import column_terms
 from zijax.running.batches import capacities, check_fits, progress_bar, run_job
@@ -24,11 +25,11 @@ from zijax.running.specification import callers_names
 from zijax.studies.cox_snell import correct_block
 from zijax.studies.result import Cell, StudyResult
 from zijax.studies.simulation import (
-    Truth,
     check_defined,
     replicate_numbers,
     settle_seed,
     simulation_job,
+    truth_of,
 )
 from zijax.studies.specification import Candidate, fingerprint, fitted_model, true_model
 from zijax.studies.targets import without_shifted_terms
@@ -88,10 +89,11 @@ def study(
 
     Args:
         formula: The true model's terms, as in `"~ x | z"`. A response on the left is ignored. A
-            formula is Python code, and is run as such.
+            formula is Python code, and is run as such. For a group term, such as `(1 | site)`, each
+            replicate draws fresh effects.
         design: A frame of covariates. It may be left out if there are none.
         params: The true coefficients: a mapping by part, of vectors or of values by term, or a
-            fit's `params`.
+            fit's `params`. A group term's parameters go by term, as in `{"x": 1, "sd(site)": 0.5}`.
         family: The base distribution: a name such as `"negbin"`, or an instance from
             `zijax.families` or `zijax.models`.
         inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
@@ -157,14 +159,15 @@ def study(
     sizes = _sizes(len(generator.dataset.index) if sizes is None else sizes)
     numbers = replicate_numbers(replicates)
     _check_room(candidates, sizes, len(numbers))
-    at = generator.dataset.predictors(np.concatenate([*generator.coefficients.values()]))
-    truth = Truth(generator.model, at, settle_seed(seed), bool(resample))
+    seed, parameters = settle_seed(seed), generator.parameters
+    truth = truth_of(generator.model, generator.dataset, parameters, seed, resample=bool(resample))
     check_defined(truth)
 
     cells, lengths = {}, capacities(sizes, len(numbers))
     with progress_bar(len(candidates) * len(sizes) * len(numbers), shown=progress) as bar:
         for name, each in candidates.items():
-            terms, digest = coefficient_index(each.dataset.terms), fingerprint(truth, each)
+            terms, digest = parameter_index(each.dataset), fingerprint(truth, each)
+            names, structure = column_terms(each.dataset), structure_of(each.dataset.groups)
             for size, length in zip(sizes.tolist(), lengths.tolist(), strict=True):
                 shape = {"size": size, "length": length}
                 job = simulation_job(
@@ -173,7 +176,7 @@ def study(
                 job = job._replace(adjust=functools.partial(_adjust, each))
                 outcome = run_job(each.model, each.options, job, bar)
                 cells[name, size] = Cell(
-                    terms, column_terms(each.dataset), each.truth, numbers, outcome, digest
+                    terms, names, each.truth, numbers, outcome, digest, structure
                 )
     result = StudyResult(cells, truth.seed)
     if result.notes:

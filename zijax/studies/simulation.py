@@ -22,8 +22,10 @@ from zijax.running.batches import Job
 from zijax.running.programs import in_float64
 from zijax.running.rowwise import over_rows
 from zijax.running.specification import Options
+from zijax.studies.effects import Effects
 
 _STREAM = 16  # Rows to a random stream, so that padding changes no draw. It divides every length.
+_EFFECTS_STREAM = 2**32 - 1  # No replicate has so many rows that it reaches this one.
 
 
 class Truth(NamedTuple):
@@ -34,6 +36,17 @@ class Truth(NamedTuple):
     seed: int
     resample: bool = False
     """Whether each replicate draws its rows from the design, or takes them in turn."""
+    effects: Effects | None = None
+    """Any random effects, which `at` leaves out. Each replicate draws its own."""
+
+
+def truth_of(
+    model: Model, dataset: Dataset, parameters: np.ndarray, seed: int, *, resample: bool = False
+) -> Truth:
+    """A model in a dataset's rows, given its coefficients and then any variance parameters."""
+    coefficients, variances = np.split(parameters, [dataset.width])
+    at = dataset.as_rows().without_groups().predictors(coefficients)
+    return Truth(model, at, seed, resample, Effects.of(dataset.groups, variances))
 
 
 def replicate_numbers(replicates: Any) -> np.ndarray:
@@ -81,6 +94,7 @@ def _draw(
     at: dict[str, Array],
     seed: Int[Array, ""],
     resample: bool,
+    effects: Effects | None,
     length: int,
     numbers: Int[Array, " fits"],
 ) -> tuple[Float[Array, "fits length *event"], Int[Array, "fits length"]]:
@@ -92,7 +106,11 @@ def _draw(
         rows = (index * _STREAM + jnp.arange(_STREAM)) % pool
         if resample:
             rows = jax.random.randint(row_key, (_STREAM,), 0, pool)
-        return model.sample(response_key, {name: each[rows] for name, each in at.items()}), rows
+        own = {name: each[rows] for name, each in at.items()}
+        if effects is not None:
+            moves = effects.draw(jax.random.fold_in(key, np.uint32(_EFFECTS_STREAM)), rows)
+            own |= {part: own[part] + move for part, move in moves.items()}
+        return model.sample(response_key, own), rows
 
     def replicate(number: Array) -> tuple[Array, Array]:
         key = jax.random.fold_in(root, number.astype(jnp.uint32))
@@ -152,10 +170,10 @@ def simulation_job(
         return dataclasses.replace(block, y=y, weights=weights)
 
     def load(numbers: np.ndarray) -> Problem:
-        model, at, seed, resample = truth
-        arguments: Any = (model, at, np.asarray(seed), resample, length, numbers)
+        model, at, seed, resample, effects = truth
+        arguments: Any = (model, at, np.asarray(seed), resample, effects, length, numbers)
         y, rows = _draw(*arguments)
         return assemble(y, rows, lambda function, *arguments: function(*arguments))
 
     blank = np.zeros((1, length, *truth.model.event_shape)), np.zeros((1, length), int)
-    return Job(numbers, load, assemble(*blank, eqx.filter_eval_shape))
+    return Job(numbers, load, assemble(*blank, eqx.filter_eval_shape), groups=dataset.groups)

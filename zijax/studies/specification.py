@@ -16,12 +16,14 @@ from zijax.families import FAMILIES
 from zijax.families.base import role_of
 from zijax.frames import Dataset, from_formula
 from zijax.frames.formulas import split_formula
+from zijax.frames.groups import structure_of
 from zijax.inflation.names import INFLATIONS, look_up
 from zijax.models.base import Model
 from zijax.models.resolve import make_model
 from zijax.running.packing import dataset_spreads, scale_spreads
 from zijax.running.rowwise import over_rows
-from zijax.running.specification import OPTION_KEYWORDS, Options, Terms, check_options
+from zijax.running.specification import OPTION_KEYWORDS, Options, check_options
+from zijax.studies.effects import named_variances, true_variances, variance_targets
 from zijax.studies.simulation import Truth, mean_of
 from zijax.studies.targets import carried_over
 
@@ -36,7 +38,14 @@ class Generator(NamedTuple):
     model: Model
     dataset: Dataset
     coefficients: dict[str, np.ndarray]
+    variances: np.ndarray
+    """The standard deviations and correlations of any group terms."""
     keywords: Mapping[str, Any]
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """The coefficients, and then the variances."""
+        return np.concatenate([*self.coefficients.values(), self.variances])
 
 
 class Candidate(NamedTuple):
@@ -48,7 +57,7 @@ class Candidate(NamedTuple):
     weigh: Callable | None
     corrected: bool
     truth: np.ndarray
-    """What each coefficient is compared with, or NaN."""
+    """What each parameter is compared with, or NaN."""
     aliased: dict[str, np.ndarray]
     """Flags for each part's terms that are aliased in the whole design."""
 
@@ -57,31 +66,34 @@ def _dataset(model: Model, keywords: Mapping[str, Any], design: Any, context: An
     formula = split_formula(keywords["formula"])
     text = f"~ {formula.base}" + ("" if formula.zero is None else f" | {formula.zero}")
     given: Any = {key: keywords.get(key) for key in (*_DATA_KEYS, "weights")}
-    dataset = from_formula(model, text, design, missing="raise", context=context, **given)
+    given |= {"missing": "raise", "context": context, "with_groups": True}
+    dataset = from_formula(model, text, design, **given)
     if dataset.weightless:
         raise InputError("The weights of a study must be positive.")
     return dataset
 
 
-def _coefficients(values: Any, terms: Terms, argument: str) -> dict[str, np.ndarray]:
+def _coefficients(values: Any, dataset: Dataset, argument: str) -> dict[str, np.ndarray]:
     """Coefficients by part. They are given as a start is."""
     try:
-        return check_options(terms, start=values).start
+        given = check_options(dataset.terms, dataset.groups, start=values).start
     except InputError as error:
         raise InputError(str(error).replace("start=", argument)) from None
+    return {part: each for part, each in given.items() if part in dataset.terms}
 
 
 def true_model(keywords: Mapping[str, Any], params: Any, design: Any, context: Any) -> Generator:
     """Check the true model."""
     model = make_model(keywords["family"], keywords["inflation"])
     dataset = _dataset(model, keywords, design, context)
-    given = _coefficients(params, dataset.terms, "params=")
+    given = _coefficients(params, dataset, "params=")
     for part, terms in dataset.terms.items():
         if terms and part not in given:
             raise InputError(
                 f"params= needs the {part!r} part, whose terms are {', '.join(terms)}."
             )
-    return Generator(model, dataset, {k: given.get(k, np.empty(0)) for k in model.parts}, keywords)
+    coefficients = {part: given.get(part, np.empty(0)) for part in model.parts}
+    return Generator(model, dataset, coefficients, true_variances(params, dataset.groups), keywords)
 
 
 def _inherited(model: Model, true: Mapping[str, Any]) -> dict[str, Any]:
@@ -108,14 +120,14 @@ def _same_link(first: Any, second: Any) -> bool:
     return np.allclose(means(first), means(second))
 
 
-def _stated(truth: Any, terms: Terms) -> dict[str, np.ndarray]:
+def _stated(truth: Any, dataset: Dataset) -> dict[str, np.ndarray]:
     """The `truth` keyword by part, with NaN for the terms that it does not name."""
-    stated = _coefficients(truth, terms, "truth")
+    stated, terms = _coefficients(truth, dataset, "truth"), dataset.terms
     if not isinstance(truth, Mapping):
         truth = {part: truth[part] for part in stated}
     for part, given in by_part(truth, list(terms), "truth").items():
         labelled = isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex)
-        if labelled or isinstance(given, Mapping):
+        if part in stated and (labelled or isinstance(given, Mapping)):
             named = np.isfinite(np.array([given.get(name) for name in terms[part]], float))
             stated[part] = np.where(named, stated[part], np.nan)
     return stated
@@ -124,15 +136,15 @@ def _stated(truth: Any, terms: Terms) -> dict[str, np.ndarray]:
 def _targets(
     generator: Generator, dataset: Dataset, aliased: Mapping[str, np.ndarray], keywords: Mapping
 ) -> np.ndarray:
-    """The true value of each coefficient whose part means the same in both models."""
+    """The true value of each parameter whose part means the same in both models."""
     families, types = (
         [look_up(each[key], known, key) for each in (keywords, generator.keywords)]
         for key, known in (("family", FAMILIES), ("inflation", INFLATIONS))
     )
     same_family, same_type = eqx.tree_equal(*families), eqx.tree_equal(*types)
     same_base = same_family or _same_link(*families)
-    stated = _stated(keywords["truth"], dataset.terms) if "truth" in keywords else {}
-    targets = []
+    stated = _stated(keywords["truth"], dataset) if "truth" in keywords else {}
+    targets, alike = [], set()
     for part, names in dataset.terms.items():
         role = role_of(part)
         comparable = same_type if role in ("zero", "tau") else same_family
@@ -140,11 +152,14 @@ def _targets(
             comparable = same_base
         values = np.full(len(names), np.nan)
         if comparable and part in generator.coefficients:
+            alike.add(part)
             beta = generator.coefficients[part]
             values = carried_over(generator.dataset, beta, dataset, part, aliased[part])
         given = stated.get(part, values)
         targets.extend(np.where(np.isnan(given), values, given))
-    return np.array(targets, float)
+    values = variance_targets(generator.dataset.groups, generator.variances, dataset.groups, alike)
+    given = named_variances(keywords["truth"], dataset.groups) if "truth" in keywords else values
+    return np.array([*targets, *np.where(np.isnan(given), values, given)], float)
 
 
 def fitted_model(generator: Generator, changes: Any, design: Any, context: Any) -> Candidate:
@@ -164,13 +179,18 @@ def fitted_model(generator: Generator, changes: Any, design: Any, context: Any) 
             "Its exposure must be 0 in the same rows as the true model's, and no others."
         )
     options = check_options(
-        dataset.terms, **{k: changes[k] for k in OPTION_KEYWORDS if k in changes}
+        dataset.terms, dataset.groups, **{k: changes[k] for k in OPTION_KEYWORDS if k in changes}
     )
     correction = keywords.get("correction")
     if correction is not None:
         require_choice(correction, ["cox_snell"], "correction")
     if correction and (options.penalised or "weights" in changes):
         raise InputError("The Cox–Snell correction does not hold with a penalty or with weights.")
+    if correction and dataset.groups:
+        raise InputError(
+            "The Cox–Snell correction takes the rows as independent, so it does not hold with "
+            "group terms."
+        )
     scalings = scale_spreads(dataset_spreads(dataset), options.penalty)
     aliased = {part: each.aliased for part, each in scalings.items()}
     truth = _targets(generator, dataset, aliased, keywords)
@@ -194,4 +214,10 @@ def fingerprint(truth: Truth, candidate: Candidate) -> tuple[str, str]:
     """Digests of where the replicates come from, and of how they are fitted."""
     model, dataset, options, *others, _ = candidate
     arrays = (dataset.designs, dataset.offsets, dataset.weights, dataset.trials)
-    return _digest(*truth), _digest(model, arrays, vars(options), others)
+    # What only group terms use stays out of other digests, which saved studies have to match.
+    source = truth[:-1] if truth.effects is None else (*truth[:-1], tuple(truth.effects))
+    settings = {k: v for k, v in vars(options).items() if dataset.groups or k != "quadrature"}
+    if dataset.groups:
+        effects = [(each.codes, each.values) for each in dataset.groups]
+        others += [effects, tuple(structure_of(dataset.groups))]
+    return _digest(*source), _digest(model, arrays, settings, others)

@@ -1,4 +1,4 @@
-"""A block of mixed fits. Each costs so many passes that, on a CPU, they are simply taken in turn."""
+"""A block of mixed fits. Each costs so many passes that a CPU simply takes them in turn."""
 
 from dataclasses import replace
 
