@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from zijax import families, inflation, models
+from zijax.engine.groups import Groups
 from zijax.engine.solve import Solution, solve
 from zijax.engine.status import Status
 from zijax.errors import DataWarning, FitWarning, InputError
@@ -24,6 +25,7 @@ __all__ = [
     "DataWarning",
     "FitResult",
     "FitWarning",
+    "Groups",
     "InputError",
     "ManyResult",
     "Solution",

@@ -1,18 +1,25 @@
 """`solve`: a maximum-likelihood fit as a pure function."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from zijax.engine.arguments import check_effort
 from zijax.engine.climb import MAX_STEPS
 from zijax.engine.estimates import estimates_of
-from zijax.engine.exporting import exportable
+from zijax.engine.exporting import exportable_with_new_fields
+from zijax.engine.groups import Groups, with_groups
 from zijax.engine.implicit import Anchor, Outputs, frozen, with_derivatives
+from zijax.engine.mixed.fit import fit_mixed
+from zijax.engine.mixed.implicit import Integration, MixedAnchor, user_modes
+from zijax.engine.mixed.quadrature import check_quadrature, rules_for
 from zijax.engine.problem import (
     Problem,
     make_problem,
@@ -22,17 +29,19 @@ from zijax.engine.problem import (
     scale_problem,
     start_vectors,
 )
-from zijax.engine.search import Settings, run
+from zijax.engine.search import Optimum, Settings, run
 from zijax.engine.sharding import Devices, check_mesh, over_row_shards
 from zijax.engine.starts import AUTOMATIC
 from zijax.engine.status import Status
+from zijax.errors import InputError
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
 from zijax.terms.rows import split_coefficients
-from zijax.terms.scaling import internal_start, join_scalings
+from zijax.terms.scaling import bases_of, internal_start, join_scalings
+from zijax.terms.structure import Structure
 
 
-@exportable
+@exportable_with_new_fields
 class Solution(eqx.Module):
     """The result of `solve`. A pytree, so it can leave a `jit`, `vmap` or `scan`.
 
@@ -40,12 +49,23 @@ class Solution(eqx.Module):
         params: A vector of coefficients for each part. An aliased one is 0, and one that runs away
             is left where the solver stopped.
         bse: Their standard errors, as `fit` gives them; NaN for a coefficient that has none.
-        covariance: Over the parts in the order of `parts`, with NaN where `bse` is.
+        covariance: Over the parts in the order of `parts`, with NaN where `bse` is. With group
+            terms it goes on over every `sd`, and then over the estimated correlations, by rows
+            above the diagonal of each `cor`.
         llf: The log-likelihood, without any penalty.
         status: A code that `Status.from_code` reads.
         converged: Whether this is a finite local maximum.
         steps: The number of passes over the data.
         parts: The names of the model's parts.
+        sd: For each `Groups`, the standard deviations of its effects. Like the next four, it is an
+            empty tuple if there are no group terms.
+        sd_bse: Their standard errors; NaN for one that is 0.
+        cor: For each `Groups`, the correlation matrix of its effects. A correlation is 0 if it is
+            not estimated, or if either effect does not vary.
+        cor_bse: Their standard errors; NaN for those, and for a correlation of ±1.
+        modes: For each `Groups`, the conditional modes of its effects, (levels, effects).
+        nodes: The quadrature nodes for each effect, where 1 is Laplace's approximation. It is None
+            if there are no group terms.
 
     Examples:
         >>> import numpy as np
@@ -68,11 +88,36 @@ class Solution(eqx.Module):
     status: Int[Array, ""]
     steps: Int[Array, ""]
     parts: tuple[str, ...] = eqx.field(static=True)
+    sd: tuple[Float[Array, " _q"], ...] = ()
+    sd_bse: tuple[Float[Array, " _q"], ...] = ()
+    cor: tuple[Float[Array, "_q _q"], ...] = ()
+    cor_bse: tuple[Float[Array, "_q _q"], ...] = ()
+    modes: tuple[Float[Array, "_levels _q"], ...] = ()
+    nodes: Int[Array, ""] | None = None
 
     @property
     def converged(self) -> Bool[Array, ""]:
         """Whether this is a finite local maximum."""
         return self.status == Status.CONVERGED.code
+
+
+def _solution(
+    model: Model, problem: Problem, outputs: Outputs, optimum: Optimum, estimable: Array
+) -> tuple[Solution, Float[Array, " p"]]:
+    """A solution without its group terms, and the standard errors of all the parameters."""
+    errors = jnp.sqrt(jnp.where(estimable, jnp.diagonal(outputs.covariance), 1))
+    errors = jnp.where(estimable, errors, jnp.nan)
+    widths = {part: problem.designs[part].shape[1] for part in model.parts}
+    solution = Solution(
+        split_coefficients(outputs.coefficients, widths),
+        split_coefficients(errors, widths),
+        jnp.where(estimable[None] & estimable[:, None], outputs.covariance, jnp.nan),
+        outputs.llf,
+        optimum.status,
+        optimum.steps,
+        model.parts,
+    )
+    return solution, errors
 
 
 def _fit(
@@ -86,22 +131,12 @@ def _fit(
     settings = Settings(scaling.free, scaling.penalty, internal_start(scalings, start), *effort)
     optimum = run(model, pack_problem(model, problem, scalings), settings, combine=devices.add)
     found = estimates_of(optimum, scaling)
-    coefficients, covariance, llf = with_derivatives(
+    outputs = with_derivatives(
         inputs,
         Outputs(found.coefficients, found.root @ found.root.T, optimum.llf),
-        Anchor(optimum, found, spreads, scalings, devices),
+        Anchor(optimum, spreads, bases_of(scalings), scaling, devices),
     )
-    errors = jnp.sqrt(jnp.where(found.estimable, jnp.diagonal(covariance), 1))
-    widths = {part: problem.designs[part].shape[1] for part in model.parts}
-    return Solution(
-        split_coefficients(coefficients, widths),
-        split_coefficients(jnp.where(found.estimable, errors, jnp.nan), widths),
-        jnp.where(found.estimable[None] & found.estimable[:, None], covariance, jnp.nan),
-        llf,
-        optimum.status,
-        optimum.steps,
-        model.parts,
-    )
+    return _solution(model, problem, outputs, optimum, found.estimable)[0]
 
 
 @eqx.filter_jit
@@ -110,6 +145,58 @@ def _solve(mesh: Mesh | None, problem: Problem, *shared: Any) -> Solution:
         if mesh is None:
             return _fit(Devices(), problem, *shared)
         return over_row_shards(_fit, mesh, problem, *shared)
+
+
+def _by_factor(
+    structure: Structure, values: Array, unestimated: Float[np.ndarray, "q q"]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    """The variance parameters, which end `values`, as a vector and a matrix for each factor."""
+    deviations, correlations = jnp.split(values[-structure.width :], [structure.size])
+    a, b = np.array(structure.pairs, int).reshape(-1, 2).T
+    matrix = jnp.asarray(unestimated, values.dtype).at[a, b].set(correlations)
+    matrix = matrix.at[b, a].set(correlations)
+    return (
+        tuple(deviations[np.array(own)] for own in structure.by_factor),
+        tuple(matrix[np.ix_(own, own)] for own in structure.by_factor),
+    )
+
+
+@eqx.filter_jit
+@own_settings()
+def _solve_mixed(
+    structure: Structure,
+    quadrature: int | str,
+    problem: Problem,
+    model: Model,
+    start: dict[str, Array],
+    effort: tuple,
+) -> Solution:
+    inputs = (model, problem)
+    model, problem, start = frozen((model, problem, start))
+    spreads = measure_problem(model, problem)
+    scalings, rules = scale_problem(model, problem, spreads), rules_for(structure, quadrature)
+    fit = fit_mixed(
+        model, problem, structure, jax.tree.map(jnp.asarray, rules), scalings, start, effort
+    )
+    (optimum, estimates, _), found = fit.reported, fit.found
+    modes = tuple(
+        point[0] + jnp.tensordot(found.shift, motion[0], 1)
+        for point, motion in zip(fit.modes.point, fit.modes.motion, strict=True)
+    )
+    effects = user_modes(structure, optimum.coefficients, fit.effect_basis * found.units, modes)
+    integration = Integration(structure, quadrature, found.accuracy.nodes, found.units, modes)
+    coordinates = spreads, bases_of(scalings), fit.scaling, Devices()
+    outputs = with_derivatives(
+        inputs,
+        Outputs(estimates.coefficients, estimates.root @ estimates.root.T, optimum.llf, effects),
+        MixedAnchor(found.optimum, *coordinates, integration, fit.effect_basis),
+    )
+    solution, errors = _solution(model, problem, outputs, optimum, estimates.estimable)
+    identity = np.eye(structure.size)
+    sd, cor = _by_factor(structure, outputs.coefficients, identity)
+    sd_bse, cor_bse = _by_factor(structure, errors, identity + np.nan)
+    variances = {"sd": sd, "sd_bse": sd_bse, "cor": cor, "cor_bse": cor_bse}
+    return replace(solution, **variances, modes=outputs.modes, nodes=found.accuracy.nodes)
 
 
 def solve(
@@ -131,6 +218,8 @@ def solve(
     starts: int | None = None,
     max_steps: int = MAX_STEPS,
     mesh: Mesh | None = None,
+    groups: Groups | Sequence[Groups] | None = None,
+    quadrature: int | str = "auto",
 ) -> Solution:
     """Fit by maximum likelihood, as a pure JAX function, in the dtype of the designs.
 
@@ -148,6 +237,10 @@ def solve(
     They hold fixed whatever the data leave undetermined: aliased terms, a run to infinity, and
     every coefficient of a failed fit. So they also hold fixed the factor by which a mixture on a
     boundary has its covariance widened.
+
+    With `groups`, the effects are integrated out as in `fit`. The standard deviations, the
+    correlations, their standard errors and the modes then have derivatives too, as everything does
+    in the designs of the `Groups`.
 
     Args:
         y: The responses, (rows,), or (rows, k) for a model of k responses.
@@ -170,13 +263,18 @@ def solve(
         start: Starting coefficients, as a vector for each of some parts.
         starts: How many starts to try. By default, more are tried when the first is doubtful.
         max_steps: The most passes over the data from each start.
-        mesh: If given, the rows are shared among all its devices.
+        mesh: If given, the rows are shared among all its devices. It cannot go with `groups`.
+        groups: The group terms: a `Groups` for each grouping factor, alone or in a list.
+        quadrature: The nodes for each effect, where 1 is Laplace's approximation. For one factor
+            with up to three effects, `"auto"` raises them until the fit stops changing. For any
+            other model it is Laplace's approximation, and unlike `fit` nothing checks its error.
 
     Returns:
         A `Solution`, which is a pytree.
 
     Raises:
-        InputError: A shape is wrong, a name is unknown, or an argument has no use in the model.
+        InputError: A shape is wrong, a name is unknown, an argument has no use in the model, or
+            several grouping factors have too many levels.
 
     Examples:
         Poisson counts with log mean 1 + x, and a 30% chance of an extra zero, whose logit is −0.85:
@@ -205,5 +303,12 @@ def solve(
         trials=trials,
         penalty=penalty,
     )
+    problem, structure = with_groups(model, problem, groups)
+    check_quadrature(structure, quadrature)
     effort = jnp.int32(starts or AUTOMATIC), jnp.int32(max_steps)
-    return _solve(mesh, problem, model, start_vectors(model, problem, start), effort)
+    shared = problem, model, start_vectors(model, problem, start), effort
+    if structure is None:
+        return _solve(mesh, *shared)
+    if mesh is not None:
+        raise InputError("mesh= cannot go with groups=: a level's rows must be on one device.")
+    return _solve_mixed(structure, quadrature if quadrature == "auto" else int(quadrature), *shared)
