@@ -1,16 +1,21 @@
 """The record of a fit."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from zijax.classical.run import ClassicalResult
+from zijax.engine.mixed.search import Accuracy
 from zijax.engine.status import Status
 from zijax.errors import InputError
 from zijax.frames.dataset import response_of
+from zijax.frames.groups import Grouping, structure_of
 from zijax.inference.results import AdjustedResult, CovarianceKind, covariance_of, original_of
 from zijax.results.covariance import Covariance
 from zijax.results.determinacy import outermost_edges, recession_cone
 from zijax.results.fit_result import FitResult
-from zijax.results.fitted import Fitted, RecessionCone, Trail
+from zijax.results.fitted import Fitted, RecessionCone, Trail, groupings_of
+from zijax.results.group_estimates import GroupEstimates
 from zijax.running.rowwise import log_prob
 from zijax.saving.archive import Record
 from zijax.saving.rows import shaped
@@ -19,6 +24,7 @@ from zijax.saving.values import decode_frame, encode_frame
 
 _COVARIANCE_FIELDS = ("observed_root", "widening", "null_root", "null_basis", "estimable")
 _TRAIL_FIELDS = ("drift", "null_drift", "units", "flat", "still_rising", "steps")
+_GROUP_FIELDS = ("effects", "slopes", "covariances", "singular")
 _SAME_LIKELIHOOD = 1e-8  # Relative. Sums in another order differ by far less.
 
 
@@ -38,6 +44,9 @@ def encode_fit(fit: FitResult, *, rows: bool) -> Record:
         "starts_tried": trail.starts,
         "cone": cone and outermost_edges(cone, trail.null_drift)._asdict(),
     }
+    if (groups := fitted.groups) is not None:
+        record["groups"] = {name: getattr(groups, name) for name in _GROUP_FIELDS}
+        record["groups"]["accuracy"] = groups.accuracy._asdict()
     if isinstance(original, ClassicalResult):
         history = encode_frame(original._history)
         record["classical"] = {
@@ -70,8 +79,8 @@ def _require_same_likelihood(fitted: Fitted, nobs: float) -> None:
 
 
 def _decode_fitted(record: Record, supplied: Supplied) -> Fitted:
-    fields = decode_estimated(record, supplied)
-    width = fields["dataset"].width
+    fields = decode_estimated(record, supplied, with_variances=True)
+    width, groupings = len(fields["scaling"].aliased), groupings_of(fields["dataset"])
     determined = len(record["widening"])
     null = len(record["null_drift"])
     covariance = Covariance(
@@ -99,6 +108,19 @@ def _decode_fitted(record: Record, supplied: Supplied) -> Fitted:
             starts=int(record["starts_tried"]),
         ),
         cone=record["cone"] and _decode_cone(record["cone"], null),
+        groups=_decode_groups(record["groups"], groupings, width) if groupings else None,
+    )
+
+
+def _decode_groups(record: Record, groupings: Sequence[Grouping], width: int) -> GroupEstimates:
+    levels, accuracy = [len(each.levels) for each in groupings], record["accuracy"]
+    by_factor = zip(structure_of(groupings).by_factor, record["covariances"], strict=True)
+    return GroupEstimates(
+        shaped(record["effects"], sum(levels)),
+        shaped(record["slopes"], sum(levels), width),
+        tuple(shaped(each, len(own), len(own), levels[own[0]]) for own, each in by_factor),
+        shaped(record["singular"], len(groupings), kinds="b"),
+        Accuracy(int(accuracy["nodes"]), float(accuracy["value"]), float(accuracy["estimates"])),
     )
 
 

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from zijax.engine.totals import VARIANCES
 from zijax.errors import InputError
 from zijax.frames.dataset import AbsentRows, Dataset, Extent
+from zijax.frames.groups import structure_of
 from zijax.frames.recipe import FormulaRecipe
 from zijax.models.resolve import make_model
-from zijax.results.fitted import Estimated
-from zijax.running.specification import OPTION_KEYWORDS, Specification, check_options
+from zijax.results.fitted import Estimated, groupings_of, parameter_index
+from zijax.running.specification import OPTION_KEYWORDS, Options, Specification, check_options
 from zijax.saving.archive import Record
 from zijax.saving.modules import decode_module, encode_module, probe_model, require_same_model
 from zijax.saving.objects import Objects, has_user_code
@@ -48,9 +50,11 @@ def encode_specification(specification: Specification, named: dict[str, Any]) ->
         **model,
         "probe": probe_model(specification.model) if has_user_code(model) else None,
         "penalty": options.penalty,
-        "start": options.start,
+        "start": {part: each for part, each in options.start.items() if part != VARIANCES},
+        "start_variances": options.start.get(VARIANCES),
         "starts": options.starts,
         "max_steps": options.max_steps,
+        "quadrature": "auto" if options.quadrature == "auto" else int(options.quadrature),
         "recipe": recipe,
         "responses": dataset.responses,
         "data_notes": dataset.notes,
@@ -58,6 +62,16 @@ def encode_specification(specification: Specification, named: dict[str, Any]) ->
         "nobs": dataset.nobs,
         "dropped": dataset.dropped,
     }
+
+
+def _decode_options(record: Record, dataset: Dataset) -> Options:
+    record = {"quadrature": "auto", "start_variances": None} | record  # Format 1 has neither.
+    given, groupings = {name: record[name] for name in OPTION_KEYWORDS}, groupings_of(dataset)
+    options = check_options(dataset.terms, groupings, **given)
+    if record["start_variances"] is None:
+        return options
+    variances = shaped(record["start_variances"], structure_of(groupings).width)
+    return replace(options, start=options.start | {VARIANCES: variances})
 
 
 def decode_specification(record: Record, objects: Objects, **outline: Any) -> Specification:
@@ -78,7 +92,7 @@ def decode_specification(record: Record, objects: Objects, **outline: Any) -> Sp
         dropped=int(record["dropped"]),
         **outline,
     )
-    options = check_options(recipe.terms, **{name: record[name] for name in OPTION_KEYWORDS})
+    options = _decode_options(record, dataset)
     return Specification(model, dataset, options, record["formula"], family, inflation)
 
 
@@ -116,8 +130,13 @@ def _supplied_rows(specification: Specification, supplied: Supplied) -> Dataset:
     return replace(dataset, responses=absent.responses, notes=absent.notes)
 
 
-def decode_estimated(record: Record, supplied: Supplied) -> dict[str, Any]:
-    """The fields of an `Estimated`, with its rows if they were saved or are supplied."""
+def decode_estimated(
+    record: Record, supplied: Supplied, *, with_variances: bool = False
+) -> dict[str, Any]:
+    """The fields of an `Estimated`, with its rows if they were saved or are supplied.
+
+    A fit's scaling goes on over any variance parameters, and a posterior's does not.
+    """
     outline = {"extent": Extent(**record["extent"]), "fingerprint": record["fingerprint"]}
     specification = decode_specification(record, supplied.objects, **outline)
     dataset = absent = specification.dataset
@@ -127,8 +146,9 @@ def decode_estimated(record: Record, supplied: Supplied) -> dict[str, Any]:
             require_same_rows(record["fingerprint"], fingerprint(dataset))
     elif record["rows"] is not None:
         dataset = stored_rows(record["rows"], absent)
-    aliased = shaped(record["aliased"], absent.width, kinds="b")
-    width, rank = absent.width, int(np.count_nonzero(~aliased))
+    width = len(parameter_index(absent)) if with_variances else absent.width
+    aliased = shaped(record["aliased"], width, kinds="b")
+    rank = int(np.count_nonzero(~aliased))
     scaling = Scaling(
         shaped(record["to_user"], width, rank),
         shaped(record["to_internal"], rank, width),
