@@ -17,6 +17,7 @@ from zijax.results import printing
 from zijax.results.base import Result
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
+from zijax.results.independence import refuse_groups
 from zijax.results.information import expected_information, total_information
 from zijax.results.prediction import undetermined_distributions
 from zijax.results.summary import Summary
@@ -163,10 +164,10 @@ def score_statistic(fit: FitResult, restriction: Restriction, null: RestrictedFi
     return _quadratic_form(weights @ scores, variance, floor, cause)
 
 
-def deviance(llf: float, restricted_llf: float) -> float:
-    """Twice the log-likelihood ratio. Rounding error is taken as 0."""
+def deviance(llf: float, restricted_llf: float, slack: float = 0.0) -> float:
+    """Twice the log-likelihood ratio. Rounding error is taken as 0, and so is a loss of `slack`."""
     gap, noise = 2 * (llf - restricted_llf), 1e-6 + 1e-13 * abs(llf)
-    if gap < -1e3 * noise:
+    if gap < -1e3 * noise - 2 * slack:
         raise InputError(
             f"A special case of the model has the higher log-likelihood ({restricted_llf:.4f} "
             f"against {llf:.4f}), so the fit is only a local maximum. Refit with starts=200."
@@ -183,11 +184,10 @@ def require_identified(fitted: Fitted) -> None:
         )
 
 
-def status_notes(*statuses: Status) -> tuple[str, ...]:
-    """A caution if any fit is on a boundary."""
-    note = (
-        "A fit lies at infinity (status: boundary), so the reference distribution is approximate."
-    )
+def status_notes(fitted: Fitted, *statuses: Status) -> tuple[str, ...]:
+    """A caution if any fit of a model, or of a special case of it, is on a boundary."""
+    place = "at infinity" if fitted.groups is None else "at infinity or has a singular covariance"
+    note = f"A fit lies {place} (status: boundary), so the reference distribution is approximate."
     return (note,) if Status.BOUNDARY in statuses else ()
 
 
@@ -210,6 +210,8 @@ def run_test(
     """A χ² test of a restriction inside the parameter space, whose fit may be known already."""
     fitted, covariance = estimated(fit), covariance_of(fit)
     title = TITLES[method]
+    if method == "score":
+        refuse_groups(fitted, "A score test", "Use a likelihood-ratio or Wald test")
     notes = likelihood_notes("A likelihood-ratio test", fit) if method == "lr" else ()
     if method == "wald":
         statistic = wald_statistic(fit, restriction)
@@ -219,10 +221,10 @@ def run_test(
         notes += search_notes(null, null.unaided_llf)
         if method == "lr":
             statistic = deviance(fit.llf, null.llf)
-            notes += status_notes(fit.status, null.status)
+            notes += status_notes(fitted, fit.status, null.status)
         else:
             statistic = score_statistic(fit, restriction, null)
-            notes += status_notes(null.status)
+            notes += status_notes(fitted, null.status)
     if covariance.robust and method != "lr":
         title += f", with the {covariance.label}"
     df = restriction.df

@@ -54,11 +54,16 @@ def link_for(model: Model, which: str, trials: RowValues = None) -> Link:
 
 
 def standard_errors(
-    fit: FitResult, estimate: np.ndarray, variance_under: VarianceUnder, which: str = "linear"
+    fit: FitResult,
+    estimate: np.ndarray,
+    variance_under: VarianceUnder,
+    which: str = "linear",
+    from_effects: Any = 0.0,
 ) -> np.ndarray:
     """Standard errors from the fit's covariance. Those that are not valid are NaN, and warn.
 
-    `which` is the quantity, as `predict` names it.
+    `which` is the quantity, as `predict` names it. `from_effects` is the variance that the fitted
+    groups' effects would leave if the parameters were known.
     """
     # A mixture's widened covariance trades the base mean against extra zeros. That trade leaves the
     # response's own distribution alone, but a gradient at the limit would see only one side of it.
@@ -66,7 +71,7 @@ def standard_errors(
     covariance = fit._fitted.covariance
     root = covariance.limit_root if is_observable else covariance.root
     with np.errstate(invalid="ignore", over="ignore"):
-        variance = np.maximum(variance_under(root), 0)
+        variance = np.maximum(variance_under(root) + from_effects, 0)
         valid = np.isfinite(variance) & covariance.determines(variance_under)
     # An estimate that is NaN has had its own warning, or comes from a missing value.
     undetermined = ~valid & ~np.isnan(estimate)
@@ -85,10 +90,18 @@ def standard_errors(
 
 
 def errors_from_gradients(
-    fit: FitResult, estimate: np.ndarray, gradient: np.ndarray, which: str = "linear"
+    fit: FitResult,
+    estimate: np.ndarray,
+    gradient: np.ndarray,
+    which: str = "linear",
+    from_effects: Any = 0.0,
 ) -> np.ndarray:
     """Standard errors, from a row of derivatives in the coefficients for each estimate."""
-    return standard_errors(fit, estimate, lambda root: ((gradient @ root) ** 2).sum(axis=1), which)
+
+    def variance_under(root: np.ndarray) -> np.ndarray:
+        return ((gradient @ root) ** 2).sum(axis=1)
+
+    return standard_errors(fit, estimate, variance_under, which, from_effects)
 
 
 def tested_table(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from zijax.errors import require_choice
+from zijax.errors import InputError, require_choice
 from zijax.fitting.many import ManyResult
 from zijax.frames.dataset import response_of
 from zijax.inference import rowwise
@@ -20,6 +20,8 @@ from zijax.results.prediction import predict_quantity, warn_of_undetermined
 from zijax.results.residuals import (
     RESIDUAL_KINDS,
     require_inflated_zero,
+    residual_groups,
+    residual_predictors,
     residuals_at,
     undetermined_residuals,
     undetermined_zero_weights,
@@ -43,7 +45,11 @@ def _flagged_rows(flags: np.ndarray) -> np.ndarray:
 
 
 def residuals(
-    fit: FitResult | ManyResult, kind: str = "pearson", *, seed: Seed = None
+    fit: FitResult | ManyResult,
+    kind: str = "pearson",
+    *,
+    seed: Seed = None,
+    groups: str | None = None,
 ) -> pd.Series | pd.DataFrame:
     """A residual for each fitted row, and for each response if there are several.
 
@@ -61,6 +67,10 @@ def residuals(
         fit: The result of `fit`, `fit_arrays` or `fit_many`.
         kind: `"pearson"`, `"response"` or `"quantile"`.
         seed: Fixes the draws of quantile residuals: an integer, a NumPy generator or a JAX key.
+        groups: For one fit with group terms, the effects to use: `"fitted"`, `"zero"` or
+            `"average"`, as in `predict`, or one set `"drawn"` from their distribution given the
+            responses. Only that leaves quantile residuals independent and standard normal, so it is
+            their default. That of the others is `"fitted"`.
 
     Returns:
         A series under the rows' own index, or a frame with a column for each response. A batch
@@ -79,12 +89,17 @@ def residuals(
         0.98
     """
     if isinstance(fit, ManyResult):
+        if groups is not None:
+            raise InputError(
+                "groups= goes with one fit. Take one from the batch, as in many[name]."
+            )
         return fit.residuals(kind, seed=seed)
     fitted = estimated(fit)
-    refuse_groups(fitted, "residuals", "Use the fit's summary, predict or compare")
     require_choice(kind, RESIDUAL_KINDS, "kind")
-    dataset, flags = fitted.dataset, undetermined_residuals(fitted, kind)
-    values = residuals_at(fitted.model, response_of(dataset), fitted.predictors(), kind, seed)
+    groups = residual_groups(fitted, kind, groups)
+    dataset, flags = fitted.dataset, undetermined_residuals(fitted, kind, groups)
+    at = residual_predictors(fitted, groups, seed)
+    values = residuals_at(fitted.model, response_of(dataset), at, kind, seed)
     subject = "the quantile residual" if kind == "quantile" else "'mean'"
     warn_of_undetermined(fitted, dataset, _flagged_rows(flags), subject)
     values, columns = np.where(flags, np.nan, values), list(dataset.responses)

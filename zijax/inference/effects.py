@@ -24,9 +24,19 @@ from zijax.results import prediction
 from zijax.results.determinacy import moves_freely
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
-from zijax.results.independence import refuse_groups
+from zijax.results.group_errors import conditional_variances, effect_gradients
+from zijax.results.group_predictors import (
+    Moments,
+    chosen_groups,
+    covariance_slopes,
+    pairs_in,
+    predictors_under,
+    rates_under,
+)
 from zijax.results.wald import interval
 from zijax.running.rowwise import over_rows
+
+_STEP = 1e-3  # Of a predictor, for a central difference.
 
 
 class _Average(NamedTuple):
@@ -36,13 +46,20 @@ class _Average(NamedTuple):
     gradient: np.ndarray
     undetermined: np.ndarray
     """Which estimates would differ in an equally good fit."""
+    in_effects: sparse.csr_array
+    """Their derivatives in any effects of fitted groups. `gradient` includes how those move."""
 
     def minus(self, other: "_Average") -> "_Average":
         return _Average(
             self.estimate - other.estimate,
             self.gradient - other.gradient,
             self.undetermined | other.undetermined,
+            self.in_effects - other.in_effects,
         )
+
+
+def _stacked(blocks: Sequence[sparse.csr_array]) -> sparse.csr_array:
+    return sparse.csr_array(sparse.vstack(blocks))
 
 
 def _along(model: Model, which: str, rows: tuple[Predictors, Predictors]) -> tuple[Values, ...]:
@@ -57,23 +74,45 @@ def _along(model: Model, which: str, rows: tuple[Predictors, Predictors]) -> tup
     return effect, curvature, slopes
 
 
+def _averaged_along(
+    fitted: Fitted, which: str, at: Moments, direction: Moments
+) -> tuple[np.ndarray, ...]:
+    """`_along` for an average over groups. A difference spares it third derivatives."""
+    units = fitted.trail.units
+    sizes = [
+        np.abs(rate) / np.prod([units.get(part, 1.0) for part in np.atleast_1d(key)])
+        for key, rate in direction.items()
+    ]
+    step = _STEP / np.where((size := np.max(sizes, axis=0)) > 0, size, 1)
+
+    def slopes_at(distance: Any) -> np.ndarray:
+        moved = at | {key: at[key] + distance * rate for key, rate in direction.items()}
+        return rowwise.average_with_slopes(fitted.model, which, None, moved)[1]
+
+    slopes, curvature = (
+        slopes_at(0),
+        (slopes_at(step) - slopes_at(-step)) / (2 * step[:, None, None]),
+    )
+    return np.einsum("nck,kn->nc", slopes, list(direction.values())), curvature, slopes
+
+
 class _Averager:
     """Weighted averages of one quantity over groups of the fitted rows."""
 
-    def __init__(self, fitted: Fitted, which: str, by: Any) -> None:
-        self.fitted, self.which = fitted, which
+    def __init__(self, fitted: Fitted, which: str, by: Any, groups: str) -> None:
+        self.fitted, self.which, self.groups = fitted, which, chosen_groups(fitted, groups)
         dataset, weights = fitted.dataset, fitted.dataset.row_weights
         codes, self.levels = np.zeros(len(weights), np.intp), {}
         if by is not None:
             codes, labels = rowwise.groups_of(dataset, by, "by")
             self.levels = {labels.name: list(labels)}
-        self.groups = int(codes.max()) + 1
+        self.bins = int(codes.max()) + 1
         shares = weights / np.bincount(codes, weights)[codes]
         self.shares = sparse.csr_array((shares, (codes, np.arange(len(codes)))))
 
     def index(self, count: int) -> pd.DataFrame:
         """A row of labels for each of the `count` estimates of one average."""
-        columns, responses = count // self.groups, self.fitted.dataset.responses
+        columns, responses = count // self.bins, self.fitted.dataset.responses
         levels = dict(self.levels)
         if columns > 1:
             levels["response"] = list(responses if columns == len(responses) else range(columns))
@@ -81,14 +120,38 @@ class _Averager:
             return pd.DataFrame(index=[0])
         return pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(False)
 
-    def _gradient(self, rows: Dataset, slopes: np.ndarray) -> np.ndarray:
-        designs = [rows.designs[part] for part in self.fitted.model.parts]
+    def altered(self, rows: Dataset, changes: Mapping[str, Any] | None) -> Dataset:
+        """The rows in a scenario, which can move them to other levels if their effects count."""
+        return altered(rows, changes, regroup=self.groups == "fitted")
+
+    def _gradients(
+        self, rows: Dataset, slopes: np.ndarray, change: Dataset | None = None
+    ) -> tuple[np.ndarray, sparse.csr_array]:
+        """In the parameters and in the effects, through the rows' columns or their rates."""
+        fitted, parts, source = self.fitted, self.fitted.model.parts, change or rows
+        designs = [source.designs[part] for part in parts]
+        if self.groups == "average":
+            designs += covariance_slopes(fitted, rows, change).values()
         slopes = np.where(without_exposure(rows)[:, None, None], 0, slopes)
-        by_column = [
-            np.hstack([self.shares @ (x * column[:, k, None]) for k, x in enumerate(designs)])
-            for column in slopes.transpose(1, 0, 2)
-        ]
-        return np.stack(by_column, axis=1).reshape(-1, len(self.fitted.index))
+        columns, width = slopes.transpose(1, 2, 0), fitted.dataset.width
+        gradient = np.zeros((self.bins, len(columns), len(fitted.index)))
+        for place, column in enumerate(columns):
+            sums = [self.shares @ (x * column[k, :, None]) for k, x in enumerate(designs)]
+            gradient[:, place, :width] = np.hstack(sums[: len(parts)])
+            gradient[:, place, width:] = sum(sums[len(parts) :])
+        gradient = gradient.reshape(-1, len(fitted.index))
+        if fitted.groups is None or self.groups != "fitted":
+            return gradient, sparse.csr_array((len(gradient), 0))
+        by_part = (dict(zip(parts, column, strict=True)) for column in columns)
+        stacked = _stacked([self.shares @ effect_gradients(source, each) for each in by_part])
+        in_effects = stacked[np.arange(len(gradient)).reshape(len(columns), -1).T.ravel()]
+        return gradient + in_effects @ fitted.groups.slopes, in_effects
+
+    def errors(self, fit: FitResult, estimate: np.ndarray, average: _Average) -> np.ndarray:
+        """The standard errors of some estimates, which have an average's derivatives."""
+        in_effects = average.in_effects
+        own = conditional_variances(self.fitted, in_effects) if in_effects.shape[1] else 0.0
+        return delta.errors_from_gradients(fit, estimate, average.gradient, self.which, own)
 
     def _predictors(self, rows: Dataset) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The predictors, and a column that is NaN for rows that the fit says nothing about."""
@@ -96,16 +159,18 @@ class _Averager:
         known = fitted.predictors(prediction.without_aliased_rows(fitted, rows))[
             fitted.model.parts[0]
         ]
-        return fitted.predictors(rows), np.where(np.isnan(known), np.nan, 0)[:, None]
+        gaps = np.where(np.isnan(known), np.nan, 0)[:, None]
+        return predictors_under(fitted, rows, self.groups), gaps
 
     def _average(
-        self, rows: Dataset, values: np.ndarray, gradient: np.ndarray, unexposed: Any
+        self, rows: Dataset, values: np.ndarray, gradients: Sequence[Any], unexposed: Any
     ) -> _Average:
         certain = without_exposure(rows)[:, None]
         values = np.where(certain, unexposed, values)
-        flags = prediction.undetermined_rows(self.fitted, rows, self.which) & ~certain
+        flags = prediction.undetermined_rows(self.fitted, rows, self.which, self.groups) & ~certain
         flags = np.broadcast_to(flags, values.shape)
-        return _Average((self.shares @ values).ravel(), gradient, (self.shares @ flags).ravel() > 0)
+        estimate, undetermined = (self.shares @ values).ravel(), (self.shares @ flags).ravel() > 0
+        return _Average(estimate, gradients[0], undetermined, gradients[1])
 
     def reported(self, estimate: np.ndarray, undetermined: np.ndarray) -> np.ndarray:
         """The estimates, with NaN and a warning for the undetermined ones."""
@@ -124,9 +189,12 @@ class _Averager:
         """The average of the quantity."""
         at, gaps = self._predictors(rows)
         model = self.fitted.model
-        values, slopes = over_rows(rowwise.quantity_with_slopes, model, self.which, rows=at)
-        gradient, unexposed = self._gradient(rows, slopes), unexposed_value(model, self.which)
-        return self._average(rows, values + gaps, gradient, unexposed)
+        if pairs_in(at):
+            values, slopes = rowwise.average_with_slopes(model, self.which, None, at)
+        else:
+            values, slopes = over_rows(rowwise.quantity_with_slopes, model, self.which, rows=at)
+        gradients, unexposed = self._gradients(rows, slopes), unexposed_value(model, self.which)
+        return self._average(rows, values + gaps, gradients, unexposed)
 
     def slope(self, rows: Dataset, name: str) -> _Average:
         """The average of its derivative in a numeric variable."""
@@ -136,16 +204,19 @@ class _Averager:
         # A long step along the tangent shows whether the slope depends on an aliased term.
         stepped = {part: x + spread * change.designs[part] for part, x in rows.designs.items()}
         _, gaps = self._predictors(replace(rows, designs=stepped))
-        moves = fitted.predictors(change)
-        at, direction = fitted.predictors(rows), {part: moves[part] for part in model.parts}
-        effect, curvature, slopes = over_rows(_along, model, self.which, rows=(at, direction))
-        gradient = self._gradient(rows, curvature) + self._gradient(change, slopes)
-        average = self._average(rows, effect + gaps, gradient, 0)
+        at = predictors_under(fitted, rows, self.groups)
+        direction = rates_under(fitted, rows, change, self.groups)
+        if pairs_in(at):
+            effect, curvature, slopes = _averaged_along(fitted, self.which, at, direction)
+        else:
+            effect, curvature, slopes = over_rows(_along, model, self.which, rows=(at, direction))
+        both = self._gradients(rows, curvature), self._gradients(rows, slopes, change)
+        average = self._average(rows, effect + gaps, [a + b for a, b in zip(*both, strict=True)], 0)
         if not fitted.has_null_space:
             return average
         # The data can fix a value in every row, and still not its slope there.
         size = prediction.usual_size(fitted, self.which) / spread
-        free = moves_freely(fitted, average.estimate, gradient, size)
+        free = moves_freely(fitted, average.estimate, average.gradient, size)
         return average._replace(undetermined=average.undetermined | free)
 
 
@@ -161,6 +232,7 @@ def average_prediction(
     *,
     at: Mapping[str, Any] | None = None,
     by: str | ArrayLike | None = None,
+    groups: str = "fitted",
     alpha: float = 0.05,
 ) -> pd.DataFrame:
     """The weighted average of a prediction over the fitted rows, with a confidence interval.
@@ -178,6 +250,8 @@ def average_prediction(
         at: Columns to change first, by name: each a value, an array, or a function of the old
             column. For a fit to arrays, designs by part.
         by: A column's name or a label for each row, for an average within each group.
+        groups: For a fit with group terms: the `"fitted"` levels' own effects; `"zero"` effects; or
+            the `"average"` over the effects' distribution, which is that of the whole population.
         alpha: One less the level of the intervals.
 
     Returns:
@@ -197,14 +271,14 @@ def average_prediction(
               estimate  std_error  lower  upper
         mean      1.82       0.09   1.65   1.99
     """
-    refuse_groups(estimated(fit), "average_prediction", "Use the fit's summary, predict or compare")
     fitted = estimated(fit)
-    averager, rows = _Averager(fitted, which, by), altered(fitted.dataset, at)
-    estimate, gradient, undetermined = averager.level(rows)
-    estimate = averager.reported(estimate, undetermined)
-    error = delta.errors_from_gradients(fit, estimate, gradient, which)
+    averager = _Averager(fitted, which, by, groups)
+    rows = averager.altered(fitted.dataset, at)
+    average = averager.level(rows)
+    estimate = averager.reported(average.estimate, average.undetermined)
+    error = averager.errors(fit, estimate, average)
     trials = None if rows.trials is None else (averager.shares @ rows.trials)[:, None]
-    link, shape = delta.link_for(fitted.model, which, trials), (averager.groups, -1)
+    link, shape = delta.link_for(fitted.model, which, trials), (averager.bins, -1)
     columns = interval(estimate.reshape(shape), error.reshape(shape), alpha, link)
     index = _as_index(averager.index(len(estimate)), which)
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
@@ -218,6 +292,7 @@ def prediction_contrast(
     which: str = "mean",
     ratio: bool = False,
     by: str | ArrayLike | None = None,
+    groups: str = "fitted",
     alpha: float = 0.05,
 ) -> pd.DataFrame:
     """The difference, or the ratio, between the average predictions under two scenarios.
@@ -235,6 +310,8 @@ def prediction_contrast(
         ratio: Whether to divide the first by the second. The interval and the test, which is then
             of a ratio of 1, are on the log scale.
         by: A column's name or a label for each row, for an average within each group.
+        groups: For a fit with group terms: the `"fitted"` levels' own effects; `"zero"` effects; or
+            the `"average"` over the effects' distribution, which is that of the whole population.
         alpha: One less the level of the intervals.
 
     Returns:
@@ -258,24 +335,23 @@ def prediction_contrast(
               estimate  lower  upper
         mean      2.57   2.27   2.91
     """
-    refuse_groups(
-        estimated(fit), "prediction_contrast", "Use the fit's summary, predict or compare"
-    )
     fitted = estimated(fit)
-    averager = _Averager(fitted, which, by)
-    first, second = (averager.level(altered(fitted.dataset, each)) for each in (at, versus))
-    estimate, gradient, undetermined = first.minus(second)
+    averager = _Averager(fitted, which, by, groups)
+    first, second = (averager.level(averager.altered(fitted.dataset, k)) for k in (at, versus))
+    estimate, gradient, undetermined, in_effects = first.minus(second)
     if ratio:
         if (((first.estimate <= 0) | (second.estimate <= 0)) & ~undetermined).any():
             raise InputError(f"A ratio needs positive averages, and those of {which!r} are not.")
         below = np.where(undetermined, 1, second.estimate)
         estimate = first.estimate / below
         gradient = (first.gradient - estimate[:, None] * second.gradient) / below[:, None]
+        in_effects = first.in_effects - sparse.diags_array(estimate) @ second.in_effects
+        in_effects = sparse.csr_array(sparse.diags_array(1 / below) @ in_effects)
         if fitted.has_null_space:
             # Two averages that both vanish in the limit need not have a ratio there.
             undetermined = undetermined | moves_freely(fitted, estimate, gradient, 1.0)
     estimate = averager.reported(estimate, undetermined)
-    error = delta.errors_from_gradients(fit, estimate, gradient, which)
+    error = averager.errors(fit, estimate, _Average(estimate, gradient, undetermined, in_effects))
     index = _as_index(averager.index(len(estimate)), which)
     return delta.tested_table(estimate, error, index, alpha, ratio=ratio)
 
@@ -314,7 +390,7 @@ def _effects_of(averager: _Averager, rows: Dataset, name: str) -> Iterator[tuple
     if levels is None:
         yield "slope", averager.slope(rows, name)
         return
-    reference, *others = (averager.level(altered(rows, {name: level})) for level in levels)
+    reference, *others = (averager.level(averager.altered(rows, {name: k})) for k in levels)
     for level, average in zip(levels[1:], others, strict=True):
         yield f"{level} - {levels[0]}", average.minus(reference)
 
@@ -326,6 +402,7 @@ def marginal_effects(
     which: str = "mean",
     at: Mapping[str, Any] | None = None,
     by: str | ArrayLike | None = None,
+    groups: str = "fitted",
     alpha: float = 0.05,
 ) -> pd.DataFrame:
     """The average effect of each covariate on a prediction, through every term and part.
@@ -346,6 +423,8 @@ def marginal_effects(
         at: Columns to change first, by name: each a value, an array, or a function of the old
             column.
         by: A column's name or a label for each row, for an average within each group.
+        groups: For a fit with group terms: the `"fitted"` levels' own effects; `"zero"` effects; or
+            the `"average"` over the effects' distribution, which is that of the whole population.
         alpha: One less the level of the intervals.
 
     Returns:
@@ -372,10 +451,10 @@ def marginal_effects(
         variable contrast
         x        slope       -0.108      0.012
     """
-    refuse_groups(estimated(fit), "marginal_effects", "Use the fit's summary, predict or compare")
     fitted = estimated(fit)
     names = _variables(fitted.dataset, variables)
-    averager, rows = _Averager(fitted, which, by), altered(fitted.dataset, at)
+    averager = _Averager(fitted, which, by, groups)
+    rows = averager.altered(fitted.dataset, at)
     found, reasons = [], []
     for name in names:
         try:
@@ -388,13 +467,12 @@ def marginal_effects(
         warn(" ".join(["Some covariates are left out.", *reasons]), FitWarning)
     if not found:
         raise InputError(f"{names[0]!r} has only one level, and so has no effect.")
-    columns = zip(*(average for *_, average in found), strict=True)
-    estimate, gradient, undetermined = map(np.concatenate, columns)
-    estimate = averager.reported(estimate, undetermined)
+    *dense, in_effects = zip(*(average for *_, average in found), strict=True)
+    average = _Average._make([*map(np.concatenate, dense), _stacked(in_effects)])
+    estimate = averager.reported(average.estimate, average.undetermined)
     inner = averager.index(len(estimate) // len(found))
     index = pd.MultiIndex.from_tuples(
         [(name, label, *rest) for name, label, _ in found for rest in inner.to_numpy().tolist()],
         names=["variable", "contrast", *inner.columns],
     )
-    error = delta.errors_from_gradients(fit, estimate, gradient, which)
-    return delta.tested_table(estimate, error, index, alpha)
+    return delta.tested_table(estimate, averager.errors(fit, estimate, average), index, alpha)

@@ -14,28 +14,39 @@ from zijax.inference import delta, rowwise
 from zijax.inference.results import estimated
 from zijax.models.base import Model
 from zijax.results import prediction
+from zijax.results.averaging import probabilities
 from zijax.results.fit_result import FitResult
-from zijax.results.independence import refuse_groups
+from zijax.results.group_errors import conditional_covariances
+from zijax.results.group_predictors import (
+    Moments,
+    chosen_groups,
+    moves_under,
+    pairs_in,
+    predictors_under,
+)
 from zijax.results.labels import kept_values, label_rows
 from zijax.results.prediction import Prediction
 from zijax.results.wald import interval
-from zijax.running.rowwise import RowPredictors, over_rows
+from zijax.running.rowwise import over_rows
 
 _CELLS_AT_ONCE = 1 << 19
 _COPIES = 5  # The slopes in each predictor are held beside the table and its copies.
 
 
 def _probability_slopes(model: Model, counts: Values, at: Predictors) -> tuple[Values, Values]:
-    return rowwise.with_slopes(model, lambda at: prediction.probabilities(model, counts, at), at)
+    return rowwise.with_slopes(model, lambda at: probabilities(model, counts, at), at)
 
 
-def _slopes(model: Model, which: str, columns: Any, at: RowPredictors) -> np.ndarray:
+def _slopes(model: Model, which: str, columns: Any, at: Moments) -> np.ndarray:
     """(rows, columns, k): the derivatives of a prediction in the predictors."""
     if which == "linear":
         count = len(model.parts)
         return np.broadcast_to(np.eye(count), (len(at[model.parts[0]]), count, count))
-    if which == "prob":
-        counts, largest = np.array(list(columns), float), max(1, _CELLS_AT_ONCE // len(columns))
+    counts = np.array(list(columns), float) if which == "prob" else None
+    if pairs_in(at):
+        return rowwise.average_with_slopes(model, which, counts, at)[1]
+    if counts is not None:
+        largest = max(1, _CELLS_AT_ONCE // len(columns))
         return over_rows(_probability_slopes, model, counts, rows=at, largest=largest)[1]
     return over_rows(rowwise.quantity_with_slopes, model, which, rows=at)[1]
 
@@ -47,6 +58,7 @@ def predict_interval(
     *,
     alpha: float = 0.05,
     counts: ArrayLike | None = None,
+    groups: str = "fitted",
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,
@@ -68,6 +80,10 @@ def predict_interval(
             have quantities of their own.
         alpha: One less the level of the intervals.
         counts: For `"prob"`, the values of the response. By default 0 to the largest fitted count.
+        groups: For a fit with group terms: the `"fitted"` levels' own effects; `"zero"` effects; or
+            the `"average"` over the effects' distribution, which is that of the whole population.
+            The first adds the effects' own uncertainty, and the last that of the variance
+            parameters.
         offset: The offset of the new rows, or a mapping by part. It is needed if the fit's was an
             array; a column's name or a number is remembered.
         exposure: Likewise their exposure.
@@ -89,23 +105,29 @@ def predict_interval(
         0      0.56       0.02   0.51   0.61
         1      0.33       0.02   0.28   0.38
     """
-    refuse_groups(estimated(fit), "predict_interval", "Use the fit's summary, predict or compare")
     fitted = estimated(fit)
-    rows = prediction.rows_to_predict(fitted, data, offset=offset, exposure=exposure, trials=trials)
+    groups, extras = chosen_groups(fitted, groups), {"offset": offset, "exposure": exposure}
+    groups = "zero" if (groups, which) == ("average", "linear") else groups
+    rows = prediction.rows_to_predict(fitted, data, None, groups, trials=trials, **extras)
     asked, new = Prediction.asked_of(fitted, rows, which, counts), rows is not fitted.dataset
     if asked.counts is not None:
         cells = 4 * len(rows.kept) * len(asked.counts)
         check_size(cells, "The table of intervals", "Ask for fewer counts=.", copies=_COPIES)
-    predicted = asked.labelled(prediction.predicted_values(fitted, rows, asked), rows)
+    predicted = asked.labelled(prediction.predicted_values(fitted, rows, asked, groups), rows)
     table = pd.DataFrame(predicted)
     estimate = kept_values(table, rows, new=new)
-    slopes = _slopes(fitted.model, which, table.columns, fitted.predictors(rows))
+    slopes = _slopes(fitted.model, which, table.columns, predictors_under(fitted, rows, groups))
+
+    def variance_given(covariances: np.ndarray) -> np.ndarray:
+        return ((slopes @ covariances) * slopes).sum(axis=2)
 
     def variance_under(root: np.ndarray) -> np.ndarray:
-        products = rowwise.row_products(rowwise.directed_designs(rows, root))
-        return ((slopes @ products) * slopes).sum(axis=2)
+        designs = np.stack(list(moves_under(fitted, rows, groups, root).values()))
+        return variance_given(rowwise.row_products(designs))
 
-    error = delta.standard_errors(fit, estimate, variance_under, which)
+    has_effects = groups == "fitted" and bool(rows.groups)
+    from_effects = variance_given(conditional_covariances(fitted, rows)) if has_effects else 0.0
+    error = delta.standard_errors(fit, estimate, variance_under, which, from_effects)
     link = delta.link_for(
         fitted.model, which, None if rows.trials is None else rows.trials[:, None]
     )

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from zijax.errors import InputError
 from zijax.families.base import role_of
 from zijax.frames.dataset import response_of
+from zijax.inference.group_nesting import AddedGroups, added_groups
 from zijax.inference.restrictions import Restriction, Span, confine, orthonormal_design
 from zijax.models.base import Model
 from zijax.models.several_values import ValueInflated
@@ -114,8 +116,19 @@ def _find_embedding(large: Fitted, small: Fitted) -> Embedding | None:
     return None
 
 
-def nest(large: Fitted, small: Fitted) -> Restriction | str:
-    """The restriction that turns one fit's model into the other's, or the reason why none does."""
+class Nesting(NamedTuple):
+    """What turns one fit's model into another's."""
+
+    restriction: Restriction
+    groups: AddedGroups
+
+    @property
+    def df(self) -> int:
+        return self.restriction.df + self.groups.parameters
+
+
+def nest(large: Fitted, small: Fitted) -> Nesting | str:
+    """How one fit's model is a special case of the other's, or the reason why it is not."""
     embedding = _find_embedding(large, small)
     ours, theirs = (np.asarray(each.dataset.trials) for each in (large, small))
     if embedding is None or not np.array_equal(ours, theirs):
@@ -134,4 +147,7 @@ def nest(large: Fitted, small: Fitted) -> Restriction | str:
     if isinstance(restriction, str):
         terms = "terms and offset" if restriction in large.dataset.offsets else "terms"
         return f"the larger one's {terms} for {restriction!r} cannot reproduce the smaller one's"
-    return replace(restriction, limits=limits)
+    groups = added_groups(large, small, embedding)
+    return (
+        groups if isinstance(groups, str) else Nesting(replace(restriction, limits=limits), groups)
+    )

@@ -14,7 +14,6 @@ from zijax.inference.results import estimated, likelihood_notes
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
 from zijax.results.hypotheses import read_hypothesis
-from zijax.results.independence import refuse_groups
 from zijax.results.wald import normal_quantile
 
 _FAR = 40.0  # A move in a predictor beyond which a profile that is level will stay so.
@@ -61,7 +60,8 @@ def profile_interval(
     Args:
         fit: The result of `fit` or `fit_arrays`.
         terms: The coefficients: a name (`"base:x"`, or `"x"` for every part), a factor, or a list
-            of those. By default all.
+            of those. By default all. A group term's standard deviations and correlations are not
+            profiled.
         alpha: One less the level of the intervals.
 
     Returns:
@@ -84,10 +84,9 @@ def profile_interval(
         part term
         base x      0.82   1.07
     """
-    refuse_groups(estimated(fit), "profile_interval", "Use the fit's summary, predict or compare")
     fitted, level = estimated(fit), normal_quantile(alpha)
     likelihood_notes("A profile interval", fit)
-    positions = np.arange(len(fitted.index))
+    positions = np.arange(fitted.dataset.width)
     if terms is not None:
         matrix, values, _ = read_hypothesis(fitted, terms)
         if values.any() or (np.count_nonzero(matrix, axis=1) > 1).any():

@@ -19,6 +19,7 @@ from zijax.frames.columns import as_numbers
 from zijax.frames.formulas import split_formula
 from zijax.frames.machine import core_count
 from zijax.frames.tables import Frame, Table, as_frame
+from zijax.inference.group_nesting import integration_doubt
 from zijax.inference.nesting import require_same_rows
 from zijax.inference.results import refuse_sampling_weights, require_result
 from zijax.inflation.names import INFLATIONS, look_up
@@ -114,6 +115,9 @@ def warn_of_doubts(ranking: Ranking, *, about_best: bool) -> Ranking:
     table, doubts = ranking.table, []
     if len(unscored := table.index[table["llf"].isna().to_numpy()]):
         doubts.append(f"These candidates are not ranked (see their notes): {'; '.join(unscored)}.")
+    scored = [fit._fitted for fit in ranking.fits.values() if reached_maximum(fit.status)]
+    if doubt := integration_doubt(scored):
+        doubts.append(doubt)
     if about_best and (note := table["note"].iloc[0]):
         doubts.append(f"The best candidate ({table.index[0]}) is doubtful. {note}")
     if doubts:
@@ -131,7 +135,8 @@ def compare(
         AIC = 2k − 2ℓ        BIC = k log n − 2ℓ        weight ∝ exp(−Δ/2)
 
     where Δ is a criterion's excess over the least. A fit that stopped short of a maximum comes
-    last, with no score and a `FitWarning`.
+    last, with no score and a `FitWarning`. With group terms ℓ has the effects integrated out, and k
+    includes the standard deviations and correlations.
 
     Args:
         fits: Results of `fit` or `fit_arrays`, as a list or by name.
@@ -224,7 +229,7 @@ def _datasets(candidates: Mapping[str, Any], data: Any) -> dict[str, Dataset | I
     """Each candidate's data, on the rows that all of them can use."""
 
     def build(candidate: _Contender, **changed: Any) -> Dataset:
-        return candidate.arguments.read(candidate.formula, data, **changed)
+        return candidate.arguments.read(candidate.formula, data, with_groups=True, **changed)
 
     def narrow(candidate: _Contender, dataset: Dataset) -> Dataset:
         if not (lost := dataset.kept & ~common).any():
@@ -286,8 +291,8 @@ def rank(
         inflations: The types of inflation, as names or instances.
         criterion: `"aic"` or `"bic"`, which sets the order and the weights.
         **options: The other arguments of `fit`: `dispersion`, `tau`, `parts`, `weights`, `offset`,
-            `exposure`, `trials`, `missing`, `penalty`, `start`, `starts` and `max_steps`. One such
-            as `dispersion=` goes to the candidates that have that part.
+            `exposure`, `trials`, `missing`, `penalty`, `start`, `starts`, `max_steps` and
+            `quadrature`. One such as `dispersion=` goes to the candidates that have that part.
 
     Returns:
         A `Ranking`, with the `table`, the `fits` and the `best` of them.

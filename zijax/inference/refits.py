@@ -10,6 +10,8 @@ from scipy import linalg
 from zijax.engine.climb import MAX_STEPS, Climb, ascend
 from zijax.engine.objective import Evaluation, sum_derivatives
 from zijax.engine.status import Status, reached_maximum
+from zijax.engine.totals import VARIANCES
+from zijax.errors import InputError
 from zijax.frames import Dataset
 from zijax.frames.dataset import response_of
 from zijax.inference.restrictions import (
@@ -49,14 +51,26 @@ class RestrictedFit(NamedTuple):
 
 def refit(fitted: Fitted, model: Model, dataset: Dataset) -> Fitted:
     """Another fit without a penalty, with the effort that this one was given."""
-    return _solve(fitted, model, dataset, None, fitted.options.starts)
+    return _solve(fitted, model, dataset, None, fitted.options.starts, fitted.options.quadrature)
 
 
 def _solve(
-    fitted: Fitted, model: Model, dataset: Dataset, start: dict | None, starts: int | None
+    fitted: Fitted,
+    model: Model,
+    dataset: Dataset,
+    start: dict | None,
+    starts: int | None,
+    quadrature: int | str | None = None,
 ) -> Fitted:
+    """By default any group effects are integrated by the fit's own rule, so that it compares."""
     steps = max(fitted.options.max_steps, MAX_STEPS)
     options = check_options(dataset.terms, start=start, starts=starts, max_steps=steps)
+    if fitted.groups is not None and dataset.groups:
+        options = replace(options, quadrature=quadrature or int(fitted.groups.accuracy.nodes))
+        # A variance of 0 is a stationary point, and so no place to start from.
+        if start is not None and not fitted.groups.singular.any():
+            variances = fitted.coefficients[fitted.dataset.width :]
+            options = replace(options, start=options.start | {VARIANCES: variances})
     return fit_in_memory(Specification(model, dataset, options))
 
 
@@ -96,7 +110,8 @@ def _rows_by_part(fitted: Fitted, restriction: Restriction) -> dict[str, np.ndar
     return {part: spaces(block)[0] for part, block in by_part(fitted, restriction.matrix).items()}
 
 
-def _ties_parts(fitted: Fitted, restriction: Restriction) -> bool:
+def ties_parts(fitted: Fitted, restriction: Restriction) -> bool:
+    """Whether a restriction links the coefficients of different parts."""
     return sum(map(len, _rows_by_part(fitted, restriction).values())) > restriction.df
 
 
@@ -104,7 +119,8 @@ def _fit_within_parts(
     fitted: Fitted, restriction: Restriction, start: np.ndarray | None, starts: int | None
 ) -> RestrictedFit:
     """Move what is fixed into the offsets, and hand the rest to the usual solver."""
-    dataset, back = fitted.dataset, to_internal(fitted)
+    dataset, width = fitted.dataset, fitted.dataset.width
+    back = to_internal(fitted)[:, :width]
     involved = _rows_by_part(fitted, restriction)
     bases = {part: _part_basis(fitted, part, rows) for part, rows in involved.items()}
     free, fixed = (
@@ -112,7 +128,7 @@ def _fit_within_parts(
     )
     anchor = fixed @ np.linalg.solve(restriction.matrix @ back @ fixed, restriction.values)
     designs, offsets = dict(dataset.designs), dict(dataset.offsets)
-    held = fitted.dataset.predictors(anchor)
+    held = replace(dataset, groups=()).predictors(anchor)
     for part, (basis, _) in bases.items():
         if basis.shape[1] < len(basis):
             designs[part], offsets[part] = dataset.designs[part] @ basis, held[part]
@@ -125,7 +141,8 @@ def _fit_within_parts(
             np.linalg.solve(triangle, axes.T @ (start - back @ anchor)), widths
         )
     best = _solve(fitted, fitted.model, smaller, own, starts)
-    coefficients = anchor + free @ best.coefficients
+    coefficients, variances = np.split(best.coefficients, [free.shape[1]])
+    coefficients = np.concatenate([anchor + free @ coefficients, variances])
     doubtful = starts is None and is_doubtful(best)
     return RestrictedFit(best.llf, coefficients, best.status, doubtful)
 
@@ -171,6 +188,7 @@ def _starts_near(
     # Far out, it is the direction of a part's coefficients that matters, more than their size.
     rows = _rows_by_part(fitted, restriction).values()
     involved = np.concatenate([np.full(each.shape[1], len(each) > 0) for each in rows])
+    involved = np.pad(involved, (0, len(point) - len(involved)))  # Any variance parameters.
     ratio = np.linalg.lstsq(held[:, None], restriction.values)[0].item()
     for factor in (ratio, _STEEPER) if ratio > 0 else (_STEEPER,):
         yield _projected(restriction, np.where(involved, factor * point, point))
@@ -178,7 +196,7 @@ def _starts_near(
 
 def climb_from(fitted: Fitted, restriction: Restriction, start: np.ndarray) -> RestrictedFit:
     """The restricted maximum that one start, in the solver's coordinates, leads to."""
-    if _ties_parts(fitted, restriction):
+    if ties_parts(fitted, restriction):
         return _fit_across_parts(fitted, restriction, start)
     return _fit_within_parts(fitted, restriction, start, 1)
 
@@ -213,7 +231,7 @@ def other_maxima(fitted: Fitted) -> list[RestrictedFit]:
 
 def _search(fitted: Fitted, restriction: Restriction) -> RestrictedFit:
     """What the solver's own search finds under a restriction."""
-    if _ties_parts(fitted, restriction):
+    if ties_parts(fitted, restriction):
         # It can search with both sides of the tie held still, and they are then let go.
         matrix = np.asarray(linalg.block_diag(*_rows_by_part(fitted, restriction).values()))
         near = next(_starts_near(fitted, restriction, fitted.coefficients))
@@ -230,6 +248,11 @@ def _search(fitted: Fitted, restriction: Restriction) -> RestrictedFit:
 
 def fit_restricted(fitted: Fitted, restriction: Restriction) -> RestrictedFit:
     """The best fit under a restriction: from the solver's search, and from beside the estimate."""
+    if fitted.groups is not None and ties_parts(fitted, restriction):
+        raise InputError(
+            "A model with group terms cannot be refitted with the coefficients of two parts tied "
+            "together. Use wald_test."
+        )
     alone = _search(fitted, restriction)
     doubtful = alone.doubtful or is_doubtful(fitted)
     if reached_maximum(alone.status) and not doubtful:

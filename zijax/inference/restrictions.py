@@ -5,7 +5,7 @@ rank decision depends on a covariate's units.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -99,7 +99,8 @@ class Span(NamedTuple):
 def confine(fitted: Fitted, spans: dict[str, Span], label: str) -> Restriction | str:
     """The restriction that keeps parts within their spans, or the first part that cannot be."""
     size = int(np.count_nonzero(fitted.scaling.free))
-    anchor, directions = np.zeros(size), {}
+    anchor, variances = np.zeros(size), len(fitted.coefficients) - fitted.dataset.width
+    directions: dict[Any, np.ndarray] = {("variances",): np.eye(size)[size - variances :]}
     for part, own in by_part(fitted, np.arange(size)).items():
         if part not in spans:
             directions["unconfined", part] = np.eye(size)[own]

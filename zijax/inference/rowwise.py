@@ -14,7 +14,9 @@ from zijax.frames.dataset import response_of
 from zijax.frames.rows import check_length, show
 from zijax.frames.tables import Table, from_other_library
 from zijax.models.base import Model
+from zijax.results.averaging import averaged, term_to_average
 from zijax.results.fitted import Fitted
+from zijax.results.group_predictors import Moments, pairs_in
 from zijax.running.rowwise import RowPredictors, derivatives, quantity_of
 from zijax.terms.rows import row_matrices
 
@@ -39,6 +41,31 @@ def with_slopes(
 def quantity_with_slopes(model: Model, which: str, at: Predictors) -> tuple[Values, Values]:
     """`with_slopes` for one of the model's quantities."""
     return with_slopes(model, lambda at: quantity_of(model, which, at), at)
+
+
+def _with_two_slopes(model: Model, which: str, counts: Values | None, at: Predictors) -> Values:
+    """(rows, columns, 1 + k + k²): a term of an average, its gradient and its Hessian."""
+
+    def with_gradient(at: Predictors) -> tuple[Values, Values]:
+        return with_slopes(model, lambda at: term_to_average(model, which, counts, at), at)
+
+    (value, first), (_, second) = slopes(with_gradient, at, model.parts)
+    return jnp.concatenate([value[..., None], first, *second], axis=2)
+
+
+def average_with_slopes(
+    model: Model, which: str, counts: np.ndarray | None, at: Moments
+) -> tuple[np.ndarray, np.ndarray]:
+    """`with_slopes` for an average over groups: in the predictors, and then in their covariances.
+
+    The derivative of E f in a covariance is E ∂²f/∂a∂b, and in a variance half of that (Price's
+    theorem). It holds for a singular covariance too.
+    """
+    count, place = len(model.parts), model.parts.index
+    found = averaged(model, which, counts, at, _with_two_slopes)
+    values, first, second = np.split(found, [1, 1 + count], axis=2)
+    spread = [second[..., place(a) * count + place(b)] / (1 + (a == b)) for a, b in pairs_in(at)]
+    return values[..., 0], np.dstack([first, *spread])
 
 
 def directed_designs(dataset: Dataset, directions: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from zijax.frames.extras import Forgotten
 from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.rows import shared_index
 from zijax.frames.tables import Table
+from zijax.results.group_predictors import build_rows
 
 
 def _refuse_other_order(dataset: Dataset, given: Any, subject: str) -> None:
@@ -70,12 +71,12 @@ def _exposure_column(recipe: Recipe) -> str | None:
     return given if isinstance(given, str) else None
 
 
-def _rebuilt(recipe: FormulaRecipe, frame: pd.DataFrame) -> Dataset:
+def _rebuilt(recipe: FormulaRecipe, frame: pd.DataFrame, groups: str) -> Dataset:
     """Every row of a frame. An exposure of 1 stands in for 0, so that the row keeps its place."""
     if (name := _exposure_column(recipe)) is None:
-        return recipe.build(frame)
+        return build_rows(recipe, groups, frame)
     exposure = as_numbers(Table(frame)[name], f"column {name!r}")
-    return recipe.build(frame, exposure=np.where(exposure == 0, 1, exposure))
+    return build_rows(recipe, groups, frame, exposure=np.where(exposure == 0, 1, exposure))
 
 
 def columns_across_rows(recipe: Recipe) -> dict[str, str]:
@@ -85,11 +86,13 @@ def columns_across_rows(recipe: Recipe) -> dict[str, str]:
     return {name: each.text for each in expressions for name in each.columns.values()}
 
 
-def altered(dataset: Dataset, changes: Mapping[str, Any] | None) -> Dataset:
+def altered(
+    dataset: Dataset, changes: Mapping[str, Any] | None, *, regroup: bool = False
+) -> Dataset:
     """The fitted rows with some columns set to a value, an array, or a function of the old column.
 
     For a fit to arrays, `changes` holds designs by part. The predictors mean nothing in the rows
-    that `without_exposure` flags.
+    that `without_exposure` flags. Rows stay in their levels of any group terms, unless `regroup`.
     """
     if changes is not None and not isinstance(changes, Mapping):
         raise InputError(f'Expected values by name, such as {{"age": 40}}, not {changes!r}.')
@@ -102,10 +105,14 @@ def altered(dataset: Dataset, changes: Mapping[str, Any] | None) -> Dataset:
     assert dataset.frame is not None
     table = Table(dataset.frame)
     used = [*recipe.covariates, *recipe.extras.columns]
+    grouping_only = set(used).difference(recipe.extras.columns, *recipe.variables.values())
+    grouping_only &= {name for each in recipe.groups for name in each.columns}
     frame = dataset.frame.rename(columns=str)
     for name, value in changes.items():
         if table.find(name) not in used:
             raise InputError(f"The model does not use a column {name!r}. {suggest(name, used)}")
+        if not regroup and table.find(name) in grouping_only:
+            raise InputError(f'{name!r} only groups the rows, which matters under groups="fitted".')
         frame[table.require(name)] = _new_column(dataset, table[name], value)
 
     if columns_across_rows(recipe).keys().isdisjoint(map(table.require, changes)):
@@ -113,16 +120,21 @@ def altered(dataset: Dataset, changes: Mapping[str, Any] | None) -> Dataset:
     # Offsets and trials that came as arrays cannot be rebuilt, so only their changes are.
     stand_ins = {k: 1 if v is Forgotten.ARRAY else v for k, v in recipe.extras.arguments.items()}
     recipe = replace(recipe, extras=replace(recipe.extras, arguments=stand_ins))
-    after = _rebuilt(recipe, frame)
+    after = _rebuilt(recipe, frame, "fitted" if regroup else "average")
     if not after.kept.all():
         raise InputError(f"The values given for {', '.join(map(repr, changes))} have gaps.")
     has_extras = dataset.offsets or after.trials is not None
-    before = _rebuilt(recipe, dataset.frame) if has_extras else after
+    before = _rebuilt(recipe, dataset.frame, "zero") if has_extras else after
     offsets = {k: v + (after.offsets[k] - before.offsets[k]) for k, v in dataset.offsets.items()}
     trials = dataset.trials
     if trials is not None and after.trials is not None and before.trials is not None:
         trials = trials + (after.trials - before.trials)
-    return replace(dataset, designs=after.designs, offsets=offsets, trials=trials, frame=frame)
+    groups = after.groups
+    if not regroup:
+        pairs = zip(dataset.groups, groups, strict=True)
+        groups = tuple(replace(old, values=new.values) for old, new in pairs)
+    changed = {"designs": after.designs, "offsets": offsets, "trials": trials, "groups": groups}
+    return replace(dataset, frame=frame, **changed)
 
 
 def numbers_in(dataset: Dataset, name: str) -> np.ndarray:

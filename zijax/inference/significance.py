@@ -14,38 +14,38 @@ from zijax.frames.dataset import one_row_each, response_of
 from zijax.frames.limits import checked_count
 from zijax.inference import chi_squared, delta
 from zijax.inference.chi_squared import HypothesisTest, chi_squared_tail, run_test
-from zijax.inference.nesting import nest, require_same_rows
-from zijax.inference.refits import fit_restricted, is_doubtful, refit
+from zijax.inference.group_nesting import integration_doubt, integration_slack
+from zijax.inference.nesting import Nesting, nest, require_same_rows
+from zijax.inference.refits import fit_restricted, is_doubtful, refit, ties_parts
 from zijax.inference.restrictions import Restriction, orthonormal_design
 from zijax.inference.results import estimated, likelihood_notes
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
 from zijax.results.hypotheses import read_hypothesis
 from zijax.results.independence import refuse_groups
-from zijax.results.prediction import draw_responses, require_distributions
+from zijax.results.prediction import draw_under, require_distributions
 from zijax.results.seeds import Seed, generator
 from zijax.running.rowwise import log_prob
 
 
 def _larger_first(fit: FitResult, other: FitResult) -> tuple[FitResult, FitResult]:
     first, second = estimated(fit), estimated(other)
-    for each in (first, second):
-        refuse_groups(each, "A test of two fits", "Use the fit's summary, predict or compare")
     require_same_rows(first, second)
     swap = np.count_nonzero(first.scaling.free) < np.count_nonzero(second.scaling.free)
     return (other, fit) if swap else (fit, other)
 
 
-def _between(large: FitResult, small: FitResult) -> Restriction:
-    restriction = nest(estimated(large), estimated(small))
-    if isinstance(restriction, str):
+def _between(large: FitResult, small: FitResult) -> Nesting:
+    nesting = nest(estimated(large), estimated(small))
+    if isinstance(nesting, str):
+        is_mixed = any(each._fitted.groups is not None for each in (large, small))
+        others = "compare" if is_mixed else "vuong_test, compare"
         raise InputError(
-            f"The models are not nested: {restriction}. Use vuong_test, compare, or lr_test with "
-            "replicates=."
+            f"The models are not nested: {nesting}. Use {others}, or lr_test with replicates=."
         )
-    if not restriction.df:
+    if not nesting.df:
         raise InputError("The two fits are of the same model, so there is nothing to test.")
-    return restriction
+    return nesting
 
 
 def _interior_test(fit: FitResult, null: Any, method: str) -> HypothesisTest:
@@ -55,7 +55,12 @@ def _interior_test(fit: FitResult, null: Any, method: str) -> HypothesisTest:
         restriction = Restriction.on_coefficients(fitted, *linear[:2], linear.label)
         return run_test(fit, restriction, method)
     large, small = _larger_first(fit, null)
-    restriction = _between(large, small)
+    restriction, groups = _between(large, small)
+    if groups.parameters:
+        raise InputError(
+            f"The models differ in their group terms, for which a {method} test is not valid. Use "
+            "lr_test."
+        )
     if restriction.limits:
         raise InputError(
             f"The smaller model puts {restriction.limits[0]!r} at infinity, where a {method} test "
@@ -99,7 +104,6 @@ def wald_test(fit: FitResult, null: FitResult | str | Sequence[str] | ArrayLike)
         >>> round(test.statistic, 2), test.df, round(test.pvalue, 2)
         (0.83, 1, 0.36)
     """
-    refuse_groups(estimated(fit), "wald_test", "Use the fit's summary, predict or compare")
     return _interior_test(fit, null, "wald")
 
 
@@ -141,32 +145,42 @@ def score_test(fit: FitResult, null: FitResult | str | Sequence[str] | ArrayLike
         >>> round(test.statistic, 2), test.df, round(test.pvalue, 2)
         (0.87, 1, 0.35)
     """
-    refuse_groups(estimated(fit), "A score test", "Use lr_test or wald_test")
+    for each in (fit, null) if isinstance(null, FitResult) else (fit,):
+        refuse_groups(estimated(each), "A score test", "Use lr_test or wald_test")
     return _interior_test(fit, null, "score")
 
 
-def _limit_reference(
-    fitted: Fitted, restriction: Restriction, statistic: float
-) -> tuple[float, str]:
-    """The p-value when the null puts one coefficient at the edge of its range (Self and Liang)."""
-    df, limits = restriction.df, restriction.limits
+def _limit_reference(fitted: Fitted, nesting: Nesting, statistic: float) -> tuple[float, str]:
+    """The p-value when the null puts one parameter at the edge of its range (Self and Liang).
+
+    With several there, the alternative is a smaller cone than that half-space, so the same p-value
+    is an upper bound (Perlman, 1969).
+    """
+    df, limits = nesting.df, nesting.restriction.limits
+    for part in (each.part for each in fitted.dataset.groups if each.part in limits):
+        raise InputError(
+            f"The smaller model puts {part!r} at infinity, where its group terms have no effect, "
+            "so the likelihood ratio has no standard distribution. Simulate it with replicates=999."
+        )
     if sum(orthonormal_design(fitted, part).shape[1] for part in limits) > 1:
         raise InputError(
             f"The smaller model puts several coefficients ({', '.join(limits)}) at infinity, so "
             "the likelihood ratio has no standard distribution. Simulate it with replicates=999."
         )
     pvalue = (chi_squared_tail(statistic, df - 1) + chi_squared_tail(statistic, df)) / 2
-    return pvalue, f"equal mixture of χ² with {df - 1} and {df} df"
+    bound = ", which is conservative" if bool(limits) + nesting.groups.effects > 1 else ""
+    return pvalue, f"equal mixture of χ² with {df - 1} and {df} df{bound}"
 
 
 def _simulated_deviances(large: Fitted, small: Fitted, replicates: int, seed: Seed) -> np.ndarray:
     """Twice the log-likelihood ratio on data drawn from the small fit. NaN where a fit fails."""
     replicates = checked_count(replicates, 19, "replicates=")
-    require_distributions(small, "replicates= draws from the smaller fit", "Set those rows aside")
+    groups = "fitted" if small.groups is None else "new"
+    purpose = "replicates= draws from the smaller fit"
+    require_distributions(small, purpose, "Set those rows aside", groups)
     pair = [
         replace(each, dataset=one_row_each(each.dataset, "replicates=")) for each in (large, small)
     ]
-    at = pair[1].predictors()
 
     def maximum(fitted: Fitted, y: np.ndarray) -> float:
         try:
@@ -176,7 +190,7 @@ def _simulated_deviances(large: Fitted, small: Fitted, replicates: int, seed: Se
         return best.llf if reached_maximum(best.status) else np.nan
 
     def one(seed: int) -> float:
-        draws = draw_responses(small.model, at, 1, seed).astype(float)
+        draws = draw_under(small, pair[1].dataset, 1, seed, groups).astype(float)
         y = draws.reshape(len(draws), *small.model.event_shape)
         return 2 * (maximum(pair[0], y) - maximum(pair[1], y))
 
@@ -199,7 +213,9 @@ def lr_test(
     Its reference is χ², with a degree of freedom for each independent restriction. Two fits may
     differ in family and type as well as in terms. Where the smaller is a limit of the larger in one
     coefficient, as the Poisson is of the negative binomial, the reference is an equal mixture of χ²
-    with df − 1 and df (Self and Liang, 1987).
+    with df − 1 and df (Self and Liang, 1987). So it is where the larger adds one random intercept
+    or slope, with any correlations (Stram and Lee, 1994). Where it adds several, or one and a
+    limit, that mixture is conservative, and `reference` says so.
 
     Args:
         fit: The result of `fit` or `fit_arrays`.
@@ -216,7 +232,8 @@ def lr_test(
     Raises:
         InputError: A fit has a penalty or sampling weights. Or, without `replicates`: a fit is
             unidentified, the fits are not nested, or the smaller is a limit in several
-            coefficients.
+            coefficients. Or only one of two mixed fits uses Laplace's approximation, and its error
+            could matter.
 
     Examples:
         The zero part does not in truth depend on x:
@@ -231,7 +248,6 @@ def lr_test(
         >>> round(test.statistic, 2), test.df, round(test.pvalue, 2)
         (2.08, 1, 0.15)
     """
-    refuse_groups(estimated(fit), "lr_test", "Use the fit's summary, predict or compare")
     if not isinstance(null, FitResult):
         if replicates is not None:
             raise InputError("replicates= draws from the null model, so give its fit as null.")
@@ -239,6 +255,8 @@ def lr_test(
     larger, smaller = _larger_first(fit, null)
     notes = likelihood_notes("A likelihood-ratio test", larger, smaller)
     large, small, title = estimated(larger), estimated(smaller), chi_squared.TITLES["lr"]
+    if doubt := integration_doubt([large, small]):
+        raise InputError(doubt)
     if replicates is not None:
         statistic = 2 * (larger.llf - smaller.llf)
         draws = _simulated_deviances(large, small, replicates, seed)
@@ -249,22 +267,26 @@ def lr_test(
         df, reference = round(larger.n_params - smaller.n_params), f"{replicates:,} simulations"
         label = f"the smaller model ({small.model.name}) holds"
         return HypothesisTest(title, label, statistic, df, pvalue, reference, notes)
-    restriction = _between(larger, smaller)
+    restriction, groups = nesting = _between(larger, smaller)
     chi_squared.require_identified(large)
     chi_squared.require_identified(small)
     null_llf = smaller.llf
-    if not restriction.limits and (is_doubtful(large) or is_doubtful(small)):
+    can_refit = not (restriction.limits or groups.parameters)
+    can_refit &= large.groups is None or not ties_parts(large, restriction)
+    slack = integration_slack(large, small)
+    if can_refit and (is_doubtful(large) or is_doubtful(small)):
         best = fit_restricted(large, restriction)
-        if better := chi_squared.search_notes(best, smaller.llf):
+        if better := chi_squared.search_notes(best, smaller.llf + slack):
             null_llf, notes = best.llf, notes + better
-    statistic, df = chi_squared.deviance(larger.llf, null_llf), restriction.df
-    if restriction.limits:
-        pvalue, reference = _limit_reference(large, restriction, statistic)
-        notes += chi_squared.status_notes(small.status)
+    statistic, df = chi_squared.deviance(larger.llf, null_llf, slack), nesting.df
+    if restriction.limits or groups.effects:
+        pvalue, reference = _limit_reference(large, nesting, statistic)
+        notes += chi_squared.status_notes(small, small.status)
     else:
         pvalue, reference = chi_squared_tail(statistic, df), f"χ², {df} df"
-        notes += chi_squared.status_notes(large.status, small.status)
-    return HypothesisTest(title, restriction.label, statistic, df, pvalue, reference, notes)
+        notes += chi_squared.status_notes(large, large.status, small.status)
+    label = restriction.label + f", without {', '.join(groups.names)}" * bool(groups.names)
+    return HypothesisTest(title, label, statistic, df, pvalue, reference, notes)
 
 
 def linear_contrast(
@@ -299,7 +321,6 @@ def linear_contrast(
         >>> table[["estimate", "lower", "upper"]].round(2).to_dict("records")
         [{'estimate': 1.47, 'lower': 1.4, 'upper': 1.53}]
     """
-    refuse_groups(estimated(fit), "linear_contrast", "Use the fit's summary, predict or compare")
     fitted = estimated(fit)
     matrix, values, sides = read_hypothesis(fitted, combinations)
     estimate = matrix @ fitted.coefficients - values
@@ -358,7 +379,7 @@ def vuong_test(
         refuse_groups(estimated(each), "Vuong's test", "Use compare, or lr_test with replicates=")
     larger, smaller = _larger_first(first, second)
     notes = likelihood_notes("Vuong's test", first, second)
-    if isinstance(nest(estimated(larger), estimated(smaller)), Restriction):
+    if isinstance(nest(estimated(larger), estimated(smaller)), Nesting):
         raise InputError(
             "One model is a special case or a limit of the other, and there Vuong's statistic is "
             "not normal. Use lr_test; for zero inflation, zero_test or mixture_test."

@@ -33,8 +33,9 @@ def spread_of(values: np.ndarray) -> float:
 
 
 def _columns(dataset: Dataset) -> np.ndarray:
-    """Every design and offset, side by side."""
-    return np.column_stack([*dataset.designs.values(), *dataset.offsets.values()])
+    """Every design, offset and random slope's values, side by side."""
+    slopes = [each.values for each in dataset.groups if each.values is not None]
+    return np.column_stack([*dataset.designs.values(), *dataset.offsets.values(), *slopes])
 
 
 def _typical(columns: np.ndarray) -> np.ndarray:
@@ -102,7 +103,7 @@ def _moves_in_steps(rows: Dataset, name: str, slopes: np.ndarray) -> np.ndarray:
 
 
 def design_slopes(fitted_rows: Dataset, rows: Dataset, name: str) -> Dataset:
-    """A dataset whose designs and offsets are the derivatives of those of `rows` in a variable."""
+    """A dataset whose columns are the derivatives of those of `rows` in a variable."""
     x = numbers_in(rows, name)
     slopes, errors = _best_slopes(fitted_rows, rows, name)
     if np.isinf(errors).all(axis=1).any():
@@ -115,16 +116,21 @@ def design_slopes(fitted_rows: Dataset, rows: Dataset, name: str) -> Dataset:
         rough |= _moves_in_steps(rows, name, slopes)
     if rough.any():
         terms = [term for part in rows.designs for term in rows.terms[part]]
-        term = [*terms, *["offset"] * len(rows.offsets)][int(rough.argmax())]
+        terms += ["offset"] * len(rows.offsets)
+        term = [*terms, *(g.label for g in rows.groups if g.values is not None)][rough.argmax()]
         raise NoSlopeError(
             f"The term {term!r} jumps or is infinitely steep in {name!r}, which so has no marginal "
             f"effect. {COMPARE}"
         )
     edges = np.cumsum([design.shape[1] for design in rows.designs.values()])
-    *designs, offsets = np.split(slopes, edges, axis=1)
+    *designs, offsets, varying = np.split(slopes, [*edges, edges[-1] + len(rows.offsets)], axis=1)
+    columns, still = iter(varying.T), np.zeros(len(x))
     return replace(
         rows,
         designs=dict(zip(rows.designs, designs, strict=True)),
         offsets=dict(zip(rows.offsets, offsets.T, strict=True)),
-        trials=None if rows.trials is None else np.zeros(len(x)),
+        trials=None if rows.trials is None else still,
+        groups=tuple(
+            replace(g, values=still if g.values is None else next(columns)) for g in rows.groups
+        ),
     )

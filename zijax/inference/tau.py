@@ -16,8 +16,7 @@ from zijax.inference.scenarios import altered
 from zijax.inflation import Tau
 from zijax.results.base import Result
 from zijax.results.fit_result import FitResult
-from zijax.results.fitted import Fitted
-from zijax.results.independence import refuse_groups
+from zijax.results.fitted import Fitted, groupings_of
 from zijax.results.summary import Summary
 from zijax.results.wald import normal_quantile
 
@@ -32,6 +31,10 @@ def _fixed_values(fitted: Fitted) -> tuple[float | None, float | None]:
     inflation = getattr(fitted.model, "inflation", None)
     if not (isinstance(inflation, Tau) and set(PARTS) & set(fitted.model.parts)):
         raise InputError(f'This needs a fit with inflation="tau", not {fitted.model.name!r}.')
+    for each in (each for each in groupings_of(fitted.dataset) if each.part in PARTS):
+        raise InputError(
+            f"{each.part} varies with {each.name}, so there is no one type. Give τ no group terms."
+        )
     return inflation.fixed
 
 
@@ -91,7 +94,6 @@ def type_tests(
         >>> zj.inference.type_tests(fit)["p_value"].round(3).to_dict()
         {'multiplicative': 0.0, 'additive': 0.908, 'hurdle': 0.379}
     """
-    refuse_groups(estimated(fit), "type_tests", "Use the fit's summary, predict or compare")
     fitted, method = estimated(fit), chi_squared.choose_method(fit, method)
     fixed, rows = _fixed_values(fitted), {}
     for name, point in NAMED_POINTS.items():
@@ -209,7 +211,6 @@ def tau_region(
         min  -1.2  -2.4
         max  -0.7   3.4
     """
-    refuse_groups(estimated(fit), "tau_region", "Use the fit's summary, predict or compare")
     fitted = estimated(fit)
     normal_quantile(alpha)
     if _fixed_values(fitted) != (None, None):

@@ -7,6 +7,7 @@ import numpy as np
 from zijax.engine.status import reached_maximum
 from zijax.errors import InputError
 from zijax.frames.dataset import constant_design
+from zijax.frames.recipe import FormulaRecipe
 from zijax.inference import chi_squared
 from zijax.inference.chi_squared import HypothesisTest
 from zijax.inference.covariances import adjusted
@@ -16,11 +17,11 @@ from zijax.inference.results import covariance_of, unpenalised
 from zijax.inference.significance import lr_test
 from zijax.inflation import Inflation, Mixture, Multiplicative, NoInflation
 from zijax.models.zero_modified import ZeroModified
+from zijax.results.averaging import quantity_at
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
-from zijax.results.independence import refuse_groups
+from zijax.results.group_predictors import chosen_groups, predictors_under
 from zijax.results.seeds import Seed
-from zijax.running.rowwise import quantity
 
 
 def _with_type(fitted: Fitted, inflation: Inflation) -> FitResult:
@@ -41,6 +42,9 @@ def _with_type(fitted: Fitted, inflation: Inflation) -> FitResult:
         terms={k: dataset.terms[k] if k in own else ("Intercept",) for k in other.parts},
         offsets={k: offset for k, offset in dataset.offsets.items() if k in own},
     )
+    if isinstance(recipe := dataset.recipe, FormulaRecipe) and dataset.groups:
+        known, groups = (tuple(g for g in k.groups if g.part in own) for k in (recipe, dataset))
+        dataset = replace(dataset, recipe=replace(recipe, groups=known), groups=groups)
     result = FitResult(refit(fitted, other, dataset), ())
     if not reached_maximum(result.status):
         raise InputError(
@@ -62,7 +66,8 @@ def zero_test(
         z = sign(n₀ − e₀)·√T
 
     is compared with the standard normal. So it is positive for an excess. For the type, see
-    Haslett, Parnell and Sweeney (2018), section 2.1.
+    Haslett, Parnell and Sweeney (2018), section 2.1. With group terms the sign is that of γ, and e₀
+    is averaged over the groups.
 
     Args:
         fit: Any fit of the family, with `inflation="none"` or with any other type.
@@ -90,11 +95,6 @@ def zero_test(
         >>> print(test.notes[0])
         There are 194 zeros, where the family alone predicts 88.1.
     """
-    refuse_groups(
-        unpenalised(fit, "A test for zeros"),
-        "zero_test",
-        "Use the fit's summary, predict or compare",
-    )
     method = chi_squared.choose_method(fit, method)
     wider = _with_type(unpenalised(fit, "A test for zeros"), Multiplicative())
     fitted = unpenalised(wider, "A test for zeros")
@@ -105,10 +105,13 @@ def zero_test(
     null = chi_squared.null_fit(fitted, restriction)
     test = chi_squared.run_test(adjusted(wider, covariance_of(fit))[0], restriction, method, null)
 
-    at, weights = fitted.dataset.predictors(null.coefficients), fitted.dataset.row_weights
-    expected = weights @ quantity(fitted.model, "prob_zero", at)
+    alone, weights = replace(fitted, coefficients=null.coefficients), fitted.dataset.row_weights
+    at = predictors_under(alone, fitted.dataset, chosen_groups(fitted, "average"))
+    expected = weights @ quantity_at(fitted.model, "prob_zero", at)
     observed = weights @ (fitted.dataset.y == 0)
-    z = float(np.sign(observed - expected) * np.sqrt(test.statistic))
+    # Group effects move the count of zeros too, so there only γ tells which way the excess lies.
+    excess = observed - expected if fitted.groups is None else chosen @ fitted.coefficients
+    z = float(np.sign(excess) * np.sqrt(test.statistic))
     counts = f"There are {observed:,.6g} zeros, where the family alone predicts {expected:,.1f}."
     return replace(
         test,
@@ -155,11 +158,6 @@ def mixture_test(
         >>> round(test.statistic, 1), test.reference
         (407.2, 'equal mixture of χ² with 0 and 1 df')
     """
-    refuse_groups(
-        unpenalised(fit, "A test for zeros"),
-        "mixture_test",
-        "Use the fit's summary, predict or compare",
-    )
     fitted = unpenalised(fit, "A likelihood-ratio test")
     if not isinstance(getattr(fitted.model, "inflation", None), Mixture):
         raise InputError(

@@ -9,8 +9,9 @@ except ImportError as error:
 
 from zijax.plots.counts import rootogram
 from zijax.plots.curves import types
+from zijax.plots.groups import group_effects
 from zijax.plots.quantiles import qq
 from zijax.plots.regions import tau_region
 from zijax.plots.zeros import zero_probability
 
-__all__ = ["qq", "rootogram", "tau_region", "types", "zero_probability"]
+__all__ = ["group_effects", "qq", "rootogram", "tau_region", "types", "zero_probability"]

@@ -1,5 +1,6 @@
 """The hanging rootogram (Kleiber and Zeileis, 2016)."""
 
+import itertools
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from zijax.frames.dataset import response_of
 from zijax.frames.limits import checked_count
 from zijax.plots.canvas import NO_ROWS, axes_or_new, model_and_rows, response_column
 from zijax.results.fit_result import FitResult
-from zijax.results.independence import refuse_groups
+from zijax.results.group_draws import with_drawn_effects
 from zijax.results.labels import kept_values
 from zijax.results.prediction import undetermined_distributions, warn_of_undetermined
 from zijax.running.rowwise import cdf, log_prob
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from zijax.bayes import BayesResult
 
 _MOST_BARS = 60
+_EFFECT_DRAWS = 20
 _MOST_POSTERIOR_COUNTS = 500
 _LARGEST_COUNT = 2**53  # Beyond it, floats skip whole numbers. It sizes nothing: bars share counts.
 
@@ -31,7 +33,6 @@ def _weights_drawn(fit: Any) -> np.ndarray:
     dataset = model_and_rows(fit)[1]
     if not isinstance(fit, FitResult):
         return dataset.row_weights
-    refuse_groups(fit._fitted, "rootogram", "Use the fit's summary, predict or compare")
     rows = undetermined_distributions(fit._fitted, dataset)
     if rows.all():
         raise InputError(NO_ROWS)
@@ -51,10 +52,18 @@ def _expected_up_to(fit: Any, weights: np.ndarray, ends: np.ndarray, column: Any
             )
         chances = kept_values(fit.predict(which="prob", counts=range(ends[-1] + 1)), dataset)
         return np.cumsum(weights @ chances)[ends]
-    at, values = fit._fitted.predictors(), (np.full(shape, float(end)) for end in ends)
-    if model.event_shape or ends[-1] >= len(ends):
-        return np.array([weights @ cdf(model, y, at)[column] for y in values])
-    return np.cumsum([weights @ np.exp(log_prob(model, y, at)) for y in values])
+
+    def expected(at: dict[str, np.ndarray]) -> np.ndarray:
+        values = (np.full(shape, float(end)) for end in ends)
+        if model.event_shape or ends[-1] >= len(ends):
+            return np.array([weights @ cdf(model, y, at)[column] for y in values])
+        return np.cumsum([weights @ np.exp(log_prob(model, y, at)) for y in values])
+
+    if not dataset.groups:
+        return expected(fit._fitted.predictors())
+    # The modes are shrunk, and would make a true model seem short of zeros and of large counts.
+    draws = with_drawn_effects(fit._fitted, np.random.default_rng(0))
+    return np.mean([expected(at) for at in itertools.islice(draws, _EFFECT_DRAWS)], axis=0)
 
 
 def rootogram(
@@ -68,7 +77,8 @@ def rootogram(
 
     The fitted frequency of a count k is Σ w·P(Y = k) over the rows, with weights w. A bar that ends
     below the axis is a count that the model predicts too seldom. Zero always has a bar of its own,
-    and the last, hatched, holds all the larger counts. See Kleiber and Zeileis (2016).
+    and the last, hatched, holds all the larger counts. See Kleiber and Zeileis (2016). With group
+    terms, the probabilities are averaged over draws of the effects given the responses.
 
     Args:
         fit: The result of `fit`, `fit_arrays` or `fit_bayes`, for a count response.

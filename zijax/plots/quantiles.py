@@ -10,8 +10,7 @@ from zijax.inference.diagnostics import undetermined_tails
 from zijax.inference.results import covariance_of, estimated
 from zijax.plots.canvas import GUIDE, NO_ROWS, axes_or_new, response_column
 from zijax.results.fit_result import FitResult
-from zijax.results.independence import refuse_groups
-from zijax.results.residuals import Tails, tails
+from zijax.results.residuals import Tails, residual_groups, residual_predictors, tails
 from zijax.results.seeds import Seed
 from zijax.results.wald import normal_quantile
 from zijax.studies.lettering import write
@@ -40,7 +39,8 @@ def qq(
     """Randomised quantile residuals against normal quantiles, with a pointwise band.
 
     A residual is Φ⁻¹(u), for u drawn uniformly between P(Y < y) and P(Y ≤ y), so under the model
-    the points follow the diagonal. With over 2,000 observations the middle is thinned.
+    the points follow the diagonal. With over 2,000 observations the middle is thinned. Any group
+    effects are drawn from their distribution given the responses, as `inference.residuals` does.
 
     Args:
         fit: The result of `fit` or `fit_arrays`. A row of frequency w gives w residuals.
@@ -62,7 +62,6 @@ def qq(
         >>> ax = zj.plots.qq(fit, seed=0)
         >>> ax.figure.savefig("qq.png")
     """
-    refuse_groups(estimated(fit), "qq", "Use the fit's summary, predict or compare")
     fitted = estimated(fit)
     normal_quantile(alpha)
     column, _ = response_column(fitted.model, fitted.dataset, response)
@@ -75,7 +74,8 @@ def qq(
     else:
         copies = np.ceil(weights * min(1, _MOST_DRAWS / weights.sum())).astype(np.intp)
         size = min(weights.sum(), copies.sum())
-    found = tails(fitted.model, response_of(fitted.dataset), fitted.predictors())
+    at = residual_predictors(fitted, residual_groups(fitted, "quantile", None), seed)
+    found = tails(fitted.model, response_of(fitted.dataset), at)
     values = Tails(*(np.repeat(each[column][kept], copies) for each in found)).randomised(seed)
     order = np.argsort(values)
     shares = np.repeat(weights / copies / weights.sum(), copies)[order]

@@ -6,12 +6,14 @@ its predictor has run far out, if an equally good fit could have sent it the oth
 """
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from zijax.frames import Dataset
 from zijax.frames.dataset import AbsentRows, response_of
 from zijax.results.fitted import Fitted, RecessionCone
+from zijax.results.group_predictors import moves_under, pairs_in
 from zijax.running.rowwise import log_prob
 
 PartValues = dict[str, np.ndarray]
@@ -28,20 +30,24 @@ _MOST_SOLVES = 200  # Of non-negative least squares, each of which settles many 
 
 def _in_units(fitted: Fitted, values: PartValues, power: int = 1) -> PartValues:
     """Predictors, or their moves, as numbers of their units. A power of −1 takes them back."""
-    return values | {k: values[k] / unit**power for k, unit in fitted.trail.units.items()}
+    units: dict[Any, float] = dict(fitted.trail.units)
+    units |= {(a, b): units.get(a, 1.0) * units.get(b, 1.0) for a, b in pairs_in(values)}
+    return values | {k: values[k] / unit**power for k, unit in units.items()}
 
 
 def _moves(fitted: Fitted, dataset: Dataset, directions: np.ndarray) -> PartValues:
-    """(rows, directions): how each predictor moves along some directions."""
-    moves = dataset.as_rows().without_groups().moves(directions.T)
-    return _in_units(fitted, {part: each.T for part, each in moves.items()})
+    """(rows, directions): how each predictor moves along some directions.
+
+    Group effects are left out, since their distribution keeps them from running away.
+    """
+    return _in_units(fitted, moves_under(fitted, dataset, "zero", directions))
 
 
-def _nudges(fitted: Fitted, dataset: Dataset) -> Iterator[PartValues]:
+def _nudges(fitted: Fitted, dataset: Dataset, groups: str) -> Iterator[PartValues]:
     """Small moves of the predictors, each in a random direction of the null space."""
     basis = fitted.covariance.null_basis
     for blend in np.random.default_rng(0).normal(size=(_PROBES, basis.shape[1])):
-        moves = _moves(fitted, dataset, basis @ blend)
+        moves = _in_units(fitted, moves_under(fitted, dataset, groups, basis @ blend))
         longest = np.abs(list(moves.values())).max(axis=0, initial=1)
         yield {part: _STEP * move / longest for part, move in moves.items()}
 
@@ -207,10 +213,12 @@ def undetermined(
     evaluate: Callable[[PartValues], np.ndarray],
     values: np.ndarray,
     size: float,
+    groups: str = "fitted",
 ) -> np.ndarray:
     """Flags for the `values`, which are `evaluate(at)`, that the data do not determine.
 
     A change that is small beside their usual `size` does not count, so a limit of 0 is determined.
+    `groups` is the choice under which `at` was found.
     """
     flags = np.zeros(values.shape, bool)
     tolerance = _CHANGE * (size + np.abs(values))
@@ -220,7 +228,7 @@ def undetermined(
         return evaluate(_in_units(fitted, at, -1))
 
     with np.errstate(invalid="ignore", over="ignore"):
-        for nudge in _nudges(fitted, dataset):
+        for nudge in _nudges(fitted, dataset, groups):
             change = value_at(_shifted(at, nudge)) - value_at(_shifted(at, nudge, -1))
             flags |= np.abs(change) > 2 * _STEP * tolerance
         if cone := recession_cone(fitted):

@@ -20,11 +20,14 @@ from zijax.results.base import (
 )
 from zijax.results.diagnosis import diagnose
 from zijax.results.fitted import Fitted
+from zijax.results.group_errors import effects_with_errors
 from zijax.results.group_notes import group_facts
+from zijax.results.group_predictors import TO_SIMULATE, chosen_groups
 from zijax.results.independence import refuse_groups
 from zijax.results.information import expected_covariance
 from zijax.results.seeds import Seed
 from zijax.results.summary import Summary
+from zijax.results.wald import interval
 from zijax.running.specification import Specification
 
 
@@ -185,6 +188,25 @@ class FitResult(LikelihoodResult[pd.Series]):
         """
         return pd.DataFrame(self._wald(alpha), self._fitted.index).reset_index()
 
+    def group_effects(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The random intercepts and slopes: their conditional modes, with normal intervals.
+
+        The standard errors include the uncertainty of the fit's parameters.
+
+        Args:
+            alpha: One less the level of the intervals.
+
+        Returns:
+            A frame indexed by (part, group, level), with the columns `estimate`, `std_error`,
+            `lower` and `upper`. The group is `g` for an intercept, and `x|g` for a slope.
+
+        Raises:
+            InputError: The model has no group terms.
+        """
+        index, effects, errors = effects_with_errors(self._fitted)
+        prediction.warn_if_unfinished(self._fitted, "a group's effect")
+        return pd.DataFrame(interval(effects, errors, alpha), index).sort_index()
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit and its notes, laid out for reading. For the numbers, use `tidy`.
 
@@ -222,6 +244,7 @@ class FitResult(LikelihoodResult[pd.Series]):
         which: str = "mean",
         *,
         counts: ArrayLike | None = None,
+        groups: str = "fitted",
         offset: Offsets = None,
         exposure: RowValues = None,
         trials: RowValues = None,
@@ -245,6 +268,10 @@ class FitResult(LikelihoodResult[pd.Series]):
                 models have quantities of their own.
             counts: For `"prob"`, the values of the response. By default 0 to the largest fitted
                 count.
+            groups: For a fit with group terms: the `"fitted"` levels' own effects; `"zero"`
+                effects; or the `"average"` over the effects' distribution, which is that of the
+                whole population. The last two need no grouping column. Under `"average"`,
+                `"variance"` includes that between groups, and ω, κ and ρ are refused.
             offset: The offset of the new rows, or a mapping by part. It is needed if the fit's was
                 an array; a column's name or a number is remembered.
             exposure: Likewise their exposure.
@@ -254,8 +281,9 @@ class FitResult(LikelihoodResult[pd.Series]):
             A series under the rows' own index, or a frame if each row has several values.
         """
         fitted, extras = self._fitted, {"offset": offset, "exposure": exposure}
-        rows = prediction.rows_to_predict(fitted, data, trials=trials, **extras)
-        return prediction.predict(fitted, rows, which, counts)
+        groups = chosen_groups(fitted, groups)
+        rows = prediction.rows_to_predict(fitted, data, None, groups, trials=trials, **extras)
+        return prediction.predict(fitted, rows, which, counts, groups)
 
     def simulate(
         self,
@@ -263,6 +291,7 @@ class FitResult(LikelihoodResult[pd.Series]):
         *,
         seed: Seed = None,
         data: Frame | None = None,
+        groups: str = "new",
         offset: Offsets = None,
         exposure: RowValues = None,
         trials: RowValues = None,
@@ -276,6 +305,8 @@ class FitResult(LikelihoodResult[pd.Series]):
             seed: Fixes the draws: an integer, a NumPy generator or a JAX key.
             data: New rows: a frame, or for a fit to arrays a dict of designs by part. By default
                 the fitted rows.
+            groups: For a fit with group terms: `"new"` effects in each simulation, which the rows
+                of a level share; the `"fitted"` levels' own effects; or `"zero"` effects.
             offset: The offset of the new rows, or a mapping by part. It is needed if the fit's was
                 an array; a column's name or a number is remembered.
             exposure: Likewise their exposure.
@@ -286,8 +317,9 @@ class FitResult(LikelihoodResult[pd.Series]):
             simulation and response if there are several responses.
         """
         fitted, extras = self._fitted, {"offset": offset, "exposure": exposure}
-        rows = prediction.rows_to_predict(fitted, data, trials=trials, **extras)
-        return prediction.simulate(fitted, rows, nsim, seed)
+        groups = chosen_groups(fitted, groups, TO_SIMULATE)
+        rows = prediction.rows_to_predict(fitted, data, None, groups, trials=trials, **extras)
+        return prediction.simulate(fitted, rows, nsim, seed, groups)
 
     def __repr__(self) -> str:
         name = printing.line(self._fitted.model.name)

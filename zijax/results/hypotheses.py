@@ -9,7 +9,7 @@ import pandas as pd
 from zijax.errors import InputError
 from zijax.results.equations import FORMS, check_equation_count, read_equations
 from zijax.results.fitted import Fitted
-from zijax.results.term_names import TermNames
+from zijax.results.term_names import TermNames, column_terms
 
 
 class LinearHypothesis(NamedTuple):
@@ -101,4 +101,12 @@ def read_linear(given: Any, names: TermNames, aliased: np.ndarray) -> LinearHypo
 
 def read_hypothesis(fitted: Fitted, given: Any) -> LinearHypothesis:
     """A hypothesis about a fit's coefficients."""
-    return read_linear(given, TermNames.of(fitted.index, fitted.dataset), fitted.scaling.aliased)
+    index, width = fitted.index, fitted.dataset.width
+    terms = [*column_terms(fitted.dataset)[:width], *((term,) for _, term in index[width:])]
+    linear = read_linear(given, TermNames(index, terms), fitted.scaling.aliased)
+    for part, term in index[width:][linear.matrix[:, width:].any(axis=0)]:
+        raise InputError(
+            f"{part}:{term} describes the spread of group effects, and this takes only "
+            "coefficients. To test it, give lr_test a fit without it. conf_int() has its interval."
+        )
+    return linear

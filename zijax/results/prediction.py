@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -20,11 +19,14 @@ from zijax.frames.limits import check_size, checked_count, listed_numbers
 from zijax.frames.rows import show
 from zijax.models.base import Model
 from zijax.models.unexposed import unexposed_value
+from zijax.results.averaging import averaged, probabilities, quantity_at
 from zijax.results.determinacy import PartValues, undetermined
 from zijax.results.fitted import Estimated, Fitted
+from zijax.results.group_draws import with_new_effects
+from zijax.results.group_predictors import build_rows, pairs_in, predictors_under
 from zijax.results.labels import label_draws, label_rows
-from zijax.results.seeds import Seed, generator
-from zijax.running.rowwise import RowPredictors, over_rows, quantity, snug_block
+from zijax.results.seeds import Seed, generator, whole_seed
+from zijax.running.rowwise import RowPredictors, over_rows, snug_block
 
 _CELLS_AT_ONCE = 1 << 21
 _OFF_DESIGN = 1e-6  # Of the terms of a sum that should cancel. Rounding leaves far less.
@@ -52,14 +54,16 @@ def check_which(which: Any) -> None:
 
 
 def rows_to_predict(
-    fit: Estimated, data: Any, recipe: Recipe | None = None, **extras: Any
+    fit: Estimated, data: Any, recipe: Recipe | None = None, groups: str = "fitted", **extras: Any
 ) -> Dataset:
     """The fitted rows, or new ones built the same way or by another recipe."""
     refuse_text(data)
     if data is None:
         refuse_extras(extras)
         return fit.dataset
-    return without_aliased_rows(fit, (recipe or fit.dataset.recipe).build(data, **extras))
+    return without_aliased_rows(
+        fit, build_rows(recipe or fit.dataset.recipe, groups, data, **extras)
+    )
 
 
 def refuse_extras(extras: dict[str, Any]) -> None:
@@ -95,7 +99,7 @@ def without_aliased_rows(fit: Estimated, dataset: Dataset) -> Dataset:
     return replace(dataset, offsets=offsets)
 
 
-def _warn_if_unfinished(fitted: Fitted, subject: str) -> None:
+def warn_if_unfinished(fitted: Fitted, subject: str) -> None:
     if fitted.status == Status.MAX_STEPS:
         warn(
             f"The fit stopped short of a maximum (status: {fitted.status}), so {subject} is not an "
@@ -136,10 +140,6 @@ def usual_size(fitted: Fitted, which: str) -> float:
     return extent.mean_absolute_response if power == 1 else extent.mean_squared_response
 
 
-def probabilities(model: Model, counts: Values, at: Predictors) -> Values:
-    return jnp.exp(jax.vmap(lambda y: model.log_prob(y, at), out_axes=1)(counts))
-
-
 def counts_asked_for(fit: Estimated, counts: Any, rows: int) -> np.ndarray:
     """The `counts=` argument as an array. By default it runs up to the largest of the fitted y."""
     model = fit.model
@@ -173,13 +173,15 @@ class Prediction(NamedTuple):
             raise InputError('counts= goes with which="prob".')
         return cls(fit, which, None)
 
-    def at(self, at: RowPredictors) -> np.ndarray:
-        """Its value in each row, at any predictors."""
+    def at(self, at: PartValues) -> np.ndarray:
+        """Its value in each row, at any predictors: averaged, if they have covariances."""
         model = self.fit.model
         if self.which == "linear":
             return np.column_stack([at[part] for part in model.parts])
         if self.counts is None:
-            return quantity(model, self.which, at)
+            return quantity_at(model, self.which, at)
+        if pairs_in(at):
+            return averaged(model, self.which, self.counts, at)[..., 0]
         largest = min(max(1, _CELLS_AT_ONCE // len(self.counts)), snug_block(at))
         return over_rows(probabilities, model, self.counts.astype(float), rows=at, largest=largest)
 
@@ -203,15 +205,18 @@ class Prediction(NamedTuple):
         return label_rows(values, dataset, self.unexposed, **shown)
 
 
-def predicted_values(fitted: Fitted, dataset: Dataset, asked: Prediction) -> np.ndarray:
+def predicted_values(
+    fitted: Fitted, dataset: Dataset, asked: Prediction, groups: str = "fitted"
+) -> np.ndarray:
     """A prediction at the estimates, with NaN and a warning where the data do not determine it."""
     subject = {"linear": "a predictor", "prob": "a probability"}.get(asked.which, repr(asked.which))
-    _warn_if_unfinished(fitted, subject)
-    at = fitted.predictors(dataset)
+    warn_if_unfinished(fitted, subject)
+    at = predictors_under(fitted, dataset, groups)
     values = asked.at(at)
     if not fitted.has_null_space:
         return values
-    flags = undetermined(fitted, dataset, at, asked.at, values, usual_size(fitted, asked.which))
+    size = usual_size(fitted, asked.which)
+    flags = undetermined(fitted, dataset, at, asked.at, values, size, groups)
     if flags.any():
         rows = np.asarray(flags.reshape(len(flags), -1).any(axis=1))
         warn_of_undetermined(fitted, dataset, rows, subject)
@@ -223,10 +228,12 @@ def predict_quantity(fitted: Fitted, dataset: Dataset, which: str) -> np.ndarray
     return predicted_values(fitted, dataset, Prediction(fitted, which, None))
 
 
-def predict(fitted: Fitted, dataset: Dataset, which: str, counts: Any) -> pd.Series | pd.DataFrame:
+def predict(
+    fitted: Fitted, dataset: Dataset, which: str, counts: Any, groups: str = "fitted"
+) -> pd.Series | pd.DataFrame:
     """What `FitResult.predict` returns."""
     asked = Prediction.asked_of(fitted, dataset, which, counts)
-    return asked.labelled(predicted_values(fitted, dataset, asked), dataset)
+    return asked.labelled(predicted_values(fitted, dataset, asked, groups), dataset)
 
 
 def _draw(model: Model, seed: Values, rows: tuple[Values, Predictors]) -> Values:
@@ -265,33 +272,41 @@ def undetermined_values(
     dataset: Dataset,
     evaluate: Callable[[PartValues], np.ndarray],
     size: float = 1.0,
+    groups: str = "fitted",
 ) -> np.ndarray:
     """Flags for the values that `predict` would give as NaN. It does not warn."""
-    at = fitted.predictors(dataset)
+    at = predictors_under(fitted, dataset, groups)
     values = evaluate(at)
     if not fitted.has_null_space:
         return np.zeros(values.shape, bool)
-    return undetermined(fitted, dataset, at, evaluate, values, size)
+    return undetermined(fitted, dataset, at, evaluate, values, size, groups)
 
 
-def undetermined_rows(fitted: Fitted, dataset: Dataset, which: str) -> np.ndarray:
+def undetermined_rows(
+    fitted: Fitted, dataset: Dataset, which: str, groups: str = "fitted"
+) -> np.ndarray:
     """(rows, columns): flags for a quantity that the data do not determine. It does not warn."""
     if not fitted.has_null_space:
         return np.zeros((len(dataset.index), 1), bool)
-    evaluate = functools.partial(quantity, fitted.model, which)
-    flags = undetermined_values(fitted, dataset, evaluate, usual_size(fitted, which))
+    evaluate = functools.partial(quantity_at, fitted.model, which)
+    flags = undetermined_values(fitted, dataset, evaluate, usual_size(fitted, which), groups)
     return flags.reshape(len(flags), math.prod(flags.shape[1:]))
 
 
-def undetermined_distributions(fitted: Fitted, dataset: Dataset) -> np.ndarray:
+def undetermined_distributions(
+    fitted: Fitted, dataset: Dataset, groups: str = "fitted"
+) -> np.ndarray:
     """The rows whose distribution the data do not determine, as judged by its mean and variance."""
-    flags = np.hstack([undetermined_rows(fitted, dataset, which) for which in ("mean", "variance")])
+    groups = "average" if groups == "new" else groups
+    flags = np.hstack([undetermined_rows(fitted, dataset, k, groups) for k in ("mean", "variance")])
     return np.asarray(flags.any(axis=1))
 
 
-def require_distributions(fitted: Fitted, purpose: str, remedy: str) -> None:
+def require_distributions(
+    fitted: Fitted, purpose: str, remedy: str, groups: str = "fitted"
+) -> None:
     """Refuse a `purpose` that needs the whole distribution of every fitted row."""
-    if (rows := undetermined_distributions(fitted, fitted.dataset)).any():
+    if (rows := undetermined_distributions(fitted, fitted.dataset, groups)).any():
         start = describe_undetermined(fitted, fitted.dataset, rows, "the distribution")
         raise InputError(
             f"{start}. {purpose}, so its result would be arbitrary. {remedy}, or drop or merge the "
@@ -299,13 +314,24 @@ def require_distributions(fitted: Fitted, purpose: str, remedy: str) -> None:
         )
 
 
-def simulate(fitted: Fitted, dataset: Dataset, nsim: int, seed: Seed) -> pd.DataFrame:
+def draw_under(fitted: Fitted, dataset: Dataset, nsim: int, seed: Seed, groups: str) -> np.ndarray:
+    """`draw_responses` at a fit's estimates. Under `"new"`, each simulation has its own effects."""
+    if groups != "new" or not dataset.groups:
+        return draw_responses(fitted.model, predictors_under(fitted, dataset, groups), nsim, seed)
+    random = generator(whole_seed(seed)).spawn(1)[0]  # Data may have come from the parent stream.
+    settings = (with_new_effects(fitted, dataset, random) for _ in range(nsim))
+    return np.hstack([draw_responses(fitted.model, at, 1, random) for at in settings])
+
+
+def simulate(
+    fitted: Fitted, dataset: Dataset, nsim: int, seed: Seed, groups: str = "fitted"
+) -> pd.DataFrame:
     """Responses drawn from the fitted model, a column for each simulation."""
     nsim = checked_count(nsim, 1, "nsim=")
     check_simulations(fitted.model, len(dataset.kept), nsim)
-    _warn_if_unfinished(fitted, "the distribution")
-    unknown = undetermined_distributions(fitted, dataset)
+    warn_if_unfinished(fitted, "the distribution")
+    unknown = undetermined_distributions(fitted, dataset, groups)
     warn_of_undetermined(fitted, dataset, unknown, "the distribution")
-    draws = draw_responses(fitted.model, fitted.predictors(dataset), nsim, seed)
+    draws = draw_under(fitted, dataset, nsim, seed, groups)
     draws[unknown] = np.nan
     return label_draws(draws, fitted.model, fitted.dataset, dataset)

@@ -11,7 +11,16 @@ from scipy import special
 from zijax.errors import InputError
 from zijax.frames.dataset import response_of
 from zijax.models.base import Model
+from zijax.results.averaging import NEGLIGIBLE_PROBABILITY, average, quantity_at
 from zijax.results.fitted import Fitted
+from zijax.results.group_draws import with_drawn_effects
+from zijax.results.group_predictors import (
+    TO_PREDICT,
+    Moments,
+    chosen_groups,
+    pairs_in,
+    predictors_under,
+)
 from zijax.results.prediction import (
     undetermined_distributions,
     undetermined_rows,
@@ -41,8 +50,19 @@ class Tails(NamedTuple):
         return np.sign(upper - lower) * special.ndtri_exp(np.minimum(lower, upper))
 
 
-def tails(model: Model, y: np.ndarray, at: RowPredictors) -> Tails:
+def _averaged_tails(model: Model, y: np.ndarray, at: Moments) -> Tails:
+    def chances(at: Moments) -> np.ndarray:
+        own = {name: each for name, each in at.items() if name != "y"}
+        return np.exp(np.stack(tails(model, at["y"], own), axis=1)).reshape(-1, 3 * y[0].size, 1)
+
+    found = average(chances, at | {"y": y}, NEGLIGIBLE_PROBABILITY).reshape(len(y), 3, *y.shape[1:])
+    return Tails(*np.log(np.maximum(found, np.finfo(float).tiny)).swapaxes(0, 1))
+
+
+def tails(model: Model, y: np.ndarray, at: Moments) -> Tails:
     """Where each response lies in its distribution."""
+    if pairs_in(at):
+        return _averaged_tails(model, y, at)
     up_to = cdf(model, y, at)
     if model.discrete:
         below = np.where(y > 0, cdf(model, np.maximum(y - 1, 0), at), 0)
@@ -62,26 +82,38 @@ def tails(model: Model, y: np.ndarray, at: RowPredictors) -> Tails:
         return Tails(np.log(np.maximum(below, 0)), own, above)
 
 
-def residuals_at(
-    model: Model, y: np.ndarray, at: RowPredictors, kind: str, seed: Seed
-) -> np.ndarray:
+def residual_groups(fitted: Fitted, kind: str, groups: str | None) -> str:
+    """`groups=`, checked. Only drawn effects leave quantile residuals independent and normal."""
+    default = "drawn" if kind == "quantile" else "fitted"
+    return chosen_groups(fitted, default if groups is None else groups, ("drawn", *TO_PREDICT))
+
+
+def residual_predictors(fitted: Fitted, groups: str, seed: Seed) -> Moments:
+    """The predictors that the fitted rows are compared with."""
+    if groups != "drawn":
+        return predictors_under(fitted, fitted.dataset, groups)
+    # The first child stream is that of `Tails.randomised`.
+    return next(with_drawn_effects(fitted, generator(whole_seed(seed)).spawn(2)[1]))
+
+
+def residuals_at(model: Model, y: np.ndarray, at: Moments, kind: str, seed: Seed) -> np.ndarray:
     """A residual for each response."""
     if kind == "quantile":
         return tails(model, y, at).randomised(seed)
-    values = y - quantity(model, "mean", at)
+    values = y - quantity_at(model, "mean", at)
     if kind == "response":
         return values
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(values == 0, 0, values / np.sqrt(quantity(model, "variance", at)))
+        return np.where(values == 0, 0, values / np.sqrt(quantity_at(model, "variance", at)))
 
 
-def undetermined_residuals(fitted: Fitted, kind: str) -> np.ndarray:
+def undetermined_residuals(fitted: Fitted, kind: str, groups: str = "fitted") -> np.ndarray:
     """Flags for the residuals that the data do not determine, in the shape of the responses."""
-    y = response_of(fitted.dataset)
+    y, groups = response_of(fitted.dataset), "fitted" if groups == "drawn" else groups
     if kind != "quantile":
-        flags = undetermined_rows(fitted, fitted.dataset, "mean")
+        flags = undetermined_rows(fitted, fitted.dataset, "mean", groups)
     else:
-        flags = undetermined_distributions(fitted, fitted.dataset)[:, None]
+        flags = undetermined_distributions(fitted, fitted.dataset, groups)[:, None]
         if not fitted.model.event_shape:
             # The tails of a lone zero follow from its own likelihood.
             flags = flags & (y != 0)[:, None]
