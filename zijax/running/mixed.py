@@ -46,6 +46,7 @@ from zijax.terms.structure import Structure
 from zijax.terms.variances import orthonormal_effects
 
 _FEW_ROWS, _FEW_EFFECTS = 4000, 64  # The effects are those beyond the largest factor's.
+_SHARED_FACTORISATION = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,8 +132,9 @@ def clustered(dataset: Dataset, options: Options) -> Iterator[ClusteredRows]:
         stack = pack(arranged, bases_of(scalings), shape, aligned_empty)
         return PackedRows(*jax.device_put((stack, np.int32(last - first))))
 
-    is_nested = len(structure.by_factor) > 1 and chunks > 1  # Each chunk then calls LAPACK.
-    limit = blas_on_one_thread() if is_nested else contextlib.nullcontext()
+    # On a busy machine, LAPACK's threads make a small factorisation a hundred times slower.
+    is_small = 0 < sum(sorted(plan.levels)[:-1]) < _SHARED_FACTORISATION
+    limit = blas_on_one_thread() if is_small else contextlib.nullcontext()
     with limit, ThreadPoolExecutor(workers) as pool:
         shared = pool.map if workers > 1 else map
         stacks = list(itertools.starmap(packed, itertools.pairwise(edges)))

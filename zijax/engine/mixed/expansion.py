@@ -4,13 +4,11 @@ The mode û solves h′(u) = 0, so it moves with the parameters ψ by U = H⁻¹
 that depends on û also needs its second derivatives, and these are never formed. With the multiplier
 λ = H⁻¹ ∂Q/∂û, the Hessian of Q is that of the Lagrangian Q + λᵀh′(u) along the line u = û + U dψ.
 
-Autodiff gives each row's derivatives in its few predictors, up to the fourth. The chain rule from
-there is written out, which is far quicker than differentiating the rows once for each parameter.
+The chain rule from each row's derivatives in its few predictors is written out, which is far
+quicker than differentiating the rows once for each parameter.
 Below, b = Λu are the effects, and a first axis of parameters holds the changes in something.
 """
 
-from collections.abc import Callable
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import jax
@@ -27,6 +25,7 @@ from zijax.engine.mixed.directions import (
     weighted_sum,
     with_part,
 )
+from zijax.engine.mixed.jets import RowJets
 from zijax.engine.mixed.modes import Integrand
 from zijax.engine.mixed.precision import (
     Elimination,
@@ -37,47 +36,8 @@ from zijax.engine.mixed.precision import (
     times_roots,
     times_transposed_roots,
 )
-from zijax.engine.objective import RowDerivatives
-from zijax.families.base import Predictors
 from zijax.numerics.fusion import in_one_loop
 from zijax.terms.factors import Blocks, ByFactor
-from zijax.terms.rows import ByPair
-
-RowFunction = Callable[[Predictors], RowDerivatives]
-
-
-class RowJets(NamedTuple):
-    """Each row's weighted log-kernel, and its derivatives in the predictors."""
-
-    values: Array
-    first: dict[str, Array]
-    second: ByPair
-    third: dict[str, ByPair]
-    """The derivatives of `second` in each part that varies by group."""
-    fourth: dict[tuple[str, str], ByPair]
-    """And in each pair of those."""
-
-    @property
-    def curvature(self) -> ByPair:
-        """`second`, for the pairs that vary."""
-        return {pair: self.second[pair] for pair in self.fourth}
-
-    def curvature_slopes(self, pair: tuple[str, str]) -> dict[str, Array]:
-        """The derivatives of one of those, in every part."""
-        return with_part(self.third[pair[0]], pair[1])
-
-
-def _row_jets(integrand: Integrand, derivatives: RowFunction, at: Predictors) -> RowJets:
-    def with_slope(function: Callable, part: str) -> Callable:
-        return lambda at: jax.jvp(
-            lambda x: function({**at, part: x}), (at[part],), (jnp.ones_like(at[part]),)
-        )
-
-    plain, third, fourth = (), {}, {}
-    for a, b in combinations_with_replacement(integrand.varying, 2):
-        (plain, once), (_, twice) = with_slope(with_slope(derivatives, a), b)(at)
-        third[a], fourth[a, b] = once[2], twice[2]
-    return integrand.weighted(RowJets(*plain, third, fourth))
 
 
 class Expansion(NamedTuple):
@@ -111,14 +71,11 @@ class Expansion(NamedTuple):
         return self.integrand.slopes(self.modes, self.pull)
 
 
-def expand(
-    integrand: Integrand, derivatives: RowFunction, modes: ByFactor, root_slopes: Roots
-) -> Expansion:
+def expand(integrand: Integrand, modes: ByFactor, jets: RowJets, root_slopes: Roots) -> Expansion:
     """`root_slopes` are the derivatives of Λ in each of θ."""
     rows, factors, roots = integrand.rows, integrand.factors, integrand.roots
     padding = [(sum(rows.widths.values()), 0), (0, 0), (0, 0), (0, 0)]
     root_changes = tuple(jnp.pad(each, padding) for each in root_slopes)
-    jets = _row_jets(integrand, derivatives, integrand.predictors(modes))
     pull, curvature = factors.sums(jets.first), factors.products(jets.curvature)
     eliminated = eliminate(factors, precision_of(roots, curvature))
 

@@ -18,7 +18,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from zijax.engine import tolerances
 from zijax.engine.mixed.directions import along, inner_products
-from zijax.engine.mixed.expansion import Expansion, RowFunction, expand, through_modes
+from zijax.engine.mixed.expansion import Expansion, expand, through_modes
+from zijax.engine.mixed.jets import RowFunction, row_jets
 from zijax.engine.mixed.modes import Integrand, find_modes
 from zijax.engine.mixed.precision import Roots, eliminate, times_roots
 from zijax.engine.mixed.quadrature import Placement, Rules, integrate, node_scale
@@ -201,7 +202,8 @@ def evaluate_marginal(
         modes, found = find_modes(integrand, predicted_modes(known, request.shift), unit_roots)
         predictors = integrand.predictors(modes)
         integrand, derivatives = _freeing_rates(integrand, predictors, request.frees_rates)
-        at = expand(integrand, derivatives, modes, root_slopes)
+        jets = row_jets(integrand, derivatives, predictors, units)
+        at = expand(integrand, modes, jets, root_slopes)
         if rules is None:
             evaluation, covariances = _by_laplace(at)
         else:
