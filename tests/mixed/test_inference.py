@@ -178,6 +178,17 @@ def test_several_boundaries_give_a_bound_or_a_refusal():
         inference.lr_test(correlated(), zj.fit("y ~ x", sloped_groups(), inflation="none"))
 
 
+@pytest.mark.thorough
+def test_tests_of_zeros_keep_the_group_terms():
+    alone = zj.fit("y ~ x + (1 | site)", small_groups(), inflation="none")
+    moved = zj.fit("y ~ x + (1 | site)", small_groups(), inflation="multiplicative")
+    mixture, zeros = inference.mixture_test(intercepts()), inference.zero_test(intercepts())
+    assert_allclose(mixture.statistic, 2 * (intercepts().llf - alone.llf))
+    # The two routes may settle on different numbers of nodes.
+    assert_allclose(zeros.statistic, np.sqrt(2 * (moved.llf - alone.llf)), rtol=1e-3)
+    assert f"{alone.predict(which='prob_zero', groups='average').sum():.0f}" in zeros.notes[0]
+
+
 def test_other_groups_are_not_nested():
     data = small_groups().assign(site=lambda d: np.roll(d.site, 1))
     other = zj.fit("y ~ x + (1 | site)", data, inflation="mixture")

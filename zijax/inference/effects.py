@@ -149,8 +149,8 @@ class _Averager:
 
     def errors(self, fit: FitResult, estimate: np.ndarray, average: _Average) -> np.ndarray:
         """The standard errors of some estimates, which have an average's derivatives."""
-        in_effects = average.in_effects
-        own = conditional_variances(self.fitted, in_effects) if in_effects.shape[1] else 0.0
+        has_effects = self.fitted.groups is not None and self.groups == "fitted"
+        own = conditional_variances(self.fitted, average.in_effects) if has_effects else 0.0
         return delta.errors_from_gradients(fit, estimate, average.gradient, self.which, own)
 
     def _predictors(self, rows: Dataset) -> tuple[dict[str, np.ndarray], np.ndarray]:

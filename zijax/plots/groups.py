@@ -15,7 +15,7 @@ from zijax.studies.lettering import write
 if TYPE_CHECKING:
     from zijax.bayes import BayesResult
 
-_MOST_NAMED = 40
+_MOST_NAMED, _MOST_AT_FULL_SIZE = 40, 20
 _MOST_LEVELS = 2000
 _WHOLE_TAIL = 100  # Levels at each end that are never thinned out.
 
@@ -91,6 +91,8 @@ def group_effects(
     if is_named:
         levels = (":".join(map(str, k)) if isinstance(k, tuple) else k for k in shown.index)
         ax.set_yticks(ranks + 1, list(map(visible, levels)), parse_math=False, usetex=False)
+        if count > _MOST_AT_FULL_SIZE:
+            ax.tick_params("y", labelsize="x-small")
     write(ax.set_ylabel(""), group.rpartition("|")[2] + ("" if is_named else ", by rank"))
     write(ax.set_xlabel(""), f"Effect on the {part} predictor")
     write(ax.set_title(""), f"{part}: {group}")

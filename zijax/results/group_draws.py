@@ -14,7 +14,7 @@ from zijax.running.rowwise import log_prob
 from zijax.terms.variances import triangular_root
 
 _WARMUP, _THINNING = 100, 5  # Sweeps over every level.
-_STRIDES = (0.1, 3.0)  # In conditional standard deviations. Nested levels need the short ones.
+_SHORTEST, _LONGEST = 0.1, 3.0  # Strides, in conditional SDs. Nested levels need short ones.
 _FROM_PRIOR = 4  # One sweep in so many proposes fresh effects, which can reach a second mode.
 
 PartValues = dict[str, np.ndarray]
@@ -73,7 +73,7 @@ class _Walk:
         rows, codes, levels = fitted.dataset, self.groups[0].codes, self.point.shape[1]
         proposal, gain = random.standard_normal(self.point.shape), np.zeros(levels)
         if not afresh:
-            stride = np.exp(random.uniform(*np.log(_STRIDES), levels))
+            stride = _SHORTEST * (_LONGEST / _SHORTEST) ** random.random(levels)
             proposal = self.point + stride * np.einsum("lab,bl->al", self.scale, proposal)
             gain = (self.point**2 - proposal**2).sum(axis=0) / 2
         there = _moved(at, self.groups, self.root @ (proposal - self.point))

@@ -6,6 +6,7 @@ on through the modes' slopes (Kass and Steffey, 1989).
 
 import itertools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,9 @@ from zijax.running.rowwise import derivatives
 from zijax.terms.variances import triangular_root
 
 _CELLS_AT_ONCE = 1 << 22
+
+Sparse = Any
+"""A `sparse.csr_array`, whose products SciPy's annotations take for dense ones."""
 
 
 def _edges(groups: Sequence[Grouping]) -> np.ndarray:
@@ -39,7 +43,7 @@ def effect_gradients(rows: Dataset, slopes: Mapping[str, np.ndarray]) -> sparse.
     return total
 
 
-def _in_blocks(groups: Sequence[Grouping], own: list[int], blocks: np.ndarray) -> sparse.csr_array:
+def _in_blocks(groups: Sequence[Grouping], own: list[int], blocks: np.ndarray) -> Sparse:
     """A matrix over all the effects, from (effects, effects, levels) for those of one factor."""
     edges, levels = _edges(groups), np.arange(len(groups[own[0]].levels))
     places = edges[own][:, None] + levels
@@ -47,15 +51,15 @@ def _in_blocks(groups: Sequence[Grouping], own: list[int], blocks: np.ndarray) -
     return sparse.csr_array((values, tuple(where)), (edges[-1], edges[-1]))
 
 
-def _across_factors(fitted: Fitted, gradients: sparse.csr_array) -> np.ndarray:
+def _across_factors(fitted: Fitted, gradients: Sparse) -> np.ndarray:
     """The fit keeps no covariances between factors, so the curvature is factorised again."""
     rows, lower = fitted.dataset, triangular_root(effect_covariance(fitted))
+    *_, second = derivatives(fitted.model, response_of(rows), fitted.predictors())
     blocks = (
         _in_blocks(rows.groups, own, lower[np.ix_(own, own)][..., None])
         for own in structure_of(rows.groups).by_factor
     )
     root = sum(blocks, next(blocks))
-    *_, second = derivatives(fitted.model, response_of(rows), fitted.predictors())
     curvature = sparse.csr_array(sparse.identity(root.shape[0]))
     for (a, b), each in second.items():
         left = effect_gradients(rows, {a: -rows.row_weights * each}) @ root
@@ -67,7 +71,7 @@ def _across_factors(fitted: Fitted, gradients: sparse.csr_array) -> np.ndarray:
     return np.concatenate([np.zeros(0), *((g * solver.solve(g)).sum(axis=0) for g in pieces)])
 
 
-def conditional_variances(fitted: Fitted, gradients: sparse.csr_array) -> np.ndarray:
+def conditional_variances(fitted: Fitted, gradients: Sparse) -> np.ndarray:
     """The variance of each of some combinations of the effects, if the parameters were known."""
     assert fitted.groups is not None
     groups = groupings_of(fitted.dataset)

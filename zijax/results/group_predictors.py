@@ -116,7 +116,7 @@ def covariance_slopes(fitted: Fitted, rows: Dataset, change: Dataset | None = No
     """(rows, variance parameters): the derivatives of the covariances, or of their rates."""
     # Σ is at most quadratic in each parameter, so a complex step of any length is exact.
     steps = 1j * np.eye(len(fitted.coefficients) - fitted.dataset.width)
-    slopes = np.stack([effect_covariance(fitted, step).imag for step in steps])
+    slopes = np.stack([np.imag(effect_covariance(fitted, step)) for step in steps])
     if change is None:
         return _covariances(fitted, rows.groups, rows.groups, slopes)
     return _product_rule(fitted, rows, change, slopes)

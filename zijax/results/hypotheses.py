@@ -104,7 +104,8 @@ def read_hypothesis(fitted: Fitted, given: Any) -> LinearHypothesis:
     index, width = fitted.index, fitted.dataset.width
     terms = [*column_terms(fitted.dataset)[:width], *((term,) for _, term in index[width:])]
     linear = read_linear(given, TermNames(index, terms), fitted.scaling.aliased)
-    for part, term in index[width:][linear.matrix[:, width:].any(axis=0)]:
+    for place in np.flatnonzero(linear.matrix[:, width:].any(axis=0)):
+        part, term = index.tolist()[width + place]
         raise InputError(
             f"{part}:{term} describes the spread of group effects, and this takes only "
             "coefficients. To test it, give lr_test a fit without it. conf_int() has its interval."

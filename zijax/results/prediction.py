@@ -318,7 +318,8 @@ def draw_under(fitted: Fitted, dataset: Dataset, nsim: int, seed: Seed, groups: 
     """`draw_responses` at a fit's estimates. Under `"new"`, each simulation has its own effects."""
     if groups != "new" or not dataset.groups:
         return draw_responses(fitted.model, predictors_under(fitted, dataset, groups), nsim, seed)
-    random = generator(whole_seed(seed)).spawn(1)[0]  # Data may have come from the parent stream.
+    # The user's data may come from the parent stream, and residuals take the first two children.
+    random = generator(whole_seed(seed)).spawn(3)[2]
     settings = (with_new_effects(fitted, dataset, random) for _ in range(nsim))
     return np.hstack([draw_responses(fitted.model, at, 1, random) for at in settings])
 
