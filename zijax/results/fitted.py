@@ -1,5 +1,6 @@
 """A fit as the rest of the package sees it: plain arrays, with no presentation."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, NoReturn
@@ -34,26 +35,23 @@ def groupings_of(dataset: Dataset) -> tuple[Grouping, ...]:
     return dataset.recipe.groups if isinstance(dataset.recipe, FormulaRecipe) else ()
 
 
-def parameter_index(dataset: Dataset) -> pd.MultiIndex:
-    """(part, term) for every coefficient, and then for any variance parameters."""
-    index = coefficient_index(dataset.terms)
-    if not (groupings := groupings_of(dataset)):
-        return index
-    return pd.MultiIndex.from_tuples([*index, *variance_terms(groupings)], names=index.names)
-
-
-def coefficient_index(terms: Terms) -> pd.MultiIndex:
-    """(part, term) for every coefficient, built so that pandas can look up either level."""
+def _index_of(labels: Sequence[tuple[str, str]], parts: Iterable[str]) -> pd.MultiIndex:
     # Levels in order of appearance keep the codes sorted, which spares a PerformanceWarning.
-    names = list(dict.fromkeys(name for part in terms.values() for name in part))
-    position = {name: code for code, name in enumerate(names)}
-    codes = [
-        [code for code, part in enumerate(terms.values()) for _ in part],
-        [position[name] for part in terms.values() for name in part],
-    ]
-    return pd.MultiIndex(
-        [list(terms), names], codes, names=["part", "term"], verify_integrity=False
-    )
+    levels = list(parts), list(dict.fromkeys(name for _, name in labels))
+    places = [{name: code for code, name in enumerate(level)} for level in levels]
+    codes = [[place[label[k]] for label in labels] for k, place in enumerate(places)]
+    return pd.MultiIndex(levels, codes, names=["part", "term"], verify_integrity=False)
+
+
+def coefficient_index(terms: Terms, groupings: Sequence[Grouping] = ()) -> pd.MultiIndex:
+    """(part, term) for every coefficient, and then for the variance parameters of any groupings."""
+    labels = [(part, name) for part, names in terms.items() for name in names]
+    return _index_of(labels + variance_terms(groupings), terms)
+
+
+def parameter_index(dataset: Dataset) -> pd.MultiIndex:
+    """(part, term) for every parameter of a dataset's model."""
+    return coefficient_index(dataset.terms, groupings_of(dataset))
 
 
 class Trail(NamedTuple):

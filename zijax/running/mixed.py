@@ -61,12 +61,7 @@ class ClusteredRows:
     """The user's effects are this times the internal ones."""
     stacks: list[PackedRows]
     map: Callable
-
-    @property
-    def use(self) -> Use:
-        """A lone chunk cannot be shared, but the products of crossed factors can."""
-        is_crossed = len(self.plan.sizes) == 1 and len(self.plan.levels) > 1
-        return "crossed" if is_crossed else "mixed"
+    use: Use
 
     def each(
         self, function: Callable, *shared: Any, states: list | None = None
@@ -139,7 +134,9 @@ def clustered(dataset: Dataset, options: Options) -> Iterator[ClusteredRows]:
         shared = pool.map if workers > 1 else map
         stacks = list(itertools.starmap(packed, itertools.pairwise(edges)))
         scalings = with_variance_scaling(scalings, structure)
-        yield ClusteredRows(structure, plan, scalings, basis.astype(float), stacks, shared)
+        is_crossed = chunks == 1 and len(plan.levels) > 1
+        use = "small mixed" if roomy else "crossed" if is_crossed else "mixed"
+        yield ClusteredRows(structure, plan, scalings, basis.astype(float), stacks, shared, use)
 
 
 def _sum_totals(

@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 from zijax.numerics.promotion import standard_promotion
 
-Use = Literal["batch", "stack", "small", "mixed", "crossed"]
+Use = Literal["batch", "stack", "small", "mixed", "small mixed", "crossed"]
 
 # Handing a small kernel from thread to thread costs more than it saves. Where there is work for
 # several cores, the host's threads share it out.
@@ -23,14 +23,18 @@ _ON_ONE_THREAD = {
     "xla_cpu_prefer_vector_width": 512,
 }
 
+# YNNPACK is the quicker for one fit's long products, and the slower for short or thin ones.
+_SHORT_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# A small fit's time is mostly compilation, which the older code generator nearly halves.
+_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+
 # These change only the speed, and one that this XLA lacks is left out.
 _CPU_OPTIONS: dict[Use, dict[str, Any]] = {
     "stack": _ON_ONE_THREAD,
-    # YNNPACK is the quicker for one fit's long products, and the slower for a batch's short ones.
-    "batch": _ON_ONE_THREAD | {"xla_cpu_experimental_ynn_fusion_type": ""},
-    # A small fit's time is mostly compilation, which the older code generator nearly halves.
-    "small": _ON_ONE_THREAD | {"xla_cpu_use_fusion_emitters": False},
-    "mixed": _ON_ONE_THREAD,
+    "batch": _ON_ONE_THREAD | _SHORT_PRODUCTS,
+    "small": _ON_ONE_THREAD | _QUICK_TO_COMPILE,
+    "mixed": _ON_ONE_THREAD | _SHORT_PRODUCTS,
+    "small mixed": _ON_ONE_THREAD | _SHORT_PRODUCTS | _QUICK_TO_COMPILE,
     # Its rows cannot be shared out, but its large products can.
     "crossed": _ON_ONE_THREAD | {"xla_cpu_multi_thread_eigen": True},
 }
