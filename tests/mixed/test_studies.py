@@ -1,6 +1,7 @@
 """Studies and the bootstrap with group terms, against single fits and known moments."""
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -135,6 +136,12 @@ def test_a_true_variance_of_zero_keeps_every_replicate():
     assert (table["used"] == 40).all()
     assert 0.3 < at_zero < 0.9
     assert table["coverage"].iloc[-1] == at_zero
+
+
+def test_a_standard_deviation_is_plotted(result):
+    figure = result.plot("bias", terms="sd(site)")
+    assert [panel.get_title() for panel in figure.axes] == ["base: sd(site)"]
+    plt.close(figure)
 
 
 def test_a_mixed_study_is_saved_and_extended(result, tmp_path):

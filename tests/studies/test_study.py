@@ -1,6 +1,7 @@
 """Studies, against what is known exactly."""
 
 import pickle
+from pathlib import Path
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -97,6 +98,13 @@ def test_a_study_with_a_fresh_seed_can_be_extended():
     pd.testing.assert_frame_equal(merged.params, part(14, merged.seed).params)
     with pytest.raises(zj.InputError, match=f"seed={first.seed}"):
         first.merge(part(range(7, 14), None))
+
+
+def test_a_study_saved_by_an_earlier_version_can_be_extended():
+    folder = Path(__file__).parents[1] / "data" / "saved" / "format1"
+    design, params = pd.read_csv(folder / "data.csv"), {"base": [1.0, 0.3], "zero": [0.5]}
+    more = quietly(study, "~ x", design, params=params, replicates=[5], seed=1)
+    assert len(zj.load(folder / "study.zijax").merge(more).params) == 6
 
 
 def test_the_fingerprint_sees_what_is_not_an_array():

@@ -110,7 +110,9 @@ def variance_targets(
         return values[twin]
 
     deviations = [deviation(*each) for each in pairs]
-    correlations = dict(zip(map(frozenset, known.pairs), values[known.size :], strict=True))
+    correlations: dict[frozenset, float] = dict(
+        zip(map(frozenset, known.pairs), values[known.size :], strict=True)
+    )
     return np.array(
         deviations
         + [

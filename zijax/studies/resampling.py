@@ -17,6 +17,7 @@ from zijax.inference.results import covariance_of, estimated, original_of
 from zijax.results.base import Result, count_statuses, status_labels
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import groupings_of
+from zijax.results.group_predictors import TO_SIMULATE, chosen_groups
 from zijax.results.independence import refuse_groups
 from zijax.results.prediction import require_distributions
 from zijax.results.seeds import Seed
@@ -46,7 +47,8 @@ def _parametric_job(fit: FitResult, numbers: np.ndarray, seed: int) -> Job:
     require_simple_sample(fit, "The parametric bootstrap")
     fitted = estimated(fit)
     remedy = 'Use method="case"' if fitted.groups is None else "Use the fit's own intervals"
-    require_distributions(fitted, "The parametric bootstrap draws from it", remedy)
+    groups = chosen_groups(fitted, "new", TO_SIMULATE)
+    require_distributions(fitted, "The parametric bootstrap draws from it", remedy, groups)
     dataset = one_row_each(fitted.dataset, "The parametric bootstrap", f"{remedy}.")
     truth = truth_of(fitted.model, dataset, fitted.coefficients, seed)
     size = len(dataset.index)

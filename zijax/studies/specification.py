@@ -215,9 +215,9 @@ def fingerprint(truth: Truth, candidate: Candidate) -> tuple[str, str]:
     model, dataset, options, *others, _ = candidate
     arrays = (dataset.designs, dataset.offsets, dataset.weights, dataset.trials)
     # What only group terms use stays out of other digests, which saved studies have to match.
-    source = truth[:-1] if truth.effects is None else (*truth[:-1], tuple(truth.effects))
+    source = truth[1:-1] if truth.effects is None else (*truth[1:-1], tuple(truth.effects))
     settings = {k: v for k, v in vars(options).items() if dataset.groups or k != "quadrature"}
     if dataset.groups:
         effects = [(each.codes, each.values) for each in dataset.groups]
         others += [effects, tuple(structure_of(dataset.groups))]
-    return _digest(*source), _digest(model, arrays, settings, others)
+    return _digest(truth.model, *source), _digest(model, arrays, settings, others)

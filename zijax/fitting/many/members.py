@@ -41,7 +41,7 @@ class Narrower:
 def with_own_levels(grouping: Grouping) -> Grouping:
     """The effect with only the levels that have rows, in the order that reading those gives."""
     codes, used = pd.factorize(grouping.codes, sort=len(grouping.columns) == 1)
-    return replace(grouping, codes=codes, levels=grouping.levels[used])
+    return replace(grouping, codes=codes, levels=grouping.levels.take(used))
 
 
 class Members:
@@ -51,6 +51,7 @@ class Members:
         self.specification, self.inputs, self.outcome = specification, inputs, outcome
         self.model, self.options = specification.model, specification.options
         self.recipe = inputs.source.recipe
+        self.has_null_space = np.asarray(outcome.has_null_space)
 
     @cached_property
     def _narrow(self) -> Narrower:

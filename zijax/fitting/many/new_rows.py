@@ -12,6 +12,7 @@ from zijax.frames import Dataset
 from zijax.frames.array_data import ArrayRecipe
 from zijax.frames.rows import Selection
 from zijax.frames.tables import Frame, Table
+from zijax.results.group_predictors import build_rows
 from zijax.results.prediction import refuse_text
 from zijax.running.batch_sources import Partition
 
@@ -56,7 +57,7 @@ def _mapped(function: Callable[[Any], Any], given: Any) -> Any:
     return function(given)
 
 
-def _for_every_fit(members: Members, data: Any, extras: dict[str, Any]) -> NewRows:
+def _for_every_fit(members: Members, data: Any, groups: str, extras: dict[str, Any]) -> NewRows:
     """Every fit predicts every row. An input may have a first axis of fits, as when fitting."""
     fits, arrays = len(members.inputs.labels), isinstance(members.recipe, ArrayRecipe)
     if arrays:
@@ -82,17 +83,17 @@ def _for_every_fit(members: Members, data: Any, extras: dict[str, Any]) -> NewRo
             return value.values[fit] if isinstance(value, _Each) else value
 
         given = {name: _mapped(pick, value) for name, value in extras.items()}
-        return members.recipe.build(_mapped(pick, data) if arrays else data, **given)
+        return build_rows(members.recipe, groups, _mapped(pick, data) if arrays else data, **given)
 
     first = build(0)
     span = np.arange(len(first.kept))
     return NewRows(first.source_index, lambda fit: (span, build(fit) if own else first))
 
 
-def read_new_rows(members: Members, data: Any, **extras: Any) -> NewRows:
+def read_new_rows(members: Members, data: Any, groups: str, **extras: Any) -> NewRows:
     """Check new rows, and share them among the fits."""
     refuse_text(data)
     if (keys := members.inputs.source.keys) is not None:
-        rows = members.recipe.build(data, **extras)
+        rows = build_rows(members.recipe, groups, data, **extras)
         return _by_group(keys, len(members.inputs.labels) // len(keys), data, rows)
-    return _for_every_fit(members, data, extras)
+    return _for_every_fit(members, data, groups, extras)

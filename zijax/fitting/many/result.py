@@ -24,6 +24,7 @@ from zijax.results.base import LikelihoodResult, count_statuses, status_labels
 from zijax.results.diagnosis import diagnose
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import groupings_of, parameter_index
+from zijax.results.group_predictors import TO_PREDICT
 from zijax.results.hypotheses import read_linear
 from zijax.results.prediction import refuse_extras
 from zijax.results.seeds import Seed
@@ -62,7 +63,8 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
 
     Attributes:
         params: The estimates, with a row for each fit and columns (part, term). An aliased term is
-            NaN, and one that runs away is where the solver left it.
+            NaN, and one that runs away is where the solver left it. The standard deviations and
+            correlations of any group terms come last.
         bse: Their standard errors, laid out alike. NaN for a term that is aliased, runs away or is
             unidentified.
         tvalues: Wald z statistics, `params / bse`.
@@ -220,7 +222,8 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
             `status`. `q_value` is `p_value` adjusted for false discoveries across the fits.
 
         Raises:
-            InputError: The fits have a penalty, or the terms are aliased in every fit.
+            InputError: The fits have a penalty, or the terms are aliased in every fit, or one is a
+                standard deviation or a correlation.
         """
         require_choice(adjust, hypotheses.ADJUSTMENTS, "adjust")
         # What is aliased differs from fit to fit, and each leaves out its own.
@@ -256,7 +259,8 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
         Returns:
             A frame of the fit's label, `part`, `term`, `estimate`, `std_error`, `z`, `p_value`,
             `q_value`, `lower`, `upper` and `status`. `q_value` is `p_value` adjusted for false
-            discoveries, across the fits, for each coefficient on its own.
+            discoveries, across the fits, for each coefficient on its own. A standard deviation or a
+            correlation has an interval within its range, and no test.
         """
         width, labels = len(self._terms), self._inputs.labels
         chosen = np.ones(width, bool) if terms is None else self._names.choose(terms)
@@ -289,6 +293,7 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
         offset: Offsets = None,
         exposure: RowValues = None,
         trials: RowValues = None,
+        groups: str = "fitted",
     ) -> pd.DataFrame:
         """What each fit predicts, for the fitted rows or for new ones.
 
@@ -307,16 +312,21 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
                 an array; a column's name or a number is remembered.
             exposure: Likewise their exposure.
             trials: Likewise their numbers of trials.
+            groups: With group terms, each fit's `"fitted"` effects, effects of `"zero"`, or the
+                `"average"` over their distribution, as in `FitResult.predict`. Under `"fitted"`, a
+                level that one fit has no rows of is NaN in that fit, with a warning.
 
         Returns:
             A row for each fit, and a column for each fitted or new row. With `by=` there is a row
             for each response, and a data row gets the value from its own group's fit.
         """
-        measure = tables.predictions(self._model, which)
+        require_choice(groups, TO_PREDICT, "groups")
+        groups = "fitted" if self._outcome.groups is None else groups
+        measure = tables.predictions(self._model, which, groups)
         extras = {"offset": offset, "exposure": exposure, "trials": trials}
         if data is None:
             refuse_extras(extras)
-        new = None if data is None else read_new_rows(self._members, data, **extras)
+        new = None if data is None else read_new_rows(self._members, data, groups, **extras)
         return tables.tabulate(self._members, measure, new, progress=self._progress)
 
     def residuals(self, kind: str = "pearson", *, seed: Seed = None) -> pd.DataFrame:
@@ -342,6 +352,11 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
             A row for each fit, and a column for each fitted row. With `by=` there is a row for each
             response.
         """
+        if self._outcome.groups is not None:
+            raise InputError(
+                "A zero's weight takes the rows as independent, which group terms make them not. "
+                'Given the fitted effects it is exp(−ω), from predict(which="omega").'
+            )
         measure = tables.zero_weights_of(self._model)
         return tables.tabulate(self._members, measure, None, progress=self._progress)
 

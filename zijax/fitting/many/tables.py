@@ -3,12 +3,13 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from zijax.engine.status import Status, has_null_space
+from zijax.engine.status import Status
 from zijax.errors import FitWarning, InputError, require_choice, warn
 from zijax.fitting.many.members import Members
 from zijax.fitting.many.new_rows import NewRows
@@ -19,12 +20,14 @@ from zijax.frames.limits import check_size
 from zijax.models.base import Model
 from zijax.models.unexposed import unexposed_value
 from zijax.results import prediction, residuals
+from zijax.results.averaging import quantity_at, require_average
 from zijax.results.fitted import Fitted
+from zijax.results.group_predictors import Moments, predictors_under
 from zijax.results.labels import with_gaps
 from zijax.results.seeds import Seed, whole_seed
 from zijax.running.batch_sources import AbsentFits
 from zijax.running.batches import progress_bar
-from zijax.running.rowwise import RowPredictors, quantity
+from zijax.running.rowwise import quantity
 
 _UNDETERMINED = (
     "some rows depend on terms that run away or that the data cannot tell apart, and are NaN"
@@ -33,6 +36,14 @@ _ALIASED = "some new rows depend on aliased terms, and are NaN"
 _NO_ROWS = (
     "the values are NaN, since only the fitted rows can show which of them a doubtful fit "
     "determines. Give those again with zijax.load(path, data=...)"
+)
+_NO_EFFECTS = (
+    "A saved batch keeps no group effects, and finds them from the fitted rows. Give those again "
+    'with zijax.load(path, data=...), or predict with groups="zero".'
+)
+_NO_LEVEL = (
+    'some new rows are in a level that the fit has no rows of, and are NaN. groups="zero" and '
+    '"average" need no level'
 )
 _STOPPED = "the solver stopped short of a maximum (status: max_steps)"
 
@@ -43,15 +54,19 @@ class Measure(NamedTuple):
     name: str
     shape: tuple[int, ...]
     """Of one row's value."""
-    values: Callable[[int, Dataset, RowPredictors], np.ndarray]
+    values: Callable[[int, Dataset, Moments], np.ndarray]
     """From a fit's position, some rows and their predictors."""
     undetermined: Callable[[Fitted, Dataset], np.ndarray]
     """Flags for the values that a doubtful fit does not determine."""
     unexposed: Any
     needs_maximum: bool
+    groups: str = "fitted"
+    """Which effects of any group terms it takes, as in a single fit."""
+    seed: int = 0
+    """Of the first fit's effects, if they are drawn."""
 
 
-def predictions(model: Model, which: str) -> Measure:
+def predictions(model: Model, which: str, groups: str) -> Measure:
     """One of the model's quantities."""
     prediction.check_which(which)
     if which in ("prob", "linear"):
@@ -59,14 +74,17 @@ def predictions(model: Model, which: str) -> Measure:
             f"which={which!r} has several columns for each row. Ask one fit for it, as in "
             f"many[label].predict(which={which!r})."
         )
+    if groups == "average":
+        require_average(which)
     no_rows = dict.fromkeys((*model.parts, *["trials"] * model.needs_trials), np.empty(0))
     return Measure(
         repr(which),
         quantity(model, which, no_rows).shape[1:],
-        lambda _, __, at: quantity(model, which, at),
-        lambda fitted, rows: prediction.undetermined_rows(fitted, rows, which),
+        lambda _, __, at: quantity_at(model, which, at),
+        lambda fitted, rows: prediction.undetermined_rows(fitted, rows, which, groups),
         unexposed_value(model, which),
         needs_maximum=False,
+        groups=groups,
     )
 
 
@@ -75,7 +93,7 @@ def residuals_of(model: Model, kind: str, seed: Seed) -> Measure:
     require_choice(kind, residuals.RESIDUAL_KINDS, "kind")
     first = whole_seed(seed) if kind == "quantile" else 0
 
-    def values(fit: int, rows: Dataset, at: RowPredictors) -> np.ndarray:
+    def values(fit: int, rows: Dataset, at: Moments) -> np.ndarray:
         return residuals.residuals_at(model, response_of(rows), at, kind, first + fit)
 
     return Measure(
@@ -85,6 +103,8 @@ def residuals_of(model: Model, kind: str, seed: Seed) -> Measure:
         lambda fitted, _: residuals.undetermined_residuals(fitted, kind),
         0,
         needs_maximum=True,
+        groups="drawn" if kind == "quantile" else "fitted",
+        seed=first,
     )
 
 
@@ -101,6 +121,26 @@ def zero_weights_of(model: Model) -> Measure:
     )
 
 
+def _needs_effects(members: Members, measure: Measure) -> bool:
+    return members.outcome.groups is not None and measure.groups != "zero"
+
+
+def _in_own_levels(fitted: Fitted, rows: Dataset) -> tuple[Dataset, np.ndarray]:
+    """New rows with the levels of one fit, and flags for those in a level that it lacks."""
+    groups, absent = [], np.zeros(rows.size, bool)
+    for new, own in zip(rows.groups, fitted.dataset.groups, strict=True):
+        codes = own.levels.get_indexer(new.levels)[new.codes]
+        groups.append(replace(new, codes=codes.clip(0), levels=own.levels))
+        absent |= codes < 0
+    return replace(rows, groups=tuple(groups)), absent
+
+
+def _with_effects(measure: Measure, fit: int, fitted: Fitted, rows: Dataset) -> Moments:
+    if measure.groups == "drawn":
+        return residuals.residual_predictors(fitted, measure.groups, measure.seed + fit)
+    return predictors_under(fitted, rows, measure.groups)
+
+
 def _of_one_fit(
     members: Members, measure: Measure, fit: int, rows: Dataset, *, new: bool
 ) -> tuple[np.ndarray, list[str]]:
@@ -109,17 +149,28 @@ def _of_one_fit(
     if status == Status.MAX_STEPS and measure.needs_maximum:
         return blank, [f"{_STOPPED}, so the values are NaN"]
     doubts = [f"{_STOPPED}, so the values are not estimates"] * (status == Status.MAX_STEPS)
+    fitted, absent = None, np.zeros(rows.size, bool)
+    if _needs_effects(members, measure):
+        fitted = members.fitted(fit, members.dataset(fit) if new else rows)
+        if new and measure.groups == "fitted":
+            rows, absent = _in_own_levels(fitted, rows)
     try:
-        values = measure.values(fit, rows, rows.predictors(members.coefficients(fit)))
+        if fitted is None:
+            at = rows.as_rows().without_groups().predictors(members.coefficients(fit))
+        else:
+            at = _with_effects(measure, fit, fitted, rows)
+        values = measure.values(fit, rows, at)
     except InputError as error:
         # One fit's extreme estimates must not cost the others their values.
         return blank, [f"the values are NaN. {str(error).removesuffix('.')}"]
+    if absent.any():
+        values, doubts = np.where(absent, np.nan, values.T).T, [*doubts, _NO_LEVEL]
     aliased = new and members.outcome.aliased[fit].any()
-    if not (has_null_space(status) or aliased) or not len(values):
+    if not (members.has_null_space[fit] or aliased) or not len(values):
         return values, doubts
     if isinstance(members.inputs.source, AbsentFits):
         return blank, [_NO_ROWS]
-    fitted, unknown = members.fitted(fit, members.dataset(fit) if new else rows), False
+    fitted, unknown = fitted or members.fitted(fit, members.dataset(fit) if new else rows), False
     if aliased and (unknown := prediction.outside_the_design(fitted, rows)[:, None]).any():
         doubts.append(_ALIASED)
     flags = measure.undetermined(fitted, rows).reshape(len(values), -1)
@@ -145,9 +196,9 @@ def tabulate(
 ) -> pd.DataFrame:
     """A column for each data row, and a row for each fit; or if groups share the rows out among
     the fits, for each response."""
-    if members.outcome.groups is not None:
-        raise InputError(f"With group terms, ask one fit for {measure.name}, as many[label].")
     source, fits = members.inputs.source, members.inputs.labels
+    if isinstance(source, AbsentFits) and new is not None and _needs_effects(members, measure):
+        raise InputError(_NO_EFFECTS)
     index, rows = fits, source.dataset.source_index if new is None else new.labels
     if source.keys is not None:
         names = [" + ".join(members.responses)] if members.model.event_shape else members.responses
