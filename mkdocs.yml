@@ -20,6 +20,7 @@ nav:
           - Migrating: migrating.md
       - Models:
           - Families and types: families.md
+          - Mixed models: mixed.md
           - Choosing a type: choosing.md
           - Several values: several-values.md
           - Continuous responses: continuous.md

@@ -15,7 +15,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 HERE = Path(__file__).parent
-SCRIPTS = ("fits/genes.py", "fits/run.py", "nuts.py", "sparse.py", "families.py")
+SCRIPTS = ("fits/genes.py", "fits/run.py", "mixed/speed.py", "nuts.py", "sparse.py", "families.py")
 NAMES = {"poisson": "Poisson", "negbin": "negative binomial"}
 TASKS = {"One fit": "One fit, 1,000,000 rows", "Batch": "10,000 fits, 500 rows"}
 GENES = {"mixture": "mixture", "hurdle": "hurdle", "none": "no inflation"}
@@ -103,6 +103,7 @@ def main():
     else:
         flags = {script: ["--quick"] * options.quick for script in SCRIPTS}
         flags["fits/run.py"] += ["--without", "pscl", "glmmTMB"] * options.no_r
+        flags["mixed/speed.py"] += ["--no-peers"] * options.no_r
         markdown = "".join(run(script, flags[script]) for script in SCRIPTS)
     if not options.quick:
         draw(markdown, options.chart)

@@ -13,7 +13,8 @@ class Status(enum.StrEnum):
     Attributes:
         CONVERGED: A finite local maximum, and the best one found.
         BOUNDARY: The best fit lies at infinity. The log-likelihood is the supremum, and the terms
-            that run away have no standard error.
+            that run away have no standard error. Or a variance of group effects is 0, or a
+            correlation is ±1.
         UNIDENTIFIED: Many values of some terms fit equally well. Those have no standard error.
         MAX_STEPS: The solver stopped short of a maximum. There are no standard errors.
         INVALID: The data cannot be fitted, or the likelihood is not finite at any start. The
