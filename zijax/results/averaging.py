@@ -51,7 +51,7 @@ def _roots(at: Moments, parts: list[str]) -> np.ndarray:
     return np.stack(columns, 2) if columns else left[:, :, :0]
 
 
-class _Sums(NamedTuple):
+class _NodeSums(NamedTuple):
     """Of a function times the normal density, over some nodes."""
 
     total: np.ndarray
@@ -59,9 +59,9 @@ class _Sums(NamedTuple):
     """The total of the watched layer's absolute values."""
     largest: np.ndarray
 
-    def plus(self, other: "_Sums") -> "_Sums":
+    def plus(self, other: "_NodeSums") -> "_NodeSums":
         largest = np.maximum(self.largest, other.largest)
-        return _Sums(self.total + other.total, self.size + other.size, largest)
+        return _NodeSums(self.total + other.total, self.size + other.size, largest)
 
 
 class _Integral(NamedTuple):
@@ -79,11 +79,11 @@ class _Integral(NamedTuple):
             return self.function(at)
         step, rows = steps[0], np.arange(len(roots))
 
-        def sums_at(nodes: np.ndarray) -> _Sums:
+        def sums_at(nodes: np.ndarray) -> _NodeSums:
             pieces = math.ceil(len(nodes) * len(rows) * self.cells / _CELLS_AT_ONCE)
             own = {name: each[rows] for name, each in at.items()}, roots[rows], steps[1:]
             cut = np.array_split(nodes, min(pieces, len(nodes)))
-            return functools.reduce(_Sums.plus, (self._sums(*own, each) for each in cut))
+            return functools.reduce(_NodeSums.plus, (self._sums(*own, each) for each in cut))
 
         half = math.ceil(_FIRST_REACH / step)
         sums = sums_at(step * np.arange(1 - half, half))
@@ -108,10 +108,12 @@ class _Integral(NamedTuple):
             fine &= sums.largest <= _LARGEST_SHARE * sums.size + self.floor / step
             done = fine.all(axis=1) & np.isfinite(sums.size).all(axis=1)
             result[rows[done]] = step * sums.total[done]
-            rows, sums = rows[~done], _Sums(*(each[~done] for each in sums))
+            rows, sums = rows[~done], _NodeSums(*(each[~done] for each in sums))
         return result
 
-    def _sums(self, at: Moments, roots: np.ndarray, steps: list[float], nodes: np.ndarray) -> _Sums:
+    def _sums(
+        self, at: Moments, roots: np.ndarray, steps: list[float], nodes: np.ndarray
+    ) -> _NodeSums:
         moved = {name: np.concatenate([each] * len(nodes)) for name, each in at.items()}
         for k, part in enumerate(self.parts):
             moved[part] += np.outer(nodes, roots[:, k, 0]).ravel()
@@ -119,7 +121,7 @@ class _Integral(NamedTuple):
         values = values.reshape(len(nodes), len(roots), *values.shape[1:])
         density = np.exp(-(nodes**2) / 2) / math.sqrt(2 * math.pi)
         sizes = density[:, None, None] * np.abs(values[..., 0])
-        return _Sums(np.tensordot(density, values, 1), sizes.sum(axis=0), sizes.max(axis=0))
+        return _NodeSums(np.tensordot(density, values, 1), sizes.sum(axis=0), sizes.max(axis=0))
 
 
 def _unsettled() -> InputError:

@@ -59,7 +59,7 @@ def _across_factors(fitted: Fitted, gradients: Sparse) -> np.ndarray:
         _in_blocks(rows.groups, own, lower[np.ix_(own, own)][..., None])
         for own in structure_of(rows.groups).by_factor
     )
-    root = sum(blocks, next(blocks))
+    root: Sparse = sum(blocks, next(blocks))
     curvature = sparse.csr_array(sparse.identity(root.shape[0]))
     for (a, b), each in second.items():
         left = effect_gradients(rows, {a: -rows.row_weights * each}) @ root
