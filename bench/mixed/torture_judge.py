@@ -375,9 +375,17 @@ class TwoFactors(Marginal):
             for (logs, slopes), weight in zip(inner, log_weights, strict=True)
         ]
         logs, slopes = _pool(partials, clusters)
-        if self.rows.problem.structure == "crossed":
-            self.effective_draws = 1 / sum(np.exp(2 * (each.logs - logs))[0] for each in partials)
-        return logs.sum(), slopes
+        if self.rows.problem.structure == "nested":
+            return logs.sum(), slopes
+        shares = np.array([np.exp(each.logs - logs)[0] for each in partials])
+        self.effective_draws = 1 / (shares @ shares)
+        # The score in the effects has mean 0. Regressing on it takes most of the noise out of the
+        # gradient, which at large counts would otherwise pass for a shift in the estimates.
+        scores = [np.bincount(h, at.loadings[1] * each.slopes[0]) for each in partials] - outer
+        mean = shares @ scores
+        centred = scores - mean
+        shares *= 1 - centred @ np.linalg.lstsq(centred.T * shares @ centred, mean, rcond=None)[0]
+        return logs.sum(), np.tensordot(shares, [each.slopes for each in partials], 1)
 
 
 def curvatures(marginal, params):
