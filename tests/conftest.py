@@ -46,6 +46,12 @@ _HEAVY = re.compile(
     r"|test_an_interval_reaches_a_finite_maximum|test_a_fit_to_public_data.*compoisson"
 )
 
+# Group terms in the densities that take up to minutes each. CI has no time for these.
+_EXHAUSTIVE = re.compile(
+    r"test_a_random_intercept_maximises_the_integral"
+    r"\[(?!(poisson-(?!at)|negbin-mix|negbin1|geometric|binomial|gamma-hurdle|margins))"
+)
+
 # A little of every layer, and all that leans on pandas and formulaic.
 _SMOKE = re.compile(
     r"tests/frames/|test_hypotheses.py::test_a_(factor|design|column)|test_names.py"
@@ -56,7 +62,9 @@ _SMOKE = re.compile(
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if _HEAVY.search(item.nodeid):
+        if _EXHAUSTIVE.search(item.nodeid):
+            item.add_marker(pytest.mark.exhaustive)
+        elif _HEAVY.search(item.nodeid):
             item.add_marker(pytest.mark.heavy)
         elif _THOROUGH.search(item.nodeid):
             item.add_marker(pytest.mark.thorough)
