@@ -332,7 +332,7 @@ def _own_levels(grouping: Grouping, groups: np.ndarray, count: int) -> _OwnLevel
 
 
 @dataclass(frozen=True, eq=False)
-class Groups:
+class SplitRows:
     """A fit for each group of a dataset's rows and each response, the response varying faster."""
 
     dataset: Dataset

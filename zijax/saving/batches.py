@@ -25,7 +25,7 @@ from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.tables import Frame
 from zijax.models.base import Model
 from zijax.results.fitted import coefficient_index, parameter_index
-from zijax.running.batch_sources import AbsentFits, Groups, PerFit, SameRows
+from zijax.running.batch_sources import AbsentFits, PerFit, SameRows, SplitRows
 from zijax.running.specification import DATA_KEYWORDS, Specification
 from zijax.saving.archive import Record
 from zijax.saving.recipes import decode_recipe, encode_recipe
@@ -78,7 +78,7 @@ def _decode_outcome(record: Record, fits: int, width: int, *, mixed: bool) -> Ou
     )
 
 
-def _fingerprint(source: SameRows | Groups, fits: int) -> np.ndarray:
+def _fingerprint(source: SameRows | SplitRows, fits: int) -> np.ndarray:
     """Of the shared rows, and of each fit's own values. It notices their order too."""
     dataset = source.dataset
     total = fingerprint(replace(dataset, y=np.flatnonzero(dataset.kept).astype(float)))
@@ -110,17 +110,17 @@ def _decode_matrix(record: Record | np.ndarray | None) -> Any:
     return matrix
 
 
-def _encode_source(source: SameRows | Groups) -> Record:
+def _encode_source(source: SameRows | SplitRows) -> Record:
     shared = {"shared": encode_rows(source.dataset)}
-    if isinstance(source, Groups):
+    if isinstance(source, SplitRows):
         return shared | {"y": source.y, "codes": source.codes, "lost": source.lost}
     return shared | jax.tree.map(_encode_matrix, source.own)._asdict()
 
 
-def _decode_source(record: Record, absent: AbsentFits) -> SameRows | Groups:
+def _decode_source(record: Record, absent: AbsentFits) -> SameRows | SplitRows:
     dataset = stored_rows(record["shared"], absent.dataset)
     if absent.keys is not None:
-        return Groups(dataset, record["y"], record["codes"], absent.keys, record["lost"])
+        return SplitRows(dataset, record["y"], record["codes"], absent.keys, record["lost"])
     by_part = {
         name: {k: _decode_matrix(v) for k, v in record[name].items()}
         for name in ("designs", "offsets")

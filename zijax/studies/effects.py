@@ -17,7 +17,7 @@ from zijax.terms.variances import covariance_matrix, triangular_root
 _ROUNDING = 1e-9  # How far below 0 an eigenvalue of a singular correlation matrix may come out.
 
 
-class Effects(NamedTuple):
+class TrueEffects(NamedTuple):
     """Each row's random effects, as multiples of standard normals that its levels own."""
 
     codes: Int[AnyArray, "rows effects"]
@@ -25,7 +25,7 @@ class Effects(NamedTuple):
     """For each part that has an effect."""
 
     @classmethod
-    def of(cls, groupings: Sequence[Grouping], variances: np.ndarray) -> "Effects | None":
+    def of(cls, groupings: Sequence[Grouping], variances: np.ndarray) -> "TrueEffects | None":
         """From the standard deviations and correlations. With no groupings there are none."""
         if not groupings:
             return None

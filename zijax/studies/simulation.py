@@ -22,7 +22,7 @@ from zijax.running.batches import Job
 from zijax.running.programs import in_float64
 from zijax.running.rowwise import over_rows
 from zijax.running.specification import Options
-from zijax.studies.effects import Effects
+from zijax.studies.effects import TrueEffects
 
 _STREAM = 16  # Rows to a random stream, so that padding changes no draw. It divides every length.
 _EFFECTS_STREAM = 2**32 - 1  # No replicate has so many rows that it reaches this one.
@@ -36,7 +36,7 @@ class Truth(NamedTuple):
     seed: int
     resample: bool = False
     """Whether each replicate draws its rows from the design, or takes them in turn."""
-    effects: Effects | None = None
+    effects: TrueEffects | None = None
     """Any random effects, which `at` leaves out. Each replicate draws its own."""
 
 
@@ -46,7 +46,7 @@ def truth_of(
     """A model in a dataset's rows, given its coefficients and then any variance parameters."""
     coefficients, variances = np.split(parameters, [dataset.width])
     at = dataset.as_rows().without_groups().predictors(coefficients)
-    return Truth(model, at, seed, resample, Effects.of(dataset.groups, variances))
+    return Truth(model, at, seed, resample, TrueEffects.of(dataset.groups, variances))
 
 
 def replicate_numbers(replicates: Any) -> np.ndarray:
@@ -94,7 +94,7 @@ def _draw(
     at: dict[str, Array],
     seed: Int[Array, ""],
     resample: bool,
-    effects: Effects | None,
+    effects: TrueEffects | None,
     length: int,
     numbers: Int[Array, " fits"],
 ) -> tuple[Float[Array, "fits length *event"], Int[Array, "fits length"]]:

@@ -25,7 +25,7 @@ from zijax.frames.responses import check_response_count
 from zijax.frames.rows import show
 from zijax.frames.tables import Frame, Table, from_other_library
 from zijax.models.base import Model
-from zijax.running.batch_sources import Groups, PerFit, SameRows
+from zijax.running.batch_sources import PerFit, SameRows, SplitRows
 
 
 def _is_names(responses: Any) -> bool:
@@ -35,7 +35,7 @@ def _is_names(responses: Any) -> bool:
 
 def _group(
     dataset: Dataset, y: np.ndarray, table: Table, by: Any, given: dict
-) -> tuple[Groups, tuple[str, ...]]:
+) -> tuple[SplitRows, tuple[str, ...]]:
     names = list(by) if isinstance(by, list | tuple) else [by]
     if not names or not all(isinstance(name, str) for name in names):
         raise InputError("by= takes the name of a column, or a list of names.")
@@ -55,7 +55,7 @@ def _group(
         weights = table[weights] if isinstance(weights, str) else from_other_library(weights)
         lost &= as_numbers(weights, "weights=").ravel() != 0
     counts = np.bincount(codes[lost], minlength=len(labels))
-    return Groups(dataset, y, codes, labels, counts), notes
+    return SplitRows(dataset, y, codes, labels, counts), notes
 
 
 def _in_every_row(model: Model, dataset: Dataset) -> np.ndarray:

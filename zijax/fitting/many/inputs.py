@@ -20,7 +20,7 @@ from zijax.frames.doubts import WeightTotals, doubt_exposure, doubt_weights
 from zijax.frames.limits import RESULT_SHARE, check_bytes
 from zijax.frames.rows import show
 from zijax.models.base import Model
-from zijax.running.batch_sources import AbsentFits, Groups, PerFit, SameRows, as_dense
+from zijax.running.batch_sources import AbsentFits, PerFit, SameRows, SplitRows, as_dense
 
 _EXTRAS = ("weights", "offset", "exposure", "trials")
 FITS_TO_JUDGE = 100
@@ -32,7 +32,7 @@ _SPARSE_COPIES = 2  # It may be converted to CSR.
 class Inputs(NamedTuple):
     """A batch's data, and a label for each fit."""
 
-    source: SameRows | Groups | AbsentFits
+    source: SameRows | SplitRows | AbsentFits
     labels: pd.Index
     notes: tuple[str, ...]
     formula: str | None = None

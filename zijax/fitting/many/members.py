@@ -41,7 +41,7 @@ class Narrower:
 def with_own_levels(grouping: Grouping) -> Grouping:
     """The effect with only the levels that have rows, in the order that reading those gives."""
     codes, used = pd.factorize(grouping.codes, sort=len(grouping.columns) == 1)
-    return replace(grouping, codes=codes, levels=grouping.levels.take(used))
+    return replace(grouping, codes=codes, levels=grouping.levels.take(np.asarray(used)))
 
 
 class Members:
