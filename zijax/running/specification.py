@@ -94,8 +94,8 @@ def _starting_variances(
 def _starts_by_part(start: Any, terms: Terms, groups: Sequence[Grouping]) -> dict[str, np.ndarray]:
     if isinstance(start, pd.Series) and start.index.nlevels == 2:
         # The `params` of an earlier fit, in which aliased terms are NaN.
-        filled, parts = start.fillna(0), start.index.get_level_values(0)
-        start = {part: filled[parts == part].droplevel(0) for part in parts.unique()}
+        filled = start.fillna(0)
+        start = {part: filled.xs(part) for part in filled.index.unique(0)}
     if not isinstance(start, Mapping):
         raise InputError('start= takes a fit\'s params, or a mapping such as {"base": [0, 1]}.')
     start, vectors = _starting_variances(start, groups)

@@ -15,7 +15,8 @@ from zijax.numerics.arrays import AnyArray, namespace
 from zijax.terms.designs import Dense, Grouped, Term
 from zijax.terms.rows import ByPart, Rows
 
-Total, State = TypeVar("Total"), TypeVar("State")
+Total = TypeVar("Total")
+State = TypeVar("State")
 Allocate = Callable[[tuple[int, ...]], np.ndarray]
 UsedChunks = Int[Array, ""] | int | None
 

@@ -77,10 +77,8 @@ class Factors(eqx.Module):
         parts, blocks = self.structure.parts, {}
 
         def entry(a: int, b: int) -> Array:
-            pair = parts[a], parts[b]
-            return self._scaled(
-                a, self._scaled(b, weights[pair if pair in weights else pair[::-1]])
-            )
+            pair, reverse = (parts[a], parts[b]), (parts[b], parts[a])
+            return self._scaled(a, self._scaled(b, weights[pair if pair in weights else reverse]))
 
         for (f, left), (g, right) in combinations_with_replacement(
             enumerate(self.structure.by_factor), 2

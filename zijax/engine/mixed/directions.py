@@ -54,7 +54,7 @@ def through_designs(rows: Rows, values: ByPart, rest: Float[Array, "t n"]) -> Fl
     return jnp.concatenate([*(term.columns * values[term.part] for term in rows.dense_terms), rest])
 
 
-class Directions(NamedTuple):
+class PredictorSlopes(NamedTuple):
     """J, the derivative of each row's predictors in the parameters."""
 
     rows: Rows

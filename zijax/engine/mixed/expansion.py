@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from zijax.engine.mixed.directions import (
-    Directions,
+    PredictorSlopes,
     add,
     along,
     inner_products,
@@ -28,7 +28,7 @@ from zijax.engine.mixed.directions import (
 from zijax.engine.mixed.jets import RowJets
 from zijax.engine.mixed.modes import Integrand
 from zijax.engine.mixed.precision import (
-    Elimination,
+    BlockElimination,
     Roots,
     eliminate,
     precision_of,
@@ -40,7 +40,7 @@ from zijax.numerics.fusion import in_one_loop
 from zijax.terms.factors import Blocks, ByFactor
 
 
-class Expansion(NamedTuple):
+class ModeExpansion(NamedTuple):
     """A chunk at its modes, with the first derivatives of all that depends on the parameters."""
 
     integrand: Integrand
@@ -50,11 +50,11 @@ class Expansion(NamedTuple):
     """∂ℓ/∂b."""
     curvature: Blocks
     """∂²ℓ/∂b²."""
-    eliminated: Elimination
+    eliminated: BlockElimination
     root_changes: Roots
     motion: ByFactor
     """U."""
-    directions: Directions
+    directions: PredictorSlopes
     curvature_changes: Blocks
 
     def precision(self, shift: Float[Array, " p"] | None = None) -> Blocks:
@@ -71,7 +71,9 @@ class Expansion(NamedTuple):
         return self.integrand.slopes(self.modes, self.pull)
 
 
-def expand(integrand: Integrand, modes: ByFactor, jets: RowJets, root_slopes: Roots) -> Expansion:
+def expand(
+    integrand: Integrand, modes: ByFactor, jets: RowJets, root_slopes: Roots
+) -> ModeExpansion:
     """`root_slopes` are the derivatives of Λ in each of θ."""
     rows, factors, roots = integrand.rows, integrand.factors, integrand.roots
     padding = [(sum(rows.widths.values()), 0), (0, 0), (0, 0), (0, 0)]
@@ -88,14 +90,14 @@ def expand(integrand: Integrand, modes: ByFactor, jets: RowJets, root_slopes: Ro
     motion = solve(factors, eliminated, add(push, times_transposed_roots(root_changes, pull)))
 
     effect_changes = add(times_roots(root_changes, modes), times_roots(roots, motion))
-    directions = Directions(rows, factors.moves(effect_changes))
+    directions = PredictorSlopes(rows, factors.moves(effect_changes))
     in_rows = {pair: directions.chain(jets.curvature_slopes(pair)) for pair in jets.fourth}
     known = integrand, modes, jets, pull, curvature, eliminated
-    return Expansion(*known, root_changes, motion, directions, factors.products(in_rows))
+    return ModeExpansion(*known, root_changes, motion, directions, factors.products(in_rows))
 
 
 def through_modes(
-    at: Expansion, in_precision: Blocks, in_modes: ByFactor | None
+    at: ModeExpansion, in_precision: Blocks, in_modes: ByFactor | None
 ) -> tuple[Float[Array, ""], Float[Array, "p p"]]:
     """What an objective's Hessian gains from the bending of the modes and of the curvature.
 

@@ -61,7 +61,7 @@ def jets_by_autodiff(derivatives: RowFunction, at: Predictors, varying: list[str
     for a, b in combinations_with_replacement(varying, 2):
         (plain, once), (_, twice) = with_slope(with_slope(derivatives, a), b)(at)
         third[a], fourth[a, b] = once[2], twice[2]
-    return RowJets(*plain, third, fourth)
+    return RowJets._make((*plain, third, fourth))
 
 
 def jets_by_differences(
@@ -90,8 +90,9 @@ def jets_by_differences(
             own = jax.tree.map(lambda both, first, second: (both - first - second) / 2, own, *alone)
         return {pair: each / (step[a] * step[b]) for pair, each in own.items()}
 
+    plain = jax.tree.map(lambda f: f[0], found)
     third = {k: {pair: each / step[k] for pair, each in along((k, k), 1).items()} for k in units}
-    return RowJets(*jax.tree.map(lambda f: f[0], found), third, {k: fourth(*k) for k in pairs})
+    return RowJets._make((*plain, third, {pair: fourth(*pair) for pair in pairs}))
 
 
 def _operations(jaxpr: core.Jaxpr) -> int:

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from zijax.engine import tolerances
 from zijax.engine.mixed.directions import along, inner_products
-from zijax.engine.mixed.expansion import Expansion, expand, through_modes
+from zijax.engine.mixed.expansion import ModeExpansion, expand, through_modes
 from zijax.engine.mixed.jets import RowFunction, row_jets
 from zijax.engine.mixed.modes import Integrand, find_modes
 from zijax.engine.mixed.precision import Roots, eliminate, times_roots
@@ -104,7 +104,7 @@ def no_modes(rows: Rows, structure: Structure, count: int) -> Modes:
     return Modes(zeros(lambda _: ()), zeros(lambda _: (count,)), zeros(lambda q: (q,)))
 
 
-def _in_parameters(function: Callable[[Blocks], Array], at: Expansion) -> Evaluation:
+def _in_parameters(function: Callable[[Blocks], Array], at: ModeExpansion) -> Evaluation:
     """A function of H, with its derivatives as Λ and the curvature move in straight lines."""
     axes = jnp.eye(len(at.motion[0]), dtype=at.motion[0].dtype)
     (value, score), change = jax.linearize(
@@ -115,7 +115,7 @@ def _in_parameters(function: Callable[[Blocks], Array], at: Expansion) -> Evalua
     return Evaluation(value, score, -hessian)
 
 
-def _by_laplace(at: Expansion) -> tuple[Evaluation, Covariances]:
+def _by_laplace(at: ModeExpansion) -> tuple[Evaluation, Covariances]:
     rows, factors = at.integrand.rows, at.integrand.factors
 
     def log_volume(precision: Blocks) -> Array:
@@ -138,7 +138,7 @@ def _by_laplace(at: Expansion) -> tuple[Evaluation, Covariances]:
 
 
 def _by_quadrature(
-    at: Expansion, derivatives: RowFunction, rules: Rules, rule: Array
+    at: ModeExpansion, derivatives: RowFunction, rules: Rules, rule: Array
 ) -> tuple[Evaluation, Covariances]:
     ((modes,), (motion,)), origin = (at.modes, at.motion), 0 * at.motion[0][:, 0, 0]
     scale, log_determinants = node_scale(at.precision()[0, 0])

@@ -75,7 +75,7 @@ def _gram_jvp(primals: tuple, tangents: tuple) -> tuple:
     return _gram(*primals), half + half.T
 
 
-class Elimination(NamedTuple):
+class BlockElimination(NamedTuple):
     """H = [[D, B], [Bᵀ, C]], with the block diagonal D eliminated. One factor has only D."""
 
     root: Float[Array, "q q levels"]
@@ -96,12 +96,12 @@ class Elimination(NamedTuple):
 
 def eliminate(
     factors: Factors, precision: Blocks, pivot: stacks.Pivot = lambda each: each
-) -> Elimination:
+) -> BlockElimination:
     """Factorise the block diagonal, and form the Schur complement."""
     finest, others = _order(factors)
     root, logs = stacks.inverse_root(precision[finest, finest], pivot)
     if not others:
-        return Elimination(root, logs)
+        return BlockElimination(root, logs)
 
     def band(f: int) -> Array:
         return jnp.concatenate([_dense(factors, precision, f, g) for g in others], axis=-1)
@@ -110,10 +110,12 @@ def eliminate(
     coupling = sum(root[:, k, :, None] * across[k] for k in range(len(root)))
     coupling = jnp.reshape(coupling, (-1, across.shape[-1]))
     corner = jnp.concatenate([band(f).reshape(-1, across.shape[-1]) for f in others])
-    return Elimination(root, logs, coupling, corner - _gram(coupling))
+    return BlockElimination(root, logs, coupling, corner - _gram(coupling))
 
 
-def _solve(factors: Factors, parts: Elimination, inverse: Array | None, rhs: ByFactor) -> ByFactor:
+def _solve(
+    factors: Factors, parts: BlockElimination, inverse: Array | None, rhs: ByFactor
+) -> ByFactor:
     finest, others = _order(factors)
     half, solution = stacks.times(parts.root, rhs[finest]), list(rhs)
     if parts.coupling is not None:
@@ -128,7 +130,7 @@ def _solve(factors: Factors, parts: Elimination, inverse: Array | None, rhs: ByF
     return tuple(solution)
 
 
-def solve(factors: Factors, parts: Elimination, rhs: ByFactor) -> ByFactor:
+def solve(factors: Factors, parts: BlockElimination, rhs: ByFactor) -> ByFactor:
     """H⁻¹ times some vectors."""
     inverse = None if parts.schur is None else matrices.inverse(parts.schur)
     return _solve(factors, parts, inverse, rhs)

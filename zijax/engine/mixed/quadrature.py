@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from zijax.engine.mixed.directions import Directions, inner_products, plus_transpose
+from zijax.engine.mixed.directions import PredictorSlopes, inner_products, plus_transpose
 from zijax.engine.mixed.modes import Integrand
 from zijax.engine.objective import Evaluation, RowDerivatives, weigh
 from zijax.errors import InputError
@@ -55,7 +55,9 @@ def gauss_hermite(counts: Sequence[int], effects: int) -> Rules:
         nodes.append(points[grid])
         log_weights.append((np.log(weights / weights.sum()) + points**2 / 2)[grid].sum(axis=1))
     edges = np.cumsum([0, *map(len, nodes)], dtype=np.int32)
-    return Rules(np.concatenate(nodes), np.concatenate(log_weights), edges, np.int32(counts))
+    return Rules(
+        np.concatenate(nodes), np.concatenate(log_weights), edges, np.array(counts, np.int32)
+    )
 
 
 def has_quadrature(structure: Structure) -> bool:
@@ -162,7 +164,7 @@ def integrate(
         (slope,) = integrand.slopes((point,), (pull,))
 
         changes = stacks.times(root_changes, point) + stacks.times(root, moved)
-        directions = Directions(integrand.rows, factors.moves((changes,)))
+        directions = PredictorSlopes(integrand.rows, factors.moves((changes,)))
         score = jnp.where(share > 0, levels.transposed_times(directions.direct(first)), 0)
         score += stacks.dot(changes, pull) - stacks.dot(moved, point)
 
