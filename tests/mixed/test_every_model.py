@@ -36,7 +36,7 @@ def test_a_random_intercept_maximises_the_integral(case):
     model, rng = case.model, np.random.default_rng(0)
     varying, g = model.parts[0], np.arange(ROWS) % LEVELS
     x, (u, log_weights) = rng.uniform(-1.5, 1.5, ROWS), normal_grid(61, 6.0)
-    trials = {} if case.trials is None else {"trials": np.full(ROWS, float(case.trials))}
+    trials = {} if case.trials is None else {"trials": 1.0 + rng.integers(case.trials, size=ROWS)}
     at = {part: np.full(ROWS, value) for part, value in case.truth.items()} | trials
     at[varying] = at[varying] + 0.6 * x + DEVIATION * rng.normal(size=LEVELS)[g]
     y = np.asarray(sample(model, at))

@@ -3,6 +3,8 @@
 Small data of one structure share a compiled program, so these keep to a few structures.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -148,6 +150,18 @@ def test_groups_of_zeros_with_two_modes():
     assert (np.diff(h[:, :12], 2, axis=0) > 0).any()
     assert abs(fit.llf - special.logsumexp(h, axis=0).sum()) < 0.03
     assert fit.converged
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_laplace_does_not_climb_a_spike(seed):
+    """Its log-determinant has no bound at a flat mode. A value is within reach of the integral."""
+    data = grouped(30, 70, seed=seed, sd=1.0, level=2.0, extra=0.0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", zj.FitWarning)
+        laplace, default = (
+            zj.fit(INTERCEPT, data, **each, starts=20) for each in (LAPLACE, MIXTURE)
+        )
+    assert abs(laplace.llf - default.llf) < 5
 
 
 def test_a_deviation_that_runs_away_is_not_converged():

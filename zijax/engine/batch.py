@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from zijax.engine import search, tolerances
+from zijax.engine import search
 from zijax.engine.estimates import Estimates, count_coefficients, estimates_of
 from zijax.engine.mixed.search import Accuracy
 from zijax.engine.mixing import evaluate_freed
@@ -37,7 +37,6 @@ from zijax.terms.scaling import Scaling, internal_start, join_scalings, scale_de
 from zijax.terms.spreads import traced_spread
 
 _MOST_PRODUCTS = 1 << 23  # Values, in all. Beyond this the products cost too much memory.
-_UNSETTLED = 5  # Times the change at which finer quadrature is no longer tried.
 
 
 class Geometry(NamedTuple):
@@ -80,13 +79,6 @@ class GroupOutcome(NamedTuple):
     """The maximum has a variance of 0 or a correlation of ±1."""
     has_null_space: Bool[Array, "*fits"]
     """The status does not say, since a singular fit is on a boundary and may have none."""
-
-    @property
-    def unsettled(self) -> Bool[Array, "*fits"]:
-        """Whether quadrature ran out of nodes while more would still have moved the fit."""
-        nodes, value, estimates = self.accuracy
-        is_off = abs(value) > _UNSETTLED * tolerances.SAME_VALUE
-        return (nodes > 1) & (is_off | (estimates > _UNSETTLED * tolerances.SAME_ESTIMATES))
 
 
 class Outcome(NamedTuple):

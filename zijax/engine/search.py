@@ -63,6 +63,8 @@ class Search(NamedTuple):
     origin: Float[Array, " p"]
     best: Point
     status: Int[Array, ""]
+    on_spike: Bool[Array, ""]
+    """The best point is only where a climb stalled, in an objective that has spikes."""
     attempts: Int[Array, ""]
     plan: StartsPlan
     steps: Int[Array, ""]
@@ -121,6 +123,7 @@ def begin(model: Model, totals: Totals, settings: Settings) -> Search:
         origin,
         climb.point,
         status,
+        on_spike=zero > 0,
         attempts=zero,
         plan=plan,
         steps=zero,
@@ -221,9 +224,18 @@ def _is_beaten(climb: Climb, search: Search) -> Bool[Array, ""]:
 
 
 def advance(
-    model: Model, search: Search, data: Evaluation, totals: Totals, settings: Settings
+    model: Model,
+    search: Search,
+    data: Evaluation,
+    totals: Totals,
+    settings: Settings,
+    *,
+    has_spikes: bool = False,
 ) -> Search:
-    """Take one step, given the data's evaluation at `search.trial`."""
+    """Take one step, given the data's evaluation at `search.trial`.
+
+    In an objective that `has_spikes`, a climb that stalls counts for less than its value.
+    """
     objective = objective_of(data, search.trial, totals, settings)
     noise = search.climb.noise(objective.value, _size(totals) / _unit(totals))
     sizes, max_steps = column_sizes(model, totals), jnp.asarray(settings.max_steps)
@@ -233,17 +245,22 @@ def advance(
     ended = finished | _is_beaten(climb, search)
     # Between equal values the earlier fit stays, unless it was cut short.
     margin = jnp.where(reached_maximum(search.status), 1, -1) * (tolerances.TIE + noise)
+    on_spike = has_spikes & (climb.status == Status.MAX_STEPS.code) & climb.line.stalled
+    if has_spikes:
+        margin += tolerances.SPIKE * (on_spike.astype(margin.dtype) - search.on_spike)
     better = finished & (point.value > search.best.value + margin)
     improved = (
         better
         & (point.value > search.best.value + tolerances.MATERIAL_GAIN)
         & (search.attempts > 0)
+        & ~on_spike
     )
     best, status = choose(better, (point, climb.status), (search.best, search.status))
     search = search._replace(
         climb=climb,
         best=best,
         status=status,
+        on_spike=jnp.where(better, on_spike, search.on_spike),
         plan=plan._replace(
             improved=plan.improved | improved,
             improved_since_look=plan.improved_since_look | improved,

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from zijax.engine import tolerances
 from zijax.engine.status import Status, reached_maximum
 from zijax.engine.step import Point
-from zijax.engine.totals import Totals, solved_parts, statistic_means
+from zijax.engine.totals import VARIANCES, Totals, solved_parts, statistic_means
 from zijax.families.base import role_of
 from zijax.models.base import Model
 
@@ -135,7 +135,8 @@ def _suspect_coefficients(model: Model, layout: CoefficientLayout) -> Bool[Array
     """The coefficients whose running away, or being ill determined, may hide a better maximum."""
     widths, free = layout.widths, layout.free
     if model.concave:
-        return jnp.zeros_like(free)
+        # The variances of group terms can still trade with each other.
+        return jnp.asarray(in_parts(widths, [VARIANCES]))
     suspect = jnp.asarray(~in_parts(widths, model.single_peaked_parts))
     for part in (part for part in widths if role_of(part) == "dispersion"):
         # A dispersion with covariates can single out a corner of zeros, as a mixture can.

@@ -191,6 +191,16 @@ MODE_STEP, MODE_STALL = 3e-4, 1e-2
 still near the maximum, where the modes hardly move from one pass to the next. If rejections have
 cut down a step that was above the second, the mode has not been found."""
 
+FLAT_MODE, MODE_CORRECTION = 1e-2, 1e-2
+"""As a mode's curvature falls to 0, Laplace's approximation rises without bound, and the least
+error in the mode swamps it. So it has no value below the first, where the prior alone would give
+1, or if allowing for that error changes it by more than the second."""
+
+SPIKE, SPIKE_LENGTH = 5.0, 1e-3
+"""A flat mode adds up to 2.3 to Laplace's value. A maximum is preferred to a climb that stalled by
+such modes unless it is lower by the first, in which case it is not the best fit. A climb has
+stalled there if even the second share of its step has no value."""
+
 MODE_NOISES = 100
 """A level's value may fall by this many times its rounding, since a row's own terms cancel."""
 
@@ -201,6 +211,9 @@ best fit so far only within the second of it, and otherwise from 0."""
 SAME_VALUE, SAME_ESTIMATES = 0.02, 0.01
 """A finer quadrature changes nothing if it moves the log-likelihood by less than the first, and the
 estimates by less than the second in standard errors."""
+
+UNSETTLED = 5
+"""If the finest quadrature still changes the fit by this many times those, a note says so."""
 
 NOTED_VALUE, NOTED_ESTIMATES = 1.0, 0.25
 """An error of integration matters beyond these. The first changes AIC by 2, and a bias of the

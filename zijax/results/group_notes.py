@@ -4,13 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from zijax.engine import tolerances
 from zijax.engine.mixed.quadrature import has_quadrature
 from zijax.engine.status import Status, reached_maximum
 from zijax.frames.groups import Grouping, structure_of, variance_terms
 from zijax.results.fitted import Fitted, groupings_of
-
-_WORTH_SAYING = 5  # Times the change at which finer quadrature is no longer tried.
 
 
 def group_facts(fitted: Fitted) -> dict[str, str]:
@@ -107,9 +104,7 @@ def accuracy_notes(fitted: Fitted) -> list[str]:
             "with few non-zero responses are the usual cause. Use fit_bayes, or one grouping "
             "factor with at most three effects, which is integrated accurately."
         ]
-    is_off = abs(accuracy.value) > _WORTH_SAYING * tolerances.SAME_VALUE
-    is_off |= accuracy.estimates > _WORTH_SAYING * tolerances.SAME_ESTIMATES
-    if accuracy.nodes > 1 and is_off:
+    if accuracy.unsettled:
         return [
             f"The quadrature had not quite settled at {accuracy.nodes} nodes: more move {size}."
         ]

@@ -9,7 +9,7 @@ import pandas as pd
 from zijax.errors import InputError
 from zijax.results.equations import FORMS, check_equation_count, read_equations
 from zijax.results.fitted import Fitted
-from zijax.results.term_names import TermNames, column_terms
+from zijax.results.term_names import TermNames
 
 
 class LinearHypothesis(NamedTuple):
@@ -102,8 +102,7 @@ def read_linear(given: Any, names: TermNames, aliased: np.ndarray) -> LinearHypo
 def read_hypothesis(fitted: Fitted, given: Any) -> LinearHypothesis:
     """A hypothesis about a fit's coefficients."""
     index, width = fitted.index, fitted.dataset.width
-    terms = [*column_terms(fitted.dataset)[:width], *((term,) for _, term in index[width:])]
-    linear = read_linear(given, TermNames(index, terms), fitted.scaling.aliased)
+    linear = read_linear(given, TermNames.of(index, fitted.dataset), fitted.scaling.aliased)
     for place in np.flatnonzero(linear.matrix[:, width:].any(axis=0)):
         part, term = index.tolist()[width + place]
         raise InputError(

@@ -10,7 +10,9 @@ import pandas as pd
 
 from zijax.errors import DataWarning, InputError, suggest, warn
 from zijax.frames.dataset import Dataset, TermName
+from zijax.frames.groups import variance_terms
 from zijax.frames.quoting import quote
+from zijax.results.fitted import groupings_of
 
 _MOST_REORDERED = 4
 """An interaction of up to this many factors may be written in any order. The orders are listed."""
@@ -174,6 +176,7 @@ def _suggest(name: str, known: Any) -> str:
 
 
 def column_terms(dataset: Dataset) -> list[TermName]:
-    """The term of each coefficient, with the parts end to end."""
+    """The term of each coefficient, with the parts end to end. A variance parameter is its own."""
     by_part = dataset.recipe.column_terms
-    return [term for part in dataset.terms for term in by_part[part]]
+    variances = [(name,) for _, name in variance_terms(groupings_of(dataset))]
+    return [term for part in dataset.terms for term in by_part[part]] + variances

@@ -85,7 +85,7 @@ def group_notes(outcomes: Sequence[Outcome]) -> list[str]:
             "correlation of ±1 (status: boundary). Such a value has no standard error, but counts "
             "as an estimate, as do the fit's coefficients."
         )
-    if unsettled := sum(np.count_nonzero(each.unsettled) for each in mixed):
+    if unsettled := sum(np.count_nonzero(each.accuracy.unsettled) for each in mixed):
         notes.append(
             f"The quadrature had not settled in {unsettled:,} {total}. Where more nodes would move "
             "a fit far, its status is max_steps."

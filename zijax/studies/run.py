@@ -167,8 +167,7 @@ def study(
     with progress_bar(len(candidates) * len(sizes) * len(numbers), shown=progress) as bar:
         for name, each in candidates.items():
             terms, digest = parameter_index(each.dataset), fingerprint(truth, each)
-            width, structure = each.dataset.width, structure_of(each.dataset.groups)
-            names = [*column_terms(each.dataset)[:width], *((term,) for _, term in terms[width:])]
+            names, structure = column_terms(each.dataset), structure_of(each.dataset.groups)
             for size, length in zip(sizes.tolist(), lengths.tolist(), strict=True):
                 shape = {"size": size, "length": length}
                 job = simulation_job(

@@ -9,7 +9,7 @@ quicker than differentiating the rows once for each parameter.
 Below, b = Λu are the effects, and a first axis of parameters holds the changes in something.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +59,7 @@ class ModeExpansion(NamedTuple):
 
     def precision(self, shift: Float[Array, " p"] | None = None) -> Blocks:
         """H, with Λ and the curvature each moved to first order by a shift in the parameters."""
-        pieces = self.integrand.roots, self.curvature
+        pieces: Any = self.integrand.roots, self.curvature
         if shift is not None:
             changes = self.root_changes, self.curvature_changes
             pieces = jax.tree.map(lambda now, change: now + along(shift, change), pieces, changes)
@@ -114,7 +114,7 @@ def through_modes(
     slopes = {k: {pair: jets.curvature_slopes(pair)[k] for pair in in_curvature} for k in varying}
     in_effects = factors.sums({k: weighted_sum(in_curvature, slopes[k]) for k in varying})
     in_all = times_transposed_roots(roots, in_effects)
-    multiplier = solve(factors, at.eliminated, in_all if holds_h else add(in_all, in_modes))
+    multiplier = solve(factors, at.eliminated, add(in_all, in_modes) if in_modes else in_all)
 
     # The Lagrangian's first derivatives in the effects, and its second in the predictors.
     in_slopes = factors.moves(times_roots(roots, multiplier))

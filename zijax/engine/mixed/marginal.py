@@ -128,6 +128,10 @@ def _by_laplace(at: ModeExpansion) -> tuple[Evaluation, Covariances]:
     changes = (*times_roots(at.root_changes, at.modes), *at.motion)
     score = inner_products(changes, tuple(each[None] for each in (*at.pull, *at.residual)))[:, 0]
     score += jnp.pad(rows.column_sums(at.jets.first), (0, factors.structure.width))
+    is_peak = at.eliminated.least_pivot > tolerances.FLAT_MODE
+    correction = jnp.where(
+        is_peak & (abs(correction) < tolerances.MODE_CORRECTION), correction, jnp.nan
+    )
     blocks = (in_precision[f, f] for f in range(len(at.modes)))
     return (
         Evaluation(
@@ -192,7 +196,8 @@ def evaluate_marginal(
 ) -> tuple[Sums, Modes]:
     """One pass over packed rows, in which no level is in two chunks. With no rules it is Laplace's.
 
-    The value is NaN if the modes cannot be found, or are not maxima.
+    The value is NaN if the modes cannot be found, or are not maxima, or under Laplace's
+    approximation are nearly flat.
     """
     parameters, units = request.parameters, request.units
     root_slopes = by_factor(structure, units[:, None] * root_basis(structure).astype(units.dtype))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from zijax.engine import tolerances
 from zijax.numerics import matrices, stacks
 from zijax.numerics.arrays import matmul
 from zijax.numerics.loops import only_if
@@ -19,8 +20,6 @@ from zijax.terms.factors import Blocks, ByFactor, Factors
 
 Roots = tuple[stacks.Matrices, ...]
 """Λ for each factor, as a stack of 1."""
-
-_LEAST_PIVOT = 1e-2  # For a step alone. The prior by itself gives 1.
 
 
 def times_roots(roots: Roots, vectors: ByFactor) -> ByFactor:
@@ -88,6 +87,11 @@ class BlockElimination(NamedTuple):
     """C − BᵀD⁻¹B."""
 
     @property
+    def least_pivot(self) -> Float[Array, ""]:
+        """Of D."""
+        return jnp.diagonal(self.root).max() ** -2
+
+    @property
     def log_determinant(self) -> Float[Array, ""]:
         """Of H. It is NaN unless H is positive definite."""
         total = self.log_determinants.sum()
@@ -137,7 +141,7 @@ def solve(factors: Factors, parts: BlockElimination, rhs: ByFactor) -> ByFactor:
 
 
 def _positive(pivots: Array) -> Array:
-    return jnp.maximum(jnp.abs(pivots), _LEAST_PIVOT)
+    return jnp.maximum(jnp.abs(pivots), tolerances.FLAT_MODE)
 
 
 def uphill_step(factors: Factors, precision: Blocks, slopes: ByFactor) -> ByFactor:

@@ -48,6 +48,13 @@ class Accuracy(NamedTuple):
     """The most that any combination of the estimates would move, in its standard errors."""
 
     @property
+    def unsettled(self) -> Bool[AnyArray, ""]:
+        """Whether quadrature ran out of nodes while more would still have moved the fit."""
+        large_value = abs(self.value) > tolerances.UNSETTLED * tolerances.SAME_VALUE
+        far = self.estimates > tolerances.UNSETTLED * tolerances.SAME_ESTIMATES
+        return (self.nodes > 1) & (large_value | far)
+
+    @property
     def matters(self) -> Bool[AnyArray, ""]:
         """Whether a user's conclusions could change."""
         large_value = abs(self.value) > tolerances.NOTED_VALUE
@@ -182,6 +189,14 @@ def _check(state: MixedSearch, finer: Evaluation, totals: Totals) -> tuple[Accur
     return state.accuracy._replace(value=value, estimates=distance), same
 
 
+def _stalled_if_blocked(state: Search, value: Array) -> Search:
+    """Ends a climb at the edge of a flat mode, where backtracking would take a hundred passes."""
+    line = state.climb.line
+    blocked = jnp.isnan(value) & (line.length < tolerances.SPIKE_LENGTH)
+    line = line._replace(length=jnp.where(blocked, 0, line.length))
+    return state._replace(climb=state.climb._replace(line=line))
+
+
 def advance(
     model: Model,
     structure: Structure,
@@ -217,7 +232,11 @@ def advance(
         state = choose(refine, restarted, state)
 
     climbing, before = state.stage == _CLIMBING, state.search
-    after = search.advance(model, before, sums.evaluation, totals, state.settings)
+    if rules is None:
+        before = _stalled_if_blocked(before, sums.evaluation.value)
+    after = search.advance(
+        model, before, sums.evaluation, totals, state.settings, has_spikes=rules is None
+    )
     after = choose(climbing, after, before)
     # A rejected trial shortens the line search.
     keep_latest = climbing & (after.climb.line.length == 1) & jnp.isfinite(sums.evaluation.value)

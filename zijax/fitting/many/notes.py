@@ -224,7 +224,7 @@ def _doubt_groups(members: Members) -> list[str]:
             "with a variance of 0 or a correlation of ±1. That makes the status boundary. A "
             "parameter at its limit has no standard error, and the other estimates stand."
         )
-    if (unsettled := np.asarray(groups.unsettled)).any():
+    if (unsettled := np.asarray(groups.accuracy.unsettled)).any():
         notes.append(
             f"The quadrature had not settled in {some_fits(labels, unsettled)}. Where more nodes "
             "would move a fit far, its status is max_steps. The usual cause is a standard "

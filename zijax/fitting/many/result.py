@@ -29,7 +29,7 @@ from zijax.results.hypotheses import read_linear
 from zijax.results.prediction import refuse_extras
 from zijax.results.seeds import Seed
 from zijax.results.summary import Summary
-from zijax.results.term_names import TermNames, column_terms
+from zijax.results.term_names import TermNames
 from zijax.running.batches import run_jobs
 from zijax.running.specification import Specification
 
@@ -171,9 +171,7 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
 
     @property
     def _names(self) -> TermNames:
-        dataset = self._inputs.source.dataset
-        variances = [(term,) for _, term in self._terms[dataset.width :]]
-        return TermNames(self._terms, [*column_terms(dataset)[: dataset.width], *variances])
+        return TermNames.of(self._terms, self._inputs.source.dataset)
 
     def _test(self, sets: list[np.ndarray]) -> list[hypotheses.Ratios]:
         """A likelihood-ratio test of each set of coefficients, with one warning for them all."""
