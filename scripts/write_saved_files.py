@@ -28,6 +28,8 @@ def sample(rows: int = 240) -> pd.DataFrame:
     for name in ("y", "k"):
         counts = random.negative_binomial(4, 4 / (4 + frame["t"] * np.exp(0.8 + 0.4 * x)))
         frame[name] = counts * (random.logistic(size=rows) > z - 1)
+    level, slope = (random.normal(size=(24, 2)) @ [[0.6, 0.2], [0, 0.4]])[frame["site"]].T
+    frame["m"] = random.poisson(np.exp(1.5 + level + slope * x)) * (random.random(rows) < 0.8)
     return frame.assign(empty=frame["y"] * (frame["g"] != "b"))
 
 
@@ -39,7 +41,12 @@ def results(data: pd.DataFrame) -> dict:
     sampling = {"chains": 2, "draws": 20, "warmup": 100, "seed": 0, **quiet}
     truth = {"base": [1.0, 0.3], "zero": [0.5]}
     graded = data.assign(g=pd.Categorical(data["g"], ["é", "none", "a", "b"], ordered=True))
+    sloped, start = "m ~ x + (1 + x | site)", {"base": {"Intercept": 1.5, "sd(site)": 0.7}}
+    mixed = zj.fit(sloped, data, inflation="mixture", quadrature=3, start=start)
     return {
+        "mixed": mixed,
+        "mixed_with_rows": mixed,
+        "mixed_batch": zj.fit_many("y + m ~ x + (1 | site)", data, quadrature=1, **quiet),
         "ordered": zj.fit("y ~ x + I(g > 'a') | I(g.cat.codes)", graded),
         "splines": splines,
         "clustered": zj.inference.with_covariance(plain, cluster="site"),
@@ -50,7 +57,7 @@ def results(data: pd.DataFrame) -> dict:
         "em": zj.classical.fit_em("y ~ x | z", data),
         "batch": zj.fit_many("y + k ~ x | z", data, by="g", **quiet),
         "batch_with_rows": zj.fit_many("y + k ~ x | z", data, exposure="t", **quiet),
-        "posterior": zj.fit_bayes("y ~ x + (1 | site) | z", data, **sampling),
+        "posterior": zj.fit_bayes("m ~ x + (1 + x | site) | z", data, **sampling),
         "study": zj.studies.study("~ x", data, params=truth, replicates=5, seed=1, **quiet),
     }
 

@@ -28,8 +28,13 @@ def answers(name, result, data):
     if isinstance(result, zj.FitResult):
         found["intervals"] = zj.inference.predict_interval(result, new)
         found["measures"] = [result.llf, result.aic, result.bic, result.n_dropped]
+    elif name == "mixed_batch":
+        found["predictions"] = result.predict(new, groups="zero")
     elif name != "study":
         found["predictions"] = result.predict(new)
+    if name in ("mixed", "mixed_with_rows"):
+        found["effects"] = result.group_effects().select_dtypes("number")
+        found["average"] = result.predict(new, groups="average")
     if name.endswith("with_rows"):
         found["fitted"] = result.predict()
     return {key: np.asarray(values, float).tolist() for key, values in found.items()}
