@@ -44,7 +44,7 @@ class Groups(eqx.Module):
 
     The effects run in the order of the model's parts, and then of each design's columns.
 
-    Attributes:
+    Args:
         codes: Each row's level, as an integer from 0 to `levels` − 1. It may be traced.
         levels: The number of levels, as a Python integer. A level may have no rows.
         designs: For each part that varies, a (rows, effects) matrix, or None for an intercept.
