@@ -188,7 +188,10 @@ def test_each_group_of_rows_has_its_own_levels_and_laplace_is_checked(tmp_path):
         assert many[k].notes == fit.notes
     notes, poor = " ".join(many.notes), sum(each._fitted.groups.accuracy.matters for each in fits)
     assert poor
-    assert f"approximation is poor in {poor} of the 2 fits" in notes
+    assert f"approximation is poor in {poor} of 3 fits" in notes
+    expected = [each._fitted.groups.accuracy for each in fits]
+    found = np.transpose(many._outcome.groups.accuracy)[:2]
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
     assert "In the fit 2, a group term has only one level, or a slope that is all zero" in notes
     (job,) = many._inputs.source.jobs(many._options)
     assert [each.levels for each in job.example.groups] == [64, 64, 16]

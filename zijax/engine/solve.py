@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
@@ -19,7 +18,7 @@ from zijax.engine.groups import Groups, with_groups
 from zijax.engine.implicit import Anchor, Outputs, frozen, with_derivatives
 from zijax.engine.mixed.fit import fit_mixed
 from zijax.engine.mixed.implicit import Integration, MixedAnchor, user_modes
-from zijax.engine.mixed.quadrature import check_quadrature, rules_for
+from zijax.engine.mixed.quadrature import check_quadrature
 from zijax.engine.problem import (
     Problem,
     make_problem,
@@ -65,7 +64,10 @@ class Solution(eqx.Module):
         cor_bse: Their standard errors; NaN for those, and for a correlation of ±1.
         modes: For each `Groups`, the conditional modes of its effects, (levels, effects).
         nodes: The quadrature nodes for each effect, where 1 is Laplace's approximation. It is None
-            if there are no group terms.
+            if there are no group terms, as is the next.
+        integration_error: About how far better integration would move the estimates, in standard
+            errors. `fit` warns above 0.25. It is NaN unless `quadrature="auto"`, and is a constant
+            to autodiff.
 
     Examples:
         >>> import numpy as np
@@ -94,6 +96,7 @@ class Solution(eqx.Module):
     cor_bse: tuple[Float[Array, "_q _q"], ...] = ()
     modes: tuple[Float[Array, "_levels _q"], ...] = ()
     nodes: Int[Array, ""] | None = None
+    integration_error: Float[Array, ""] | None = None
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -174,10 +177,8 @@ def _solve_mixed(
     inputs = (model, problem)
     model, problem, start = frozen((model, problem, start))
     spreads = measure_problem(model, problem)
-    scalings, rules = scale_problem(model, problem, spreads), rules_for(structure, quadrature)
-    fit = fit_mixed(
-        model, problem, structure, jax.tree.map(jnp.asarray, rules), scalings, start, effort
-    )
+    scalings = scale_problem(model, problem, spreads)
+    fit = fit_mixed(model, problem, structure, quadrature, scalings, start, effort)
     (optimum, estimates, _), found = fit.reported, fit.found
     modes = tuple(
         point[0] + jnp.tensordot(found.shift, motion[0], 1)
@@ -196,7 +197,8 @@ def _solve_mixed(
     sd, cor = _by_factor(structure, outputs.coefficients, identity)
     sd_bse, cor_bse = _by_factor(structure, errors, identity + np.nan)
     variances = {"sd": sd, "sd_bse": sd_bse, "cor": cor, "cor_bse": cor_bse}
-    return replace(solution, **variances, modes=outputs.modes, nodes=found.accuracy.nodes)
+    accuracy = {"nodes": found.accuracy.nodes, "integration_error": found.accuracy.estimates}
+    return replace(solution, **variances, **accuracy, modes=outputs.modes)
 
 
 def solve(
@@ -267,7 +269,7 @@ def solve(
         groups: The group terms: a `Groups` for each grouping factor, alone or in a list.
         quadrature: The nodes for each effect, where 1 is Laplace's approximation. For one factor
             with up to three effects, `"auto"` raises them until the fit stops changing. For any
-            other model it is Laplace's approximation, and unlike `fit` nothing checks its error.
+            other model it is Laplace's approximation, whose error is estimated.
 
     Returns:
         A `Solution`, which is a pytree.

@@ -98,7 +98,7 @@ def accuracy_notes(fitted: Fitted) -> list[str]:
         f"the log-likelihood by about {accuracy.value:+.1f}, and the estimates by up to "
         f"{accuracy.estimates:.2f} standard errors"
     )
-    if accuracy.nodes == 1 and accuracy.matters:
+    if accuracy.poor_laplace:
         return [
             f"Laplace's approximation is poor here: better integration would move {size}. Groups "
             "with few non-zero responses are the usual cause. Use fit_bayes, or one grouping "

@@ -16,7 +16,6 @@ from zijax.engine import batch
 from zijax.engine.batch import Effort, Outcome
 from zijax.engine.mixed.batch import block_size, fit_block
 from zijax.engine.mixed.crossing import check_crossing
-from zijax.engine.mixed.quadrature import rules_for
 from zijax.engine.problem import Problem
 from zijax.engine.search import Search
 from zijax.engine.starts import AUTOMATIC
@@ -228,7 +227,7 @@ class _MixedRun(_Run):
     def __init__(self, model: Model, options: Options, job: Job, bar: tqdm) -> None:
         super().__init__(model, options, job, bar)
         self.structure, self.in_turn = structure_of(job.groups), self.platform == "cpu"
-        self.rules = rules_for(self.structure, options.quadrature)
+        self.quadrature = options.quadrature
         self.block = block_size(job.example, self.structure, in_turn=self.in_turn)
 
     def _claim(self) -> np.ndarray:
@@ -242,7 +241,7 @@ class _MixedRun(_Run):
 
     def _fit_blocks(self) -> None:
         program = compiled(fit_block, self.platform, "mixed")
-        fixed = self.model, self.structure, self.rules
+        fixed = self.model, self.structure, self.quadrature
         while not self.stopped and len(places := self._claim()):
             block = self._load(places, self.block)
             count = np.asarray(len(places), np.int32) if self.in_turn else None

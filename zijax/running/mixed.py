@@ -193,8 +193,6 @@ def maximise_marginal(source: ClusteredRows, model: Model, options: Options) -> 
         best = latest if order.keep_best else best
     found = jax.device_get(conclude(model, structure, rules, state, totals))
     if rules is None and options.quadrature == "auto" and reached_maximum(found.optimum.status):
-        at = found.optimum.coefficients - found.shift, found.units
-        (error, slope), _ = source.each(_laplace_error, model, structure, at, states=best)
-        distance = search.distance_to_maximum(found.optimum, slope)
-        found = found._replace(accuracy=found.accuracy._replace(value=error, estimates=distance))
+        error, _ = source.each(_laplace_error, model, structure, found.at_modes, states=best)
+        found = search.with_laplace_error(found, *error)
     return MixedMaximum(found, best)

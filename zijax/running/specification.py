@@ -127,8 +127,9 @@ def check_options(
     for part, weights in ridge.items():
         if not (np.isfinite(weights) & (weights >= 0)).all():
             raise InputError(f"penalty= for {part!r} must be finite and not negative.")
+    nodes = quadrature if isinstance(quadrature, str) else int(quadrature)
     vectors = {} if start is None else _starts_by_part(start, terms, groups)
-    return Options(ridge, vectors, starts, max_steps, quadrature)
+    return Options(ridge, vectors, starts, max_steps, nodes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -76,7 +76,7 @@ def performance(
 
 
 def group_notes(outcomes: Sequence[Outcome]) -> list[str]:
-    """Notes that count the mixed fits which are singular, or whose quadrature had not settled."""
+    """Notes that count the mixed fits which are singular, or were not integrated out well."""
     mixed, notes = [each.groups for each in outcomes if each.groups is not None], []
     total = f"of {sum(len(each.singular) for each in mixed):,} fits with group terms"
     if singular := sum(np.count_nonzero(each.singular) for each in mixed):
@@ -90,4 +90,6 @@ def group_notes(outcomes: Sequence[Outcome]) -> list[str]:
             f"The quadrature had not settled in {unsettled:,} {total}. Where more nodes would move "
             "a fit far, its status is max_steps."
         )
+    if poor := sum(np.count_nonzero(each.accuracy.poor_laplace) for each in mixed):
+        notes.append(f"Laplace's approximation is poor in {poor:,} {total}.")
     return notes

@@ -18,7 +18,7 @@ from zijax.engine.batch import (
     take,
 )
 from zijax.engine.mixed.fit import fit_mixed
-from zijax.engine.mixed.quadrature import Rules
+from zijax.engine.mixed.search import Accuracy
 from zijax.engine.problem import Problem, own_settings, scale_problem
 from zijax.engine.status import Status, has_null_space, reached_maximum
 from zijax.models.base import Model
@@ -61,7 +61,7 @@ def _is_too_small(problem: Problem, structure: Structure, fewest: Array) -> Bool
 def _fit_one(
     model: Model,
     structure: Structure,
-    rules: Rules | None,
+    quadrature: int | str,
     problem: Problem,
     shared: dict[str, Scaling],
     effort: Effort,
@@ -70,7 +70,7 @@ def _fit_one(
     problem = replace(problem, y=jnp.where(too_small, jnp.nan, problem.y))
     scalings = shared if len(shared) == len(model.parts) else scale_problem(model, problem) | shared
     limits = effort.starts, effort.max_steps
-    fit = fit_mixed(model, problem, structure, rules, scalings, effort.start, limits)
+    fit = fit_mixed(model, problem, structure, quadrature, scalings, effort.start, limits)
     optimum, estimates, variances = fit.reported
     # A slope that is aliased in these rows has no variance to estimate, and `fit` refuses it.
     usable = fit.effect_basis.any(axis=0).all()
@@ -80,8 +80,9 @@ def _fit_one(
         coefficients=jnp.where(usable, estimates.coefficients, jnp.nan),
         estimable=estimates.estimable & usable,
     )
+    nodes, *changes = fit.found.accuracy
     groups = GroupOutcome(
-        fit.found.accuracy,
+        Accuracy(nodes, *(jnp.where(usable, each, jnp.nan) for each in changes)),
         singular=variances.singular.any() & reached_maximum(status),
         has_null_space=has_null_space(fit.found.optimum.status) & usable,
     )
@@ -91,7 +92,7 @@ def _fit_one(
 def fit_block(
     model: Model,
     structure: Structure,
-    rules: Rules | None,
+    quadrature: int | str,
     block: Problem,
     shared: dict[str, Scaling],
     effort: Effort,
@@ -104,7 +105,7 @@ def fit_block(
 
     def fit(problem: Problem) -> Outcome:
         with own_settings():
-            return _fit_one(model, structure, rules, problem, shared, effort)
+            return _fit_one(model, structure, quadrature, problem, shared, effort)
 
     if count is None:
         return over_fits(fit, block)

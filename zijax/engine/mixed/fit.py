@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 
 from zijax.engine.mixed import search
 from zijax.engine.mixed.estimates import MixedEstimates, mixed_estimates, with_variance_scaling
+from zijax.engine.mixed.laplace_error import laplace_error
 from zijax.engine.mixed.marginal import Modes
-from zijax.engine.mixed.quadrature import Rules
+from zijax.engine.mixed.quadrature import rules_for
 from zijax.engine.mixed.search import MixedOptimum
 from zijax.engine.problem import Problem
 from zijax.engine.search import Settings
@@ -60,7 +61,7 @@ def fit_mixed(
     model: Model,
     problem: Problem,
     structure: Structure,
-    rules: Rules | None,
+    quadrature: int | str,
     scalings: Mapping[str, Scaling],
     start: Mapping[str, Array],
     effort: tuple,
@@ -72,6 +73,10 @@ def fit_mixed(
     totals = with_variances(sum_totals(model, rows), structure)
     internal = search.internal_mixed_start(model, structure, totals, scalings, basis, start)
     settings = Settings(scaling.free, scaling.penalty, internal, *effort)
+    rules = jax.tree.map(jnp.asarray, rules_for(structure, quadrature))
     found, modes = search.run(model, rows, structure, rules, totals, settings)
+    if rules is None and quadrature == "auto":
+        error = laplace_error(model, rows, structure, *found.at_modes, modes)
+        found = search.with_laplace_error(found, *error)
     reported = mixed_estimates(found, scaling, structure, basis)
     return MixedFit(reported, found, modes, scaling, basis, totals)

@@ -26,7 +26,7 @@ from zijax.engine.step import positive
 from zijax.engine.totals import VARIANCES, Totals
 from zijax.engine.units import part_units
 from zijax.models.base import Model
-from zijax.numerics.arrays import AnyArray, choose
+from zijax.numerics.arrays import AnyArray, choose, namespace
 from zijax.numerics.loops import only_if
 from zijax.numerics.matrices import inverse
 from zijax.terms.rows import ByPart, Rows
@@ -53,6 +53,11 @@ class Accuracy(NamedTuple):
         large_value = abs(self.value) > tolerances.UNSETTLED * tolerances.SAME_VALUE
         far = self.estimates > tolerances.UNSETTLED * tolerances.SAME_ESTIMATES
         return (self.nodes > 1) & (large_value | far)
+
+    @property
+    def poor_laplace(self) -> Bool[AnyArray, ""]:
+        """Whether Laplace's approximation was checked, and its error matters."""
+        return (self.nodes == 1) & self.matters
 
     @property
     def matters(self) -> Bool[AnyArray, ""]:
@@ -98,6 +103,11 @@ class MixedOptimum(NamedTuple):
     units: Float[Array, " effects"]
     shift: Float[Array, " p"]
     """From the parameters of the best modes to the optimum."""
+
+    @property
+    def at_modes(self) -> tuple[Float[Array, " p"], Float[Array, " effects"]]:
+        """The parameters of the best modes, and the units."""
+        return self.optimum.coefficients - self.shift, self.units
 
 
 def _effect_units(
@@ -173,6 +183,14 @@ def distance_to_maximum(optimum: Optimum, score: AnyArray) -> AnyArray:
     slopes = (score[:, None] * optimum.basis).sum(axis=0)
     gains = slopes**2 / (positive(optimum.eigenvalues) * optimum.unit)
     return (gains * ~optimum.in_null_space).sum() ** 0.5
+
+
+def with_laplace_error(found: MixedOptimum, error: AnyArray, slope: AnyArray) -> MixedOptimum:
+    """The fit with the result of `laplace_error` as its accuracy, if it is at a maximum."""
+    xp, applies = namespace(error), reached_maximum(found.optimum.status)
+    changes = error, distance_to_maximum(found.optimum, slope)
+    value, estimates = (xp.where(applies, each, xp.nan) for each in changes)
+    return found._replace(accuracy=Accuracy(found.accuracy.nodes, value, estimates))
 
 
 def _check(state: MixedSearch, finer: Evaluation, totals: Totals) -> tuple[Accuracy, Array]:

@@ -133,8 +133,6 @@ class Members:
         if self.outcome.groups is None:
             return fitted_at(specification, *found)
         nodes, *changes = (each[fit] for each in self.outcome.groups.accuracy)
-        if nodes == 1:
-            return fitted_at(specification, *found)
         # The estimates are the maximum under the rule that the batch ended with.
         settled = replace(self.options, quadrature=int(nodes))
         fitted = fitted_at(replace(specification, options=settled), *found)

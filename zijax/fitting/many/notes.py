@@ -10,14 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from zijax.engine.mixed.quadrature import has_quadrature
-from zijax.engine.status import Status, reached_maximum
+from zijax.engine.status import Status
 from zijax.errors import InputError, first_few
 from zijax.fitting.many.inputs import Inputs
 from zijax.fitting.many.members import Members, with_own_levels
 from zijax.frames import Dataset
 from zijax.frames.group_terms import check_groupings
-from zijax.frames.groups import structure_of
 from zijax.frames.rows import show
 from zijax.models.base import Model
 from zijax.results.diagnosis import power_parts, unbounded_notes
@@ -31,7 +29,6 @@ _MEANINGS = {
     Status.INVALID: "they cannot be fitted, and every result is NaN",
 }
 
-_CHECKED_FITS = 5
 """Laplace's error is estimated in so many fits, evenly spaced."""
 
 _NOT_WHOLE = "is not a whole number"
@@ -189,30 +186,6 @@ def doubt_counts(members: Members) -> list[str]:
     ]
 
 
-def _doubt_laplace(members: Members) -> list[str]:
-    """A note if Laplace's approximation was not asked for, and is poor in a sample of the fits."""
-    structure = structure_of(members.inputs.source.dataset.groups)
-    if members.options.quadrature != "auto" or has_quadrature(structure):
-        return []
-    usable = np.flatnonzero(reached_maximum(members.outcome.status))
-    places = np.linspace(0, len(usable) - 1, min(len(usable), _CHECKED_FITS)).round()
-    sample, poor = usable[places.astype(int)].tolist(), {}
-    for fit in sample:
-        groups = members.fitted(fit, members.dataset(fit)).groups
-        if groups is not None and groups.accuracy.matters:
-            poor[show(members.inputs.labels[fit])] = groups.accuracy
-    if not poor:
-        return []
-    value = max(abs(each.value) for each in poor.values())
-    estimates = max(each.estimates for each in poor.values())
-    return [
-        f"Laplace's approximation is poor in {len(poor)} of the {len(sample)} fits in which it was "
-        f"checked ({', '.join(poor)}), and so probably in others: better integration would move "
-        f"their log-likelihoods by up to {value:.2g}, and their estimates by up to {estimates:.2g} "
-        "standard errors. One grouping factor with at most three effects is integrated accurately."
-    ]
-
-
 def _doubt_groups(members: Members) -> list[str]:
     """Notes on the singular fits, and on those whose effects were not integrated out well."""
     groups, labels, notes = members.outcome.groups, members.inputs.labels, []
@@ -230,7 +203,14 @@ def _doubt_groups(members: Members) -> list[str]:
             "would move a fit far, its status is max_steps. The usual cause is a standard "
             "deviation that runs away, when each group has only zeros or none."
         )
-    return notes + _doubt_laplace(members)
+    if (poor := np.asarray(groups.accuracy.poor_laplace)).any():
+        notes.append(
+            f"Laplace's approximation is poor in {some_fits(labels, poor)}: better integration "
+            f"would move the estimates by up to {np.nanmax(groups.accuracy.estimates):.2g} "
+            "standard errors. One grouping factor with at most three effects is integrated "
+            "accurately."
+        )
+    return notes
 
 
 def diagnose_batch(members: Members) -> tuple[str, ...]:
