@@ -174,6 +174,16 @@ def test_a_deviation_that_runs_away_is_not_converged():
     assert np.isnan(fit.bse["base", "sd(g)"])
 
 
+@pytest.mark.parametrize("options", [MIXTURE, LAPLACE])
+def test_a_slope_that_is_constant_within_groups_is_unidentified(options):
+    """Two variances are all that the data give. Quadrature's error must not pass for a third."""
+    data = grouped().assign(x=lambda d: d.g % 2)
+    fit = doubtful_fit(SLOPE, data, **options, match=r"cannot tell.*sd\(x\|g\), base: cor")
+    assert fit.status == "unidentified"
+    assert fit.n_params == 5
+    assert fit.bse.isna().tolist() == [False] * 4 + [True] * 2
+
+
 def test_the_error_of_laplace_is_estimated_for_several_factors(sparse):
     """With a second factor that has no variance, the true error is that of one factor."""
     data = pd.concat([sparse.assign(g=sparse.g + 64 * k, h=k) for k in range(8)])

@@ -99,11 +99,13 @@ class Optimum(NamedTuple):
     units: Units = NO_UNITS
     still_rising: Bool[Array, ""] | bool = False
     """The fit is on a boundary, but too slow a way for its limit to have been reached."""
+    unresolved: Bool[Array, " p"] | bool = False
+    """Flags for the basis's columns whose curvature is only the error of a quadrature."""
 
     @property
     def in_null_space(self) -> Bool[Array, " p"]:
         """Flags for the basis's columns along which the data say next to nothing."""
-        return null_directions(self.units.divide(self.basis), self.eigenvalues)
+        return null_directions(self.units.divide(self.basis), self.eigenvalues) | self.unresolved
 
 
 def begin(model: Model, totals: Totals, settings: Settings) -> Search:

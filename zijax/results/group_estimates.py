@@ -35,7 +35,7 @@ def estimate_groups(
 ) -> GroupEstimates:
     """From the standardised modes by level. `to_internal` is that of the fit's scaling."""
     count, to_user = structure.width, effect_basis * found.units
-    theta = without_vanished(found.optimum.coefficients[-count:])
+    theta = without_vanished(structure, found.optimum.coefficients[-count:])
     root, changes = to_user @ root_of(structure, theta), to_user @ root_basis(structure)
     effects, slopes, covariances = {}, {}, []
     for own, point, motion, covariance in zip(structure.by_factor, *modes, strict=True):

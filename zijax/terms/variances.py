@@ -74,16 +74,21 @@ class Variances(NamedTuple):
     """Whether each effect is 0 or a combination of the earlier ones in its block."""
 
 
-def without_vanished(theta: AnyArray) -> AnyArray:
-    """θ, with exactly 0 for the entries that the solver has taken there."""
+def without_vanished(structure: Structure, theta: AnyArray) -> AnyArray:
+    """θ, with exactly 0 for the entries that the solver has taken there.
+
+    One off the diagonal vanishes with that of its row or column, and is otherwise just small.
+    """
     xp, eps = namespace(theta), float(np.finfo(theta.dtype).eps)
-    return xp.where(xp.abs(theta) < max(_VANISHED, 10 * eps**0.5), 0, theta)
+    small = xp.abs(theta) < max(_VANISHED, 10 * eps**0.5)
+    a, b = np.array([(k, k) for k in range(structure.size)] + structure.pairs).T
+    return xp.where(small & (small[a] | small[b]), 0, theta)
 
 
 def variances_at(structure: Structure, theta: AnyArray, to_user: AnyArray) -> Variances:
     """The parameters of Σ = TΛΛᵀTᵀ, where T is `to_user`."""
     xp, eps = namespace(theta, to_user), float(np.finfo(theta.dtype).eps)
-    theta = without_vanished(theta)
+    theta = without_vanished(structure, theta)
     root = matmul(to_user, root_of(structure, theta))
     changes = matmul(to_user, root_basis(structure).astype(theta.dtype))
     constant = (root == 0).all(axis=1)

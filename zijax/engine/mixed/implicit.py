@@ -159,7 +159,8 @@ def user_modes(
     structure: Structure, parameters: Array, to_user: Float[Array, "q q"], standardised: ByFactor
 ) -> tuple[Float[Array, "_levels _effects"], ...]:
     """TΛû for each factor, where T is `to_user`."""
-    root = to_user @ root_of(structure, without_vanished(parameters[-structure.width :]))
+    theta = without_vanished(structure, parameters[-structure.width :])
+    root = to_user @ root_of(structure, theta)
     return tuple(each.T for each in times_roots(by_factor(structure, root), standardised))
 
 

@@ -22,11 +22,11 @@ from zijax.engine.mixed.quadrature import Rules
 from zijax.engine.objective import Evaluation
 from zijax.engine.search import Optimum, Search, Settings
 from zijax.engine.status import Status, reached_maximum
-from zijax.engine.step import positive
+from zijax.engine.step import positive, squared_lengths
 from zijax.engine.totals import VARIANCES, Totals
 from zijax.engine.units import part_units
 from zijax.models.base import Model
-from zijax.numerics.arrays import AnyArray, choose, namespace
+from zijax.numerics.arrays import AnyArray, choose, matmul, namespace
 from zijax.numerics.loops import only_if
 from zijax.numerics.matrices import inverse
 from zijax.terms.rows import ByPart, Rows
@@ -75,6 +75,8 @@ class MixedSearch(NamedTuple):
     stage: Int[Array, ""]
     rule: Int[Array, ""]
     accuracy: Accuracy
+    unresolved: Bool[Array, " p"]
+    """As in `Optimum`."""
     freed: Sums
     steps: Int[Array, ""]
     latest_at: Float[Array, " p"]
@@ -170,6 +172,7 @@ def begin(
         stage=zero + jnp.where(inner.done, _DONE, _CLIMBING).astype(jnp.int32),
         rule=zero,
         accuracy=Accuracy(zero + 1, unknown, unknown),
+        unresolved=nothing > 0,
         freed=Sums(Evaluation(nothing[0], nothing, jnp.diag(nothing)), nothing[0]),
         steps=zero,
         latest_at=nothing + unknown,
@@ -193,18 +196,28 @@ def with_laplace_error(found: MixedOptimum, error: AnyArray, slope: AnyArray) ->
     return found._replace(accuracy=Accuracy(found.accuracy.nodes, value, estimates))
 
 
-def _check(state: MixedSearch, finer: Evaluation, totals: Totals) -> tuple[Accuracy, Array]:
+def _check(state: MixedSearch, finer: Evaluation, totals: Totals) -> tuple[MixedSearch, Array]:
     """What a finer rule makes of the best fit, and whether that is as good as no change."""
     inner, optimum = state.search, search.conclude(state.search, totals, state.settings)
     objective = search.objective_of(finer, inner.best.coefficients, totals, state.settings)
+    # A rule's error gives a flat ridge a little curvature, which the next rule does not share.
+    basis, curvatures = optimum.basis, optimum.eigenvalues
+    finer_curvatures = (matmul(objective.information, basis) * basis).sum(axis=0)
+    shifting = jnp.abs(finer_curvatures - curvatures) > tolerances.SAME_CURVATURE * curvatures
+    shifting &= ~optimum.in_null_space & reached_maximum(inner.status)
+    weak = curvatures < tolerances.WEAK_CURVATURE * squared_lengths(optimum.units.divide(basis))
+    optimum = optimum._replace(unresolved=shifting & weak)
+
     value = (objective.value - inner.best.value) * optimum.unit
     distance = distance_to_maximum(optimum, objective.score * optimum.unit)
     # A coarse rule can be why a climb failed. If two have failed at one value, it is not.
     hopeless = ~reached_maximum(inner.status) & (state.rule > 0)
-    same = (jnp.abs(value) < tolerances.SAME_VALUE) & (
-        hopeless | (distance < tolerances.SAME_ESTIMATES)
+    same_estimates = (distance < tolerances.SAME_ESTIMATES) & ~(shifting & ~weak).any()
+    accuracy = state.accuracy._replace(value=value, estimates=distance)
+    return (
+        state._replace(accuracy=accuracy, unresolved=shifting & weak),
+        (jnp.abs(value) < tolerances.SAME_VALUE) & (hopeless | same_estimates),
     )
-    return state.accuracy._replace(value=value, estimates=distance), same
 
 
 def _stalled_if_blocked(state: Search, value: Array) -> Search:
@@ -229,11 +242,11 @@ def advance(
     state = state._replace(steps=state.steps + 1)
     widened = state.stage == _WIDENING
     if count > 1:
-        accuracy, same = _check(state, sums.evaluation, totals)
-        state = choose(state.stage == _CHECKING, state._replace(accuracy=accuracy), state)
+        checked, same = _check(state, sums.evaluation, totals)
+        state = choose(state.stage == _CHECKING, checked, state)
         refine = (state.stage == _CHECKING) & ~same & (state.rule + 2 < count)
         # Other starts are tried again only if the coarser rule could have misranked them.
-        is_close = (jnp.abs(accuracy.value) < tolerances.NOTED_VALUE) & reached_maximum(
+        is_close = (jnp.abs(state.accuracy.value) < tolerances.NOTED_VALUE) & reached_maximum(
             state.search.status
         )
         settings = state.settings._replace(
@@ -292,9 +305,11 @@ def conclude(
         )
     if rules is not None:
         accuracy = accuracy._replace(nodes=jnp.asarray(rules.counts)[state.rule])
-    status = jnp.where(accuracy.matters, Status.MAX_STEPS.code, optimum.status)
+    on_ridge = state.unresolved.any() & (optimum.status == Status.CONVERGED.code)
+    status = jnp.where(on_ridge, Status.UNIDENTIFIED.code, optimum.status)
+    status = jnp.where(accuracy.matters, Status.MAX_STEPS.code, status).astype(jnp.int32)
     return MixedOptimum(
-        optimum._replace(status=status.astype(jnp.int32), steps=state.steps),
+        optimum._replace(status=status, steps=state.steps, unresolved=state.unresolved),
         accuracy,
         _units(structure, state.search),
         optimum.coefficients - state.best_at,

@@ -133,6 +133,8 @@ class Members:
         if self.outcome.groups is None:
             return fitted_at(specification, *found)
         nodes, *changes = (each[fit] for each in self.outcome.groups.accuracy)
+        if self.status(fit) == Status.UNIDENTIFIED:  # It takes two rules to show a flat ridge.
+            return fitted_at(specification, *found)
         # The estimates are the maximum under the rule that the batch ended with.
         settled = replace(self.options, quadrature=int(nodes))
         fitted = fitted_at(replace(specification, options=settled), *found)
