@@ -3,7 +3,7 @@
 import itertools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -168,7 +168,7 @@ def _with_contrasts(contrasts: Any, levels: list[Any], seen: list[Any], subject:
 
 def _doubt_text(levels: list[str], subject: str, notes: list[str]) -> None:
     """Look for what a file reader leaves behind: numbers, missing values and typing as text."""
-    marks = [level for level in levels if level.strip().lower() in _MISSING_MARKS]
+    marks = _missing_marks(levels)
     numbers = [level for level in levels if _NUMBER.fullmatch(level)]
     if 2 * len(numbers) > len(levels) - len(marks):
         odd = next((level for level in levels if not reads_as_number(level)), numbers[0])
@@ -184,17 +184,22 @@ def _doubt_text(levels: list[str], subject: str, notes: list[str]) -> None:
     advice = "Wrap the name in C() if that is intended."
     if len(levels) > _MANY_LEVELS:
         notes.append(f"The text in {subject} makes a factor of {len(levels):,} levels. {advice}")
-    if marks:
-        notes.append(
-            f"In {subject}, {marks[0]!r} was taken as a level and not as a missing value. {advice}"
-        )
+    notes += [f"{doubt} {advice}" for doubt in doubt_spellings(levels, subject)]
+
+
+def _missing_marks(levels: Sequence[str]) -> list[str]:
+    return [level for level in levels if level.strip().lower() in _MISSING_MARKS]
+
+
+def doubt_spellings(levels: Sequence[str], subject: str) -> Iterator[str]:
+    """A sentence, with no remedy, on a level that looks missing, and on two that look alike."""
+    if marks := _missing_marks(levels):
+        yield f"In {subject}, {marks[0]!r} was taken as a level and not as a missing value."
     spellings: dict[str, str] = {}
     for level in levels:
         first = spellings.setdefault(_as_read(level), level)
         if first != level:
-            notes.append(
-                f"In {subject}, {first!r} and {level!r} were taken as different levels. {advice}"
-            )
+            yield f"In {subject}, {first!r} and {level!r} were taken as different levels."
             return
 
 

@@ -25,7 +25,7 @@ from zijax.frames.expressions import Expression, columns_of
 from zijax.frames.extras import Extras, Offsets, RowValues, reusable
 from zijax.frames.formulas import Factor, Side, split_formula
 from zijax.frames.group_terms import check_groupings, plan_groupings
-from zijax.frames.groups import take_groupings
+from zijax.frames.groups import take_groupings, with_group_doubts
 from zijax.frames.layouts import plan_layout
 from zijax.frames.limits import check_coefficients, check_memory
 from zijax.frames.recipe import FormulaRecipe, check_layouts, columns_read, open_table
@@ -92,6 +92,7 @@ def from_formula(
     notes += doubt_offsets(model, [*checked.offsets, *unlogged], opened.y, checked.weights)
     notes += doubt_exposure(model, exposure is not None)
     notes += doubt_weights(WeightTotals().including(checked.weights)) if all_rows else []
+    notes = with_group_doubts(notes, recipe.groups, table, rows)
     notes, dataset = warned(notes), recipe.dataset(opened, values)
     check_groupings(dataset.groups)
     recipe = replace(recipe, groups=take_groupings(dataset.groups, slice(0)))

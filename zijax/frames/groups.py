@@ -8,7 +8,9 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from zijax.errors import InputError
+from zijax.frames.columns import standardise
 from zijax.frames.formulas import FormulaTerm
+from zijax.frames.group_labels import doubt_labels, rounded_integers, type_mismatch
 from zijax.frames.rows import Selection
 from zijax.frames.tables import Table, subject_of
 from zijax.terms.structure import Structure
@@ -93,12 +95,57 @@ def read_groupings(
 def _among_fitted(
     grouping: Grouping, codes: np.ndarray, labels: pd.Index, rows: Selection
 ) -> np.ndarray:
+    subject = f"the group {grouping.name!r}"
+    by_column = [
+        (subject_of(name), labels.get_level_values(k), grouping.levels.get_level_values(k))
+        for k, name in enumerate(grouping.columns)
+    ]
+    # pandas would compare them as floats, and match every label that rounds alike to one level.
+    for column, own, levels in by_column:
+        if (rounded := rounded_integers(own, levels)[codes]).any():
+            row = int(rounded.argmax())
+            problem = (
+                "is a float too large to tell the fitted integer levels apart. Read the column "
+                'as integers, with the dtype "Int64" if it has missing values: converting it back '
+                "does not restore the lost digits"
+            )
+            rows.fail(row, own[codes[row]], column, problem)
     fitted = grouping.levels.get_indexer(labels)[codes]
     if (fitted < 0).any():
         row = int(fitted.argmin())
         problem = 'is not a fitted level. groups="zero" predicts with no group effects'
-        rows.fail(row, labels[codes[row]], f"the group {grouping.name!r}", problem)
+        for column, own, levels in by_column:
+            if mismatch := type_mismatch(own, codes[row], levels.unique()):
+                problem = (
+                    f"is not a fitted level because of its type: {mismatch}. Give {column} the "
+                    "same type in the fitted rows and the new ones"
+                )
+                break
+        rows.fail(row, labels[codes[row]], subject, problem)
     return fitted
+
+
+def with_group_doubts(
+    notes: Sequence[str], groupings: Sequence[Grouping], table: Table, rows: Selection
+) -> list[str]:
+    """Some notes, and those on the labels of each grouping column."""
+    notes = list(notes)
+    for name in dict.fromkeys(name for each in groupings for name in each.columns):
+        column = rows.select(table[name])
+        if column.dtype.kind in "biu":
+            continue
+        # In order of appearance, so that a doubt names the labels that a fixed factor's does.
+        codes, levels = _factorise_column(column, name)
+        labels, declared = levels.take(pd.unique(codes)), _is_categorical(column)
+        for doubt, remedy in doubt_labels(labels, subject_of(name), declared=declared):
+            # As a fixed factor too, the column would be advised a C() that leaves this doubt.
+            notes = [*(note for note in notes if not note.startswith(doubt)), f"{doubt} {remedy}"]
+    return notes
+
+
+def _is_categorical(column: pd.Series) -> bool:
+    # An Arrow dictionary counts too, as it does for a fixed factor.
+    return isinstance(standardise(column.iloc[:0]).dtype, pd.CategoricalDtype)
 
 
 def _factorise(names: Sequence[str], table: Table, rows: Selection) -> tuple[np.ndarray, pd.Index]:

@@ -199,13 +199,14 @@ class FitResult(LikelihoodResult[pd.Series]):
         Returns:
             A frame indexed by (part, group, level), with the columns `estimate`, `std_error`,
             `lower` and `upper`. The group is `g` for an intercept, and `x|g` for a slope.
+            The rows are sorted, whatever the order of the data.
 
         Raises:
             InputError: The model has no group terms.
         """
         index, effects, errors = effects_with_errors(self._fitted)
         prediction.warn_if_unfinished(self._fitted, "a group's effect")
-        return pd.DataFrame(interval(effects, errors, alpha), index).sort_index()
+        return pd.DataFrame(interval(effects, errors, alpha), index)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit and its notes, laid out for reading. For the numbers, use `tidy`.

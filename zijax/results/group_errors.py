@@ -15,6 +15,7 @@ from scipy.sparse.linalg import splu
 
 from zijax.errors import InputError
 from zijax.frames.dataset import Dataset, response_of
+from zijax.frames.group_labels import label_order
 from zijax.frames.groups import Grouping, structure_of
 from zijax.results.fitted import Fitted, groupings_of
 from zijax.results.group_predictors import effect_covariance
@@ -100,7 +101,7 @@ def conditional_covariances(fitted: Fitted, rows: Dataset) -> np.ndarray:
 
 
 def effects_with_errors(fitted: Fitted) -> tuple[pd.MultiIndex, np.ndarray, np.ndarray]:
-    """Each effect's (part, group, level), conditional mode and standard error."""
+    """Each effect's (part, group, level), conditional mode and standard error, sorted."""
     if fitted.groups is None:
         raise InputError("The model has no random intercepts or slopes. Add one as (1 | g).")
     groups, covariance = groupings_of(fitted.dataset), fitted.covariance
@@ -112,11 +113,23 @@ def effects_with_errors(fitted: Fitted) -> tuple[pd.MultiIndex, np.ndarray, np.n
     # If the data do not determine a standard deviation, neither do they its effects' errors.
     is_known = covariance.estimable[own] | (fitted.coefficients[own] == 0)
     errors = np.where(np.repeat(is_known, counts), np.sqrt(variances), np.nan)
-    levels = list(itertools.chain.from_iterable(each.levels for each in groups))
+    index, order = sorted_effects(groups)
+    return index, fitted.groups.effects[order], errors[order]
+
+
+def sorted_effects(groups: Sequence[Grouping]) -> tuple[pd.MultiIndex, np.ndarray]:
+    """Each effect's (part, group, level) in sorted order, and its place in the stored order."""
+    counts = np.diff(_edges(groups))
     labels = {
-        "part": np.repeat([each.part for each in groups], counts),
-        "group": np.repeat([each.label for each in groups], counts),
-        "level": pd.Index(levels, tupleize_cols=False),
+        "part": np.repeat([each.part for each in groups], counts).tolist(),
+        "group": np.repeat([each.label for each in groups], counts).tolist(),
+        "level": list(itertools.chain.from_iterable(each.levels for each in groups)),
     }
-    index = pd.MultiIndex.from_arrays(list(labels.values()), names=list(labels))
-    return index, fitted.groups.effects, errors
+    # pandas leaves labels that it cannot compare, such as 1 and (1, 2), as they first appear.
+    levels, codes = [], []
+    for own in labels.values():
+        ranks = {label: k for k, label in enumerate(sorted(dict.fromkeys(own), key=label_order))}
+        levels.append(pd.Index(list(ranks), tupleize_cols=False))
+        codes.append(np.array([ranks[label] for label in own]))
+    order = np.lexsort(codes[::-1])
+    return pd.MultiIndex(levels, [each[order] for each in codes], names=list(labels)), order
