@@ -317,7 +317,7 @@ def main():
     if options.quick:
         problems = [each for each in problems if each.program == problems[-1].program][:4]
     theirs, records, compiled = with_glmmtmb(problems, options.cache), [], set()
-    for problem in tqdm(problems, disable=None):
+    for problem in tqdm(problems, mininterval=5):
         ours = fit_with_zijax(problem, is_first=problem.program not in compiled)
         compiled.add(problem.program)
         records += judge(problem, {GLMMTMB: theirs[problem.seed], **ours})
