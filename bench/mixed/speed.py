@@ -138,7 +138,7 @@ def main():
     for name in names:
         if name in TASKS and (name != "genes" or "ZIJAX_KANG_NPZ" in os.environ):
             compare(name, 1 if options.quick else 9, not (options.no_peers or options.quick))
-    return scaling((100_000, 300_000, 1_000_000)) if "scaling" in names else None
+    return scaling((100_000, 1_000_000)) if "scaling" in names else None
 
 
 if __name__ == "__main__":
