@@ -212,9 +212,9 @@ SAME_VALUE, SAME_ESTIMATES = 0.02, 0.01
 """A finer quadrature changes nothing if it moves the log-likelihood by less than the first, and the
 estimates by less than the second in standard errors."""
 
-SAME_CURVATURE = 0.1
-"""Nor may it change the curvature in any direction by more than this share. A weak direction in
-which it does is taken to be flat: its standard error would be over 3, and still mostly error."""
+SAME_CURVATURE, FALSE_CURVATURE = 0.1, 0.5
+"""Nor may it change the curvature in any direction by more than the first share. A weak direction
+that changes by the second is flat: its standard error would be over 3, and itself mostly error."""
 
 UNSETTLED = 5
 """If the finest quadrature still changes the fit by this many times those, a note says so."""

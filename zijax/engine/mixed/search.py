@@ -32,7 +32,7 @@ from zijax.numerics.matrices import inverse
 from zijax.terms.rows import ByPart, Rows
 from zijax.terms.scaling import Scaling, internal_start
 from zijax.terms.structure import Structure
-from zijax.terms.variances import internal_variances
+from zijax.terms.variances import internal_variances, without_vanished
 
 _CLIMBING, _CHECKING, _WIDENING, _DONE = range(4)
 
@@ -196,26 +196,41 @@ def with_laplace_error(found: MixedOptimum, error: AnyArray, slope: AnyArray) ->
     return found._replace(accuracy=Accuracy(found.accuracy.nodes, value, estimates))
 
 
-def _check(state: MixedSearch, finer: Evaluation, totals: Totals) -> tuple[MixedSearch, Array]:
+def _compare_curvatures(
+    structure: Structure, optimum: Optimum, finer: Float[Array, "p p"]
+) -> tuple[Bool[Array, " p"], Bool[Array, " p"]]:
+    """The directions in which a finer rule changes the curvature, and those of them that are flat.
+
+    A rule's error gives a flat ridge a little curvature, which the next rule does not share.
+    """
+    basis, curvatures, own = optimum.basis, optimum.eigenvalues, slice(-structure.width, None)
+    change = jnp.abs((matmul(finer, basis) * basis).sum(axis=0) - curvatures)
+    lengths = squared_lengths(optimum.units.divide(basis))
+    # No standard error depends on the curvature in the entries of Λ that have vanished.
+    vanished = without_vanished(structure, optimum.coefficients[own]) == 0
+    counts = 2 * squared_lengths(jnp.where(vanished[:, None], basis[own], 0)) < lengths
+    counts &= ~optimum.in_null_space & reached_maximum(optimum.status)
+    flat = counts & (change > tolerances.FALSE_CURVATURE * curvatures)
+    flat &= curvatures < tolerances.WEAK_CURVATURE * lengths
+    return counts & (change > tolerances.SAME_CURVATURE * curvatures), flat
+
+
+def _check(
+    structure: Structure, state: MixedSearch, finer: Evaluation, totals: Totals
+) -> tuple[MixedSearch, Array]:
     """What a finer rule makes of the best fit, and whether that is as good as no change."""
     inner, optimum = state.search, search.conclude(state.search, totals, state.settings)
     objective = search.objective_of(finer, inner.best.coefficients, totals, state.settings)
-    # A rule's error gives a flat ridge a little curvature, which the next rule does not share.
-    basis, curvatures = optimum.basis, optimum.eigenvalues
-    finer_curvatures = (matmul(objective.information, basis) * basis).sum(axis=0)
-    shifting = jnp.abs(finer_curvatures - curvatures) > tolerances.SAME_CURVATURE * curvatures
-    shifting &= ~optimum.in_null_space & reached_maximum(inner.status)
-    weak = curvatures < tolerances.WEAK_CURVATURE * squared_lengths(optimum.units.divide(basis))
-    optimum = optimum._replace(unresolved=shifting & weak)
-
+    changed, flat = _compare_curvatures(structure, optimum, objective.information)
+    optimum = optimum._replace(unresolved=flat)
     value = (objective.value - inner.best.value) * optimum.unit
     distance = distance_to_maximum(optimum, objective.score * optimum.unit)
     # A coarse rule can be why a climb failed. If two have failed at one value, it is not.
     hopeless = ~reached_maximum(inner.status) & (state.rule > 0)
-    same_estimates = (distance < tolerances.SAME_ESTIMATES) & ~(shifting & ~weak).any()
+    same_estimates = (distance < tolerances.SAME_ESTIMATES) & ~(changed & ~flat).any()
     accuracy = state.accuracy._replace(value=value, estimates=distance)
     return (
-        state._replace(accuracy=accuracy, unresolved=shifting & weak),
+        state._replace(accuracy=accuracy, unresolved=flat),
         (jnp.abs(value) < tolerances.SAME_VALUE) & (hopeless | same_estimates),
     )
 
@@ -242,7 +257,7 @@ def advance(
     state = state._replace(steps=state.steps + 1)
     widened = state.stage == _WIDENING
     if count > 1:
-        checked, same = _check(state, sums.evaluation, totals)
+        checked, same = _check(structure, state, sums.evaluation, totals)
         state = choose(state.stage == _CHECKING, checked, state)
         refine = (state.stage == _CHECKING) & ~same & (state.rule + 2 < count)
         # Other starts are tried again only if the coarser rule could have misranked them.
