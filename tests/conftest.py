@@ -1,8 +1,11 @@
 """Settings shared by every test."""
 
+import gc
 import os
 import re
 import tempfile
+import time
+from pathlib import Path
 
 import jax
 import pytest
@@ -23,6 +26,7 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     jax.config.update("jax_compilation_cache_dir", _cache.name)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
+_MAPPINGS, _last_look = Path("/proc/self/maps"), 0.0
 
 # Tests that cost most to compile. A quicker test of the same code stays in the default run.
 _THOROUGH = re.compile(
@@ -70,6 +74,17 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.thorough)
         elif _SMOKE.search(item.nodeid):
             item.add_marker(pytest.mark.smoke)
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """Each compiled kernel takes memory mappings, and XLA aborts at Linux's limit of 65,530."""
+    global _last_look
+    if _MAPPINGS.exists() and time.monotonic() > _last_look + 3:
+        if _MAPPINGS.read_bytes().count(b"\n") > 40_000:
+            jax.clear_caches()
+            gc.collect()
+        _last_look = time.monotonic()
 
 
 def pytest_unconfigure():
