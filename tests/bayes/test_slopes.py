@@ -140,16 +140,17 @@ def test_priors_by_term_and_by_kind():
     np.testing.assert_array_equal(law.base_dist.concentration0, [4, 4.5, 4.5])
 
 
-@pytest.mark.parametrize(
-    ("priors", "message"),
-    [
+with standard_promotion():  # NumPyro's LKJ mixes integers with floats.
+    BAD_PRIORS = [
         ({"cor": dist.Uniform(-1, 1)}, "must be LKJ"),
         ({"base": {"cor(Intercept,x|a)": dist.Normal()}}, "within -1 and 1"),
         ({"cor": dist.LKJ(2, np.ones(2))}, "one positive concentration"),
         ({"base": dict.fromkeys(["cor(x,b|c)", "cor(Intercept,b|c)"], dist.LKJ(3))}, "two priors"),
         ({"base": {"sd(x|a)": dist.Normal()}}, "must be positive"),
-    ],
-)
+    ]
+
+
+@pytest.mark.parametrize(("priors", "message"), BAD_PRIORS)
 def test_bad_priors(priors, message):
     with pytest.raises(zj.InputError, match=message):
         chosen(read("y ~ (x | a) + (x + b | c)", plots()), priors)

@@ -120,7 +120,10 @@ def header(descr, shape):
         ({"arrays/0.npy": header("|O", (1,))}, "not numbers"),
         ({"arrays/0.npy": bytes(10**6)}, "too large"),
         ({"zijax.json": "[" * 10**4}, "damaged"),
-        ({"zijax.json": '{"format": "zijax", "format_version": 2}'}, "newer format 2.*Upgrade"),
+        (
+            {"zijax.json": json.dumps({"format": "zijax", "format_version": FORMAT + 1})},
+            f"newer format {FORMAT + 1}.*Upgrade",
+        ),
     ],
 )
 def test_damage_is_named(path, changes, problem, monkeypatch):

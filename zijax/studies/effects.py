@@ -45,7 +45,7 @@ class TrueEffects(NamedTuple):
             return jax.random.normal(jax.random.fold_in(jax.random.fold_in(key, effect), code))
 
         codes = self.codes[rows]
-        draws = jnp.vectorize(standard)(jnp.arange(codes.shape[1], dtype=codes.dtype), codes)
+        draws = jnp.vectorize(standard)(jnp.indices(codes.shape, codes.dtype)[1], codes)
         return {part: (each[rows] * draws).sum(axis=1) for part, each in self.loadings.items()}
 
 
