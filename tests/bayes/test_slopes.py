@@ -129,6 +129,7 @@ def test_the_default_prior_of_four_effects_is_lkj_2():
         assert stats.kstest(column, stats.beta(3, 3, -1, 2).cdf).pvalue > 0.001
 
 
+@standard_promotion()
 def test_priors_by_term_and_by_kind():
     data = read("y ~ (x | a) + (x + b | c)", plots())
     priors = {"base": {"cor(Intercept,x|a)": dist.Uniform(0, 1), "sd(x|c)": dist.Exponential()}}
