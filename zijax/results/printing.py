@@ -15,6 +15,7 @@ _SIGNS = {
     "\N{MINUS SIGN}": "-",
     "\N{EN DASH}": "-",
     "\N{MULTIPLICATION SIGN}": "x",
+    "\N{DIVISION SIGN}": "/",
     "…": "...",
     "≤": "<=",
     "≥": ">=",
