@@ -45,9 +45,14 @@ class Rules(NamedTuple):
     """The nodes for each effect."""
 
 
-@functools.cache
 def gauss_hermite(counts: Sequence[int], effects: int) -> Rules:
     """A product rule for each of some numbers of nodes."""
+    # JAX remembers what it made of an array, so one that met float32 would stay in float32.
+    return Rules._make(map(np.copy, _product_rules(counts, effects)))
+
+
+@functools.cache
+def _product_rules(counts: Sequence[int], effects: int) -> Rules:
     nodes, log_weights = [], []
     for count in counts:
         points, weights = np.polynomial.hermite_e.hermegauss(count)
