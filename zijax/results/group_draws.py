@@ -8,6 +8,7 @@ from scipy import linalg
 
 from zijax.frames.dataset import Dataset, response_of
 from zijax.frames.groups import Grouping, structure_of
+from zijax.results.determinacy import PartValues
 from zijax.results.fitted import Fitted
 from zijax.results.group_predictors import effect_covariance
 from zijax.running.rowwise import log_prob
@@ -16,8 +17,6 @@ from zijax.terms.variances import triangular_root
 _WARMUP, _THINNING = 100, 5  # Sweeps over every level.
 _SHORTEST, _LONGEST = 0.1, 3.0  # Strides, in conditional SDs. Nested levels need short ones.
 _FROM_PRIOR = 4  # One sweep in so many proposes fresh effects, which can reach a second mode.
-
-PartValues = dict[str, np.ndarray]
 
 
 def _moved(at: PartValues, groups: Sequence[Grouping], effects: np.ndarray) -> PartValues:
