@@ -27,7 +27,8 @@ from zijax.errors import InputError
 from zijax.frames import Dataset
 from zijax.frames.groups import structure_of
 from zijax.models.base import Model
-from zijax.results.fitted import Fitted, fit_in_memory
+from zijax.results.fitted import Fitted
+from zijax.results.in_memory import fit_in_memory
 from zijax.running.rowwise import derivatives
 from zijax.running.specification import Specification
 from zijax.terms.designs import Term

@@ -13,7 +13,7 @@ from zijax.engine.totals import statistic_means
 from zijax.families.base import Predictors, Values, slopes
 from zijax.models.zero_modified import ZeroModified
 from zijax.numerics.arrays import AnyArray
-from zijax.results.fitted import refuse_empty
+from zijax.results.maximum import refuse_empty
 from zijax.running.driver import default_start_of
 from zijax.running.programs import in_float64
 from zijax.running.rowwise import over_rows

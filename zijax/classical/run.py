@@ -21,7 +21,9 @@ from zijax.models.base import Model
 from zijax.models.zero_modified import ZeroModified
 from zijax.results.diagnosis import diagnose
 from zijax.results.fit_result import FitResult
-from zijax.results.fitted import Fitted, at_optimum, fitted_at
+from zijax.results.fitted import Fitted
+from zijax.results.in_memory import fitted_at
+from zijax.results.maximum import at_optimum
 from zijax.running.specification import Arguments
 
 _TOLERANCE = 1e-6  # From the maximum, in standard errors.

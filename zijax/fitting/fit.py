@@ -10,7 +10,7 @@ from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.tables import Frame
 from zijax.models.resolve import FamilyLike, InflationLike
 from zijax.results.fit_result import FitResult, present
-from zijax.results.fitted import fit_in_memory
+from zijax.results.in_memory import fit_in_memory
 from zijax.running.specification import Arguments, Penalty, Start
 
 

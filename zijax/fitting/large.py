@@ -17,7 +17,6 @@ from zijax.frames.extras import Offsets, RowValues
 from zijax.models.resolve import FamilyLike, InflationLike
 from zijax.results.diagnosis import diagnose
 from zijax.results.fit_result import FitResult, present
-from zijax.results.fitted import fit_source
 from zijax.running.chunk_formula import FormulaReader
 from zijax.running.chunks import (
     Chunks,
@@ -51,7 +50,7 @@ def _reader(
 
 
 def _fit(specification: Specification, source: Source, overview: Overview) -> FitResult:
-    fitted = fit_source(specification, source, overview.examples)
+    fitted = maximum_in(specification, source, overview.examples).fitted
     return present(fitted, diagnose(replace(fitted, dataset=source.dataset or overview.examples)))
 
 

@@ -27,7 +27,7 @@ from zijax.models.resolve import FamilyLike, InflationLike
 from zijax.results.base import Result
 from zijax.results.diagnosis import diagnose
 from zijax.results.fit_result import FitResult
-from zijax.results.fitted import fit_in_memory
+from zijax.results.in_memory import fit_in_memory
 from zijax.results.summary import Summary
 from zijax.running.packing import SMALL
 from zijax.running.specification import DATA_KEYWORDS, OPTION_KEYWORDS, Arguments

@@ -24,7 +24,8 @@ from zijax.inference.restrictions import (
     to_user,
 )
 from zijax.models.base import Model
-from zijax.results.fitted import Fitted, fit_in_memory
+from zijax.results.fitted import Fitted
+from zijax.results.in_memory import fit_in_memory
 from zijax.running.rowwise import derivatives
 from zijax.running.specification import Specification, check_options
 from zijax.terms.rows import split_coefficients

@@ -125,6 +125,11 @@ def default_start_of(source: Source, model: Model) -> tuple[Totals, np.ndarray]:
     return jax.device_get((totals, state.origin))
 
 
+def evaluate_at(source: Source, model: Model, coefficients: np.ndarray) -> Evaluation:
+    """One pass, at coefficients in the source's scaling."""
+    return jax.device_get(source.sum(_evaluate, model, coefficients))
+
+
 @in_float64
 def maximise(
     source: Source, model: Model, options: Options, known: Status | None = None

@@ -17,6 +17,7 @@ from zijax.engine.mixed.laplace_error import laplace_error
 from zijax.engine.mixed.marginal import Modes, Request, Sums, evaluate_marginal, no_modes
 from zijax.engine.mixed.quadrature import Rules, rules_for
 from zijax.engine.mixed.search import MixedOptimum
+from zijax.engine.objective import Evaluation
 from zijax.engine.search import Settings
 from zijax.engine.starts import AUTOMATIC
 from zijax.engine.status import reached_maximum
@@ -167,6 +168,8 @@ class MixedMaximum(NamedTuple):
 
     found: MixedOptimum
     modes: list[Modes]
+    evaluate: Callable[[np.ndarray], Evaluation]
+    """One pass at other parameters, under the final rule."""
 
 
 @in_float64
@@ -195,4 +198,10 @@ def maximise_marginal(source: ClusteredRows, model: Model, options: Options) -> 
     if rules is None and options.quadrature == "auto" and reached_maximum(found.optimum.status):
         error, _ = source.each(_laplace_error, model, structure, found.at_modes, states=best)
         found = search.with_laplace_error(found, *error)
-    return MixedMaximum(found, best)
+
+    def evaluate(parameters: np.ndarray) -> Evaluation:
+        shift = parameters - found.at_modes[0]
+        request = Request(parameters, shift, found.units, state.rule, np.False_)
+        return source.each(_evaluate, model, structure, rules, request, states=best)[0].evaluation
+
+    return MixedMaximum(found, best, evaluate)

@@ -14,7 +14,8 @@ from zijax.fitting.many.inputs import Inputs
 from zijax.frames import Dataset, Recipe
 from zijax.frames.groups import Grouping, take_groupings
 from zijax.frames.recipe import FormulaRecipe
-from zijax.results.fitted import Fitted, fitted_at
+from zijax.results.fitted import Fitted
+from zijax.results.in_memory import fitted_at
 from zijax.running.batch_sources import own_offsets
 from zijax.running.specification import Specification
 
