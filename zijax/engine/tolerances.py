@@ -223,6 +223,42 @@ NOTED_VALUE, NOTED_ESTIMATES = 1.0, 0.25
 """An error of integration matters beyond these. The first changes AIC by 2, and a bias of the
 second takes 0.7 points from the coverage of a 95% interval."""
 
+# Smoothness. The criterion is a log-likelihood, and its parameters are log λ.
+
+SMOOTHING_GAIN = 2e-4
+"""A gain that is not worth another fit. It leaves log λ within 0.02 of a standard error."""
+
+SMOOTHING_ROUNDS, SMOOTHING_SEARCHES = 60, 4
+"""The most fits for the smoothness to settle in, and the most times that it may begin again
+because a search among starts has found another maximum."""
+
+SMOOTHING_STEPS, SMOOTHING_DECREMENT = 60, 1e-5
+"""The most steps in a climb on the local criterion, and the decrement at which it ends."""
+
+SMOOTHING_TETHER = 1e-6
+"""A pull towards the present λ. It stops a straight curve's from running to infinity, and vanishes
+as the rounds settle."""
+
+STRAIGHT_CURVE = 0.02
+"""With fewer degrees of freedom than this beyond its line, a curve is on the criterion's tail."""
+
+VAGUE_PRIOR = 1e-2
+"""The curvature that the criterion adds in every direction: a prior of 0 ± 10 on a predictor."""
+
+SMOOTHING_PRIOR = 0.1
+"""The same for log λ, when its variance is carried to the estimates: about ±3, beyond which they
+are far from linear in it."""
+
+NEAR_SMOOTHNESS = 2.0
+"""Once the criterion's slopes are all below this, it matters that the information moves with λ."""
+
+DIFFERENCE_STEP, STILL_ESTIMATES = 1e-4, 1e-5
+"""The move in the predictors over which the information is differenced. If a unit of log λ moves
+them by less than the second, the change is taken as none."""
+
+DISTINCT_MOVES = 1e-3
+"""Two λ whose moves of the estimates are at a smaller angle than this count as one."""
+
 # What is reported
 
 NULL_VARIANCE_SHARE = 1e-2

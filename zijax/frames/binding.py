@@ -71,6 +71,11 @@ def bind_formula(
     factors = [factor for side in sides.values() for factor in side.factors]
     factors += [factor for group in groups for term in group.terms for factor in term]
     expressions = {factor: Expression.bind(factor, table, context) for factor in factors}
+    for each in (each for each in expressions.values() if each.calls_smooth and not with_groups):
+        raise InputError(
+            f"Smooths such as {each.text} work in fit, fit_many, study and fit_bayes, and not in "
+            "this call. Use an unpenalised spline here, such as cr(x, df=5)."
+        )
     return BoundFormula(responses, sides, expressions)
 
 

@@ -23,6 +23,7 @@ from zijax.frames.names import (
 from zijax.frames.peers import PEER_CONSTANTS
 from zijax.frames.quoting import normalised
 from zijax.frames.rows import Selection
+from zijax.frames.smooths import SMOOTH_FUNCTIONS
 from zijax.frames.tables import Table
 
 State = dict[int, dict[str, Any]]
@@ -66,6 +67,11 @@ class Expression:
         """The column, if the factor is just its name or `C(name)`."""
         name = compile_code(self.factor.source).marked if self.factor.is_code else self.text
         return None if name is None else self.columns.get(name)
+
+    @property
+    def calls_smooth(self) -> bool:
+        """Whether it calls `s` or `te`, and not a function of the user's by that name."""
+        return any(type(self.captured.get(FUNCTION + name)) is Name for name in SMOOTH_FUNCTIONS)
 
     def evaluate(
         self, columns: Mapping[str, pd.Series], state: State, rows: Selection | None

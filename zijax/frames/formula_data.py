@@ -31,6 +31,7 @@ from zijax.frames.limits import check_coefficients, check_memory
 from zijax.frames.recipe import FormulaRecipe, check_layouts, columns_read, open_table
 from zijax.frames.responses import check_response_count, doubt_offsets
 from zijax.frames.rows import Selection
+from zijax.frames.smooth_terms import check_smooths
 from zijax.frames.tables import Frame, Table
 from zijax.frames.variables import Columns, Variable, learn_variable
 
@@ -85,6 +86,7 @@ def from_formula(
     notes = doubt_text_responses(responses, table) if many else []
     columns = table.kept_columns(columns_of(expressions.values()), rows)
     learnt, values = _learn(expressions, table, columns, rows, checked.weights, notes)
+    notes += check_smooths(sides.values(), learnt)
     notes += _doubt_arithmetic(sides, learnt, values)
     notes += doubt_subtractions(sides, table) if all_rows else []
     recipe = _plan(bound, learnt, columns, extras, opened)

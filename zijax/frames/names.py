@@ -16,6 +16,7 @@ from zijax.errors import DataWarning, InputError, suggest, warn
 from zijax.frames.bases import basis_functions
 from zijax.frames.categories import mark_categorical
 from zijax.frames.peers import PEER_FUNCTIONS, unknown_function
+from zijax.frames.smooths import SMOOTH_FUNCTIONS
 
 _FROM_NUMPY = "abs cos exp exp2 expm1 log log10 log1p log2 pi sin sqrt tan tanh"
 _FROM_FORMULAIC = "center contr scale standardize Diff Helmert Poly Sum Treatment"
@@ -48,7 +49,8 @@ class Name:
 
     def resolve(self) -> Any:
         """The object that it stands for."""
-        return _standard_names().get(self.name) or getattr(builtins, self.name)
+        own = _standard_names().get(self.name) or SMOOTH_FUNCTIONS.get(self.name)
+        return own or getattr(builtins, self.name)
 
 
 class _Module(Name):
@@ -92,7 +94,7 @@ def capture_function(name: str, context: Mapping[str, Any]) -> Name:
     """What a name that is called stands for: the caller's function, or else a standard one."""
     if callable(context.get(name)):
         return _CallersObject(name, context[name])
-    if name in _standard_names() or hasattr(builtins, name):
+    if name in _standard_names() or name in SMOOTH_FUNCTIONS or hasattr(builtins, name):
         return Name(name)
     if name in PEER_FUNCTIONS:
         advice = PEER_FUNCTIONS[name]

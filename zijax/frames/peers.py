@@ -1,12 +1,7 @@
 """What to write here for the functions that formulas have in R and elsewhere."""
 
-_SMOOTH = (
-    "There are no penalised smooths. The unpenalised s(x, bs='cr', k=5, fx=TRUE) is cr(x, df=5), "
-    "and with bs='cc' it is cc(x, df=4)."
-)
-_TENSOR = (
-    "There are no penalised smooths. An unpenalised tensor product is cr(x, df=5) * cr(z, df=5)."
-)
+_SMOOTH = "A penalised smooth is s(x), and an unpenalised spline is cr(x, df=5)."
+_TENSOR = "A surface is te(x, z), which includes the main effects."
 _ORDERED = "Write C(g, Poly) for R's polynomial contrasts, with levels=[...] to set the order."
 _CATEGORIES = "Write C(g) or factor(g)."
 _NUMBERS = "Write x.astype(float), which converts the values. R would number a factor's levels."
@@ -22,8 +17,8 @@ PEER_FUNCTIONS = {
         "With the knots a, b, c and d, rcs is cr(x, knots=[b, c], lower_bound=a, upper_bound=d). "
         "cr(x, df=4) would choose other knots."
     ),
-    **dict.fromkeys(("s", "pspline", "pb", "lo"), _SMOOTH),
-    **dict.fromkeys(("te", "ti", "t2"), _TENSOR),
+    **dict.fromkeys(("pspline", "pb", "lo"), _SMOOTH),
+    **dict.fromkeys(("ti", "t2"), _TENSOR),
     "pol": "Write poly(x, 2, raw=True).",
     **dict.fromkeys(("as.factor", "as_factor", "as.character"), _CATEGORIES),
     **dict.fromkeys(("ordered", "as.ordered"), _ORDERED),

@@ -18,6 +18,8 @@ from zijax.frames.groups import Grouping, read_groupings
 from zijax.frames.layouts import Layout, widest_term
 from zijax.frames.limits import check_coefficients, check_memory
 from zijax.frames.rows import Selection, all_finite, complete_rows, shared_index
+from zijax.frames.smooth_terms import Curve, curves_in
+from zijax.frames.smooths import SmoothInputs
 from zijax.frames.tables import Frame, Table, subject_of
 from zijax.frames.variables import Variable
 
@@ -53,6 +55,17 @@ class FormulaRecipe:
     def column_terms(self) -> dict[str, tuple[TermName, ...]]:
         """For each part, the term that each column of its design belongs to."""
         return {part: layout.column_terms() for part, layout in self.layouts.items()}
+
+    @property
+    def curves(self) -> tuple[Curve, ...]:
+        """Those of its smooths."""
+        return tuple(curves_in(self.layouts, self.learnt))
+
+    def smooth_inputs(self, factor: Factor, frame: pd.DataFrame) -> SmoothInputs:
+        """A smooth's covariates in the fitted rows."""
+        variable, rows = self.learnt[factor], Selection(frame.index)
+        columns = Table(frame).kept_columns(columns_of([variable.expression]), rows)
+        return variable.smooth_inputs(columns, rows)
 
     @property
     def covariates(self) -> tuple[str, ...]:

@@ -21,6 +21,7 @@ from zijax.frames.extras import offset_advice
 from zijax.frames.formulas import is_offset
 from zijax.frames.limits import MAX_LEARNING_ROWS
 from zijax.frames.rows import Selection, show
+from zijax.frames.smooths import SmoothCall, SmoothInputs, SmoothTerm, learn_smooth
 from zijax.frames.tables import subject_of
 
 Columns = Mapping[str, pd.Series]
@@ -48,6 +49,7 @@ class Variable:
     """The column of numbers that is left out when they are reduced."""
     categories: dict[str, pd.CategoricalDtype] = field(default_factory=dict)
     """Those of each column whose order or codes it reads, as `grade > "low"` does."""
+    smooth: SmoothTerm | None = None
 
     def names(self, reduced: bool) -> list[str]:
         """The names of its columns. Reduced, they no longer span the intercept."""
@@ -72,6 +74,12 @@ class Variable:
             )
         return self._values(self._as_fitted(columns, rows), rows)
 
+    def smooth_inputs(self, columns: Columns, rows: Selection) -> SmoothInputs:
+        """The covariates of its smooth on some rows."""
+        assert self.smooth is not None
+        call = self.expression.evaluate(self._as_fitted(columns, rows), self.state, rows)
+        return _smooth_inputs(call, self.smooth.coding, self.expression, columns, rows)
+
     def _as_fitted(self, columns: Columns, rows: Selection) -> Columns:
         """The columns in a form in which a label means what it did, whatever their dtypes."""
         if self.expression.plain_column:
@@ -87,6 +95,9 @@ class Variable:
         subject = self.expression.subject
         value = self.expression.evaluate(columns, self.state, rows)
         with self.expression.reading_value():
+            if self.smooth:
+                inputs = _smooth_inputs(value, self.smooth.coding, self.expression, columns, rows)
+                return self.smooth.columns(inputs)
             if self.coding:
                 return self.coding.codes(_as_marked(value, subject, rows).values, subject, rows)
             numbers = _as_numbers(value, self.expression, columns, rows)
@@ -110,12 +121,82 @@ def learn_variable(
         expression.evaluate(_take(expression, columns, repeated), state, None)
         value = expression.evaluate(columns, state, rows)
     with expression.reading_value():
-        variable, values = _from_value(value, expression, state, columns, rows, notes)
+        if isinstance(value, SmoothCall):
+            variable, values = _from_call(value, expression, state, columns, rows, weights, notes)
+        else:
+            variable, values = _from_value(value, expression, state, columns, rows, notes)
     if not expression.plain_column:
         variable = replace(variable, categories=_categories_read(variable, columns, rows, values))
     if expression.factor.is_code and not _is_rowwise(variable, columns, values):
         variable = replace(variable, rowwise=False)
     return variable, values
+
+
+def _standardised(value: Any) -> Any:
+    if np.ndim(value) == 1 and getattr(value, "dtype", np.dtype(object)).kind not in "biuf":
+        return standardise(pd.Series(value))
+    return value
+
+
+def _coding_of(value: Any, subject: str, rows: Selection, notes: list[str]) -> Coding | None:
+    """The coding of a standardised value, if it is text or categories."""
+    text = isinstance(value, pd.Series) and is_text(value)
+    if text or isinstance(value, Marked) or _has_categories(value):
+        marked = _as_marked(value, subject, rows)
+        return learn_coding(marked, subject, rows, notes, declared=not text)
+    return None
+
+
+def _smooth_inputs(
+    call: SmoothCall,
+    coding: Coding | None,
+    expression: Expression,
+    columns: Columns,
+    rows: Selection,
+) -> SmoothInputs:
+    subject = expression.subject
+
+    def numbers(value: Any) -> np.ndarray:
+        matrix = _as_numbers(value, expression, columns, rows).matrix
+        if matrix.shape[1] != 1:
+            raise InputError(f"In {subject}, each covariate must be one column of numbers.")
+        return matrix[:, 0]
+
+    if any(isinstance(each, Marked) or _has_categories(each) for each in call.covariates):
+        raise InputError(
+            f"A covariate of {subject} is a factor. Write s(x, by=g) for a curve in each of its "
+            "levels, or (1 | g) for random effects."
+        )
+    covariates = tuple(map(numbers, call.covariates))
+    if coding is None:
+        return SmoothInputs(covariates, None if call.by is None else numbers(call.by))
+    levels = _as_marked(call.by, subject, rows).values
+    return SmoothInputs(covariates, coding.codes(levels, subject, rows))
+
+
+def _from_call(
+    call: SmoothCall,
+    expression: Expression,
+    state: State,
+    columns: Columns,
+    rows: Selection,
+    weights: np.ndarray | None,
+    notes: list[str],
+) -> tuple[Variable, np.ndarray]:
+    subject, coding = expression.subject, None
+    if isinstance(call.by, str):
+        raise InputError(f"In {subject}, write the column in by= without quotes.")
+    if call.by is not None:
+        by = _standardised(call.by)
+        is_flag = getattr(by, "dtype", None) == np.dtype(bool)
+        if coding := _coding_of(Marked(by) if is_flag else by, subject, rows, notes):
+            # A level with no rows has no curve.
+            seen = tuple(level for level in coding.levels if level in coding.seen)
+            coding = Coding(seen, seen, tuple(map(str, seen[1:])), None)
+    inputs = _smooth_inputs(call, coding, expression, columns, rows)
+    smooth = learn_smooth(call, inputs, coding, weights, subject)
+    variable = Variable(expression, state, None, smooth.labels, False, smooth=smooth)
+    return variable, smooth.columns(inputs)
 
 
 def _from_value(
@@ -127,14 +208,12 @@ def _from_value(
     notes: list[str],
 ) -> tuple[Variable, np.ndarray]:
     subject = expression.subject
-    if np.ndim(value) == 1 and getattr(value, "dtype", np.dtype(object)).kind not in "biuf":
-        value = standardise(pd.Series(value))
-    text = isinstance(value, pd.Series) and is_text(value)
-    if text or isinstance(value, Marked) or _has_categories(value):
-        marked = _as_marked(value, subject, rows)
-        coding = learn_coding(marked, subject, rows, notes, declared=not text)
+    if expression.calls_smooth:
+        raise InputError(f"A smooth must be a term by itself, and not a piece of {subject}.")
+    value = _standardised(value)
+    if coding := _coding_of(value, subject, rows, notes):
         variable = Variable(expression, state, coding)
-        values = coding.codes(marked.values, subject, rows)
+        values = coding.codes(_as_marked(value, subject, rows).values, subject, rows)
     else:
         values, labels, spare = _as_numbers(value, expression, columns, rows)
         variable = Variable(expression, state, None, labels, spare is not None, spare=spare or 0)

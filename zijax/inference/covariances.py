@@ -20,8 +20,9 @@ from zijax.inference.results import (
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
 from zijax.results.independence import refuse_groups
-from zijax.results.information import expected_covariance
+from zijax.results.information import expected_covariance, penalty_information
 from zijax.results.prediction import require_distributions
+from zijax.running.smooth_penalties import is_smoothed
 
 _FEW_CLUSTERS = 20
 
@@ -52,7 +53,12 @@ def _with_sandwich(fitted: Fitted, covariance: CovarianceKind) -> tuple[np.ndarr
     scores = rowwise.row_scores(
         designs, rowwise.score_and_information(fitted, fitted.predictors())[0]
     )
-    values, vectors = np.linalg.eigh(covariance.meat(scores, fitted.dataset.row_weights))
+    meat = covariance.meat(scores, fitted.dataset.row_weights)
+    if is_smoothed(fitted.dataset):
+        # The bias of smoothing and the choice of smoothness count as they did without a sandwich.
+        factor = fitted.covariance.factor
+        meat += penalty_information(fitted, root) + factor @ factor.T - np.eye(len(factor))
+    values, vectors = np.linalg.eigh(meat)
     notes = []
     if values.min(initial=0) < -1e-8 * values.max(initial=0):
         notes.append(

@@ -2,6 +2,7 @@
 
 from zijax.inflation.base import Inflation
 from zijax.inflation.custom import Composed, Custom
+from zijax.inflation.learned import Learned
 from zijax.inflation.links import Cloglog, Loglog, Power, Probit
 from zijax.inflation.mixtures import Deflating, Mixture, SalterTownshend, ZipTau
 from zijax.inflation.named import Additive, Hurdle, Multiplicative, NoInflation, Truncated
@@ -17,6 +18,7 @@ __all__ = [
     "Deflating",
     "Hurdle",
     "Inflation",
+    "Learned",
     "Loglog",
     "Mixture",
     "Multiplicative",

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 
 from zijax.errors import LONGEST_NAME, InputError, excerpt
+from zijax.inflation.learned import Learned
 from zijax.inflation.links import Cloglog, Loglog, Power, Probit
 from zijax.inflation.mixtures import Deflating, Mixture, SalterTownshend, ZipTau
 from zijax.inflation.named import Additive, Hurdle, Multiplicative, NoInflation, Truncated
@@ -20,6 +21,7 @@ INFLATIONS = {
     "none": NoInflation,
     "truncated": Truncated,
     "tau": Tau,
+    "learned": Learned,
     "power": Power,
     "probit": Probit,
     "cloglog": Cloglog,

@@ -27,7 +27,8 @@ class Covariance:
     observed_root: Float[np.ndarray, "p d"]
     """Of the inverse observed information. Along its columns that information is the identity."""
     factor: Float[np.ndarray, "d d"]
-    """Turns that into the root of another covariance, such as a sandwich; else the identity."""
+    """Turns that into the root of another covariance: a sandwich, or one that allows for the choice
+    of smoothness. Otherwise it is the identity."""
     widening: Float[np.ndarray, "d d"]
     """The identity, but for a mixture that has run out of extra zeros: see `engine.mixing`."""
     null_root: Float[np.ndarray, "p m"]

@@ -13,6 +13,8 @@ from zijax.models.base import Model
 from zijax.models.zero_modified import ZeroModified
 from zijax.results.fitted import Fitted
 from zijax.results.group_notes import accuracy_notes, at_limit, singular_notes, unfinished_note
+from zijax.results.learned_notes import learned_notes
+from zijax.results.smooth_notes import basis_notes
 from zijax.running.rowwise import over_rows
 
 _HUGE_ODDS = 30.0  # A typical zero predictor beyond this cancels a minute π₀, and has plateaus.
@@ -183,4 +185,10 @@ def diagnose(fitted: Fitted) -> tuple[str, ...]:
     notes += [f"The responses look like counts. {each}" for each in unbounded if each not in said]
     if status in (Status.CONVERGED, Status.BOUNDARY):
         notes += _monotonicity(fitted)
-    return (*notes, *singular, *accuracy_notes(fitted))
+    return (
+        *notes,
+        *singular,
+        *accuracy_notes(fitted),
+        *basis_notes(fitted),
+        *learned_notes(fitted),
+    )

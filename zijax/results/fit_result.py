@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from zijax.engine.status import Status
-from zijax.errors import FitWarning, require_choice, warn
+from zijax.errors import FitWarning, InputError, require_choice, warn
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.tables import Frame
 from zijax.results import prediction, printing
@@ -26,8 +26,11 @@ from zijax.results.group_predictors import TO_SIMULATE, chosen_groups
 from zijax.results.independence import refuse_groups
 from zijax.results.information import expected_covariance
 from zijax.results.seeds import Seed
+from zijax.results.smooth_freedom import term_freedom
+from zijax.results.smooth_tests import smooth_table
 from zijax.results.summary import Summary
 from zijax.results.wald import interval
+from zijax.running.smooth_penalties import columns_of_curve, curves_of, is_smoothed
 from zijax.running.specification import Specification
 
 
@@ -51,6 +54,7 @@ class FitResult(LikelihoodResult[pd.Series]):
         aic: 2k − 2ℓ, for k = `n_params`.
         bic: k log n − 2ℓ, for n = `nobs`.
         n_params: The number of coefficients, or under a penalty their effective number.
+        edf: The effective degrees of freedom of each term, indexed by (part, term).
         nobs: The total weight of the fitted rows.
         n_dropped: The number of rows left out for a missing value.
         status: How the fit ended, as a `Status`.
@@ -114,6 +118,11 @@ class FitResult(LikelihoodResult[pd.Series]):
     def n_params(self) -> int | float:
         """The coefficients counted by AIC and BIC; under a penalty, their effective number."""
         return whole_if_possible(self._fitted.n_params)
+
+    @property
+    def edf(self) -> pd.Series:
+        """Each term's effective degrees of freedom: its coefficients, less what a penalty takes."""
+        return term_freedom(self._fitted)
 
     @property
     def aic(self) -> float:
@@ -208,6 +217,23 @@ class FitResult(LikelihoodResult[pd.Series]):
         prediction.warn_if_unfinished(self._fitted, "a group's effect")
         return pd.DataFrame(interval(effects, errors, alpha), index)
 
+    def smooth_tests(self) -> pd.DataFrame:
+        """A test that each smooth is zero everywhere, after Wood (2013).
+
+        The p-values are approximate, and use the covariance behind `bse`.
+
+        Returns:
+            A frame indexed by (part, term), with a row for each level of a factor in `by=`. Its
+            columns are `edf`, `max_df` (the most that `k=` allows), the χ² `statistic`, its `df`
+            and `p_value`.
+
+        Raises:
+            InputError: The formula has no smooths.
+        """
+        if not curves_of(self._fitted.dataset):
+            raise InputError("The fit has no smooths. Add a term such as s(x) to the formula.")
+        return smooth_table(self._fitted)
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit and its notes, laid out for reading. For the numbers, use `tidy`.
 
@@ -219,8 +245,14 @@ class FitResult(LikelihoodResult[pd.Series]):
         """
         table = pd.DataFrame(self._wald(alpha), self._fitted.index)
         headings = {"std_error": "std error", "p_value": "p"} | interval_labels(alpha)
-        table = table.rename(columns=headings)
-        return Summary(f"zijax fit: {self._fitted.model.name}", self._facts(), [table], self.notes)
+        tables, dataset = [table.rename(columns=headings)], self._fitted.dataset
+        if curves := curves_of(dataset):
+            # A smooth's own coefficients mean nothing one by one.
+            hidden = np.concatenate([columns_of_curve(dataset, each) for each in curves])
+            headings = {"max_df": "max df", "statistic": "chi-squared", "p_value": "p"}
+            tests = self.smooth_tests().rename(columns=headings)
+            tables = [tables[0].drop(self._fitted.index[hidden]), tests]
+        return Summary(f"zijax fit: {self._fitted.model.name}", self._facts(), tables, self.notes)
 
     def _summary(self) -> Summary:
         return self.summary()
@@ -228,8 +260,11 @@ class FitResult(LikelihoodResult[pd.Series]):
     def _facts(self) -> dict[str, str]:
         facts = super()._facts() | self._measures() | group_facts(self._fitted)
         facts["Status"] = self.status.value
-        if self._fitted.options.penalised:
-            facts["Penalty"] = f"ridge, leaving {self.n_params:.2f} effective coefficients"
+        left = f"leaving {self.n_params:.2f} effective coefficients"
+        if is_smoothed(self._fitted.dataset):
+            facts["Smoothing"] = f"restricted marginal likelihood, {left}"
+        elif self._fitted.options.penalised:
+            facts["Penalty"] = f"ridge, {left}"
         return facts
 
     def _measures(self) -> dict[str, str]:

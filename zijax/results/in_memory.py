@@ -8,8 +8,10 @@ from zijax.engine.status import Status, reached_maximum
 from zijax.engine.totals import VARIANCES
 from zijax.results.fitted import Fitted
 from zijax.results.maximum import at_optimum, maximum_of
+from zijax.results.smoothing import fit_smoothed
 from zijax.running.driver import maximise
 from zijax.running.programs import in_float64
+from zijax.running.smooth_penalties import roughness_of
 from zijax.running.sources import in_memory
 from zijax.running.specification import Specification
 from zijax.terms.rows import split_coefficients
@@ -18,6 +20,8 @@ from zijax.terms.rows import split_coefficients
 @in_float64
 def fit_in_memory(specification: Specification) -> Fitted:
     """Fit the specification's own dataset."""
+    if roughness := roughness_of(specification.dataset):
+        return fit_smoothed(specification, roughness)
     with maximum_of(specification) as maximum:
         return maximum.fitted
 

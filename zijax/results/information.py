@@ -25,12 +25,17 @@ def expected_information(model: Model, at: RowPredictors) -> Float[np.ndarray, "
     return over_rows(_row_information, model, rows=at)
 
 
+def penalty_information(fitted: Fitted, directions: np.ndarray) -> Float[np.ndarray, "d d"]:
+    """The curvature of any penalty along the d columns of `directions`."""
+    internal = fitted.scaling.to_internal @ directions
+    return internal.T @ fitted.scaling.penalty @ internal
+
+
 def total_information(
     fitted: Fitted, directions: np.ndarray, per_row: Float[np.ndarray, "n k k"]
 ) -> Float[np.ndarray, "d d"]:
     """The information along the d columns of `directions`, with that of any penalty."""
-    rows, internal = fitted.dataset.as_rows(), fitted.scaling.to_internal @ directions
-    total = internal.T @ fitted.scaling.penalty @ internal
+    rows, total = fitted.dataset.as_rows(), penalty_information(fitted, directions)
     for first in range(0, len(per_row), _BLOCK):
         cut = slice(first, first + _BLOCK)
         weighted = by_pair(fitted.model.parts, per_row[cut] * rows.weights[cut, None, None])
@@ -47,4 +52,5 @@ def expected_covariance(fitted: Fitted) -> Covariance:
             f"The expected information of this model ({fitted.model.name}) cannot be computed at "
             "these estimates. Use the observed information."
         )
-    return replace(fitted.covariance, factor=np.linalg.inv(np.linalg.cholesky(information)).T)
+    factor = np.linalg.inv(np.linalg.cholesky(information)).T @ fitted.covariance.factor
+    return replace(fitted.covariance, factor=factor)

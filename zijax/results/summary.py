@@ -21,7 +21,9 @@ def format_number(value: float) -> str:
 _FORMATS: dict[str, Callable[[float], str]] = {
     "p": lambda p: "<0.0001" if p < 1e-4 else f"{p:.4f}",
     "R-hat": "{:.3f}".format,
-    **dict.fromkeys(("z", "aic", "bic", "delta_aic", "delta_bic"), "{:.2f}".format),
+    **dict.fromkeys(
+        ("z", "edf", "chi-squared", "aic", "bic", "delta_aic", "delta_bic"), "{:.2f}".format
+    ),
     **dict.fromkeys(("bulk ESS", "tail ESS"), "{:.0f}".format),
     "n_params": "{:.4g}".format,
 }

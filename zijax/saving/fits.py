@@ -17,6 +17,7 @@ from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted, RecessionCone, Trail, groupings_of
 from zijax.results.group_estimates import GroupEstimates
 from zijax.running.rowwise import log_prob
+from zijax.running.smooth_penalties import is_smoothed
 from zijax.saving.archive import Record
 from zijax.saving.rows import shaped
 from zijax.saving.specifications import Supplied, decode_estimated, encode_estimated
@@ -44,6 +45,8 @@ def encode_fit(fit: FitResult, *, rows: bool) -> Record:
         "starts_tried": trail.starts,
         "cone": cone and outermost_edges(cone, trail.null_drift)._asdict(),
     }
+    if is_smoothed(fitted.dataset):
+        record["smoothing_factor"] = covariance.factor
     if (groups := fitted.groups) is not None:
         record["groups"] = {name: getattr(groups, name) for name in _GROUP_FIELDS}
         record["groups"]["accuracy"] = groups.accuracy._asdict()
@@ -85,7 +88,7 @@ def _decode_fitted(record: Record, supplied: Supplied) -> Fitted:
     null = len(record["null_drift"])
     covariance = Covariance(
         shaped(record["observed_root"], width, determined),
-        np.eye(determined),
+        shaped(record.get("smoothing_factor", np.eye(determined)), determined, determined),
         shaped(record["widening"], determined, determined),
         shaped(record["null_root"], width, null),
         shaped(record["null_basis"], width, null),

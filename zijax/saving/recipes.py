@@ -1,5 +1,6 @@
 """What a model has learnt about reading rows, as a record that holds none of them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,6 +18,8 @@ from zijax.frames.group_terms import slope_layout
 from zijax.frames.groups import Grouping
 from zijax.frames.layouts import plan_layout
 from zijax.frames.recipe import FormulaRecipe
+from zijax.frames.smooth_bases import Margin
+from zijax.frames.smooths import SmoothTerm
 from zijax.frames.variables import Variable
 from zijax.saving.archive import Record
 from zijax.saving.expressions import (
@@ -28,7 +31,7 @@ from zijax.saving.expressions import (
     encode_factor,
 )
 from zijax.saving.objects import Objects, require_objects
-from zijax.saving.values import decode_index, decode_value, encode_index, encode_value
+from zijax.saving.values import decode_index, decode_value, encode_index, encode_value, shaped
 from zijax.saving.vetting import MAX_ITEMS
 
 MAX_UNCODED_LEVELS = 20
@@ -203,13 +206,8 @@ def _encode_variable(
             str(call): {key: encode_value(value) for key, value in learnt.items()}
             for call, learnt in variable.state.items()
         },
-        "coding": coding
-        and {
-            "levels": encode_value(list(coding.levels)),
-            "seen": encode_value(list(coding.seen)),
-            "labels": list(coding.reduced_labels),
-            "contrasts": coding.matrix,
-        },
+        "coding": coding and _encode_coding(coding),
+        "smooth": variable.smooth and _encode_smooth(variable.smooth),
         "labels": list(variable.number_labels),
         "spans_intercept": variable.spans_intercept,
         "spare": variable.spare,
@@ -239,7 +237,46 @@ def _decode_variable(record: Record, kinds: ColumnKinds, objects: Objects) -> Va
         record["rowwise"],
         record["spare"],
         categories,
+        _decode_smooth(record["smooth"], record["labels"]) if record.get("smooth") else None,
     )
+
+
+def _encode_smooth(smooth: SmoothTerm) -> Record:
+    fields = ("knots", "period", "values", "roughness")
+    return {
+        "margins": [{name: getattr(each, name) for name in fields} for each in smooth.margins],
+        "coding": smooth.coding and _encode_coding(smooth.coding),
+        "centres": smooth.centres,
+        "roots": smooth.roots,
+    }
+
+
+def _decode_margin(record: Record) -> Margin:
+    knots, roughness = (shaped(record[k], len(record[k])) for k in ("knots", "roughness"))
+    period, values = record["period"], shaped(record["values"], len(knots), len(roughness))
+    if not (np.diff(knots, append=knots[0] + (period or np.inf)) > 0).all():
+        raise ValueError("a smooth's knots are not in order")
+    return Margin(knots, period and float(period), values, roughness)
+
+
+def _decode_smooth(record: Record, labels: Sequence[str]) -> SmoothTerm:
+    margins, centres = tuple(map(_decode_margin, record["margins"])), record["centres"]
+    coding = record["coding"] and _decode_coding(record["coding"])
+    width = math.prod(each.size for each in margins) - (centres is not None)
+    roots = shaped(record["roots"], len(coding.levels) if coding else 1, width, width)
+    smooth = SmoothTerm(margins, coding, None if centres is None else shaped(centres, width), roots)
+    if smooth.labels != tuple(labels):
+        raise ValueError("a smooth does not give the columns that were fitted")
+    return smooth
+
+
+def _encode_coding(coding: Coding) -> Record:
+    return {
+        "levels": encode_value(list(coding.levels)),
+        "seen": encode_value(list(coding.seen)),
+        "labels": list(coding.reduced_labels),
+        "contrasts": coding.matrix,
+    }
 
 
 def _decode_coding(record: Record) -> Coding:

@@ -26,7 +26,7 @@ from zijax.running.chunks import array_arguments
 from zijax.saving.archive import Record
 from zijax.saving.objects import Objects, require_objects
 from zijax.saving.recipes import extra_keywords
-from zijax.saving.values import decode_frame, decode_index, encode_frame, encode_index
+from zijax.saving.values import decode_frame, decode_index, encode_frame, encode_index, shaped
 from zijax.saving.vetting import vet_code
 
 # Files hold the sums that these give, so they can never change.
@@ -61,17 +61,6 @@ def encode_rows(dataset: Dataset) -> Record:
         "unexposed_y": dataset.unexposed_y,
         "frame": None if frame is None else encode_frame(frame),
     }
-
-
-def shaped(array: Any, *shape: int, kinds: str = "f", optional: bool = False) -> Any:
-    """An array from a file, once it is seen to have the shape that the rest implies."""
-    if array is None and optional:
-        return None
-    if not isinstance(array, np.ndarray):
-        raise ValueError(f"{type(array).__name__} stands in place of an array")
-    if array.shape != shape or array.dtype.kind not in kinds:
-        raise ValueError(f"an array has {array.dtype} of shape {array.shape} in place of {shape}")
-    return array
 
 
 def decode_rows(

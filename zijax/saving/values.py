@@ -253,3 +253,14 @@ def decode_frame(record: Record) -> pd.DataFrame:
     if any(hook in axis for axis in frame.axes for hook in _NUMPY_HOOKS):
         raise ValueError("a label is a name that NumPy reserves")
     return frame
+
+
+def shaped(array: Any, *shape: int, kinds: str = "f", optional: bool = False) -> Any:
+    """An array from a file, once it is seen to have the shape that the rest implies."""
+    if array is None and optional:
+        return None
+    if not isinstance(array, np.ndarray):
+        raise ValueError(f"{type(array).__name__} stands in place of an array")
+    if array.shape != shape or array.dtype.kind not in kinds:
+        raise ValueError(f"an array has {array.dtype} of shape {array.shape} in place of {shape}")
+    return array

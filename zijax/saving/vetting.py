@@ -16,6 +16,7 @@ from zijax.errors import InputError, excerpt
 from zijax.frames.compiling import parse_code
 from zijax.frames.names import Name, has_member, is_standard
 from zijax.frames.quoting import normalised
+from zijax.frames.smooths import SMOOTH_FUNCTIONS
 from zijax.frames.tables import Table
 
 MAX_ITEMS = 2_000
@@ -180,7 +181,7 @@ class _Vetter:
                 return self._attribute(node, f"{_METHODS} apply")
             case ast.Name(id=name) if callable(self.context.get(name)):
                 return self.context[name]
-            case ast.Name(id=name) if is_standard(name) or name == "Q":
+            case ast.Name(id=name) if is_standard(name) or name in ("Q", *SMOOTH_FUNCTIONS):
                 return _DATA
             case ast.Name(id=name) if name in _BUILTINS.split():
                 return getattr(builtins, name)

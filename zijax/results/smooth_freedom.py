@@ -1,0 +1,64 @@
+"""Effective degrees of freedom, by coefficient and by term.
+
+With information H and a penalty W, the matrix F = (H + W)⁻¹H takes the unpenalised estimates to the
+penalised ones. A term's degrees of freedom are its share of the trace of F.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from zijax.inflation.learned import spline_parts
+from zijax.results.fitted import Fitted
+from zijax.running.smooth_penalties import columns_of_curve, curves_of, part_columns
+
+
+def shrinkage(fitted: Fitted) -> Float[np.ndarray, "p p"]:
+    """I − F."""
+    scaling, root = fitted.scaling, fitted.covariance.observed_root
+    return root @ (scaling.to_internal @ root).T @ scaling.penalty @ scaling.to_internal
+
+
+def _by_coefficient(fitted: Fitted) -> Float[np.ndarray, " p"]:
+    freedom = (~fitted.scaling.aliased).astype(float)
+    return freedom - np.diagonal(shrinkage(fitted)) if fitted.options.penalised else freedom
+
+
+def _shortfalls(fitted: Fitted) -> Float[np.ndarray, " p"]:
+    """What raises each spline to the count of its unpenalised coefficients.
+
+    Where a likelihood is not concave, a penalised coefficient can count for less than nothing.
+    """
+    dataset, freedom = fitted.dataset, _by_coefficient(fitted)
+    places, added = part_columns(dataset), np.zeros(len(freedom))
+    splines = [np.concatenate([places[k] for k in own]) for own in spline_parts(dataset.terms)]
+    for curve in curves_of(dataset):
+        splines.append(columns_of_curve(dataset, curve)[curve.smooth.roughness.any(axis=0)])
+    for columns in splines:
+        added[columns] = -freedom[columns] if freedom[columns].sum() < 0 else 0
+    return added
+
+
+def with_least_freedom(fitted: Fitted) -> Fitted:
+    """A smoothed fit whose count of parameters agrees with `coefficient_freedom`."""
+    return replace(fitted, n_params=fitted.n_params + float(_shortfalls(fitted).sum()))
+
+
+def coefficient_freedom(fitted: Fitted) -> Float[np.ndarray, " p"]:
+    """Each parameter's effective degrees of freedom."""
+    return _by_coefficient(fitted) + _shortfalls(fitted)
+
+
+def term_freedom(fitted: Fitted) -> pd.Series:
+    """By (part, term). Each curve of a smooth is a term, as is each variance parameter."""
+    dataset, names = fitted.dataset, fitted.index.get_level_values("term").to_numpy(object).copy()
+    for part, columns in part_columns(dataset).items():
+        if terms := dataset.recipe.column_terms.get(part):
+            names[columns] = [":".join(term) for term in terms]
+    for curve in curves_of(dataset):
+        names[columns_of_curve(dataset, curve)] = curve.name
+    keys = [fitted.index.get_level_values("part"), pd.Index(names, name="term")]
+    freedom = pd.Series(coefficient_freedom(fitted), name="edf")
+    return freedom.groupby(keys, sort=False).sum()  # pyright: ignore[reportReturnType]

@@ -1,0 +1,49 @@
+"""A test that each smooth is zero, after Wood (2013)."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from zijax.frames.smooth_terms import Curve
+from zijax.results.fitted import Fitted
+from zijax.results.smooth_freedom import coefficient_freedom, shrinkage
+from zijax.running.smooth_penalties import columns_of_curve, curves_of
+
+_NO_VARIANCE = 1e-14  # Of the largest. Less is rounding.
+
+
+def _test(fitted: Fitted, curve: Curve, rank: float) -> tuple[float, float, float]:
+    """The statistic, its degrees of freedom and its p-value.
+
+    It is a Wald test of the curve's values in the fitted rows, along their `rank` directions of
+    greatest variance. The penalty has suppressed the rest, which would only dilute it.
+    """
+    columns, covariance = columns_of_curve(fitted.dataset, curve), fitted.covariance
+    kept = ~fitted.scaling.aliased[columns]
+    if not (kept.any() and covariance.estimable[columns][kept].all()):
+        return np.nan, np.nan, np.nan
+    design = curve.smooth.roots[curve.level]
+    axes, errors, _ = np.linalg.svd(design @ covariance.root[columns], full_matrices=False)
+    if not (count := np.count_nonzero(errors**2 > _NO_VARIANCE * errors[0] ** 2)):
+        return np.nan, np.nan, np.nan
+    z = np.append(fitted.coefficients[columns] @ design.T @ axes[:, :count] / errors[:count], 0)
+    rank = min(max(rank, 1), count)
+    whole, rest = int(rank), rank % 1
+    statistic = z[:whole] @ z[:whole] + rest * z[whole] ** 2
+    # This term gives the statistic the variance of χ², as well as its mean. Its sign is arbitrary.
+    cross = np.sqrt(2 * rest * (1 - rest)) * z[whole - 1] * z[whole]
+    return statistic, rank, special.chdtrc(rank, statistic + np.array([cross, -cross])).mean()
+
+
+def smooth_table(fitted: Fitted) -> pd.DataFrame:
+    """A row for each curve."""
+    curves, rows = curves_of(fitted.dataset), []
+    freedom, shrunk = coefficient_freedom(fitted), shrinkage(fitted)
+    # The diagonal of 2F − F², which counts the parameters of the curve with its bias corrected.
+    unbiased = ~fitted.scaling.aliased - (shrunk * shrunk.T).sum(axis=1)
+    for curve in curves:
+        columns = columns_of_curve(fitted.dataset, curve)
+        edf, most = freedom[columns].sum(), int((~fitted.scaling.aliased[columns]).sum())
+        rows.append((edf, most, *_test(fitted, curve, max(unbiased[columns].sum(), edf))))
+    index = pd.MultiIndex.from_tuples([each[:2] for each in curves], names=["part", "term"])
+    return pd.DataFrame(rows, index, pd.Index(["edf", "max_df", "statistic", "df", "p_value"]))
