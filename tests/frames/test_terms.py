@@ -175,7 +175,7 @@ def test_a_formula_that_is_too_large_is_refused(side):
         ("splines::ns(x, 3)", r"Leave the package out.*cr\(x, df=4\)"),
         ("as.factor(k)", r"Write C\(g\)"),
         ("relevel(g, ref='b')", "Treatment"),
-        ("s(x)", "no penalised smooths"),
+        ("pspline(x)", r"A penalised smooth is s\(x\)"),
         ("cbind(x, z)", "with '[+]'"),
         ("Q(x)", "as a string"),
         ("floor(x)", "np.floor"),

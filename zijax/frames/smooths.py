@@ -25,8 +25,8 @@ _DEFAULT_BASES = {"s": "thin_plate", "te": "cubic"}
 _FEWEST_KNOTS, _MOST_MARGINS = 3, 4
 
 _FROM_MGCV = {
-    "bs": "mgcv's 'tp', 'cr' and 'cc' are basis='thin_plate', 'cubic' and 'cyclic', and its 're' is "
-    "a group term such as (1 | g).",
+    "bs": "mgcv's 'tp', 'cr' and 'cc' are basis='thin_plate', 'cubic' and 'cyclic', and its 're' "
+    "is a group term such as (1 | g).",
     "fx": "An unpenalised spline is cr(x, df=5), or cc(x, df=4) if it is cyclic.",
     "df": "k= sets the size of the basis, and the data choose how much of it is used.",
 }
@@ -71,11 +71,8 @@ def _mark(
         )
     if not 1 <= count <= _MOST_MARGINS:
         raise InputError(f"te() takes up to {_MOST_MARGINS} covariates, as in te(x, z).")
-    given = {
-        "k": k,
-        "basis": _DEFAULT_BASES[function] if basis is None else basis,
-        "period": period,
-    }
+    basis = _DEFAULT_BASES[function] if basis is None else basis
+    given = {"k": k, "basis": basis, "period": period}
     sizes, bases, periods = (_for_each(value, count, name) for name, value in given.items())
     for size in (size for size in sizes if size is not None):
         if not (isinstance(size, numbers.Integral) and size >= _FEWEST_KNOTS):  # pyright: ignore[reportOperatorIssue]
