@@ -30,7 +30,7 @@ def longest_chunk() -> int:
     return 4 * chunk_rows()
 
 
-def _clusters(codes: Sequence[np.ndarray], levels: Sequence[int]) -> np.ndarray:
+def find_clusters(codes: Sequence[np.ndarray], levels: Sequence[int]) -> np.ndarray:
     """Each row's cluster."""
     if len(codes) == 1:
         return codes[0]
@@ -105,7 +105,7 @@ def plan_clusters(groupings: Sequence[Grouping], *, roomy: bool) -> ClusterPlan:
     members = structure_of(groupings).by_factor
     factors, effects = [groupings[own[0]] for own in members], np.array([*map(len, members)])
     levels = [len(each.levels) for each in factors]
-    clusters, length = _clusters([each.codes for each in factors], levels), longest_chunk()
+    clusters, length = find_clusters([each.codes for each in factors], levels), longest_chunk()
     if len(factors) > 1 and not roomy:
         coarser = np.sort(effects * levels)[:-1].sum()
         length = np.clip(_NESTED_EFFECTS * len(clusters) / coarser, _FEWEST_ROWS, length)

@@ -146,7 +146,7 @@ def _sum_totals(
     return with_variances(sum_totals(model, packed.rows, packed.used), structure), None
 
 
-def _evaluate(
+def evaluate_stack(
     packed: PackedRows,
     known: Modes,
     model: Model,
@@ -154,6 +154,7 @@ def _evaluate(
     rules: Rules | None,
     request: Request,
 ) -> tuple[Sums, Modes]:
+    """One pass over a stack, as `ClusteredRows.each` takes it."""
     return evaluate_marginal(model, packed.rows, structure, rules, request, known, packed.used)
 
 
@@ -190,7 +191,9 @@ def maximise_marginal(source: ClusteredRows, model: Model, options: Options) -> 
     latest = best = [no_modes(each.rows, structure, len(scaling.free)) for each in source.stacks]
     while not order.done:
         known = best if order.from_best else latest
-        sums, modes = source.each(_evaluate, model, structure, rules, order.request, states=known)
+        sums, modes = source.each(
+            evaluate_stack, model, structure, rules, order.request, states=known
+        )
         state, order = advance(model, structure, rules, state, sums, totals, settings)
         latest = modes if order.keep_latest else latest
         best = latest if order.keep_best else best
@@ -202,6 +205,7 @@ def maximise_marginal(source: ClusteredRows, model: Model, options: Options) -> 
     def evaluate(parameters: np.ndarray) -> Evaluation:
         shift = parameters - found.at_modes[0]
         request = Request(parameters, shift, found.units, state.rule, np.False_)
-        return source.each(_evaluate, model, structure, rules, request, states=best)[0].evaluation
+        sums, _ = source.each(evaluate_stack, model, structure, rules, request, states=best)
+        return sums.evaluation
 
     return MixedMaximum(found, best, evaluate)
