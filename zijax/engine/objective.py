@@ -1,6 +1,6 @@
 """The log-likelihood, score and observed information, by autodiff in each row's predictors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from zijax.engine import tolerances
 from zijax.families.base import Distribution, Predictors, Values, role_of
+from zijax.families.base import slopes as slopes_in
 from zijax.numerics.arrays import AnyArray, namespace
 from zijax.numerics.fusion import in_one_loop
 from zijax.terms.chunks import UsedChunks, sum_over_chunks
@@ -56,6 +57,8 @@ def row_derivatives(
     Second derivatives are keyed by pairs of parts in the model's order. A predictor is a scalar
     or has one element for each row; work that depends on scalars alone is done once.
     """
+    if parts is None and (multiplied := model._added_to_zero(at)):
+        return _through_zero(model, y, at, multiplied)
     position = model.parts.index
     order = sorted(parts or model.parts, key=lambda name: at[name].ndim)
     values, first, second = jnp.zeros(()), {}, {}
@@ -71,6 +74,31 @@ def row_derivatives(
             values, first = kernel, slopes
         for other, curvature in curvatures.items():
             second[min(name, other, key=position), max(name, other, key=position)] = curvature
+    return values, first, second
+
+
+def _through_zero(
+    model: Distribution, y: Values, at: Predictors, multiplied: Mapping[str, Values]
+) -> RowDerivatives:
+    """Derivatives in parts that only add to γ, by the chain rule from those in γ.
+
+    A learned type has many, and autodiff would trace the whole density for each pair of them.
+    """
+    others = [part for part in model.parts if part not in multiplied]
+    values, first, second = row_derivatives(model, y, at, others)
+    _, changes = slopes_in(model._added_to_zero, at, others)
+
+    def pair(*parts: str) -> tuple[str, str]:
+        return min(parts, key=model.parts.index), max(parts, key=model.parts.index)
+
+    for part, factor in multiplied.items():
+        first[part] = first["zero"] * factor
+        for other, change in zip(others, changes[part], strict=True):
+            second[pair(other, part)] = (
+                second[pair(other, "zero")] * factor + first["zero"] * change
+            )
+        for other, own in multiplied.items():
+            second[pair(other, part)] = second["zero", "zero"] * factor * own
     return values, first, second
 
 

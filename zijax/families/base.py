@@ -189,6 +189,10 @@ class Distribution(eqx.Module):
         """
         return 0.0
 
+    def _added_to_zero(self, at: Predictors) -> dict[str, Values]:
+        """For each part that acts only by adding a multiple of itself to γ, that multiple."""
+        return {}
+
     def log_prob(self, y: Values, at: Predictors) -> Values:
         """The log-density: −∞ outside the support, and NaN for a NaN response."""
         trials = at.get("trials")

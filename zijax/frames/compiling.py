@@ -72,6 +72,12 @@ def _reading(text: str) -> Iterator[None]:
         ) from error
 
 
+def arguments_of(call: str) -> list[str]:
+    """The text of a call's positional arguments."""
+    node = next(each for each in ast.walk(parse_code(call)[0]) if isinstance(each, ast.Call))
+    return [unquote(k.id) if isinstance(k, ast.Name) else ast.unparse(k) for k in node.args]
+
+
 def parse_code(text: str) -> tuple[ast.Expression, list[ast.Name]]:
     """The code's tree, and the names in it other than functions'.
 

@@ -2,6 +2,7 @@
 
 from zijax.inference.chi_squared import HypothesisTest
 from zijax.inference.covariances import with_covariance
+from zijax.inference.curves import smooth_curve, type_curve
 from zijax.inference.diagnostics import (
     Influence,
     effective_sample_size,
@@ -36,7 +37,9 @@ __all__ = [
     "rank",
     "residuals",
     "score_test",
+    "smooth_curve",
     "tau_region",
+    "type_curve",
     "type_tests",
     "vuong_test",
     "wald_test",

@@ -26,7 +26,7 @@ def spline_parts(parts: Iterable[str]) -> list[list[str]]:
     return [[each[2] for each in group] for _, group in itertools.groupby(own, lambda k: k[0])]
 
 
-def _bend(t: Values, knot: float, gap: float) -> Values:
+def _bend(t: Values, knot: Values, gap: float) -> Values:
     """The function that is 0 far below a knot, and whose second derivative is a triangle.
 
     That is 1 at the knot, and falls to 0 a `gap` either side. Beyond, the function is straight.
@@ -82,12 +82,21 @@ class Learned(Inflation):
     def parts(self) -> tuple[str, ...]:
         return (*_PLANE.parts, *self._curvatures)
 
-    def _spline(self, mass: ZeroMass, at: Predictors) -> Values:
+    def _bends(self, mass: ZeroMass) -> dict[str, Values]:
         (low, high), t = self.span, mass.l0 - mass.l1
-        gap, total = (high - low) / (self.knots + 1), jnp.zeros_like(t)
-        for number, part in enumerate(self._curvatures, 1):
-            total = total + at[part] * _bend(t, low + number * gap, gap)
-        return total
+        gap = (high - low) / (self.knots + 1)
+        knots = low + gap * jnp.arange(1, self.knots + 1, dtype=t.dtype)
+        # All the knots in one array, which keeps the program small.
+        bends = _bend(t[None], knots.reshape(-1, *[1] * t.ndim), gap)
+        return dict(zip(self._curvatures, bends, strict=True))
+
+    def _spline(self, mass: ZeroMass, at: Predictors) -> Values:
+        first, *rest = (at[part] * bend for part, bend in self._bends(mass).items())
+        return sum(rest, first)
+
+    def _multiplied(self, mass: ZeroMass) -> dict[str, Values]:
+        """What each part but γ multiplies in ω."""
+        return {"tau1": mass.l0, "tau2": mass.l1} | self._bends(mass)
 
     def log_odds(self, mass: ZeroMass, at: Predictors, log_mean: Values) -> Values:
         return _PLANE.log_odds(mass, at, log_mean) + self._spline(mass, at)

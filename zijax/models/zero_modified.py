@@ -9,6 +9,7 @@ from zijax.errors import InputError
 from zijax.families.base import Data, Predictors, Rule, Values, broadcast_predictors, slopes
 from zijax.families.family import Family, ZeroMass
 from zijax.inflation.base import Inflation
+from zijax.inflation.learned import Learned
 from zijax.inflation.mixtures import Mixture
 from zijax.inflation.named import Additive, Hurdle, Multiplicative
 from zijax.models.base import UnivariateModel, with_a_trial
@@ -98,6 +99,11 @@ class ZeroModified(UnivariateModel):
             return log_rho + self._nonzero_kernel(y, at)
         kernel = self._nonzero_kernel(self._off_zero(y, at.get("trials")), with_a_trial(at))
         return jnp.where(y == 0, log_zero, log_rho + kernel)
+
+    def _added_to_zero(self, at: Predictors) -> dict[str, Values]:
+        if not isinstance(self.inflation, Learned):
+            return {}
+        return self.inflation._multiplied(self._arguments(at)[0])
 
     def log_constant(self, y: Values, trials: Values | None) -> Values:
         if not self._has_atom:

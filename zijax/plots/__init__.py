@@ -10,8 +10,19 @@ except ImportError as error:
 from zijax.plots.counts import rootogram
 from zijax.plots.curves import types
 from zijax.plots.groups import group_effects
+from zijax.plots.learned import learned_type
 from zijax.plots.quantiles import qq
 from zijax.plots.regions import tau_region
+from zijax.plots.smooths import smooth
 from zijax.plots.zeros import zero_probability
 
-__all__ = ["group_effects", "qq", "rootogram", "tau_region", "types", "zero_probability"]
+__all__ = [
+    "group_effects",
+    "learned_type",
+    "qq",
+    "rootogram",
+    "smooth",
+    "tau_region",
+    "types",
+    "zero_probability",
+]

@@ -14,19 +14,20 @@ from zijax.plots.canvas import axes_or_new, label_zero_axes, on_scale
 from zijax.running.rowwise import quantity
 from zijax.studies.lettering import artist_label, write_entries
 
-_NAMED = ("multiplicative", "mixture", "additive", "hurdle")
-_STYLES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
+NAMED_TYPES = ("multiplicative", "mixture", "additive", "hurdle")
+STYLES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _REACH = 6.0
 
 
-def _chance_of_zero(model: Model, base_chance: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+def chance_of_zero(model: Model, base_chance: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    """π̃₀ at each π₀, for a model of the Poisson family."""
     eta, gamma = np.broadcast_arrays(np.log(-np.log(base_chance)), gamma)
     return quantity(model, "prob_zero", {"base": eta, "zero": gamma})
 
 
 def _gamma_through(model: Model, through: np.ndarray) -> float:
     def miss(gamma: np.ndarray | float) -> np.ndarray:
-        return _chance_of_zero(model, through[:1], np.atleast_1d(gamma)) - through[1]
+        return chance_of_zero(model, through[:1], np.atleast_1d(gamma)) - through[1]
 
     grid = np.sinh(np.linspace(-4.5, 4.5, 1000))
     misses = miss(grid)
@@ -41,7 +42,7 @@ def _gamma_through(model: Model, through: np.ndarray) -> float:
 
 
 def types(
-    inflations: InflationLike | Sequence[InflationLike] = _NAMED,
+    inflations: InflationLike | Sequence[InflationLike] = NAMED_TYPES,
     *,
     scale: str = "probability",
     through: tuple[float, float] = (0.2, 0.4),
@@ -82,11 +83,11 @@ def types(
                 f"The type in {model.name!r} has no one curve. Choose one with γ as its only "
                 "predictor, such as Tau(-0.5, 0.5)."
             )
-        chance = _chance_of_zero(model, base_chance, np.asarray(_gamma_through(model, point)))
+        chance = chance_of_zero(model, base_chance, np.asarray(_gamma_through(model, point)))
         curves.append((model.inflation.name, on_scale(chance, scale)))
     ax = axes_or_new(ax)
     for number, (name, y) in enumerate(curves):
-        ax.plot(x, y, label=artist_label(name), linestyle=_STYLES[number % len(_STYLES)])
+        ax.plot(x, y, label=artist_label(name), linestyle=STYLES[number % len(STYLES)])
     ax.plot(*on_scale(point, scale), "o", color="black", markersize=4)
     limits = (0, 1) if scale == "probability" else (-_REACH, _REACH)
     ax.set(xlim=limits, ylim=limits)

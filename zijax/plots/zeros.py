@@ -84,7 +84,7 @@ def _posterior_chances(post: Any, weights: np.ndarray, alpha: float) -> _Chances
     return _Chances(base, lambda: np.quantile(draws, levels, axis=0).T, by_bin)
 
 
-def _bins(base: np.ndarray, weights: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+def bin_codes(base: np.ndarray, weights: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
     """Codes for bins of about equal weight within each group. Equal values share a bin."""
     codes = np.zeros(len(base), np.intp)
     for group in range(groups.max() + 1):
@@ -103,7 +103,15 @@ def _wilson(rate: np.ndarray, size: np.ndarray, alpha: float) -> np.ndarray:
     return np.column_stack([rate, *((rate + pull / 2 + h) / (1 + pull) for h in (-half, half))])
 
 
-def _on_one_curve(dataset: Dataset, rows: np.ndarray) -> bool:
+def observed_rates(fit: Any, dataset: Dataset, codes: np.ndarray, alpha: float) -> np.ndarray:
+    """Each bin's share of zeros, as the columns of `_BAND`."""
+    weights = dataset.row_weights
+    totals = np.bincount(codes, weights)
+    sizes = totals**2 / np.bincount(codes, weights**2) if covariance_of(fit).sampling else totals
+    return _wilson(np.bincount(codes, weights * (dataset.y == 0)) / totals, sizes, alpha)
+
+
+def on_one_curve(dataset: Dataset, rows: np.ndarray) -> bool:
     """Whether these rows differ in the base predictor alone."""
     others = [
         x for part, x in (*dataset.designs.items(), *dataset.offsets.items()) if part != "base"
@@ -184,17 +192,16 @@ def zero_probability(
         raise InputError(NO_ROWS)
 
     x = on_scale(chances.base, scale)
-    inner = _bins(chances.base[kept], weights[kept], groups[kept], bins)
+    inner = bin_codes(chances.base[kept], weights[kept], groups[kept], bins)
     # The rows that are left out share a last bin, which is not drawn.
     codes = np.full(len(x), inner.max() + 1)
     codes[kept] = inner
     totals = np.bincount(codes, weights)
-    sizes = totals**2 / np.bincount(codes, weights**2) if covariance_of(fit).sampling else totals
     centres = on_scale(np.bincount(codes, weights * chances.base) / totals, scale)
-    rates = _wilson(np.bincount(codes, weights * (dataset.y == 0)) / totals, sizes, alpha)
+    rates = observed_rates(fit, dataset, codes, alpha)
     members = [np.flatnonzero(kept & (groups == group)) for group in range(len(labels))]
     smooth = all(
-        _on_one_curve(dataset, rows) and np.ptp(x[rows]) > 0 for rows in members if len(rows)
+        on_one_curve(dataset, rows) and np.ptp(x[rows]) > 0 for rows in members if len(rows)
     )
     by_row = on_scale(chances.by_row(), scale)
     by_bin = None if smooth else on_scale(chances.by_bin(codes), scale)
@@ -213,7 +220,7 @@ def zero_probability(
         name = fitted if by is None else artist_label(label)
         ax.fill_between(along, band[:, 1], band[:, 2], color=colour, alpha=0.25, linewidth=0)
         ax.plot(along, band[:, 0], color=colour, label=name, marker="" if smooth else "_")
-        _draw_rates(ax, centres[own], rates[own], scale, "black" if by is None else colour)
+        draw_rates(ax, centres[own], rates[own], scale, "black" if by is None else colour)
     ax.errorbar(
         [], [], [], fmt="o", color="black", markersize=4, label=f"observed, {level} interval"
     )
@@ -228,7 +235,8 @@ def zero_probability(
     return ax
 
 
-def _draw_rates(ax: Axes, x: np.ndarray, rates: np.ndarray, scale: str, colour: str) -> None:
+def draw_rates(ax: Axes, x: np.ndarray, rates: np.ndarray, scale: str, colour: str) -> None:
+    """Points with their intervals."""
     middle, lower, upper = on_scale(rates, scale).T
     finite = np.full(len(x), True)
     if scale == "logit":

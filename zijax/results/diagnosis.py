@@ -13,7 +13,7 @@ from zijax.models.base import Model
 from zijax.models.zero_modified import ZeroModified
 from zijax.results.fitted import Fitted
 from zijax.results.group_notes import accuracy_notes, at_limit, singular_notes, unfinished_note
-from zijax.results.learned_notes import learned_notes
+from zijax.results.learned_type import learned_notes
 from zijax.results.smooth_notes import basis_notes
 from zijax.running.rowwise import over_rows
 

@@ -11,6 +11,7 @@ from zijax.engine.status import Status
 from zijax.errors import FitWarning, InputError, require_choice, warn
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.tables import Frame
+from zijax.inflation.learned import spline_parts
 from zijax.results import prediction, printing
 from zijax.results.base import (
     LikelihoodResult,
@@ -30,7 +31,7 @@ from zijax.results.smooth_freedom import term_freedom
 from zijax.results.smooth_tests import smooth_table
 from zijax.results.summary import Summary
 from zijax.results.wald import interval
-from zijax.running.smooth_penalties import columns_of_curve, curves_of, is_smoothed
+from zijax.running.smooth_penalties import curves_of, is_smoothed, spline_columns
 from zijax.running.specification import Specification
 
 
@@ -246,12 +247,12 @@ class FitResult(LikelihoodResult[pd.Series]):
         table = pd.DataFrame(self._wald(alpha), self._fitted.index)
         headings = {"std_error": "std error", "p_value": "p"} | interval_labels(alpha)
         tables, dataset = [table.rename(columns=headings)], self._fitted.dataset
-        if curves := curves_of(dataset):
-            # A smooth's own coefficients mean nothing one by one.
-            hidden = np.concatenate([columns_of_curve(dataset, each) for each in curves])
+        if is_smoothed(dataset):
+            # A spline's own coefficients mean nothing one by one.
+            tables = [tables[0].drop(self._fitted.index[spline_columns(dataset)])]
+        if curves_of(dataset):
             headings = {"max_df": "max df", "statistic": "chi-squared", "p_value": "p"}
-            tests = self.smooth_tests().rename(columns=headings)
-            tables = [tables[0].drop(self._fitted.index[hidden]), tests]
+            tables.append(self.smooth_tests().rename(columns=headings))
         return Summary(f"zijax fit: {self._fitted.model.name}", self._facts(), tables, self.notes)
 
     def _summary(self) -> Summary:
@@ -263,6 +264,9 @@ class FitResult(LikelihoodResult[pd.Series]):
         left = f"leaving {self.n_params:.2f} effective coefficients"
         if is_smoothed(self._fitted.dataset):
             facts["Smoothing"] = f"restricted marginal likelihood, {left}"
+            for parts in spline_parts(self._fitted.model.parts):
+                name, edf = "".join(parts[0].partition(":")[1:]), self.edf.loc[parts].sum()
+                facts[f"Learned type{name}"] = f"{edf:.2f} degrees of freedom beyond the τ plane"
         elif self._fitted.options.penalised:
             facts["Penalty"] = f"ridge, {left}"
         return facts

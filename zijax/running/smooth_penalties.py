@@ -62,6 +62,14 @@ def columns_of_curve(dataset: Dataset, curve: Curve) -> np.ndarray:
     return part_columns(dataset)[curve.part][curve.columns]
 
 
+def spline_columns(dataset: Dataset) -> np.ndarray:
+    """The places of the coefficients of every smooth, and of a learned type's spline."""
+    places = part_columns(dataset)
+    columns = [columns_of_curve(dataset, each) for each in curves_of(dataset)]
+    columns += [places[part] for parts in spline_parts(dataset.terms) for part in parts]
+    return np.concatenate([np.empty(0, np.intp), *columns])
+
+
 def _sums_of_squares(dataset: Dataset) -> Iterator[_SumOfSquares]:
     for curve in curves_of(dataset):
         squares = dataset.nobs * (curve.smooth.roots[curve.level] ** 2).sum(axis=0)

@@ -1,0 +1,137 @@
+"""Smooths and the learned type as tables, with their bands."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from zijax.errors import InputError
+from zijax.frames.smooth_terms import Curve
+from zijax.inference.delta import errors_from_gradients
+from zijax.inference.results import estimated
+from zijax.inference.scenarios import altered
+from zijax.inflation.learned import Learned
+from zijax.models.base import Model
+from zijax.results.fit_result import FitResult
+from zijax.results.learned_type import base_log_odds, learned_type_of, omega_design
+from zijax.results.smooth_curves import chosen_curves, curve_grid
+from zijax.results.wald import interval
+
+_POINTS = 200
+
+
+def _over_all_parameters(fit: FitResult, matrix: np.ndarray) -> np.ndarray:
+    """With zeros for any variance parameters."""
+    return np.pad(matrix, ((0, 0), (0, len(fit._fitted.coefficients) - matrix.shape[1])))
+
+
+def curve_band(fit: FitResult, curve: Curve, alpha: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """One curve's grid, and its values there with their intervals."""
+    fitted, grid = estimated(fit), curve_grid(fit._fitted, curve)
+    design, average = (_over_all_parameters(fit, k) for k in (grid.design, grid.average[None]))
+    if fitted.covariance.determines(lambda root: ((average @ root) ** 2).sum()):
+        gradient = design + average
+    else:
+        gradient = design
+    estimate = design @ fitted.coefficients
+    error = errors_from_gradients(fit, estimate, gradient)
+    return grid.points, pd.DataFrame(interval(estimate, error, alpha))
+
+
+def smooth_curve(
+    fit: FitResult, term: str | None = None, *, part: str | None = None, alpha: float = 0.05
+) -> pd.DataFrame:
+    """What a smooth adds to its predictor, over the range of its covariates, with a band.
+
+    The band is pointwise. It allows for the bias of smoothing, for the choice of smoothness, and
+    for the uncertain level of the predictor, about which the curve is centred (Marra and Wood,
+    2012). Its coverage is near the nominal on average along the curve.
+
+    Args:
+        fit: The result of `fit`, with a smooth.
+        term: The smooth as the formula has it, such as `"s(age)"`. By default the first.
+        part: Which part, if several have that smooth. By default the first.
+        alpha: One less the level of the band.
+
+    Returns:
+        A frame with the columns `estimate`, `std_error`, `lower` and `upper`. Its index holds the
+        covariates, after the `level` of any factor in `by=`.
+
+    Raises:
+        InputError: The model has no smooths, or not the one that is named.
+
+    Examples:
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 500)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + np.sin(3 * x)))}
+        >>> fit = zj.fit("y ~ s(x)", data, inflation="none")
+        >>> float(zj.inference.smooth_curve(fit, "s(x)")["estimate"].idxmax().round(1))
+        0.5
+    """
+    tables = []
+    for curve in chosen_curves(estimated(fit).dataset, term, part):
+        points, table = curve_band(fit, curve, alpha)
+        if coding := curve.smooth.coding:
+            points.insert(0, "level", [coding.levels[curve.level]] * len(points), True)
+        index = pd.MultiIndex.from_frame(points)
+        tables.append(table.set_axis(index if index.nlevels > 1 else index.get_level_values(0)))
+    return pd.concat(tables)
+
+
+def require_learned(model: Model) -> Learned:
+    """A model's learned type."""
+    if (inflation := learned_type_of(model)) is None:
+        raise InputError(f'This needs one response and inflation="learned", not {model.name!r}.')
+    return inflation
+
+
+def type_curve(
+    fit: FitResult, *, at: Mapping[str, Any] | None = None, alpha: float = 0.05
+) -> pd.DataFrame:
+    """A learned type's ω, over the fitted rows' range of π₀, with a pointwise band.
+
+    ω = logit π̃₀ − logit π₀ is the shift in the log-odds of a zero. It is flat for the
+    multiplicative type, and falls with a slope of 1 in logit π₀ for the hurdle.
+
+    Args:
+        fit: A fit with `inflation="learned"`.
+        at: Values of the covariates of the zero part, which shifts the whole curve, or of τ. By
+            default each term is at its average, and any group effects are 0.
+        alpha: One less the level of the band.
+
+    Returns:
+        A frame indexed by `base_log_odds`, which is logit π₀. Its columns are `base_prob_zero`
+        (π₀), `prob_zero` (π̃₀), and for ω the `estimate`, `std_error`, `lower` and `upper`.
+
+    Raises:
+        InputError: The fit's type is not learned.
+
+    Examples:
+        A mixture's chance of a zero falls to that of an extra one, here 0.3:
+
+        >>> import numpy as np
+        >>> import zijax as zj
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(-1, 1, 3000)
+        >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(3000) < 0.7)}
+        >>> fit = zj.fit("y ~ x", data, inflation="learned")
+        >>> zj.inference.type_curve(fit)["prob_zero"].iloc[[0, -1]].round(1).tolist()
+        [0.3, 0.6]
+    """
+    fitted = estimated(fit)
+    inflation, rows = require_learned(fitted.model), altered(fitted.dataset, at)
+    seen = base_log_odds(fitted.model, fitted.predictors())
+    log_odds = np.unique(np.linspace(seen.min(), seen.max(), _POINTS))
+    design, offset = omega_design(inflation, rows, log_odds)
+    design = _over_all_parameters(fit, design)
+    omega = design @ fitted.coefficients + offset
+    columns = {
+        "base_prob_zero": special.expit(log_odds),
+        "prob_zero": special.expit(log_odds + omega),
+    }
+    columns |= interval(omega, errors_from_gradients(fit, omega, design), alpha)
+    return pd.DataFrame(columns, pd.Index(log_odds, name="base_log_odds"))

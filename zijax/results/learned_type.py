@@ -1,0 +1,98 @@
+"""A learned type as a curve, and whether the data identify it.
+
+At a given π₀, ω is linear in the coefficients. So its band needs no approximation but the normal.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from zijax.engine.status import reached_maximum
+from zijax.families.base import Predictors, Values
+from zijax.families.family import ZeroMass
+from zijax.frames.dataset import AbsentRows, Dataset
+from zijax.inflation.learned import Learned
+from zijax.models.base import Model
+from zijax.models.zero_modified import ZeroModified
+from zijax.results.fitted import Fitted
+from zijax.running.rowwise import RowPredictors, over_rows
+from zijax.running.smooth_penalties import part_columns
+
+_FEWEST_VALUES = 5  # Of π₀. The τ plane alone passes through any three.
+_SAME_ODDS = 6  # Decimals of logit π₀.
+_VAGUE_SLOPE = 0.25
+"""The slope of ω in logit π₀ is 0 for the multiplicative type, and −1 for the hurdle. With a larger
+standard error than this, a 95% interval can hold both."""
+
+
+def learned_type_of(model: Model) -> Learned | None:
+    """The type of a model of one response, if it is learned."""
+    own = model.inflation if isinstance(model, ZeroModified) else None
+    return own if isinstance(own, Learned) else None
+
+
+def _base_odds(model: ZeroModified, at: Predictors) -> Values:
+    mass = model._arguments(at)[0]
+    return mass.l0 - mass.l1
+
+
+def base_log_odds(model: Model, at: RowPredictors) -> Float[np.ndarray, " n"]:
+    """logit π₀ in each row."""
+    return over_rows(_base_odds, model, rows=at)
+
+
+def _multiplied(inflation: Learned, mass: ZeroMass) -> dict[str, Values]:
+    return inflation._multiplied(mass)
+
+
+def omega_design(
+    inflation: Learned, dataset: Dataset, log_odds: Float[np.ndarray, " points"]
+) -> tuple[Float[np.ndarray, "points p"], Float[np.ndarray, " points"]]:
+    """The matrix and the offset that give ω at each logit π₀, for the rows' average covariates."""
+    mass = ZeroMass._make(-np.logaddexp(0, sign * log_odds) for sign in (-1, 1))
+    multiplied = over_rows(_multiplied, inflation, rows=mass) | {"zero": np.ones(len(log_odds))}
+    shares, places = dataset.row_weights / dataset.nobs, part_columns(dataset)
+    matrix, offset = np.zeros((len(log_odds), dataset.width)), np.zeros(len(log_odds))
+    rows = dataset.as_rows().without_groups()
+    for part, factor in multiplied.items():
+        matrix[:, places[part]] = np.outer(factor, rows.only([part]).column_sums({part: shares}))
+        offset += factor * (shares @ dataset.offsets[part] if part in dataset.offsets else 0)
+    return matrix, offset
+
+
+def _doubt(fitted: Fitted, inflation: Learned) -> str | None:
+    dataset, covariance = fitted.dataset, fitted.covariance
+    log_odds = base_log_odds(fitted.model, fitted.predictors())
+    if (count := len(np.unique(log_odds.round(_SAME_ODDS)))) < _FEWEST_VALUES:
+        return f"π₀ takes only {count} value{'s' * (count > 1)}"
+    # The least-squares slope of ω over quantiles of the rows, as a function of the coefficients.
+    points = np.quantile(log_odds, np.linspace(0.005, 0.995, 100))
+    centred = points - points.mean()
+    if not centred.any():
+        return "π₀ is the same in nearly every row"
+    slope = centred @ omega_design(inflation, dataset, points)[0] / (centred @ centred)
+
+    def variance_under(root: np.ndarray) -> np.ndarray:
+        return ((slope @ root[: dataset.width]) ** 2).sum()
+
+    if not covariance.determines(variance_under):
+        return "other shapes fit equally well"
+    if (error := np.sqrt(variance_under(covariance.root))) > _VAGUE_SLOPE:
+        return (
+            f"the slope of ω in logit π₀ has a standard error of {error:.2g}, and the "
+            "multiplicative and hurdle types differ by only 1"
+        )
+    return None
+
+
+def learned_notes(fitted: Fitted) -> list[str]:
+    """A note if the data cannot tell a learned type from the named ones."""
+    inflation = learned_type_of(fitted.model)
+    if not (inflation and reached_maximum(fitted.status)) or isinstance(fitted.dataset, AbsentRows):
+        return []
+    if not (cause := _doubt(fitted, inflation)):
+        return []
+    return [
+        f"The data cannot identify the learned type: {cause}. That takes many rows, and base "
+        "covariates that vary π₀ widely and are not in the zero part too. Choose a named type with "
+        "inference.rank."
+    ]
