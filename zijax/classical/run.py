@@ -24,6 +24,7 @@ from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
 from zijax.results.in_memory import fitted_at
 from zijax.results.maximum import at_optimum
+from zijax.running.smooth_penalties import refuse_learned
 from zijax.running.specification import Arguments
 
 _TOLERANCE = 1e-6  # From the maximum, in standard errors.
@@ -183,6 +184,7 @@ def run(algorithm: Algorithm, formula: str, data: Frame, **keywords: Any) -> Cla
     """Check, iterate and warn."""
     arguments = Arguments.among(keywords)
     _require_model(algorithm, arguments.model)
+    refuse_learned(arguments.model, "A classical algorithm")
     specification = arguments.specify(arguments.read(formula, data), formula)
     problem, max_steps = ClassicalProblem(specification), specification.options.max_steps
     # A trial step may overflow. Every result is checked for that before it is used.

@@ -81,6 +81,14 @@ class GroupOutcome(NamedTuple):
     """The status does not say, since a singular fit is on a boundary and may have none."""
 
 
+class SmoothOutcome(NamedTuple):
+    """What a fit with smooths or a learned type adds to its `Outcome`."""
+
+    log_smoothing: Float[AnyArray, "*fits m"]
+    edf: Float[AnyArray, "*fits p"]
+    tests: Float[AnyArray, "*fits curves columns"]
+
+
 class Outcome(NamedTuple):
     """One fit on the user's scale, or many along a leading axis.
 
@@ -98,6 +106,7 @@ class Outcome(NamedTuple):
     n_params: Float[Array, "*fits"]
     """The coefficients that count towards AIC; under a penalty, their effective number."""
     groups: GroupOutcome | None = None
+    smooths: SmoothOutcome | None = None
 
     @property
     def has_null_space(self) -> Bool[Array, "*fits"]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,7 @@ class FormulaRecipe:
         """For each part, the term that each column of its design belongs to."""
         return {part: layout.column_terms() for part, layout in self.layouts.items()}
 
-    @property
+    @cached_property
     def curves(self) -> tuple[Curve, ...]:
         """Those of its smooths."""
         return tuple(curves_in(self.layouts, self.learnt))

@@ -45,6 +45,7 @@ class Learned(Inflation):
     `curvature2` and so on. `fit` penalises the sum of their squares, by as much as restricted
     marginal likelihood chooses. So the type is shrunk towards the plane of `Tau`, and leaves it
     only on evidence. `inference.type_curve` and `plots.learned_type` show the result.
+    `solve` and `zijax.nn` choose no penalty, and apply only one that you give.
 
     Args:
         knots: How many there are, up to 12.

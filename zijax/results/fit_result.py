@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from zijax.engine.status import Status
-from zijax.errors import FitWarning, InputError, require_choice, warn
+from zijax.errors import FitWarning, require_choice, warn
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.tables import Frame
 from zijax.inflation.learned import spline_parts
@@ -231,8 +231,6 @@ class FitResult(LikelihoodResult[pd.Series]):
         Raises:
             InputError: The formula has no smooths.
         """
-        if not curves_of(self._fitted.dataset):
-            raise InputError("The fit has no smooths. Add a term such as s(x) to the formula.")
         return smooth_table(self._fitted)
 
     def summary(self, alpha: float = 0.05) -> Summary:

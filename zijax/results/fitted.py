@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from zijax.engine.status import Status, has_null_space
+from zijax.engine.totals import VARIANCES
 from zijax.frames import Dataset
 from zijax.frames.groups import Grouping, variance_terms
 from zijax.frames.recipe import FormulaRecipe
@@ -25,7 +26,8 @@ def groupings_of(dataset: Dataset) -> tuple[Grouping, ...]:
     return dataset.recipe.groups if isinstance(dataset.recipe, FormulaRecipe) else ()
 
 
-def _index_of(labels: Sequence[tuple[str, str]], parts: Iterable[str]) -> pd.MultiIndex:
+def index_of(labels: Sequence[tuple[str, str]], parts: Iterable[str]) -> pd.MultiIndex:
+    """Some (part, term) pairs as an index."""
     # Levels in order of appearance keep the codes sorted, which spares a PerformanceWarning.
     levels = list(parts), list(dict.fromkeys(name for _, name in labels))
     places = [{name: code for code, name in enumerate(level)} for level in levels]
@@ -36,12 +38,18 @@ def _index_of(labels: Sequence[tuple[str, str]], parts: Iterable[str]) -> pd.Mul
 def coefficient_index(terms: Terms, groupings: Sequence[Grouping] = ()) -> pd.MultiIndex:
     """(part, term) for every coefficient, and then for the variance parameters of any groupings."""
     labels = [(part, name) for part, names in terms.items() for name in names]
-    return _index_of(labels + variance_terms(groupings), terms)
+    return index_of(labels + variance_terms(groupings), terms)
 
 
 def parameter_index(dataset: Dataset) -> pd.MultiIndex:
     """(part, term) for every parameter of a dataset's model."""
     return coefficient_index(dataset.terms, groupings_of(dataset))
+
+
+def as_start(dataset: Dataset, parameters: np.ndarray) -> dict[str, np.ndarray]:
+    """A fit's coefficients and any variance parameters, as `Options.start` holds them."""
+    start = split_coefficients(parameters, dataset.widths)
+    return start | {VARIANCES: parameters[dataset.width :]} if dataset.groups else start
 
 
 class Trail(NamedTuple):

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from zijax.engine.status import Status, reached_maximum
-from zijax.engine.totals import VARIANCES
-from zijax.results.fitted import Fitted
+from zijax.results.fitted import Fitted, as_start
 from zijax.results.maximum import at_optimum, maximum_of
 from zijax.results.smoothing import fit_smoothed
 from zijax.running.driver import maximise
@@ -14,14 +13,13 @@ from zijax.running.programs import in_float64
 from zijax.running.smooth_penalties import roughness_of
 from zijax.running.sources import in_memory
 from zijax.running.specification import Specification
-from zijax.terms.rows import split_coefficients
 
 
 @in_float64
 def fit_in_memory(specification: Specification) -> Fitted:
     """Fit the specification's own dataset."""
     if roughness := roughness_of(specification.dataset):
-        return fit_smoothed(specification, roughness)
+        return fit_smoothed(specification, roughness).fitted
     with maximum_of(specification) as maximum:
         return maximum.fitted
 
@@ -31,10 +29,9 @@ def fitted_at(
     specification: Specification, coefficients: np.ndarray, status: Status, llf: float
 ) -> Fitted:
     """A fit that was found by other means, such as a batch, from its coefficients."""
-    start = split_coefficients(coefficients, specification.dataset.widths)
+    start = as_start(specification.dataset, coefficients)
     if specification.dataset.groups:
         # The climb from a maximum ends at once. One step from elsewhere only evaluates the start.
-        start[VARIANCES] = coefficients[specification.dataset.width :]
         steps = specification.options.max_steps if reached_maximum(status) else 1
         there = replace(specification.options, start=start, starts=1, max_steps=steps)
         with maximum_of(replace(specification, options=there)) as maximum:

@@ -11,15 +11,14 @@ from zijax.frames.compiling import arguments_of
 from zijax.frames.dataset import Dataset
 from zijax.frames.smooth_terms import Curve
 from zijax.results.fitted import Estimated
-from zijax.running.smooth_penalties import columns_of_curve, curves_of, part_columns
+from zijax.running.smooth_penalties import columns_of_curve, part_columns, require_curves
 
 _POINTS = {1: 200, 2: 50, 3: 13, 4: 7}  # Along each of so many margins. Odd ones have a middle.
 
 
 def chosen_curves(dataset: Dataset, term: Any, part: Any) -> list[Curve]:
     """The curves of the first smooth that matches, or the one that a level's name picks out."""
-    if not (curves := curves_of(dataset)):
-        raise InputError("The fit has no smooths. Add a term such as s(x) to the formula.")
+    curves = require_curves(dataset)
     if part is not None:
         require_choice(part, list(dict.fromkeys(each.part for each in curves)), "part")
         curves = [each for each in curves if each.part == part]

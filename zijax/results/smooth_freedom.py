@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from zijax.frames.dataset import Dataset
 from zijax.inflation.learned import spline_parts
-from zijax.results.fitted import Fitted
+from zijax.results.fitted import Fitted, index_of, parameter_index
 from zijax.running.smooth_penalties import columns_of_curve, curves_of, part_columns
 
 
@@ -51,14 +52,20 @@ def coefficient_freedom(fitted: Fitted) -> Float[np.ndarray, " p"]:
     return _by_coefficient(fitted) + _shortfalls(fitted)
 
 
-def term_freedom(fitted: Fitted) -> pd.Series:
-    """By (part, term). Each curve of a smooth is a term, as is each variance parameter."""
-    dataset, names = fitted.dataset, fitted.index.get_level_values("term").to_numpy(object).copy()
+def sum_by_term(dataset: Dataset, freedom: Float[np.ndarray, "fits p"]) -> pd.DataFrame:
+    """A column for each (part, term). Each curve is a term, as is each variance parameter."""
+    index = parameter_index(dataset)
+    names = index.get_level_values("term").to_numpy(object).copy()
     for part, columns in part_columns(dataset).items():
         if terms := dataset.recipe.column_terms.get(part):
             names[columns] = [":".join(term) for term in terms]
     for curve in curves_of(dataset):
         names[columns_of_curve(dataset, curve)] = curve.name
-    keys = [fitted.index.get_level_values("part"), pd.Index(names, name="term")]
-    freedom = pd.Series(coefficient_freedom(fitted), name="edf")
-    return freedom.groupby(keys, sort=False).sum()  # pyright: ignore[reportReturnType]
+    parts = index.get_level_values("part")
+    sums = pd.DataFrame(freedom.T).groupby([parts, pd.Index(names)], sort=False).sum(min_count=1)
+    return pd.DataFrame(sums.to_numpy().T, columns=index_of(list(sums.index), dataset.terms))
+
+
+def term_freedom(fitted: Fitted) -> pd.Series:
+    """By (part, term)."""
+    return sum_by_term(fitted.dataset, coefficient_freedom(fitted)[None]).iloc[0].rename("edf")

@@ -6,18 +6,22 @@ with more knots. Its variance comes from the rows' own scores, and so allows for
 """
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
 
 from zijax.engine.status import reached_maximum
-from zijax.frames.dataset import AbsentRows, response_of
+from zijax.frames.dataset import AbsentRows, Dataset, response_of
+from zijax.frames.formulas import Factor
 from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.smooth_bases import Margin, distinct_values, margin_through
 from zijax.frames.smooths import SmoothInputs, SmoothTerm, tensor_product
+from zijax.models.base import Model
 from zijax.results.fitted import Fitted
-from zijax.running.rowwise import derivatives
+from zijax.running.rowwise import RowPredictors, derivatives
+from zijax.running.smooth_penalties import curves_of
 
 _LEVEL = 1e-3  # Strict, since every curve of every fit is tested.
 _FINER = {1: 3.0, 2: 1.8, 3: 1.4, 4: 1.2}  # Times as many knots on each of so many margins.
@@ -25,11 +29,20 @@ _MOST_FUNCTIONS = 1500
 _RANK = 1e-9  # Of the largest eigenvalue of the scores' correlations.
 _BLOCK = 4096
 
+TOO_COARSE = (
+    f"the residuals have a pattern that more knots would fit (p < {_LEVEL:g}). Double k=, and see "
+    "if the curve changes. Rows that depend on each other, as in a series or in groups, can leave "
+    "such a pattern too."
+)
+
 
 def _finer_margins(smooth: SmoothTerm, inputs: SmoothInputs) -> list[Margin]:
     margins = []
     for margin, x in zip(smooth.margins, inputs.covariates, strict=True):
         distinct = distinct_values(x, margin.period)
+        if len(distinct) <= margin.size:  # As it can be in one fit of a batch.
+            margins.append(margin)
+            continue
         size = round(_FINER[len(smooth.margins)] * margin.size)
         margins.append(margin_through(distinct, min(size, len(distinct)), margin.period))
     return margins
@@ -53,7 +66,8 @@ def _p_value(
     """Of what the finer basis adds to the smooth's own, given each row's score."""
     # The finer basis all but holds the smooth's own, which is then a change of coordinates.
     within = (
-        np.linalg.solve(b.values, a.at(b.knots)) for a, b in zip(smooth.margins, finer, strict=True)
+        np.linalg.lstsq(b.values, a.at(b.knots))[0]
+        for a, b in zip(smooth.margins, finer, strict=True)
     )
     own = functools.reduce(np.kron, within)
     score, variance = np.zeros(len(own)), np.zeros((len(own), len(own)))
@@ -67,29 +81,36 @@ def _p_value(
     return float(special.chdtrc(df, statistic)) if df > 0 else 1.0
 
 
-def basis_notes(fitted: Fitted) -> list[str]:
-    """A note that names the curves for which k is too small."""
-    dataset, recipe = fitted.dataset, fitted.dataset.recipe
-    if not (isinstance(recipe, FormulaRecipe) and recipe.curves and reached_maximum(fitted.status)):
+def too_coarse(model: Model, dataset: Dataset, at: RowPredictors) -> list[str]:
+    """The names of the curves for which k is too small, given the fitted predictors."""
+    recipe, frame, names = dataset.recipe, dataset.frame, []
+    if frame is None or not isinstance(recipe, FormulaRecipe):
         return []
-    if isinstance(dataset, AbsentRows) or (frame := dataset.frame) is None:
-        return []
-    scores, names = derivatives(fitted.model, response_of(dataset), fitted.predictors())[1], []
-    inputs_of = functools.cache(lambda factor: recipe.smooth_inputs(factor, frame))
+    scores = derivatives(model, response_of(dataset), at)[1]
+
+    @functools.cache
+    def refined(factor: Factor) -> tuple[SmoothInputs, list[Margin]]:
+        inputs, smooth = recipe.smooth_inputs(factor, frame), recipe.learnt[factor].smooth
+        assert smooth is not None
+        return inputs, _finer_margins(smooth, inputs)
+
     for curve in recipe.curves:
-        smooth, inputs = curve.smooth, inputs_of(curve.factor)
-        finer = _finer_margins(smooth, inputs)
+        smooth, (inputs, finer) = curve.smooth, refined(curve.factor)
+        sizes, limit = [each.size for each in smooth.margins], math.prod(k.size for k in finer)
         own = np.nan_to_num(scores[curve.part]) * smooth.multipliers(inputs)[curve.level]
-        size, limit = (np.prod([k.size for k in each]) for each in (smooth.margins, finer))
-        if size < limit <= _MOST_FUNCTIONS and (
+        if math.prod(sizes) < limit <= _MOST_FUNCTIONS and (
             _p_value(smooth, finer, inputs.covariates, own, dataset.row_weights) < _LEVEL
         ):
-            sizes = [each.size for each in smooth.margins]
             names.append(f"{curve.part}: {curve.name} (k={sizes if sizes[1:] else sizes[0]})")
-    if not names:
+    return names
+
+
+def basis_notes(fitted: Fitted) -> list[str]:
+    """A note that names the curves for which k is too small."""
+    dataset = fitted.dataset
+    if not (curves_of(dataset) and reached_maximum(fitted.status)) or isinstance(
+        dataset, AbsentRows
+    ):
         return []
-    return [
-        f"k is too small in {', '.join(names)}: the residuals have a pattern that more knots would "
-        f"fit (p < {_LEVEL:g}). Double k=, and see if the curve changes. Rows that depend on each "
-        "other, as in a series or in groups, can leave such a pattern too."
-    ]
+    names = too_coarse(fitted.model, dataset, fitted.predictors())
+    return [f"k is too small in {', '.join(names)}: {TOO_COARSE}"] if names else []

@@ -4,10 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from zijax.frames.dataset import Dataset
 from zijax.frames.smooth_terms import Curve
 from zijax.results.fitted import Fitted
 from zijax.results.smooth_freedom import coefficient_freedom, shrinkage
-from zijax.running.smooth_penalties import columns_of_curve, curves_of
+from zijax.running.smooth_penalties import columns_of_curve, curves_of, require_curves
+
+TEST_COLUMNS = ("edf", "max_df", "statistic", "df", "p_value")
 
 _NO_VARIANCE = 1e-14  # Of the largest. Less is rounding.
 
@@ -35,8 +38,8 @@ def _test(fitted: Fitted, curve: Curve, rank: float) -> tuple[float, float, floa
     return statistic, rank, special.chdtrc(rank, statistic + np.array([cross, -cross])).mean()
 
 
-def smooth_table(fitted: Fitted) -> pd.DataFrame:
-    """A row for each curve."""
+def smooth_rows(fitted: Fitted) -> np.ndarray:
+    """The `TEST_COLUMNS` for each curve."""
     curves, rows = curves_of(fitted.dataset), []
     freedom, shrunk = coefficient_freedom(fitted), shrinkage(fitted)
     # The diagonal of 2F − F², which counts the parameters of the curve with its bias corrected.
@@ -45,5 +48,17 @@ def smooth_table(fitted: Fitted) -> pd.DataFrame:
         columns = columns_of_curve(fitted.dataset, curve)
         edf, most = freedom[columns].sum(), int((~fitted.scaling.aliased[columns]).sum())
         rows.append((edf, most, *_test(fitted, curve, max(unbiased[columns].sum(), edf))))
-    index = pd.MultiIndex.from_tuples([each[:2] for each in curves], names=["part", "term"])
-    return pd.DataFrame(rows, index, pd.Index(["edf", "max_df", "statistic", "df", "p_value"]))
+    return np.array(rows, float).reshape(len(curves), len(TEST_COLUMNS))
+
+
+def curve_index(dataset: Dataset) -> pd.MultiIndex:
+    """(part, term) for each curve."""
+    return pd.MultiIndex.from_tuples(
+        [k[:2] for k in require_curves(dataset)], names=["part", "term"]
+    )
+
+
+def smooth_table(fitted: Fitted) -> pd.DataFrame:
+    """A row for each curve."""
+    index = curve_index(fitted.dataset)
+    return pd.DataFrame(smooth_rows(fitted), index, pd.Index(TEST_COLUMNS)).astype({"max_df": int})

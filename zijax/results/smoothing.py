@@ -18,8 +18,7 @@ from zijax.engine.smoothness import (
 )
 from zijax.engine.status import Status, reached_maximum
 from zijax.engine.step import positive
-from zijax.engine.totals import VARIANCES
-from zijax.results.fitted import Fitted
+from zijax.results.fitted import Fitted, as_start
 from zijax.results.maximum import Maximum, maximum_of
 from zijax.results.smooth_freedom import with_least_freedom
 from zijax.running.programs import blas_on_one_thread
@@ -38,6 +37,11 @@ class _Round(NamedTuple):
     """−∞ if the fit reached no maximum."""
     local: LocalCriterion | None = None
     step: SmoothingStep | None = None
+
+    @property
+    def start(self) -> dict[str, np.ndarray]:
+        """For the next round."""
+        return as_start(self.fitted.dataset, self.fitted.coefficients)
 
 
 def _free_columns(scaling: Scaling, maximum: Maximum) -> tuple[np.ndarray, np.ndarray]:
@@ -121,11 +125,6 @@ def _assess(
     return _Round(log_smoothing, fitted, criterion, local, best_step(local))
 
 
-def _start_from(fitted: Fitted) -> dict[str, np.ndarray]:
-    start, width = fitted.by_part(fitted.coefficients), fitted.dataset.width
-    return start if fitted.groups is None else start | {VARIANCES: fitted.coefficients[width:]}
-
-
 class _Rounds:
     """Fits one specification at any smoothness."""
 
@@ -153,7 +152,7 @@ def _settle(rounds: _Rounds, best: _Round, starts: int | None) -> tuple[_Round, 
         if best.step is None or share * best.step.gain < tolerances.SMOOTHING_GAIN:
             return best, True
         log_smoothing = best.log_smoothing + share * best.step.changes
-        trial = rounds.at(log_smoothing, _start_from(best.fitted), starts)
+        trial = rounds.at(log_smoothing, best.start, starts)
         accepted = trial.criterion > best.criterion
         best, share = (trial, 1.0) if accepted else (best, share * tolerances.BACKTRACK)
     return best, False
@@ -180,22 +179,46 @@ def _search(specification: Specification, roughness: Roughness) -> tuple[_Round,
         best, settled = _settle(rounds, first, 1)
         if best is first:
             return best, settled
-        first = rounds.at(best.log_smoothing, _start_from(best.fitted), options.starts)
+        first = rounds.at(best.log_smoothing, best.start, options.starts)
         if first.step is None or abs(first.fitted.llf - best.fitted.llf) < tolerances.SAME_VALUE:
             return first if first.step else best, settled
     return first, False
 
 
-def fit_smoothed(specification: Specification, roughness: Roughness) -> Fitted:
-    """The fit at the best smoothness. Its options hold that, as a ridge weight for each column."""
-    with blas_on_one_thread():
-        best, settled = _search(specification, roughness)
-    fitted = best.fitted
-    fitted = replace(fitted, options=replace(specification.options, penalty=fitted.options.penalty))
+class Smoothed(NamedTuple):
+    """A fit at a chosen smoothness. Its options hold that too, as each column's ridge weight."""
+
+    fitted: Fitted
+    log_smoothing: Float[np.ndarray, " m"]
+
+
+def _concluded(
+    specification: Specification, roughness: Roughness, best: _Round, settled: bool
+) -> Smoothed:
+    options = replace(specification.options, penalty=best.fitted.options.penalty)
+    fitted = replace(best.fitted, options=options)
     if best.local is not None and settled:
-        return with_least_freedom(
-            _with_uncertain_smoothness(best._replace(fitted=fitted), roughness)
-        )
+        fitted = _with_uncertain_smoothness(best._replace(fitted=fitted), roughness)
+        return Smoothed(with_least_freedom(fitted), best.log_smoothing)
     covariance = replace(fitted.covariance, estimable=np.zeros_like(fitted.covariance.estimable))
     status = Status.MAX_STEPS if reached_maximum(fitted.status) else fitted.status
-    return replace(fitted, status=status, covariance=covariance)
+    return Smoothed(replace(fitted, status=status, covariance=covariance), best.log_smoothing)
+
+
+def fit_smoothed(specification: Specification, roughness: Roughness) -> Smoothed:
+    """The fit at the best smoothness."""
+    with blas_on_one_thread():
+        return _concluded(specification, roughness, *_search(specification, roughness))
+
+
+def smoothed_at(
+    specification: Specification,
+    roughness: Roughness,
+    log_smoothing: np.ndarray,
+    coefficients: np.ndarray,
+    status: Status,
+) -> Fitted:
+    """A fit that a batch has found, from its smoothness and its coefficients."""
+    start = as_start(specification.dataset, coefficients)
+    best = _Rounds(specification, roughness).at(log_smoothing, start, 1)
+    return _concluded(specification, roughness, best, reached_maximum(status)).fitted

@@ -50,6 +50,8 @@ class Job(NamedTuple):
     """Changes a block's outcome, given its data and, with no groups, its covariances' roots."""
     groups: Sequence[Grouping] = ()
     """What the blocks' grouped terms stand for."""
+    fit_one: Callable[[Problem], Outcome] | None = None
+    """Fits a block of one on the host, for a model that no compiled loop can."""
 
 
 def capacities(sizes: np.ndarray, fits: int = 1) -> np.ndarray:
@@ -251,9 +253,25 @@ class _MixedRun(_Run):
             self._finish(places, _select(jax.device_get(outcome), slice(len(places))))
 
 
+class _HostRun(_Run):
+    """Fits that the job runs itself, one at a time on each thread."""
+
+    def _fit_blocks(self) -> None:
+        assert self.job.fit_one is not None
+        while not self.stopped:
+            with self.lock:
+                places, self.taken = np.array([self.taken]), self.taken + 1
+            if places[0] >= len(self.job.fits):
+                return
+            outcome = self.job.fit_one(block := self._load(places, 1))
+            if self.job.adjust is not None:
+                outcome = self.job.adjust(block, outcome, None)
+            self._finish(places, jax.device_get(outcome))
+
+
 def _check_groups(job: Job) -> None:
     """Refuse a job whose factors are too large to integrate together."""
-    if not job.groups:
+    if not job.groups or job.fit_one:
         return
     structure = structure_of(job.groups)
     sizes = [effects * levels for effects, levels in Factors(structure, job.example.groups).shapes]
@@ -272,7 +290,9 @@ def _in_order(pieces: Sequence[tuple[np.ndarray, Outcome]]) -> Outcome:
 def run_job(model: Model, options: Options, job: Job, bar: tqdm) -> Outcome:
     """The outcome of each of a job's fits, in its order, as NumPy arrays."""
     _check_groups(job)
-    run = (_MixedRun if job.groups else _PlainRun)(model, options, job, bar)
+    run = (_HostRun if job.fit_one else _MixedRun if job.groups else _PlainRun)(
+        model, options, job, bar
+    )
     limit = blas_on_one_thread() if run.workers >= core_count() else contextlib.nullcontext()
     with limit, ThreadPoolExecutor(run.workers) as pool:
         try:

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from zijax.errors import InputError
 from zijax.frames.dataset import Dataset
 from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.smooth_terms import Curve
 from zijax.inflation.learned import spline_parts
+from zijax.models.base import Model
 from zijax.terms.rows import split_coefficients
 from zijax.terms.scaling import column_penalties
 from zijax.terms.spreads import design_spread
@@ -45,6 +47,21 @@ class _SumOfSquares(NamedTuple):
 def curves_of(dataset: Dataset) -> tuple[Curve, ...]:
     """The curves of a dataset's smooths. Its rows may be absent."""
     return dataset.recipe.curves if isinstance(dataset.recipe, FormulaRecipe) else ()
+
+
+def require_curves(dataset: Dataset) -> tuple[Curve, ...]:
+    """`curves_of`, for what needs at least one."""
+    if not (curves := curves_of(dataset)):
+        raise InputError("The model has no smooths. Add a term such as s(x) to the formula.")
+    return curves
+
+
+def refuse_learned(model: Model, caller: str) -> None:
+    """Raise for a way of fitting that cannot choose a learned type's penalty."""
+    if spline_parts(model.parts):
+        raise InputError(
+            f'{caller} cannot choose the smoothness of a learned type. Use fit, or inflation="tau".'
+        )
 
 
 def is_smoothed(dataset: Dataset) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from zijax.engine.batch import GroupOutcome, Outcome
+from zijax.engine.batch import GroupOutcome, Outcome, SmoothOutcome
 from zijax.engine.mixed.search import Accuracy
 from zijax.engine.status import Status
 from zijax.errors import DataWarning, FitWarning, InputError, warn
@@ -25,6 +25,7 @@ from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.tables import Frame
 from zijax.models.base import Model
 from zijax.results.fitted import coefficient_index, parameter_index
+from zijax.results.smooth_tests import TEST_COLUMNS
 from zijax.running.batch_sources import AbsentFits, PerFit, SameRows, SplitRows
 from zijax.running.specification import DATA_KEYWORDS, Specification
 from zijax.saving.archive import Record
@@ -54,6 +55,8 @@ def _encode_outcome(outcome: Outcome) -> Record:
     fields = jax.tree.map(np.asarray, outcome)._asdict()
     if (groups := fields.pop("groups")) is not None:
         fields["groups"] = groups._asdict() | {"accuracy": groups.accuracy._asdict()}
+    if (smooths := fields.pop("smooths")) is not None:
+        fields["smooths"] = smooths._asdict()
     return fields | {"statuses": _STATUSES}
 
 
@@ -66,6 +69,15 @@ def _decode_groups(record: Record, fits: int) -> GroupOutcome:
     )
 
 
+def _decode_smooths(record: Record, fits: int, width: int) -> SmoothOutcome:
+    log_smoothing, tests = record["log_smoothing"], record["tests"]
+    return SmoothOutcome(
+        shaped(log_smoothing, fits, np.shape(log_smoothing)[1]),
+        shaped(record["edf"], fits, width),
+        shaped(tests, fits, np.shape(tests)[1], len(TEST_COLUMNS)),
+    )
+
+
 def _decode_outcome(record: Record, fits: int, width: int, *, mixed: bool) -> Outcome:
     codes = np.array([Status(name).code for name in record["statuses"]], np.int32)
     return Outcome(
@@ -75,6 +87,7 @@ def _decode_outcome(record: Record, fits: int, width: int, *, mixed: bool) -> Ou
         steps=shaped(record["steps"], fits, kinds="i"),
         aliased=shaped(record["aliased"], fits, width, kinds="b"),
         groups=_decode_groups(record["groups"], fits) if mixed else None,
+        smooths=_decode_smooths(record["smooths"], fits, width) if "smooths" in record else None,
     )
 
 

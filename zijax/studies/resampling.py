@@ -21,11 +21,13 @@ from zijax.results.group_predictors import TO_SIMULATE, chosen_groups
 from zijax.results.independence import refuse_groups
 from zijax.results.prediction import require_distributions
 from zijax.results.seeds import Seed
+from zijax.results.smooth_batches import with_own_smoothness
 from zijax.results.summary import Summary
 from zijax.results.wald import normal_quantile
 from zijax.running.batch_sources import shared_problem
 from zijax.running.batches import Job, check_fits, run_jobs
 from zijax.running.packing import padded_length
+from zijax.running.specification import Specification
 from zijax.studies.measures import average, deviation, group_notes
 from zijax.studies.simulation import replicate_numbers, settle_seed, simulation_job, truth_of
 
@@ -304,6 +306,7 @@ def bootstrap(
     numbers, seed = replicate_numbers(replicates), settle_seed(seed)
     check_fits(len(numbers), len(fitted.index), "Lower replicates=.")
     job = (_case_job if method == "case" else _parametric_job)(fit, numbers, seed)
+    job = with_own_smoothness(job, Specification(**fitted.specification()))
     outcome = run_jobs(fitted.model, fitted.options, [job], progress=progress)
     result = BootstrapResult(fit, method, seed, numbers, outcome)
     if result.notes:

@@ -19,9 +19,10 @@ from zijax.frames.tables import Frame
 from zijax.models.resolve import FamilyLike, InflationLike
 from zijax.results.fitted import parameter_index
 from zijax.results.seeds import Seed
+from zijax.results.smooth_batches import with_own_smoothness
 from zijax.results.term_names import column_terms
 from zijax.running.batches import capacities, check_fits, progress_bar, run_job
-from zijax.running.specification import callers_names
+from zijax.running.specification import Specification, callers_names
 from zijax.studies.cox_snell import correct_block
 from zijax.studies.result import Cell, StudyResult
 from zijax.studies.simulation import (
@@ -174,6 +175,9 @@ def study(
                     truth, each.dataset, each.options, numbers, weigh=each.weigh, **shape
                 )
                 job = job._replace(adjust=functools.partial(_adjust, each))
+                job = with_own_smoothness(
+                    job, Specification(each.model, each.dataset, each.options)
+                )
                 outcome = run_job(each.model, each.options, job, bar)
                 cells[name, size] = Cell(
                     terms, names, each.truth, numbers, outcome, digest, structure

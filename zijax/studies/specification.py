@@ -22,6 +22,7 @@ from zijax.models.base import Model
 from zijax.models.resolve import make_model
 from zijax.running.packing import dataset_spreads, scale_spreads
 from zijax.running.rowwise import over_rows
+from zijax.running.smooth_penalties import is_smoothed
 from zijax.running.specification import OPTION_KEYWORDS, Options, check_options
 from zijax.studies.effects import named_variances, true_variances, variance_targets
 from zijax.studies.simulation import Truth, mean_of
@@ -184,7 +185,7 @@ def fitted_model(generator: Generator, changes: Any, design: Any, context: Any) 
     correction = keywords.get("correction")
     if correction is not None:
         require_choice(correction, ["cox_snell"], "correction")
-    if correction and (options.penalised or "weights" in changes):
+    if correction and (options.penalised or is_smoothed(dataset) or "weights" in changes):
         raise InputError("The Cox–Snell correction does not hold with a penalty or with weights.")
     if correction and dataset.groups:
         raise InputError(

@@ -17,6 +17,7 @@ from zijax.fitting.many.result import ManyResult
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.tables import Frame
 from zijax.models.resolve import FamilyLike, InflationLike
+from zijax.results.smooth_batches import with_own_smoothness
 from zijax.running.batches import run_jobs
 from zijax.running.specification import Arguments, Penalty, Start, callers_names
 
@@ -132,7 +133,8 @@ def fit_many(
 
     specification = arguments.describe(inputs.source.dataset, inputs.formula)
     options = specification.options
-    outcome = run_jobs(model, options, inputs.source.jobs(options), progress=progress)
+    jobs = [with_own_smoothness(job, specification) for job in inputs.source.jobs(options)]
+    outcome = run_jobs(model, options, jobs, progress=progress)
     members = Members(specification, inputs, outcome)
     if doubts := diagnose_batch(members):
         warn(f"{' '.join(doubts)} See .status, and many[label].summary() for one fit.", FitWarning)

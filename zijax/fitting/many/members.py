@@ -16,7 +16,10 @@ from zijax.frames.groups import Grouping, take_groupings
 from zijax.frames.recipe import FormulaRecipe
 from zijax.results.fitted import Fitted
 from zijax.results.in_memory import fitted_at
+from zijax.results.smoothing import smoothed_at
 from zijax.running.batch_sources import own_offsets
+from zijax.running.programs import in_float64
+from zijax.running.smooth_penalties import roughness_of
 from zijax.running.specification import Specification
 
 
@@ -131,6 +134,10 @@ class Members:
         """A fit in full, given its dataset. It costs a pass over the rows; a few if it is mixed."""
         found = self.coefficients(fit), self.status(fit), float(self.outcome.llf[fit])
         specification = replace(self.specification, dataset=dataset, formula=self.formula(fit))
+        if self.outcome.smooths is not None and (roughness := roughness_of(dataset)):
+            log_smoothing = np.asarray(self.outcome.smooths.log_smoothing[fit])
+            fitted = in_float64(smoothed_at)(specification, roughness, log_smoothing, *found[:2])
+            return replace(fitted, coefficients=found[0], status=found[1], llf=found[2])
         if self.outcome.groups is None:
             return fitted_at(specification, *found)
         nodes, *changes = (each[fit] for each in self.outcome.groups.accuracy)

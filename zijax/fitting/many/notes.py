@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from zijax.engine.status import Status
+from zijax.engine.status import Status, reached_maximum
 from zijax.errors import InputError, first_few
 from zijax.fitting.many.inputs import Inputs
 from zijax.fitting.many.members import Members, with_own_levels
@@ -20,7 +20,10 @@ from zijax.frames.rows import show
 from zijax.models.base import Model
 from zijax.results.diagnosis import power_parts, unbounded_notes
 from zijax.results.fitted import parameter_index
+from zijax.results.learned_type import learned_notes, learned_type_of
+from zijax.results.smooth_notes import TOO_COARSE, too_coarse
 from zijax.running.batch_sources import GivenRows, by_row
+from zijax.running.smooth_penalties import curves_of
 
 _MEANINGS = {
     Status.BOUNDARY: "some terms run to infinity, and only the others have standard errors",
@@ -213,6 +216,26 @@ def _doubt_groups(members: Members) -> list[str]:
     return notes
 
 
+def _doubt_splines(members: Members) -> list[str]:
+    """Notes on the fits in which a smooth's k is too small, or a learned type is not identified."""
+    if members.outcome.smooths is None:
+        return []
+    labels, is_learned = members.inputs.labels, learned_type_of(members.model) is not None
+    coarse, vague = np.zeros((2, len(labels)), bool)
+    for fit in np.flatnonzero(reached_maximum(members.outcome.status)).tolist():
+        dataset = members.dataset(fit)
+        fitted = members.fitted(fit, dataset) if dataset.groups or is_learned else None
+        vague[fit] = bool(fitted and learned_notes(fitted))
+        if curves_of(dataset):
+            at = fitted.predictors() if fitted else dataset.predictors(members.coefficients(fit))
+            coarse[fit] = bool(too_coarse(members.model, dataset, at))
+    causes = {
+        f"A smooth's k is too small in {some_fits(labels, coarse)}: {TOO_COARSE}": coarse,
+        f"The data cannot identify the learned type in {some_fits(labels, vague)}.": vague,
+    }
+    return [note for note, fits in causes.items() if fits.any()]
+
+
 def diagnose_batch(members: Members) -> tuple[str, ...]:
     """A note for each status but `converged`, each cause of invalid fits, and aliased terms."""
     outcome, labels = members.outcome, members.inputs.labels
@@ -237,4 +260,4 @@ def diagnose_batch(members: Members) -> tuple[str, ...]:
             "Those fits are the reduced ones, so if a factor's reference level is absent, its "
             "other terms are measured from the level that is aliased."
         )
-    return (*notes, *_doubt_groups(members), *doubt_counts(members))
+    return (*notes, *_doubt_groups(members), *_doubt_splines(members), *doubt_counts(members))

@@ -28,9 +28,12 @@ from zijax.results.group_predictors import TO_PREDICT
 from zijax.results.hypotheses import read_linear
 from zijax.results.prediction import refuse_extras
 from zijax.results.seeds import Seed
+from zijax.results.smooth_freedom import sum_by_term
+from zijax.results.smooth_tests import TEST_COLUMNS, curve_index
 from zijax.results.summary import Summary
 from zijax.results.term_names import TermNames
 from zijax.running.batches import run_jobs
+from zijax.running.smooth_penalties import spline_columns
 from zijax.running.specification import Specification
 
 
@@ -73,6 +76,7 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
         aic: 2k − 2ℓ, for k = `n_params`.
         bic: k log n − 2ℓ, for n = `nobs`.
         n_params: The number of coefficients, or under a penalty their effective number.
+        edf: The effective degrees of freedom, with a row for each fit and columns (part, term).
         nobs: The total weight of each fit's rows.
         n_dropped: The number of rows that each fit left out for a missing value.
         status: How each fit ended, as categories that equal the members of `Status`.
@@ -143,6 +147,16 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
         return self._series(self._outcome.n_params, "n_params")
 
     @property
+    def edf(self) -> pd.DataFrame:
+        """The effective degrees of freedom of each (part, term) in each fit."""
+        outcome = self._outcome
+        if outcome.smooths is None and self._options.penalised:
+            raise InputError("Under penalty= a batch keeps only n_params. Use many[label].edf.")
+        counted = np.where(np.isnan(outcome.llf)[:, None], np.nan, ~outcome.aliased)
+        freedom = counted if outcome.smooths is None else outcome.smooths.edf
+        return sum_by_term(self._inputs.source.dataset, freedom).set_axis(self._inputs.labels)
+
+    @property
     def aic(self) -> pd.Series:
         """Akaike's information criterion."""
         return self._series(2 * self._outcome.n_params - 2 * self._outcome.llf, "aic")
@@ -175,6 +189,11 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
 
     def _test(self, sets: list[np.ndarray]) -> list[hypotheses.Ratios]:
         """A likelihood-ratio test of each set of coefficients, with one warning for them all."""
+        if self._outcome.smooths is not None:
+            raise InputError(
+                "Likelihood-ratio tests do not hold for penalised splines. Use smooth_tests for "
+                "the smooths, and the Wald tests of tidy for the other terms."
+            )
         if self._options.penalised:
             raise InputError("Likelihood-ratio tests do not hold under a penalty. Fit without one.")
         if not sets:
@@ -274,14 +293,40 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
                 statistics[:, place], p_values[:, place] = each.statistic, each.p_value
             columns["lr_statistic"], columns["lr_p_value"] = statistics, p_values
             columns["lr_q_value"] = hypotheses.false_discovery(columns["lr_p_value"], adjust)
-        count = int(chosen.sum())
+        return self._long_table(self._terms[chosen], columns)
+
+    def _long_table(self, index: pd.Index, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        """A row for each fit and term, from columns of (fits, terms)."""
+        count, labels = len(index), self._inputs.labels
         values = pd.DataFrame({name: column.ravel() for name, column in columns.items()})
         values["status"] = status_labels(np.repeat(self._outcome.status, count))
-        terms = self._terms.take(np.tile(np.flatnonzero(chosen), len(labels))).to_frame(index=False)
+        terms = index.take(np.tile(np.arange(count), len(labels))).to_frame(index=False)
         fits = labels.repeat(count).to_frame(index=False)
         # A key that is named like one of the other columns would hide it.
         fits.columns = [f"{name}_" if name in (*terms, *values) else name for name in fits]
         return pd.concat([fits, terms, values], axis=1)
+
+    def smooth_tests(self, *, adjust: str = "bh") -> pd.DataFrame:
+        """In each fit, a test that each smooth is zero everywhere, as `FitResult.smooth_tests`.
+
+        Args:
+            adjust: `"bh"` (Benjamini–Hochberg), or `"by"` (Benjamini–Yekutieli), which holds under
+                any dependence between the fits.
+
+        Returns:
+            A frame of the fit's label, `part`, `term`, `edf`, `max_df`, `statistic`, `df`,
+            `p_value`, `q_value` and `status`. `q_value` is `p_value` adjusted for false
+            discoveries, across the fits, for each smooth on its own.
+
+        Raises:
+            InputError: The formula has no smooths.
+        """
+        index = curve_index(self._inputs.source.dataset)
+        assert self._outcome.smooths is not None
+        tests = np.moveaxis(self._outcome.smooths.tests, -1, 0)
+        columns = dict(zip(TEST_COLUMNS, tests, strict=True))
+        columns["q_value"] = hypotheses.false_discovery(columns["p_value"], adjust)
+        return self._long_table(index, columns)
 
     def predict(
         self,
@@ -436,7 +481,8 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
         facts = self._facts() | {"Fits": f"{len(self):,}", "Statuses": self._statuses()}
         facts |= self._group_facts()
         title = f"zijax batch: {self._model.name}"
-        return Summary(title, facts, [pd.DataFrame(columns)], self.notes)
+        table = pd.DataFrame(columns).drop(self._terms[spline_columns(self._inputs.source.dataset)])
+        return Summary(title, facts, [table], self.notes)
 
     def __repr__(self) -> str:
         name = printing.line(self._model.name)
