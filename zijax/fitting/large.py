@@ -31,6 +31,7 @@ from zijax.running.chunks import (
 from zijax.running.overview import Overview, take_overview
 from zijax.running.processes import Processes
 from zijax.running.programs import in_float64
+from zijax.running.smooth_penalties import refuse_learned
 from zijax.running.sources import Source, sharded, streamed
 from zijax.running.specification import Arguments, Penalty, Specification, Start, callers_names
 
@@ -133,6 +134,7 @@ def fit_stream(
     arguments, processes = Arguments.among(locals()), Processes()
     if distributed:
         processes = Processes.everyone()
+    refuse_learned(arguments.model, "fit_stream")
     check_call(formula, data)
     check_source(data)
     assert data is not None
@@ -226,6 +228,7 @@ def fit_sharded(
         [1.0, 0.94, -0.71]
     """
     arguments = Arguments.among(locals())
+    refuse_learned(arguments.model, "fit_sharded")
     check_mesh(mesh)
     check_call(formula, data)
     mesh = Mesh(np.array(jax.devices() if mesh is None else mesh.devices).ravel(), ("rows",))

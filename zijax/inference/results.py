@@ -11,6 +11,7 @@ from zijax.errors import FitWarning, InputError, warn
 from zijax.frames.doubts import SURVEY_WEIGHTS
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
+from zijax.running.smooth_penalties import is_smoothed
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +156,11 @@ def refuse_sampling_weights(fit: FitResult, subject: str) -> None:
 def unpenalised(fit: FitResult, subject: str) -> Fitted:
     """The inside of a fit whose estimates maximise the likelihood itself."""
     fitted = estimated(fit)
+    if is_smoothed(fitted.dataset):
+        raise InputError(
+            f"{subject} does not hold for penalised splines. Use smooth_tests() for a smooth, "
+            "wald_test or conf_int() for other terms, and compare for whole models."
+        )
     if fitted.options.penalised:
         raise InputError(f"{subject} needs a fit with no penalty. Refit without penalty=.")
     return fitted

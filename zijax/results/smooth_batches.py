@@ -43,7 +43,7 @@ def _dataset_of(like: Dataset, block: Problem) -> Dataset:
         offsets={part: own(each)[rows] for part, each in block.offsets.items()},
         weights=own(block.weights)[rows],
         trials=None if block.trials is None else own(block.trials)[rows],
-        responses=like.responses or ("y",) * block.y[0, 0].size,
+        responses=("y",) * block.y[0, 0].size,
         source_index=pd.RangeIndex(len(rows)),
         kept=np.ones(len(rows), bool),
         recipe=like.recipe,
