@@ -47,12 +47,12 @@ def assign(
     return {part: own.get(part, by_role.get(role_of(part), ("", None))[1]) for part in model.parts}
 
 
-def ridge_weights(penalty: Any, parts: Sequence[str]) -> dict[str, Any]:
-    """Each part's `penalty=`: a number for all but its intercept, or one for each term."""
+def ridge_weights(penalty: Any, parts: Sequence[str], argument: str = "penalty=") -> dict[str, Any]:
+    """Each part's `penalty=` or `l1=`: a number for all but its intercept, or one for each term."""
     if isinstance(penalty, Mapping):
-        return dict.fromkeys(parts, 0.0) | by_part(penalty, parts, "penalty=")
+        return dict.fromkeys(parts, 0.0) | by_part(penalty, parts, argument)
     if getattr(penalty, "ndim", 0) or isinstance(penalty, Sequence):
-        raise InputError('penalty= takes a number, or a mapping such as {"zero": [0, 1, 1]}.')
+        raise InputError(f'{argument} takes a number, or a mapping such as {{"zero": [0, 1, 1]}}.')
     return dict.fromkeys(parts, 0.0 if penalty is None else penalty)
 
 

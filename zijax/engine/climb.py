@@ -22,6 +22,9 @@ from zijax.numerics.arrays import AnyArray, choose, namespace
 
 MAX_STEPS = 2000
 
+Proposer = Callable[[AnyArray, Evaluation, AnyArray, AnyArray, AnyArray], tuple[Point, AnyArray]]
+"""`step.propose`, or what takes its place in an objective that has corners."""
+
 
 class Climb(NamedTuple):
     """An ascent from one start."""
@@ -53,7 +56,12 @@ def begin_climb(start: AnyArray, radius: float) -> Climb:
 
 
 def update(
-    climb: Climb, objective: Evaluation, terrain: Terrain, noise: AnyArray, max_steps: AnyArray
+    climb: Climb,
+    objective: Evaluation,
+    terrain: Terrain,
+    noise: AnyArray,
+    max_steps: AnyArray,
+    propose: Proposer = propose,
 ) -> Climb:
     """Accept or reject the trial, given the objective there and the rounding error of its value."""
     old, xp = climb.point, namespace(objective.score)
@@ -81,18 +89,23 @@ def ascend(
     *,
     column_sizes: np.ndarray | None = None,
     max_steps: int = MAX_STEPS,
+    start: np.ndarray | None = None,
+    origin: np.ndarray | None = None,
+    propose: Proposer = propose,
 ) -> Iterator[Climb]:
-    """Each state of a climb in NumPy from the origin, whose coordinates should be well scaled.
+    """Each state of a climb in NumPy, whose coordinates should be well scaled.
 
-    `objective` evaluates a climb's `trial`. `size` is about the sum of its absolute terms.
+    `objective` evaluates a climb's `trial`. `size` is about the sum of its absolute terms. A run to
+    infinity is measured from the `origin`, which is by default zero, and the default `start`.
     """
-    origin = np.zeros(width)
-    terrain = Terrain(origin, origin + 1 if column_sizes is None else column_sizes, origin + 1)
-    climb = begin_climb(origin, tolerances.LATER_RADIUS)
+    ones, origin = np.ones(width), np.zeros(width) if origin is None else origin
+    terrain = Terrain(origin, ones if column_sizes is None else column_sizes, ones)
+    climb = begin_climb(origin if start is None else start, tolerances.LATER_RADIUS)
     while climb.status == RUNNING:
         with np.errstate(all="ignore"):  # A trial may overflow, and is then rejected.
             found = Evaluation._make(map(np.asarray, objective(climb)))
-            climb = update(climb, found, terrain, climb.noise(found.value, size), max_steps)
+            noise = climb.noise(found.value, size)
+            climb = update(climb, found, terrain, noise, max_steps, propose)
         yield climb
 
 

@@ -133,8 +133,8 @@ def require_result(fit: object) -> None:
         raise InputError(f"Expected the result of fit or fit_arrays, not {type(fit).__name__}.")
 
 
-def estimated(fit: FitResult) -> Fitted:
-    """The inside of a fit that reached a maximum, with its observed information."""
+def point_estimated(fit: FitResult) -> Fitted:
+    """The inside of a fit that reached a maximum. After a lasso its covariance is NaN."""
     require_result(fit)
     if not reached_maximum(fit.status):
         raise InputError(
@@ -142,6 +142,18 @@ def estimated(fit: FitResult) -> Fitted:
             "so it has no estimates to work from. Its summary() says what to try."
         )
     return original_of(fit)._fitted
+
+
+def estimated(fit: FitResult) -> Fitted:
+    """The inside of a fit that reached a maximum, with its observed information."""
+    fitted = point_estimated(fit)
+    if fitted.options.l1:
+        raise InputError(
+            "This does not hold for a fit with l1=, whose estimates are selected and shrunk, and "
+            "have no standard errors. zijax.inference.refit_selected gives an ordinary fit of the "
+            "selected terms, and says what its tests are worth."
+        )
+    return fitted
 
 
 def refuse_sampling_weights(fit: FitResult, subject: str) -> None:

@@ -32,6 +32,8 @@ Start = pd.Series | Mapping[str, ArrayLike | Mapping[str, float]] | None
 
 DATA_KEYWORDS = ("dispersion", "tau", "parts", "weights", "offset", "exposure", "trials", "missing")
 OPTION_KEYWORDS = ("penalty", "start", "starts", "max_steps", "quadrature")
+SINGLE_FIT_KEYWORDS = (*OPTION_KEYWORDS, "l1")
+"""The options of one fit in memory. Only `fit_in_memory` applies a lasso."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +47,18 @@ class Options:
     starts: int | None = None
     max_steps: int = MAX_STEPS
     quadrature: int | str = "auto"
+    l1: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    """The lasso's weights, in the form of `penalty`. It is empty if they are all 0."""
+
+    @property
+    def has_ridge(self) -> bool:
+        """Whether any coefficient has a ridge weight."""
+        return any(weights.any() for weights in self.penalty.values())
 
     @property
     def penalised(self) -> bool:
-        """Whether any coefficient has a ridge weight."""
-        return any(weights.any() for weights in self.penalty.values())
+        """Whether any coefficient has a ridge or a lasso weight."""
+        return self.has_ridge or bool(self.l1)
 
     def fewest_rows(self, model: Model, width: int) -> float:
         """The observations that `width` coefficients need. A penalty can make up for any lack."""
@@ -107,11 +116,23 @@ def _starts_by_part(start: Any, terms: Terms, groups: Sequence[Grouping]) -> dic
     return vectors
 
 
+def _penalty_weights(given: Penalty, terms: Terms, argument: str) -> dict[str, np.ndarray]:
+    found = {
+        part: _numbers(value, terms[part], argument, part)
+        for part, value in ridge_weights(given, list(terms), argument).items()
+    }
+    for part, weights in found.items():
+        if not (np.isfinite(weights) & (weights >= 0)).all():
+            raise InputError(f"{argument} for {part!r} must be finite and not negative.")
+    return found
+
+
 def check_options(
     terms: Terms,
     groups: Sequence[Grouping] = (),
     *,
     penalty: Penalty = None,
+    l1: Penalty = None,
     start: Start = None,
     starts: int | None = None,
     max_steps: int = MAX_STEPS,
@@ -120,16 +141,11 @@ def check_options(
     """Check a user's options against the terms of each part, and any group terms."""
     check_effort(starts, max_steps)
     check_quadrature(structure_of(groups) if groups else None, quadrature)
-    ridge = {
-        part: _numbers(value, terms[part], "penalty=", part)
-        for part, value in ridge_weights(penalty, list(terms)).items()
-    }
-    for part, weights in ridge.items():
-        if not (np.isfinite(weights) & (weights >= 0)).all():
-            raise InputError(f"penalty= for {part!r} must be finite and not negative.")
+    ridge, lasso = _penalty_weights(penalty, terms, "penalty="), _penalty_weights(l1, terms, "l1=")
+    lasso = lasso if any(weights.any() for weights in lasso.values()) else {}
     nodes = quadrature if isinstance(quadrature, str) else int(quadrature)
     vectors = {} if start is None else _starts_by_part(start, terms, groups)
-    return Options(ridge, vectors, starts, max_steps, nodes)
+    return Options(ridge, vectors, starts, max_steps, nodes, lasso)
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +187,7 @@ class Arguments(NamedTuple):
         """Those that are among a function's `locals()`."""
         data, options = (
             {name: given[name] for name in names if name in given}
-            for names in (DATA_KEYWORDS, OPTION_KEYWORDS)
+            for names in (DATA_KEYWORDS, SINGLE_FIT_KEYWORDS)
         )
         family, inflation = given["family"], given["inflation"]
         model = make_model(family, inflation)

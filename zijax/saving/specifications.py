@@ -12,7 +12,7 @@ from zijax.frames.groups import structure_of
 from zijax.frames.recipe import FormulaRecipe
 from zijax.models.resolve import make_model
 from zijax.results.fitted import Estimated, groupings_of, parameter_index
-from zijax.running.specification import OPTION_KEYWORDS, Options, Specification, check_options
+from zijax.running.specification import SINGLE_FIT_KEYWORDS, Options, Specification, check_options
 from zijax.saving.archive import Record
 from zijax.saving.modules import decode_module, encode_module, probe_model, require_same_model
 from zijax.saving.objects import Objects, has_user_code
@@ -50,6 +50,7 @@ def encode_specification(specification: Specification, named: dict[str, Any]) ->
         **model,
         "probe": probe_model(specification.model) if has_user_code(model) else None,
         "penalty": options.penalty,
+        **({"l1": options.l1} if options.l1 else {}),
         "start": {part: each for part, each in options.start.items() if part != VARIANCES},
         "start_variances": options.start.get(VARIANCES),
         "starts": options.starts,
@@ -66,7 +67,8 @@ def encode_specification(specification: Specification, named: dict[str, Any]) ->
 
 def _decode_options(record: Record, dataset: Dataset) -> Options:
     record = {"quadrature": "auto", "start_variances": None} | record  # Format 1 has neither.
-    given, groupings = {name: record[name] for name in OPTION_KEYWORDS}, groupings_of(dataset)
+    record = {"l1": None} | record
+    given, groupings = {name: record[name] for name in SINGLE_FIT_KEYWORDS}, groupings_of(dataset)
     options = check_options(dataset.terms, groupings, **given)
     if record["start_variances"] is None:
         return options
@@ -148,7 +150,8 @@ def decode_estimated(
         dataset = stored_rows(record["rows"], absent)
     width = len(parameter_index(absent)) if with_variances else absent.width
     aliased = shaped(record["aliased"], width, kinds="b")
-    rank = int(np.count_nonzero(~aliased))
+    # A lasso's scaling has columns only for the coefficients that it selected.
+    rank = len(record["to_internal"]) if specification.options.l1 else int((~aliased).sum())
     scaling = Scaling(
         shaped(record["to_user"], width, rank),
         shaped(record["to_internal"], rank, width),

@@ -1,0 +1,83 @@
+"""The warm-started climbs along a path, for all the rows and for each fold."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from zijax.engine.status import reached_maximum
+from zijax.frames.machine import core_count
+from zijax.inference.lasso.grid import PathPenalty
+from zijax.results.lasso.fit import Lasso
+from zijax.running.lasso.ascent import Ascent, LassoMaximum
+from zijax.running.lasso.coordinates import Weights, column_deviations
+from zijax.running.programs import blas_on_one_thread, in_float64
+
+_THREADED_CELLS = 200_000  # In the designs. With fewer, a climb's time is mostly Python's.
+_RESTART_SHARE = 0.6  # While a path is in doubt, it starts afresh whenever λ has fallen by this.
+
+
+def _carry_back(ascent: Ascent, found: list[LassoMaximum], weights: Sequence[Weights]) -> None:
+    """Follow the last maximum back up the path, for as long as it beats those that were found."""
+    for place in reversed(range(len(found) - 1)):
+        other = ascent.climb(found[place + 1].parameters, weights[place])
+        if not ascent.is_better(other, found[place]):
+            return
+        found[place] = other
+
+
+def sweep(
+    ascent: Ascent, start: np.ndarray, penalty: PathPenalty, lambdas: np.ndarray
+) -> list[LassoMaximum]:
+    """The maximum at each λ, as far as the first climb that fails, which is the last given."""
+    weights, found, restarted = [penalty.at(strength) for strength in lambdas], [], np.inf
+    for strength, own in zip(lambdas, weights, strict=True):
+        found.append(warm := ascent.climb(found[-1].parameters if found else start, own))
+        is_due = strength < _RESTART_SHARE * restarted or strength == lambdas[-1]
+        if ascent.is_in_doubt(warm) and (is_due or not reached_maximum(warm.status)):
+            cold, restarted = ascent.climb(ascent.origin, own), strength
+            if ascent.is_better(cold, warm):
+                found[-1] = cold
+                _carry_back(ascent, found, weights)
+        if not reached_maximum(found[-1].status):
+            break
+    return found
+
+
+class HeldOut(NamedTuple):
+    """At each λ, the log-likelihood of a held-out observation. It is NaN if some fold failed."""
+
+    mean: np.ndarray
+    error: np.ndarray
+
+
+def cross_validate(
+    lasso: Lasso, penalty: PathPenalty, lambdas: np.ndarray, folds: np.ndarray, *, standardise: bool
+) -> HeldOut:
+    """Each fold is fitted on its own columns' scales, under the same λ per observation."""
+    dataset = lasso.specification.dataset
+    sizes = np.bincount(folds, dataset.row_weights)
+
+    @in_float64
+    def held_out(fold: int) -> np.ndarray:
+        likelihood = lasso.ascent.likelihood.of_rows(folds != fold)
+        share, own = 1 - sizes[fold] / dataset.nobs, penalty
+        if standardise:
+            own = own.with_scales(column_deviations(dataset, likelihood.weights))
+        own = own._replace(given=own.given._make(share * each for each in own.given))
+        ascent, values = replace(lasso.ascent, likelihood=likelihood), np.full(len(lambdas), np.nan)
+        for place, found in enumerate(sweep(ascent, lasso.empty_parameters, own, lambdas)):
+            if reached_maximum(found.status):
+                values[place] = likelihood.held_out(found.parameters) / sizes[fold]
+        return values
+
+    # Threads already share the pass of a mixed model.
+    is_large = dataset.size * dataset.width >= _THREADED_CELLS and not dataset.groups
+    with blas_on_one_thread(), ThreadPoolExecutor(core_count()) as pool:
+        by_fold = np.array(list((pool.map if is_large else map)(held_out, range(len(sizes)))))
+    with np.errstate(invalid="ignore", over="ignore"):
+        mean = np.average(by_fold, axis=0, weights=sizes)
+        variance = np.average((by_fold - mean) ** 2, axis=0, weights=sizes)
+    return HeldOut(mean, np.sqrt(variance / (len(sizes) - 1)))

@@ -1,0 +1,1 @@
+"""A fit under a lasso penalty."""

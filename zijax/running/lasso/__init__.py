@@ -1,0 +1,1 @@
+"""Running the climb under a lasso penalty, on the host."""
