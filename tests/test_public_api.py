@@ -28,6 +28,7 @@ RESULTS = {
     "FitResult",
     "HypothesisTest",
     "Influence",
+    "LassoPath",
     "ManyResult",
     "Output",
     "Ranking",

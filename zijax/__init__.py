@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from zijax.bayes import fit_bayes
     from zijax.fitting.large import fit_sharded, fit_stream
     from zijax.fitting.many import ManyResult, fit_many
+    from zijax.inference.lasso.path import lasso_path
+    from zijax.inference.lasso.result import LassoPath
     from zijax.saving.results import load
 
 __version__ = "0.1.0"
@@ -27,6 +29,7 @@ __all__ = [
     "FitWarning",
     "Groups",
     "InputError",
+    "LassoPath",
     "ManyResult",
     "Solution",
     "Status",
@@ -42,6 +45,7 @@ __all__ = [
     "fit_stream",
     "inference",
     "inflation",
+    "lasso_path",
     "load",
     "logpmf",
     "models",
@@ -56,11 +60,13 @@ __all__ = [
 # Loaded on first use, so that `import zijax` does not pay for NumPyro, Optax or matplotlib.
 _LAZY_MODULES = ("bayes", "classical", "inference", "nn", "plots", "studies")
 _LAZY_NAMES = {
+    "LassoPath": "zijax.inference.lasso.result",
     "ManyResult": "zijax.fitting.many",
     "fit_bayes": "zijax.bayes",
     "fit_many": "zijax.fitting.many",
     "fit_sharded": "zijax.fitting.large",
     "fit_stream": "zijax.fitting.large",
+    "lasso_path": "zijax.inference.lasso.path",
     "load": "zijax.saving.results",
 }
 

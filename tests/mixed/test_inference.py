@@ -26,9 +26,9 @@ from zijax import inference, plots
 # A name belongs here only once its answer for a mixed fit has been checked.
 ALLOW_FOR_GROUPS = {
     "inference": "average_prediction compare linear_contrast lr_test marginal_effects mixture_test "
-    "predict_interval prediction_contrast profile_interval rank residuals tau_region type_tests "
-    "wald_test zero_test",
-    "plots": "group_effects qq rootogram tau_region types",
+    "predict_interval prediction_contrast profile_interval rank refit_selected residuals "
+    "tau_region type_tests wald_test zero_test",
+    "plots": "group_effects lasso_path qq rootogram tau_region types",
     "FitResult": "conf_int group_effects predict save simulate summary tidy",
 }
 OTHER_ARGUMENTS = {

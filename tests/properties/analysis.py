@@ -74,6 +74,7 @@ def analyse(data, names=TIDY, *, family="poisson", step=1.0):
     robust = inference.with_covariance(fit, cluster=names.site)
     influence = inference.influence(fit)
     moved = {names.x: lambda values: values + step}
+    l1 = {"base": [0, 0, 1e9, 0, 1e-3]}
     many = zj.fit_many(formula, data, progress=False, **shared)
     found = {
         "params": fit.params,
@@ -96,6 +97,7 @@ def analyse(data, names=TIDY, *, family="poisson", step=1.0):
         "residuals": [inference.residuals(fit, k, seed=0) for k in ("pearson", "quantile")],
         "influence": [influence.leverage, influence.cooks_distance],
         "compare": inference.compare({"a": fit, "b": smaller}).table.loc[["a", "b"], "llf"],
+        "refit_selected": inference.refit_selected(zj.fit(formula, data, l1=l1, **shared)).bse,
         "batch params": many.params.iloc[0],
         "batch bse": many.bse.iloc[0],
         "batch lr_test": many.lr_test(("base", names.g)).iloc[0, :3],

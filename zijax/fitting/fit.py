@@ -29,6 +29,7 @@ def fit(
     trials: RowValues = None,
     missing: str = "drop",
     penalty: Penalty = None,
+    l1: Penalty = None,
     start: Start = None,
     starts: int | None = None,
     max_steps: int = MAX_STEPS,
@@ -70,6 +71,9 @@ def fit(
         missing: `"drop"` rows with a missing value, or `"raise"`.
         penalty: λ in the ridge penalty ½λΣβ², which spares intercepts. A mapping by part holds a
             number, a weight for each term, or a mapping by term.
+        l1: λ in the lasso penalty λΣ|β|, given like `penalty`, with which it makes the elastic net.
+            It sets some coefficients to exactly 0, and leaves the fit without standard errors. The
+            terms are not standardised. `lasso_path` does that, and chooses λ.
         start: Starting coefficients, as a mapping by part or an earlier fit's `params`.
         starts: How many starts to try. By default, more are tried when the first is doubtful.
         max_steps: The most passes over the data from each start.
@@ -121,6 +125,7 @@ def fit_arrays(
     trials: RowValues = None,
     missing: str = "drop",
     penalty: Penalty = None,
+    l1: Penalty = None,
     start: Start = None,
     starts: int | None = None,
     max_steps: int = MAX_STEPS,
@@ -157,6 +162,9 @@ def fit_arrays(
         missing: `"drop"` rows with a missing value, or `"raise"`.
         penalty: λ in the ridge penalty ½λΣβ², which spares intercepts. A mapping by part holds a
             number, a weight for each term, or a mapping by term.
+        l1: λ in the lasso penalty λΣ|β|, given like `penalty`, with which it makes the elastic net.
+            It sets some coefficients to exactly 0, and leaves the fit without standard errors. The
+            terms are not standardised. `lasso_path` does that, and chooses λ.
         start: Starting coefficients, as a mapping by part or an earlier fit's `params`.
         starts: How many starts to try. By default, more are tried when the first is doubtful.
         max_steps: The most passes over the data from each start.

@@ -24,6 +24,7 @@ from zijax.frames.extras import (
     set_aside_unexposed,
     unexposed_rows,
 )
+from zijax.frames.lasso_columns import kept_columns
 from zijax.frames.layouts import unique_names
 from zijax.frames.limits import check_coefficients, check_memory
 from zijax.frames.responses import check_response_count, check_support, doubt_offsets
@@ -141,6 +142,16 @@ class ArrayRecipe:
     extras: Extras
     variables: dict[str, tuple[str, ...]]
     levels: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+    given_terms: dict[str, tuple[str, ...]] | None = None
+    """The columns that designs come with, if a refit after a lasso has kept only some."""
+
+    def given_names(self, part: str) -> tuple[str, ...]:
+        """Of the columns that a part's design comes with."""
+        return (self.given_terms or self.terms)[part]
+
+    def kept(self, part: str, design: np.ndarray) -> np.ndarray:
+        """The fitted columns of a part's design."""
+        return kept_columns(design, self.given_names(part), self.terms[part])
 
     @property
     def column_terms(self) -> dict[str, tuple[TermName, ...]]:
@@ -192,7 +203,7 @@ class ArrayRecipe:
         empty = np.empty((rows.count, 0))
         return Dataset(
             y=y,
-            designs={part: given.get(part, implied.get(part, empty)) for part in self.terms},
+            designs={k: self.kept(k, given.get(k, implied.get(k, empty))) for k in self.terms},
             terms=self.terms,
             offsets=extras.total_offsets(),
             weights=extras.weights,
@@ -226,7 +237,7 @@ class ArrayRecipe:
         return inputs
 
     def _conform(self, part: str, given: Input) -> Matrix:
-        names, data = self.terms[part], from_other_library(given.data)
+        names, data = self.given_names(part), from_other_library(given.data)
         if part in self.labelled and isinstance(data, pd.DataFrame):
             found = unique_names(map(str, data.columns))
             for name in names:

@@ -16,6 +16,7 @@ from zijax.frames.extras import Extras, Forgotten, Offsets, RowValues, Vector, s
 from zijax.frames.formulas import Factor, GroupTerm
 from zijax.frames.group_terms import slope_layout
 from zijax.frames.groups import Grouping, read_groupings
+from zijax.frames.lasso_columns import kept_columns, kept_places
 from zijax.frames.layouts import Layout, widest_term
 from zijax.frames.limits import check_coefficients, check_memory
 from zijax.frames.rows import Selection, all_finite, complete_rows, shared_index
@@ -32,6 +33,7 @@ class FormulaRecipe:
     learnt: dict[Factor, Variable]
     layouts: dict[str, Layout]
     terms: dict[str, tuple[str, ...]]
+    """The names of the layouts' columns. A refit after a lasso keeps only some."""
     levels: dict[str, tuple[Any, ...]]
     numeric: frozenset[str]
     """The columns that held numbers. Text in their place would fail `k == 2` silently."""
@@ -55,7 +57,16 @@ class FormulaRecipe:
     @property
     def column_terms(self) -> dict[str, tuple[TermName, ...]]:
         """For each part, the term that each column of its design belongs to."""
-        return {part: layout.column_terms() for part, layout in self.layouts.items()}
+        found = {}
+        for part, layout in self.layouts.items():
+            terms, places = layout.column_terms(), kept_places(self._names(part), self.terms[part])
+            found[part] = tuple(terms[place] for place in places)
+        return found
+
+    def _names(self, part: str) -> tuple[str, ...]:
+        """Of all the columns that a part's layout gives."""
+        layout, kept = self.layouts[part], self.terms[part]
+        return kept if len(kept) == layout.width else layout.names(self.learnt)
 
     @cached_property
     def curves(self) -> tuple[Curve, ...]:
@@ -158,6 +169,7 @@ class FormulaRecipe:
     ) -> dict[str, np.ndarray]:
         """Each part's design, from the values of the factors."""
         designs = map_shared(lambda each: each.fill(self.learnt, values, rows.count), self.layouts)
+        designs = {k: kept_columns(x, self._names(k), self.terms[k]) for k, x in designs.items()}
         for part, design in designs.items():
             has_products = any(len(term) > 1 for term in self.layouts[part].side.terms)
             if has_products and not all_finite(design):

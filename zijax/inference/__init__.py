@@ -12,6 +12,7 @@ from zijax.inference.diagnostics import (
 )
 from zijax.inference.effects import average_prediction, marginal_effects, prediction_contrast
 from zijax.inference.intervals import predict_interval
+from zijax.inference.lasso.refit import refit_selected
 from zijax.inference.profiles import profile_interval
 from zijax.inference.ranking import Ranking, compare, rank
 from zijax.inference.significance import linear_contrast, lr_test, score_test, vuong_test, wald_test
@@ -35,6 +36,7 @@ __all__ = [
     "prediction_contrast",
     "profile_interval",
     "rank",
+    "refit_selected",
     "residuals",
     "score_test",
     "smooth_curve",

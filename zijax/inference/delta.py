@@ -13,6 +13,7 @@ from zijax.frames.extras import RowValues
 from zijax.models.base import Model
 from zijax.results.covariance import VarianceUnder
 from zijax.results.fit_result import FitResult
+from zijax.results.lasso.notes import NO_ERRORS
 from zijax.results.wald import IDENTITY, LOG, Link, wald_columns
 
 _LOG1P = Link(np.log1p, lambda x: 1 / (1 + x), np.expm1)
@@ -65,6 +66,9 @@ def standard_errors(
     `which` is the quantity, as `predict` names it. `from_effects` is the variance that the fitted
     groups' effects would leave if the parameters were known.
     """
+    if fit._fitted.options.l1:
+        warn(NO_ERRORS, FitWarning)
+        return np.full(np.shape(estimate), np.nan)
     # A mixture's widened covariance trades the base mean against extra zeros. That trade leaves the
     # response's own distribution alone, but a gradient at the limit would see only one side of it.
     is_observable = role_of(which).startswith(("mean", "variance", "prob"))

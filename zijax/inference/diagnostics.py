@@ -9,7 +9,7 @@ from zijax.errors import InputError, require_choice
 from zijax.fitting.many import ManyResult
 from zijax.frames.dataset import response_of
 from zijax.inference import rowwise
-from zijax.inference.results import covariance_of, estimated
+from zijax.inference.results import covariance_of, estimated, point_estimated
 from zijax.results.base import Result
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
@@ -94,7 +94,7 @@ def residuals(
                 "groups= goes with one fit. Take one from the batch, as in many[name]."
             )
         return fit.residuals(kind, seed=seed)
-    fitted = estimated(fit)
+    fitted = point_estimated(fit)
     require_choice(kind, RESIDUAL_KINDS, "kind")
     groups = residual_groups(fitted, kind, groups)
     dataset, flags = fitted.dataset, undetermined_residuals(fitted, kind, groups)
@@ -209,7 +209,7 @@ def influence(fit: FitResult) -> Influence:
 
 
 def _inflating_zero_alone(fit: FitResult) -> Fitted:
-    fitted = estimated(fit)
+    fitted = point_estimated(fit)
     require_inflated_zero(fitted.model)
     remedy = 'Given the fitted effects it is exp(−ω), from predict(which="omega")'
     refuse_groups(fitted, "A zero's weight", remedy)

@@ -15,7 +15,7 @@ from zijax.families.base import Predictors, Values
 from zijax.frames import Dataset
 from zijax.frames.tables import Table
 from zijax.inference import delta, rowwise
-from zijax.inference.results import estimated
+from zijax.inference.results import point_estimated
 from zijax.inference.scenarios import altered, columns_across_rows, numbers_in, without_exposure
 from zijax.inference.slopes import COMPARE, NoSlopeError, design_slopes, spread_of
 from zijax.models.base import Model
@@ -271,7 +271,7 @@ def average_prediction(
               estimate  std_error  lower  upper
         mean      1.82       0.09   1.65   1.99
     """
-    fitted = estimated(fit)
+    fitted = point_estimated(fit)
     averager = _Averager(fitted, which, by, groups)
     rows = averager.altered(fitted.dataset, at)
     average = averager.level(rows)
@@ -335,7 +335,7 @@ def prediction_contrast(
               estimate  lower  upper
         mean      2.57   2.27   2.91
     """
-    fitted = estimated(fit)
+    fitted = point_estimated(fit)
     averager = _Averager(fitted, which, by, groups)
     first, second = (averager.level(averager.altered(fitted.dataset, k)) for k in (at, versus))
     estimate, gradient, undetermined, in_effects = first.minus(second)
@@ -451,7 +451,7 @@ def marginal_effects(
         variable contrast
         x        slope       -0.108      0.012
     """
-    fitted = estimated(fit)
+    fitted = point_estimated(fit)
     names = _variables(fitted.dataset, variables)
     averager = _Averager(fitted, which, by, groups)
     rows = averager.altered(fitted.dataset, at)

@@ -11,7 +11,7 @@ from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.limits import check_size
 from zijax.frames.tables import Frame
 from zijax.inference import delta, rowwise
-from zijax.inference.results import estimated
+from zijax.inference.results import point_estimated
 from zijax.models.base import Model
 from zijax.results import prediction
 from zijax.results.averaging import probabilities
@@ -105,7 +105,7 @@ def predict_interval(
         0      0.56       0.02   0.51   0.61
         1      0.33       0.02   0.28   0.38
     """
-    fitted = estimated(fit)
+    fitted = point_estimated(fit)
     groups, extras = chosen_groups(fitted, groups), {"offset": offset, "exposure": exposure}
     groups = "zero" if (groups, which) == ("average", "linear") else groups
     rows = prediction.rows_to_predict(fitted, data, None, groups, trials=trials, **extras)

@@ -30,7 +30,7 @@ from zijax.results.fit_result import FitResult
 from zijax.results.in_memory import fit_in_memory
 from zijax.results.summary import Summary
 from zijax.running.packing import SMALL
-from zijax.running.specification import DATA_KEYWORDS, OPTION_KEYWORDS, Arguments
+from zijax.running.specification import DATA_KEYWORDS, SINGLE_FIT_KEYWORDS, Arguments
 
 CRITERIA = ("aic", "bic")
 
@@ -291,7 +291,7 @@ def rank(
         inflations: The types of inflation, as names or instances.
         criterion: `"aic"` or `"bic"`, which sets the order and the weights.
         **options: The other arguments of `fit`: `dispersion`, `tau`, `parts`, `weights`, `offset`,
-            `exposure`, `trials`, `missing`, `penalty`, `start`, `starts`, `max_steps` and
+            `exposure`, `trials`, `missing`, `penalty`, `l1`, `start`, `starts`, `max_steps` and
             `quadrature`. One such as `dispersion=` goes to the candidates that have that part.
 
     Returns:
@@ -319,7 +319,7 @@ def rank(
     """
     require_choice(criterion, CRITERIA, "criterion")
     split_formula(formula)
-    known = {*DATA_KEYWORDS, *OPTION_KEYWORDS}
+    known = {*DATA_KEYWORDS, *SINGLE_FIT_KEYWORDS}
     for name in options.keys() - known:
         choices = sorted({*known, "families", "inflations", "criterion"})
         raise InputError(f"rank has no argument {name}=. {suggest(name, choices)}")

@@ -31,16 +31,17 @@ def _with_designs(dataset: Dataset, recipe: ArrayRecipe, changes: Mapping[str, A
     for part, key in recipe.keys_in(changes, "at=").items():
         if (given := changes.get(key)) is None:
             continue
+        names = recipe.given_names(part)
         if isinstance(given, pd.DataFrame):
             _refuse_other_order(dataset, given, f"the design for {part!r}")
-            if sorted(map(str, given.columns)) == sorted(dataset.terms[part]):
-                given = given.rename(columns=str)[list(dataset.terms[part])]
-        values, shape = as_numbers(given, f"the design for {part!r}"), designs[part].shape
+            if sorted(map(str, given.columns)) == sorted(names):
+                given = given.rename(columns=str)[list(names)]
+        values, shape = as_numbers(given, f"the design for {part!r}"), (dataset.size, len(names))
         if values.shape not in (shape, shape[1:]) or not np.isfinite(values).all():
             raise InputError(
                 f"The design for {part!r} must be finite, with shape {shape} or {shape[1:]}."
             )
-        designs[part] = np.broadcast_to(values, shape)
+        designs[part] = recipe.kept(part, np.broadcast_to(values, shape))
     return replace(dataset, designs=designs)
 
 

@@ -10,6 +10,7 @@ except ImportError as error:
 from zijax.plots.counts import rootogram
 from zijax.plots.curves import types
 from zijax.plots.groups import group_effects
+from zijax.plots.lasso import lasso_path
 from zijax.plots.learned import learned_type
 from zijax.plots.quantiles import qq
 from zijax.plots.regions import tau_region
@@ -18,6 +19,7 @@ from zijax.plots.zeros import zero_probability
 
 __all__ = [
     "group_effects",
+    "lasso_path",
     "learned_type",
     "qq",
     "rootogram",

@@ -10,7 +10,7 @@ from scipy import special
 
 from zijax.errors import InputError, require_choice, suggest
 from zijax.frames import Dataset
-from zijax.inference.results import estimated
+from zijax.inference.results import point_estimated
 from zijax.models.base import Model
 from zijax.results.fit_result import FitResult
 
@@ -49,7 +49,7 @@ def label_zero_axes(ax: Axes, scale: str) -> None:
 def model_and_rows(result: Any) -> tuple[Model, Dataset]:
     """The model and the fitted rows of a Newton or a Bayesian result."""
     if isinstance(result, FitResult) or not hasattr(result, "_dataset"):
-        fitted = estimated(result)
+        fitted = point_estimated(result)
         return fitted.model, fitted.dataset
     return result._model, result._dataset
 

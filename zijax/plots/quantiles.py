@@ -7,7 +7,7 @@ from scipy import special
 from zijax.errors import InputError
 from zijax.frames.dataset import response_of
 from zijax.inference.diagnostics import undetermined_tails
-from zijax.inference.results import covariance_of, estimated
+from zijax.inference.results import covariance_of, point_estimated
 from zijax.plots.canvas import GUIDE, NO_ROWS, axes_or_new, response_column
 from zijax.results.fit_result import FitResult
 from zijax.results.residuals import Tails, residual_groups, residual_predictors, tails
@@ -62,7 +62,7 @@ def qq(
         >>> ax = zj.plots.qq(fit, seed=0)
         >>> ax.figure.savefig("qq.png")
     """
-    fitted = estimated(fit)
+    fitted = point_estimated(fit)
     normal_quantile(alpha)
     column, _ = response_column(fitted.model, fitted.dataset, response)
     kept = ~undetermined_tails(fitted, "is left out of the plot")

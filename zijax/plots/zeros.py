@@ -17,6 +17,7 @@ from zijax.plots.canvas import NO_ROWS, axes_or_new, label_zero_axes, model_and_
 from zijax.results.fit_result import FitResult
 from zijax.results.independence import refuse_groups
 from zijax.results.labels import kept_values
+from zijax.results.lasso.notes import NO_ERRORS
 from zijax.results.prediction import describe_undetermined
 from zijax.results.wald import normal_quantile
 from zijax.running.rowwise import quantity_names
@@ -63,7 +64,9 @@ def _warn_of_gaps(fit: FitResult, kept: np.ndarray, band: np.ndarray) -> None:
             fitted, fitted.dataset, ~kept, "the chance of a zero in the base"
         )
         notes.append(f"{start}, and those rows are left out.")
-    if unknown := np.isnan(band).any(axis=1).sum():
+    if fitted.options.l1:
+        notes.append(NO_ERRORS)
+    elif unknown := np.isnan(band).any(axis=1).sum():
         notes.append(
             f"{unknown:,} of the {len(band):,} fitted values have no standard error (status: "
             f"{fit.status}). Their intervals are NaN, and are not drawn."

@@ -13,6 +13,7 @@ from zijax.models.base import Model
 from zijax.models.zero_modified import ZeroModified
 from zijax.results.fitted import Fitted
 from zijax.results.group_notes import accuracy_notes, at_limit, singular_notes, unfinished_note
+from zijax.results.lasso.notes import tie_notes
 from zijax.results.learned_type import learned_notes
 from zijax.results.smooth_notes import basis_notes
 from zijax.running.rowwise import over_rows
@@ -61,7 +62,8 @@ def _boundary(fitted: Fitted, undetermined: np.ndarray) -> str:
             f"These terms run away, and have no finite estimate or standard error: "
             f"{_names(fitted, undetermined)}."
         )
-        sentences.append(_WIDENED if fitted.covariance.is_widened else _LIMITING)
+        if not fitted.options.l1:
+            sentences.append(_WIDENED if fitted.covariance.is_widened else _LIMITING)
     limits, explained = _limits(fitted, undetermined)
     y = fitted.dataset.y
     if y is not None and "zero" in fitted.model.parts and y.all():
@@ -191,4 +193,5 @@ def diagnose(fitted: Fitted) -> tuple[str, ...]:
         *accuracy_notes(fitted),
         *basis_notes(fitted),
         *learned_notes(fitted),
+        *tie_notes(fitted),
     )

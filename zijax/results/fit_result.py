@@ -26,6 +26,7 @@ from zijax.results.group_notes import group_facts
 from zijax.results.group_predictors import TO_SIMULATE, chosen_groups
 from zijax.results.independence import refuse_groups
 from zijax.results.information import expected_covariance
+from zijax.results.lasso.notes import NO_ERRORS, describe_penalty
 from zijax.results.seeds import Seed
 from zijax.results.smooth_freedom import term_freedom
 from zijax.results.smooth_tests import smooth_table
@@ -48,7 +49,7 @@ class FitResult(LikelihoodResult[pd.Series]):
         params: The estimates. An aliased term is NaN, and one that runs away is where the solver
             left it.
         bse: Their standard errors, by default from the observed information of the whole model. NaN
-            for a term that is aliased, runs away or is unidentified.
+            for a term that is aliased, runs away or is unidentified, and for all under `l1=`.
         tvalues: Wald z statistics, `params / bse`.
         pvalues: Two-sided Wald p-values, with no adjustment for their number.
         llf: The log-likelihood ℓ, without any penalty. On a boundary it is the supremum.
@@ -150,7 +151,7 @@ class FitResult(LikelihoodResult[pd.Series]):
         """Every doubt about the data and the fit, as `summary()` prints them."""
         dataset = self._fitted.dataset
         users = " ".join([self.formula or "", *itertools.chain(*dataset.terms.values())])
-        notes = (*dataset.notes, *self._notes)
+        notes = (*dataset.notes, *self._notes, *[NO_ERRORS] * bool(self._fitted.options.l1))
         return tuple(printing.visible(printing.spelt(note, users)) for note in notes)
 
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
@@ -171,7 +172,7 @@ class FitResult(LikelihoodResult[pd.Series]):
             require_choice(kind, ["observed", "expected"], "kind")
         if kind == "expected":
             refuse_groups(fitted, "The expected information", 'Use kind="observed"')
-        expected = kind == "expected" and fitted.covariance.estimable.any()
+        expected = kind == "expected" and np.isfinite(fitted.covariance.errors).any()
         covariance = expected_covariance(fitted) if expected else fitted.covariance
         return pd.DataFrame(covariance.matrix, fitted.index, fitted.index)
 
@@ -244,6 +245,7 @@ class FitResult(LikelihoodResult[pd.Series]):
         """
         table = pd.DataFrame(self._wald(alpha), self._fitted.index)
         headings = {"std_error": "std error", "p_value": "p"} | interval_labels(alpha)
+        table = table.loc[:, ["estimate"]] if self._fitted.options.l1 else table
         tables, dataset = [table.rename(columns=headings)], self._fitted.dataset
         if is_smoothed(dataset):
             # A spline's own coefficients mean nothing one by one.
@@ -265,6 +267,8 @@ class FitResult(LikelihoodResult[pd.Series]):
             for parts in spline_parts(self._fitted.model.parts):
                 name, edf = "".join(parts[0].partition(":")[1:]), self.edf.loc[parts].sum()
                 facts[f"Learned type{name}"] = f"{edf:.2f} degrees of freedom beyond the τ plane"
+        elif self._fitted.options.l1:
+            facts["Penalty"] = describe_penalty(self._fitted)
         elif self._fitted.options.penalised:
             facts["Penalty"] = f"ridge, {left}"
         return facts

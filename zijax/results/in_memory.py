@@ -6,6 +6,7 @@ import numpy as np
 
 from zijax.engine.status import Status, reached_maximum
 from zijax.results.fitted import Fitted, as_start
+from zijax.results.lasso.fit import fit_lasso
 from zijax.results.maximum import at_optimum, maximum_of
 from zijax.results.smoothing import fit_smoothed
 from zijax.running.driver import maximise
@@ -18,6 +19,8 @@ from zijax.running.specification import Specification
 @in_float64
 def fit_in_memory(specification: Specification) -> Fitted:
     """Fit the specification's own dataset."""
+    if specification.options.l1:
+        return fit_lasso(specification)
     if roughness := roughness_of(specification.dataset):
         return fit_smoothed(specification, roughness).fitted
     with maximum_of(specification) as maximum:

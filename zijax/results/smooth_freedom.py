@@ -13,6 +13,7 @@ from jaxtyping import Float
 from zijax.frames.dataset import Dataset
 from zijax.inflation.learned import spline_parts
 from zijax.results.fitted import Fitted, index_of, parameter_index
+from zijax.results.lasso.tangent import left_out
 from zijax.running.smooth_penalties import columns_of_curve, curves_of, part_columns
 
 
@@ -23,7 +24,7 @@ def shrinkage(fitted: Fitted) -> Float[np.ndarray, "p p"]:
 
 
 def _by_coefficient(fitted: Fitted) -> Float[np.ndarray, " p"]:
-    freedom = (~fitted.scaling.aliased).astype(float)
+    freedom = (~fitted.scaling.aliased).astype(float) - left_out(fitted)
     return freedom - np.diagonal(shrinkage(fitted)) if fitted.options.penalised else freedom
 
 

@@ -21,10 +21,12 @@ from zijax.errors import InputError, suggest
 from zijax.frames.dataset import Dataset
 from zijax.frames.formula_data import from_formula
 from zijax.frames.groups import Grouping, structure_of, variance_terms
+from zijax.frames.limits import MAX_COEFFICIENTS
 from zijax.frames.responses import NO_RESPONSE
 from zijax.frames.tables import Frame
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
+from zijax.running.smooth_penalties import is_smoothed
 
 Terms = Mapping[str, tuple[str, ...]]
 Penalty = float | Mapping[str, float | ArrayLike | Mapping[str, float]] | None
@@ -148,6 +150,16 @@ def check_options(
     return Options(ridge, vectors, starts, max_steps, nodes, lasso)
 
 
+def _refuse_beside_lasso(dataset: Dataset) -> None:
+    if is_smoothed(dataset):
+        raise InputError(
+            "l1= cannot go with a smooth or a learned type, whose penalty is itself estimated. Use "
+            "a fixed basis, such as cr(x, df=5), or a named type."
+        )
+    if not all(isinstance(design, np.ndarray) for design in dataset.designs.values()):
+        raise InputError(f"l1= needs dense designs, of {MAX_COEFFICIENTS:,} columns at most.")
+
+
 @dataclass(frozen=True, eq=False)
 class Specification:
     """A model, its data and its options. `Arguments.specify` makes one from a user's call."""
@@ -202,6 +214,8 @@ class Arguments(NamedTuple):
     def describe(self, dataset: Dataset, formula: str | None) -> Specification:
         """The specification of a batch, in which too few rows make only that fit invalid."""
         options = check_options(dataset.terms, dataset.groups, **self.options)
+        if options.l1:
+            _refuse_beside_lasso(dataset)
         return Specification(self.model, dataset, options, formula, self.family, self.inflation)
 
     def specify(

@@ -16,6 +16,7 @@ from zijax.results.determinacy import outermost_edges, recession_cone
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted, RecessionCone, Trail, groupings_of
 from zijax.results.group_estimates import GroupEstimates
+from zijax.results.lasso.tangent import without_errors
 from zijax.running.rowwise import log_prob
 from zijax.running.smooth_penalties import is_smoothed
 from zijax.saving.archive import Record
@@ -100,7 +101,7 @@ def _decode_fitted(record: Record, supplied: Supplied) -> Fitted:
         llf=float(record["llf"]),
         status=Status(record["status"]),
         n_params=float(record["n_params"]),
-        covariance=covariance,
+        covariance=without_errors(covariance) if fields["options"].l1 else covariance,
         trail=Trail(
             drift=shaped(record["drift"], width),
             null_drift=shaped(record["null_drift"], null),

@@ -58,6 +58,7 @@ def encode_recipe(recipe: Recipe, size: int, named: dict[str, Any] | None = None
         "labelled": sorted(recipe.labelled),
         "constants": dict(recipe.constants),
         "follows_role": sorted(recipe.follows_role),
+        **({"given_terms": recipe.given_terms} if recipe.given_terms else {}),
     }
 
 
@@ -72,7 +73,19 @@ def decode_recipe(record: Record, objects: Objects | None) -> ArrayRecipe | Form
         return _decode_formula(record, terms, extras, require_objects(record, objects))
     labelled, follows_role = frozenset(record["labelled"]), frozenset(record["follows_role"])
     constants = {part: float(value) for part, value in record["constants"].items()}
-    return ArrayRecipe(terms, labelled, constants, follows_role, extras, dict.fromkeys(terms, ()))
+    recipe = ArrayRecipe(terms, labelled, constants, follows_role, extras, dict.fromkeys(terms, ()))
+    if "given_terms" not in record:
+        return recipe
+    given_terms = {part: tuple(names) for part, names in record["given_terms"].items()}
+    _require_among(terms, given_terms)
+    return replace(recipe, given_terms=given_terms)
+
+
+def _require_among(terms: Mapping[str, Sequence[str]], given: Mapping[str, Sequence[str]]) -> None:
+    """The fitted columns are those given, or after a lasso some of them in order."""
+    wanted = {part: set(names) for part, names in terms.items()}
+    if {k: tuple(name for name in given[k] if name in wanted[k]) for k in given} != terms:
+        raise ValueError("the formula does not give the columns that were fitted")
 
 
 def extra_keywords(extras: Extras) -> Record:
@@ -136,8 +149,7 @@ def _decode_formula(
     }
     planned = {side: plan_layout(side, learnt) for side in set(sides.values())}
     layouts = {part: planned[side] for part, side in sides.items()}
-    if {part: layout.names(learnt) for part, layout in layouts.items()} != terms:
-        raise ValueError("the formula does not give the columns that were fitted")
+    _require_among(terms, {part: layout.names(learnt) for part, layout in layouts.items()})
     responses = tuple(map(decode_factor, record["responses"]))
     weights = _decode_extra(record["weights"])
     return FormulaRecipe(

@@ -204,12 +204,13 @@ def array_arguments_again(recipe: ArrayRecipe, data: Any, by_row: Mapping[str, A
 def _arrays_again(model: Distribution, recipe: ArrayRecipe, arguments: Record) -> Dataset:
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         dataset = from_arrays(model, all_rows=False, **arguments)
-    for part, names in recipe.terms.items():
-        if len(found := dataset.terms[part]) != len(names):
+    for part in recipe.terms:
+        if len(found := dataset.terms[part]) != len(names := recipe.given_names(part)):
             raise InputError(
                 f"The design of the {part} part had {len(names)} columns, and now has {len(found)}."
             )
-    return replace(dataset, terms=recipe.terms, recipe=recipe, notes=())
+    designs = {part: recipe.kept(part, design) for part, design in dataset.designs.items()}
+    return replace(dataset, designs=designs, terms=recipe.terms, recipe=recipe, notes=())
 
 
 def _row_values(dataset: Dataset, count: int) -> Iterator[np.ndarray]:

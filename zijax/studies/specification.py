@@ -215,9 +215,10 @@ def fingerprint(truth: Truth, candidate: Candidate) -> tuple[str, str]:
     """Digests of where the replicates come from, and of how they are fitted."""
     model, dataset, options, *others, _ = candidate
     arrays = (dataset.designs, dataset.offsets, dataset.weights, dataset.trials)
-    # What only group terms use stays out of other digests, which saved studies have to match.
+    # What a study does not use stays out of its digests, which saved studies have to match.
     source = truth[1:-1] if truth.effects is None else (*truth[1:-1], tuple(truth.effects))
-    settings = {k: v for k, v in vars(options).items() if dataset.groups or k != "quadrature"}
+    unused = {"l1"} if dataset.groups else {"l1", "quadrature"}
+    settings = {k: v for k, v in vars(options).items() if k not in unused}
     if dataset.groups:
         effects = [(each.codes, each.values) for each in dataset.groups]
         others += [effects, tuple(structure_of(dataset.groups))]

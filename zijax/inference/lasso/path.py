@@ -204,7 +204,7 @@ def lasso_path(
         >>> options = {"inflation": "mixture", "criterion": "cv_1se", "folds": 5, "seed": 0}
         >>> path = zj.lasso_path("y ~ a + b + c", data, **options)
         >>> path.best.params["base"].round(1).to_dict()
-        {}
+        {'Intercept': 1.1, 'a': 0.7, 'b': 0.0, 'c': 0.0}
     """
     arguments = Arguments.among(locals())
     require_choice(criterion, list(CRITERIA), "criterion")

@@ -66,6 +66,9 @@ def refit_selected(fit: FitResult) -> FitResult:
         >>> refit = zj.inference.refit_selected(lasso)
         >>> print(refit.tidy()[["part", "term", "estimate", "std_error"]].round(2))
            part       term  estimate  std_error
+        0  base  Intercept      0.97       0.04
+        1  base          a      0.94       0.06
+        2  zero  Intercept     -0.99       0.12
     """
     fitted = point_estimated(fit)
     options, dataset = fitted.options, fitted.dataset

@@ -47,7 +47,7 @@ class LassoPath(Result):
         >>> data["y"] = rng.poisson(np.exp(1 + data["a"])) * (rng.random(500) < 0.7)
         >>> path = zj.lasso_path("y ~ a + b + c", data, inflation="mixture", criterion="bic")
         >>> path.table["n_params"].unique().tolist()
-        [2.0, 3.0, 4.0, 5.0]
+        [2.0, 3.0, 4.0]
         >>> path.fit_at(100).n_params
         3
     """

@@ -6,6 +6,7 @@ from zijax.engine.lasso_step import Flags, Vector
 from zijax.engine.status import reached_maximum
 from zijax.errors import first_few
 from zijax.results.fitted import Fitted
+from zijax.results.lasso.tangent import left_out
 from zijax.running.lasso.coordinates import Coordinates, penalty_weights
 
 NO_ERRORS = (
@@ -43,9 +44,9 @@ def tie_notes(fitted: Fitted) -> list[str]:
         coordinates.internal_weights(weights).l1,
         np.sqrt(dataset.row_weights / dataset.nobs),
     )
-    # Under a ridge a coefficient's maximum is unique.
     places = fitted.by_part(np.arange(dataset.width))
     for term in coordinates.rows.dense_terms:
+        # Under a ridge a coefficient's maximum is unique.
         own = ((l1 > 0) & (weights.ridge == 0))[places[term.part]]
         chosen = places[term.part][own]
         tied[chosen] = _tied(term.columns[own] * roots, fitted.coefficients[chosen], l1[chosen])
@@ -62,8 +63,7 @@ def tie_notes(fitted: Fitted) -> list[str]:
 def describe_penalty(fitted: Fitted) -> str:
     """The line above a summary's table."""
     kind = "elastic net" if fitted.options.has_ridge else "lasso"
-    width = fitted.dataset.width
-    zeros = np.count_nonzero(((fitted.coefficients == 0) & ~fitted.scaling.aliased)[:width])
+    zeros, width = np.count_nonzero(left_out(fitted)), fitted.dataset.width
     line = f"{kind}, setting {zeros:,} of {width:,} coefficients to 0"
     effective = f" and leaving {fitted.n_params:.2f} effective ones"
     return line + effective * fitted.options.has_ridge

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from zijax.engine.lasso_step import Flags, Vector, is_selected
+from zijax.engine.step import positive
 from zijax.results.covariance import Covariance
 from zijax.results.fitted import Fitted
 from zijax.results.maximum import maximum_of
@@ -83,6 +84,24 @@ def _in_all_columns(
     )
 
 
+def _under_ridge_alone(fitted: Fitted, ridge: Vector, stand_in: Vector) -> Fitted:
+    """The fit with the weights that stood in for the lasso taken out of its information."""
+    scaling, covariance = fitted.scaling, fitted.covariance
+    to_user, root = scaling.to_user[: len(ridge)], covariance.observed_root[: len(ridge)]
+    if ridge.any() and np.isfinite(root).all():  # Only a ridge's effective count needs this.
+        left, axes = np.linalg.eigh(np.eye(root.shape[1]) - (root.T * stand_in) @ root)
+        observed_root = covariance.observed_root @ (axes / np.sqrt(positive(left)))
+        covariance = replace(covariance, observed_root=observed_root)
+    scaling = scaling._replace(penalty=(to_user.T * ridge) @ to_user)
+    return replace(fitted, scaling=scaling, covariance=covariance)
+
+
+def left_out(fitted: Fitted) -> Flags:
+    """Flags for the parameters that a lasso holds at 0, which nothing in the solver moves."""
+    flags = np.asarray(~(fitted.scaling.to_user.any(axis=1) | fitted.scaling.aliased))
+    return flags & (np.arange(len(flags)) < fitted.dataset.width) & bool(fitted.options.l1)
+
+
 def fit_tangent(specification: Specification, weights: Weights, at: Vector) -> TangentFit:
     """The best fit in the columns that are selected `at` some coefficients. It needs float64.
 
@@ -90,7 +109,8 @@ def fit_tangent(specification: Specification, weights: Weights, at: Vector) -> T
     """
     dataset, options = specification.dataset, specification.options
     selected = is_selected(at, weights.l1)
-    ridge = selected * (weights.ridge + weights.l1 / np.where(at == 0, 1, np.abs(at)))
+    stand_in = weights.l1 / np.where(at == 0, np.inf, np.abs(at))
+    ridge = selected * weights.ridge + stand_in
     flags, ridge = (split_coefficients(each, dataset.widths) for each in (selected, ridge))
     # A mixed model's climb has already compiled the pass over all the columns.
     kept = {k: _with_spare_columns(v, keeps_all=bool(dataset.groups)) for k, v in flags.items()}
@@ -109,6 +129,8 @@ def fit_tangent(specification: Specification, weights: Weights, at: Vector) -> T
     with maximum_of(narrow) as maximum:
         fitted, optimum = maximum.fitted, maximum.optimum
     first = len(optimum.coefficients) - (len(fitted.coefficients) - narrow.dataset.width)
-    variances, drift = optimum.coefficients[first:], optimum.drift[first:]
+    variances, drift = (np.asarray(each[first:]) for each in (optimum.coefficients, optimum.drift))
     whole = _in_all_columns(specification, fitted, np.concatenate([*kept.values()]), selected)
-    return TangentFit(whole, variances, variances - drift)
+    return TangentFit(
+        _under_ridge_alone(whole, weights.ridge, stand_in), variances, variances - drift
+    )

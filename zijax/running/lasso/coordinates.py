@@ -32,7 +32,7 @@ class Weights(NamedTuple):
 
     def cost(self, coefficients: Vector) -> float:
         """The penalty."""
-        return self.l1 @ np.abs(coefficients) + 0.5 * (self.ridge * coefficients) @ coefficients
+        return float(self.l1 @ abs(coefficients) + 0.5 * (self.ridge * coefficients) @ coefficients)
 
     @property
     def penalised(self) -> Flags:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from zijax.engine.lasso_step import Flags, Vector
@@ -38,7 +39,7 @@ from zijax.terms.variances import variances_at
 
 def _constants(model: Model, rows: tuple[Values, Values | None]) -> Values:
     y, trials = rows
-    return model.log_constant(y, trials) + jax.numpy.zeros(len(y))
+    return model.log_constant(y, trials) + jnp.zeros(len(y))
 
 
 def _derivatives(model: Model, rows: tuple[Values, Predictors]) -> RowDerivatives:
@@ -85,6 +86,7 @@ class RowLikelihood(Likelihood):
     ) -> None:
         super().__init__(model, coordinates, used)
         self._at, self._chosen, self._narrow = np.array(np.nan), np.array(np.nan), coordinates.rows
+        self._score: Vector | None = None
 
     def of_rows(self, used: np.ndarray) -> "RowLikelihood":
         return RowLikelihood(self.model, self.coordinates, used)
@@ -95,6 +97,7 @@ class RowLikelihood(Likelihood):
             rows = self.coordinates.rows
             pair, self._at = (rows.y, rows.predictors(parameters)), parameters
             self._latest = over_rows(_derivatives, self.model, rows=pair, largest=self._block)
+            self._score = None
         return self._latest
 
     def evaluate(self, parameters: Vector, chosen: Flags) -> Evaluation:
@@ -105,8 +108,10 @@ class RowLikelihood(Likelihood):
 
     def value_and_score(self, parameters: Vector) -> tuple[float, Vector]:
         values, first, _ = self._by_row(parameters)
-        slopes = {part: weigh(self.weights, each) for part, each in first.items()}
-        return weigh(self.weights, values).sum(), self.coordinates.rows.column_sums(slopes)
+        if self._score is None:
+            slopes = {part: weigh(self.weights, each) for part, each in first.items()}
+            self._score = np.asarray(self.coordinates.rows.column_sums(slopes))
+        return weigh(self.weights, values).sum(), self._score
 
     def _held_out_value(self, parameters: Vector) -> float:
         others = self.coordinates.rows.weights - self.weights
@@ -167,7 +172,7 @@ class MarginalLikelihood(Likelihood):
             return self._latest
         source, at = self._source, self._to_source @ parameters
         shift = at - self._modes_at
-        request = Request(at, shift, self._units, np.int32(self._rule), np.False_)
+        request = Request._make((at, shift, self._units, np.int32(self._rule), np.False_))
         shared = self.model, source.structure, self._rules, request
         sums, modes = source.each(evaluate_stack, *shared, states=self._modes)
         value, score, information = sums.evaluation
