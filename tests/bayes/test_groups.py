@@ -71,7 +71,7 @@ def test_the_density_is_the_textbook_one_times_a_jacobian():
     data = read("y ~ x + (1 | a/b) + (1 | c) | (1 | a)", frame)
     options, priors = check_options(data.terms), {"zero": {"sd(a)": dist.Exponential(2.0)}}
     prior, *_ = choose_priors(priors, options.penalty, data)
-    whitening, effects = find_mode(Specification(model, data, options), prior)
+    whitening, effects, _ = find_mode(Specification(model, data, options), prior)
     target = Target(model, *pack_rows(data, shape_for(90)), *jax.device_put((prior, effects)))
 
     @jax.jit

@@ -63,7 +63,7 @@ def test_the_density_is_that_of_a_plain_numpyro_model_times_a_jacobian():
     frame, model = plots().assign(x=lambda d: 3 * d.x + 2), make_model("poisson", "mixture")
     data = read("y ~ x + (x | p | c) + (0 + x | a) | (1 | p | c)", frame)
     prior = chosen(data, {"cor": dist.LKJ(3, 1.5)}).prior
-    whitening, effects = find_mode(Specification(model, data, check_options(data.terms)), prior)
+    whitening, effects, _ = find_mode(Specification(model, data, check_options(data.terms)), prior)
     target = Target(model, *pack_rows(data, shape_for(90)), *jax.device_put((prior, effects)))
     x, y, a, c = *frame[["x", "y", "a"]].to_numpy().T, frame["c"].factorize(sort=True)[0]
 

@@ -1,8 +1,8 @@
 """The log posterior and its gradient, in coordinates where it is nearly a standard normal.
 
 There are three sets of coordinates. *Natural* ones are the user's: coefficients, the groups'
-standard deviations and correlations, then the groups' effects. *Free* ones range over the real
-line. *White* ones are an affine image of the free ones.
+standard deviations and correlations, the smooths' standard deviations, then the groups' effects.
+*Free* ones range over the real line. *White* ones are an affine image of the free ones.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from zijax.bayes.curves import Curves, place_curves
 from zijax.bayes.effects import Effects, log_deviations, place_effects
 from zijax.bayes.priors import Prior
 from zijax.engine.objective import weigh
@@ -45,17 +46,31 @@ class Target(eqx.Module):
     used: Int[Array, ""]
     prior: Prior
     effects: Effects | None
+    curves: Curves | None = None
 
     def natural(self, free: Vector) -> tuple[Vector, Float[Array, ""]]:
         """The natural coordinates, and the log prior density of the free ones."""
+        if self.curves is None:
+            return self._with_effects(free)
+        prior, width = self.prior, len(self.curves.regression)
+        assert prior.smooths is not None
+        own = prior.smoothing
+        deviations, jacobian = self.curves.skew(free[own])
+        free = free.at[own].set(deviations)
+        sigma = prior.constrain(free[: own.stop])[0][own]
+        coefficients, density = place_curves(self.curves, prior.smooths, sigma, free[:width])
+        values, rest = self._with_effects(free.at[:width].set(coefficients))
+        return values, density + jacobian.sum() + rest
+
+    def _with_effects(self, free: Vector) -> tuple[Vector, Float[Array, ""]]:
         if self.effects is None:
             values, density = self.prior.constrain(free)
             return values, density.sum()
         width, count = len(self.effects.anchor), len(self.effects.log_unit)
         edges = [width, width + count, len(self.prior.loc)]
-        coefficients, deviations, partials, rest = jnp.split(free, edges)
+        coefficients, deviations, later, rest = jnp.split(free, edges)
         deviations, jacobian = log_deviations(self.effects, deviations)
-        unbounded = jnp.concatenate([coefficients, deviations, partials])
+        unbounded = jnp.concatenate([coefficients, deviations, later])
         values, density = self.prior.constrain(unbounded)
         values, own = place_effects(self.effects, values, rest)
         return values, density.sum() + jacobian.sum() + own
@@ -98,4 +113,9 @@ def potential(target: Target, whitening: Standardising, white: AnyArray) -> tupl
 @eqx.filter_jit
 def to_natural(target: Target, whitening: Standardising, white: Float[Array, "n d"]) -> Array:
     """Draws in natural coordinates."""
-    return jax.vmap(lambda z: target.natural(whitening(z))[0])(white)
+
+    def one(point: Vector) -> Vector:
+        return target.natural(whitening(point))[0]
+
+    # With smooths each draw has a matrix of its own, and all at once would fill the memory.
+    return jax.vmap(one)(white) if target.curves is None else jax.lax.map(one, white)

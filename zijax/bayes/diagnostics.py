@@ -10,11 +10,13 @@ from numpyro.diagnostics import autocovariance, gelman_rubin
 from scipy import special
 
 from zijax.bayes.posterior import Posterior
+from zijax.bayes.smooth_priors import basis_columns, curve_uncertainties
 from zijax.errors import first_few
 from zijax.running.packing import dataset_spreads, scale_spreads
+from zijax.running.smooth_penalties import roughness_of
 
 _HIGHEST_R_HAT = 1.01
-_HIGHEST_EFFECT_R_HAT = 1.05  # Among hundreds of effects, some pass 1.01 by chance.
+_HIGHEST_EFFECT_R_HAT = 1.05  # Of many effects or basis coefficients, some pass 1.01 by chance.
 _LEAST_DRAWS_A_CHAIN = 100
 _AT_ONCE = 256
 
@@ -61,6 +63,7 @@ def convergence(draws: np.ndarray) -> pd.DataFrame:
 def _chain_notes(posterior: Posterior, table: pd.DataFrame, names: list[str]) -> list[str]:
     notes, chains = [], len(posterior.draws.natural)
     is_effect = np.arange(len(table)) >= len(posterior.index)
+    is_effect[basis_columns(posterior.dataset)] = True
     r_hat = table["r_hat"].fillna(np.inf).to_numpy()
     if (bad := r_hat > np.where(is_effect, _HIGHEST_EFFECT_R_HAT, _HIGHEST_R_HAT)).any():
         notes.append(
@@ -96,15 +99,23 @@ def _approximation_notes(posterior: Posterior, error: float) -> list[str]:
 def _prior_notes(posterior: Posterior, scales: np.ndarray, names: list[str]) -> list[str]:
     """Where a prior that the user did not choose is far from vague."""
     draws, notes = posterior.flat[:, : len(scales)], []
-    unpenalised = scale_spreads(dataset_spreads(posterior.dataset), {})
-    aliased = np.concatenate([each.aliased for each in unpenalised.values()])
+    dataset, ridge = posterior.dataset, np.zeros(posterior.dataset.width)
+    sizes, spreads = np.abs(draws.mean(axis=0)), draws.std(axis=0)
+    if roughness := roughness_of(dataset):
+        ridge[roughness.columns] = dataset.nobs
+        # A few coefficients never fix their σ, and its heavy-tailed prior hardly holds it back. So
+        # the prior matters only where it is all that bounds the curve.
+        first, of_curves = len(scales) - len(roughness.labels), curve_uncertainties(dataset, draws)
+        sizes[first:] = spreads[first:] = 0
+        spreads[first : first + len(of_curves)] = of_curves
+    scalings = scale_spreads(dataset_spreads(dataset), posterior.by_part(ridge))
+    aliased = np.concatenate([each.aliased for each in scalings.values()])
     if aliased.any():
         notes.append(
             "These terms are empty or are combinations of earlier ones, so only the priors tell "
             f"them apart (aliased): {first_few(names, aliased)}."
         )
-    pulled = np.abs(draws.mean(axis=0)) > 3 * scales
-    if (shaped := pulled | (draws.std(axis=0) > 0.4 * scales)).any():
+    if (shaped := (sizes > 3 * scales) | (spreads > 0.4 * scales)).any():
         notes.append(
             f"The default priors shape the posterior of {first_few(names, shaped)}. Either the "
             "data say little about these terms, as when the likelihood is highest at infinity, or "

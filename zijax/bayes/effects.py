@@ -92,18 +92,18 @@ def _regressions(effects: Effects, parameters: Array) -> tuple[Array, Array, Arr
     if not effects.pairs.size:
         return parameters, parameters[effects.deviation], None
     width, count = len(effects.anchor), len(effects.log_unit)
-    sigma, partials = jnp.split(parameters[width:], [count])
+    sigma, partials, later = jnp.split(parameters[width:], [count, count + effects.pairs.shape[1]])
     correlations, slopes, residual = from_partials(partials, effects.pairs, count)
     owner = effects.deviation - width
     fine, coarse = owner[effects.ends]
-    parameters = jnp.concatenate([parameters[: width + count], correlations])
+    parameters = jnp.concatenate([parameters[: width + count], correlations, later])
     return parameters, (sigma * residual)[owner], (slopes * sigma[:, None] / sigma)[fine, coarse]
 
 
 def place_effects(effects: Effects, parameters: Array, free: Array) -> tuple[Array, Array]:
     """The natural coordinates, and the log prior density of the effects' free ones.
 
-    The parameters are the coefficients, the σ, and then the partial correlations.
+    The parameters are the coefficients, the σ, the partial correlations, and any smooths' σ.
     """
     parameters, sigma, regression = _regressions(effects, parameters)
     moved = parameters[: len(effects.anchor)] - effects.anchor

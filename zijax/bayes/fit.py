@@ -1,5 +1,6 @@
 """`fit_bayes`."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
@@ -19,20 +20,21 @@ from zijax.bayes.layout import merge_duplicates, pack_rows, shape_for
 from zijax.bayes.mode import find_mode
 from zijax.bayes.nuts import DEEPEST_TREE, sample_nuts
 from zijax.bayes.posterior import Posterior
-from zijax.bayes.priors import Prior, choose_priors
+from zijax.bayes.priors import Prior, choose_priors, parameter_terms
 from zijax.bayes.result import BayesResult
+from zijax.bayes.smooth_priors import predictor_units
 from zijax.engine.climb import MAX_STEPS
 from zijax.errors import FitWarning, InputError, require_choice, warn
 from zijax.frames.dataset import Dataset, one_row_each
 from zijax.frames.extras import Offsets, RowValues
-from zijax.frames.groups import structure_of
 from zijax.frames.limits import MAX_COUNT, check_size, checked_count
 from zijax.frames.tables import Frame
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike
 from zijax.results.seeds import Seed, generator
 from zijax.running.packing import power_of_two
-from zijax.running.programs import in_float64
+from zijax.running.programs import blas_on_one_thread, in_float64
+from zijax.running.smooth_penalties import is_smoothed
 from zijax.running.specification import Arguments, Penalty, Specification, Start
 from zijax.terms.chunks import Shape
 
@@ -89,6 +91,8 @@ def _check_method(method: str, model: Model, dataset: Dataset) -> None:
     require_choice(method, _SAMPLERS, "method")
     if dataset.groups and method in ("gibbs", "laplace"):
         raise InputError(f'method={method!r} takes no group terms. Use "nuts" or "svi".')
+    if is_smoothed(dataset) and method == "gibbs":
+        raise InputError('method="gibbs" takes no smooths or learned type. Use "nuts" or "svi".')
     if method == "gibbs":
         require_multiplicity(model)
     if not dataset.width:
@@ -98,15 +102,17 @@ def _check_method(method: str, model: Model, dataset: Dataset) -> None:
 def _sample(specification: Specification, prior: Prior, method: str, plan: SamplingPlan) -> Draws:
     dataset, shape = specification.dataset, shape_for(specification.dataset.size)
     rows = merge_duplicates(dataset)[0]  # The shape ignores how many merge, which varies.
-    whitening, effects = find_mode(replace(specification, dataset=rows), prior)
+    whitening, *coordinates = find_mode(replace(specification, dataset=rows), prior)
     if method == "gibbs":
         # Each observation has its own M.
         rows = one_row_each(dataset, "The Gibbs sampler")
         shape = Shape(1, power_of_two(rows.size))
     elif method == "svi":
         rows = replace(rows, frame=None).take(plan.random.permutation(rows.size))
-    arrays = jax.device_put((*pack_rows(rows, shape), prior, effects))
-    return _SAMPLERS[method](Target(specification.model, *arrays), whitening, plan)
+    arrays = jax.device_put((*pack_rows(rows, shape), prior, *coordinates))
+    # With smooths, every gradient factorises a small matrix.
+    with contextlib.nullcontext() if prior.smooths is None else blas_on_one_thread():
+        return _SAMPLERS[method](Target(specification.model, *arrays), whitening, plan)
 
 
 @in_float64
@@ -219,8 +225,9 @@ def fit_bayes(
     _check_method(method, arguments.model, dataset)
     specification = arguments.specify(dataset, formula, has_priors=True)
     effects = sum(len(each.levels) for each in dataset.groups)
-    check_room(plan, method, dataset.width + structure_of(dataset.groups).width + effects)
-    prior, default_scales, scaling = choose_priors(priors, specification.options.penalty, dataset)
+    check_room(plan, method, len(parameter_terms(dataset, dataset.groups)) + effects)
+    ridge, units = specification.options.penalty, predictor_units(arguments.model, dataset)
+    prior, default_scales, scaling = choose_priors(priors, ridge, dataset, units)
     found = _sample(specification, prior, method, plan)
     posterior = Posterior(
         **specification.specification(), scaling=scaling, method=method, draws=found

@@ -1,7 +1,7 @@
 """The posterior mode and the curvature there, from which the samplers take their coordinates.
 
 The engine finds the mode under normal priors, which are its ridge penalty. The same Newton
-climb, on the host, carries that over to other priors and to group effects.
+climb, on the host, carries that over to other priors, to group effects and to smooths.
 """
 
 import functools
@@ -10,15 +10,15 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
+from zijax.bayes.curves import Curves
 from zijax.bayes.density import Standardising
 from zijax.bayes.effects import Effects, approximate_effects, owners
-from zijax.bayes.priors import Prior, default_scale, slope_moments
+from zijax.bayes.priors import Prior, default_scale, prior_terms, slope_moments
+from zijax.bayes.smoothness import SmoothnessPosterior, deviations_at
 from zijax.engine.climb import Climb, ascend
 from zijax.engine.line_search import is_finite
 from zijax.engine.objective import Evaluation, sum_derivatives
@@ -28,13 +28,14 @@ from zijax.frames import Dataset
 from zijax.frames.groups import structure_of
 from zijax.models.base import Model
 from zijax.results.fitted import Fitted
-from zijax.results.in_memory import fit_in_memory
+from zijax.results.maximum import maximum_of
+from zijax.running.programs import in_float64
 from zijax.running.rowwise import derivatives
 from zijax.running.specification import Specification
 from zijax.terms.designs import Term
 from zijax.terms.rows import Rows, by_pair, row_matrices, split_coefficients
 
-_MOST_ROUNDS = 50  # Of updating the groups' σ. Sampling is exact wherever they end.
+_MOST_ROUNDS = 50  # Of updating each σ. Sampling is exact wherever they end.
 _NEAR_GAIN, _NEAR_CHANGE = 0.05, 0.02  # A decrement, and a change in log σ, that are near enough.
 
 
@@ -42,9 +43,15 @@ class Mode(NamedTuple):
     """Coordinates in which the posterior is nearly a standard normal."""
 
     whitening: Standardising
-    effects: Effects | None
+    effects: Effects | None = None
+    curves: Curves | None = None
 
 
+def _first_smoothness(prior: Prior) -> np.ndarray:
+    return np.zeros(0) if prior.smooths is None else prior.smooths.first_guess
+
+
+@in_float64
 def _ridge_fit(specification: Specification, prior: Prior) -> Fitted:
     """The mode, less the prior means, with the default prior in place of any that is not normal."""
     dataset, options = replace(specification.dataset, groups=()), specification.options
@@ -58,17 +65,8 @@ def _ridge_fit(specification: Specification, prior: Prior) -> Fitted:
     start = {part: np.asarray(value - means[part]) for part, value in options.start.items()}
     dataset = replace(dataset, offsets=dataset.offsets | shifted)
     options = replace(options, penalty=penalty, start=start)
-    return fit_in_memory(Specification(specification.model, dataset, options))
-
-
-@eqx.filter_jit
-def _prior_terms(prior: Prior, free: Any) -> tuple:
-    """`constrain`, and its first and second derivatives, which are elementwise."""
-    ones = (jnp.ones_like(free),)
-    (values, first), (_, second) = jax.jvp(
-        lambda x: jax.jvp(prior.constrain, (x,), ones), (free,), ones
-    )
-    return values, first, second
+    with maximum_of(Specification(specification.model, dataset, options)) as maximum:
+        return maximum.fitted
 
 
 _unconstrain: Any = eqx.filter_jit(Prior.unconstrain)
@@ -103,10 +101,8 @@ def _expand(
     model: Model, rows: Rows, prior: Prior, free: np.ndarray, effects: np.ndarray
 ) -> _Expansion:
     width, grouped = len(free), rows.terms[len(model.parts) :]
-    found = _prior_terms(prior, np.pad(free, (0, len(prior.loc) - width)))
-    (values, density), (slope, prior_slope), (bend, prior_bend) = jax.tree.map(
-        lambda each: np.asarray(each)[:width], found
-    )
+    found = prior_terms(prior, free, slice(width))
+    (values, density), (slope, prior_slope), (bend, prior_bend) = found
     kernel, first, second = derivatives(model, rows.y, rows.predictors(np.r_[values, effects]))
     matrices = row_matrices(model.parts, second)
     if grouped and np.isfinite(matrices).all():
@@ -201,19 +197,40 @@ def _not_finite(model: Model) -> InputError:
     )
 
 
+def _with_curves(mode: Mode, marginal: SmoothnessPosterior) -> Mode:
+    """The mode at one smoothness, widened to cover the smooths' σ."""
+    (centre, root, scale), (middle, own), curves = (
+        mode.whitening,
+        marginal.whitening(),
+        marginal.curves(),
+    )
+    width, count = len(middle), len(curves.skew.mode)
+    centre = np.concatenate(
+        [middle, centre[width : len(root)], np.zeros(count), centre[len(root) :]]
+    )
+    root = linalg.block_diag(own, root[width:, width:], np.eye(count))
+    return Mode(Standardising(centre, root, scale), mode.effects, curves)
+
+
 def _refine(model: Model, dataset: Dataset, prior: Prior, coefficients: np.ndarray) -> Mode:
-    expand = functools.partial(_expand, model, dataset.as_rows(), prior)
-    width, owner = len(coefficients), owners(dataset.groups)
+    rows, width, owner = dataset.as_rows(), len(coefficients), owners(dataset.groups)
     # The search takes the effects as uncorrelated. Each σ starts where it moves a predictor by 1.
     pairs, sigma = structure_of(dataset.groups).pairs, 1 / np.hypot(*slope_moments(dataset))
-    imaginary = 0.1 * sigma**2
-    free = np.asarray(_unconstrain(prior, np.r_[coefficients, sigma, np.zeros(len(pairs))]))
+    imaginary, rest = 0.1 * sigma**2, np.r_[np.zeros(len(pairs)), _first_smoothness(prior)]
+    free = np.asarray(_unconstrain(prior, np.r_[coefficients, sigma, rest]))
+    smoothness = free[prior.smoothing]
+
+    def expansion_at(smoothness: np.ndarray) -> Callable[..., _Expansion]:
+        given = prior.given_smoothness(deviations_at(prior, smoothness))
+        return functools.partial(_expand, model, rows, given)
+
+    expand = expansion_at(smoothness)
     here = expand(free[:width], np.zeros(len(owner)))
     if not is_finite(here.own):
         raise _not_finite(model)
-    if not len(sigma):
+    if not len(sigma) and not len(smoothness):
         here = _climb(expand, here, _eliminate(here, sigma), sigma)
-        return Mode(Standardising(here.free, _eliminate(here, sigma).root, np.zeros(0)), None)
+        return Mode(Standardising(here.free, _eliminate(here, sigma).root, np.zeros(0)))
 
     settled, rounds = False, 0
     while True:
@@ -222,14 +239,22 @@ def _refine(model: Model, dataset: Dataset, prior: Prior, coefficients: np.ndarr
         determined = 1 - precision / (here.inner.diagonal() + precision)
         if rounds > _MOST_ROUNDS or (settled and local.gain < _NEAR_GAIN):
             break
-        here = _climb(expand, here, local, precision)
+        here, previous = _climb(expand, here, local, precision), np.r_[np.log(sigma), smoothness]
+        if len(smoothness):
+            root = _eliminate(here, precision).root
+            smoothness = SmoothnessPosterior(prior, smoothness, here.free, root).nearer_mode()
+            expand = expansion_at(smoothness)
+            here = expand(here.free, here.effects)
         # MacKay's update of σ, held away from 0 by one imaginary effect.
         squares, count = np.bincount(owner, here.effects**2), np.bincount(owner, determined)
-        sigma, previous = np.sqrt((squares + imaginary) / (count + 1)), sigma
-        settled = np.abs(np.log(sigma / previous)).max() < _NEAR_CHANGE
+        sigma = np.sqrt((squares + imaginary) / (count + 1))
+        settled = np.abs(np.r_[np.log(sigma), smoothness] - previous).max() < _NEAR_CHANGE
+    if not len(sigma):
+        mode = Mode(Standardising(here.free, local.root, np.zeros(0)))
+        return _with_curves(mode, SmoothnessPosterior(prior, smoothness, here.free, local.root))
 
-    free = np.asarray(_unconstrain(prior, np.r_[here.coefficients, sigma, np.zeros(len(pairs))]))
-    log_sigma, partials = np.split(free[width:], [len(sigma)])
+    free = np.asarray(_unconstrain(prior, np.r_[here.coefficients, sigma, rest]))
+    log_sigma, partials = np.split(free[width : prior.smoothing.start], [len(sigma)])
     # Each σ is measured in units of about its own standard error.
     informed = np.bincount(owner, determined**2)
     error = (2 + 2 * informed) ** -0.5
@@ -241,12 +266,18 @@ def _refine(model: Model, dataset: Dataset, prior: Prior, coefficients: np.ndarr
     means = {"best": here.effects, "response": local.response, "anchor": here.coefficients}
     log_unit = log_sigma + np.log(error)
     effects = approximate_effects(here.inner, dataset.groups, sigma, log_unit, **means)
-    return Mode(Standardising(centre, root, np.ones(len(owner))), effects)
+    mode = Mode(Standardising(centre, root, np.ones(len(owner))), effects)
+    return (
+        _with_curves(mode, SmoothnessPosterior(prior, smoothness, here.free, local.root))
+        if len(smoothness)
+        else mode
+    )
 
 
 def find_mode(specification: Specification, prior: Prior) -> Mode:
-    """The mode of the free coordinates; with groups, a point near it."""
-    model, fitted = specification.model, _ridge_fit(specification, prior)
+    """The mode of the free coordinates; with groups or smooths, a point near it."""
+    model = specification.model
+    fitted = _ridge_fit(specification, prior.given_smoothness(_first_smoothness(prior)))
     if fitted.status == Status.INVALID:
         raise _not_finite(model)
     coefficients = fitted.coefficients + prior.loc[: len(fitted.coefficients)]
@@ -256,4 +287,4 @@ def find_mode(specification: Specification, prior: Prior) -> Mode:
     square = np.transpose(np.linalg.qr(fitted.covariance.observed_root.T, mode="r"))
     # The Cholesky factor is unique, so a seed's draws do not jump with the data's rounding.
     square = square * np.sign(np.diag(square))
-    return Mode(Standardising(coefficients, square, np.zeros(0)), None)
+    return Mode(Standardising(coefficients, square, np.zeros(0)))

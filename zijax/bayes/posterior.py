@@ -13,7 +13,7 @@ from zijax.bayes.chains import Draws, threads
 from zijax.bayes.density import without_variances
 from zijax.bayes.priors import parameter_terms
 from zijax.frames.dataset import Dataset, response_of
-from zijax.frames.groups import Grouping, variance_terms
+from zijax.frames.groups import Grouping
 from zijax.frames.recipe import FormulaRecipe
 from zijax.models.base import Model
 from zijax.results.fitted import Estimated
@@ -27,7 +27,7 @@ _MOST_ROWS_AT_ONCE = 256
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Posterior(Estimated):
-    """Draws of the coefficients, then the groups' variance parameters, then their effects."""
+    """Draws of the coefficients, the groups' and smooths' variance parameters, then the effects."""
 
     method: str
     draws: Draws
@@ -51,9 +51,10 @@ class Posterior(Estimated):
 
     def samples(self, natural: np.ndarray) -> dict[str, np.ndarray]:
         """Each part's coefficients, each variance parameter and the effects, from the last axis."""
+        width = self.dataset.width
         variances = {
             term.replace("(", f"({part}|", 1): natural[..., place]
-            for place, (part, term) in enumerate(variance_terms(self.groups), self.dataset.width)
+            for place, (part, term) in enumerate(self.index[width:], width)
         }
         levels = {each.key: len(each.levels) for each in self.groups}
         effects = split_coefficients(natural[..., len(self.index) :], levels)

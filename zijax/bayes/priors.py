@@ -1,6 +1,7 @@
-"""Priors on the coefficients as the user wrote them, and on the groups' variance parameters."""
+"""Priors on the coefficients as the user wrote them, and on the variance parameters."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,11 +13,13 @@ from jaxtyping import Array, Float
 from numpyro.distributions.transforms import biject_to
 
 from zijax.bayes.correlations import lkj_partials
+from zijax.bayes.smooth_priors import SmoothPrior, smooth_prior, smoothing_terms
 from zijax.engine.arguments import by_part
-from zijax.errors import InputError, suggest
+from zijax.errors import InputError, first_few, suggest
 from zijax.families.base import role_of
 from zijax.frames import Dataset
 from zijax.frames.groups import Grouping, structure_of, variance_terms
+from zijax.inflation.learned import spline_parts
 from zijax.running.packing import dataset_spreads, scale_spreads
 from zijax.terms.rows import split_coefficients
 from zijax.terms.scaling import Scaling, column_penalties, join_scalings
@@ -35,6 +38,8 @@ def default_scale(part: str) -> float:
 class Prior(eqx.Module):
     """Independent priors on the coefficients, the groups' deviations and partial correlations.
 
+    Any smooths' deviations come last. The coefficients that those govern are flat here.
+
     Samplers move on the real line, and `constrain` maps that to each prior's support. Normal
     priors are two arrays, so that changing them compiles nothing.
     """
@@ -43,6 +48,21 @@ class Prior(eqx.Module):
     precision: Float[Array, " g"]
     """Zero where the prior is one of `others`."""
     others: tuple[tuple[Array, dist.Distribution], ...]
+    smooths: SmoothPrior | None = None
+
+    @property
+    def smoothing(self) -> slice:
+        """The places of the smooths' deviations."""
+        count = 0 if self.smooths is None else len(self.smooths.shapes)
+        return slice(len(self.loc) - count, len(self.loc))
+
+    def given_smoothness(self, sigma: Float[np.ndarray, " m"]) -> "Prior":
+        """The prior with the smooths' deviations held fixed."""
+        if self.smooths is None:
+            return self
+        precision = np.array(self.precision)
+        precision[self.smooths.columns] = self.smooths.precision(sigma)
+        return replace(self, precision=precision)
 
     def constrain(self, free: Float[Array, " g"]) -> tuple[Array, Array]:
         """The parameters, and each one's log prior density on the real line, less a constant."""
@@ -64,6 +84,23 @@ class Prior(eqx.Module):
         return values
 
 
+@eqx.filter_jit
+def _constrain_twice_differentiated(prior: Prior, free: Any) -> tuple:
+    ones = (jnp.ones_like(free),)
+    (values, first), (_, second) = jax.jvp(
+        lambda x: jax.jvp(prior.constrain, (x,), ones), (free,), ones
+    )
+    return values, first, second
+
+
+def prior_terms(prior: Prior, free: np.ndarray, places: slice) -> tuple:
+    """`constrain` at some places, and its first and second derivatives, which are elementwise."""
+    whole = np.zeros(len(prior.loc))
+    whole[places] = free
+    found = _constrain_twice_differentiated(prior, whole)
+    return jax.tree.map(lambda each: np.asarray(each)[places], found)
+
+
 class ChosenPriors(NamedTuple):
     """The priors, and the scale of each that was left to the default; NaN for the rest."""
 
@@ -76,7 +113,7 @@ class ChosenPriors(NamedTuple):
 def parameter_terms(dataset: Dataset, groupings: Sequence[Grouping]) -> list[tuple[str, str]]:
     """(part, term) for every parameter, in the order of `Prior`."""
     coefficients = [(part, term) for part, terms in dataset.terms.items() for term in terms]
-    return coefficients + variance_terms(groupings)
+    return coefficients + variance_terms(groupings) + smoothing_terms(dataset)
 
 
 def slope_moments(dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
@@ -134,22 +171,38 @@ def _correlation_prior(
     return law
 
 
+def _variance_places(dataset: Dataset, count: int) -> dict[str, list[int]]:
+    """Those of the standard deviations and of the correlations, among `count` parameters."""
+    structure = structure_of(dataset.groups)
+    pairs = range(dataset.width + structure.size, dataset.width + structure.width)
+    return {"sd": [k for k in range(dataset.width, count) if k not in pairs], "cor": [*pairs]}
+
+
+def _governed(where: str, dataset: Dataset) -> InputError:
+    named = [f"{term!r} in {part!r}" for part, term in smoothing_terms(dataset)]
+    return InputError(
+        f"priors= names {where}, which is penalised, and so has a normal prior whose standard "
+        f"deviation is sampled. Give the prior to that instead: {first_few(named, [True] * len(named))}."
+    )
+
+
 def _assignments(
-    priors: Any, dataset: Dataset, terms: list[tuple[str, str]]
+    priors: Any, dataset: Dataset, terms: list[tuple[str, str]], penalised: set[int]
 ) -> list[tuple[list[int], dist.Distribution]]:
     """The places of the parameters that each of the user's priors covers."""
     width, structure = dataset.width, structure_of(dataset.groups)
     first_pair = width + structure.size
-    kinds = {"sd": range(width, first_pair), "cor": range(first_pair, len(terms))}
+    kinds = _variance_places(dataset, len(terms))
     blocks = dict(zip(kinds["cor"], (structure.blocks[a] for a, _ in structure.pairs), strict=True))
 
     def assigned(places: list[int], law: Any, where: str) -> tuple[list[int], dist.Distribution]:
-        if places[0] < first_pair:
+        if places[0] not in blocks:
             return places, _checked(law, where, len(places), positive=places[0] >= width)
         return places, _correlation_prior(law, where, structure, [k - first_pair for k in places])
 
     if isinstance(priors, dist.Distribution):
-        priors = dict.fromkeys(dataset.terms, priors)
+        curvatures = {part for parts in spline_parts(dataset.terms) for part in parts}
+        priors = {part: priors for part in dataset.terms if part not in curvatures}
     if not isinstance(priors, Mapping):
         raise InputError(
             'priors= takes a NumPyro distribution or a dict by part, such as {"zero": Normal(0, '
@@ -160,12 +213,17 @@ def _assignments(
     for part, choice in by_part(given, list(dataset.terms), "priors=").items():
         own = {term: place for place, (owner, term) in enumerate(terms) if owner == part}
         if not isinstance(choice, Mapping):
-            places = [place for place in own.values() if place < width]
+            columns = [place for place in own.values() if place < width]
+            places = [place for place in columns if place not in penalised]
+            if columns and not places:
+                raise _governed(repr(part), dataset)
             found.append((places, _checked(choice, repr(part), len(places))))
             continue
         for term, law in choice.items():
             if term not in own:
                 raise InputError(f"priors= names {term!r} in {part!r}. {suggest(term, own)}")
+            if own[term] in penalised:
+                raise _governed(f"{term!r} in {part!r}", dataset)
             # A block's correlations have one prior, which any of them can name.
             places = [k for k in blocks if blocks[k] == blocks.get(own[term])] or [own[term]]
             if any(places == earlier for earlier, _ in found):
@@ -178,8 +236,16 @@ def _assignments(
     return [(places, law) for places, law in found if places]
 
 
-def choose_priors(priors: Any, penalty: Mapping[str, np.ndarray], dataset: Dataset) -> ChosenPriors:
-    """The user's priors, then N(0, 1/λ) for the other terms that have a penalty, then defaults."""
+def choose_priors(
+    priors: Any,
+    penalty: Mapping[str, np.ndarray],
+    dataset: Dataset,
+    units: Mapping[str, float] | None = None,
+) -> ChosenPriors:
+    """The user's priors, then N(0, 1/λ) for the other terms that have a penalty, then defaults.
+
+    `units` are those of any smoothed predictors whose unit is not 1.
+    """
     groupings, spreads = dataset.groups, dataset_spreads(dataset)
     terms = parameter_terms(dataset, groupings)
     width, structure = dataset.width, structure_of(groupings)
@@ -187,21 +253,25 @@ def choose_priors(priors: Any, penalty: Mapping[str, np.ndarray], dataset: Datas
     scales = np.array([default_scale(part) for part, _ in terms])
     means, slope_spreads = slope_moments(dataset)
     scales[width:first_pair] = _GROUP_SCALE / np.where(slope_spreads, slope_spreads, np.abs(means))
-    scales[first_pair:] = np.nan
+    smooths, smooth_scales = smooth_prior(dataset, units or {})
+    scales[first_pair:] = np.r_[np.full(len(structure.pairs), np.nan), smooth_scales]
     ridge = [column_penalties(each, penalty[part]) for part, each in spreads.items()]
-    ridge = np.concatenate([*ridge, np.zeros(structure.width)])
+    ridge = np.concatenate([*ridge, np.zeros(len(terms) - width)])
     loc, precision = np.zeros(len(terms)), np.where(ridge > 0, ridge, scales**-2)
-    scales[ridge > 0] = np.nan
+    penalised = [] if smooths is None else smooths.columns.tolist()
+    scales[ridge > 0] = scales[penalised] = np.nan
+    precision[penalised] = 0
 
-    assignments = _assignments({} if priors is None else priors, dataset, terms)
+    assignments = _assignments({} if priors is None else priors, dataset, terms, set(penalised))
+    kinds = _variance_places(dataset, len(terms))
     taken = [place for places, _ in assignments for place in places]
     scales[taken] = np.nan
-    if left := [place for place in range(width, first_pair) if place not in taken]:
+    if left := [place for place in kinds["sd"] if place not in taken]:
         # A batch of equal scales rounds differently, which would change the draws of a seed.
         scale = _GROUP_SCALE if (scales[left] == _GROUP_SCALE).all() else scales[left]
         half_t = dist.FoldedDistribution(dist.StudentT(3.0, 0.0, scale))
         assignments.append((left, _checked(half_t, "'sd'", len(left))))
-    if left := [place for place in range(first_pair, len(terms)) if place not in taken]:
+    if left := [place for place in kinds["cor"] if place not in taken]:
         lkj = lkj_partials(_CONCENTRATION, structure, [place - first_pair for place in left])
         assignments.append((left, _checked(lkj, "'cor'", len(left))))
     others = []
@@ -213,4 +283,4 @@ def choose_priors(priors: Any, penalty: Mapping[str, np.ndarray], dataset: Datas
             others.append((np.array(places), law))
     chosen = split_coefficients(np.isnan(scales) * dataset.nobs, dataset.widths)
     scaling = join_scalings(list(scale_spreads(spreads, chosen).values()))
-    return ChosenPriors(Prior(loc, precision, tuple(others)), scales, scaling)  # pyright: ignore[reportArgumentType]
+    return ChosenPriors(Prior(loc, precision, tuple(others), smooths), scales, scaling)  # pyright: ignore[reportArgumentType]

@@ -12,6 +12,7 @@ from zijax.bayes import criteria, export, prediction
 from zijax.bayes.checks import predictive_check
 from zijax.bayes.criteria import Criterion
 from zijax.bayes.posterior import Posterior
+from zijax.bayes.smooth_priors import basis_columns
 from zijax.errors import FitWarning, InputError, warn
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.limits import checked_count
@@ -43,12 +44,15 @@ class BayesResult(ModelResult):
     """Draws from a posterior, and what they say, as `fit_bayes` returns them.
 
     Parameters are indexed by (part, term). A grouping's standard deviation is the term `sd(g)` of
-    its part. A slope's is `sd(x|g)`, and their correlation is `cor(Intercept,x|g)`.
+    its part. A slope's is `sd(x|g)`, and their correlation is `cor(Intercept,x|g)`. A smooth's
+    is `sd(s(x))`, a surface's are `sd(x|te(x, z))` and `sd(z|te(x, z))`, and a learned type's is
+    `sd(curvature)`.
 
     Attributes:
         samples: An array (chains, draws, terms) for each part, on the user's scale. `(1 | g)` in
             the base part adds `"base|g"`, (chains, draws, levels), and `"sd(base|g)"`.
             `(x | g)` also adds `"base|x|g"`, `"sd(base|x|g)"` and `"cor(base|Intercept,x|g)"`.
+            `s(x)` adds `"sd(base|s(x))"`.
         sample_stats: The sampler's record of each draw, as arrays (chains, draws).
         params: Posterior means.
         bse: Posterior standard deviations.
@@ -99,6 +103,7 @@ class BayesResult(ModelResult):
 
         `(1 | g)` in the base part adds `"base|g"`, (chains, draws, levels), and `"sd(base|g)"`.
         `(x | g)` also adds `"base|x|g"`, `"sd(base|x|g)"` and `"cor(base|Intercept,x|g)"`.
+        `s(x)` adds `"sd(base|s(x))"`.
         """
         return self._posterior.samples(self._posterior.draws.natural)
 
@@ -222,6 +227,10 @@ class BayesResult(ModelResult):
         if "diverging" in posterior.draws.stats:
             facts["Divergences"] = str(self.divergences)
         table = self._table(alpha).loc[:, list(headings)].rename(columns=headings)
+        if len(hidden := basis_columns(self._dataset)):
+            # A smooth's own coefficients mean nothing one by one.
+            table = table.drop(posterior.index[hidden])
+            facts["Smooths"] = f"{len(hidden):,} basis coefficients, which tidy() lists"
         return Summary(f"zijax posterior: {self._model.name}", facts, [table], self.notes)
 
     def _summary(self) -> Summary:
