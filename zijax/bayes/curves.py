@@ -22,7 +22,6 @@ from zijax.numerics.arrays import AnyArray, matmul
 from zijax.numerics.matrices import never_stacked
 from zijax.numerics.promotion import standard_promotion
 
-
 REACH = 3.0
 """The standard normal deviate, either side of the mode, at which a `Skew` is matched."""
 

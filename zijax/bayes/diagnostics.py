@@ -12,8 +12,10 @@ from scipy import special
 from zijax.bayes.posterior import Posterior
 from zijax.bayes.smooth_priors import basis_columns, curve_uncertainties
 from zijax.errors import first_few
+from zijax.results.learned_type import identification_notes
+from zijax.results.smooth_notes import TOO_COARSE, too_coarse
 from zijax.running.packing import dataset_spreads, scale_spreads
-from zijax.running.smooth_penalties import roughness_of
+from zijax.running.smooth_penalties import curves_of, is_smoothed, roughness_of
 
 _HIGHEST_R_HAT = 1.01
 _HIGHEST_EFFECT_R_HAT = 1.05  # Of many effects or basis coefficients, some pass 1.01 by chance.
@@ -124,6 +126,18 @@ def _prior_notes(posterior: Posterior, scales: np.ndarray, names: list[str]) -> 
     return notes
 
 
+def _smooth_notes(posterior: Posterior) -> list[str]:
+    """The doubts that `fit` has about a basis or a learned type, at the posterior mean."""
+    model, dataset = posterior.model, posterior.dataset
+    if not is_smoothed(dataset):
+        return []
+    at, draws = posterior.predictors(), posterior.flat[:, : dataset.width]
+    notes = identification_notes(model, dataset, at, lambda slope: float((draws @ slope).std()))
+    if curves_of(dataset) and (names := too_coarse(model, dataset, at)):
+        notes.append(f"k is too small in {', '.join(names)}: {TOO_COARSE}")
+    return notes
+
+
 def diagnose(posterior: Posterior, table: pd.DataFrame, scales: np.ndarray) -> tuple[str, ...]:
     """One note for each doubt. `scales` are those of the default priors."""
     names = [f"{part}: {term}" for part, term in posterior.index]
@@ -134,4 +148,4 @@ def diagnose(posterior: Posterior, table: pd.DataFrame, scales: np.ndarray) -> t
         if error is None
         else _approximation_notes(posterior, error)
     )
-    return (*sampling, *_prior_notes(posterior, scales, names))
+    return (*sampling, *_prior_notes(posterior, scales, names), *_smooth_notes(posterior))

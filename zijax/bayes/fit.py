@@ -151,8 +151,10 @@ def fit_bayes(
 
         log p(θ) + Σ w·(ω·1{y = 0} + log ρ + log π_y) + constant
 
-    Any part may add group terms, such as `(1 + x | site)`, whose effects are normal. Every method
-    begins at the posterior mode; `start`, `starts` and `max_steps` guide the search for it.
+    Any part may add group terms, such as `(1 + x | site)`, whose effects are normal, and
+    smooths, such as `s(x)`. The smoothness of those and of `inflation="learned"` is sampled, as a
+    standard deviation. Every method begins at the posterior mode; `start`, `starts` and `max_steps`
+    guide the search for it.
 
     `"gibbs"` is the sampler of Haslett, Parnell and Sweeney (2018), section 6.1, which weights each
     zero by a latent multiplicity M. Those weights give the true conditional only for the mixture,
@@ -176,13 +178,14 @@ def fit_bayes(
         trials: The number of trials, for a family that has them. Given like `weights`.
         missing: `"drop"` rows with a missing value, or `"raise"`.
         priors: A NumPyro distribution for every coefficient, or a mapping by part that holds one
-            for the whole part or a mapping by term. The keys `"sd"` and `"cor"` cover the groups'
-            standard deviations and correlations. The defaults are N(0, 10²), N(0, 5²) for a
-            dispersion, N(0, 2²) for τ, LKJ(2) for correlations, and for a standard deviation a
-            half-t with 3 degrees of freedom and scale 2.5. For a random slope, that scale is
-            divided by the standard deviation of its column.
+            for the whole part or a mapping by term. The key `"sd"` covers the standard deviations of
+            groups and smooths, and `"cor"` the groups' correlations. The defaults are N(0, 10²),
+            N(0, 5²) for a dispersion, N(0, 2²) for τ, LKJ(2) for correlations, and for a standard
+            deviation a half-t with 3 degrees of freedom and scale 2.5. For a random slope, that
+            scale is divided by the standard deviation of its column. For a learned type it is 0.25.
         method: `"nuts"`, `"gibbs"`, or the normal approximations `"laplace"`, at the mode, and
-            `"svi"`, fitted to minibatches. Group terms need `"nuts"` or `"svi"`.
+            `"svi"`, fitted to minibatches. Group terms need `"nuts"` or `"svi"`, and `"gibbs"`
+            takes no smooths or learned type.
         chains: The number of chains. They share the cores.
         draws: The draws kept from each chain.
         warmup: The iterations of each chain that tune the sampler.

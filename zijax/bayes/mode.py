@@ -199,11 +199,8 @@ def _not_finite(model: Model) -> InputError:
 
 def _with_curves(mode: Mode, marginal: SmoothnessPosterior) -> Mode:
     """The mode at one smoothness, widened to cover the smooths' σ."""
-    (centre, root, scale), (middle, own), curves = (
-        mode.whitening,
-        marginal.whitening(),
-        marginal.curves(),
-    )
+    centre, root, scale = mode.whitening
+    (middle, own), curves = marginal.whitening(), marginal.curves()
     width, count = len(middle), len(curves.skew.mode)
     centre = np.concatenate(
         [middle, centre[width : len(root)], np.zeros(count), centre[len(root) :]]
@@ -267,11 +264,9 @@ def _refine(model: Model, dataset: Dataset, prior: Prior, coefficients: np.ndarr
     log_unit = log_sigma + np.log(error)
     effects = approximate_effects(here.inner, dataset.groups, sigma, log_unit, **means)
     mode = Mode(Standardising(centre, root, np.ones(len(owner))), effects)
-    return (
-        _with_curves(mode, SmoothnessPosterior(prior, smoothness, here.free, local.root))
-        if len(smoothness)
-        else mode
-    )
+    if not len(smoothness):
+        return mode
+    return _with_curves(mode, SmoothnessPosterior(prior, smoothness, here.free, local.root))
 
 
 def find_mode(specification: Specification, prior: Prior) -> Mode:

@@ -18,7 +18,7 @@ from zijax.frames.recipe import FormulaRecipe
 from zijax.models.base import Model
 from zijax.results.fitted import Estimated
 from zijax.running.packing import power_of_two
-from zijax.running.rowwise import over_rows
+from zijax.running.rowwise import RowPredictors, over_rows
 from zijax.terms.rows import split_coefficients
 
 _CELLS_AT_ONCE = 1 << 19
@@ -64,6 +64,10 @@ class Posterior(Estimated):
         """Some draws of all the terms' coefficients, group effects included."""
         width = self.dataset.width
         return without_variances(natural, width, len(self.index) - width)
+
+    def predictors(self) -> RowPredictors:
+        """The posterior mean of each predictor in each fitted row."""
+        return self.dataset.predictors(self.coefficients(self.flat.mean(axis=0)))
 
 
 def predictors_by_draw(dataset: Dataset, rows: slice, coefficients: np.ndarray) -> dict:

@@ -180,9 +180,10 @@ def _variance_places(dataset: Dataset, count: int) -> dict[str, list[int]]:
 
 def _governed(where: str, dataset: Dataset) -> InputError:
     named = [f"{term!r} in {part!r}" for part, term in smoothing_terms(dataset)]
+    choices = first_few(named, np.ones(len(named), bool))
     return InputError(
         f"priors= names {where}, which is penalised, and so has a normal prior whose standard "
-        f"deviation is sampled. Give the prior to that instead: {first_few(named, [True] * len(named))}."
+        f"deviation is sampled. Give the prior to that instead: {choices}."
     )
 
 

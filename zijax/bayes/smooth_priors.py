@@ -6,9 +6,6 @@ the later functions add ever less. A surface has a σ for each covariate: that o
 which bend along that one alone. A learned type's σ is that of each of its curvatures.
 """
 
-import ast
-import contextlib
-import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -18,6 +15,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from zijax.families.continuous.base import unit_key
+from zijax.frames.compiling import arguments_of
 from zijax.frames.dataset import Dataset, response_of
 from zijax.frames.smooth_terms import Curve
 from zijax.frames.smooths import SmoothTerm
@@ -49,13 +47,9 @@ class SmoothPrior(NamedTuple):
 
 def _covariate_names(curve: Curve) -> list[str]:
     """As the formula writes them, or numbers where that does not tell them apart."""
-    text, count = curve.factor.text.encode(), len(curve.smooth.margins)
-    code = re.sub(rb"`[^`]*`", lambda quoted: b"_" * len(quoted[0]), text)
-    with contextlib.suppress(SyntaxError):
-        arguments = getattr(ast.parse(code.replace(b"\n", b" "), mode="eval").body, "args", [])
-        names = [text[each.col_offset : each.end_col_offset].decode() for each in arguments]
-        if len(set(names)) == len(names) == count:
-            return names
+    count = len(curve.smooth.margins)
+    if len(set(names := arguments_of(curve.factor.source)[:count])) == count:
+        return names
     return [f"#{number}" for number in range(1, count + 1)]
 
 

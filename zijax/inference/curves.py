@@ -14,10 +14,11 @@ from zijax.inference.results import estimated
 from zijax.inference.scenarios import altered
 from zijax.inflation.learned import Learned
 from zijax.models.base import Model
+from zijax.results.base import ModelResult
 from zijax.results.fit_result import FitResult
 from zijax.results.learned_type import base_log_odds, learned_type_of, omega_design
 from zijax.results.smooth_curves import chosen_curves, curve_grid
-from zijax.results.wald import interval
+from zijax.results.wald import interval, normal_quantile
 
 _POINTS = 200
 
@@ -27,9 +28,32 @@ def _over_all_parameters(fit: FitResult, matrix: np.ndarray) -> np.ndarray:
     return np.pad(matrix, ((0, 0), (0, len(fit._fitted.coefficients) - matrix.shape[1])))
 
 
-def curve_band(fit: FitResult, curve: Curve, alpha: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+def estimates_of(fit: Any) -> Any:
+    """The `Fitted` or the `Posterior` inside a result. This layer cannot import the second."""
+    return fit._posterior if hasattr(fit, "_posterior") else estimated(fit)
+
+
+def _credible_band(
+    posterior: Any, design: np.ndarray, offset: np.ndarray, alpha: float
+) -> dict[str, np.ndarray]:
+    """As `interval`, from the draws of a linear function of the coefficients."""
+    normal_quantile(alpha)
+    draws = posterior.flat[:, : design.shape[1]].T
+    means, errors, limits = design @ draws.mean(axis=1) + offset, [], []
+    for rows in np.array_split(design, -(-len(design) // _POINTS)):
+        errors.append((values := rows @ draws).std(axis=1, ddof=1))
+        limits.append(np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=1))
+    lower, upper = np.hstack(limits) + offset
+    return {"estimate": means, "std_error": np.concatenate(errors), "lower": lower, "upper": upper}
+
+
+def curve_band(fit: ModelResult, curve: Curve, alpha: float) -> tuple[pd.DataFrame, pd.DataFrame]:
     """One curve's grid, and its values there with their intervals."""
-    fitted, grid = estimated(fit), curve_grid(fit._fitted, curve)
+    grid = curve_grid(fitted := estimates_of(fit), curve)
+    if not isinstance(fit, FitResult):
+        level = fitted.flat[:, : len(grid.average)].mean(axis=0) @ grid.average
+        band = _credible_band(fitted, grid.design + grid.average, -level, alpha)
+        return grid.points, pd.DataFrame(band)
     design, average = (_over_all_parameters(fit, k) for k in (grid.design, grid.average[None]))
     if fitted.covariance.determines(lambda root: ((average @ root) ** 2).sum()):
         gradient = design + average
@@ -41,16 +65,17 @@ def curve_band(fit: FitResult, curve: Curve, alpha: float) -> tuple[pd.DataFrame
 
 
 def smooth_curve(
-    fit: FitResult, term: str | None = None, *, part: str | None = None, alpha: float = 0.05
+    fit: ModelResult, term: str | None = None, *, part: str | None = None, alpha: float = 0.05
 ) -> pd.DataFrame:
     """What a smooth adds to its predictor, over the range of its covariates, with a band.
 
     The band is pointwise. It allows for the bias of smoothing, for the choice of smoothness, and
     for the uncertain level of the predictor, about which the curve is centred (Marra and Wood,
-    2012). Its coverage is near the nominal on average along the curve.
+    2012). Its coverage is near the nominal on average along the curve. For a posterior, the
+    columns are its mean, standard deviation and equal-tailed interval.
 
     Args:
-        fit: The result of `fit`, with a smooth.
+        fit: The result of `fit` or `fit_bayes`, with a smooth.
         term: The smooth as the formula has it, such as `"s(age)"`. By default the first.
         part: Which part, if several have that smooth. By default the first.
         alpha: One less the level of the band.
@@ -73,7 +98,7 @@ def smooth_curve(
         0.5
     """
     tables = []
-    for curve in chosen_curves(estimated(fit).dataset, term, part):
+    for curve in chosen_curves(estimates_of(fit).dataset, term, part):
         points, table = curve_band(fit, curve, alpha)
         if coding := curve.smooth.coding:
             points.insert(0, "level", [coding.levels[curve.level]] * len(points), True)
@@ -90,7 +115,7 @@ def require_learned(model: Model) -> Learned:
 
 
 def type_curve(
-    fit: FitResult, *, at: Mapping[str, Any] | None = None, alpha: float = 0.05
+    fit: ModelResult, *, at: Mapping[str, Any] | None = None, alpha: float = 0.05
 ) -> pd.DataFrame:
     """A learned type's ω, over the fitted rows' range of π₀, with a pointwise band.
 
@@ -98,7 +123,7 @@ def type_curve(
     multiplicative type, and falls with a slope of 1 in logit π₀ for the hurdle.
 
     Args:
-        fit: A fit with `inflation="learned"`.
+        fit: The result of `fit` or `fit_bayes`, with `inflation="learned"`.
         at: Values of the covariates of the zero part, which shifts the whole curve, or of τ. By
             default each term is at its average, and any group effects are 0.
         alpha: One less the level of the band.
@@ -122,16 +147,19 @@ def type_curve(
         >>> zj.inference.type_curve(fit)["prob_zero"].iloc[[0, -1]].round(1).tolist()
         [0.3, 0.6]
     """
-    fitted = estimated(fit)
+    fitted = estimates_of(fit)
     inflation, rows = require_learned(fitted.model), altered(fitted.dataset, at)
     seen = base_log_odds(fitted.model, fitted.predictors())
     log_odds = np.unique(np.linspace(seen.min(), seen.max(), _POINTS))
     design, offset = omega_design(inflation, rows, log_odds)
-    design = _over_all_parameters(fit, design)
-    omega = design @ fitted.coefficients + offset
-    columns = {
+    if isinstance(fit, FitResult):
+        design = _over_all_parameters(fit, design)
+        omega = design @ fitted.coefficients + offset
+        band = interval(omega, errors_from_gradients(fit, omega, design), alpha)
+    else:
+        band = _credible_band(fitted, design, offset, alpha)
+    chances = {
         "base_prob_zero": special.expit(log_odds),
-        "prob_zero": special.expit(log_odds + omega),
+        "prob_zero": special.expit(log_odds + band["estimate"]),
     }
-    columns |= interval(omega, errors_from_gradients(fit, omega, design), alpha)
-    return pd.DataFrame(columns, pd.Index(log_odds, name="base_log_odds"))
+    return pd.DataFrame(chances | band, pd.Index(log_odds, name="base_log_odds"))

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from scipy import special
@@ -52,12 +51,6 @@ def model_and_rows(result: Any) -> tuple[Model, Dataset]:
         fitted = point_estimated(result)
         return fitted.model, fitted.dataset
     return result._model, result._dataset
-
-
-def band_of_draws(draws: np.ndarray, alpha: float) -> pd.DataFrame:
-    """The `estimate`, `lower` and `upper` of each column of a posterior's draws."""
-    quantiles = np.quantile(draws, [0.5, alpha / 2, 1 - alpha / 2], axis=0)
-    return pd.DataFrame(quantiles.T, columns=pd.Index(["estimate", "lower", "upper"]))
 
 
 def response_column(model: Model, dataset: Dataset, response: Any) -> tuple[Any, str]:

@@ -3,21 +3,20 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from scipy import optimize, special
 
 from zijax.frames.dataset import Dataset
 from zijax.frames.limits import checked_count
-from zijax.inference.curves import require_learned, type_curve
+from zijax.inference.curves import estimates_of, require_learned, type_curve
 from zijax.models.resolve import make_model
-from zijax.plots.canvas import axes_or_new, band_of_draws, label_zero_axes, model_and_rows, on_scale
+from zijax.plots.canvas import axes_or_new, label_zero_axes, model_and_rows, on_scale
 from zijax.plots.curves import NAMED_TYPES, STYLES, chance_of_zero
 from zijax.plots.zeros import bin_codes, draw_rates, observed_rates, on_one_curve
 from zijax.results.fit_result import FitResult
-from zijax.results.learned_type import base_log_odds, omega_design
+from zijax.results.learned_type import base_log_odds
 from zijax.results.wald import normal_quantile
-from zijax.running.rowwise import RowPredictors, quantity
+from zijax.running.rowwise import quantity
 from zijax.studies.lettering import write
 
 if TYPE_CHECKING:
@@ -25,20 +24,6 @@ if TYPE_CHECKING:
 
 _POINTS = 200
 _REACH = 30.0  # Of logit π₀. Beyond it, π₀ is too near 0 or 1 to be a probability.
-
-
-def _predictors_and_band(fit: Any, alpha: float) -> tuple[RowPredictors, pd.DataFrame]:
-    """The fitted rows' predictors, and ω with its band by logit π₀."""
-    if isinstance(fit, FitResult):
-        return fit._fitted.predictors(), type_curve(fit, alpha=alpha)
-    posterior = fit._posterior
-    model, dataset = posterior.model, posterior.dataset
-    at = dataset.predictors(posterior.coefficients(np.median(posterior.flat, axis=0)))
-    seen = base_log_odds(model, at)
-    log_odds = np.linspace(seen.min(), seen.max(), _POINTS)
-    design, offset = omega_design(require_learned(model), dataset, log_odds)
-    draws = posterior.flat[:, : dataset.width] @ design.T + offset
-    return at, band_of_draws(draws, alpha).set_axis(log_odds)
 
 
 def _nearest(name: str, base: np.ndarray, chance: np.ndarray, grid: np.ndarray) -> np.ndarray:
@@ -109,7 +94,7 @@ def learned_type(
     require_learned(model)
     bins, level = checked_count(bins, 1, "bins="), f"{100 * (1 - alpha):g}%"
     normal_quantile(alpha)
-    at, band = _predictors_and_band(fit, alpha)
+    at, band = estimates_of(fit).predictors(), type_curve(fit, alpha=alpha)
     seen, log_odds = base_log_odds(model, at), band.index.to_numpy()
     middle, lower, upper = (log_odds + band[k].to_numpy() for k in ("estimate", "lower", "upper"))
     base, grid = (special.expit(each.clip(-_REACH, _REACH)) for each in (seen, log_odds))

@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 
 from zijax.errors import InputError
@@ -11,9 +10,9 @@ from zijax.frames.dataset import AbsentRows, Dataset
 from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.smooth_terms import Curve
 from zijax.inference.curves import curve_band
-from zijax.plots.canvas import GUIDE, axes_or_new, band_of_draws, model_and_rows
+from zijax.plots.canvas import GUIDE, axes_or_new, model_and_rows
 from zijax.results.fit_result import FitResult
-from zijax.results.smooth_curves import chosen_curves, curve_grid
+from zijax.results.smooth_curves import chosen_curves
 from zijax.results.wald import normal_quantile
 from zijax.studies.lettering import artist_label, write, write_entries
 
@@ -22,17 +21,6 @@ if TYPE_CHECKING:
 
 _MOST_CURVES, _MOST_MARKS = 10, 1000
 _BAND = ("estimate", "lower", "upper")
-
-
-def _band(fit: Any, curve: Curve, alpha: float) -> tuple[pd.DataFrame, pd.DataFrame]:
-    if isinstance(fit, FitResult):
-        return curve_band(fit, curve, alpha)
-    grid = curve_grid(fit._posterior, curve)
-    draws = fit._posterior.flat[:, : len(grid.average)]
-    level = draws @ grid.average
-    return grid.points, band_of_draws(
-        draws @ grid.design.T + (level - level.mean())[:, None], alpha
-    )
 
 
 def _marks(dataset: Dataset, curve: Curve) -> np.ndarray:
@@ -53,7 +41,7 @@ def _draw_curves(ax: Axes, fit: Any, dataset: Dataset, curves: list[Curve], alph
     coding, interval = curves[0].smooth.coding, f"{100 * (1 - alpha):g}% band"
     levels = [coding.levels[each.level] for each in curves] if coding else []
     for number, curve in enumerate(curves):
-        (points, band), colour = _band(fit, curve, alpha), f"C{number}"
+        (points, band), colour = curve_band(fit, curve, alpha), f"C{number}"
         x, label = points.iloc[:, 0], artist_label(levels[number]) if levels else "estimate"
         ax.plot(x, band["estimate"], color=colour, label=label)
         style = {
@@ -73,7 +61,7 @@ def _draw_curves(ax: Axes, fit: Any, dataset: Dataset, curves: list[Curve], alph
 
 def _draw_surface(ax: Axes, fit: Any, dataset: Dataset, curve: Curve, alpha: float) -> str:
     """Gives the rest of the title, with the values at which any further covariates are held."""
-    points, band = _band(fit, curve, alpha)
+    points, band = curve_band(fit, curve, alpha)
     middles = points.iloc[len(points) // 2, 2:]
     shown = (points.iloc[:, 2:] == middles).all(axis=1).to_numpy()
     side = round(shown.sum() ** 0.5)

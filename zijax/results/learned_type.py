@@ -3,6 +3,8 @@
 At a given π₀, ω is linear in the coefficients. So its band needs no approximation but the normal.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Float
 
@@ -59,9 +61,13 @@ def omega_design(
     return matrix, offset
 
 
-def _doubt(fitted: Fitted, inflation: Learned) -> str | None:
-    dataset, covariance = fitted.dataset, fitted.covariance
-    log_odds = base_log_odds(fitted.model, fitted.predictors())
+SlopeError = Callable[[np.ndarray], float | None]
+"""The standard error of a combination of the coefficients, or None if it is undetermined."""
+
+
+def _doubt(
+    inflation: Learned, dataset: Dataset, log_odds: Float[np.ndarray, " n"], error_of: SlopeError
+) -> str | None:
     if (count := len(np.unique(log_odds.round(_SAME_ODDS)))) < _FEWEST_VALUES:
         return f"π₀ takes only {count} value{'s' * (count > 1)}"
     # The least-squares slope of ω over quantiles of the rows, as a function of the coefficients.
@@ -70,13 +76,9 @@ def _doubt(fitted: Fitted, inflation: Learned) -> str | None:
     if not centred.any():
         return "π₀ is the same in nearly every row"
     slope = centred @ omega_design(inflation, dataset, points)[0] / (centred @ centred)
-
-    def variance_under(root: np.ndarray) -> np.ndarray:
-        return ((slope @ root[: dataset.width]) ** 2).sum()
-
-    if not covariance.determines(variance_under):
+    if (error := error_of(slope)) is None:
         return "other shapes fit equally well"
-    if (error := np.sqrt(variance_under(covariance.root))) > _VAGUE_SLOPE:
+    if error > _VAGUE_SLOPE:
         return (
             f"the slope of ω in logit π₀ has a standard error of {error:.2g}, and the "
             "multiplicative and hurdle types differ by only 1"
@@ -84,15 +86,34 @@ def _doubt(fitted: Fitted, inflation: Learned) -> str | None:
     return None
 
 
-def learned_notes(fitted: Fitted) -> list[str]:
-    """A note if the data cannot tell a learned type from the named ones."""
-    inflation = learned_type_of(fitted.model)
-    if not (inflation and reached_maximum(fitted.status)) or isinstance(fitted.dataset, AbsentRows):
-        return []
-    if not (cause := _doubt(fitted, inflation)):
+def identification_notes(
+    model: Model, dataset: Dataset, at: RowPredictors, error_of: SlopeError
+) -> list[str]:
+    """A note if the data cannot tell a learned type from the named ones, given the predictors."""
+    inflation = learned_type_of(model)
+    if not (
+        inflation and (cause := _doubt(inflation, dataset, base_log_odds(model, at), error_of))
+    ):
         return []
     return [
         f"The data cannot identify the learned type: {cause}. That takes many rows, and base "
         "covariates that vary π₀ widely and are not in the zero part too. Choose a named type with "
         "inference.rank."
     ]
+
+
+def learned_notes(fitted: Fitted) -> list[str]:
+    """`identification_notes` for a fit."""
+    model, dataset, covariance = fitted.model, fitted.dataset, fitted.covariance
+    is_testable = reached_maximum(fitted.status) and not isinstance(dataset, AbsentRows)
+    if not (is_testable and learned_type_of(model)):
+        return []
+
+    def error_of(slope: np.ndarray) -> float | None:
+        def variance_under(root: np.ndarray) -> np.ndarray:
+            return ((slope @ root[: dataset.width]) ** 2).sum()
+
+        is_determined = covariance.determines(variance_under)
+        return float(np.sqrt(variance_under(covariance.root))) if is_determined else None
+
+    return identification_notes(model, dataset, fitted.predictors(), error_of)

@@ -51,7 +51,9 @@ def _average_row(fit: Estimated, curve: Curve) -> np.ndarray:
     if curve.smooth.centres is not None and ("Intercept",) in terms:
         columns = part_columns(fit.dataset)[curve.part]
         root = fit.scaling.to_internal[:, columns]
-        average[columns] = root[:, terms.index(("Intercept",))] @ root
+        intercept = terms.index(("Intercept",))
+        average[columns] = root[:, intercept] @ root
+        average[columns[intercept]] = 1  # Its square would include any penalty or prior of its own.
     return average
 
 
