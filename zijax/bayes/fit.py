@@ -178,8 +178,8 @@ def fit_bayes(
         trials: The number of trials, for a family that has them. Given like `weights`.
         missing: `"drop"` rows with a missing value, or `"raise"`.
         priors: A NumPyro distribution for every coefficient, or a mapping by part that holds one
-            for the whole part or a mapping by term. The key `"sd"` covers the standard deviations of
-            groups and smooths, and `"cor"` the groups' correlations. The defaults are N(0, 10²),
+            for the whole part or a mapping by term. The key `"sd"` covers the standard deviations
+            of groups and smooths, and `"cor"` the groups' correlations. The defaults are N(0, 10²),
             N(0, 5²) for a dispersion, N(0, 2²) for τ, LKJ(2) for correlations, and for a standard
             deviation a half-t with 3 degrees of freedom and scale 2.5. For a random slope, that
             scale is divided by the standard deviation of its column. For a learned type it is 0.25.
