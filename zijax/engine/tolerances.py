@@ -259,6 +259,31 @@ them by less than the second, the change is taken as none."""
 DISTINCT_MOVES = 1e-3
 """Two λ whose moves of the estimates are at a smaller angle than this count as one."""
 
+# The levels of a wide design. A step of 1 moves a predictor by 1 in root mean square over the rows
+# of its level, and a curvature is per unit of their mean weight if that is below 1.
+
+LEVEL_STEP, LEVEL_PASSES = 1e-3, 300
+"""A step below the first is the last. It leaves an error of about its square, which the outer pass
+corrects for. The second is the most steps."""
+
+LEVEL_NULL_CURVATURE = 1e-3 * NULL_CURVATURE
+"""Below this a direction in a level is in the null space. Its standard error would be over 10,000."""
+
+LEVEL_GAIN = 1e-12
+"""A level follows a null direction until less than this is left to gain. A million such levels then
+leave the log-likelihood within 1e-6 of its limit."""
+
+LEVEL_RUN = 2.0
+"""A level that has gone this far along a null direction has run away. A flat direction is never
+followed, and the shortest run, on a doubly exponential tail, is about 3."""
+
+LEVEL_PROBE, LEVEL_HOME = 2.0, 0.25
+"""Another start for a level is this far from its estimate, and is given up if it comes back within
+the second."""
+
+LEVEL_ROUNDS = 30
+"""The most times that the outer search resumes because some level has found a higher maximum."""
+
 # What is reported
 
 NULL_VARIANCE_SHARE = 1e-2

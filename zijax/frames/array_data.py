@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from zijax.engine.arguments import assign, by_part, with_role
 from zijax.errors import InputError, suggest, warned
 from zijax.families.base import Distribution, role_of
 from zijax.frames.columns import as_numbers
-from zijax.frames.dataset import Dataset, TermName, constant_design, map_shared
+from zijax.frames.dataset import Dataset, Design, TermName, constant_design, map_shared
 from zijax.frames.doubts import WeightTotals, doubt_exposure, doubt_weights
 from zijax.frames.extras import (
     CheckedExtras,
@@ -26,7 +27,7 @@ from zijax.frames.extras import (
 )
 from zijax.frames.lasso_columns import kept_columns
 from zijax.frames.layouts import unique_names
-from zijax.frames.limits import check_coefficients, check_memory
+from zijax.frames.limits import WIDE_COLUMNS, check_coefficients, check_memory
 from zijax.frames.responses import check_response_count, check_support, doubt_offsets
 from zijax.frames.rows import (
     Selection,
@@ -37,6 +38,7 @@ from zijax.frames.rows import (
     shared_index,
 )
 from zijax.frames.tables import from_other_library
+from zijax.frames.wide import ONLY_FIT, as_csr, require_finite_entries, row_of_entries
 
 
 class Input(NamedTuple):
@@ -51,7 +53,7 @@ class Matrix(NamedTuple):
     """An input in float64, uncopied where that can be, and not yet checked."""
 
     argument: str
-    values: np.ndarray
+    values: Design
     names: tuple[str, ...]
     labelled: bool
     finite: bool
@@ -64,12 +66,18 @@ class Matrix(NamedTuple):
     def gaps(self) -> dict[str, np.ndarray]:
         if self.finite:
             return {}
+        if sparse.issparse(self.values):
+            rows = row_of_entries(self.values, np.flatnonzero(np.isnan(self.values.data)))
+            gap = np.bincount(rows, minlength=self.values.shape[0]) > 0
+            return {self.argument: gap} if len(rows) else {}
         absent = np.isnan(self.values)
         return {self.subject(j): absent[:, j] for j in np.flatnonzero(absent.any(axis=0)).tolist()}
 
-    def checked(self, rows: Selection) -> np.ndarray:
+    def checked(self, rows: Selection) -> Design:
         values = rows.select(self.values)
-        if not self.finite and not all_finite(values):
+        if sparse.issparse(values):
+            require_finite_entries(values, rows, self.subject)
+        elif not self.finite and not all_finite(values):
             column = int(np.argwhere(~np.isfinite(values))[0, 1])
             rows.require_finite(values[:, column], self.subject(column))
         return values
@@ -88,13 +96,28 @@ def missing_in(matrices: Mapping[str, Matrix]) -> dict[str, np.ndarray]:
     return {subject: gap for gaps in found.values() for subject, gap in gaps.items()}
 
 
-def read_matrix(given: Input) -> Matrix:
-    """A vector or matrix of any kind. One too large to convert is refused."""
+def _is_wide(data: Any) -> bool:
+    return sparse.issparse(data) and data.ndim == 2 and data.shape[1] > WIDE_COLUMNS
+
+
+def _read_sparse(given: Input) -> Matrix:
+    cause = f"The shape of {given.argument} is {given.data.shape}, as rows and columns."
+    check_coefficients(given.data.shape[1], cause, wide=True)
+    values = as_csr(given.data, given.argument)
+    names = tuple(f"{given.prefix}{number}" for number in range(values.shape[1]))
+    return Matrix(given.argument, values, names, False, all_finite(values.data))
+
+
+def read_matrix(given: Input, *, wide: bool = False) -> Matrix:
+    """A vector or matrix of any kind. With `wide`, a wide sparse one stays sparse."""
+    if wide and _is_wide(given.data):
+        return _read_sparse(given)
     argument, data, names = given.argument, from_other_library(given.data), None
     if isinstance(data, str):
         raise InputError(f"Expected an array for {argument}, not {data!r}. Formulas need a frame.")
     if len(shape := getattr(data, "shape", ())) == 2 and argument != "y":
         cause = f"The shape of {argument} is {tuple(shape)}, as rows and columns."
+        cause += f" {ONLY_FIT}" * _is_wide(data)
         check_coefficients(shape[1], cause)
         if not (isinstance(data, np.ndarray) and data.dtype == np.float64):
             check_memory(shape[0], shape[1:], cause)
@@ -144,6 +167,8 @@ class ArrayRecipe:
     levels: dict[str, tuple[Any, ...]] = field(default_factory=dict)
     given_terms: dict[str, tuple[str, ...]] | None = None
     """The columns that designs come with, if a refit after a lasso has kept only some."""
+    wide: bool = False
+    """Whether it keeps wide sparse designs sparse."""
 
     def given_names(self, part: str) -> tuple[str, ...]:
         """Of the columns that a part's design comes with."""
@@ -177,7 +202,7 @@ class ArrayRecipe:
             {each.argument: each.data for each in inputs.values()} | extras.arguments
         )
         matrices = {part: self._conform(part, each) for part, each in inputs.items()}
-        lengths = {each.argument: len(each.values) for each in matrices.values()} or {
+        lengths = {each.argument: each.values.shape[0] for each in matrices.values()} or {
             label: len(value) for label, value in extras.arguments.items() if np.ndim(value)
         }
         if not lengths:
@@ -247,7 +272,9 @@ class ArrayRecipe:
                     )
             if found != names:
                 data = data.iloc[:, [found.index(name) for name in names]]
-        matrix = read_matrix(given._replace(data=data))
+        if self.wide and isinstance(data, np.ndarray) and data.shape[1:] > (WIDE_COLUMNS,):
+            data = as_csr(as_numbers(data, given.argument), given.argument) if data.ndim == 2 else data
+        matrix = read_matrix(given._replace(data=data), wide=self.wide)
         if matrix.values.shape[1] != len(names):
             raise InputError(
                 f"Expected {len(names)} column{'s' * (len(names) != 1)} in {given.argument}, as in "
@@ -280,10 +307,12 @@ def from_arrays(
     trials: RowValues = None,
     missing: str = "drop",
     all_rows: bool = True,
+    wide: bool = False,
 ) -> Dataset:
     """Check a response and designs. No intercept is added; a part with no design is constant.
 
-    `all_rows` is false for one chunk of the data, whose weights cannot be judged alone.
+    `all_rows` is false for one chunk of the data, whose weights cannot be judged alone. With `wide`,
+    a wide sparse design stays sparse.
     """
     extras = Extras.for_model(
         model, weights=weights, offset=offset, exposure=exposure, trials=trials
@@ -293,8 +322,8 @@ def from_arrays(
         {"y": y} | {each.argument: each.data for each in inputs.values()} | extras.arguments
     )
     response = read_matrix(Input("y", y, "y"))
-    matrices = map_shared(read_matrix, inputs)
-    lengths = {each.argument: len(each.values) for each in (response, *matrices.values())}
+    matrices = map_shared(lambda each: read_matrix(each, wide=wide), inputs)
+    lengths = {each.argument: each.values.shape[0] for each in (response, *matrices.values())}
     labels = _labels(lengths, index)
     check_response_count(model, len(response.names))
     recipe = _recipe(model, matrices, parts or {}, extras)
@@ -348,10 +377,12 @@ def _recipe(
     terms = {
         part: matrices[part].names if part in matrices else ("Intercept",) for part in model.parts
     }
+    wide = any(sparse.issparse(matrix.values) for matrix in matrices.values())
     widest = max(terms, key=lambda part: len(terms[part]))
     check_coefficients(
         sum(map(len, terms.values())),
         f"The design of the {widest} part has {len(terms[widest]):,} columns.",
+        wide=wide,
     )
     constants = {part: matrices[part].constant() if part in matrices else 1.0 for part in terms}
     own = {part for part in terms if part in overrides}
@@ -362,6 +393,7 @@ def _recipe(
         follows_role=frozenset(part for part in terms if not {part, role_of(part)} & own),
         extras=extras.remembered(),
         variables=dict.fromkeys(terms, ()),
+        wide=wide,
     )
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from zijax.errors import InputError, suggest
 from zijax.frames.columns import reads_as_number, standardise
-from zijax.frames.limits import MAX_COEFFICIENTS, check_coefficients
+from zijax.frames.limits import MAX_COEFFICIENTS, MAX_WIDE_COEFFICIENTS, check_coefficients
 from zijax.frames.rows import RowError, Selection, show
 
 _NUMBER = re.compile(r"[\s'(<>~$€£¥+−-]*[.,]?\d[\d\s.,'’]*([eE][+-]?\d+)?[\s%$€£¥)*-]*")
@@ -32,8 +32,8 @@ class Marked:
 def mark_categorical(values: Any, contrasts: Any = None, *, levels: Any = None) -> Marked:
     """A formula's `C()`."""
     if levels is not None:
-        levels = list(itertools.islice(levels, MAX_COEFFICIENTS + 1))
-        check_coefficients(len(levels), "Give C() fewer levels=.")
+        levels = list(itertools.islice(levels, MAX_WIDE_COEFFICIENTS + 1))
+        check_coefficients(len(levels), "Give C() fewer levels=.", wide=True)
     return Marked(values, contrasts, levels)
 
 
@@ -64,6 +64,13 @@ class Coding:
         if reduced and self.matrix is not None:
             return self.matrix[:, number][codes]
         return codes == number + (reduced and number >= self.levels.index(self.seen[0]))
+
+    def places(self, codes: np.ndarray, reduced: bool) -> tuple[np.ndarray, np.ndarray | bool]:
+        """Under treatment coding: the column of each row's indicator, and whether it has one."""
+        if not reduced:
+            return codes, True
+        reference = self.levels.index(self.seen[0])
+        return np.where(codes == reference, 0, codes - (codes > reference)), codes != reference
 
     def codes(self, values: pd.Series, subject: str, rows: Selection) -> np.ndarray:
         """Each row's place among the levels. A level that had no rows is an error."""
@@ -114,9 +121,14 @@ def learn_coding(
         categories = values.cat.categories
     count = len(distinct if categories is None else categories)
     advice = "Is it an identifier, or a number?"
+    if not declared:
+        advice += " For an effect of each level, wrap the name in C()."
+    elif marked.contrasts is not None:
+        advice = "Only treatment coding can have more."
     if len(distinct) <= MAX_COEFFICIENTS:
         advice = f"Only {len(distinct):,} have rows: remove the unused categories."
-    check_coefficients(count, f"There are {count:,} levels in {subject}. {advice}")
+    cause = f"There are {count:,} levels in {subject}. {advice}"
+    check_coefficients(count, cause, wide=declared)
     levels = observed_levels(values) if categories is None else list(categories)
     levels = [
         int(each) if isinstance(each, float) and each.is_integer() else each for each in levels
@@ -132,7 +144,7 @@ def learn_coding(
         notes.append(f"There is only one level in {subject}, {show(seen[0])}, so it has no effect.")
     if marked.contrasts is None:
         return _treatment(levels, seen, seen[0])
-    return _with_contrasts(marked.contrasts, levels, seen, subject)
+    return _with_contrasts(marked.contrasts, levels, seen, subject, cause)
 
 
 def _treatment(levels: list[Any], seen: list[Any], reference: Any) -> Coding:
@@ -141,7 +153,9 @@ def _treatment(levels: list[Any], seen: list[Any], reference: Any) -> Coding:
     return Coding(tuple(levels), (seen[seen.index(reference)], *others), labels, None)
 
 
-def _with_contrasts(contrasts: Any, levels: list[Any], seen: list[Any], subject: str) -> Coding:
+def _with_contrasts(
+    contrasts: Any, levels: list[Any], seen: list[Any], subject: str, too_many: str
+) -> Coding:
     from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
     try:
@@ -151,12 +165,15 @@ def _with_contrasts(contrasts: Any, levels: list[Any], seen: list[Any], subject:
             contrasts = CustomContrasts(contrasts)
         if isinstance(contrasts, TreatmentContrasts):
             return _treatment(levels, seen, contrasts.get_drop_field(seen, reduced_rank=False))
+        check_coefficients(len(levels), too_many)
         # Contrasts over an empty level would change the meaning of every coefficient.
         coded = levels if isinstance(contrasts, CustomContrasts) else seen
         matrix: Any = contrasts.get_coding_matrix(coded, reduced_rank=True)
         template = contrasts.get_factor_format(coded, reduced_rank=True)
         if not np.isfinite(matrix.to_numpy(np.float64)).all():
             raise ValueError("they are not all finite.")
+    except InputError:
+        raise
     except (ValueError, TypeError, IndexError) as error:
         raise InputError(
             f"Cannot apply the contrasts of {subject} to the levels that have rows, "

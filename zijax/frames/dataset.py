@@ -8,16 +8,20 @@ from typing import Any, NamedTuple, NoReturn, Protocol, TypeVar
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
+from scipy import sparse
 
 from zijax.errors import InputError
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.groups import Grouping, take_groupings
 from zijax.frames.limits import MAX_REPEATED_ROWS, check_memory
-from zijax.terms.designs import Grouped
+from zijax.terms.designs import Grouped, Sparse
 from zijax.terms.rows import Rows, dense_terms
 
 _Source = TypeVar("_Source")
 _Result = TypeVar("_Result")
+
+Design = Any
+"""(rows, columns): a NumPy array, or if it is wide a SciPy `csr_array`."""
 
 TermName = tuple[str, ...]
 """A term of a formula, as the text of each of its factors: `g:x` is `("g", "x")`."""
@@ -25,6 +29,11 @@ TermName = tuple[str, ...]
 
 class Recipe(Protocol):
     """Rebuilds a fit's designs, offsets and trials on new rows. It pickles."""
+
+    @property
+    def wide(self) -> bool:
+        """Whether it keeps wide designs sparse."""
+        ...
 
     @property
     def variables(self) -> Mapping[str, tuple[str, ...]]:
@@ -72,7 +81,7 @@ class Dataset:
     """The rows of a model, in float64. Arrays hold the kept rows only, and may be read-only."""
 
     y: Float[np.ndarray, "n *event"] | None
-    designs: dict[str, Float[np.ndarray, "n _p"]]
+    designs: dict[str, Design]
     terms: dict[str, tuple[str, ...]]
     offsets: dict[str, Float[np.ndarray, " n"]]
     """Only for parts that have one. The log exposure is included."""
@@ -104,7 +113,12 @@ class Dataset:
     @property
     def size(self) -> int:
         """The number of kept rows."""
-        return len(next(iter(self.designs.values())))
+        return next(iter(self.designs.values())).shape[0]
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether some design is sparse. Only `fit` and `fit_arrays` make such a dataset."""
+        return self.recipe.wide
 
     @property
     def row_weights(self) -> Float[np.ndarray, " n"]:
@@ -130,7 +144,7 @@ class Dataset:
     def extent(self) -> Extent:
         """The scale of the responses and the designs."""
         assert self.y is not None
-        sizes = [np.maximum(x.max(axis=0), -x.min(axis=0)) for x in self.designs.values()]
+        sizes = [_column_sizes(x) for x in self.designs.values()]
         with np.errstate(over="ignore"):
             responses = self.y.max(), np.abs(self.y).mean(), (self.y**2).mean()
         return Extent._make((*map(float, responses), np.concatenate(sizes)))
@@ -138,7 +152,9 @@ class Dataset:
     def as_rows(self, constant: Container[str] = ()) -> Rows:
         """The rows with their terms: each part's design, and then each grouping."""
         grouped = (Grouped(g.part, g.codes, len(g.levels), g.values) for g in self.groups)
-        terms = (*dense_terms(self.designs, self.designs, constant), *grouped)
+        dense = {part: x for part, x in self.designs.items() if not sparse.issparse(x)}
+        known = dict(zip(dense, dense_terms(dense, dense, constant), strict=True))
+        terms = (*(known[k] if k in known else Sparse(k, x) for k, x in self.designs.items()), *grouped)
         return Rows(self.y, terms, self.offsets, self.row_weights, self.trials)
 
     def predictors(self, coefficients: np.ndarray) -> dict[str, np.ndarray]:
@@ -194,6 +210,14 @@ class Dataset:
         return self
 
 
+def _column_sizes(design: Design) -> np.ndarray:
+    if not sparse.issparse(design):
+        return np.maximum(design.max(axis=0), -design.min(axis=0))
+    sizes = np.zeros(design.shape[1])
+    np.maximum.at(sizes, design.indices, np.abs(design.data))
+    return sizes
+
+
 NEEDS_ROWS = (
     "This needs the fitted rows. A saved result keeps none unless it was saved with rows=True, "
     "so give them again with zijax.load(path, data=...). A fit to a stream or across processes "
@@ -233,7 +257,7 @@ def constant_design(rows: int, value: float = 1.0) -> np.ndarray:
 
 def take_rows(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Rows by position. A broadcast constant stays one."""
-    if len(values) and values.strides[0] == 0:
+    if isinstance(values, np.ndarray) and len(values) and values.strides[0] == 0:
         return np.broadcast_to(values[0], (len(positions), *values.shape[1:]))
     return values[positions]
 

@@ -53,13 +53,15 @@ def from_formula(
     many: bool = False,
     all_rows: bool = True,
     with_groups: bool = False,
+    wide: bool = False,
 ) -> Dataset:
     """Check a frame against `y ~ base terms | zero terms`, and build each part's design.
 
     An empty left side gives no response. With `many`, `y` has a column for each response, and
     they are left unchecked: one that is missing or not a number is NaN, and drops no row.
     `all_rows` is false for a sample of the data, which may lack the unused columns, and whose
-    weights cannot be judged alone.
+    weights cannot be judged alone. With `wide`, a design that has a wide factor is sparse, unless
+    the formula has group terms.
     """
     split, context = split_formula(formula), context or {}
     extras = Extras.for_model(
@@ -89,7 +91,7 @@ def from_formula(
     notes += check_smooths(sides.values(), learnt)
     notes += _doubt_arithmetic(sides, learnt, values)
     notes += doubt_subtractions(sides, table) if all_rows else []
-    recipe = _plan(bound, learnt, columns, extras, opened)
+    recipe = _plan(bound, learnt, columns, extras, opened, wide=wide)
     unlogged = [(k, term) for k, term in recipe.offset_terms(values) if not _is_log(term.subject)]
     notes += doubt_offsets(model, [*checked.offsets, *unlogged], opened.y, checked.weights)
     notes += doubt_exposure(model, exposure is not None)
@@ -163,6 +165,8 @@ def _plan(
     columns: Columns,
     extras: Extras,
     opened: OpenRows,
+    *,
+    wide: bool,
 ) -> FormulaRecipe:
     # Parts that differ only in their group terms share a design.
     sides = {part: side._replace(groups=()) for part, side in bound.sides.items()}
@@ -173,7 +177,9 @@ def _plan(
                 raise InputError(f"Expected one number for each row from {subject}.")
     planned = {side: plan_layout(side, learnt) for side in dict.fromkeys(sides.values())}
     layouts = {part: planned[side] for part, side in sides.items()}
-    check_layouts(layouts, opened.rows)
+    wide &= any(layout.is_wide(learnt) for layout in planned.values())
+    wide &= not any(side.groups for side in bound.sides.values())
+    check_layouts(layouts, learnt, opened.rows, wide=wide)
     return FormulaRecipe(
         learnt,
         layouts,
@@ -184,6 +190,7 @@ def _plan(
         groups=plan_groupings(bound.sides, learnt),
         responses=tuple(each.factor for each in bound.responses),
         weights=reusable(extras.arguments.get("weights=")),
+        wide=wide,
     )
 
 

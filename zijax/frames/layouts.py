@@ -5,13 +5,14 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from zijax.frames.dataset import TermName, constant_design
 from zijax.frames.formulas import CONSTANT, Factor, FormulaTerm, Side
-from zijax.frames.limits import check_coefficients
+from zijax.frames.limits import MAX_COEFFICIENTS, WIDE_COLUMNS, check_coefficients
 from zijax.frames.quoting import quote
 from zijax.frames.variables import Variable
 
@@ -34,6 +35,37 @@ class ColumnBlock(NamedTuple):
         for numbers in itertools.product(*map(range, reversed(self.widths))):
             yield list(zip(self.factors, reversed(numbers), self.reduced, strict=True))
 
+    def indicators(self, variables: Mapping[Factor, Variable]) -> list[bool]:
+        """Whether each factor's columns are indicators, of which a row has one at most."""
+        codings = (variables[factor].coding for factor in self.factors)
+        pairs = zip(codings, self.reduced, strict=True)
+        return [bool(coding and (coding.matrix is None or not cut)) for coding, cut in pairs]
+
+    def cells(self, variables: Mapping[Factor, Variable]) -> int:
+        """The number of products of its indicators."""
+        return math.prod(itertools.compress(self.widths, self.indicators(variables)))
+
+    def entries(self, variables: Mapping[Factor, Variable]) -> int:
+        """The most columns that are not zero in one row."""
+        return self.width and self.width // self.cells(variables)
+
+    def row_entries(
+        self, variables: Mapping[Factor, Variable], values: Mapping[Factor, np.ndarray]
+    ) -> list[tuple[Any, Any]]:
+        """For each of `entries`, its column and its value: one for each row, or for them all."""
+        entries: list[tuple[Any, Any]] = [(0, 1.0)] if self.width else []
+        pieces = zip(self.factors, self.reduced, self.widths, self.indicators(variables), strict=True)
+        stride = 1
+        for factor, reduced, width, is_indicator in pieces:
+            variable, own = variables[factor], values[factor]
+            if is_indicator and variable.coding:
+                columns = [variable.coding.places(own, reduced)]
+            else:
+                columns = [(k, variable.column(own, k, reduced)) for k in range(width)]
+            entries = [(a + stride * k, x * column) for k, column in columns for a, x in entries]
+            stride *= width
+        return entries
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -50,16 +82,22 @@ class Layout:
     def is_constant(self) -> bool:
         return self.side.terms == CONSTANT.terms
 
+    def is_wide(self, variables: Mapping[Factor, Variable]) -> bool:
+        """Whether some term has enough levels to be worth keeping sparse."""
+        return any(block.cells(variables) > WIDE_COLUMNS for block in self.blocks)
+
+    def entries(self, variables: Mapping[Factor, Variable]) -> int:
+        """The most columns that are not zero in one row."""
+        return sum(block.entries(variables) for block in self.blocks)
+
     def names(self, variables: Mapping[Factor, Variable]) -> tuple[str, ...]:
         """The name of each column."""
         names = []
         for block in self.blocks:
             pairs = zip(block.factors, block.reduced, strict=True)
-            own = {factor: variables[factor].names(reduced) for factor, reduced in pairs}
-            names += [
-                ":".join(own[factor][number] for factor, number, _ in choice) or "Intercept"
-                for choice in block.choices()
-            ]
+            own = [variables[factor].names(reduced) for factor, reduced in pairs]
+            products = itertools.product(*reversed(own))
+            names += [":".join(reversed(each)) or "Intercept" for each in products]
         return unique_names(names)
 
     def column_terms(self) -> tuple[TermName, ...]:
@@ -74,11 +112,8 @@ class Layout:
                 return factor.text
             return factor.source if factor.is_code else quote(factor.text)
 
-        return tuple(
-            tuple(map(name, block.term)) or ("Intercept",)
-            for block in self.blocks
-            for _ in range(block.width)
-        )
+        terms = ((tuple(map(name, k.term)) or ("Intercept",), k.width) for k in self.blocks)
+        return tuple(term for term, width in terms for _ in range(width))
 
     def fill(
         self, variables: Mapping[Factor, Variable], values: Mapping[Factor, np.ndarray], rows: int
@@ -95,14 +130,32 @@ class Layout:
                         column *= variables[factor].column(values[factor], number, reduced)
         return design
 
+    def fill_sparse(
+        self, variables: Mapping[Factor, Variable], values: Mapping[Factor, np.ndarray], rows: int
+    ) -> sparse.csr_array:
+        """The design with `entries` stored in every row, whether or not they are zero."""
+        if not rows:
+            return sparse.csr_array((0, self.width))
+        count, first, entry = self.entries(variables), 0, 0
+        index = np.int32 if rows * count < 2**31 else np.int64
+        stored, places = np.empty((rows, count)), np.empty((rows, count), index)
+        with np.errstate(all="ignore"):
+            for block in self.blocks:
+                for place, value in block.row_entries(variables, values):
+                    places[:, entry], stored[:, entry] = first + place, value
+                    entry += 1
+                first += block.width
+        starts = count * np.arange(rows + 1, dtype=index)
+        return sparse.csr_array((stored.ravel(), places.ravel(), starts), (rows, self.width))
+
 
 def plan_layout(side: Side, variables: Mapping[Factor, Variable]) -> Layout:
     """Code each term so that it adds just what the terms before it do not already span."""
     spanned: set[frozenset[Factor]] = set()
-    blocks, width, widest = [], 0, ColumnBlock((), (), (), ())
+    blocks, width, entries, widest = [], 0, 0, ColumnBlock((), (), (), ())
     for term in side.terms:
         size = math.prod(len(variables[factor].names(False)) for factor in term)
-        check_coefficients(size, _blame(term, size))
+        check_coefficients(size, _blame(term, size), wide=True)
         # A factor that spans the intercept is the sum of a constant and of its contrasts.
         optional = [factor for factor in term if variables[factor].spans_intercept]
         # Factors of one level have few columns, but as many pieces as if they had two.
@@ -118,7 +171,10 @@ def plan_layout(side: Side, variables: Mapping[Factor, Variable]) -> Layout:
             widths = tuple(len(variables[each].names(piece[each])) for each in piece)
             blocks.append(ColumnBlock(tuple(piece), tuple(piece.values()), widths, term))
             width, widest = width + blocks[-1].width, max(widest, blocks[-1], key=_width)
-        check_coefficients(width, _blame(widest.factors, widest.width))
+            entries += blocks[-1].entries(variables)
+        # Only indicators make a design wide. The caller holds a dense one to its own limit.
+        cause = _blame(widest.factors, widest.width)
+        check_coefficients(width, cause, wide=entries <= MAX_COEFFICIENTS)
     return Layout(side, tuple(blocks))
 
 
@@ -163,6 +219,8 @@ def unique_names(names: Iterable[str]) -> tuple[str, ...]:
     """The names, with `.1`, `.2` and so on after any that repeats."""
     names = list(names)
     taken, repeats, unique = set(names), Counter[str](), []
+    if len(taken) == len(names):
+        return tuple(names)
     for name in names:
         candidate = name
         while repeats[name] and candidate in taken:

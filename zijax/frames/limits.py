@@ -11,7 +11,16 @@ from zijax.frames.machine import free_address_space, physical_memory
 from zijax.models.arguments import whole_number
 
 MAX_COEFFICIENTS = 2_000
-"""Over all parts. Newton's method forms and factors a square matrix of this order."""
+"""Over all parts, unless a design is wide. Newton's method factors a matrix of this order."""
+
+WIDE_COLUMNS = 200
+"""A factor or a sparse design with more columns is wide. Up to here a dense fit is about as quick."""
+
+MAX_WIDE_COEFFICIENTS = 2_000_000
+"""With a wide design. Each has a name, which takes more time and memory than its estimate."""
+
+MAX_PER_LEVEL = 12
+"""The coefficients of one level of a wide factor, over all parts, that are solved level by level."""
 
 MEMORY_SHARE = 0.25
 """Of the process's memory, for the dense designs together. The fit needs room beside them."""
@@ -32,12 +41,11 @@ MAX_COUNT = 10_000_000
 """Of simulations, replicates, draws and the like. So many leave a Monte Carlo error of 0.03%."""
 
 
-def check_coefficients(count: int, cause: str) -> None:
+def check_coefficients(count: int, cause: str, *, wide: bool = False) -> None:
     """Refuse a model with too many coefficients. `cause` is a sentence naming the widest term."""
-    if count > MAX_COEFFICIENTS:
+    if count > (limit := MAX_WIDE_COEFFICIENTS if wide else MAX_COEFFICIENTS):
         raise InputError(
-            f"The model needs {count:,} coefficients or more, and the limit is "
-            f"{MAX_COEFFICIENTS:,}. {cause}"
+            f"The model needs {count:,} coefficients or more, and the limit is {limit:,}. {cause}"
         )
 
 

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from zijax.frames.binding import OpenRows
 from zijax.frames.columns import as_numbers
-from zijax.frames.dataset import Dataset, TermName, map_shared
+from zijax.frames.dataset import Dataset, Design, TermName, map_shared
 from zijax.frames.expressions import Expression, columns_of
 from zijax.frames.extras import Extras, Forgotten, Offsets, RowValues, Vector, set_aside_unexposed
 from zijax.frames.formulas import Factor, GroupTerm
@@ -24,6 +25,7 @@ from zijax.frames.smooth_terms import Curve, curves_in
 from zijax.frames.smooths import SmoothInputs
 from zijax.frames.tables import Frame, Table, subject_of
 from zijax.frames.variables import Variable
+from zijax.frames.wide import ONLY_FIT, require_finite_entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,8 @@ class FormulaRecipe:
     """With their levels, and no rows. Without them, no column is read that only they use."""
     responses: tuple[Factor, ...]
     weights: str | float | Forgotten | None
+    wide: bool = False
+    """Whether it keeps the designs that have a wide factor sparse."""
 
     @property
     def variables(self) -> dict[str, tuple[str, ...]]:
@@ -132,7 +136,7 @@ class FormulaRecipe:
     ) -> Dataset:
         """The dataset of some rows. The factors' `values` are computed unless they are given."""
         table, rows, extras = opened.table, opened.rows, opened.extras
-        check_layouts(self.layouts, rows)
+        check_layouts(self.layouts, self.learnt, rows, wide=self.wide)
         values = self._values(table, rows) if values is None else values
         return Dataset(
             y=opened.y,
@@ -166,13 +170,20 @@ class FormulaRecipe:
 
     def _designs(
         self, values: Mapping[Factor, np.ndarray], rows: Selection
-    ) -> dict[str, np.ndarray]:
+    ) -> dict[str, Design]:
         """Each part's design, from the values of the factors."""
-        designs = map_shared(lambda each: each.fill(self.learnt, values, rows.count), self.layouts)
+
+        def fill(layout: Layout) -> Design:
+            is_sparse = self.wide and layout.is_wide(self.learnt)
+            return (layout.fill_sparse if is_sparse else layout.fill)(self.learnt, values, rows.count)
+
+        designs = map_shared(fill, self.layouts)
         designs = {k: kept_columns(x, self._names(k), self.terms[k]) for k, x in designs.items()}
         for part, design in designs.items():
             has_products = any(len(term) > 1 for term in self.layouts[part].side.terms)
-            if has_products and not all_finite(design):
+            if has_products and sparse.issparse(design):
+                require_finite_entries(design, rows, lambda k, p=part: f"the term {self.terms[p][k]!r}")
+            elif has_products and not all_finite(design):
                 for name, column in zip(self.terms[part], design.T, strict=True):
                     rows.require_finite(column, f"the term {name!r}")
         return designs
@@ -219,9 +230,15 @@ def open_table(data: Frame, extras: Extras) -> Table:
     return table
 
 
-def check_layouts(layouts: Mapping[str, Layout], rows: Selection) -> None:
-    """Refuse designs that are too large to build."""
-    cause = widest_term(layouts.values())
-    check_coefficients(sum(layout.width for layout in layouts.values()), cause)
-    dense = {layout for layout in layouts.values() if not layout.is_constant}
-    check_memory(rows.count, (layout.width for layout in dense), cause)
+def check_layouts(
+    layouts: Mapping[str, Layout], learnt: Mapping[Factor, Variable], rows: Selection, *, wide: bool
+) -> None:
+    """Refuse designs that are too large to build. `wide` keeps those with a wide factor sparse."""
+    cause, having_wide = widest_term(layouts.values()), {k for k in layouts.values() if k.is_wide(learnt)}
+    if having_wide and not wide:
+        cause += f" {ONLY_FIT}"
+    check_coefficients(sum(layout.width for layout in layouts.values()), cause, wide=wide)
+    stored = {layout for layout in layouts.values() if not layout.is_constant}
+    # A sparse entry also stores its column, and the fit copies it.
+    widths = (2 * k.entries(learnt) if wide and k in having_wide else k.width for k in stored)
+    check_memory(rows.count, widths, cause)

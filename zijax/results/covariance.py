@@ -49,6 +49,11 @@ class Covariance:
         return self.observed_root @ self.factor
 
     @property
+    def nullity(self) -> int:
+        """The dimension of the null space."""
+        return self.null_root.shape[1]
+
+    @property
     def is_widened(self) -> bool:
         return not np.allclose(self.widening, np.eye(len(self.widening)), rtol=0, atol=1e-12)
 

@@ -97,6 +97,7 @@ class Fitted(Estimated):
 
     With group terms, the standard deviations and correlations follow the coefficients in every
     array. The scaling is then the slope, at the estimates, of the map from the solver's parameters.
+    With a wide design, the scaling's matrices are sparse, and the covariance is a `WideCovariance`.
     """
 
     coefficients: Float[np.ndarray, " p"]
@@ -110,6 +111,8 @@ class Fitted(Estimated):
     cone: RecessionCone | None = None
     """Kept in place of the rows, from which it is otherwise found when needed."""
     groups: GroupEstimates | None = None
+    level_size: float | None = None
+    """In a new fit of a wide factor whose levels have no penalty, their mean observations."""
 
     @cached_property
     def index(self) -> pd.MultiIndex:
@@ -123,7 +126,7 @@ class Fitted(Estimated):
     @property
     def has_null_space(self) -> bool:
         """Whether other coefficients fit just as well."""
-        return has_null_space(self.status) and bool(self.covariance.null_root.size)
+        return has_null_space(self.status) and self.covariance.nullity > 0
 
     def predictors(self, dataset: Dataset | None = None) -> dict[str, np.ndarray]:
         """The fitted predictors for each row of a dataset; by default the fitted one.

@@ -16,13 +16,19 @@ from zijax.engine.status import Status
 from zijax.errors import InputError
 from zijax.frames import Dataset
 from zijax.frames.dataset import response_of
+from zijax.frames.wide import dense_dataset, has_dense_form
 from zijax.results.covariance import covariance_at
 from zijax.results.fitted import Fitted, Trail
 from zijax.results.group_estimates import estimate_groups
+from zijax.results.wide_estimates import needs_dense_errors, needs_dense_search, outer_scaling, with_levels
 from zijax.running.driver import evaluate_at, maximise
 from zijax.running.mixed import ClusteredRows, clustered, maximise_marginal
 from zijax.running.sources import Source, in_memory
 from zijax.running.specification import Specification
+from zijax.running.smooth_penalties import is_smoothed
+from zijax.running.wide.problem import wide_problem
+from zijax.running.wide.profile import profile_at
+from zijax.running.wide.search import maximise_profile
 from zijax.terms.scaling import Scaling, join_scalings
 
 
@@ -111,6 +117,36 @@ def _mixed_maximum(specification: Specification, source: ClusteredRows) -> Maxim
     return Maximum(fitted, found.optimum, solvers, evaluate)
 
 
+def _densely(specification: Specification, wide: Fitted, *, searching: bool) -> Fitted:
+    """The dense fit: from its own search, or else at a wide fit's estimates."""
+    dense = replace(specification, dataset=dense_dataset(specification.dataset))
+    there = replace(dense.options, start=wide.by_part(wide.coefficients), starts=1, max_steps=1)
+    options, known = (dense.options, None) if searching else (there, wide.status)
+    with in_memory(dense.dataset, options) as source:
+        optimum = maximise(source, dense.model, options, known)
+    fitted = replace(at_optimum(dense, optimum, source.packing.scaling), level_size=wide.level_size)
+    effort = {"steps": wide.trail.steps, "starts": wide.trail.starts}
+    return fitted if searching else replace(fitted, trail=fitted.trail._replace(**effort))
+
+
+def _wide_maximum(specification: Specification) -> Maximum:
+    dataset, options = specification.dataset, specification.options
+    problem = wide_problem(specification.model, dataset, options)
+    if (found := maximise_profile(problem, options)) is None:
+        refuse_empty(dataset)
+    scaling = outer_scaling(problem, found.profile)
+    fitted = with_levels(at_optimum(specification, found.optimum, scaling), problem, found, scaling)
+    # A model that a dense fit can hold gets that fit's answer, where the two could differ.
+    if has_dense_form(dataset) and not is_smoothed(dataset):
+        if (searching := needs_dense_search(fitted, problem)) or needs_dense_errors(fitted, problem):
+            fitted = _densely(specification, fitted, searching=searching)
+
+    def evaluate(coefficients: np.ndarray) -> Evaluation:
+        return profile_at(problem, coefficients, found.profile).evaluation
+
+    return Maximum(fitted, found.optimum, scaling, evaluate)
+
+
 @contextlib.contextmanager
 def maximum_of(specification: Specification) -> Iterator[Maximum]:
     """Fit the specification's own dataset, under its ridge penalty alone. It needs float64."""
@@ -118,6 +154,8 @@ def maximum_of(specification: Specification) -> Iterator[Maximum]:
     if dataset.groups:
         with clustered(dataset, options) as source:
             yield _mixed_maximum(specification, source)
+    elif dataset.is_wide:
+        yield _wide_maximum(specification)
     else:
         with in_memory(dataset, options) as source:
             yield maximum_in(specification, source, dataset)

@@ -6,7 +6,7 @@ before that, of fits or of draws, is carried through.
 
 import abc
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -101,6 +101,33 @@ class Constant(Dense):
 
     def times(self, coefficients: AnyArray) -> AnyArray:
         return coefficients[..., 0] * self.columns[0, 0]
+
+
+class Sparse(Term):
+    """A sparse matrix on the host, such as one of SciPy's. It cannot be packed or compiled."""
+
+    matrix: Any
+    """(rows, width)."""
+
+    @property
+    def width(self) -> int:
+        return self.matrix.shape[1]
+
+    def times(self, coefficients: AnyArray) -> AnyArray:
+        return (self.matrix @ coefficients.T).T
+
+    def transposed_times(self, values: AnyArray) -> AnyArray:
+        return (self.matrix.T @ values.T).T
+
+    def cross(self, weights: AnyArray, other: Term) -> AnyArray:
+        """Between two sparse terms it is sparse."""
+        if isinstance(other, Sparse):
+            return self.matrix.T @ other.matrix.multiply(weights[:, None])
+        assert isinstance(other, Dense)
+        return self.transposed_times(other.columns * weights).T
+
+    def take(self, positions: AnyArray) -> "Sparse":
+        return replace(self, matrix=self.matrix[positions])
 
 
 class SparseEntries(NamedTuple):

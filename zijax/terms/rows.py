@@ -14,7 +14,7 @@ import jax
 
 from zijax.families.base import role_of
 from zijax.numerics.arrays import AnyArray, namespace
-from zijax.terms.designs import Constant, Dense, Term
+from zijax.terms.designs import Constant, Dense, Grouped, Term
 
 ByPart = Mapping[str, AnyArray]
 ByPair = Mapping[tuple[str, str], AnyArray]
@@ -110,8 +110,8 @@ class Rows(eqx.Module):
         return replace(self, terms=tuple(term for term in self.terms if term.part in parts))
 
     def without_groups(self) -> "Rows":
-        """The rows with their dense terms alone."""
-        return replace(self, terms=self.dense_terms)
+        """The rows with each part's design alone."""
+        return replace(self, terms=tuple(t for t in self.terms if not isinstance(t, Grouped)))
 
     def with_products(self) -> "Rows":
         """The rows, made ready for many fits that share their designs."""

@@ -41,6 +41,12 @@ def column_penalties(spread: Spread, penalty: AnyArray) -> AnyArray:
     return penalty if xp.ndim(penalty) else xp.where(is_intercept(spread), 0, penalty)
 
 
+def negligible_deviations(deviation: AnyArray, mean: AnyArray) -> AnyArray:
+    """About half of what other columns must leave of a column, for it not to be aliased."""
+    eps = float(namespace(mean).finfo(mean.dtype).eps)
+    return max(_NEGLIGIBLE, _FACTOR_ULPS * eps) * deviation + eps**_VALUE_ROUNDING * abs(mean)
+
+
 def scale_design(spread: Spread, penalty: AnyArray) -> Scaling:
     """Orthonormalise a design's columns in order, leaving out those that add nothing.
 
@@ -48,14 +54,13 @@ def scale_design(spread: Spread, penalty: AnyArray) -> Scaling:
     """
     xp = namespace(spread.mean)
     size, dtype = spread.mean.shape[0], spread.mean.dtype
-    eps, identity = float(xp.finfo(dtype).eps), xp.eye(size, dtype=dtype)
+    identity = xp.eye(size, dtype=dtype)
     if size == 0:
         return Scaling(identity, identity, spread.mean > 0, spread.mean > 0, identity)
 
     penalty = column_penalties(spread, penalty) * xp.ones(size, dtype=dtype)
     ridge = xp.sqrt(penalty / xp.where(spread.total > 0, spread.total, 1))
-    negligible = max(_NEGLIGIBLE, _FACTOR_ULPS * eps) * deviations(spread)
-    negligible = negligible + eps**_VALUE_ROUNDING * xp.abs(spread.mean)
+    negligible = negligible_deviations(deviations(spread), spread.mean)
     negligible = xp.where(negligible + ridge > 0, negligible, 1)
 
     def square_root(jitter: AnyArray) -> AnyArray:

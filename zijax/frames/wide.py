@@ -1,0 +1,87 @@
+"""Wide designs, which are SciPy's compressed rows, and their dense form."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from zijax.errors import InputError
+from zijax.frames.dataset import AbsentRows, Dataset, Design, map_shared
+from zijax.frames.limits import MAX_COEFFICIENTS, check_memory
+from zijax.frames.rows import Selection, all_finite
+
+ONLY_FIT = "Only fit and fit_arrays keep a wide design sparse, and only with no group terms."
+
+NEEDS_DENSE = (
+    "This needs the designs or the covariance of a wide fit as dense matrices. The manual's page "
+    "on wide designs lists what works without them."
+)
+
+
+def as_csr(matrix: Any, argument: str) -> sparse.csr_array:
+    """Any sparse matrix in float64, with one entry for each place. The user's is not changed."""
+    if matrix.dtype.kind not in "biuf":
+        raise InputError(f"Expected real numbers in {argument}, not {matrix.dtype}.")
+    design = sparse.csr_array(matrix, dtype=np.float64)
+    if not design.has_canonical_format:
+        design = design.copy()
+        design.sum_duplicates()
+    return design
+
+
+def row_of_entries(design: sparse.csr_array, entries: np.ndarray) -> np.ndarray:
+    """The rows of some of the stored values."""
+    return np.searchsorted(design.indptr, entries, side="right") - 1
+
+
+def require_finite_entries(design: Design, rows: Selection, subject: Callable[[int], str]) -> None:
+    """Raise for the first NaN or infinity. `subject` names a column."""
+    if not all_finite(design.data):
+        first = np.flatnonzero(~np.isfinite(design.data))[:1]
+        row, column = row_of_entries(design, first)[0], design.indices[first[0]]
+        rows.fail(int(row), design.data[first[0]], subject(int(column)), "is not finite")
+
+
+def as_array(matrix: Any) -> np.ndarray:
+    """A matrix that may be sparse, as a dense one."""
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def require_narrow(width: int) -> None:
+    """Refuse the dense form of a model with too many coefficients."""
+    if width > MAX_COEFFICIENTS:
+        raise InputError(
+            f"The model has {width:,} coefficients, and the limit here is {MAX_COEFFICIENTS:,}. "
+            + NEEDS_DENSE
+        )
+
+
+def _check_dense(dataset: Dataset) -> None:
+    require_narrow(dataset.width)
+    if not isinstance(dataset, AbsentRows):
+        widths = {id(x): x.shape[1] for x in dataset.designs.values() if sparse.issparse(x)}
+        check_memory(dataset.size, widths.values(), NEEDS_DENSE)
+
+
+def has_dense_form(dataset: Dataset) -> bool:
+    """Whether a dataset is dense, or is small enough to be made so."""
+    try:
+        if dataset.is_wide:
+            _check_dense(dataset)
+    except InputError:
+        return False
+    return True
+
+
+def dense_dataset(dataset: Dataset) -> Dataset:
+    """The same rows with dense designs, and a recipe that makes more like them."""
+    if not dataset.is_wide:
+        return dataset
+    _check_dense(dataset)
+    recipe: Any = dataset.recipe
+    recipe = replace(recipe, wide=False)
+    if isinstance(dataset, AbsentRows):
+        return AbsentRows(dataset, recipe=recipe, fingerprint=dataset.fingerprint)
+    return replace(dataset, designs=map_shared(as_array, dataset.designs), recipe=recipe)
