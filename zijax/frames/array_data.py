@@ -273,7 +273,9 @@ class ArrayRecipe:
             if found != names:
                 data = data.iloc[:, [found.index(name) for name in names]]
         if self.wide and isinstance(data, np.ndarray) and data.shape[1:] > (WIDE_COLUMNS,):
-            data = as_csr(as_numbers(data, given.argument), given.argument) if data.ndim == 2 else data
+            data = (
+                as_csr(as_numbers(data, given.argument), given.argument) if data.ndim == 2 else data
+            )
         matrix = read_matrix(given._replace(data=data), wide=self.wide)
         if matrix.values.shape[1] != len(names):
             raise InputError(

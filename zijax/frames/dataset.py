@@ -154,7 +154,10 @@ class Dataset:
         grouped = (Grouped(g.part, g.codes, len(g.levels), g.values) for g in self.groups)
         dense = {part: x for part, x in self.designs.items() if not sparse.issparse(x)}
         known = dict(zip(dense, dense_terms(dense, dense, constant), strict=True))
-        terms = (*(known[k] if k in known else Sparse(k, x) for k, x in self.designs.items()), *grouped)
+        terms = (
+            *(known[k] if k in known else Sparse(k, x) for k, x in self.designs.items()),
+            *grouped,
+        )
         return Rows(self.y, terms, self.offsets, self.row_weights, self.trials)
 
     def predictors(self, coefficients: np.ndarray) -> dict[str, np.ndarray]:

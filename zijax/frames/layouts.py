@@ -54,7 +54,9 @@ class ColumnBlock(NamedTuple):
     ) -> list[tuple[Any, Any]]:
         """For each of `entries`, its column and its value: one for each row, or for them all."""
         entries: list[tuple[Any, Any]] = [(0, 1.0)] if self.width else []
-        pieces = zip(self.factors, self.reduced, self.widths, self.indicators(variables), strict=True)
+        pieces = zip(
+            self.factors, self.reduced, self.widths, self.indicators(variables), strict=True
+        )
         stride = 1
         for factor, reduced, width, is_indicator in pieces:
             variable, own = variables[factor], values[factor]

@@ -168,21 +168,23 @@ class FormulaRecipe:
             for factor, variable in learnt.items()
         }
 
-    def _designs(
-        self, values: Mapping[Factor, np.ndarray], rows: Selection
-    ) -> dict[str, Design]:
+    def _designs(self, values: Mapping[Factor, np.ndarray], rows: Selection) -> dict[str, Design]:
         """Each part's design, from the values of the factors."""
 
         def fill(layout: Layout) -> Design:
             is_sparse = self.wide and layout.is_wide(self.learnt)
-            return (layout.fill_sparse if is_sparse else layout.fill)(self.learnt, values, rows.count)
+            return (layout.fill_sparse if is_sparse else layout.fill)(
+                self.learnt, values, rows.count
+            )
 
         designs = map_shared(fill, self.layouts)
         designs = {k: kept_columns(x, self._names(k), self.terms[k]) for k, x in designs.items()}
         for part, design in designs.items():
             has_products = any(len(term) > 1 for term in self.layouts[part].side.terms)
             if has_products and sparse.issparse(design):
-                require_finite_entries(design, rows, lambda k, p=part: f"the term {self.terms[p][k]!r}")
+                require_finite_entries(
+                    design, rows, lambda k, p=part: f"the term {self.terms[p][k]!r}"
+                )
             elif has_products and not all_finite(design):
                 for name, column in zip(self.terms[part], design.T, strict=True):
                     rows.require_finite(column, f"the term {name!r}")
@@ -234,7 +236,10 @@ def check_layouts(
     layouts: Mapping[str, Layout], learnt: Mapping[Factor, Variable], rows: Selection, *, wide: bool
 ) -> None:
     """Refuse designs that are too large to build. `wide` keeps those with a wide factor sparse."""
-    cause, having_wide = widest_term(layouts.values()), {k for k in layouts.values() if k.is_wide(learnt)}
+    cause, having_wide = (
+        widest_term(layouts.values()),
+        {k for k in layouts.values() if k.is_wide(learnt)},
+    )
     if having_wide and not wide:
         cause += f" {ONLY_FIT}"
     check_coefficients(sum(layout.width for layout in layouts.values()), cause, wide=wide)

@@ -24,7 +24,9 @@ def full_covariance(fitted: Fitted) -> Covariance:
 def _converted(fitted: Fitted) -> Fitted:
     dataset, covariance = dense_dataset(fitted.dataset), full_covariance(fitted)
     scaling, trail = Scaling(*map(as_array, fitted.scaling)), fitted.trail
-    counts = {part: np.count_nonzero(~each) for part, each in fitted.by_part(scaling.aliased).items()}
+    counts = {
+        part: np.count_nonzero(~each) for part, each in fitted.by_part(scaling.aliased).items()
+    }
     units = np.repeat([trail.units.get(part, 1.0) for part in counts], list(counts.values()))
     to_internal = scaling.to_internal / units[:, None]
     null = np.linalg.qr(to_internal @ covariance.null_basis)[0]

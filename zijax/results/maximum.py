@@ -20,12 +20,17 @@ from zijax.frames.wide import dense_dataset, has_dense_form
 from zijax.results.covariance import covariance_at
 from zijax.results.fitted import Fitted, Trail
 from zijax.results.group_estimates import estimate_groups
-from zijax.results.wide_estimates import needs_dense_errors, needs_dense_search, outer_scaling, with_levels
+from zijax.results.wide_estimates import (
+    needs_dense_errors,
+    needs_dense_search,
+    outer_scaling,
+    with_levels,
+)
 from zijax.running.driver import evaluate_at, maximise
 from zijax.running.mixed import ClusteredRows, clustered, maximise_marginal
+from zijax.running.smooth_penalties import is_smoothed
 from zijax.running.sources import Source, in_memory
 from zijax.running.specification import Specification
-from zijax.running.smooth_penalties import is_smoothed
 from zijax.running.wide.problem import wide_problem
 from zijax.running.wide.profile import profile_at
 from zijax.running.wide.search import maximise_profile
@@ -138,7 +143,9 @@ def _wide_maximum(specification: Specification) -> Maximum:
     fitted = with_levels(at_optimum(specification, found.optimum, scaling), problem, found, scaling)
     # A model that a dense fit can hold gets that fit's answer, where the two could differ.
     if has_dense_form(dataset) and not is_smoothed(dataset):
-        if (searching := needs_dense_search(fitted, problem)) or needs_dense_errors(fitted, problem):
+        if (searching := needs_dense_search(fitted, problem)) or needs_dense_errors(
+            fitted, problem
+        ):
             fitted = _densely(specification, fitted, searching=searching)
 
     def evaluate(coefficients: np.ndarray) -> Evaluation:

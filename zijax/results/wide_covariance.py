@@ -38,7 +38,9 @@ def _squares(matrix: Any) -> np.ndarray:
     return (matrix * matrix).sum(axis=1)
 
 
-def _in_blocks(function: Callable[[sparse.csr_array], np.ndarray], gradients: Gradients) -> np.ndarray:
+def _in_blocks(
+    function: Callable[[sparse.csr_array], np.ndarray], gradients: Gradients
+) -> np.ndarray:
     rows = sparse.csr_array(gradients)
     firsts = range(0, max(rows.shape[0], 1), _ROWS_AT_ONCE)
     return np.concatenate([function(rows[first : first + _ROWS_AT_ONCE]) for first in firsts])
@@ -102,7 +104,9 @@ class WideCovariance(Covariance):
         """Whether some estimates are untouched by the null space."""
         if not self.nullity:
             return np.ones(gradients.shape[0], bool)
-        return _in_blocks(lambda rows: is_estimable(*map(_squares, self.roots_along(rows))), gradients)
+        return _in_blocks(
+            lambda rows: is_estimable(*map(_squares, self.roots_along(rows))), gradients
+        )
 
     @cached_property
     def errors(self) -> Float[np.ndarray, " p"]:  # pyright: ignore[reportIncompatibleMethodOverride]

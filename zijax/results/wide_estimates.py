@@ -77,7 +77,9 @@ def _status(outer: Status, profile: Profile, runs: np.ndarray) -> Status:
     return Status.UNIDENTIFIED if profile.curvature.null.any() else outer
 
 
-def with_levels(outer: Fitted, problem: WideProblem, found: WideOptimum, scaling: Scaling) -> Fitted:
+def with_levels(
+    outer: Fitted, problem: WideProblem, found: WideOptimum, scaling: Scaling
+) -> Fitted:
     """The whole fit, from that of the outer coefficients under their `outer_scaling`."""
     (optimum, profile), parts = found, problem.rows.parts.values()
     rows, curvature = problem.rows.given(profile.outer), profile.curvature
@@ -119,7 +121,9 @@ def with_levels(outer: Fitted, problem: WideProblem, found: WideOptimum, scaling
         status=status,
         n_params=float(count),
         covariance=replace(covariance, estimable=estimable),
-        trail=outer.trail._replace(drift=coefficients - for_user(origin, problem.default_effects(origin))),
+        trail=outer.trail._replace(
+            drift=coefficients - for_user(origin, problem.default_effects(origin))
+        ),
         level_size=_level_size(problem, outer.nobs),
     )
 

@@ -87,7 +87,9 @@ class LevelWeights(NamedTuple):
         return column, shares
 
 
-def _orthonormal(part: str, rows: LevelWeights, values: np.ndarray, ridge: np.ndarray) -> LevelBasis:
+def _orthonormal(
+    part: str, rows: LevelWeights, values: np.ndarray, ridge: np.ndarray
+) -> LevelBasis:
     """Gram–Schmidt in every level at once, given (slots, n) values and (levels, slots) weights."""
     (levels, width), ridge = ridge.shape, ridge / rows.totals[:, None]
     to_user, to_internal = np.zeros((2, levels, width, width))
@@ -144,7 +146,9 @@ def _stand_ins(
     return found
 
 
-def scattered(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
+def scattered(
+    values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+) -> sparse.csr_array:
     """A matrix from its entries, whose places broadcast. A place of −1 is left out."""
     values, rows, columns = np.broadcast_arrays(values, rows, columns)
     kept = (values != 0) & (rows >= 0) & (columns >= 0)
@@ -227,7 +231,9 @@ def part_coordinates(
 
     outer, inner = np.concatenate([places, others]), inner_places(*columns.shape)
     from_levels = scattered(basis.to_user, columns[:, :, None], inner[:, None], (width, inner.size))
-    to_levels = scattered(basis.to_internal, inner[..., None], columns[:, None], (inner.size, width))
+    to_levels = scattered(
+        basis.to_internal, inner[..., None], columns[:, None], (inner.size, width)
+    )
     chosen = identity[outer]
     shared = sparse.csr_array(shares) @ identity[places]
     to_user, to_internal = (

@@ -187,13 +187,21 @@ def _propose(
     is_convex = ~null & (eigenvalues < tolerances.saddle_eigenvalue(basis.dtype))
     distances = np.where(is_convex, np.maximum(distances, tolerances.SADDLE_PUSH), distances)
     distances = np.where(spent, 0, distances)
-    sliding = (distances > tolerances.SLIDING_STEP) & (gains < tolerances.DEEP_TAIL_DECREMENT * weight)
-    sliding &= on_tail[:, None] & (np.abs(eigenvalues) < tolerances.WEAK_CURVATURE * weight * lengths**2)
-    distances = np.minimum(np.where(sliding, tolerances.TAIL_STRIDE, 1) * distances, radius[:, None])
+    sliding = (distances > tolerances.SLIDING_STEP) & (
+        gains < tolerances.DEEP_TAIL_DECREMENT * weight
+    )
+    sliding &= on_tail[:, None] & (
+        np.abs(eigenvalues) < tolerances.WEAK_CURVATURE * weight * lengths**2
+    )
+    distances = np.minimum(
+        np.where(sliding, tolerances.TAIL_STRIDE, 1) * distances, radius[:, None]
+    )
     moves = np.copysign(distances, slopes) / np.where(lengths > 0, lengths, 1)
     settled = (distances < tolerances.LEVEL_STEP).all(axis=1)
     step = np.einsum("lab,lb->la", basis, moves)
-    return _LevelClimbs(effects, sums.value, step, gains.sum(axis=1), np.ones(len(step)), radius, settled)
+    return _LevelClimbs(
+        effects, sums.value, step, gains.sum(axis=1), np.ones(len(step)), radius, settled
+    )
 
 
 def _advance(rows: LevelRows, climbs: _LevelClimbs) -> _LevelClimbs:
@@ -238,7 +246,9 @@ def climb_levels(rows: LevelRows, start: Effects, home: Effects | None = None) -
     return found
 
 
-def null_axes(rows: LevelRows, curvature: LevelCurvature) -> Float[np.ndarray, "levels slots slots"]:
+def null_axes(
+    rows: LevelRows, curvature: LevelCurvature
+) -> Float[np.ndarray, "levels slots slots"]:
     """Columns that span each null space and are orthonormal in units, and then columns of zeros."""
     axes, some = np.zeros_like(curvature.basis), curvature.null.any(axis=1)
     if some.any():

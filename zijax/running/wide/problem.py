@@ -63,7 +63,9 @@ def _level_cross(slot: Grouped, weights: np.ndarray, term: Term) -> Any:
     if not isinstance(term, Sparse):
         return slot.cross(weights, term)
     starts, shape = np.arange(len(weights) + 1), (slot.levels, len(weights))
-    return sparse.csc_array((weights * slot.values, slot.codes, starts), shape).tocsr() @ term.matrix
+    return (
+        sparse.csc_array((weights * slot.values, slot.codes, starts), shape).tocsr() @ term.matrix
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +120,9 @@ class WideRows:
             return np.zeros((0, sum(term.width for term in terms)))
         if all(isinstance(term, Dense) for term in terms):
             return np.block([[*map(as_array, band)] for band in blocks])
-        whole = sparse.block_array([[*map(sparse.csr_array, band)] for band in blocks], format="csr")
+        whole = sparse.block_array(
+            [[*map(sparse.csr_array, band)] for band in blocks], format="csr"
+        )
         return whole.toarray() if whole.nnz > _FULL_ENOUGH * np.prod(whole.shape) else whole
 
     def reduce(
@@ -199,7 +203,9 @@ def _by_column(design: Design) -> Design:
 
 def _check_outer(dataset: Dataset, partition: Partition) -> None:
     outer = dataset.width - sum(np.count_nonzero(k >= 0) for k in partition.columns.values())
-    advice = "Merge levels of the smaller factor, or make it a group term in a fit with no wide one."
+    advice = (
+        "Merge levels of the smaller factor, or make it a group term in a fit with no wide one."
+    )
     if outer > MAX_COEFFICIENTS:
         raise InputError(
             f"The model has {outer:,} coefficients beside those of its widest factor, and the limit "
@@ -217,7 +223,10 @@ def _wide_rows(model: Model, dataset: Dataset, options: Options, units: ByPart) 
     weights, none = np.ascontiguousarray(dataset.row_weights), np.empty((partition.levels, 0), int)
     by_level, parts = LevelWeights.of(partition, weights), {}
     for part, design in designs.items():
-        columns, penalty = partition.columns.get(part, none), options.penalty.get(part, np.zeros(()))
+        columns, penalty = (
+            partition.columns.get(part, none),
+            options.penalty.get(part, np.zeros(())),
+        )
         parts[part] = part_coordinates(part, design, columns, by_level, penalty)
 
     slots = tuple(slot for each in parts.values() for slot in each.inner.slots)
@@ -282,7 +291,10 @@ def wide_problem(model: Model, dataset: Dataset, options: Options) -> WideProble
     columns = {k: ones[own] @ scalings[k].to_user for k, own in places.items()}
     totals = totals._replace(
         columns=columns,
-        offsets={k: float(start[k]) * columns[k] - sums[own] @ scalings[k].to_user for k, own in places.items()},
+        offsets={
+            k: float(start[k]) * columns[k] - sums[own] @ scalings[k].to_user
+            for k, own in places.items()
+        },
         squares={k: np.full(len(each), totals.rows) for k, each in columns.items()},
     )
     return WideProblem(model, rows, totals, scalings, projection, origin)

@@ -54,7 +54,9 @@ def _reduced(
     return Reduction(evaluation, slopes), sums.value, curvature
 
 
-def _predicted(problem: WideProblem, near: Profile, outer: np.ndarray, units: np.ndarray) -> Effects:
+def _predicted(
+    problem: WideProblem, near: Profile, outer: np.ndarray, units: np.ndarray
+) -> Effects:
     """The effects, to first order. What the curvature adds to least squares is held to a radius."""
     change = outer - near.outer
     plain, whole = (problem.rows.by_level(k @ change) for k in (problem.projection, near.slopes))
@@ -64,7 +66,9 @@ def _predicted(problem: WideProblem, near: Profile, outer: np.ndarray, units: np
 
 
 @np.errstate(all="ignore")  # A trial may overflow, and is then rejected.
-def profile_at(problem: WideProblem, coefficients: np.ndarray, near: Profile | Effects | None) -> Profile:
+def profile_at(
+    problem: WideProblem, coefficients: np.ndarray, near: Profile | Effects | None
+) -> Profile:
     """At the solver's coefficients. The levels start from a profile nearby, or from given effects."""
     outer = problem.scaling.to_user @ coefficients
     rows, default = problem.rows.given(outer), problem.default_effects(outer)
@@ -120,7 +124,11 @@ def better_effects(problem: WideProblem, profile: Profile) -> Effects | None:
     """The effects after other starts in each level, if any has found a higher maximum."""
     if problem.model.concave:
         return None
-    rows, effects, best = problem.rows.given(profile.outer), profile.effects.copy(), profile.values.copy()
+    rows, effects, best = (
+        problem.rows.given(profile.outer),
+        profile.effects.copy(),
+        profile.values.copy(),
+    )
     margin = tolerances.TIE * rows.row_weight + rows.noise(best)
     for chosen, start in _other_starts(rows, profile, problem.default_effects(profile.outer)):
         if not chosen.any():

@@ -38,11 +38,15 @@ def _given_start(problem: WideProblem, options: Options) -> tuple[np.ndarray, Ef
         each.to_inner @ options.start[k] if k in outer else np.full(each.inner.free.size, np.nan)
         for k, each in parts.items()
     ]
-    effects = problem.rows.by_level(np.concatenate(inner) + problem.projection @ np.concatenate(lost))
+    effects = problem.rows.by_level(
+        np.concatenate(inner) + problem.projection @ np.concatenate(lost)
+    )
     return coefficients, np.where(np.isnan(effects), problem.origin, effects)
 
 
-def _search(problem: WideProblem, settings: Settings, effects: Effects | None) -> tuple[Optimum, Profile | None]:
+def _search(
+    problem: WideProblem, settings: Settings, effects: Effects | None
+) -> tuple[Optimum, Profile | None]:
     """The optimum, and the highest profile on the way. Data with nothing to fit have none."""
     model, totals = problem.model, problem.totals
     begin, advance, conclude = (
@@ -82,9 +86,13 @@ def maximise_profile(problem: WideProblem, options: Options) -> WideOptimum | No
         onward = settings._replace(start=optimum.coefficients, starts=np.int32(1))
         later, found = _search(problem, onward, effects)
         # A run to infinity that is already over would look like a flat direction.
-        has_run = optimum.status == Status.BOUNDARY.code and later.status == Status.UNIDENTIFIED.code
+        has_run = (
+            optimum.status == Status.BOUNDARY.code and later.status == Status.UNIDENTIFIED.code
+        )
         status = optimum.status if has_run else later.status
-        optimum = later._replace(status=status, steps=optimum.steps + later.steps, starts=optimum.starts)
+        optimum = later._replace(
+            status=status, steps=optimum.steps + later.steps, starts=optimum.starts
+        )
         profile = found or profile
     else:
         profile = profile_at(problem, optimum.coefficients, profile)
