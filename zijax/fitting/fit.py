@@ -105,7 +105,7 @@ def fit(
         2  zero  Intercept     -0.71       0.11
     """
     arguments = Arguments.among(locals())
-    dataset = arguments.read(formula, data, with_groups=True, wide=True)
+    dataset = arguments.read(formula, data, with_groups=True, wide=arguments.allows_wide)
     return present(fit_in_memory(arguments.specify(dataset, formula)))
 
 
@@ -193,5 +193,5 @@ def fit_arrays(
         Name: estimate, dtype: float64
     """
     arguments = Arguments.among(locals())
-    dataset = from_arrays(arguments.model, y, X, Z, **arguments.data, wide=True)
+    dataset = from_arrays(arguments.model, y, X, Z, **arguments.data, wide=arguments.allows_wide)
     return present(fit_in_memory(arguments.specify(dataset, None)))

@@ -117,7 +117,7 @@ class Dataset:
 
     @property
     def is_wide(self) -> bool:
-        """Whether some design is sparse. Only `fit` and `fit_arrays` make such a dataset."""
+        """Whether some design is sparse. Only those who ask for `wide` get such a dataset."""
         return self.recipe.wide
 
     @property

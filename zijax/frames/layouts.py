@@ -148,7 +148,9 @@ class Layout:
                     entry += 1
                 first += block.width
         starts = count * np.arange(rows + 1, dtype=index)
-        return sparse.csr_array((stored.ravel(), places.ravel(), starts), (rows, self.width))
+        design = sparse.csr_array((stored.ravel(), places.ravel(), starts), (rows, self.width))
+        design.sort_indices()  # SciPy would otherwise do so at some later time.
+        return design
 
 
 def plan_layout(side: Side, variables: Mapping[Factor, Variable]) -> Layout:

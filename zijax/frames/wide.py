@@ -12,11 +12,13 @@ from zijax.frames.dataset import AbsentRows, Dataset, Design, map_shared
 from zijax.frames.limits import MAX_COEFFICIENTS, check_memory
 from zijax.frames.rows import Selection, all_finite
 
-ONLY_FIT = "Only fit and fit_arrays keep a wide design sparse, and only with no group terms."
+ONLY_FIT = (
+    "Only fit, fit_arrays and rank keep a wide design sparse, and only with no group terms or l1=."
+)
 
 NEEDS_DENSE = (
-    "This needs the designs or the covariance of a wide fit as dense matrices. The manual's page "
-    "on wide designs lists what works without them."
+    "This needs the designs or the covariance of a wide fit as dense matrices. Standard errors, "
+    "sandwiches, predictions, effects, linear_contrast, compare, and wald_test of named terms do not."
 )
 
 

@@ -109,9 +109,9 @@ def _too_few_clusters(fit: FitResult) -> str:
 
 def wald_statistic(fit: FitResult, restriction: Restriction) -> float:
     """The squared distance from the estimate to the restriction, in the fit's covariance."""
-    fitted = estimated(fit)
-    matrix, covariance = restriction.matrix @ to_internal(fitted), fitted.covariance
-    firm, null = matrix @ covariance.observed_root, matrix @ covariance.null_root
+    fitted = estimated(fit, wide=True)
+    matrix = restriction.matrix @ to_internal(fitted)
+    firm, null = fitted.covariance.roots_along(matrix)
     if null.any():
         # Every combination of the rows must be estimable, so look along the least determined.
         shares = np.linalg.svd(np.hstack([firm, null]), full_matrices=False)[2]
@@ -121,9 +121,10 @@ def wald_statistic(fit: FitResult, restriction: Restriction) -> float:
                 f"The hypothesis involves terms with no standard error (status: {fit.status}). "
                 "A score or likelihood-ratio test needs none."
             )
-    root = matrix @ fit._fitted.covariance.root
     distance = matrix @ fitted.coefficients - restriction.values
-    return _quadratic_form(distance, root @ root.T, 0, _too_few_clusters(fit))
+    return _quadratic_form(
+        distance, fit._fitted.covariance.among(matrix), 0, _too_few_clusters(fit)
+    )
 
 
 def null_fit(fitted: Fitted, restriction: Restriction) -> RestrictedFit:
@@ -208,7 +209,7 @@ def run_test(
     fit: FitResult, restriction: Restriction, method: str, null: RestrictedFit | None = None
 ) -> HypothesisTest:
     """A χ² test of a restriction inside the parameter space, whose fit may be known already."""
-    fitted, covariance = estimated(fit), covariance_of(fit)
+    fitted, covariance = estimated(fit, wide=method == "wald"), covariance_of(fit)
     title = TITLES[method]
     if method == "score":
         refuse_groups(fitted, "A score test", "Use a likelihood-ratio or Wald test")

@@ -1,6 +1,7 @@
 """Expected, sandwich and cluster-robust covariances."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,15 @@ from zijax.inference.results import (
     estimated,
     original_of,
 )
+from zijax.inference.wide_sandwich import nesting_notes, wide_meat
+from zijax.results.covariance import Covariance
+from zijax.results.dense_form import dense_form
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
 from zijax.results.independence import refuse_groups
 from zijax.results.information import expected_covariance, penalty_information
 from zijax.results.prediction import require_distributions
+from zijax.results.wide_covariance import WideCovariance
 from zijax.running.smooth_penalties import is_smoothed
 
 _FEW_CLUSTERS = 20
@@ -45,21 +50,25 @@ def _clusterings(dataset: Dataset, cluster: Any) -> tuple[np.ndarray, ...]:
     return codes
 
 
-def _with_sandwich(fitted: Fitted, covariance: CovarianceKind) -> tuple[np.ndarray, list[str]]:
-    """The factor of the sandwich's root, and any doubts about it."""
+def _with_sandwich(fitted: Fitted, covariance: CovarianceKind) -> tuple[Covariance, list[str]]:
+    """The sandwich, and any doubts about it."""
     # The bread is the identity in these coordinates.
-    root = fitted.covariance.observed_root
-    designs = rowwise.directed_designs(fitted.dataset, root)
-    scores = rowwise.row_scores(
-        designs, rowwise.score_and_information(fitted, fitted.predictors())[0]
-    )
-    meat = covariance.meat(scores, fitted.dataset.row_weights)
+    estimate, root, notes = fitted.covariance, fitted.covariance.observed_root, []
+    if isinstance(estimate, WideCovariance):
+        meat, of_levels = wide_meat(fitted, estimate, covariance)
+        estimate = replace(estimate, meat=of_levels)
+    else:
+        designs = rowwise.directed_designs(fitted.dataset, root)
+        scores = rowwise.row_scores(
+            designs, rowwise.score_and_information(fitted, fitted.predictors())[0]
+        )
+        meat = covariance.meat(scores, fitted.dataset.row_weights)
+    notes += nesting_notes(fitted, covariance)
     if is_smoothed(fitted.dataset):
         # The bias of smoothing and the choice of smoothness count as they did without a sandwich.
         factor = fitted.covariance.factor
         meat += penalty_information(fitted, root) + factor @ factor.T - np.eye(len(factor))
     values, vectors = np.linalg.eigh(meat)
-    notes = []
     if values.min(initial=0) < -1e-8 * values.max(initial=0):
         notes.append(
             "The multi-way covariance had directions of negative variance, which were set to zero."
@@ -67,7 +76,7 @@ def _with_sandwich(fitted: Fitted, covariance: CovarianceKind) -> tuple[np.ndarr
     fewest = min(covariance.cluster_counts, default=_FEW_CLUSTERS)
     if fewest < _FEW_CLUSTERS:
         notes.append(f"With only {fewest} clusters, the standard errors are probably too small.")
-    return vectors * np.sqrt(np.maximum(values, 0)), notes
+    return replace(estimate, factor=vectors * np.sqrt(np.maximum(values, 0))), notes
 
 
 def adjusted(fit: FitResult, covariance: CovarianceKind) -> tuple[FitResult, list[str]]:
@@ -75,12 +84,14 @@ def adjusted(fit: FitResult, covariance: CovarianceKind) -> tuple[FitResult, lis
     if covariance.kind == "observed":
         return fit, []
     if covariance.robust:
-        factor, notes = _with_sandwich(fit._fitted, covariance)
+        estimate, notes = _with_sandwich(fit._fitted, covariance)
     else:
+        if fit._fitted.dataset.is_wide:
+            fit = FitResult(dense_form(fit._fitted), fit._notes)
         purpose = "The expected information averages over it"
         require_distributions(fit._fitted, purpose, 'Use kind="observed" or "sandwich"')
-        factor, notes = expected_covariance(fit._fitted).factor, []
-    return AdjustedResult(fit, covariance, factor, tuple(notes)), notes
+        estimate, notes = expected_covariance(fit._fitted), []
+    return AdjustedResult(fit, covariance, estimate, tuple(notes)), notes
 
 
 def with_covariance(
@@ -135,7 +146,7 @@ def with_covariance(
         >>> zj.inference.with_covariance(fit).bse.round(3).tolist()
         [0.046, 0.085]
     """
-    fitted = estimated(fit)
+    fitted = estimated(fit, wide=True)
     require_choice(kind, ("sandwich", "observed", "expected"), "kind")
     if kind != "observed":
         remedy = "Its own standard errors allow for the groups. For other clusters, add (1 | name)"

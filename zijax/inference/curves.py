@@ -30,7 +30,7 @@ def _over_all_parameters(fit: FitResult, matrix: np.ndarray) -> np.ndarray:
 
 def estimates_of(fit: Any) -> Any:
     """The `Fitted` or the `Posterior` inside a result. This layer cannot import the second."""
-    return fit._posterior if hasattr(fit, "_posterior") else estimated(fit)
+    return fit._posterior if hasattr(fit, "_posterior") else estimated(fit, wide=True)
 
 
 def _credible_band(

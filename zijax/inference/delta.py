@@ -11,10 +11,11 @@ from zijax.errors import FitWarning, warn
 from zijax.families.base import role_of
 from zijax.frames.extras import RowValues
 from zijax.models.base import Model
-from zijax.results.covariance import VarianceUnder
+from zijax.results.covariance import Gradients, VarianceUnder
 from zijax.results.fit_result import FitResult
 from zijax.results.lasso.notes import NO_ERRORS
 from zijax.results.wald import IDENTITY, LOG, Link, wald_columns
+from zijax.results.wide_covariance import WideCovariance
 
 _LOG1P = Link(np.log1p, lambda x: 1 / (1 + x), np.expm1)
 
@@ -54,6 +55,15 @@ def link_for(model: Model, which: str, trials: RowValues = None) -> Link:
     return {"variance": LOG, "rho": LOG, "kappa": _LOG1P}.get(name, IDENTITY)
 
 
+def _takes_limit_as_known(which: str) -> bool:
+    """A mixture's widened covariance trades the base mean against extra zeros.
+
+    That trade leaves the response's own distribution alone, but a gradient at the limit would see
+    only one side of it.
+    """
+    return role_of(which).startswith(("mean", "variance", "prob"))
+
+
 def standard_errors(
     fit: FitResult,
     estimate: np.ndarray,
@@ -66,17 +76,33 @@ def standard_errors(
     `which` is the quantity, as `predict` names it. `from_effects` is the variance that the fitted
     groups' effects would leave if the parameters were known.
     """
+    covariance = fit._fitted.covariance
+    assert not isinstance(covariance, WideCovariance), "Its variances need gradients."
+    root = covariance.limit_root if _takes_limit_as_known(which) else covariance.root
+    with np.errstate(invalid="ignore", over="ignore"):
+        variance = variance_under(root) + from_effects
+        return valid_errors(fit, estimate, variance, covariance.determines(variance_under))
+
+
+def variances_from_gradients(
+    fit: FitResult, gradients: Gradients, which: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The variances of some estimates, and whether the data determine each."""
+    covariance, at_limit = fit._fitted.covariance, _takes_limit_as_known(which)
+    with np.errstate(invalid="ignore", over="ignore"):
+        variance = covariance.variances(gradients, at_limit=at_limit)
+        return variance, np.broadcast_to(covariance.is_determined(gradients), variance.shape)
+
+
+def valid_errors(
+    fit: FitResult, estimate: np.ndarray, variance: np.ndarray, determined: np.ndarray
+) -> np.ndarray:
+    """The roots of some variances, with NaN and a warning for those that are not valid."""
     if fit._fitted.options.l1:
         warn(NO_ERRORS, FitWarning)
         return np.full(np.shape(estimate), np.nan)
-    # A mixture's widened covariance trades the base mean against extra zeros. That trade leaves the
-    # response's own distribution alone, but a gradient at the limit would see only one side of it.
-    is_observable = role_of(which).startswith(("mean", "variance", "prob"))
-    covariance = fit._fitted.covariance
-    root = covariance.limit_root if is_observable else covariance.root
-    with np.errstate(invalid="ignore", over="ignore"):
-        variance = np.maximum(variance_under(root) + from_effects, 0)
-        valid = np.isfinite(variance) & covariance.determines(variance_under)
+    variance = np.maximum(variance, 0)
+    valid = np.isfinite(variance) & determined
     # An estimate that is NaN has had its own warning, or comes from a missing value.
     undetermined = ~valid & ~np.isnan(estimate)
     if undetermined.any():
@@ -96,16 +122,13 @@ def standard_errors(
 def errors_from_gradients(
     fit: FitResult,
     estimate: np.ndarray,
-    gradient: np.ndarray,
+    gradient: Gradients,
     which: str = "linear",
     from_effects: Any = 0.0,
 ) -> np.ndarray:
     """Standard errors, from a row of derivatives in the coefficients for each estimate."""
-
-    def variance_under(root: np.ndarray) -> np.ndarray:
-        return ((gradient @ root) ** 2).sum(axis=1)
-
-    return standard_errors(fit, estimate, variance_under, which, from_effects)
+    variance, determined = variances_from_gradients(fit, gradient, which)
+    return valid_errors(fit, estimate, variance + from_effects, determined)
 
 
 def tested_table(

@@ -13,6 +13,7 @@ from scipy import sparse
 from zijax.errors import FitWarning, InputError, suggest, warn
 from zijax.families.base import Predictors, Values
 from zijax.frames import Dataset
+from zijax.frames.limits import MAX_COEFFICIENTS, WIDE_COLUMNS
 from zijax.frames.tables import Table
 from zijax.inference import delta, rowwise
 from zijax.inference.results import point_estimated
@@ -21,6 +22,7 @@ from zijax.inference.slopes import COMPARE, NoSlopeError, design_slopes, spread_
 from zijax.models.base import Model
 from zijax.models.unexposed import unexposed_value
 from zijax.results import prediction
+from zijax.results.covariance import Gradients
 from zijax.results.determinacy import moves_freely
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
@@ -43,7 +45,7 @@ class _Average(NamedTuple):
     """An estimate for each group and response, and its derivatives in the coefficients."""
 
     estimate: np.ndarray
-    gradient: np.ndarray
+    gradient: Gradients
     undetermined: np.ndarray
     """Which estimates would differ in an equally good fit."""
     in_effects: sparse.csr_array
@@ -60,6 +62,12 @@ class _Average(NamedTuple):
 
 def _stacked(blocks: Sequence[sparse.csr_array]) -> sparse.csr_array:
     return sparse.csr_array(sparse.vstack(blocks))
+
+
+def _by_bin(columns: Sequence[sparse.csr_array]) -> sparse.csr_array:
+    """A row for each bin and column in turn, from a row for each bin in each column's matrix."""
+    stacked = _stacked(columns)
+    return stacked[np.arange(stacked.shape[0]).reshape(len(columns), -1).T.ravel()]
 
 
 def _along(model: Model, which: str, rows: tuple[Predictors, Predictors]) -> tuple[Values, ...]:
@@ -126,7 +134,7 @@ class _Averager:
 
     def _gradients(
         self, rows: Dataset, slopes: np.ndarray, change: Dataset | None = None
-    ) -> tuple[np.ndarray, sparse.csr_array]:
+    ) -> tuple[Gradients, sparse.csr_array]:
         """In the parameters and in the effects, through the rows' columns or their rates."""
         fitted, parts, source = self.fitted, self.fitted.model.parts, change or rows
         designs = [source.designs[part] for part in parts]
@@ -134,6 +142,11 @@ class _Averager:
             designs += covariance_slopes(fitted, rows, change).values()
         slopes = np.where(without_exposure(rows)[:, None, None], 0, slopes)
         columns, width = slopes.transpose(1, 2, 0), fitted.dataset.width
+        if fitted.dataset.is_wide:
+            gradient = _by_bin(
+                [self.shares @ rowwise.sparse_gradients(source, k.T) for k in columns]
+            )
+            return gradient, sparse.csr_array((gradient.shape[0], 0))
         gradient = np.zeros((self.bins, len(columns), len(fitted.index)))
         for place, column in enumerate(columns):
             sums = [self.shares @ (x * column[k, :, None]) for k, x in enumerate(designs)]
@@ -143,8 +156,7 @@ class _Averager:
         if fitted.groups is None or self.groups != "fitted":
             return gradient, sparse.csr_array((len(gradient), 0))
         by_part = (dict(zip(parts, column, strict=True)) for column in columns)
-        stacked = _stacked([self.shares @ effect_gradients(source, each) for each in by_part])
-        in_effects = stacked[np.arange(len(gradient)).reshape(len(columns), -1).T.ravel()]
+        in_effects = _by_bin([self.shares @ effect_gradients(source, each) for each in by_part])
         return gradient + in_effects @ fitted.groups.slopes, in_effects
 
     def errors(self, fit: FitResult, estimate: np.ndarray, average: _Average) -> np.ndarray:
@@ -344,9 +356,9 @@ def prediction_contrast(
             raise InputError(f"A ratio needs positive averages, and those of {which!r} are not.")
         below = np.where(undetermined, 1, second.estimate)
         estimate = first.estimate / below
-        gradient = (first.gradient - estimate[:, None] * second.gradient) / below[:, None]
-        in_effects = first.in_effects - sparse.diags_array(estimate) @ second.in_effects
-        in_effects = sparse.csr_array(sparse.diags_array(1 / below) @ in_effects)
+        times, over = (sparse.diags_array(k, format="csr") for k in (estimate, 1 / below))
+        gradient = over @ (first.gradient - times @ second.gradient)
+        in_effects = over @ (first.in_effects - times @ second.in_effects)
         if fitted.has_null_space:
             # Two averages that both vanish in the limit need not have a ratio there.
             undetermined = undetermined | moves_freely(fitted, estimate, gradient, 1.0)
@@ -390,6 +402,11 @@ def _effects_of(averager: _Averager, rows: Dataset, name: str) -> Iterator[tuple
     if levels is None:
         yield "slope", averager.slope(rows, name)
         return
+    if len(levels) > WIDE_COLUMNS and dataset.width > MAX_COEFFICIENTS:
+        raise NoSlopeError(
+            f"{name!r} has {len(levels):,} levels, each of which would take a pass over the rows. "
+            + COMPARE
+        )
     reference, *others = (averager.level(averager.altered(rows, {name: k})) for k in levels)
     for level, average in zip(levels[1:], others, strict=True):
         yield f"{level} - {levels[0]}", average.minus(reference)
@@ -467,8 +484,10 @@ def marginal_effects(
         warn(" ".join(["Some covariates are left out.", *reasons]), FitWarning)
     if not found:
         raise InputError(f"{names[0]!r} has only one level, and so has no effect.")
-    *dense, in_effects = zip(*(average for *_, average in found), strict=True)
-    average = _Average._make([*map(np.concatenate, dense), _stacked(in_effects)])
+    fields = zip(*(average for *_, average in found), strict=True)
+    average = _Average._make(
+        _stacked(each) if sparse.issparse(each[0]) else np.concatenate(each) for each in fields
+    )
     estimate = averager.reported(average.estimate, average.undetermined)
     inner = averager.index(len(estimate) // len(found))
     index = pd.MultiIndex.from_tuples(

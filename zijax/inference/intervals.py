@@ -127,7 +127,12 @@ def predict_interval(
 
     has_effects = groups == "fitted" and bool(rows.groups)
     from_effects = variance_given(conditional_covariances(fitted, rows)) if has_effects else 0.0
-    error = delta.standard_errors(fit, estimate, variance_under, which, from_effects)
+    if fitted.dataset.is_wide:
+        gradients = (rowwise.sparse_gradients(rows, each) for each in slopes.swapaxes(0, 1))
+        found = [delta.variances_from_gradients(fit, each, which) for each in gradients]
+        error = delta.valid_errors(fit, estimate, *map(np.column_stack, zip(*found, strict=True)))
+    else:
+        error = delta.standard_errors(fit, estimate, variance_under, which, from_effects)
     link = delta.link_for(
         fitted.model, which, None if rows.trials is None else rows.trials[:, None]
     )

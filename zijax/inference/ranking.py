@@ -229,7 +229,10 @@ def _datasets(candidates: Mapping[str, Any], data: Any) -> dict[str, Dataset | I
     """Each candidate's data, on the rows that all of them can use."""
 
     def build(candidate: _Contender, **changed: Any) -> Dataset:
-        return candidate.arguments.read(candidate.formula, data, with_groups=True, **changed)
+        arguments, formula = candidate
+        return arguments.read(
+            formula, data, with_groups=True, wide=arguments.allows_wide, **changed
+        )
 
     def narrow(candidate: _Contender, dataset: Dataset) -> Dataset:
         if not (lost := dataset.kept & ~common).any():

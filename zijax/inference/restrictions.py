@@ -80,7 +80,8 @@ class Restriction:
         size = np.linalg.norm(internal, axis=1)
         size = np.where(size > 0, size, 1)
         internal, values = internal / size[:, None], values / size
-        rows = spaces(internal)[0]
+        _, singular, right = np.linalg.svd(internal, full_matrices=False)
+        rows = right[singular > NEGLIGIBLE]
         solved = np.linalg.lstsq(internal @ rows.T, values)[0]
         if not np.allclose(internal @ rows.T @ solved, values, atol=NEGLIGIBLE):
             raise InputError(f"The hypothesis contradicts itself: {label}.")

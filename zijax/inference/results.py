@@ -1,17 +1,26 @@
 """Which covariance a fit carries, and what each kind of inference asks of a fit."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from zijax.engine.status import reached_maximum
 from zijax.errors import FitWarning, InputError, warn
 from zijax.frames.doubts import SURVEY_WEIGHTS
+from zijax.results.covariance import Covariance
+from zijax.results.dense_form import dense_form
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
 from zijax.running.smooth_penalties import is_smoothed
+
+
+def members_of(codes: np.ndarray) -> sparse.csr_array:
+    """(clusters, rows): 1 where a row is in a cluster."""
+    return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,17 +56,26 @@ class CovarianceKind:
         name = f"cluster-robust sandwich ({counts} clusters)" if counts else "sandwich"
         return f"{name}, with sampling weights" if self.sampling else name
 
+    def clusterings(self) -> Iterator[tuple[float, sparse.csr_array]]:
+        """The terms of the meat: a multiplier, and the members of each cluster.
+
+        Several ways are combined by inclusion and exclusion (Cameron, Gelbach and Miller).
+        """
+        for size in range(1, len(self.clusters) + 1):
+            for ways in itertools.combinations(self.clusters, size):
+                codes = pd.Series(ways[0]).groupby(list(ways), sort=False).ngroup().to_numpy()
+                count = int(codes.max()) + 1
+                yield (-1) ** (size + 1) * count / (count - 1), members_of(codes)
+
     def meat(self, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The variance of the total score, from each row's unweighted score."""
         weighted = scores * weights[:, None]
         if not self.clusters:
             return weighted.T @ (weighted if self.sampling else scores)
         total = np.zeros((scores.shape[1],) * 2)
-        # Inclusion and exclusion over the ways of clustering (Cameron, Gelbach and Miller).
-        for size in range(1, len(self.clusters) + 1):
-            for ways in itertools.combinations(self.clusters, size):
-                sums = np.asarray(pd.DataFrame(weighted).groupby(list(ways), sort=False).sum())
-                total += (-1) ** (size + 1) * len(sums) / (len(sums) - 1) * sums.T @ sums
+        for multiplier, members in self.clusterings():
+            sums = members @ weighted
+            total += multiplier * sums.T @ sums
         return total
 
 
@@ -68,11 +86,10 @@ class AdjustedResult(FitResult):
         self,
         original: FitResult,
         covariance: CovarianceKind,
-        factor: np.ndarray,
+        estimate: Covariance,
         notes: tuple[str, ...],
     ) -> None:
-        fitted = original._fitted
-        adjusted = replace(fitted, covariance=replace(fitted.covariance, factor=factor))
+        adjusted = replace(original._fitted, covariance=estimate)
         super().__init__(adjusted, (*original._notes, *notes))
         self._original = original
         self._covariance = covariance
@@ -144,8 +161,11 @@ def point_estimated(fit: FitResult) -> Fitted:
     return original_of(fit)._fitted
 
 
-def estimated(fit: FitResult) -> Fitted:
-    """The inside of a fit that reached a maximum, with its observed information."""
+def estimated(fit: FitResult, *, wide: bool = False) -> Fitted:
+    """The inside of a fit that reached a maximum, with its observed information.
+
+    A wide fit is made dense, or refused if it is too large, unless the caller can take it `wide`.
+    """
     fitted = point_estimated(fit)
     if fitted.options.l1:
         raise InputError(
@@ -153,7 +173,7 @@ def estimated(fit: FitResult) -> Fitted:
             "have no standard errors. zijax.inference.refit_selected gives an ordinary fit of the "
             "selected terms, and says what its tests are worth."
         )
-    return fitted
+    return fitted if wide else dense_form(fitted)
 
 
 def refuse_sampling_weights(fit: FitResult, subject: str) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from zijax.errors import InputError
 from zijax.families.base import Predictors, Values, slopes
@@ -71,6 +72,13 @@ def average_with_slopes(
 def directed_designs(dataset: Dataset, directions: np.ndarray) -> np.ndarray:
     """(k, rows, d): how each predictor moves along the d columns of `directions`."""
     return np.stack([each.T for each in dataset.as_rows().moves(directions.T).values()])
+
+
+def sparse_gradients(dataset: Dataset, slopes: np.ndarray) -> sparse.csr_array:
+    """(rows, p): derivatives in the coefficients, from the (rows, k) ones in the predictors."""
+    pairs = zip(dataset.designs.values(), slopes.T, strict=True)
+    blocks = [sparse.diags_array(own, format="csr") @ sparse.csr_array(x) for x, own in pairs]
+    return sparse.csr_array(sparse.hstack(blocks, format="csr"))
 
 
 def row_products(designs: np.ndarray) -> np.ndarray:

@@ -6,16 +6,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from zijax.errors import InputError, suggest
 from zijax.frames import Dataset, Recipe
 from zijax.frames.array_data import ArrayRecipe
 from zijax.frames.columns import as_numbers
 from zijax.frames.extras import Forgotten
+from zijax.frames.limits import check_size
 from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.rows import shared_index
 from zijax.frames.tables import Table
+from zijax.frames.wide import as_csr
 from zijax.results.group_predictors import build_rows
+
+_COPIES = 8  # Of a sparse design, with its places and gradients.
 
 
 def _refuse_other_order(dataset: Dataset, given: Any, subject: str) -> None:
@@ -24,6 +29,19 @@ def _refuse_other_order(dataset: Dataset, given: Any, subject: str) -> None:
         labels = dataset.index if len(given) == len(dataset.index) else dataset.source_index
         if not given.index.equals(labels) and set(given.index) == set(labels):
             shared_index({"the data": pd.DataFrame(index=labels), subject: given})
+
+
+def _as_wide(given: Any, subject: str, shape: tuple[int, int]) -> sparse.csr_array:
+    """A whole design, or one row for all, without a dense copy of either."""
+    values = given if sparse.issparse(given) else np.atleast_2d(as_numbers(given, subject))
+    values = values.reshape(1, -1) if values.ndim == 1 else values
+    design = as_csr(values, subject) if values.shape in (shape, (1, shape[1])) else None
+    if design is None or not np.isfinite(design.data).all():
+        raise InputError(f"Expected {subject} to be finite, with shape {shape} or {shape[1:]}.")
+    if design.shape == shape:
+        return design
+    check_size(shape[0] * design.nnz, "That row, repeated,", "Give it more zeros.", copies=_COPIES)
+    return design[np.zeros(shape[0], np.intp)]
 
 
 def _with_designs(dataset: Dataset, recipe: ArrayRecipe, changes: Mapping[str, Any]) -> Dataset:
@@ -36,7 +54,11 @@ def _with_designs(dataset: Dataset, recipe: ArrayRecipe, changes: Mapping[str, A
             _refuse_other_order(dataset, given, f"the design for {part!r}")
             if sorted(map(str, given.columns)) == sorted(names):
                 given = given.rename(columns=str)[list(names)]
-        values, shape = as_numbers(given, f"the design for {part!r}"), (dataset.size, len(names))
+        subject, shape = f"the design for {part!r}", (dataset.size, len(names))
+        if sparse.issparse(designs[part]):
+            designs[part] = _as_wide(given, subject, shape)
+            continue
+        values = as_numbers(given, subject)
         if values.shape not in (shape, shape[1:]) or not np.isfinite(values).all():
             raise InputError(
                 f"The design for {part!r} must be finite, with shape {shape} or {shape[1:]}."

@@ -50,7 +50,7 @@ def _between(large: FitResult, small: FitResult) -> Nesting:
 
 def _interior_test(fit: FitResult, null: Any, method: str) -> HypothesisTest:
     if not isinstance(null, FitResult):
-        fitted = estimated(fit)
+        fitted = estimated(fit, wide=method == "wald")
         linear = read_hypothesis(fitted, null)
         restriction = Restriction.on_coefficients(fitted, *linear[:2], linear.label)
         return run_test(fit, restriction, method)
@@ -321,7 +321,7 @@ def linear_contrast(
         >>> table[["estimate", "lower", "upper"]].round(2).to_dict("records")
         [{'estimate': 1.47, 'lower': 1.4, 'upper': 1.53}]
     """
-    fitted = estimated(fit)
+    fitted = estimated(fit, wide=True)
     matrix, values, sides = read_hypothesis(fitted, combinations)
     estimate = matrix @ fitted.coefficients - values
     labels = [

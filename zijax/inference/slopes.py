@@ -9,9 +9,11 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from zijax.errors import InputError
 from zijax.frames import Dataset
+from zijax.frames.dataset import Design
 from zijax.inference.scenarios import altered, numbers_in
 
 _FIRST_STEP = 5e-4  # Of the variable's spread: long, so that rounding matters little.
@@ -19,6 +21,7 @@ _SHRINK, _MOST_STEPS = 0.01, 20  # They reach values 40 powers of ten below the 
 _SMOOTH = 1e-5  # A relative error that extrapolation reduces to about its square.
 _ROUGH = 1e-2  # A relative error that, if no step does better, means that there is no slope.
 _ROUNDING = 4 * np.finfo(float).eps
+_PLACES = 997  # Places are taken modulo this, so that a jump of 1 is not lost beside their size.
 
 COMPARE = "Compare two of its values with prediction_contrast."
 
@@ -32,10 +35,38 @@ def spread_of(values: np.ndarray) -> float:
     return float(np.ptp(values) / 4 or abs(values[0]) or 1)
 
 
+def _entries(design: Design) -> np.ndarray:
+    """A design as it is, or the values that a sparse one stores for each row, and their places.
+
+    A formula stores equally many in every row. Their places show if a row jumps to another level.
+    """
+    if not sparse.issparse(design):
+        return design
+    stored = design.data, design.indices % _PLACES
+    return np.hstack([each.reshape(design.shape[0], -1) for each in stored])
+
+
+def _entry_names(design: Design, names: tuple[str, ...]) -> list[str]:
+    """A name for each of `_entries`, from the first row."""
+    if not sparse.issparse(design):
+        return list(names)
+    return 2 * [names[k] for k in design.indices[: design.indptr[1]]]
+
+
+def _with_entries(design: Design, entries: np.ndarray) -> Design:
+    """The inverse of `_entries`, for a design with the same places."""
+    if not sparse.issparse(design):
+        return entries
+    values = np.hsplit(entries, 2)[0].ravel()
+    return sparse.csr_array((values, design.indices, design.indptr), design.shape)
+
+
 def _columns(dataset: Dataset) -> np.ndarray:
     """Every design, offset and random slope's values, side by side."""
     slopes = [each.values for each in dataset.groups if each.values is not None]
-    return np.column_stack([*dataset.designs.values(), *dataset.offsets.values(), *slopes])
+    return np.column_stack(
+        [*map(_entries, dataset.designs.values()), *dataset.offsets.values(), *slopes]
+    )
 
 
 def _typical(columns: np.ndarray) -> np.ndarray:
@@ -114,20 +145,23 @@ def design_slopes(fitted_rows: Dataset, rows: Dataset, name: str) -> Dataset:
     rough = (errors > _ROUGH).any(axis=0)
     if np.array_equal(x, numbers_in(fitted_rows, name)):
         rough |= _moves_in_steps(rows, name, slopes)
+    names = [_entry_names(design, rows.terms[part]) for part, design in rows.designs.items()]
     if rough.any():
-        terms = [term for part in rows.designs for term in rows.terms[part]]
+        terms = [term for own in names for term in own]
         terms += ["offset"] * len(rows.offsets)
         term = [*terms, *(g.label for g in rows.groups if g.values is not None)][rough.argmax()]
         raise NoSlopeError(
             f"The term {term!r} jumps or is infinitely steep in {name!r}, which so has no marginal "
             f"effect. {COMPARE}"
         )
-    edges = np.cumsum([design.shape[1] for design in rows.designs.values()])
+    edges = np.cumsum([*map(len, names)])
     *designs, offsets, varying = np.split(slopes, [*edges, edges[-1] + len(rows.offsets)], axis=1)
     columns, still = iter(varying.T), np.zeros(len(x))
     return replace(
         rows,
-        designs=dict(zip(rows.designs, designs, strict=True)),
+        designs=dict(
+            zip(rows.designs, map(_with_entries, rows.designs.values(), designs), strict=True)
+        ),
         offsets=dict(zip(rows.offsets, offsets.T, strict=True)),
         trials=None if rows.trials is None else still,
         groups=tuple(

@@ -15,6 +15,7 @@ from zijax.inference.results import covariance_of, estimated, likelihood_notes
 from zijax.inference.scenarios import altered
 from zijax.inflation import Tau
 from zijax.results.base import Result
+from zijax.results.dense_form import full_covariance
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted, groupings_of
 from zijax.results.summary import Summary
@@ -219,7 +220,7 @@ def tau_region(
         method = "wald" if covariance_of(fit).robust or fitted.options.penalised else "profile"
     require_choice(method, ("profile", "wald"), "method")
     matrix, offsets = _one_tau(fitted, list(PARTS), at)
-    centre, root = matrix @ fitted.coefficients, matrix @ fit._fitted.covariance.root
+    centre, root = matrix @ fitted.coefficients, matrix @ full_covariance(fit._fitted).root
     valid = fitted.covariance.determines(lambda root: ((matrix @ root) ** 2).sum(axis=1))
     if not valid.all() or np.linalg.matrix_rank(root) < 2:
         raise InputError(

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from zijax.errors import FitWarning, InputError, warn
 from zijax.frames import Dataset
 from zijax.frames.limits import checked_count
+from zijax.frames.wide import as_array
 from zijax.inference import average_prediction, predict_interval, rowwise
 from zijax.inference.results import covariance_of
 from zijax.plots.canvas import NO_ROWS, axes_or_new, label_zero_axes, model_and_rows, on_scale
@@ -120,7 +121,8 @@ def on_one_curve(dataset: Dataset, rows: np.ndarray) -> bool:
         x for part, x in (*dataset.designs.items(), *dataset.offsets.items()) if part != "base"
     ]
     others += [] if dataset.trials is None else [dataset.trials]
-    return not any(np.ptp(values[rows], axis=0).any() for values in others)
+    own = (values[rows] for values in others)
+    return not any(as_array(each.max(axis=0) - each.min(axis=0)).any() for each in own)
 
 
 def _spread_out(rows: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ the rest valid. This is all that inference knows of the solver's eigenvectors.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -18,6 +19,9 @@ from zijax.terms.scaling import Scaling
 
 VarianceUnder = Callable[[np.ndarray], np.ndarray]
 """From any root of a covariance of the coefficients to the variances of some estimates."""
+
+Gradients = Any
+"""(estimates, coefficients). For a wide fit they may be sparse."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +76,31 @@ class Covariance:
         if not self.null_root.size:
             return np.array(True)
         return is_estimable(variance_under(self.observed_root), variance_under(self.null_root))
+
+    def is_determined(self, gradients: Gradients) -> np.ndarray:
+        """The same, from their gradients."""
+        return self.determines(lambda root: ((gradients @ root) ** 2).sum(axis=1))
+
+    def variances(self, gradients: Gradients, *, at_limit: bool = False) -> np.ndarray:
+        """Of some estimates. `at_limit` takes whatever has run away as known."""
+        return ((gradients @ (self.limit_root if at_limit else self.root)) ** 2).sum(axis=1)
+
+    def among(self, gradients: Gradients) -> np.ndarray:
+        """The covariance of a few estimates."""
+        root = gradients @ self.root
+        return root @ root.T
+
+    def roots_along(self, gradients: Gradients) -> tuple[np.ndarray, np.ndarray]:
+        """How a few estimates move along the observed root, and along the null root."""
+        return gradients @ self.observed_root, gradients @ self.null_root
+
+    def null_slopes(self, gradients: Gradients) -> np.ndarray:
+        """The steepest slope of each estimate in the null space."""
+        return np.linalg.norm(gradients @ self.null_basis, axis=1)
+
+    def null_direction(self, random: np.random.Generator) -> Float[np.ndarray, " p"]:
+        """A standard normal combination of the null space's basis."""
+        return self.null_basis @ random.normal(size=self.null_basis.shape[1])
 
 
 def covariance_at(optimum: Optimum, scaling: Scaling, estimates: Estimates) -> Covariance:

@@ -5,6 +5,7 @@ change. A prediction that moves with it is undetermined. So may be one that does
 its predictor has run far out, if an equally good fit could have sent it the other way.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,8 +13,10 @@ import numpy as np
 
 from zijax.frames import Dataset
 from zijax.frames.dataset import AbsentRows, response_of
+from zijax.frames.limits import check_size
 from zijax.results.fitted import Fitted, RecessionCone
 from zijax.results.group_predictors import moves_under, pairs_in
+from zijax.results.wide_covariance import WideCovariance
 from zijax.running.rowwise import log_prob
 
 PartValues = dict[str, np.ndarray]
@@ -25,6 +28,7 @@ _RUN = 4.0  # A predictor that has gone this far in the null space is running aw
 _PUSH = 30.0  # Far enough for a predictor to be at its limit.
 _ANGLE = 1e-5  # A heading this close to a cone is in it.
 _LEAK = 1e-4  # A predictor that moves less than this in the null space is held fast.
+_COPIES = 3  # Of the moves of each part, while a cone is found.
 _MOST_SOLVES = 200  # Of non-negative least squares, each of which settles many rows.
 
 
@@ -40,16 +44,29 @@ def _moves(fitted: Fitted, dataset: Dataset, directions: np.ndarray) -> PartValu
 
     Group effects are left out, since their distribution keeps them from running away.
     """
+    if fitted.dataset.is_wide:
+        count = math.prod(directions.shape[1:])
+        subject = f"Following {count:,} undetermined terms through {dataset.size:,} rows"
+        advice = "Drop or merge the levels of the smaller factor that summary() names."
+        check_size(dataset.size * count, subject, advice, copies=_COPIES * len(dataset.terms))
     return _in_units(fitted, moves_under(fitted, dataset, "zero", directions))
 
 
 def _nudges(fitted: Fitted, dataset: Dataset, groups: str) -> Iterator[PartValues]:
     """Small moves of the predictors, each in a random direction of the null space."""
-    basis = fitted.covariance.null_basis
-    for blend in np.random.default_rng(0).normal(size=(_PROBES, basis.shape[1])):
-        moves = _in_units(fitted, moves_under(fitted, dataset, groups, basis @ blend))
+    random = np.random.default_rng(0)
+    for _ in range(_PROBES):
+        direction = fitted.covariance.null_direction(random)
+        moves = _in_units(fitted, moves_under(fitted, dataset, groups, direction))
         longest = np.abs(list(moves.values())).max(axis=0, initial=1)
         yield {part: _STEP * move / longest for part, move in moves.items()}
+
+
+def _rival_moves(fitted: Fitted, dataset: Dataset) -> Iterator[PartValues]:
+    """Long moves in a wide factor's levels, which are too many to have a cone."""
+    if isinstance(covariance := fitted.covariance, WideCovariance):
+        for k in range(covariance.rivals.shape[1]):
+            yield _moves(fitted, dataset, covariance.rivals[:, [k]].toarray()[:, 0])
 
 
 def _shifted(at: PartValues, moves: PartValues, sign: int = 1) -> PartValues:
@@ -144,7 +161,8 @@ def recession_cone(fitted: Fitted) -> RecessionCone | None:
 
     The few rows that a streamed fit has seen cannot show what all of them force, so it has none.
     """
-    if isinstance(fitted.dataset, AbsentRows) or not fitted.has_null_space:
+    has_directions = fitted.has_null_space and fitted.covariance.null_basis.size
+    if isinstance(fitted.dataset, AbsentRows) or not has_directions:
         return fitted.cone
     model, y, at = fitted.model, response_of(fitted.dataset), fitted.predictors()
     moves = _moves(fitted, fitted.dataset, fitted.covariance.null_basis)
@@ -202,8 +220,7 @@ def moves_freely(
     fitted: Fitted, values: np.ndarray, gradient: np.ndarray, size: float
 ) -> np.ndarray:
     """Flags for values that change in the null space, from a gradient for each."""
-    slopes = gradient @ fitted.covariance.null_basis
-    return np.linalg.norm(slopes, axis=1) > _CHANGE * (size + np.abs(values))
+    return fitted.covariance.null_slopes(gradient) > _CHANGE * (size + np.abs(values))
 
 
 def undetermined(
@@ -231,6 +248,8 @@ def undetermined(
         for nudge in _nudges(fitted, dataset, groups):
             change = value_at(_shifted(at, nudge)) - value_at(_shifted(at, nudge, -1))
             flags |= np.abs(change) > 2 * _STEP * tolerance
+        for moves in _rival_moves(fitted, dataset):
+            flags |= np.abs(value_at(_shifted(at, moves)) - values) > tolerance
         if cone := recession_cone(fitted):
             for rows, recalled in _reversals(fitted, dataset, at, cone):
                 flags[rows] |= (np.abs(value_at(recalled) - values) > tolerance)[rows]

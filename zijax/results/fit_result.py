@@ -19,6 +19,7 @@ from zijax.results.base import (
     interval_labels,
     whole_if_possible,
 )
+from zijax.results.dense_form import dense_form
 from zijax.results.diagnosis import diagnose
 from zijax.results.fitted import Fitted
 from zijax.results.group_errors import effects_with_errors
@@ -32,6 +33,7 @@ from zijax.results.smooth_freedom import term_freedom
 from zijax.results.smooth_tests import smooth_table
 from zijax.results.summary import Summary
 from zijax.results.wald import interval
+from zijax.results.wide_notes import unlisted_levels
 from zijax.running.smooth_penalties import curves_of, is_smoothed, spline_columns
 from zijax.running.specification import Specification
 
@@ -173,7 +175,7 @@ class FitResult(LikelihoodResult[pd.Series]):
         if kind == "expected":
             refuse_groups(fitted, "The expected information", 'Use kind="observed"')
         expected = kind == "expected" and np.isfinite(fitted.covariance.errors).any()
-        covariance = expected_covariance(fitted) if expected else fitted.covariance
+        covariance = expected_covariance(dense_form(fitted)) if expected else fitted.covariance
         return pd.DataFrame(covariance.matrix, fitted.index, fitted.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -247,9 +249,9 @@ class FitResult(LikelihoodResult[pd.Series]):
         headings = {"std_error": "std error", "p_value": "p"} | interval_labels(alpha)
         table = table.loc[:, ["estimate"]] if self._fitted.options.l1 else table
         tables, dataset = [table.rename(columns=headings)], self._fitted.dataset
-        if is_smoothed(dataset):
-            # A spline's own coefficients mean nothing one by one.
-            tables = [tables[0].drop(self._fitted.index[spline_columns(dataset)])]
+        listed = ~unlisted_levels(self._fitted)
+        listed[spline_columns(dataset)] = False  # They mean nothing one by one.
+        tables = [tables[0].loc[listed]]
         if curves_of(dataset):
             headings = {"max_df": "max df", "statistic": "chi-squared", "p_value": "p"}
             tables.append(self.smooth_tests().rename(columns=headings))
@@ -260,6 +262,8 @@ class FitResult(LikelihoodResult[pd.Series]):
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts() | self._measures() | group_facts(self._fitted)
+        if unlisted := np.count_nonzero(unlisted_levels(self._fitted)):
+            facts["Wide factor"] = f"{unlisted:,} coefficients, which tidy() lists"
         facts["Status"] = self.status.value
         left = f"leaving {self.n_params:.2f} effective coefficients"
         if is_smoothed(self._fitted.dataset):

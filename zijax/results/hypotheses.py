@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import InputError
+from zijax.frames.limits import check_size
 from zijax.results.equations import FORMS, check_equation_count, read_equations
 from zijax.results.fitted import Fitted
 from zijax.results.term_names import TermNames
+
+_COPIES = 16  # Of the matrix, in a Wald test of a wide fit.
 
 
 class LinearHypothesis(NamedTuple):
@@ -47,12 +50,19 @@ def _from_numbers(given: Any, index: pd.MultiIndex) -> np.ndarray:
     return np.column_stack([matrix, -values])
 
 
+def _check_room(equations: int, width: int) -> None:
+    check_equation_count(equations)
+    subject = f"A hypothesis of {equations:,} equations in {width:,} coefficients"
+    check_size(equations * width, subject, "Name fewer terms, or compare two fits.", copies=_COPIES)
+
+
 def _rows(given: Any, names: TermNames, aliased: np.ndarray) -> np.ndarray:
     """Rows of multipliers, with the constant last."""
 
     def rows_of(positions: list[int]) -> np.ndarray:
         # A factor with an empty level is tested through the others.
         positions = [k for k in positions if not aliased[k]] or positions
+        _check_room(len(positions), len(aliased))
         rows = np.zeros((len(positions), len(aliased) + 1))
         rows[np.arange(len(positions)), positions] = 1
         return rows
@@ -71,7 +81,7 @@ def _rows(given: Any, names: TermNames, aliased: np.ndarray) -> np.ndarray:
         found, count = [], 0
         for item in items:
             found.append(_rows(item, names, aliased))
-            check_equation_count(count := count + len(found[-1]))
+            _check_room(count := count + len(found[-1]), len(aliased))
         return np.concatenate(found)
     return _from_numbers(given, names.index)
 

@@ -110,10 +110,8 @@ def learned_notes(fitted: Fitted) -> list[str]:
         return []
 
     def error_of(slope: np.ndarray) -> float | None:
-        def variance_under(root: np.ndarray) -> np.ndarray:
-            return ((slope @ root[: dataset.width]) ** 2).sum()
-
-        is_determined = covariance.determines(variance_under)
-        return float(np.sqrt(variance_under(covariance.root))) if is_determined else None
+        gradient = np.pad(slope, (0, len(fitted.coefficients) - len(slope)))[None]
+        is_determined = covariance.is_determined(gradient).all()
+        return float(np.sqrt(covariance.variances(gradient)[0])) if is_determined else None
 
     return identification_notes(model, dataset, fitted.predictors(), error_of)

@@ -29,6 +29,7 @@ from zijax.results.seeds import Seed, generator, whole_seed
 from zijax.running.rowwise import RowPredictors, over_rows, snug_block
 
 _CELLS_AT_ONCE = 1 << 21
+_BLENDS = 3
 _OFF_DESIGN = 1e-6  # Of the terms of a sum that should cancel. Rounding leaves far less.
 
 TABLE_COPIES = 3
@@ -72,15 +73,26 @@ def refuse_extras(extras: dict[str, Any]) -> None:
         raise InputError(f"{name}= describes new rows, so pass those rows too.")
 
 
+def _unseen_directions(fit: Estimated) -> tuple[np.ndarray, np.ndarray]:
+    """(directions, p) that move no fitted row, and the usual size of the terms that cancel."""
+    scaling, sizes = fit.scaling, fit.dataset.extent.column_sizes
+    if not fit.dataset.is_wide:
+        unseen = np.eye(len(scaling.aliased)) - scaling.to_user @ scaling.to_internal
+        unseen = unseen.T[scaling.aliased, : fit.dataset.width]
+        return unseen, np.abs(unseen) @ sizes
+    # Thousands of levels may be aliased. A row that one of them moves, random blends move too.
+    blends = np.random.default_rng(0).normal(size=(len(sizes), _BLENDS))
+    blends *= (scaling.aliased / np.where(sizes > 0, sizes, 1))[:, None]
+    unseen = (blends - scaling.to_user @ (scaling.to_internal @ blends)).T
+    return unseen, (np.abs(unseen) * sizes).max(axis=1)
+
+
 def outside_the_design(fit: Estimated, dataset: Dataset) -> np.ndarray:
     """Rows whose prediction would depend on an aliased coefficient, such as an empty cell's."""
-    scaling, dataset = fit.scaling, replace(dataset, groups=())
-    unseen = np.eye(len(scaling.aliased)) - scaling.to_user @ scaling.to_internal
-    unseen = unseen.T[scaling.aliased, : dataset.width]
-    absolute = replace(dataset, designs=map_shared(np.abs, dataset.designs))
+    (unseen, typical), dataset = _unseen_directions(fit), replace(dataset, groups=())
+    absolute = replace(dataset, designs=map_shared(abs, dataset.designs))
     excess = sum(dataset.as_rows().moves(unseen).values())
     size = sum(absolute.as_rows().moves(np.abs(unseen)).values())
-    typical = np.abs(unseen) @ fit.dataset.extent.column_sizes
     return np.any(np.abs(excess) > _OFF_DESIGN * (size + typical[:, None]), axis=0)
 
 

@@ -9,11 +9,14 @@ from jaxtyping import Float
 from zijax.errors import InputError, require_choice, suggest
 from zijax.frames.compiling import arguments_of
 from zijax.frames.dataset import Dataset
+from zijax.frames.limits import check_size
 from zijax.frames.smooth_terms import Curve
+from zijax.frames.wide import as_array
 from zijax.results.fitted import Estimated
 from zijax.running.smooth_penalties import columns_of_curve, part_columns, require_curves
 
 _POINTS = {1: 200, 2: 50, 3: 13, 4: 7}  # Along each of so many margins. Odd ones have a middle.
+_COPIES = 8  # Of a grid's design, while a wide fit's band is found.
 
 
 def chosen_curves(dataset: Dataset, term: Any, part: Any) -> list[Curve]:
@@ -52,7 +55,7 @@ def _average_row(fit: Estimated, curve: Curve) -> np.ndarray:
         columns = part_columns(fit.dataset)[curve.part]
         root = fit.scaling.to_internal[:, columns]
         intercept = terms.index(("Intercept",))
-        average[columns] = root[:, intercept] @ root
+        average[columns] = as_array(root[:, [intercept]])[:, 0] @ root
         average[columns[intercept]] = 1  # Its square would include any penalty or prior of its own.
     return average
 
@@ -62,6 +65,9 @@ def curve_grid(fit: Estimated, curve: Curve) -> CurveGrid:
     margins = curve.smooth.margins
     axes = (np.linspace(*each.span, _POINTS[len(margins)]) for each in margins)
     covariates = [each.ravel() for each in np.meshgrid(*axes, indexing="ij")]
+    subject = f"The band of {curve.name}, over {fit.dataset.width:,} coefficients,"
+    advice = "Use predict_interval on a grid of new rows."
+    check_size(len(covariates[0]) * fit.dataset.width, subject, advice, copies=_COPIES)
     design = np.zeros((len(covariates[0]), fit.dataset.width))
     design[:, columns_of_curve(fit.dataset, curve)] = curve.smooth.basis(covariates)
     names = pd.Index(arguments_of(curve.factor.source)[: len(margins)])

@@ -5,6 +5,7 @@ penalised ones. A term's degrees of freedom are its share of the trace of F.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,18 +15,33 @@ from zijax.frames.dataset import Dataset
 from zijax.inflation.learned import spline_parts
 from zijax.results.fitted import Fitted, index_of, parameter_index
 from zijax.results.lasso.tangent import left_out
+from zijax.results.wide_covariance import WideCovariance
 from zijax.running.smooth_penalties import columns_of_curve, curves_of, part_columns
 
 
-def shrinkage(fitted: Fitted) -> Float[np.ndarray, "p p"]:
-    """I − F."""
-    scaling, root = fitted.scaling, fitted.covariance.observed_root
-    return root @ (scaling.to_internal @ root).T @ scaling.penalty @ scaling.to_internal
+def _penalty_times(fitted: Fitted, directions: Any) -> Any:
+    scaling = fitted.scaling
+    return scaling.to_internal.T @ (scaling.penalty @ (scaling.to_internal @ directions))
+
+
+def _shrinkage(fitted: Fitted) -> Float[np.ndarray, " p"]:
+    """The diagonal of I − F, which is RRᵀW for a root R of the covariance."""
+    covariance = fitted.covariance
+    roots: list[Any] = [covariance.observed_root]
+    roots += [covariance.level_root] if isinstance(covariance, WideCovariance) else []
+    return np.sum([(root * _penalty_times(fitted, root)).sum(axis=1) for root in roots], axis=0)
+
+
+def squared_shrinkage(fitted: Fitted) -> Float[np.ndarray, " p"]:
+    """The diagonal of (I − F)², but for the levels of a wide factor."""
+    root = fitted.covariance.observed_root
+    pulled = _penalty_times(fitted, root)
+    return (root @ (pulled.T @ root) * pulled).sum(axis=1)
 
 
 def _by_coefficient(fitted: Fitted) -> Float[np.ndarray, " p"]:
     freedom = (~fitted.scaling.aliased).astype(float) - left_out(fitted)
-    return freedom - np.diagonal(shrinkage(fitted)) if fitted.options.penalised else freedom
+    return freedom - _shrinkage(fitted) if fitted.options.penalised else freedom
 
 
 def _shortfalls(fitted: Fitted) -> Float[np.ndarray, " p"]:

@@ -7,7 +7,7 @@ from scipy import special
 from zijax.frames.dataset import Dataset
 from zijax.frames.smooth_terms import Curve
 from zijax.results.fitted import Fitted
-from zijax.results.smooth_freedom import coefficient_freedom, shrinkage
+from zijax.results.smooth_freedom import coefficient_freedom, squared_shrinkage
 from zijax.running.smooth_penalties import columns_of_curve, curves_of, require_curves
 
 TEST_COLUMNS = ("edf", "max_df", "statistic", "df", "p_value")
@@ -41,9 +41,9 @@ def _test(fitted: Fitted, curve: Curve, rank: float) -> tuple[float, float, floa
 def smooth_rows(fitted: Fitted) -> np.ndarray:
     """The `TEST_COLUMNS` for each curve."""
     curves, rows = curves_of(fitted.dataset), []
-    freedom, shrunk = coefficient_freedom(fitted), shrinkage(fitted)
+    freedom = coefficient_freedom(fitted)
     # The diagonal of 2F − F², which counts the parameters of the curve with its bias corrected.
-    unbiased = ~fitted.scaling.aliased - (shrunk * shrunk.T).sum(axis=1)
+    unbiased = ~fitted.scaling.aliased - squared_shrinkage(fitted)
     for curve in curves:
         columns = columns_of_curve(fitted.dataset, curve)
         edf, most = freedom[columns].sum(), int((~fitted.scaling.aliased[columns]).sum())

@@ -110,7 +110,7 @@ def _assess(
     inverse, log_determinant = determinant.at(internal)
     each = roughness.weights(log_smoothing)
     weights, penalty = each.sum(axis=0), internal @ scaling.penalty @ internal
-    criterion = fitted.llf + 0.5 * (np.log(weights).sum() - penalty - log_determinant)
+    criterion = float(optimum.llf) + 0.5 * (np.log(weights).sum() - penalty - log_determinant)
 
     to_scaled = np.sqrt(weights)[:, None] * scaling.to_user[roughness.columns]
     covariance = to_scaled[:, scaling.free] @ inverse @ to_scaled[:, scaling.free].T

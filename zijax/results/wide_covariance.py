@@ -5,7 +5,7 @@ a sparse column for each of a level's own directions. The inherited fields hold 
 They are the whole covariance of any outer coefficients.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,12 +16,10 @@ from scipy import linalg, sparse
 
 from zijax.engine.estimates import is_estimable
 from zijax.frames.wide import require_narrow
-from zijax.results.covariance import Covariance
+from zijax.results.covariance import Covariance, Gradients, VarianceUnder
 
-Gradients = Any
-"""(estimates, coefficients), dense or sparse."""
-
-_ROWS_AT_ONCE = 8192
+_CELLS_AT_ONCE, _LEAST_COLUMNS = 1 << 22, 128
+_CANCELLED = 1e-11  # Of the terms of a sum. Less is rounding.
 
 
 class LevelMeat(NamedTuple):
@@ -38,12 +36,20 @@ def _squares(matrix: Any) -> np.ndarray:
     return (matrix * matrix).sum(axis=1)
 
 
-def _in_blocks(
-    function: Callable[[sparse.csr_array], np.ndarray], gradients: Gradients
-) -> np.ndarray:
-    rows = sparse.csr_array(gradients)
-    firsts = range(0, max(rows.shape[0], 1), _ROWS_AT_ONCE)
-    return np.concatenate([function(rows[first : first + _ROWS_AT_ONCE]) for first in firsts])
+def in_row_blocks(rows: int, columns: int) -> Iterator[slice]:
+    """Few enough rows at a time to be held with some dense columns."""
+    step = max(_CELLS_AT_ONCE // max(columns, _LEAST_COLUMNS), 1)
+    return (slice(first, first + step) for first in range(0, max(rows, 1), step))
+
+
+def pruned_product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+    """A product without what rounding leaves of the sums that cancel.
+
+    The reference level's direction raises the intercept and lowers every other level. Its traces
+    would otherwise tie it to every row.
+    """
+    product = left @ right
+    return sparse.csr_array(product * (abs(product) > _CANCELLED * (abs(left) @ abs(right))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,46 +73,61 @@ class WideCovariance(Covariance):
         """The dimension of the null space."""
         return self.null_root.shape[1] + self.level_null_root.shape[1]
 
+    def _by_block(
+        self, function: Callable[[sparse.csr_array], np.ndarray], gradients: Gradients
+    ) -> np.ndarray:
+        rows, columns = sparse.csr_array(gradients), len(self.factor) + self.null_root.shape[1]
+        return np.concatenate([function(rows[k]) for k in in_row_blocks(rows.shape[0], columns)])
+
+    def determines(self, variance_under: VarianceUnder) -> np.ndarray:
+        """Whether some estimates are untouched by the null space. Two of the roots are sparse."""
+        pairs: Any = (self.observed_root, self.level_root), (self.null_root, self.level_null_root)
+        return is_estimable(*(variance_under(a) + variance_under(b) for a, b in pairs))
+
+    def is_determined(self, gradients: Gradients) -> np.ndarray:
+        if not self.nullity:
+            return np.ones(gradients.shape[0], bool)
+        return self._by_block(lambda k: self.determines(lambda root: _squares(k @ root)), gradients)
+
     def variances(self, gradients: Gradients, *, at_limit: bool = False) -> np.ndarray:
-        """Of some estimates. `at_limit` takes whatever has run away as known."""
+        """Of some estimates. One that several clusterings make negative is NaN."""
 
         def of_block(rows: sparse.csr_array) -> np.ndarray:
-            outer, inner = rows @ self.observed_root, rows @ self.level_root
+            outer = rows @ self.observed_root
             outer = outer if at_limit else outer @ self.widening
+            dense = _squares(outer @ self.factor)
             if self.meat is None:
-                return _squares(outer @ self.factor) + _squares(inner)
+                return dense + _squares(rows @ self.level_root)
+            inner = pruned_product(rows, self.level_root)
             cross, left, right = (inner @ each for each in self.meat)
-            own = (left * right).sum(axis=1) + 2 * (cross * outer).sum(axis=1)
-            return np.maximum(_squares(outer @ self.factor) + own, 0)
+            total = dense + (left * right).sum(axis=1) + 2 * (cross * outer).sum(axis=1)
+            rounding = _CANCELLED * (dense + _squares(inner))
+            return np.where(total < -rounding, np.nan, np.maximum(total, 0))
 
-        return _in_blocks(of_block, gradients)
+        return self._by_block(of_block, gradients)
 
     def among(self, gradients: Gradients) -> np.ndarray:
-        """The covariance of a few estimates."""
         rows = sparse.csr_array(gradients)
-        outer, inner = rows @ self.observed_root @ self.widening, rows @ self.level_root
+        outer = rows @ self.observed_root @ self.widening
+        inner = pruned_product(rows, self.level_root)
         dense = (outer @ self.factor) @ (outer @ self.factor).T
         if self.meat is None:
             return dense + (inner @ inner.T).toarray()
         cross, left, right = (inner @ each for each in self.meat)
         return dense + cross @ outer.T + outer @ cross.T + (left @ right.T).toarray()
 
-    def roots_along(self, gradients: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """How some estimates move along the whole observed root, and along the whole null root."""
-        pairs = (self.observed_root, self.level_root), (self.null_root, self.level_null_root)
-        firm, null = (
-            sparse.csr_array(sparse.hstack([sparse.csr_array(gradients @ a), gradients @ b]))
-            for a, b in pairs
-        )
-        return firm, null
+    def roots_along(self, gradients: Gradients) -> tuple[np.ndarray, np.ndarray]:
+        firm, null = super().roots_along(gradients)
+        inner, inner_null = gradients @ self.level_root, gradients @ self.level_null_root
+        return np.hstack([firm, inner]), np.hstack([null, inner_null])
 
-    def is_determined(self, gradients: Gradients) -> np.ndarray:
-        """Whether some estimates are untouched by the null space."""
-        if not self.nullity:
-            return np.ones(gradients.shape[0], bool)
-        return _in_blocks(
-            lambda rows: is_estimable(*map(_squares, self.roots_along(rows))), gradients
-        )
+    def null_slopes(self, gradients: Gradients) -> np.ndarray:
+        inner = np.sqrt(_squares(gradients @ self.level_null_basis))
+        return np.hypot(super().null_slopes(gradients), inner)
+
+    def null_direction(self, random: np.random.Generator) -> Float[np.ndarray, " p"]:
+        inner = self.level_null_basis @ random.normal(size=self.level_null_basis.shape[1])
+        return super().null_direction(random) + inner
 
     @cached_property
     def errors(self) -> Float[np.ndarray, " p"]:  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -117,7 +138,9 @@ class WideCovariance(Covariance):
     @property
     def matrix(self) -> Float[np.ndarray, "p p"]:
         """The covariance, with NaN where `errors` is."""
-        return self.in_full().matrix
+        require_narrow(len(self.estimable))
+        known = ~np.isnan(self.errors)
+        return np.where(known & known[:, None], self.among(sparse.eye_array(len(known))), np.nan)
 
     def in_full(self) -> Covariance:
         """The same covariance with dense roots, if it has few enough coefficients."""

@@ -9,6 +9,7 @@ from zijax.engine import tolerances
 from zijax.engine.climb import MAX_STEPS
 from zijax.engine.estimates import count_coefficients, estimates_of
 from zijax.engine.status import Status, reached_maximum
+from zijax.frames.limits import WIDE_COLUMNS
 from zijax.frames.wide import as_array
 from zijax.results.covariance import Covariance
 from zijax.results.fitted import Fitted
@@ -131,9 +132,11 @@ def with_levels(
 def _level_size(problem: WideProblem, total: float) -> float | None:
     """The mean number of observations in a level, if the levels are left unpenalised."""
     levels = problem.rows.levels
-    if levels.penalty.any(axis=(1, 2))[:-1].all() or not problem.scaling.free.any():
+    is_penalised = levels.penalty.any(axis=(1, 2))[:-1].all()
+    if is_penalised or np.count_nonzero(levels.free) < WIDE_COLUMNS:
         return None
-    return max(total, len(levels.codes)) / np.count_nonzero(np.bincount(levels.codes))
+    size = max(total, len(levels.codes)) / np.count_nonzero(np.bincount(levels.codes))
+    return size if problem.scaling.free.any() else None
 
 
 def needs_dense_search(fitted: Fitted, problem: WideProblem) -> bool:

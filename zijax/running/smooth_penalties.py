@@ -12,9 +12,8 @@ from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.smooth_terms import Curve
 from zijax.inflation.learned import spline_parts
 from zijax.models.base import Model
+from zijax.running.wide.coordinates import ridge_weights
 from zijax.terms.rows import split_coefficients
-from zijax.terms.scaling import column_penalties
-from zijax.terms.spreads import design_spread
 
 _FIRST_CURVATURE = 0.1
 """The standard deviation that a learned type's curvatures start with. A mixture's reach 0.25."""
@@ -120,6 +119,6 @@ def other_penalties(dataset: Dataset, penalty: Mapping[str, np.ndarray]) -> Floa
         own = penalty.get(part, np.zeros(()))
         if own.ndim or not own:
             return np.broadcast_to(own, width)
-        return column_penalties(design_spread(dataset.designs[part], dataset.row_weights), own)
+        return ridge_weights(dataset.designs[part], dataset.row_weights, own)
 
     return np.concatenate([of_part(*each) for each in dataset.widths.items()])

@@ -21,7 +21,6 @@ from zijax.errors import InputError, suggest
 from zijax.frames.dataset import Dataset
 from zijax.frames.formula_data import from_formula
 from zijax.frames.groups import Grouping, structure_of, variance_terms
-from zijax.frames.limits import MAX_COEFFICIENTS
 from zijax.frames.responses import NO_RESPONSE
 from zijax.frames.tables import Frame
 from zijax.models.base import Model
@@ -156,8 +155,6 @@ def _refuse_beside_lasso(dataset: Dataset) -> None:
             "l1= cannot go with a smooth or a learned type, whose penalty is itself estimated. Use "
             "a fixed basis, such as cr(x, df=5), or a named type."
         )
-    if not all(isinstance(design, np.ndarray) for design in dataset.designs.values()):
-        raise InputError(f"l1= needs dense designs, of {MAX_COEFFICIENTS:,} columns at most.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,6 +202,11 @@ class Arguments(NamedTuple):
         model = make_model(family, inflation)
         check_effort(options.get("starts"), options.get("max_steps", MAX_STEPS))
         return cls(family, inflation, model, data, options)
+
+    @property
+    def allows_wide(self) -> bool:
+        """Whether a fit in memory could keep a wide design sparse."""
+        return self.options.get("l1") is None
 
     def read(self, formula: str, frame: Frame, **changed: Any) -> Dataset:
         """The dataset of a formula, which sees the caller's names."""

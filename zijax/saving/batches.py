@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from zijax.engine.batch import GroupOutcome, Outcome, SmoothOutcome
 from zijax.engine.mixed.search import Accuracy
@@ -44,7 +43,7 @@ from zijax.saving.specifications import (
     encode_specification,
     stored_rows,
 )
-from zijax.saving.values import decode_index, encode_index
+from zijax.saving.values import decode_index, decode_matrix, encode_index, encode_matrix
 from zijax.studies.result import Cell, StudyResult
 from zijax.terms.structure import Structure
 
@@ -107,27 +106,11 @@ def _fingerprint(source: SameRows | SplitRows, fits: int) -> np.ndarray:
     return total
 
 
-def _encode_matrix(values: Any) -> Record | np.ndarray:
-    if not sparse.issparse(values):
-        return np.asarray(values)
-    return {name: getattr(values, name) for name in ("data", "indices", "indptr", "shape")}
-
-
-def _decode_matrix(record: Record | np.ndarray | None) -> Any:
-    if not isinstance(record, dict):
-        return record
-    matrix = sparse.csr_array(
-        (record["data"], record["indices"], record["indptr"]), record["shape"]
-    )
-    matrix.check_format(full_check=True)
-    return matrix
-
-
 def _encode_source(source: SameRows | SplitRows) -> Record:
     shared = {"shared": encode_rows(source.dataset)}
     if isinstance(source, SplitRows):
         return shared | {"y": source.y, "codes": source.codes, "lost": source.lost}
-    return shared | jax.tree.map(_encode_matrix, source.own)._asdict()
+    return shared | jax.tree.map(encode_matrix, source.own)._asdict()
 
 
 def _decode_source(record: Record, absent: AbsentFits) -> SameRows | SplitRows:
@@ -135,10 +118,10 @@ def _decode_source(record: Record, absent: AbsentFits) -> SameRows | SplitRows:
     if absent.keys is not None:
         return SplitRows(dataset, record["y"], record["codes"], absent.keys, record["lost"])
     by_part = {
-        name: {k: _decode_matrix(v) for k, v in record[name].items()}
+        name: {k: decode_matrix(v) for k, v in record[name].items()}
         for name in ("designs", "offsets")
     }
-    others = {name: _decode_matrix(record[name]) for name in ("y", "weights", "exposure", "trials")}
+    others = {name: decode_matrix(record[name]) for name in ("y", "weights", "exposure", "trials")}
     return SameRows(dataset, PerFit(**by_part, **others))
 
 

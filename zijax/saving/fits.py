@@ -1,6 +1,7 @@
 """The record of a fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from zijax.saving.archive import Record
 from zijax.saving.rows import shaped
 from zijax.saving.specifications import Supplied, decode_estimated, encode_estimated
 from zijax.saving.values import decode_frame, encode_frame
+from zijax.saving.wide import decode_levels, encode_levels, encode_meat, with_meat
 
 _COVARIANCE_FIELDS = ("observed_root", "widening", "null_root", "null_basis", "estimable")
 _TRAIL_FIELDS = ("drift", "null_drift", "units", "flat", "still_rising", "steps")
@@ -43,6 +45,7 @@ def encode_fit(fit: FitResult, *, rows: bool) -> Record:
         "notes": original._notes,
         **{name: getattr(covariance, name) for name in _COVARIANCE_FIELDS},
         **{name: getattr(trail, name) for name in _TRAIL_FIELDS},
+        **encode_levels(covariance),
         "starts_tried": trail.starts,
         "cone": cone and outermost_edges(cone, trail.null_drift)._asdict(),
     }
@@ -65,6 +68,7 @@ def encode_fit(fit: FitResult, *, rows: bool) -> Record:
             "sampling": kind.sampling,
             "cluster_codes": kind.cluster_codes if rows else (),
             "factor": fit._fitted.covariance.factor,
+            **encode_meat(fit._fitted.covariance),
             "notes": fit._notes[len(original._notes) :],
         }
     return record
@@ -95,6 +99,8 @@ def _decode_fitted(record: Record, supplied: Supplied) -> Fitted:
         shaped(record["null_basis"], width, null),
         shaped(record["estimable"], width, kinds="b"),
     )
+    if fields["dataset"].is_wide:
+        covariance = decode_levels(record["levels"], covariance)
     return Fitted(
         **fields,
         coefficients=shaped(record["coefficients"], width),
@@ -154,4 +160,5 @@ def decode_fit(record: Record, supplied: Supplied) -> FitResult:
     codes = tuple(other["cluster_codes"]) if supplied.data is None else ()
     kind = CovarianceKind(other["kind"], tuple(other["cluster_counts"]), other["sampling"], codes)
     factor = shaped(other["factor"], *fitted.covariance.factor.shape)
-    return AdjustedResult(fit, kind, factor, tuple(other["notes"]))
+    estimate = with_meat(other, replace(fitted.covariance, factor=factor))
+    return AdjustedResult(fit, kind, estimate, tuple(other["notes"]))

@@ -45,6 +45,7 @@ def encode_recipe(recipe: Recipe, size: int, named: dict[str, Any] | None = None
     shared = {
         "terms": {part: list(names) for part, names in recipe.terms.items()},
         "needs_trials": recipe.extras.needs_trials,
+        **({"wide": True} if recipe.wide else {}),
         **extra_keywords(Extras(recipe.extras.parts, recipe.extras.needs_trials, given)),
     }
     if isinstance(recipe, FormulaRecipe):
@@ -69,11 +70,16 @@ def decode_recipe(record: Record, objects: Objects | None) -> ArrayRecipe | Form
     given |= {f"{name}=": record[name] for name in ("exposure", "trials")}
     arguments = {label: _decode_extra(each) for label, each in given.items() if each is not None}
     extras = Extras(tuple(terms), record["needs_trials"], arguments)
+    wide = bool(record.get("wide"))
     if record["type"] == "formula":
-        return _decode_formula(record, terms, extras, require_objects(record, objects))
+        return replace(
+            _decode_formula(record, terms, extras, require_objects(record, objects)), wide=wide
+        )
     labelled, follows_role = frozenset(record["labelled"]), frozenset(record["follows_role"])
     constants = {part: float(value) for part, value in record["constants"].items()}
-    recipe = ArrayRecipe(terms, labelled, constants, follows_role, extras, dict.fromkeys(terms, ()))
+    recipe = ArrayRecipe(
+        terms, labelled, constants, follows_role, extras, dict.fromkeys(terms, ()), wide=wide
+    )
     if "given_terms" not in record:
         return recipe
     given_terms = {part: tuple(names) for part, names in record["given_terms"].items()}

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from zijax.errors import DataWarning, InputError
 from zijax.families.base import Distribution
@@ -15,6 +16,7 @@ from zijax.frames.array_data import ArrayRecipe
 from zijax.frames.binding import open_rows
 from zijax.frames.categories import observed_levels
 from zijax.frames.columns import as_numbers, is_text, standardise
+from zijax.frames.dataset import Design
 from zijax.frames.expressions import Expression, columns_of
 from zijax.frames.extras import Extras, Forgotten
 from zijax.frames.formulas import Factor
@@ -26,7 +28,15 @@ from zijax.running.chunks import array_arguments
 from zijax.saving.archive import Record
 from zijax.saving.objects import Objects, require_objects
 from zijax.saving.recipes import extra_keywords
-from zijax.saving.values import decode_frame, decode_index, encode_frame, encode_index, shaped
+from zijax.saving.values import (
+    decode_frame,
+    decode_index,
+    encode_frame,
+    encode_index,
+    encode_matrix,
+    shaped,
+    shaped_matrix,
+)
 from zijax.saving.vetting import vet_code
 
 # Files hold the sums that these give, so they can never change.
@@ -41,6 +51,17 @@ _BLOCK = 1 << 18
 """Values at a time, which bounds the temporaries."""
 
 
+def _encode_design(design: Design) -> Any:
+    is_constant = isinstance(design, np.ndarray) and design.strides[0] == 0 and design.size
+    return design[:1] if is_constant else encode_matrix(design)
+
+
+def _decode_design(record: Any, count: int, width: int) -> Design:
+    if isinstance(record, np.ndarray) and len(record) == 1:
+        record = np.broadcast_to(record[0], (count, record.shape[1]))
+    return shaped_matrix(record, count, width)
+
+
 def encode_rows(dataset: Dataset) -> Record:
     """All that a dataset has for each row, without the columns that the model does not read."""
     distinct = {id(design): design for design in dataset.designs.values()}
@@ -49,7 +70,7 @@ def encode_rows(dataset: Dataset) -> Record:
         "index": encode_index(dataset.source_index),
         "kept": dataset.kept,
         "y": dataset.y,
-        "matrices": [x[:1] if x.strides[0] == 0 and x.size else x for x in distinct.values()],
+        "matrices": [*map(_encode_design, distinct.values())],
         "designs": {part: list(distinct).index(id(x)) for part, x in dataset.designs.items()},
         "offsets": dict(dataset.offsets),
         "weights": dataset.weights,
@@ -75,9 +96,10 @@ def decode_rows(
     kept = shaped(record["kept"], len(index), kinds="b")
     count = int(kept.sum())
     unexposed = shaped(record["unexposed"], len(index), kinds="b", optional=True)
-    matrices = [
-        np.broadcast_to(x[0], (count, x.shape[1])) if len(x) == 1 else x for x in record["matrices"]
-    ]
+    places = {(record["designs"][part], len(names)) for part, names in terms.items()}
+    matrices = {
+        (k, width): _decode_design(record["matrices"][k], count, width) for k, width in places
+    }
     groups = _decode_groups(record, getattr(recipe, "groups", ()), count)
     frame = None if record["frame"] is None else decode_frame(record["frame"])
     if (frame is not None and len(frame) != count) or not record["offsets"].keys() <= terms.keys():
@@ -85,7 +107,7 @@ def decode_rows(
     aside = 0 if unexposed is None else int(unexposed.sum())
     return Dataset(
         y=shaped(y, count, *[len(responses)] * (np.ndim(y) > 1), optional=True),
-        designs={k: shaped(matrices[record["designs"][k]], count, len(terms[k])) for k in terms},
+        designs={k: matrices[record["designs"][k], len(terms[k])] for k in terms},
         terms=dict(terms),
         offsets={part: shaped(each, count) for part, each in record["offsets"].items()},
         weights=shaped(record["weights"], count, optional=True),
@@ -203,7 +225,7 @@ def array_arguments_again(recipe: ArrayRecipe, data: Any, by_row: Mapping[str, A
 
 def _arrays_again(model: Distribution, recipe: ArrayRecipe, arguments: Record) -> Dataset:
     with warnings.catch_warnings(action="ignore", category=DataWarning):
-        dataset = from_arrays(model, all_rows=False, **arguments)
+        dataset = from_arrays(model, all_rows=False, wide=recipe.wide, **arguments)
     for part in recipe.terms:
         if len(found := dataset.terms[part]) != len(names := recipe.given_names(part)):
             raise InputError(
@@ -213,7 +235,7 @@ def _arrays_again(model: Distribution, recipe: ArrayRecipe, arguments: Record) -
     return replace(dataset, designs=designs, terms=recipe.terms, recipe=recipe, notes=())
 
 
-def _row_values(dataset: Dataset, count: int) -> Iterator[np.ndarray]:
+def _row_values(dataset: Dataset, count: int) -> Iterator[Design]:
     """Matrices with all the values of the rows, in an order that is part of the format."""
     zeros, ones = np.broadcast_to(0.0, count), np.broadcast_to(1.0, count)
     arrays = [ones if dataset.weights is None else dataset.weights]
@@ -238,6 +260,13 @@ def fingerprint(dataset: Dataset) -> np.ndarray:
         width = matrix.shape[1]
         mix = 1 + 100 * np.sqrt(np.arange(first, first + width) + np.pi) % 1
         first, step = first + width, max(_BLOCK // max(width, 1), 1)
+        if sparse.issparse(matrix):
+            terms = mix[matrix.indices] * np.arcsinh(matrix.data)
+            phases += sparse.csr_array((terms, matrix.indices, matrix.indptr), matrix.shape).sum(
+                axis=1
+            )
+            size += np.abs(terms).sum()
+            continue
         for start in range(0, count, step):
             block = matrix[start : start + step]
             terms = mix * np.arcsinh(np.where(np.isfinite(block), block, _NOT_A_NUMBER))

@@ -26,6 +26,7 @@ from zijax.saving.rows import (
     shaped,
     with_response,
 )
+from zijax.saving.values import encode_matrix, shaped_matrix
 from zijax.terms.scaling import Scaling, without_idle_columns
 
 
@@ -112,9 +113,9 @@ def encode_estimated(fit: Estimated, *, rows: bool) -> Record:
         "fingerprint": dataset.fingerprint if is_absent else fingerprint(dataset),
         "rows": encode_rows(dataset) if rows else None,
         "aliased": scaling.aliased,
-        "to_user": scaling.to_user,
-        "to_internal": scaling.to_internal,
-        "internal_penalty": scaling.penalty,
+        "to_user": encode_matrix(scaling.to_user),
+        "to_internal": encode_matrix(scaling.to_internal),
+        "internal_penalty": encode_matrix(scaling.penalty),
     }
 
 
@@ -153,10 +154,10 @@ def decode_estimated(
     # A lasso's scaling has columns only for the coefficients that it selected.
     rank = len(record["to_internal"]) if specification.options.l1 else int((~aliased).sum())
     scaling = Scaling(
-        shaped(record["to_user"], width, rank),
-        shaped(record["to_internal"], rank, width),
+        shaped_matrix(record["to_user"], width, rank),
+        shaped_matrix(record["to_internal"], rank, width),
         aliased,
         np.ones(rank, bool),
-        shaped(record["internal_penalty"], rank, rank),
+        shaped_matrix(record["internal_penalty"], rank, rank),
     )
     return specification.specification() | {"dataset": dataset, "scaling": scaling}

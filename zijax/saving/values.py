@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from zijax.errors import InputError, excerpt
 from zijax.saving.archive import Record
@@ -253,6 +254,34 @@ def decode_frame(record: Record) -> pd.DataFrame:
     if any(hook in axis for axis in frame.axes for hook in _NUMPY_HOOKS):
         raise ValueError("a label is a name that NumPy reserves")
     return frame
+
+
+def encode_matrix(values: Any) -> Record | np.ndarray:
+    """An array, or a sparse matrix in compressed rows."""
+    if not sparse.issparse(values):
+        return np.asarray(values)
+    return {name: getattr(values.tocsr(), name) for name in ("data", "indices", "indptr", "shape")}
+
+
+def decode_matrix(record: Record | np.ndarray | None) -> Any:
+    """The matrix that `encode_matrix` was given."""
+    if not isinstance(record, dict):
+        return record
+    matrix = sparse.csr_array(
+        (record["data"], record["indices"], record["indptr"]), record["shape"]
+    )
+    matrix.check_format(full_check=True)
+    return matrix
+
+
+def shaped_matrix(record: Any, rows: int, columns: int) -> Any:
+    """`shaped` for a matrix of floats that may be sparse."""
+    if not isinstance(record, dict):
+        return shaped(record, rows, columns)
+    if tuple(record["shape"]) != (rows, columns):
+        raise ValueError(f"a matrix has the shape {record['shape']} in place of {rows, columns}")
+    shaped(record["data"], len(record["indices"]))
+    return decode_matrix(record)
 
 
 def shaped(array: Any, *shape: int, kinds: str = "f", optional: bool = False) -> Any:

@@ -33,9 +33,9 @@ class _Pattern(NamedTuple):
     matrix: sparse.csc_array
 
     @classmethod
-    def of(cls, design: sparse.csc_array) -> "_Pattern":
+    def of(cls, design: sparse.csc_array, eligible: np.ndarray) -> "_Pattern":
         counts = np.diff(design.indptr)
-        places = np.flatnonzero((counts > 0) & (2 * counts <= design.shape[0]))
+        places = np.flatnonzero(eligible & (counts > 0) & (2 * counts <= design.shape[0]))
         return cls(places, design[:, places])
 
     def levels_under(self, codes: np.ndarray) -> np.ndarray:
@@ -101,14 +101,22 @@ def _best_codes(patterns: Mapping[str, _Pattern]) -> np.ndarray:
     return best
 
 
-def find_partition(designs: Mapping[str, sparse.csc_array]) -> Partition:
-    """The levels of some designs that store no zeros. An empty column is a level with no rows."""
-    patterns = {part: _Pattern.of(design) for part, design in designs.items()}
+def find_partition(
+    designs: Mapping[str, sparse.csc_array], eligible: Mapping[str, np.ndarray]
+) -> Partition:
+    """The levels of some designs that store no zeros, given flags for the columns that may be inner.
+
+    An empty column is a level with no rows.
+    """
+    patterns = {part: _Pattern.of(design, eligible[part]) for part, design in designs.items()}
     codes = _best_codes(patterns)
     levels = {part: each.levels_under(codes) for part, each in patterns.items()}
     slots = _slots(levels)
     used = np.unique(np.concatenate([levels[part][slots[part] >= 0] for part in designs]))
-    empty = {part: np.flatnonzero(np.diff(each.indptr) == 0) for part, each in designs.items()}
+    empty = {
+        part: np.flatnonzero(eligible[part] & (np.diff(each.indptr) == 0))
+        for part, each in designs.items()
+    }
     count = len(used) + max(map(len, empty.values())) + 1
     renumbered = np.full(codes.max() + 2, count - 1)
     renumbered[used] = np.arange(len(used))

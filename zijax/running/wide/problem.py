@@ -25,6 +25,7 @@ from zijax.frames.wide import as_array
 from zijax.models.base import Model
 from zijax.running.packing import with_idle_columns
 from zijax.running.rowwise import over_rows
+from zijax.running.smooth_penalties import spline_columns
 from zijax.running.specification import Options
 from zijax.running.wide.coordinates import (
     LevelWeights,
@@ -218,7 +219,11 @@ def _check_outer(dataset: Dataset, partition: Partition) -> None:
 
 def _wide_rows(model: Model, dataset: Dataset, options: Options, units: ByPart) -> WideRows:
     designs = map_shared(_by_column, dataset.designs)
-    partition = find_partition({k: x for k, x in designs.items() if sparse.issparse(x)})
+    # The choice of smoothness reads the information about a spline's coefficients.
+    eligible = split_coefficients(
+        ~np.isin(np.arange(dataset.width), spline_columns(dataset)), dataset.widths
+    )
+    partition = find_partition({k: x for k, x in designs.items() if sparse.issparse(x)}, eligible)
     _check_outer(dataset, partition)
     weights, none = np.ascontiguousarray(dataset.row_weights), np.empty((partition.levels, 0), int)
     by_level, parts = LevelWeights.of(partition, weights), {}

@@ -1,0 +1,70 @@
+"""The sandwich covariance of a wide fit, with no matrix over all the levels' pairs."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+
+from zijax.frames.limits import WIDE_COLUMNS
+from zijax.inference import rowwise
+from zijax.inference.results import CovarianceKind, members_of
+from zijax.results.fitted import Fitted
+from zijax.results.wide_covariance import LevelMeat, WideCovariance, in_row_blocks, pruned_product
+
+_FEW_DIRECTIONS = 32
+"""Of the levels, in one cluster. With more, the products of their pairs are not formed."""
+
+_NESTED_LEVELS = (
+    "Levels of the wide factor lie within clusters, where their own scores add up to 0. The standard "
+    "errors of the other coefficients hold. Those of the levels, and of predictions and effects, "
+    "leave out the levels' own noise, and so are too small."
+)
+
+
+def _independent_totals(
+    fitted: Fitted, kind: CovarianceKind
+) -> Iterator[tuple[float, sparse.csr_array]]:
+    """(units, p) totals S of the rows' scores, each with its c. The meat is Σ c SᵀS."""
+    weights = fitted.dataset.row_weights
+    score = rowwise.score_and_information(fitted, fitted.predictors())[0]
+    if not kind.clusters:
+        weights = weights if kind.sampling else np.sqrt(weights)
+    scores = rowwise.sparse_gradients(fitted.dataset, score * weights[:, None])
+    if not kind.clusters:
+        yield 1.0, scores
+    for multiplier, members in kind.clusterings():
+        yield multiplier, members @ scores
+
+
+def wide_meat(
+    fitted: Fitted, covariance: WideCovariance, kind: CovarianceKind
+) -> tuple[Float[np.ndarray, "d d"], LevelMeat]:
+    """The variance of the total score: along the dense directions, and what the levels add."""
+    root, count = covariance.observed_root, covariance.level_root.shape[1]
+    outer, cross = np.zeros((root.shape[1],) * 2), np.zeros((count, root.shape[1]))
+    pairs, left, right = sparse.csr_array((count, count)), [], []
+    for multiplier, totals in _independent_totals(fitted, kind):
+        inner = pruned_product(totals, covariance.level_root)
+        for rows in in_row_blocks(totals.shape[0], root.shape[1]):
+            dense = totals[rows] @ root
+            outer += multiplier * dense.T @ dense
+            cross += multiplier * (inner[rows].T @ dense)
+        is_small = np.diff(inner.indptr) <= _FEW_DIRECTIONS
+        pairs += multiplier * (inner[is_small].T @ inner[is_small])
+        right.append(inner[~is_small].T)
+        left.append(multiplier * right[-1])
+    sides = [pairs, *left], [sparse.eye_array(count), *right]
+    return outer, LevelMeat(cross, *(sparse.csr_array(sparse.hstack(each)) for each in sides))
+
+
+def nesting_notes(fitted: Fitted, kind: CovarianceKind) -> list[str]:
+    """A note if many columns, such as the levels of a wide factor, each lie within one cluster."""
+    if not kind.clusters or fitted.dataset.width < WIDE_COLUMNS:
+        return []
+    patterns = [sparse.csr_array(design != 0) for design in fitted.dataset.designs.values()]
+    for codes in kind.clusters:
+        spanned = [np.diff((members_of(codes) @ each).tocsc().indptr) for each in patterns]
+        if np.count_nonzero(np.concatenate(spanned) == 1) >= WIDE_COLUMNS:
+            return [_NESTED_LEVELS]
+    return []

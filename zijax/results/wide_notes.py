@@ -1,0 +1,39 @@
+"""What to say of a wide factor: the bias from short panels, and the levels that a summary omits."""
+
+import numpy as np
+
+from zijax.engine.status import reached_maximum
+from zijax.families.poisson import Poisson
+from zijax.frames.limits import MAX_COEFFICIENTS
+from zijax.inflation.named import NoInflation
+from zijax.models.zero_modified import ZeroModified
+from zijax.results.fitted import Fitted
+from zijax.results.wide_covariance import WideCovariance
+
+_LONG_PANEL = 100  # Observations for each level. The bias is of the order of their reciprocal.
+
+
+def short_panel_notes(fitted: Fitted) -> list[str]:
+    """A note on the incidental parameter bias (Neyman and Scott, 1948)."""
+    model, size = fitted.model, fitted.level_size
+    if size is None or size >= _LONG_PANEL or not reached_maximum(fitted.status):
+        return []
+    # Its profile likelihood is the conditional one, which is free of the levels.
+    is_poisson = isinstance(model, ZeroModified) and type(model.family) is Poisson
+    if is_poisson and type(model.inflation) is NoInflation:  # pyright: ignore[reportAttributeAccessIssue]
+        return []
+    return [
+        f"The wide factor has only {size:.3g} observations for each level. In so short a panel the "
+        "levels' noise biases the other estimates, above all a zero part or a dispersion. More "
+        "levels do not lessen that bias, and the standard errors leave it out. Random effects, as "
+        "in (1 | g) for C(g), have none of it if they are independent of the covariates; nor do the "
+        'slopes of a Poisson fit with inflation="none".'
+    ]
+
+
+def unlisted_levels(fitted: Fitted) -> np.ndarray:
+    """Flags for the coefficients that would crowd the others out of a summary."""
+    covariance = fitted.covariance
+    if isinstance(covariance, WideCovariance) and fitted.dataset.width > MAX_COEFFICIENTS:
+        return covariance.in_levels
+    return np.zeros(len(fitted.coefficients), bool)
