@@ -15,7 +15,15 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 HERE = Path(__file__).parent
-SCRIPTS = ("fits/genes.py", "fits/run.py", "mixed/speed.py", "nuts.py", "sparse.py", "families.py")
+SCRIPTS = (
+    "fits/genes.py",
+    "fits/run.py",
+    "mixed/speed.py",
+    "wide.py",
+    "nuts.py",
+    "sparse.py",
+    "families.py",
+)
 NAMES = {"poisson": "Poisson", "negbin": "negative binomial"}
 TASKS = {"One fit": "One fit, 1,000,000 rows", "Batch": "10,000 fits, 500 rows"}
 GENES = {"mixture": "mixture", "hurdle": "hurdle", "none": "no inflation"}

@@ -267,7 +267,7 @@ LEVEL_STEP, LEVEL_PASSES = 1e-3, 300
 corrects for. The second is the most steps."""
 
 LEVEL_NULL_CURVATURE = 1e-3 * NULL_CURVATURE
-"""Below this a direction in a level is in the null space. Its standard error would be over 10,000."""
+"""Below this a direction in a level is in the null space. Its standard error is over 10,000."""
 
 LEVEL_GAIN = 1e-12
 """A level follows a null direction until less than this is left to gain. A million such levels then

@@ -313,8 +313,8 @@ def from_arrays(
 ) -> Dataset:
     """Check a response and designs. No intercept is added; a part with no design is constant.
 
-    `all_rows` is false for one chunk of the data, whose weights cannot be judged alone. With `wide`,
-    a wide sparse design stays sparse.
+    `all_rows` is false for one chunk of the data, whose weights cannot be judged alone. With
+    `wide`, a wide sparse design stays sparse.
     """
     extras = Extras.for_model(
         model, weights=weights, offset=offset, exposure=exposure, trials=trials

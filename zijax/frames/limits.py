@@ -14,13 +14,13 @@ MAX_COEFFICIENTS = 2_000
 """Over all parts, unless a design is wide. Newton's method factors a matrix of this order."""
 
 WIDE_COLUMNS = 200
-"""A factor or a sparse design with more columns is wide. Up to here a dense fit is about as quick."""
+"""A factor or a sparse design with more columns is wide. Up to here a dense fit is quick."""
 
 MAX_WIDE_COEFFICIENTS = 2_000_000
 """With a wide design. Each has a name, which takes more time and memory than its estimate."""
 
 MAX_PER_LEVEL = 12
-"""The coefficients of one level of a wide factor, over all parts, that are solved level by level."""
+"""Of the coefficients of one level of a wide factor, over all parts, for the level's own solve."""
 
 MEMORY_SHARE = 0.25
 """Of the process's memory, for the dense designs together. The fit needs room beside them."""

@@ -18,7 +18,8 @@ ONLY_FIT = (
 
 NEEDS_DENSE = (
     "This needs the designs or the covariance of a wide fit as dense matrices. Standard errors, "
-    "sandwiches, predictions, effects, linear_contrast, compare, and wald_test of named terms do not."
+    "sandwiches, predictions, effects, linear_contrast, compare, and wald_test of named terms do "
+    "not."
 )
 
 

@@ -10,15 +10,17 @@ from zijax.frames.limits import WIDE_COLUMNS
 from zijax.inference import rowwise
 from zijax.inference.results import CovarianceKind, members_of
 from zijax.results.fitted import Fitted
+from zijax.results.information import penalty_times
 from zijax.results.wide_covariance import LevelMeat, WideCovariance, in_row_blocks, pruned_product
+from zijax.running.smooth_penalties import is_smoothed
 
 _FEW_DIRECTIONS = 32
 """Of the levels, in one cluster. With more, the products of their pairs are not formed."""
 
 _NESTED_LEVELS = (
-    "Levels of the wide factor lie within clusters, where their own scores add up to 0. The standard "
-    "errors of the other coefficients hold. Those of the levels, and of predictions and effects, "
-    "leave out the levels' own noise, and so are too small."
+    "Levels of the wide factor lie within clusters, where their own scores add up to 0. The "
+    "standard errors of the other coefficients hold. Those of the levels, and of predictions and "
+    "effects, leave out the levels' own noise, and so are too small."
 )
 
 
@@ -44,6 +46,10 @@ def wide_meat(
     root, count = covariance.observed_root, covariance.level_root.shape[1]
     outer, cross = np.zeros((root.shape[1],) * 2), np.zeros((count, root.shape[1]))
     pairs, left, right = sparse.csr_array((count, count)), [], []
+    if is_smoothed(fitted.dataset):
+        # The caller adds the dense directions' share of the penalty.
+        pulled = penalty_times(fitted, covariance.level_root).T
+        pairs, cross = pulled @ covariance.level_root, pulled @ root
     for multiplier, totals in _independent_totals(fitted, kind):
         inner = pruned_product(totals, covariance.level_root)
         for rows in in_row_blocks(totals.shape[0], root.shape[1]):

@@ -16,7 +16,7 @@ from zijax.results.group_notes import accuracy_notes, at_limit, singular_notes, 
 from zijax.results.lasso.notes import tie_notes
 from zijax.results.learned_type import learned_notes
 from zijax.results.smooth_notes import basis_notes
-from zijax.results.wide_notes import short_panel_notes
+from zijax.results.wide_notes import wide_notes
 from zijax.running.rowwise import over_rows
 
 _HUGE_ODDS = 30.0  # A typical zero predictor beyond this cancels a minute π₀, and has plateaus.
@@ -191,7 +191,7 @@ def diagnose(fitted: Fitted) -> tuple[str, ...]:
     return (
         *notes,
         *singular,
-        *short_panel_notes(fitted),
+        *wide_notes(fitted),
         *accuracy_notes(fitted),
         *basis_notes(fitted),
         *learned_notes(fitted),

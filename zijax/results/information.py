@@ -1,6 +1,7 @@
 """The information in a fit's rows, along directions in which it is well scaled."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -23,6 +24,12 @@ def _row_information(model: Model, at: Predictors) -> Values:
 def expected_information(model: Model, at: RowPredictors) -> Float[np.ndarray, "n k k"]:
     """Each row's expected information about its k predictors."""
     return over_rows(_row_information, model, rows=at)
+
+
+def penalty_times(fitted: Fitted, directions: Any) -> Any:
+    """The Hessian of any penalty times some columns, which may be sparse."""
+    scaling = fitted.scaling
+    return scaling.to_internal.T @ (scaling.penalty @ (scaling.to_internal @ directions))
 
 
 def penalty_information(fitted: Fitted, directions: np.ndarray) -> Float[np.ndarray, "d d"]:

@@ -143,9 +143,8 @@ def _wide_maximum(specification: Specification) -> Maximum:
     fitted = with_levels(at_optimum(specification, found.optimum, scaling), problem, found, scaling)
     # A model that a dense fit can hold gets that fit's answer, where the two could differ.
     if has_dense_form(dataset) and not is_smoothed(dataset):
-        if (searching := needs_dense_search(fitted, problem)) or needs_dense_errors(
-            fitted, problem
-        ):
+        searching = needs_dense_search(fitted, problem)
+        if searching or needs_dense_errors(fitted, problem):
             fitted = _densely(specification, fitted, searching=searching)
 
     def evaluate(coefficients: np.ndarray) -> Evaluation:

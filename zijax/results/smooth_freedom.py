@@ -14,14 +14,10 @@ from jaxtyping import Float
 from zijax.frames.dataset import Dataset
 from zijax.inflation.learned import spline_parts
 from zijax.results.fitted import Fitted, index_of, parameter_index
+from zijax.results.information import penalty_times
 from zijax.results.lasso.tangent import left_out
 from zijax.results.wide_covariance import WideCovariance
 from zijax.running.smooth_penalties import columns_of_curve, curves_of, part_columns
-
-
-def _penalty_times(fitted: Fitted, directions: Any) -> Any:
-    scaling = fitted.scaling
-    return scaling.to_internal.T @ (scaling.penalty @ (scaling.to_internal @ directions))
 
 
 def _shrinkage(fitted: Fitted) -> Float[np.ndarray, " p"]:
@@ -29,13 +25,13 @@ def _shrinkage(fitted: Fitted) -> Float[np.ndarray, " p"]:
     covariance = fitted.covariance
     roots: list[Any] = [covariance.observed_root]
     roots += [covariance.level_root] if isinstance(covariance, WideCovariance) else []
-    return np.sum([(root * _penalty_times(fitted, root)).sum(axis=1) for root in roots], axis=0)
+    return np.sum([(root * penalty_times(fitted, root)).sum(axis=1) for root in roots], axis=0)
 
 
 def squared_shrinkage(fitted: Fitted) -> Float[np.ndarray, " p"]:
     """The diagonal of (I − F)², but for the levels of a wide factor."""
     root = fitted.covariance.observed_root
-    pulled = _penalty_times(fitted, root)
+    pulled = penalty_times(fitted, root)
     return (root @ (pulled.T @ root) * pulled).sum(axis=1)
 
 

@@ -1,7 +1,8 @@
-"""What to say of a wide factor: the bias from short panels, and the levels that a summary omits."""
+"""What to say of a wide factor: its doubts, and the levels that a summary omits."""
 
 import numpy as np
 
+from zijax.engine import tolerances
 from zijax.engine.status import reached_maximum
 from zijax.families.poisson import Poisson
 from zijax.frames.limits import MAX_COEFFICIENTS
@@ -13,7 +14,7 @@ from zijax.results.wide_covariance import WideCovariance
 _LONG_PANEL = 100  # Observations for each level. The bias is of the order of their reciprocal.
 
 
-def short_panel_notes(fitted: Fitted) -> list[str]:
+def _short_panel(fitted: Fitted) -> list[str]:
     """A note on the incidental parameter bias (Neyman and Scott, 1948)."""
     model, size = fitted.model, fitted.level_size
     if size is None or size >= _LONG_PANEL or not reached_maximum(fitted.status):
@@ -26,9 +27,30 @@ def short_panel_notes(fitted: Fitted) -> list[str]:
         f"The wide factor has only {size:.3g} observations for each level. In so short a panel the "
         "levels' noise biases the other estimates, above all a zero part or a dispersion. More "
         "levels do not lessen that bias, and the standard errors leave it out. Random effects, as "
-        "in (1 | g) for C(g), have none of it if they are independent of the covariates; nor do the "
-        'slopes of a Poisson fit with inflation="none".'
+        "in (1 | g) for C(g), have none of it if they are independent of the covariates; nor do "
+        'the slopes of a Poisson fit with inflation="none".'
     ]
+
+
+def _not_widened(fitted: Fitted) -> list[str]:
+    """A note on levels that have run out of extra zeros, for which a dense fit would allow."""
+    covariance, parts = fitted.covariance, fitted.model.mixing_parts
+    if not (isinstance(covariance, WideCovariance) and fitted.has_null_space and parts):
+        return []
+    running = fitted.by_part(covariance.in_levels & ~covariance.estimable)
+    at = fitted.predictors()
+    if not any(running[k].any() and at[k].min() < -tolerances.FAR_DISTANCE for k in parts):
+        return []
+    return [
+        "Some levels have no extra zeros, and the standard errors take that as known. They are "
+        "therefore too small in the base part, above all for those levels. A penalty on the zero "
+        'part, or inflation="hurdle", avoids this.'
+    ]
+
+
+def wide_notes(fitted: Fitted) -> list[str]:
+    """The doubts that a wide factor raises."""
+    return _short_panel(fitted) + _not_widened(fitted)
 
 
 def unlisted_levels(fitted: Fitted) -> np.ndarray:

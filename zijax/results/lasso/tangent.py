@@ -98,8 +98,10 @@ def _under_ridge_alone(fitted: Fitted, ridge: Vector, stand_in: Vector) -> Fitte
 
 def left_out(fitted: Fitted) -> Flags:
     """Flags for the parameters that a lasso holds at 0, which nothing in the solver moves."""
+    if not fitted.options.l1:
+        return np.zeros(len(fitted.coefficients), bool)
     flags = np.asarray(~(fitted.scaling.to_user.any(axis=1) | fitted.scaling.aliased))
-    return flags & (np.arange(len(flags)) < fitted.dataset.width) & bool(fitted.options.l1)
+    return flags & (np.arange(len(flags)) < fitted.dataset.width)
 
 
 def fit_tangent(specification: Specification, weights: Weights, at: Vector) -> TangentFit:

@@ -184,7 +184,7 @@ def _split(design: Design, is_outer: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def _within(
     rows: LevelWeights, basis: LevelBasis, dense: np.ndarray, inner_ridge: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The remainders of some columns, which are 0 for those that the levels span; and the shares."""
+    """The remainders of some columns, which are 0 if the levels span them; and the shares."""
     shares = np.zeros((basis.free.size, len(dense)))
     if not basis.slots:
         return dense, shares

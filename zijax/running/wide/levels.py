@@ -219,7 +219,7 @@ def _advance(rows: LevelRows, climbs: _LevelClimbs) -> _LevelClimbs:
 
 
 def climb_levels(rows: LevelRows, start: Effects, home: Effects | None = None) -> LevelMaxima:
-    """Ascend in every level. One that comes near its `home`, a known maximum, is left unfinished."""
+    """Ascend in every level. One that comes near its `home`, a known maximum, is given up."""
     count = len(start)
     found = LevelMaxima(start.copy(), np.full(count, -np.inf), np.zeros(count, bool))
     places, running, ones = np.arange(count), np.ones(count, bool), np.ones(count)

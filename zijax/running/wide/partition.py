@@ -104,7 +104,7 @@ def _best_codes(patterns: Mapping[str, _Pattern]) -> np.ndarray:
 def find_partition(
     designs: Mapping[str, sparse.csc_array], eligible: Mapping[str, np.ndarray]
 ) -> Partition:
-    """The levels of some designs that store no zeros, given flags for the columns that may be inner.
+    """The levels of some designs that store no zeros, given which columns may be inner.
 
     An empty column is a level with no rows.
     """

@@ -209,7 +209,7 @@ def _check_outer(dataset: Dataset, partition: Partition) -> None:
     )
     if outer > MAX_COEFFICIENTS:
         raise InputError(
-            f"The model has {outer:,} coefficients beside those of its widest factor, and the limit "
+            f"The model has {outer:,} coefficients beside its widest factor's, and the limit "
             f"is {MAX_COEFFICIENTS:,}. Only columns that lie within one level of one factor are "
             f"not counted, up to {MAX_PER_LEVEL} for each level. {advice}"
         )

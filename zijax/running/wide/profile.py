@@ -69,7 +69,7 @@ def _predicted(
 def profile_at(
     problem: WideProblem, coefficients: np.ndarray, near: Profile | Effects | None
 ) -> Profile:
-    """At the solver's coefficients. The levels start from a profile nearby, or from given effects."""
+    """At the solver's coefficients. The levels start from a profile nearby, or from effects."""
     outer = problem.scaling.to_user @ coefficients
     rows, default = problem.rows.given(outer), problem.default_effects(outer)
     start = _predicted(problem, near, outer, rows.units) if isinstance(near, Profile) else near

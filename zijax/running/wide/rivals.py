@@ -11,7 +11,21 @@ from zijax.engine import tolerances
 from zijax.running.wide.levels import Effects, LevelRows
 
 _RIVALS = 12
-_SHARES = (2.0, 1.0, 0.3, 0.1, 0.03, 0.01)  # Of a level's run, for the move away from it.
+_SHARES = np.geomspace(4, 0.01, 18)  # Of a level's run, for the move away from it.
+
+
+def _without_idle_runs(
+    rows: LevelRows, effects: Effects, move: Effects, run: Effects, least: np.ndarray
+) -> Effects:
+    """The move, with each part back at its start in the levels that do not need it far out.
+
+    As in a dense fit, a mean of 0 is not in doubt for a rival's multiplying it by infinity.
+    """
+    parts = np.array([slot.part for slot in rows.slots])
+    for part in dict.fromkeys(parts):
+        trial = np.where(parts == part, -run, move)
+        move = np.where((rows.sums(effects + trial).value >= least)[:, None], trial, move)
+    return move
 
 
 @np.errstate(all="ignore")
@@ -41,4 +55,5 @@ def rival_moves(
             if keeps.all():
                 break
             left, waiting = left.among(~keeps), waiting[~keeps]
+        move[chosen] = _without_idle_runs(own, effects[chosen], move[chosen], run[chosen], least)
     return moves
