@@ -21,6 +21,7 @@ nav:
       - Models:
           - Families and types: families.md
           - Mixed models: mixed.md
+          - Wide designs: wide.md
           - The lasso: lasso.md
           - Choosing a type: choosing.md
           - Several values: several-values.md

@@ -59,7 +59,7 @@ def with_more_columns(frame):
     ("formula", "options"),
     [
         pytest.param(FORMULA, MIXTURE | {"weights": "w", "exposure": "t"}, id="weights"),
-        pytest.param("y ~ x + C(firm) + offset(z) | z", MIXTURE, id="offset"),
+        pytest.param("y ~ x + C(firm) + offset(np.log(t)) | z", MIXTURE, id="offset"),
         pytest.param("y ~ x + C(firm, contr.treatment(3)) | z", MIXTURE, id="empty-reference"),
         pytest.param("y ~ 0 + C(firm) | 1", MIXTURE, id="levels-alone"),
         pytest.param("y ~ x + listed | z", MIXTURE, id="unused-categories"),

@@ -53,8 +53,8 @@ def fit(
 
     Args:
         formula: `"y ~ base terms | zero terms"`. Without `|` the zero part is constant. Any
-            part may have group terms in lme4's notation, such as `(1 + x | site)`. A formula is
-            Python code, and is run as such.
+            part may have group terms in lme4's notation, such as `(1 + x | site)`. A factor may
+            have thousands of levels. A formula is Python code, and is run as such.
         data: A pandas, polars or Arrow frame, or a dict of columns.
         family: The base distribution: a name such as `"negbin"`, or an instance from
             `zijax.families` or `zijax.models`.
@@ -145,7 +145,8 @@ def fit_arrays(
 
     Args:
         y: The responses, (rows,), or (rows, k) for a model of k responses.
-        X: The base design, (rows, terms). Include a column of ones for an intercept.
+        X: The base design, (rows, terms). Include a column of ones for an intercept. A SciPy sparse
+            matrix of over 200 columns stays sparse.
         Z: The zero design, (rows, terms). By default a constant.
         family: The base distribution: a name such as `"negbin"`, or an instance from
             `zijax.families` or `zijax.models`.

@@ -27,7 +27,7 @@ from zijax.frames.extras import (
 )
 from zijax.frames.lasso_columns import kept_columns
 from zijax.frames.layouts import unique_names
-from zijax.frames.limits import WIDE_COLUMNS, check_coefficients, check_memory
+from zijax.frames.limits import MAX_COEFFICIENTS, WIDE_COLUMNS, check_coefficients, check_memory
 from zijax.frames.responses import check_response_count, check_support, doubt_offsets
 from zijax.frames.rows import (
     Selection,
@@ -104,7 +104,7 @@ def _read_sparse(given: Input) -> Matrix:
     cause = f"The shape of {given.argument} is {given.data.shape}, as rows and columns."
     check_coefficients(given.data.shape[1], cause, wide=True)
     values = as_csr(given.data, given.argument)
-    names = tuple(f"{given.prefix}{number}" for number in range(values.shape[1]))
+    names = tuple(f"{given.prefix}{number}" for number in range(given.data.shape[1]))
     return Matrix(given.argument, values, names, False, all_finite(values.data))
 
 
@@ -272,11 +272,11 @@ class ArrayRecipe:
                     )
             if found != names:
                 data = data.iloc[:, [found.index(name) for name in names]]
-        if self.wide and isinstance(data, np.ndarray) and data.shape[1:] > (WIDE_COLUMNS,):
-            data = (
-                as_csr(as_numbers(data, given.argument), given.argument) if data.ndim == 2 else data
-            )
-        matrix = read_matrix(given._replace(data=data), wide=self.wide)
+        given = given._replace(data=data)
+        if isinstance(data, np.ndarray) and data.ndim == 2 and len(names) > MAX_COEFFICIENTS:
+            # So many columns would be refused as a dense design.
+            given = given._replace(data=as_csr(as_numbers(data, given.argument), given.argument))
+        matrix = read_matrix(given, wide=self.wide)
         if matrix.values.shape[1] != len(names):
             raise InputError(
                 f"Expected {len(names)} column{'s' * (len(names) != 1)} in {given.argument}, as in "

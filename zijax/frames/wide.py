@@ -12,6 +12,9 @@ from zijax.frames.dataset import AbsentRows, Dataset, Design, map_shared
 from zijax.frames.limits import MAX_COEFFICIENTS, check_memory
 from zijax.frames.rows import Selection, all_finite
 
+SparseMatrix = Any
+"""One of SciPy's, in compressed rows unless said otherwise. SciPy's own types lack their shapes."""
+
 ONLY_FIT = (
     "Only fit, fit_arrays and rank keep a wide design sparse, and only with no group terms or l1=."
 )
@@ -23,7 +26,7 @@ NEEDS_DENSE = (
 )
 
 
-def as_csr(matrix: Any, argument: str) -> sparse.csr_array:
+def as_csr(matrix: Any, argument: str) -> SparseMatrix:
     """Any sparse matrix in float64, with one entry for each place. The user's is not changed."""
     if matrix.dtype.kind not in "biuf":
         raise InputError(f"Expected real numbers in {argument}, not {matrix.dtype}.")
@@ -34,7 +37,7 @@ def as_csr(matrix: Any, argument: str) -> sparse.csr_array:
     return design
 
 
-def row_of_entries(design: sparse.csr_array, entries: np.ndarray) -> np.ndarray:
+def row_of_entries(design: SparseMatrix, entries: np.ndarray) -> np.ndarray:
     """The rows of some of the stored values."""
     return np.searchsorted(design.indptr, entries, side="right") - 1
 
@@ -45,6 +48,11 @@ def require_finite_entries(design: Design, rows: Selection, subject: Callable[[i
         first = np.flatnonzero(~np.isfinite(design.data))[:1]
         row, column = row_of_entries(design, first)[0], design.indices[first[0]]
         rows.fail(int(row), design.data[first[0]], subject(int(column)), "is not finite")
+
+
+def sparse_identity(size: int) -> SparseMatrix:
+    """In compressed rows."""
+    return sparse.eye_array(size, format="csr")
 
 
 def as_array(matrix: Any) -> np.ndarray:

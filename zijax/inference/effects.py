@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from zijax.frames.wide import SparseMatrix
 from zijax.errors import FitWarning, InputError, suggest, warn
 from zijax.families.base import Predictors, Values
 from zijax.frames import Dataset
@@ -64,10 +65,10 @@ def _stacked(blocks: Sequence[sparse.csr_array]) -> sparse.csr_array:
     return sparse.csr_array(sparse.vstack(blocks))
 
 
-def _by_bin(columns: Sequence[sparse.csr_array]) -> sparse.csr_array:
+def _by_bin(columns: Sequence[SparseMatrix]) -> SparseMatrix:
     """A row for each bin and column in turn, from a row for each bin in each column's matrix."""
-    stacked = _stacked(columns)
-    return stacked[np.arange(stacked.shape[0]).reshape(len(columns), -1).T.ravel()]
+    count = len(columns) * columns[0].shape[0]
+    return _stacked(columns)[np.arange(count).reshape(len(columns), -1).T.ravel()]
 
 
 def _along(model: Model, which: str, rows: tuple[Predictors, Predictors]) -> tuple[Values, ...]:

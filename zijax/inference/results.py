@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from zijax.frames.wide import SparseMatrix
 from zijax.engine.status import reached_maximum
 from zijax.errors import FitWarning, InputError, warn
 from zijax.frames.doubts import SURVEY_WEIGHTS
@@ -18,7 +19,7 @@ from zijax.results.fitted import Fitted
 from zijax.running.smooth_penalties import is_smoothed
 
 
-def members_of(codes: np.ndarray) -> sparse.csr_array:
+def members_of(codes: np.ndarray) -> SparseMatrix:
     """(clusters, rows): 1 where a row is in a cluster."""
     return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
 
@@ -56,7 +57,7 @@ class CovarianceKind:
         name = f"cluster-robust sandwich ({counts} clusters)" if counts else "sandwich"
         return f"{name}, with sampling weights" if self.sampling else name
 
-    def clusterings(self) -> Iterator[tuple[float, sparse.csr_array]]:
+    def clusterings(self) -> Iterator[tuple[float, SparseMatrix]]:
         """The terms of the meat: a multiplier, and the members of each cluster.
 
         Several ways are combined by inclusion and exclusion (Cameron, Gelbach and Miller).

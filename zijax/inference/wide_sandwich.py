@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
+from zijax.frames.wide import SparseMatrix
 from zijax.frames.limits import WIDE_COLUMNS
 from zijax.inference import rowwise
 from zijax.inference.results import CovarianceKind, members_of
@@ -26,7 +27,7 @@ _NESTED_LEVELS = (
 
 def _independent_totals(
     fitted: Fitted, kind: CovarianceKind
-) -> Iterator[tuple[float, sparse.csr_array]]:
+) -> Iterator[tuple[float, SparseMatrix]]:
     """(units, p) totals S of the rows' scores, each with its c. The meat is Σ c SᵀS."""
     weights = fitted.dataset.row_weights
     score = rowwise.score_and_information(fitted, fitted.predictors())[0]

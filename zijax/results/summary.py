@@ -8,7 +8,7 @@ import pandas as pd
 
 from zijax.results import printing
 
-_MOST_ROWS = 2_500  # Every coefficient of the largest model.
+_MOST_ROWS = 2_500  # Every coefficient of the largest dense model.
 
 
 def format_number(value: float) -> str:

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import linalg, sparse
 
+from zijax.frames.wide import SparseMatrix
 from zijax.engine.estimates import is_estimable
 from zijax.frames.wide import require_narrow
 from zijax.results.covariance import Covariance, Gradients, VarianceUnder
@@ -27,8 +28,8 @@ class LevelMeat(NamedTuple):
 
     cross: Float[np.ndarray, "inner d"]
     """Between those and the dense ones."""
-    left: sparse.csr_array
-    right: sparse.csr_array
+    left: SparseMatrix
+    right: SparseMatrix
     """Among themselves it is left · rightᵀ, which may have too many entries to form."""
 
 
@@ -42,7 +43,7 @@ def in_row_blocks(rows: int, columns: int) -> Iterator[slice]:
     return (slice(first, first + step) for first in range(0, max(rows, 1), step))
 
 
-def pruned_product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+def pruned_product(left: SparseMatrix, right: SparseMatrix) -> SparseMatrix:
     """A product without what rounding leaves of the sums that cancel.
 
     The reference level's direction raises the intercept and lowers every other level. Its traces
@@ -56,12 +57,12 @@ def pruned_product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.cs
 class WideCovariance(Covariance):
     """The sparse matrices have a row for each of the user's coefficients."""
 
-    level_root: sparse.csr_array
+    level_root: SparseMatrix
     """Of the covariance if the outer coefficients were known."""
-    level_null_root: sparse.csr_array
-    level_null_basis: sparse.csr_array
+    level_null_root: SparseMatrix
+    level_null_basis: SparseMatrix
     """Each direction moves the predictors of its own level by 1 of their units."""
-    rivals: sparse.csr_array
+    rivals: SparseMatrix
     """Each column is a long move that leaves the likelihood as it is."""
     in_levels: Bool[np.ndarray, " p"]
     """The coefficients whose columns lie within one level."""
@@ -74,10 +75,11 @@ class WideCovariance(Covariance):
         return self.null_root.shape[1] + self.level_null_root.shape[1]
 
     def _by_block(
-        self, function: Callable[[sparse.csr_array], np.ndarray], gradients: Gradients
+        self, function: Callable[[SparseMatrix], np.ndarray], gradients: Gradients
     ) -> np.ndarray:
-        rows, columns = sparse.csr_array(gradients), len(self.factor) + self.null_root.shape[1]
-        return np.concatenate([function(rows[k]) for k in in_row_blocks(rows.shape[0], columns)])
+        rows: SparseMatrix = sparse.csr_array(gradients)
+        blocks = in_row_blocks(gradients.shape[0], len(self.factor) + self.null_root.shape[1])
+        return np.concatenate([function(rows[each]) for each in blocks])
 
     def determines(self, variance_under: VarianceUnder) -> np.ndarray:
         """Whether some estimates are untouched by the null space. Two of the roots are sparse."""
@@ -92,7 +94,7 @@ class WideCovariance(Covariance):
     def variances(self, gradients: Gradients, *, at_limit: bool = False) -> np.ndarray:
         """Of some estimates. One that several clusterings make negative is NaN."""
 
-        def of_block(rows: sparse.csr_array) -> np.ndarray:
+        def of_block(rows: SparseMatrix) -> np.ndarray:
             outer = rows @ self.observed_root
             outer = outer if at_limit else outer @ self.widening
             dense = _squares(outer @ self.factor)

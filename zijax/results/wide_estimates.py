@@ -5,6 +5,8 @@ from dataclasses import fields, replace
 import numpy as np
 from scipy import sparse
 
+from zijax.frames.wide import sparse_identity
+from zijax.frames.wide import SparseMatrix
 from zijax.engine import tolerances
 from zijax.engine.climb import MAX_STEPS
 from zijax.engine.estimates import count_coefficients, estimates_of
@@ -50,7 +52,8 @@ def _whole_scaling(problem: WideProblem) -> Scaling:
     for part, own in problem.rows.parts.items():
         scaling, free = problem.scalings[part], own.inner.free.T.ravel()
         last = first[0] + len(free), first[1] + len(own.places)
-        projection = sparse.csr_array(problem.projection[first[0] : last[0], first[1] : last[1]])
+        block = problem.projection[first[0] : last[0], first[1] : last[1]]
+        projection: SparseMatrix = sparse.csr_array(block)
         shares = np.tile(levels.totals / problem.totals.weight, len(own.inner.slots))[free]
         basis = sparse.csr_array(scaling.to_user[:, scaling.free])
         outer = (own.from_outer + own.from_inner @ projection) @ basis
@@ -59,7 +62,8 @@ def _whole_scaling(problem: WideProblem) -> Scaling:
         inner = (own.to_inner - projection @ own.to_outer)[free] * np.sqrt(shares)[:, None]
         to_internal.append(sparse.vstack([outer, inner]))
         first = last
-    forward, back = (sparse.csr_array(sparse.block_diag(k)) for k in (to_user, to_internal))
+    forward: SparseMatrix = sparse.csr_array(sparse.block_diag(to_user))
+    back: SparseMatrix = sparse.csr_array(sparse.block_diag(to_internal))
     parts = problem.rows.parts.values()
     ridge = sparse.diags_array(np.concatenate([each.ridge for each in parts]), format="csr")
     aliased = _outer_aliased(problem, [each.aliased for each in parts])
@@ -92,18 +96,20 @@ def with_levels(
     def for_user(outer: np.ndarray, effects: np.ndarray) -> np.ndarray:
         return from_outer @ outer + from_inner @ effects.T.ravel()
 
-    def directions(blocks: np.ndarray) -> sparse.csr_array:
+    def directions(blocks: np.ndarray) -> SparseMatrix:
         return from_inner @ block_diagonal(blocks)[:, blocks.any(axis=1).T.ravel()]
 
     moves = rival_moves(rows, profile.effects, profile.values, axes, run)
     rivals = from_inner @ sparse.csr_array(moves.T.reshape(profile.effects.size, len(moves)))
     covariance = WideCovariance(
-        *(getattr(outer.covariance, each.name) for each in fields(Covariance)),
-        *map(directions, (*curvature.roots, axes)),
-        rivals,  # pyright: ignore[reportCallIssue]
-        np.concatenate([each.in_levels for each in parts]),
+        **{each.name: getattr(outer.covariance, each.name) for each in fields(Covariance)},
+        level_root=directions(curvature.roots[0]),
+        level_null_root=directions(curvature.roots[1]),
+        level_null_basis=directions(axes),
+        rivals=rivals,
+        in_levels=np.concatenate([each.in_levels for each in parts]),
     )
-    identity = sparse.eye_array(len(whole.aliased), format="csr")
+    identity = sparse_identity(len(whole.aliased))
     estimable = covariance.is_determined(identity) & ~whole.aliased & reached_maximum(status)
 
     origin = profile.outer - problem.scaling.to_user @ optimum.drift
@@ -132,7 +138,7 @@ def with_levels(
 def _level_size(problem: WideProblem, total: float) -> float | None:
     """The mean number of observations in a level, if the levels are left unpenalised."""
     levels = problem.rows.levels
-    is_penalised = levels.penalty.any(axis=(1, 2))[:-1].all()
+    is_penalised = levels.penalty[:-1].any(axis=(1, 2)).all()
     if is_penalised or np.count_nonzero(levels.free) < WIDE_COLUMNS:
         return None
     size = max(total, len(levels.codes)) / np.count_nonzero(np.bincount(levels.codes))

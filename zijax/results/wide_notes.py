@@ -48,9 +48,23 @@ def _not_widened(fitted: Fitted) -> list[str]:
     ]
 
 
+def _lost_reference(fitted: Fitted) -> list[str]:
+    """A note if one level has taken the standard errors of all the others with it."""
+    covariance = fitted.covariance
+    if not (isinstance(covariance, WideCovariance) and fitted.has_null_space):
+        return []
+    levels, known = (fitted.by_part(k) for k in (covariance.in_levels, covariance.estimable))
+    if not any(own.any() and not known[part][own].any() for part, own in levels.items()):
+        return []
+    return [
+        "No level has a standard error, as when the reference level has only zeros. To get those "
+        "of the others, choose another reference, or drop the intercept with 0 +."
+    ]
+
+
 def wide_notes(fitted: Fitted) -> list[str]:
     """The doubts that a wide factor raises."""
-    return _short_panel(fitted) + _not_widened(fitted)
+    return _lost_reference(fitted) + _short_panel(fitted) + _not_widened(fitted)
 
 
 def unlisted_levels(fitted: Fitted) -> np.ndarray:

@@ -12,6 +12,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from zijax.frames.wide import sparse_identity
+from zijax.frames.wide import SparseMatrix
 from zijax.frames.dataset import Design
 from zijax.running.wide.partition import Partition
 from zijax.terms.designs import Dense, Grouped, Sparse, Term
@@ -38,12 +40,12 @@ class PartCoordinates(NamedTuple):
     places: Int[np.ndarray, " outer"]
     """Of the outer columns in the user's design."""
     inner: LevelBasis
-    from_outer: sparse.csr_array
+    from_outer: SparseMatrix
     """(user, outer)."""
-    from_inner: sparse.csr_array
-    to_outer: sparse.csr_array
+    from_inner: SparseMatrix
+    to_outer: SparseMatrix
     """(outer, user)."""
-    to_inner: sparse.csr_array
+    to_inner: SparseMatrix
     in_levels: Bool[np.ndarray, " user"]
     """The inner columns, but for those that stand for the last level's."""
     aliased: Bool[np.ndarray, " user"]
@@ -51,7 +53,7 @@ class PartCoordinates(NamedTuple):
     ridge: Float[np.ndarray, " user"]
     inner_penalty: Float[np.ndarray, "levels slots slots"]
     """The Hessian of the ridge penalty in each level."""
-    centres: sparse.csr_array
+    centres: SparseMatrix
     """(inner, outer): to the inner working coefficients at which the user's are 0."""
 
 
@@ -115,7 +117,7 @@ def _orthonormal(
     return LevelBasis(tuple(slots), to_user, to_internal, to_internal.diagonal(0, 1, 2) > 0)
 
 
-def _slot_values(design: sparse.csc_array, columns: np.ndarray) -> np.ndarray:
+def _slot_values(design: SparseMatrix, columns: np.ndarray) -> np.ndarray:
     """(slots, n): in each row, the value of its level's column."""
     values = np.zeros((columns.shape[1], design.shape[0]))
     for target, own in zip(values, columns.T, strict=True):
@@ -148,7 +150,7 @@ def _stand_ins(
 
 def scattered(
     values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
-) -> sparse.csr_array:
+) -> SparseMatrix:
     """A matrix from its entries, whose places broadcast. A place of −1 is left out."""
     values, rows, columns = np.broadcast_arrays(values, rows, columns)
     kept = (values != 0) & (rows >= 0) & (columns >= 0)
@@ -214,7 +216,7 @@ def part_coordinates(
 
     # A penalty is on the differences from the reference, and would tie every level to it.
     stand_ins = _stand_ins(rows, basis, dense, (ridge[places] == 0) & ~inner_ridge.any())
-    shift, identity = sparse.csr_array((width, width)), sparse.eye_array(width, format="csr")
+    shift, identity = sparse.csr_array((width, width)), sparse_identity(width)
     for k, coefficients in stand_ins.items():
         shift += scattered(coefficients, columns, places[k], (width, width))
     if own := list(stand_ins):

@@ -197,7 +197,7 @@ def _propose(
         np.where(sliding, tolerances.TAIL_STRIDE, 1) * distances, radius[:, None]
     )
     moves = np.copysign(distances, slopes) / np.where(lengths > 0, lengths, 1)
-    settled = (distances < tolerances.LEVEL_STEP).all(axis=1)
+    settled = np.asarray((distances < tolerances.LEVEL_STEP).all(axis=1))
     step = np.einsum("lab,lb->la", basis, moves)
     return _LevelClimbs(
         effects, sums.value, step, gains.sum(axis=1), np.ones(len(step)), radius, settled
@@ -250,7 +250,7 @@ def null_axes(
     rows: LevelRows, curvature: LevelCurvature
 ) -> Float[np.ndarray, "levels slots slots"]:
     """Columns that span each null space and are orthonormal in units, and then columns of zeros."""
-    axes, some = np.zeros_like(curvature.basis), curvature.null.any(axis=1)
+    axes, some = np.zeros_like(curvature.basis), np.asarray(curvature.null.any(axis=1))
     if some.any():
         basis, _, lengths, null = curvature.take(some)
         spanning = basis / rows.units[:, None] * (null / np.where(null, lengths, 1))[:, None]

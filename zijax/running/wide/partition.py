@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Int
 from scipy import sparse
 
+from zijax.frames.wide import SparseMatrix
 from zijax.frames.limits import MAX_PER_LEVEL
 
 _MOST_RUNS = 4  # Of disjoint columns in one design, to try as the levels.
@@ -30,10 +31,10 @@ class _Pattern(NamedTuple):
     """The columns of a design that are zero in at least half of the rows, but not in all."""
 
     places: np.ndarray
-    matrix: sparse.csc_array
+    matrix: SparseMatrix
 
     @classmethod
-    def of(cls, design: sparse.csc_array, eligible: np.ndarray) -> "_Pattern":
+    def of(cls, design: SparseMatrix, eligible: np.ndarray) -> "_Pattern":
         counts = np.diff(design.indptr)
         places = np.flatnonzero(eligible & (counts > 0) & (2 * counts <= design.shape[0]))
         return cls(places, design[:, places])
@@ -102,7 +103,7 @@ def _best_codes(patterns: Mapping[str, _Pattern]) -> np.ndarray:
 
 
 def find_partition(
-    designs: Mapping[str, sparse.csc_array], eligible: Mapping[str, np.ndarray]
+    designs: Mapping[str, SparseMatrix], eligible: Mapping[str, np.ndarray]
 ) -> Partition:
     """The levels of some designs that store no zeros, given which columns may be inner.
 

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
+from zijax.frames.wide import SparseMatrix
 from zijax.engine.objective import Evaluation, weigh
 from zijax.engine.totals import Totals, statistic_means
 from zijax.engine.units import part_units
@@ -54,7 +55,7 @@ class Reduction(NamedTuple):
     """(inner, outer): how that maximum moves. It may be sparse."""
 
 
-def block_diagonal(blocks: Float[np.ndarray, "levels slots slots"]) -> sparse.csr_array:
+def block_diagonal(blocks: Float[np.ndarray, "levels slots slots"]) -> SparseMatrix:
     """A matrix over the inner coefficients, which run slot by slot."""
     places = inner_places(*blocks.shape[:2])
     return scattered(blocks, places[:, :, None], places[:, None], (places.size, places.size))
@@ -79,12 +80,12 @@ class WideRows:
     levels: LevelRows
     """With no outer predictors yet."""
 
-    def joined(self, name: str) -> sparse.csr_array:
+    def joined(self, name: str) -> SparseMatrix:
         """One of the maps of `PartCoordinates`, for all the parts."""
         return sparse.csr_array(sparse.block_diag([getattr(k, name) for k in self.parts.values()]))
 
     @cached_property
-    def _centres(self) -> sparse.csr_array | None:
+    def _centres(self) -> SparseMatrix | None:
         return self.joined("centres") if self.levels.penalty.any() else None
 
     def by_level(self, inner: np.ndarray) -> Effects:
@@ -121,7 +122,7 @@ class WideRows:
             return np.zeros((0, sum(term.width for term in terms)))
         if all(isinstance(term, Dense) for term in terms):
             return np.block([[*map(as_array, band)] for band in blocks])
-        whole = sparse.block_array(
+        whole: SparseMatrix = sparse.block_array(
             [[*map(sparse.csr_array, band)] for band in blocks], format="csr"
         )
         return whole.toarray() if whole.nnz > _FULL_ENOUGH * np.prod(whole.shape) else whole
@@ -214,7 +215,7 @@ def _check_outer(dataset: Dataset, partition: Partition) -> None:
             f"not counted, up to {MAX_PER_LEVEL} for each level. {advice}"
         )
     subject = f"The covariance of {dataset.width:,} coefficients with {outer:,} of them"
-    check_size(dataset.width * outer, subject, advice, copies=_COPIES)
+    check_size(dataset.width * int(outer), subject, advice, copies=_COPIES)
 
 
 def _wide_rows(model: Model, dataset: Dataset, options: Options, units: ByPart) -> WideRows:

@@ -116,7 +116,7 @@ def _other_starts(
     moves = np.vstack([moves, moves.sum(axis=0)]) if len(moves) > 1 else moves
     for move in (*moves, *-moves):
         shift = tolerances.LEVEL_PROBE * move * rows.units * rows.free
-        yield shift.any(axis=1), profile.effects - run + shift
+        yield np.asarray(shift.any(axis=1)), profile.effects - run + shift
 
 
 @np.errstate(all="ignore")

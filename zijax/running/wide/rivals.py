@@ -43,7 +43,8 @@ def rival_moves(
     directions = np.random.default_rng(0).normal(size=(_RIVALS // 2, effects.shape[1]))
     moves, own = np.zeros((_RIVALS, *effects.shape)), rows.among(chosen)
     axes, least = axes[chosen], (values - tolerances.VANISHING_DECREMENT * rows.row_weight)[chosen]
-    for move, direction in zip(moves, (*directions, *-directions), strict=True):
+    for number, direction in enumerate((*directions, *-directions)):
+        move = moves[number]
         along = np.einsum("lab,a->lb", axes, direction / rows.units)
         along *= (length[chosen] / np.linalg.norm(along, axis=1))[:, None]
         aside, left, places = np.einsum("lab,lb->la", axes, along), own, np.flatnonzero(chosen)

@@ -95,7 +95,7 @@ def maximise_profile(problem: WideProblem, options: Options) -> WideOptimum | No
         )
         profile = found or profile
     else:
-        profile = profile_at(problem, optimum.coefficients, profile)
+        profile = profile_at(problem, np.asarray(optimum.coefficients), profile)
         optimum = optimum._replace(status=np.int32(Status.MAX_STEPS.code))
     model = problem.model
     if model.mixing_parts and has_null_space(optimum.status):
