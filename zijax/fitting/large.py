@@ -17,6 +17,7 @@ from zijax.frames.extras import Offsets, RowValues
 from zijax.models.resolve import FamilyLike, InflationLike
 from zijax.results.diagnosis import diagnose
 from zijax.results.fit_result import FitResult, present
+from zijax.results.maximum import maximum_in
 from zijax.running.chunk_formula import FormulaReader
 from zijax.running.chunks import (
     Chunks,
