@@ -10,12 +10,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from zijax.frames.wide import SparseMatrix
 from zijax.errors import FitWarning, InputError, suggest, warn
 from zijax.families.base import Predictors, Values
 from zijax.frames import Dataset
 from zijax.frames.limits import MAX_COEFFICIENTS, WIDE_COLUMNS
 from zijax.frames.tables import Table
+from zijax.frames.wide import SparseMatrix
 from zijax.inference import delta, rowwise
 from zijax.inference.results import point_estimated
 from zijax.inference.scenarios import altered, columns_across_rows, numbers_in, without_exposure

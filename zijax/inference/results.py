@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from zijax.frames.wide import SparseMatrix
 from zijax.engine.status import reached_maximum
 from zijax.errors import FitWarning, InputError, warn
 from zijax.frames.doubts import SURVEY_WEIGHTS
+from zijax.frames.wide import SparseMatrix
 from zijax.results.covariance import Covariance
 from zijax.results.dense_form import dense_form
 from zijax.results.fit_result import FitResult

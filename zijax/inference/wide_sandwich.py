@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
-from zijax.frames.wide import SparseMatrix
 from zijax.frames.limits import WIDE_COLUMNS
+from zijax.frames.wide import SparseMatrix
 from zijax.inference import rowwise
 from zijax.inference.results import CovarianceKind, members_of
 from zijax.results.fitted import Fitted

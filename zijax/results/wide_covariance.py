@@ -14,9 +14,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import linalg, sparse
 
-from zijax.frames.wide import SparseMatrix
 from zijax.engine.estimates import is_estimable
-from zijax.frames.wide import require_narrow
+from zijax.frames.wide import SparseMatrix, require_narrow
 from zijax.results.covariance import Covariance, Gradients, VarianceUnder
 
 _CELLS_AT_ONCE, _LEAST_COLUMNS = 1 << 22, 128

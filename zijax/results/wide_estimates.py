@@ -5,14 +5,12 @@ from dataclasses import fields, replace
 import numpy as np
 from scipy import sparse
 
-from zijax.frames.wide import sparse_identity
-from zijax.frames.wide import SparseMatrix
 from zijax.engine import tolerances
 from zijax.engine.climb import MAX_STEPS
 from zijax.engine.estimates import count_coefficients, estimates_of
 from zijax.engine.status import Status, reached_maximum
 from zijax.frames.limits import WIDE_COLUMNS
-from zijax.frames.wide import as_array
+from zijax.frames.wide import SparseMatrix, as_array, sparse_identity
 from zijax.results.covariance import Covariance
 from zijax.results.fitted import Fitted
 from zijax.results.wide_covariance import WideCovariance

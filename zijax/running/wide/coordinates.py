@@ -12,9 +12,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from zijax.frames.wide import sparse_identity
-from zijax.frames.wide import SparseMatrix
 from zijax.frames.dataset import Design
+from zijax.frames.wide import SparseMatrix, sparse_identity
 from zijax.running.wide.partition import Partition
 from zijax.terms.designs import Dense, Grouped, Sparse, Term
 from zijax.terms.scaling import column_penalties, negligible_deviations, scale_design

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
-from scipy import sparse
 
-from zijax.frames.wide import SparseMatrix
 from zijax.frames.limits import MAX_PER_LEVEL
+from zijax.frames.wide import SparseMatrix
 
 _MOST_RUNS = 4  # Of disjoint columns in one design, to try as the levels.
 _FEW_COLUMNS = 50  # So many are solved with the outer ones at little cost.

@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
-from zijax.frames.wide import SparseMatrix
 from zijax.engine.objective import Evaluation, weigh
 from zijax.engine.totals import Totals, statistic_means
 from zijax.engine.units import part_units
@@ -22,7 +21,7 @@ from zijax.errors import InputError
 from zijax.families.base import Values
 from zijax.frames.dataset import Dataset, Design, map_shared, response_of
 from zijax.frames.limits import MAX_COEFFICIENTS, MAX_PER_LEVEL, check_size
-from zijax.frames.wide import as_array
+from zijax.frames.wide import SparseMatrix, as_array
 from zijax.models.base import Model
 from zijax.running.packing import with_idle_columns
 from zijax.running.rowwise import over_rows
