@@ -1,7 +1,8 @@
 """Time and peak memory for a Poisson mixture of 1,000,000 rows with a factor of 50,000 levels.
 
 Each time is the least of a few calls of `fit` and `bse`, once compiled, and includes reading the
-formula. The peak is the whole process's, so it includes the data, JAX and compilation.
+formula. The peak is the whole process's, so it includes the data, JAX and compilation. A second table
+shows the bias from short panels.
 """
 
 import argparse
@@ -50,6 +51,23 @@ def measure(formula, frame, repeats):
     return seconds
 
 
+def short_panels(rows):
+    """Prints the estimates from panels of a few lengths, with their standard errors."""
+    print(
+        "\n| Rows a level | Mixture: x1 (0.3) | zero: Intercept (−1) | zero: z (0.5) | Poisson: x1 |"
+    )
+    print("| --- " * 5 + "|")
+    for length in (3, 5, 10, 20, 100):
+        frame = simulate(rows, rows // length)
+        mixture = zj.fit(WIDE, frame, inflation="mixture")
+        plain = zj.fit(WIDE.partition("|")[0], frame, inflation="none")
+        plain = zj.inference.with_covariance(plain, cluster="firm")
+        terms = [("base", "x1"), ("zero", "Intercept"), ("zero", "z")]
+        shown = [*((mixture, term) for term in terms), (plain, terms[0])]
+        cells = (f"{fit.params[term]:.3f} ({fit.bse[term]:.3f})" for fit, term in shown)
+        print(f"| {length} | {' | '.join(cells)} |".replace("-", "−"))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="1,000 levels on 20,000 rows alone")
@@ -64,7 +82,9 @@ def main():
     frame = simulate(1_000_000, 50_000)
     plain, wide = (measure(formula, frame, arguments.repeats) for formula in (PLAIN, WIDE))
     print(f"\nThe factor multiplies the time by {wide / plain:.1f}.")
-    if peak_gb() >= LIMIT_GB or wide > LIMIT_RATIO * plain:
+    missed = peak_gb() >= LIMIT_GB or wide > LIMIT_RATIO * plain
+    short_panels(100_000)
+    if missed:
         raise SystemExit(f"The targets are {LIMIT_GB:g} GB and {LIMIT_RATIO:g} times.")
 
 

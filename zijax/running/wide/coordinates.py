@@ -14,7 +14,7 @@ from scipy import sparse
 
 from zijax.frames.dataset import Design
 from zijax.frames.wide import SparseMatrix, sparse_identity
-from zijax.running.wide.partition import Partition
+from zijax.running.wide.partition import LevelPartition
 from zijax.terms.designs import Dense, Grouped, Sparse, Term
 from zijax.terms.scaling import column_penalties, negligible_deviations, scale_design
 from zijax.terms.spreads import design_spread
@@ -65,7 +65,7 @@ class LevelWeights(NamedTuple):
     """A level with no rows has 1."""
 
     @classmethod
-    def of(cls, partition: Partition, weights: np.ndarray) -> "LevelWeights":
+    def of(cls, partition: LevelPartition, weights: np.ndarray) -> "LevelWeights":
         totals = np.bincount(partition.codes, weights, partition.levels)
         return cls(partition.codes, weights, np.where(totals > 0, totals, 1))
 

@@ -17,7 +17,7 @@ _FEW_COLUMNS = 50  # So many are solved with the outer ones at little cost.
 _RARE_SLOT = 20  # A slot that fewer levels use would cost every row more than it saves.
 
 
-class Partition(NamedTuple):
+class LevelPartition(NamedTuple):
     """The last level holds the rows that have no inner column, such as a factor's reference."""
 
     codes: Int[np.ndarray, " n"]
@@ -103,7 +103,7 @@ def _best_codes(patterns: Mapping[str, _Pattern]) -> np.ndarray:
 
 def find_partition(
     designs: Mapping[str, SparseMatrix], eligible: Mapping[str, np.ndarray]
-) -> Partition:
+) -> LevelPartition:
     """The levels of some designs that store no zeros, given which columns may be inner.
 
     An empty column is a level with no rows.
@@ -126,4 +126,4 @@ def find_partition(
         columns[part] = np.full((count, width), -1)
         columns[part][renumbered[levels[part][inner]], own[inner]] = patterns[part].places[inner]
         columns[part][len(used) + np.arange(len(empty[part])), :1] = empty[part][:, None]
-    return Partition(renumbered[codes], count, columns)
+    return LevelPartition(renumbered[codes], count, columns)

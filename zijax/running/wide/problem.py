@@ -35,7 +35,7 @@ from zijax.running.wide.coordinates import (
     scattered,
 )
 from zijax.running.wide.levels import Effects, LevelRows, LevelSums
-from zijax.running.wide.partition import Partition, find_partition
+from zijax.running.wide.partition import LevelPartition, find_partition
 from zijax.terms.designs import Dense, Grouped, Sparse, Term
 from zijax.terms.rows import ByPair, ByPart, Rows, split_coefficients
 from zijax.terms.scaling import Scaling, join_scalings, scale_design
@@ -202,7 +202,7 @@ def _by_column(design: Design) -> Design:
     return columns
 
 
-def _check_outer(dataset: Dataset, partition: Partition) -> None:
+def _check_outer(dataset: Dataset, partition: LevelPartition) -> None:
     outer = dataset.width - sum(np.count_nonzero(k >= 0) for k in partition.columns.values())
     advice = (
         "Merge levels of the smaller factor, or make it a group term in a fit with no wide one."
