@@ -115,6 +115,9 @@ class Expression:
             raise InputError(f"Cannot read {self.subject} as numbers or levels: {error}") from error
 
     def _advice(self, columns: Mapping[str, pd.Series]) -> str:
+        for name in SMOOTH_FUNCTIONS:
+            if type(self.captured.get(FUNCTION + name, Name(name))) is not Name:
+                return f" (Here {name}() is your own function of that name, and not a smooth.)"
         for name in self.columns.values():
             if is_text(columns[name]):
                 words = (each for each in columns[name] if not reads_as_number(each))

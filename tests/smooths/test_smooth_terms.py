@@ -1,0 +1,111 @@
+"""What `s()` and `te()` accept, and what does not change their fit."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate
+
+import zijax as zj
+from tests.smooths.curved_data import BOTH_PARTS, curved, mixture
+from zijax.frames.smooth_bases import margin_through
+
+
+@pytest.mark.parametrize(("period", "thin_plate"), [(None, False), (None, True), (1.0, False)])
+def test_a_margins_roughness_is_the_integral_of_its_squared_curvature(period, thin_plate):
+    rng = np.random.default_rng(0)
+    values = np.sort(np.r_[0, rng.beta(2, 4, 60), [1] * (period is None)])
+    margin = margin_through(values, 7, period, thin_plate=thin_plate)
+    beta, x = rng.normal(size=7), np.linspace(0, 1, 20_001)
+    curvature = np.diff(margin.at(x) @ beta, 2) / x[1] ** 2
+    assert_allclose(integrate.trapezoid(curvature**2, x[1:-1]), margin.roughness @ beta**2, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ("s(x, z)", r"A surface is te\(x, z\)"),
+        ("s(x, bs='cc')", "basis='thin_plate', 'cubic' and 'cyclic'"),
+        ("s(x, df=4)", "k= sets the size"),
+        ("s(x, k=2)", "at least 3"),
+        ("s(x, k=4.5)", "whole number"),
+        ("s(x, basis='cyclical')", "Did you mean 'cyclic'"),
+        ("s(x, period=12)", "goes with basis='cyclic'"),
+        ("s(x, basis='cyclic', period=0)", "length of a cycle"),
+        ("s(month, k=13)", "12 distinct values"),
+        ("s(I(1.0 * (x > 0)))", "2 distinct values"),
+        ("s(g)", "number"),
+        ("te(x, z, k=[3, 4, 5])", "one for each of the 2"),
+        ("s(x):g", "cannot be in an interaction"),
+        ("(s(x) | site)", "random slope"),
+        ("te(x, z, k=200)", "smaller k="),
+    ],
+)
+def test_a_bad_smooth_is_refused_by_its_cause(term, message):
+    with pytest.raises(zj.InputError, match=message):
+        zj.fit(f"y ~ {term}", curved())
+
+
+def test_a_function_of_the_users_own_keeps_its_name():
+    def s(values):
+        return values**2
+
+    own, plain = (zj.fit(each, curved(), inflation="none") for each in ("y ~ s(x)", "y ~ I(x**2)"))
+    assert_allclose(own.params, plain.params)
+    with pytest.raises(zj.InputError, match="your own function"):
+        zj.fit("y ~ s(x, k=5)", curved())
+    assert s(2) == 4
+
+
+def test_units_and_the_order_of_rows_do_not_matter():
+    data = curved().sample(frac=1, random_state=0)
+    other = data.assign(x=1.7e9 + 1e5 * data.x, z=1e-9 * data.z)
+    fit = zj.fit(BOTH_PARTS, other, inflation="mixture")
+    assert_allclose(fit.edf, mixture().edf, atol=1e-3)
+    assert_allclose(fit.predict(other), mixture().predict(data), rtol=1e-4)
+
+
+def test_weights_count_as_repeated_rows():
+    data = curved().assign(w=np.arange(900) % 2 + 1)[:600]
+    weighted = zj.fit("y ~ s(x, k=8)", data, inflation="mixture", weights="w")
+    repeated = zj.fit("y ~ s(x, k=8)", data.loc[data.index.repeat(data.w)], inflation="mixture")
+    pd.testing.assert_frame_equal(weighted.smooth_tests(), repeated.smooth_tests(), rtol=1e-5)
+    assert_allclose(weighted.params, repeated.params, atol=1e-6)
+
+
+def test_a_missing_covariate_drops_its_row_before_the_knots_are_placed():
+    lost = pd.DataFrame({"y": [1, np.nan], "x": [np.nan, 50], "z": [0, 0]})
+    with pytest.warns(zj.DataWarning, match="2 rows|2 of"):
+        fit = zj.fit(BOTH_PARTS, pd.concat([curved(), lost]), inflation="mixture")
+    assert_allclose(fit.params, mixture().params, atol=1e-8)
+
+
+def test_a_curve_goes_straight_on_beyond_the_data():
+    new = pd.DataFrame({"x": [2.0, 3.0, 4.0], "z": 0.0})
+    assert abs(np.diff(mixture().predict(new, "linear")["base"], 2)[0]) < 1e-9
+
+
+@pytest.mark.parametrize(("options", "period"), [("", 12), (", period=15", 15)])
+def test_a_cyclic_curve_repeats(options, period):
+    rng = np.random.default_rng(0)
+    month = np.arange(900) % 12 + 1
+    data = {"month": month, "y": rng.poisson(np.exp(1 + np.cos(2 * np.pi * month / period)))}
+    fit = zj.fit(f"y ~ s(month, basis='cyclic', k=8{options})", data, inflation="none")
+    days = np.linspace(0, 15, 31)
+    assert_allclose(fit.predict({"month": days}), fit.predict({"month": days + period}))
+    assert_allclose(np.log(fit.predict()), 1 + np.cos(2 * np.pi * month / period), atol=0.2)
+
+
+def test_a_factor_in_by_gives_each_level_its_own_curve():
+    rng = np.random.default_rng(1)
+    data = curved()
+    data["y"] = rng.poisson(np.exp(1 + np.where(data.g == "a", np.sin(3 * data.x), data.x)))
+    fit = zj.fit("y ~ g + s(x, by=g)", data, inflation="none")
+    wavy, straight = fit.smooth_tests().edf
+    assert wavy > 4
+    assert straight < 2.5
+    assert list(zj.inference.smooth_curve(fit).index.unique("level")) == ["a", "b"]
+    with pytest.raises(zj.InputError, match="'c'"):
+        fit.predict(data.assign(g="c"))
+    with pytest.warns(zj.DataWarning, match="its factor has no term"):
+        zj.fit("y ~ s(x, by=g)", data, inflation="none")
