@@ -27,9 +27,9 @@ from zijax import inference, plots
 ALLOW_FOR_GROUPS = {
     "inference": "average_prediction compare linear_contrast lr_test marginal_effects mixture_test "
     "predict_interval prediction_contrast profile_interval rank refit_selected residuals "
-    "tau_region type_tests wald_test zero_test",
-    "plots": "group_effects lasso_path qq rootogram tau_region types",
-    "FitResult": "conf_int group_effects predict save simulate summary tidy",
+    "smooth_curve tau_region type_curve type_tests wald_test zero_test",
+    "plots": "group_effects lasso_path learned_type qq rootogram smooth tau_region types",
+    "FitResult": "conf_int group_effects predict save simulate smooth_tests summary tidy",
 }
 OTHER_ARGUMENTS = {
     "cov_params": lambda: ["expected"],

@@ -15,6 +15,9 @@ from tests.saving.round_trips import reloaded
 from tests.smooths.test_smooth_models import assert_best_smoothness
 from zijax.inference import type_curve
 
+# A hurdle is on the edge of the monotone types, so its estimate is as often outside them.
+pytestmark = pytest.mark.filterwarnings("ignore:The fitted type is not monotone:zijax.FitWarning")
+
 ROWS = 8000
 LEARNED = zj.inflation.Learned(knots=3, span=(-5, 3))  # Fewer knots compile sooner.
 SHAPES = {
@@ -98,8 +101,9 @@ def test_its_plot_has_the_curve_the_named_types_and_the_observed_zeros():
     ax, band = zj.plots.learned_type(fit, ax=Figure().subplots()), type_curve(fit)
     lines = {line.get_label(): line.get_xydata() for line in ax.lines}
     assert_allclose(lines["learned, 95% band"], band[["base_prob_zero", "prob_zero"]])
-    assert_allclose(lines["mixture"][:, 1], band.prob_zero, atol=0.04)
-    assert np.abs(lines["hurdle"][:, 1] - band.prob_zero).max() > 0.2
+    for name, is_inside in {"mixture": True, "hurdle": False}.items():
+        omega = special.logit(lines[name][:, 1]) - band.index
+        assert (np.mean((band.lower < omega) & (omega < band.upper)) > 0.8) == is_inside
     assert "observed" in [text.get_text() for text in ax.get_legend().get_texts()]
 
 

@@ -50,7 +50,6 @@ MODELS = {
 def assert_near(fit, data, theirs, part="base", distance=0.5):
     table = zj.inference.predict_interval(fit, data.iloc[theirs["rows"]], "linear")
     ours = table.xs(part, axis=1, level=1)
-    print(np.max(np.abs(ours.estimate - theirs["linear"]) / theirs["linear_se"]), np.quantile(ours.std_error / theirs["linear_se"], [0,.5,1]))
     assert np.max(np.abs(ours.estimate - theirs["linear"]) / theirs["linear_se"]) < distance
     # Ours also allow for the choice of smoothness, which mgcv's do not by default.
     assert 0.97 < np.median(ours.std_error / theirs["linear_se"]) < 1.15
@@ -61,7 +60,6 @@ def test_a_smoothed_fit_matches_mgcv(name):
     (formula, data, options), theirs = MODELS[name], MGCV[name]
     fit = zj.fit(formula, data(), **options)
     assert fit.converged
-    print(fit.edf["base"].sum(), theirs["edf"], fit.smooth_tests(), theirs["smooth_edf"], theirs["statistic"])
     assert_near(fit, data(), theirs)
     assert abs(fit.edf["base"].sum() - theirs["edf"]) < 0.5
     assert_allclose(fit.smooth_tests()["edf"], theirs["smooth_edf"], atol=0.5)

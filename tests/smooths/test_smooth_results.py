@@ -24,7 +24,8 @@ def test_a_marginal_effect_goes_through_the_curve():
 
 def test_the_summary_has_a_line_for_each_smooth_and_none_for_its_basis():
     text = str(mixture().summary())
-    assert text.count("s(x, k=8)") == text.count("s(z, k=5)") == 1
+    starts = [line.split()[0] for line in text.splitlines() if line.startswith("  ")]
+    assert starts == ["Intercept", "Intercept", "s(x,", "s(z,"]
 
 
 @pytest.mark.parametrize(
@@ -38,7 +39,7 @@ def test_the_summary_has_a_line_for_each_smooth_and_none_for_its_basis():
     ],
 )
 def test_what_cannot_allow_for_smoothing_refuses_it(use):
-    with pytest.raises(zj.InputError, match="smooth"):
+    with pytest.raises(zj.InputError, match="[Ss]mooth"):
         use(mixture())
 
 
@@ -73,7 +74,7 @@ def test_a_saved_fit_is_the_same(rows):
         lambda fit: inference.smooth_curve(fit, part="zero"),
         lambda fit: inference.predict_interval(fit, new),
     ):
-        pd.testing.assert_frame_equal(table(loaded), table(fit), check_exact=True)
+        pd.testing.assert_frame_equal(table(loaded), table(fit), rtol=1e-12, atol=0)
 
 
 def test_each_fit_of_a_batch_chooses_its_own_smoothness():

@@ -50,11 +50,10 @@ def test_a_function_of_the_users_own_keeps_its_name():
     def s(values):
         return values**2
 
-    own, plain = (zj.fit(each, curved(), inflation="none") for each in ("y ~ s(x)", "y ~ I(x**2)"))
-    assert_allclose(own.params, plain.params)
+    own = zj.fit("y ~ s(x)", curved(), inflation="none")
+    assert_allclose(own.params, zj.fit("y ~ I(x**2)", curved(), inflation="none").params)
     with pytest.raises(zj.InputError, match="your own function"):
         zj.fit("y ~ s(x, k=5)", curved())
-    assert s(2) == 4
 
 
 def test_units_and_the_order_of_rows_do_not_matter():
@@ -75,8 +74,8 @@ def test_weights_count_as_repeated_rows():
 
 def test_a_missing_covariate_drops_its_row_before_the_knots_are_placed():
     lost = pd.DataFrame({"y": [1, np.nan], "x": [np.nan, 50], "z": [0, 0]})
-    with pytest.warns(zj.DataWarning, match="2 rows|2 of"):
-        fit = zj.fit(BOTH_PARTS, pd.concat([curved(), lost]), inflation="mixture")
+    fit = zj.fit(BOTH_PARTS, pd.concat([curved(), lost]), inflation="mixture")
+    assert fit.n_dropped == 2
     assert_allclose(fit.params, mixture().params, atol=1e-8)
 
 
