@@ -44,7 +44,9 @@ def precision_at_unit_sigma(design, roughness):
     """For each margin, the precisions under which its own functions have a mean square of 1."""
     alone = (roughness > 0) & ((roughness > 0).sum(axis=0) == 1)
     squares = (design**2).mean(axis=0)
-    return np.array([r * (squares[a] / r[a]).sum() for r, a in zip(roughness, alone, strict=True)])
+    return np.array(
+        [r * (squares[a] / r[a]).sum() for r, a in zip(roughness, alone, strict=True)]
+    )
 
 
 @pytest.mark.parametrize("truth", TRUTHS)
@@ -53,9 +55,7 @@ def test_chains_mix_and_agree_with_restricted_likelihood(truth):
     assert post.divergences == 0
     assert post.diagnostics[["ess_bulk", "ess_tail"]].min(axis=None) > 1500
     ours = zj.inference.smooth_curve(post)
-    theirs = zj.inference.smooth_curve(
-        zj.fit("y ~ s(x)", counts(TRUTHS[truth]), inflation="mixture")
-    )
+    theirs = zj.inference.smooth_curve(zj.fit("y ~ s(x)", counts(TRUTHS[truth]), inflation="mixture"))
     assert ours.index.equals(theirs.index)
     assert ours.columns.equals(theirs.columns)
     assert ((ours["estimate"] - theirs["estimate"]).abs() / ours["std_error"]).max() < 0.5

@@ -39,7 +39,7 @@ def test_the_summary_has_a_line_for_each_smooth_and_none_for_its_basis():
     ],
 )
 def test_what_cannot_allow_for_smoothing_refuses_it(use):
-    with pytest.raises(zj.InputError, match="[Ss]mooth"):
+    with pytest.raises(zj.InputError, match=r"[Ss]mooth"):
         use(mixture())
 
 
