@@ -110,7 +110,7 @@ def main():
         "Poisson multiplicative": {"inflation": "multiplicative"},
         "negative binomial hurdle": {"inflation": "hurdle", "family": "negbin"},
     }
-    calibration(models, 2 if quick else 300)
+    calibration(models, 2 if quick else 200)
 
 
 if __name__ == "__main__":

@@ -81,7 +81,7 @@ def study(name, rows, replicates):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, default=5000)
-    parser.add_argument("--replicates", type=int, default=300)
+    parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--quick", action="store_true", help="a small size, to see that it runs")
     options = parser.parse_args()
     warnings.simplefilter("ignore", zj.FitWarning)

@@ -124,3 +124,11 @@ def test_a_basis_that_is_too_small_gets_a_warning():
     with pytest.warns(zj.FitWarning, match=r"k is too small in base: s\(x, k=6\)"):
         zj.fit("y ~ s(x, k=6)", data, inflation="none")
     assert zj.fit("y ~ s(x, k=24)", data, inflation="none").converged
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rare_events_and_overdispersion_do_not_look_like_a_small_basis(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-1, 1, 900)
+    for mean in (np.exp(3 * x - 4), rng.gamma(1, np.exp(2 + x))):
+        assert zj.fit("y ~ s(x)", {"x": x, "y": rng.poisson(mean)}, inflation="none").converged

@@ -2,7 +2,8 @@
 
 Its degrees of freedom do not tell. With many rows they near their limit even if the basis is ample,
 and a pattern that is too fine for the basis leaves them at 1. So this is a score test of a basis
-with more knots. Its variance comes from the rows' own scores, and so allows for overdispersion.
+with more knots. It must reject under two estimates of the score's variance: the model's is too
+small under overdispersion, and that from the rows' own scores is too small where events are rare.
 """
 
 import functools
@@ -61,9 +62,9 @@ def _p_value(
     finer: Sequence[Margin],
     covariates: Sequence[np.ndarray],
     scores: np.ndarray,
-    weights: np.ndarray,
+    variances: np.ndarray,
 ) -> float:
-    """Of what the finer basis adds to the smooth's own, given each row's score."""
+    """Of what the finer basis adds to the smooth's own, given each row's score and its variance."""
     # The finer basis all but holds the smooth's own, which is then a change of coordinates.
     within = (
         np.linalg.lstsq(b.values, a.at(b.knots))[0]
@@ -73,9 +74,9 @@ def _p_value(
     score, variance = np.zeros(len(own)), np.zeros((len(own), len(own)))
     for rows in np.array_split(np.flatnonzero(scores), len(scores) // _BLOCK + 1):
         if len(rows):
-            each = tensor_product(finer, [x[rows] for x in covariates]) * scores[rows, None]
-            score += weights[rows] @ each
-            variance += each.T @ (each * weights[rows, None])
+            each = tensor_product(finer, [x[rows] for x in covariates])
+            score += scores[rows] @ each
+            variance += each.T @ (each * variances[rows, None])
     whole, inner = _statistic(score, variance), _statistic(score @ own, own.T @ variance @ own)
     statistic, df = whole[0] - inner[0], whole[1] - inner[1]
     return float(special.chdtrc(df, statistic)) if df > 0 else 1.0
@@ -86,7 +87,7 @@ def too_coarse(model: Model, dataset: Dataset, at: RowPredictors) -> list[str]:
     recipe, frame, names = dataset.recipe, dataset.frame, []
     if frame is None or not isinstance(recipe, FormulaRecipe):
         return []
-    scores = derivatives(model, response_of(dataset), at)[1]
+    (_, slopes, bends), weights = derivatives(model, response_of(dataset), at), dataset.row_weights
 
     @functools.cache
     def refined(factor: Factor) -> tuple[SmoothInputs, list[Margin]]:
@@ -97,9 +98,12 @@ def too_coarse(model: Model, dataset: Dataset, at: RowPredictors) -> list[str]:
     for curve in recipe.curves:
         smooth, (inputs, finer) = curve.smooth, refined(curve.factor)
         sizes, limit = [each.size for each in smooth.margins], math.prod(k.size for k in finer)
-        own = np.nan_to_num(scores[curve.part]) * smooth.multipliers(inputs)[curve.level]
-        if math.prod(sizes) < limit <= _MOST_FUNCTIONS and (
-            _p_value(smooth, finer, inputs.covariates, own, dataset.row_weights) < _LEVEL
+        by = smooth.multipliers(inputs)[curve.level]
+        scores = by * np.nan_to_num(slopes[curve.part])
+        information = by**2 * np.maximum(-np.nan_to_num(bends[curve.part, curve.part]), 0)
+        if math.prod(sizes) < limit <= _MOST_FUNCTIONS and all(
+            _p_value(smooth, finer, inputs.covariates, weights * scores, weights * each) < _LEVEL
+            for each in (scores**2, information)
         ):
             names.append(f"{curve.part}: {curve.name} (k={sizes if sizes[1:] else sizes[0]})")
     return names
