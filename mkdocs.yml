@@ -22,6 +22,7 @@ nav:
           - Families and types: families.md
           - Mixed models: mixed.md
           - Wide designs: wide.md
+          - Smooths: smooths.md
           - The lasso: lasso.md
           - Choosing a type: choosing.md
           - Several values: several-values.md

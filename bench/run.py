@@ -20,6 +20,7 @@ SCRIPTS = (
     "fits/run.py",
     "mixed/speed.py",
     "wide.py",
+    "smooths/speed.py",
     "nuts.py",
     "sparse.py",
     "families.py",
@@ -111,7 +112,8 @@ def main():
     else:
         flags = {script: ["--quick"] * options.quick for script in SCRIPTS}
         flags["fits/run.py"] += ["--without", "pscl", "glmmTMB"] * options.no_r
-        flags["mixed/speed.py"] += ["--no-peers"] * options.no_r
+        for script in ("mixed/speed.py", "smooths/speed.py"):
+            flags[script] += ["--no-peers"] * options.no_r
         markdown = "".join(run(script, flags[script]) for script in SCRIPTS)
     if not options.quick:
         draw(markdown, options.chart)

@@ -50,10 +50,12 @@ _HEAVY = re.compile(
     r"|test_an_interval_reaches_a_finite_maximum|test_a_fit_to_public_data.*compoisson"
 )
 
-# Group terms and wide factors in the densities that take longest. CI has no time for these.
+# Group terms, smooths and wide factors in the densities that take longest. CI has no time for these.
 _EXHAUSTIVE = re.compile(
     r"test_a_random_intercept_maximises_the_integral"
     r"\[(?!(poisson-(?!at)|negbin-mix|negbin1|geometric|binomial|gamma-hurdle|margins))"
+    r"|test_a_smooth_recovers_its_curve"
+    r"\[(?!(poisson-(mul|mix|hur|none)|negbin-mix|binomial|gamma-hurdle|margins))"
     r"|test_each_model_matches_its_dense_fit\[(?!poisson-(mul|mix|hur|none))"
     r"|test_each_extension_matches_its_dense_fit|test_a_learned_type_beside_a_wide_factor"
     r"|test_each_design_matches_its_dense_fit\[dispersion"

@@ -53,8 +53,9 @@ def fit(
 
     Args:
         formula: `"y ~ base terms | zero terms"`. Without `|` the zero part is constant. Any
-            part may have group terms in lme4's notation, such as `(1 + x | site)`. A factor may
-            have thousands of levels. A formula is Python code, and is run as such.
+            part may have group terms in lme4's notation, such as `(1 + x | site)`, and penalised
+            smooths, such as `s(x, k=20, by=g)` and `te(x, z)`. A factor may have thousands of
+            levels. A formula is Python code, and is run as such.
         data: A pandas, polars or Arrow frame, or a dict of columns.
         family: The base distribution: a name such as `"negbin"`, or an instance from
             `zijax.families` or `zijax.models`.
