@@ -1,8 +1,8 @@
 """Time and peak memory for a Poisson mixture of 1,000,000 rows with a factor of 50,000 levels.
 
 Each time is the least of a few calls of `fit` and `bse`, once compiled, and includes reading the
-formula. The peak is the whole process's, so it includes the data, JAX and compilation. A second table
-shows the bias from short panels.
+formula. The peak is the whole process's, so it includes the data, JAX and compilation. A second
+table shows the bias from short panels.
 """
 
 import argparse

@@ -58,7 +58,7 @@ _EXHAUSTIVE = re.compile(
     r"\[(?!(poisson-(mul|mix|hur|none)|negbin-mix|binomial|gamma-hurdle|margins))"
     r"|test_each_model_matches_its_dense_fit\[(?!poisson-(mul|mix|hur|none))"
     r"|test_each_extension_matches_its_dense_fit|test_a_learned_type_beside_a_wide_factor"
-    r"|test_each_design_matches_its_dense_fit\[dispersion"
+    r"|test_each_design_matches_its_dense_fit\[dispersion|test_a_narrow_fit_has_profiles"
 )
 
 # A little of every layer, and all that leans on pandas and formulaic.

@@ -148,6 +148,12 @@ def test_two_way_effects_match_statsmodels():
     assert_close(ours.bse["base"][theirs.params.index], theirs.bse)
 
 
+def test_a_reference_level_of_zeros_is_explained():
+    notes = wide_fit(FORMULA, panel(empty=(0,)), **MIXTURE).notes
+    assert any("choose another reference" in note for note in notes)
+    assert wide_fit("y ~ 0 + x + C(firm) | z", panel(empty=(0,)), **MIXTURE).bse.isna().sum() == 1
+
+
 def test_a_short_panel_warns_and_points_to_random_effects():
     frame = panel(empty=())
     with pytest.warns(zj.FitWarning, match=r"only 12 observations for each level.*\(1 \| g\)"):

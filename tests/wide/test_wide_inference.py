@@ -128,6 +128,17 @@ def test_other_ways_of_fitting_name_the_limit(call):
         call(large()[0])
 
 
+def test_a_narrow_fit_has_profiles_and_a_bootstrap():
+    frame, found = panel(empty=()), []
+    for route in (wide_fit, dense_fit):
+        fit = route("y ~ x + C(firm)", frame, inflation="none")
+        smaller = route("y ~ C(firm)", frame, inflation="none")
+        interval = inference.profile_interval(fit, "base:x").to_numpy().ravel()
+        drawn = quietly(studies.bootstrap, fit, replicates=3, seed=0, progress=False)
+        found.append([*interval, *outcome(inference.lr_test(fit, smaller)), *drawn.bse])
+    assert_close(*found)
+
+
 def test_a_second_factor_has_the_usual_limit():
     frame = large()[0].assign(other=np.arange(30_000) % 2500)
     with pytest.raises(zj.InputError, match="beside its widest factor's, and the limit is 2,000"):
