@@ -53,9 +53,7 @@ def measure(formula, frame, repeats):
 
 def short_panels(rows):
     """Prints the estimates from panels of a few lengths, with their standard errors."""
-    print(
-        "\n| Rows a level | Mixture: x1 (0.3) | zero: Intercept (−1) | zero: z (0.5) | Poisson: x1 |"
-    )
+    print("\n| Rows a level | x1 (0.3) | zero: Intercept (−1) | zero: z (0.5) | x1, no inflation |")
     print("| --- " * 5 + "|")
     for length in (3, 5, 10, 20, 100):
         frame = simulate(rows, rows // length)

@@ -145,6 +145,11 @@ def test_a_second_factor_has_the_usual_limit():
         zj.fit("y ~ C(firm) + C(other)", frame)
 
 
+def test_a_test_of_every_level_is_refused():
+    with pytest.raises(zj.InputError, match="at most 1,998 equations, and this has 4,999"):
+        inference.wald_test(large()[1], "C(firm)")
+
+
 def test_rank_keeps_the_factor_sparse():
     frame, fit = large()
     options = {"families": "poisson", "weights": "w", "exposure": "t"}

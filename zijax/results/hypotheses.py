@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import InputError
-from zijax.frames.limits import check_size
+from zijax.frames.limits import MAX_COEFFICIENTS
 from zijax.results.equations import FORMS, check_equation_count, read_equations
 from zijax.results.fitted import Fitted
 from zijax.results.term_names import TermNames
 
-_COPIES = 16  # Of the matrix, in a Wald test of a wide fit.
+_MOST_CELLS = 10_000_000  # In a wide fit's hypothesis, which is dense and is factored.
 
 
 class LinearHypothesis(NamedTuple):
@@ -52,8 +52,11 @@ def _from_numbers(given: Any, index: pd.MultiIndex) -> np.ndarray:
 
 def _check_room(equations: int, width: int) -> None:
     check_equation_count(equations)
-    subject = f"A hypothesis of {equations:,} equations in {width:,} coefficients"
-    check_size(equations * width, subject, "Name fewer terms, or compare two fits.", copies=_COPIES)
+    if width > MAX_COEFFICIENTS and equations > (most := _MOST_CELLS // width):
+        raise InputError(
+            f"With {width:,} coefficients a hypothesis can have at most {most:,} equations, and "
+            f"this has {equations:,}. To judge a whole wide factor, compare fits with and without."
+        )
 
 
 def _rows(given: Any, names: TermNames, aliased: np.ndarray) -> np.ndarray:
