@@ -42,6 +42,8 @@ REFUSED = {
     "mixture_test": inference.mixture_test,
     "tau_region": inference.tau_region,
     "type_tests": inference.type_tests,
+    "smooth_curve": inference.smooth_curve,
+    "type_curve": inference.type_curve,
     "bootstrap": studies.bootstrap,
     "correct_bias": studies.correct_bias,
 }
@@ -96,10 +98,19 @@ def test_plots():
         assert plots.zero_probability(lasso(), ax=axes()).has_data()
 
 
-def test_rank_applies_the_lasso_and_a_study_refuses_it():
+def test_rank_applies_the_lasso():
     ranking = inference.rank(WIDE, sample(), families="poisson", inflations="multiplicative", l1=32)
     pd.testing.assert_series_equal(ranking.best.params, lasso().params)
-    with pytest.raises(zj.InputError, match="l1"):
+
+
+@pytest.mark.parametrize("name", ["fit_many", "fit_bayes", "fit_stream", "fit_sharded"])
+def test_the_other_ways_of_fitting_refuse_a_lasso(name):
+    with pytest.raises(zj.InputError, match=f"{name} takes no l1="):
+        getattr(zj, name)(WIDE, sample(), l1=1)
+
+
+def test_a_study_refuses_a_lasso():
+    with pytest.raises(zj.InputError, match="In the model 'a': A study takes no l1="):
         studies.study(
             "~ 1", params={"base": [0]}, inflation="none", sizes=30, models={"a": {"l1": 1}}
         )

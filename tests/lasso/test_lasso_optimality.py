@@ -182,7 +182,7 @@ def test_a_fit_that_is_cut_short_or_impossible_says_so():
     with pytest.warns(zj.FitWarning, match="max_steps"):
         assert zj.fit(WIDE, sample(), l1=1, max_steps=2, starts=1).status == "max_steps"
     with pytest.warns(zj.FitWarning, match="invalid"):
-        zj.fit(WIDE, sample(), l1=1, offset=1e4 * sample().c ** 2)
+        assert zj.fit(WIDE, sample(), l1=1, offset=1e308 * np.sign(sample().c)).status == "invalid"
     with pytest.raises(zj.InputError, match="zero in every row"):
         zj.fit(WIDE, sample().assign(y=0), l1=1)
 
@@ -214,6 +214,7 @@ def test_the_quadratic_step_against_a_bounded_optimiser(seed):
         ({"l1": {"base": {"e": 1}}}, "l1= names 'e'"),
         ({"l1": {"dispersion": 1}}, "l1= names 'dispersion'"),
         ({"l1": 1, "parts": {"zero": "~ s(a)"}}, "cannot go with a smooth"),
+        ({"l1": {"base": 1}, "parts": {"zero": "~ te(a, b)"}}, "cannot go with a smooth"),
         ({"l1": 1, "inflation": "learned"}, "cannot go with a smooth or a learned type"),
     ],
 )

@@ -184,6 +184,7 @@ def test_the_plots_draw_the_table():
         ({"standardise": "no"}, "True or False"),
         ({"data": {}}, "one frame"),
         ({"parts": {"zero": "~ s(a)"}}, "smooth"),
+        ({"inflation": "learned"}, "learned type"),
     ],
 )
 def test_refusals(options, message):

@@ -35,7 +35,7 @@ from zijax.results.seeds import Seed, generator
 from zijax.running.packing import power_of_two
 from zijax.running.programs import blas_on_one_thread, in_float64
 from zijax.running.smooth_penalties import is_smoothed
-from zijax.running.specification import Arguments, Penalty, Specification, Start
+from zijax.running.specification import Arguments, Penalty, Specification, Start, takes_no_lasso
 from zijax.terms.chunks import Shape
 
 _SAMPLERS = {
@@ -115,6 +115,7 @@ def _sample(specification: Specification, prior: Prior, method: str, plan: Sampl
         return _SAMPLERS[method](Target(specification.model, *arrays), whitening, plan)
 
 
+@takes_no_lasso("Its counterpart is the prior Laplace(0, 1/λ), in priors=, which gives no zeros.")
 @in_float64
 def fit_bayes(
     formula: str,

@@ -34,7 +34,16 @@ from zijax.running.processes import Processes
 from zijax.running.programs import in_float64
 from zijax.running.smooth_penalties import refuse_learned
 from zijax.running.sources import Source, sharded, streamed
-from zijax.running.specification import Arguments, Penalty, Specification, Start, callers_names
+from zijax.running.specification import (
+    Arguments,
+    Penalty,
+    Specification,
+    Start,
+    callers_names,
+    takes_no_lasso,
+)
+
+_IN_MEMORY = "A lasso needs its rows in memory, for fit or fit_arrays. penalty= is a ridge."
 
 
 def _reader(
@@ -56,6 +65,7 @@ def _fit(specification: Specification, source: Source, overview: Overview) -> Fi
     return present(fitted, diagnose(replace(fitted, dataset=source.dataset or overview.examples)))
 
 
+@takes_no_lasso(_IN_MEMORY)
 @in_float64
 def fit_stream(
     formula: str | None = None,
@@ -157,6 +167,7 @@ def _processes_of(mesh: Mesh) -> Processes:
     return Processes.everyone()
 
 
+@takes_no_lasso(_IN_MEMORY)
 @in_float64
 def fit_sharded(
     formula: str | None = None,

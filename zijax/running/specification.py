@@ -1,12 +1,13 @@
 """What is to be fitted, checked once for every way of fitting it."""
 
 import dataclasses
+import functools
 import math
 import sys
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,7 @@ from zijax.running.smooth_penalties import is_smoothed
 Terms = Mapping[str, tuple[str, ...]]
 Penalty = float | Mapping[str, float | ArrayLike | Mapping[str, float]] | None
 Start = pd.Series | Mapping[str, ArrayLike | Mapping[str, float]] | None
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 DATA_KEYWORDS = ("dispersion", "tau", "parts", "weights", "offset", "exposure", "trials", "missing")
 OPTION_KEYWORDS = ("penalty", "start", "starts", "max_steps", "quadrature")
@@ -147,6 +149,21 @@ def check_options(
     nodes = quadrature if isinstance(quadrature, str) else int(quadrature)
     vectors = {} if start is None else _starts_by_part(start, terms, groups)
     return Options(ridge, vectors, starts, max_steps, nodes, lasso)
+
+
+def takes_no_lasso(instead: str) -> Callable[[_Function], _Function]:
+    """For a function that has the other options of `fit`: it answers `l1=` with some advice."""
+
+    def decorate(function: _Function) -> _Function:
+        @functools.wraps(function)
+        def checked(*arguments: Any, **keywords: Any) -> Any:
+            if "l1" in keywords:
+                raise InputError(f"{function.__name__} takes no l1=. {instead}")
+            return function(*arguments, **keywords)
+
+        return cast(_Function, checked)
+
+    return decorate
 
 
 def _refuse_beside_lasso(dataset: Dataset) -> None:

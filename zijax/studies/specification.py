@@ -167,6 +167,8 @@ def fitted_model(generator: Generator, changes: Any, design: Any, context: Any) 
     """Check a fitted model, which is given as its differences from the true one."""
     if not isinstance(changes, Mapping):
         raise InputError('Give it as a dict of keywords, such as {"inflation": "hurdle"}.')
+    if "l1" in changes:
+        raise InputError("A study takes no l1=. Call fit on each column of a fit's simulate().")
     for key in changes.keys() - set(_KEYS):
         raise InputError(f"There is no keyword {key!r}. {suggest(key, _KEYS)}")
     model = make_model(*({**generator.keywords, **changes}[key] for key in ("family", "inflation")))

@@ -19,9 +19,10 @@ from zijax.frames.tables import Frame
 from zijax.models.resolve import FamilyLike, InflationLike
 from zijax.results.smooth_batches import with_own_smoothness
 from zijax.running.batches import run_jobs
-from zijax.running.specification import Arguments, Penalty, Start, callers_names
+from zijax.running.specification import Arguments, Penalty, Start, callers_names, takes_no_lasso
 
 
+@takes_no_lasso("Call fit or fit_arrays for each, or use the ridge, penalty=.")
 def fit_many(
     Y: Any,
     X: Any = None,
