@@ -50,7 +50,7 @@ _HEAVY = re.compile(
     r"|test_an_interval_reaches_a_finite_maximum|test_a_fit_to_public_data.*compoisson"
 )
 
-# Group terms, smooths and wide factors in the densities that take longest. CI has no time for these.
+# Group terms, smooths, wide factors and the lasso where they take longest. CI has no time.
 _EXHAUSTIVE = re.compile(
     r"test_a_random_intercept_maximises_the_integral"
     r"\[(?!(poisson-(?!at)|negbin-mix|negbin1|geometric|binomial|gamma-hurdle|margins))"
@@ -59,6 +59,9 @@ _EXHAUSTIVE = re.compile(
     r"|test_each_model_matches_its_dense_fit\[(?!poisson-(mul|mix|hur|none))"
     r"|test_each_extension_matches_its_dense_fit|test_a_learned_type_beside_a_wide_factor"
     r"|test_each_design_matches_its_dense_fit\[dispersion|test_a_narrow_fit_has_profiles"
+    r"|test_lasso_optimality.py::test_every_(model|extension)"
+    r"\[(?!(poisson-(mul|mix|hur|add|none|tau\]|at)|negbin-mix|geometric|binomial|gamma-hur|tobit))"
+    r"|test_smooth_posteriors.py::test_(one_bend|an_approx.*straight|a_learned_type_finds.*nuts)"
 )
 
 # A little of every layer, and all that leans on pandas and formulaic.

@@ -1,6 +1,7 @@
 """Smooths and the learned type in `fit_bayes`."""
 
 import functools
+import warnings
 
 import jax
 import numpy as np
@@ -40,13 +41,17 @@ def posterior(truth):
     return fit(counts(TRUTHS[truth]), "y ~ s(x)")
 
 
+@functools.cache
+def long_posterior(method):
+    """A straight curve's coefficients have heavy tails, so their deviations need many draws."""
+    return fit(counts(TRUTHS["straight"]), "y ~ s(x)", method=method, draws=10_000)
+
+
 def precision_at_unit_sigma(design, roughness):
     """For each margin, the precisions under which its own functions have a mean square of 1."""
     alone = (roughness > 0) & ((roughness > 0).sum(axis=0) == 1)
     squares = (design**2).mean(axis=0)
-    return np.array(
-        [r * (squares[a] / r[a]).sum() for r, a in zip(roughness, alone, strict=True)]
-    )
+    return np.array([r * (squares[a] / r[a]).sum() for r, a in zip(roughness, alone, strict=True)])
 
 
 @pytest.mark.parametrize("truth", TRUTHS)
@@ -55,7 +60,9 @@ def test_chains_mix_and_agree_with_restricted_likelihood(truth):
     assert post.divergences == 0
     assert post.diagnostics[["ess_bulk", "ess_tail"]].min(axis=None) > 1500
     ours = zj.inference.smooth_curve(post)
-    theirs = zj.inference.smooth_curve(zj.fit("y ~ s(x)", counts(TRUTHS[truth]), inflation="mixture"))
+    theirs = zj.inference.smooth_curve(
+        zj.fit("y ~ s(x)", counts(TRUTHS[truth]), inflation="mixture")
+    )
     assert ours.index.equals(theirs.index)
     assert ours.columns.equals(theirs.columns)
     assert ((ours["estimate"] - theirs["estimate"]).abs() / ours["std_error"]).max() < 0.5
@@ -101,6 +108,8 @@ def test_summary_criteria_export_and_saving(tmp_path):
     assert post.loo().n_params == pytest.approx(
         zj.fit("y ~ s(x)", data, inflation="mixture").n_params, abs=1.5
     )
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        pytest.importorskip("arviz")
     exported = post.to_arviz(log_likelihood=False).posterior
     np.testing.assert_array_equal(exported["sd(base|s(x))"], post.samples["sd(base|s(x))"])
     post.save(tmp_path / "post.zijax")
@@ -113,7 +122,10 @@ def test_summary_criteria_export_and_saving(tmp_path):
 @pytest.mark.parametrize("truth", TRUTHS)
 @pytest.mark.parametrize("method", ["laplace", "svi"])
 def test_an_approximation_is_near_nuts(method, truth):
-    post, exact = fit(counts(TRUTHS[truth]), "y ~ s(x)", method=method), posterior(truth)
+    if truth == "straight":
+        post, exact = long_posterior(method), long_posterior("nuts")
+    else:
+        post, exact = fit(counts(TRUTHS[truth]), "y ~ s(x)", method=method), posterior(truth)
     assert ((post.params - exact.params).abs() / exact.bse).max() < 0.3
     np.testing.assert_allclose(post.bse, exact.bse, rtol=0.3)
 
@@ -244,9 +256,10 @@ def test_a_smooth_beside_groups_agrees_with_restricted_likelihood():
     assert (shifts / sigma[:, None]).std() == pytest.approx(1, abs=0.02)
 
 
-def test_a_learned_type_finds_the_mixture(tmp_path):
+@pytest.mark.parametrize("method", ["nuts", "laplace"])
+def test_a_learned_type_finds_the_mixture(method, tmp_path):
     data = counts(lambda x: 3 * x - 1, 3000)
-    post = fit(data, "y ~ x", inflation="learned")
+    post = fit(data, "y ~ x", inflation="learned", method=method)
     assert post.divergences == 0
     table = zj.inference.type_curve(post)
     truth = special.logit(0.3 + 0.7 * table["base_prob_zero"]) - table.index
