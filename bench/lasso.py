@@ -1,6 +1,7 @@
-"""The lasso's path timed against glmnet, and the coverage of a refit's intervals after selection."""
+"""The lasso's path timed against glmnet, and the coverage of intervals after selection."""
 
 import argparse
+import shutil
 import subprocess
 import tempfile
 import time
@@ -12,7 +13,7 @@ from scipy import special
 
 import zijax as zj
 
-SHAPES = [(1_000, 20), (200, 1_000), (10_000, 100), (100_000, 50)]
+SHAPES = [(1_000, 20), (200, 1_000), (10_000, 100)]
 STRONG, WEAK, COLUMNS, ROWS = 0.4, 0.08, 20, 300
 
 
@@ -29,6 +30,11 @@ def median_time(function, repeats):
     return np.median(times)
 
 
+def has_glmnet():
+    command = ["Rscript", "-e", "library(glmnet)"]
+    return shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
+
+
 def with_glmnet(y, x, lambdas, folds):
     """Its three times, and its coefficients at the default threshold and at a tight one."""
     with tempfile.TemporaryDirectory() as folder:
@@ -40,7 +46,7 @@ def with_glmnet(y, x, lambdas, folds):
     return *times, *(each.reshape(len(lambdas), -1) for each in paths)
 
 
-def time_one(rows, columns, repeats):
+def time_one(rows, columns, repeats, peers):
     rng = np.random.default_rng(0)
     # Every pair of columns has a correlation of 0.3, and five have an effect.
     x = 0.3**0.5 * rng.normal(size=(rows, 1)) + 0.7**0.5 * rng.normal(size=(rows, columns))
@@ -52,18 +58,21 @@ def time_one(rows, columns, repeats):
 
     ours = path("bic")
     plain, validated = (median_time(lambda k=k: path(k), repeats) for k in ("bic", "cv"))
+    if not peers:
+        print(f"| {rows:,} × {columns:,} | {plain:.3g} s | | | {validated:.3g} s | | |", flush=True)
+        return
     *theirs, default, tight = with_glmnet(y, x, ours.table.index / rows, folds)
     times = [f"{each:.3g} s" for each in (plain, *theirs[:2], validated, theirs[2])]
     gaps = [f"{np.abs(ours.params.to_numpy() - each).max():.0e}" for each in (default, tight)]
     print(f"| {rows:,} × {columns:,} | {' | '.join(times)} | {'; '.join(gaps)} |", flush=True)
 
 
-def speed(shapes, repeats):
+def speed(shapes, repeats, peers):
     print("A Poisson path of 50 values of λ, once compiled, and its cross-validation in 10 folds.")
     names = "Path", "glmnet", "glmnet, thresh=1e-14", "Cross-validation", "cv.glmnet"
     header("Rows × columns", *names, "Largest gap from each glmnet")
     for rows, columns in shapes:
-        time_one(rows, columns, repeats)
+        time_one(rows, columns, repeats, peers)
 
 
 def draw(rng, truth):
@@ -98,12 +107,16 @@ def coverage(replicates):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("which", choices=["speed", "coverage"])
+    parser.add_argument("which", choices=["speed", "coverage"], nargs="?", default="speed")
+    parser.add_argument("--shape", type=int, nargs=2, action="append", help="rows and columns")
+    parser.add_argument("--quick", action="store_true", help="only the smallest shape")
+    parser.add_argument("--no-peers", action="store_true", help="leave glmnet out")
     parser.add_argument("--repeats", type=int, default=3, help="of each of zijax's times")
     parser.add_argument("--replicates", type=int, default=500)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", zj.FitWarning)
     if arguments.which == "speed":
-        speed(SHAPES, arguments.repeats)
+        shapes = arguments.shape or (SHAPES[:1] if arguments.quick else SHAPES)
+        speed(shapes, arguments.repeats, not arguments.no_peers and has_glmnet())
     else:
         coverage(arguments.replicates)

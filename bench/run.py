@@ -21,6 +21,7 @@ SCRIPTS = (
     "mixed/speed.py",
     "wide.py",
     "smooths/speed.py",
+    "lasso.py",
     "nuts.py",
     "sparse.py",
     "families.py",
@@ -112,7 +113,7 @@ def main():
     else:
         flags = {script: ["--quick"] * options.quick for script in SCRIPTS}
         flags["fits/run.py"] += ["--without", "pscl", "glmmTMB"] * options.no_r
-        for script in ("mixed/speed.py", "smooths/speed.py"):
+        for script in ("mixed/speed.py", "smooths/speed.py", "lasso.py"):
             flags[script] += ["--no-peers"] * options.no_r
         markdown = "".join(run(script, flags[script]) for script in SCRIPTS)
     if not options.quick:
