@@ -68,7 +68,7 @@ class SmoothnessPosterior:
     def nearer_mode(self) -> Float[np.ndarray, " m"]:
         """The log σ at which to approximate next."""
         changes, scaled = 0 * self._log_sigma, self._local.coefficients
-        size = len(scaled) + scaled @ scaled
+        size = len(scaled) + float(scaled @ scaled)
         for climb in ascend(lambda climb: self.at(climb.trial), len(changes), size):
             changes = climb.point.coefficients
             if climb.point.decrement < _NEAR_GAIN:

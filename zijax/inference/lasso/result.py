@@ -68,10 +68,14 @@ class LassoPath(Result):
         return fit_in_memory(replace(specification, options=options))
 
     @cached_property
-    def best(self) -> FitResult:
-        """The fit at the chosen λ."""
+    def _best(self) -> FitResult:
         fitted = self._fit(self.chosen)
         return FitResult(fitted, diagnose(fitted))
+
+    @property
+    def best(self) -> FitResult:
+        """The fit at the chosen λ."""
+        return self._best
 
     def fit_at(self, strength: float) -> FitResult:
         """The fit at any λ, started from the nearest on the path.

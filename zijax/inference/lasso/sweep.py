@@ -11,7 +11,7 @@ from zijax.engine.status import reached_maximum
 from zijax.frames.machine import core_count
 from zijax.inference.lasso.grid import PathPenalty
 from zijax.results.lasso.fit import Lasso
-from zijax.running.lasso.ascent import Ascent, LassoMaximum
+from zijax.running.lasso.ascent import LassoAscent, LassoMaximum
 from zijax.running.lasso.coordinates import Weights, column_deviations
 from zijax.running.programs import blas_on_one_thread, in_float64
 
@@ -19,7 +19,7 @@ _THREADED_CELLS = 200_000  # In the designs. With fewer, a climb's time is mostl
 _RESTART_SHARE = 0.6  # While a path is in doubt, it starts afresh whenever λ has fallen by this.
 
 
-def _carry_back(ascent: Ascent, found: list[LassoMaximum], weights: Sequence[Weights]) -> None:
+def _carry_back(ascent: LassoAscent, found: list[LassoMaximum], weights: Sequence[Weights]) -> None:
     """Follow the last maximum back up the path, for as long as it beats those that were found."""
     for place in reversed(range(len(found) - 1)):
         other = ascent.climb(found[place + 1].parameters, weights[place])
@@ -29,7 +29,7 @@ def _carry_back(ascent: Ascent, found: list[LassoMaximum], weights: Sequence[Wei
 
 
 def sweep(
-    ascent: Ascent, start: np.ndarray, penalty: PathPenalty, lambdas: np.ndarray
+    ascent: LassoAscent, start: np.ndarray, penalty: PathPenalty, lambdas: np.ndarray
 ) -> list[LassoMaximum]:
     """The maximum at each λ, as far as the first climb that fails, which is the last given."""
     weights, found, restarted = [penalty.at(strength) for strength in lambdas], [], np.inf

@@ -14,7 +14,7 @@ from zijax.engine.totals import VARIANCES
 from zijax.results.fitted import Fitted
 from zijax.results.lasso.tangent import TangentFit, fit_tangent
 from zijax.results.maximum import maximum_of
-from zijax.running.lasso.ascent import Ascent, LassoMaximum
+from zijax.running.lasso.ascent import LassoAscent, LassoMaximum
 from zijax.running.lasso.coordinates import Weights, penalty_weights
 from zijax.running.lasso.likelihoods import Likelihood, MarginalLikelihood, likelihood_of
 from zijax.running.programs import blas_on_one_thread
@@ -37,7 +37,7 @@ def _resume_from(likelihood: Likelihood, tangent: TangentFit) -> Vector:
     return _parameters(likelihood, tangent.fitted.coefficients, tangent.variances)
 
 
-class _Round(NamedTuple):
+class _LassoRound(NamedTuple):
     """A tangent fit, and what a climb from it came to."""
 
     fitted: Fitted
@@ -51,7 +51,7 @@ class Lasso:
     """A model and its rows, ready to be fitted under any weights on the same columns."""
 
     specification: Specification
-    ascent: Ascent
+    ascent: LassoAscent
     empty: TangentFit
     """The fit in which every lasso coefficient is 0."""
     empty_parameters: Vector
@@ -86,20 +86,20 @@ class Lasso:
         options = replace(specification.options, start=start, **effort)
         return fit_tangent(replace(specification, options=options), weights, own)
 
-    def _check(self, found: LassoMaximum, weights: Weights) -> _Round:
+    def _check(self, found: LassoMaximum, weights: Weights) -> _LassoRound:
         """The tangent fit at a maximum, and then a climb from that fit."""
         tangent = self._tangent_at(found, weights)
         fitted = tangent.fitted
         if not reached_maximum(found.status):
             fitted = replace(fitted, status=found.status)
         if not reached_maximum(fitted.status):
-            return _Round(fitted, found._replace(steps=0), has_moved=False, gain=0.0)
+            return _LassoRound(fitted, found._replace(steps=0), has_moved=False, gain=0.0)
         start = _resume_from(self.ascent.likelihood, tangent)
         found, internal = self.ascent.climb(start, weights), self.ascent.internal_weights(weights)
         before, after = start[internal.l1 > 0], found.parameters[internal.l1 > 0]
         changed = ((before == 0) != (after == 0)) | (abs(after - before) > _SAME_COEFFICIENT)
         gain = found.value - (fitted.llf - internal.cost(start))
-        return _Round(fitted, found, bool(changed.any()), gain / self.ascent.unit)
+        return _LassoRound(fitted, found, bool(changed.any()), gain / self.ascent.unit)
 
     def fit(self, weights: Weights) -> Fitted:
         """The best fit found, once a climb from the tangent fit leaves it where it is."""
@@ -140,7 +140,7 @@ def lasso_from(
         likelihood_of(specification.model, dataset, options, weights.penalised, trail.units) as own,
     ):
         origin = _parameters(own, empty.fitted.coefficients - trail.drift, empty.first_variances)
-        ascent = Ascent(own, origin, options.max_steps)
+        ascent = LassoAscent(own, origin, options.max_steps)
         yield Lasso(specification, ascent, empty, _resume_from(own, empty))
 
 

@@ -47,7 +47,7 @@ def _count(point: Point, status: Status, selected: Flags, ridge: Vector) -> floa
 
 
 @dataclass(frozen=True, eq=False)
-class Ascent:
+class LassoAscent:
     """What the climbs under any weights share."""
 
     likelihood: Likelihood
