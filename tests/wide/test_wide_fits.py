@@ -1,5 +1,7 @@
 """Wide fits against the dense route, closed forms and statsmodels."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pandas as pd
@@ -19,7 +21,10 @@ from tests.wide.panels import (
     wide_fit,
 )
 from zijax import inference
+from zijax.frames.wide import dense_dataset
 from zijax.numerics.promotion import standard_promotion
+from zijax.results.maximum import maximum_of
+from zijax.running.specification import Specification
 
 MIXTURE, HURDLE, PLAIN = ({"inflation": k} for k in ("mixture", "hurdle", "none"))
 
@@ -99,10 +104,17 @@ def test_smooths_beside_a_wide_factor(penalty):
 
 
 def test_a_learned_type_beside_a_wide_factor():
-    arguments = "y ~ x + C(firm)", panel(size=30, empty=())
-    wide, dense = (each(*arguments, inflation="learned") for each in (wide_fit, dense_fit))
-    first, second = (quietly(inference.type_curve, each) for each in (wide, dense))
-    assert (np.abs(first.estimate.values - second.estimate.values) < second.std_error / 4).all()
+    """The two routes choose the smoothness by other criteria, so both take the wide fit's."""
+    fit = wide_fit("y ~ x + C(firm)", panel(size=30, empty=()), inflation="learned", starts=1)
+    wide = fit._fitted
+    options = replace(wide.options, start=wide.by_part(0.9 * wide.coefficients))
+    with maximum_of(Specification(wide.model, dense_dataset(wide.dataset), options)) as maximum:
+        dense = maximum.fitted
+    assert wide.status == dense.status == "converged"
+    assert_close(wide.coefficients, dense.coefficients)
+    as_if_known = replace(wide.covariance, factor=np.eye(len(wide.covariance.factor)))
+    assert_close(as_if_known.errors, dense.covariance.errors, 1e-4)
+    assert np.isfinite(inference.type_curve(fit)).all(axis=None)
 
 
 def conditional_poisson(frame):
