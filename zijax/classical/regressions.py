@@ -41,6 +41,9 @@ class _QuasiLikelihood(eqx.Module):
     def parts(self) -> tuple[str, ...]:
         return self.family.parts
 
+    def _added_to_zero(self, at: Predictors) -> dict[str, Values]:
+        return {}
+
     def log_kernel(self, y: Values, at: Predictors) -> Values:
         l0 = self.family.zero_mass(at).l0
         positive = self.family.log_kernel(y, at) + (at["weight"] - 1) * l0

@@ -109,7 +109,7 @@ def _climb_from(local: LocalCriterion, start: np.ndarray) -> SmoothingStep:
     def objective(climb: Climb) -> Evaluation:
         return local.at(start + climb.trial)
 
-    size = len(local.tilt) + local.coefficients @ local.coefficients
+    size = len(local.tilt) + float(local.coefficients @ local.coefficients)
     best = SmoothingStep(start, -np.inf)
     for climb in ascend(objective, len(start), size, max_steps=tolerances.SMOOTHING_STEPS):
         best = SmoothingStep(start + climb.point.coefficients, float(climb.point.value))

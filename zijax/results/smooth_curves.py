@@ -33,7 +33,7 @@ def chosen_curves(dataset: Dataset, term: Any, part: Any) -> list[Curve]:
         k for k in curves if term is None or spelt(term) in map(spelt, (k.name, k.factor.text))
     ]
     if not named:
-        advice = suggest(term, list(dict.fromkeys(each.factor.text for each in curves)))
+        advice = suggest(str(term), list(dict.fromkeys(each.factor.text for each in curves)))
         raise InputError(f"There is no smooth {term!r}. {advice}")
     return [each for each in named if (each.part, each.factor) == (named[0].part, named[0].factor)]
 

@@ -75,7 +75,8 @@ def sum_by_term(dataset: Dataset, freedom: Float[np.ndarray, "fits p"]) -> pd.Da
     for curve in curves_of(dataset):
         names[columns_of_curve(dataset, curve)] = curve.name
     parts = index.get_level_values("part")
-    sums = pd.DataFrame(freedom.T).groupby([parts, pd.Index(names)], sort=False).sum(min_count=1)
+    grouped = pd.DataFrame(freedom.T).groupby([parts, pd.Index(names)], sort=False)
+    sums = pd.DataFrame(grouped.sum(min_count=1))
     return pd.DataFrame(sums.to_numpy().T, columns=index_of(list(sums.index), dataset.terms))
 
 

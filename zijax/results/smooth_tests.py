@@ -30,7 +30,7 @@ def _test(fitted: Fitted, curve: Curve, rank: float) -> tuple[float, float, floa
     if not (count := np.count_nonzero(errors**2 > _NO_VARIANCE * errors[0] ** 2)):
         return np.nan, np.nan, np.nan
     z = np.append(fitted.coefficients[columns] @ design.T @ axes[:, :count] / errors[:count], 0)
-    rank = min(max(rank, 1), count)
+    rank = min(max(rank, 1), int(count))
     whole, rest = int(rank), rank % 1
     statistic = z[:whole] @ z[:whole] + rest * z[whole] ** 2
     # This term gives the statistic the variance of χ², as well as its mean. Its sign is arbitrary.

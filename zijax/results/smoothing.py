@@ -106,7 +106,7 @@ def _assess(
     failed = _Round(log_smoothing, fitted, -np.inf)
     if not reached_maximum(fitted.status):
         return failed
-    determinant, internal = _Determinant(maximum, reference), optimum.coefficients
+    determinant, internal = _Determinant(maximum, reference), np.asarray(optimum.coefficients)
     inverse, log_determinant = determinant.at(internal)
     each = roughness.weights(log_smoothing)
     weights, penalty = each.sum(axis=0), internal @ scaling.penalty @ internal

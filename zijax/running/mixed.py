@@ -204,7 +204,7 @@ def maximise_marginal(source: ClusteredRows, model: Model, options: Options) -> 
 
     def evaluate(parameters: np.ndarray) -> Evaluation:
         shift = parameters - found.at_modes[0]
-        request = Request(parameters, shift, found.units, state.rule, np.False_)
+        request = Request._make((parameters, shift, found.units, state.rule, np.False_))
         sums, _ = source.each(evaluate_stack, model, structure, rules, request, states=best)
         return sums.evaluation
 

@@ -293,7 +293,7 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
                 statistics[:, place], p_values[:, place] = each.statistic, each.p_value
             columns["lr_statistic"], columns["lr_p_value"] = statistics, p_values
             columns["lr_q_value"] = hypotheses.false_discovery(columns["lr_p_value"], adjust)
-        return self._long_table(self._terms[chosen], columns)
+        return self._long_table(self._terms.take(np.flatnonzero(chosen)), columns)
 
     def _long_table(self, index: pd.Index, columns: dict[str, np.ndarray]) -> pd.DataFrame:
         """A row for each fit and term, from columns of (fits, terms)."""
@@ -324,7 +324,7 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
         index = curve_index(self._inputs.source.dataset)
         assert self._outcome.smooths is not None
         tests = np.moveaxis(self._outcome.smooths.tests, -1, 0)
-        columns = dict(zip(TEST_COLUMNS, tests, strict=True))
+        columns: dict[str, Any] = dict(zip(TEST_COLUMNS, tests, strict=True))
         columns["q_value"] = hypotheses.false_discovery(columns["p_value"], adjust)
         return self._long_table(index, columns)
 
