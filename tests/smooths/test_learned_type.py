@@ -121,6 +121,8 @@ def test_it_is_the_same_from_a_file_and_in_a_batch():
         (lambda: zj.inflation.Learned(knots=0), "from 1 to 12"),
         (lambda: zj.inflation.Learned(span=(2, -2)), "range of logit"),
         (lambda: type_curve(zj.fit("y ~ x", sample("wave"), inflation="tau")), "learned"),
+        (lambda: zj.inference.type_tests(learned("wave"), method="wald"), "learned|spline"),
+        (lambda: zj.inference.tau_region(learned("wave"), method="wald"), "learned|spline"),
         (lambda: zj.fit_sharded("y ~ x", sample("wave"), inflation="learned"), "smoothness"),
     ],
 )

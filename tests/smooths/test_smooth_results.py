@@ -106,3 +106,31 @@ def test_the_bootstrap_chooses_the_smoothness_again():
     table = zj.studies.bootstrap(mixture(), replicates=30, seed=0, progress=False).tidy()
     ratios = table["std_error"].to_numpy() / mixture().bse.to_numpy()
     assert 0.6 < np.median(ratios) < 1.3
+
+
+def test_a_wald_test_takes_other_terms_and_refuses_a_smooth():
+    fit = zj.fit("y ~ g + s(x, k=8) | s(z, k=5)", curved(), inflation="mixture")
+    for null in ("g", mixture()):
+        assert_allclose(inference.wald_test(fit, null).pvalue, fit.pvalues.iloc[1], rtol=1e-6)
+    for null in ("s(x, k=8)", zj.fit("y ~ g + x | z", curved(), inflation="mixture")):
+        with pytest.raises(zj.InputError, match="Use smooth_tests"):
+            inference.wald_test(fit, null)
+
+
+@pytest.mark.filterwarnings("ignore::zijax.DataWarning", "ignore::zijax.FitWarning")
+def test_sampling_weights_must_not_have_chosen_the_smoothness_by_their_scale():
+    def sampled(weight):
+        fit = zj.fit(BOTH_PARTS, curved(), inflation="mixture", weights=weight)
+        return inference.with_covariance(fit, sampling_weights=True)
+
+    assert_allclose(sampled(1.0).bse, inference.with_covariance(mixture()).bse, rtol=1e-6)
+    for weight in (0.1, 50):
+        with pytest.raises(zj.InputError, match="Divide the sampling weights by their mean"):
+            sampled(weight)
+
+
+def test_a_batch_names_the_group_that_has_few_of_the_knots():
+    data = curved(1800).query("g == 'a' or x > 0.3")
+    with pytest.warns(zj.FitWarning, match=r"Few knots are left in 1 of 2 fits \('b'\)"):
+        many = zj.fit_many(BOTH_PARTS, data, by="g", **QUIET)
+    assert [any("Few knots" in each for each in many[k].notes) for k in "ab"] == [False, True]

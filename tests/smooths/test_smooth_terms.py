@@ -1,5 +1,7 @@
 """What `s()` and `te()` accept, and what does not change their fit."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,6 +36,7 @@ def test_a_margins_roughness_is_the_integral_of_its_squared_curvature(period, th
         ("s(x, basis='cyclic', period=0)", "length of a cycle"),
         ("s(month, k=13)", "12 distinct values"),
         ("s(I(1.0 * (x > 0)))", "2 distinct values"),
+        ("s(np.where(x > 0.99, 99999999, x))", "codes of missing values"),
         ("s(g)", "number"),
         ("te(x, z, k=[3, 4, 5])", "one for each of the 2"),
         ("s(x):g", "cannot be in an interaction"),
@@ -90,6 +93,7 @@ def test_a_cyclic_curve_repeats(options, period):
     month = np.arange(900) % 12 + 1
     data = {"month": month, "y": rng.poisson(np.exp(1 + np.cos(2 * np.pi * month / period)))}
     fit = zj.fit(f"y ~ s(month, basis='cyclic', k=8{options})", data, inflation="none")
+    assert re.search(rf"Period of s.* {period}\n", str(fit.summary()))
     days = np.linspace(0, 15, 31)
     assert_allclose(fit.predict({"month": days}), fit.predict({"month": days + period}))
     assert_allclose(np.log(fit.predict()), 1 + np.cos(2 * np.pi * month / period), atol=0.2)
@@ -108,3 +112,37 @@ def test_a_factor_in_by_gives_each_level_its_own_curve():
         fit.predict(data.assign(g="c"))
     with pytest.warns(zj.DataWarning, match="its factor has no term"):
         zj.fit("y ~ s(x, by=g)", data, inflation="none")
+
+
+def panel(people):
+    """Age is a person's first age plus the year, so its straight part is aliased."""
+    rng = np.random.default_rng(0)
+    person, year = np.divmod(np.arange(4 * people), 4)
+    first = rng.uniform(20, 40, people)[person]
+    mean = np.exp(3 + 0.5 * np.sin((first + 3 * year) / 4))
+    columns = {"person": person, "year": year, "first": first, "age": first + 3 * year}
+    return pd.DataFrame(columns).assign(y=rng.poisson(mean))
+
+
+@pytest.mark.parametrize("people", [25, 250])
+def test_which_column_is_aliased_does_not_change_a_curve_or_its_test(people):
+    found = []
+    for formula in ("y ~ s(age) + C(person) + C(year)", "y ~ C(3 - year) + C(person) + s(age)"):
+        with pytest.warns(zj.FitWarning, match=r"straight part of base: s\(age\)"):
+            fit = zj.fit(formula, panel(people), inflation="none")
+        found.append((zj.inference.smooth_curve(fit).estimate, fit.smooth_tests().iloc[0, 2:]))
+    assert_allclose(found[0][0], found[1][0], atol=1e-3)
+    assert_allclose(found[0][1], found[1][1], rtol=0.01, atol=1e-12)
+    age = panel(people).age
+    line = np.polyfit(age, 0.5 * np.sin(age / 4), 1)
+    grid = found[0][0].index.to_numpy()
+    assert np.median(np.abs(found[0][0] - 0.5 * np.sin(grid / 4) + np.polyval(line, grid))) < 0.05
+
+
+@pytest.mark.parametrize("people", [25, 250])
+@pytest.mark.parametrize("term", ["s(first)", "s(first, basis='cyclic')"])
+def test_a_curve_that_a_factor_absorbs_is_not_reported_as_flat(people, term):
+    with pytest.warns(zj.FitWarning, match=r"say nothing about base: s\(first"):
+        fit = zj.fit(f"y ~ C(person) + s(age) + {term}", panel(people), inflation="none")
+    assert fit.smooth_tests().p_value.isna().tolist() == [False, True]
+    assert zj.inference.smooth_curve(fit, term).isna().all(axis=None)

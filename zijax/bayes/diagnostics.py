@@ -132,7 +132,11 @@ def _smooth_notes(posterior: Posterior) -> list[str]:
     if not is_smoothed(dataset):
         return []
     at, draws = posterior.predictors(), posterior.flat[:, : dataset.width]
-    notes = identification_notes(model, dataset, at, lambda slope: float((draws @ slope).std()))
+
+    def estimate(slope: np.ndarray) -> tuple[float, float]:
+        return float((draws @ slope).mean()), float((draws @ slope).std())
+
+    notes = identification_notes(model, dataset, at, estimate)
     if curves_of(dataset) and (names := too_coarse(model, dataset, at)):
         notes.append(f"k is too small in {', '.join(names)}: {TOO_COARSE}")
     return notes

@@ -23,6 +23,8 @@ from zijax.terms.spreads import triangle
 _DEFAULT_SIZES = {"s": 10, "te": 5}
 _DEFAULT_BASES = {"s": "thin_plate", "te": "cubic"}
 _FEWEST_KNOTS, _MOST_MARGINS = 3, 4
+_QUARTILES = (0, 0.25, 0.75, 1)
+_LEAST_SPREAD = 2e-6  # Of a covariate's range, for its middle half. Rounding hides a curve in less.
 
 _FROM_MGCV = {
     "bs": "mgcv's 'tp', 'cr' and 'cc' are basis='thin_plate', 'cubic' and 'cyclic', and its 're' "
@@ -168,7 +170,13 @@ def _period_of(x: np.ndarray) -> float:
 
 
 def _learn_margin(call: SmoothCall, place: int, x: np.ndarray, subject: str) -> Margin:
-    basis = call.bases[place]
+    basis, (least, *quartiles, most) = call.bases[place], np.quantile(np.unique(x), _QUARTILES)
+    if basis != "cyclic" and np.ptp(quartiles) < _LEAST_SPREAD * (most - least):
+        raise InputError(
+            f"A covariate of {subject} runs from {least:g} to {most:g}, with most of its values in "
+            "a sliver of that, where no curve can bend. Check for codes of missing values, or take "
+            "its log."
+        )
     period = float(call.periods[place] or _period_of(x)) if basis == "cyclic" else None
     distinct, size = distinct_values(x, period), call.sizes[place]
     count = f"{len(distinct):,} distinct value{'s' * (len(distinct) != 1)}"

@@ -30,6 +30,7 @@ from zijax.results.wide_covariance import WideCovariance
 from zijax.running.smooth_penalties import is_smoothed
 
 _FEW_CLUSTERS = 20
+_WEIGHT_SLACK = 1.2  # Weights may have been scaled before some rows were dropped.
 
 
 def _clusterings(dataset: Dataset, cluster: Any) -> tuple[np.ndarray, ...]:
@@ -48,6 +49,16 @@ def _clusterings(dataset: Dataset, cluster: Any) -> tuple[np.ndarray, ...]:
     if any(each.max() == 0 for each in codes):
         raise InputError("cluster= puts every row in one cluster, and at least two are needed.")
     return codes
+
+
+def _require_scaled_weights(weights: np.ndarray) -> None:
+    """Their total must lie about between Kish's effective number of rows and the actual one."""
+    total = weights.sum()
+    if not total**2 / (weights @ weights) / _WEIGHT_SLACK <= total <= len(weights) * _WEIGHT_SLACK:
+        raise InputError(
+            f"The smoothness was chosen as if there were {total:,.6g} observations, and there are "
+            f"{len(weights):,} rows. Divide the sampling weights by their mean, and fit again."
+        )
 
 
 def _with_sandwich(fitted: Fitted, covariance: CovarianceKind) -> tuple[Covariance, list[str]]:
@@ -158,6 +169,8 @@ def with_covariance(
         raise InputError(f'Clusters and sampling weights need kind="sandwich", not {kind!r}.')
     if sampling and fitted.dataset.weights is None:
         raise InputError("sampling_weights=True needs a fit that was given weights=.")
+    if sampling and is_smoothed(fitted.dataset):
+        _require_scaled_weights(fitted.dataset.row_weights)
     codes = _clusterings(fitted.dataset, cluster)
     covariance = CovarianceKind(kind, tuple(int(k.max()) + 1 for k in codes), bool(sampling), codes)
     result, notes = adjusted(original_of(fit), covariance)

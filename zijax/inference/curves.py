@@ -17,8 +17,10 @@ from zijax.models.base import Model
 from zijax.results.base import ModelResult
 from zijax.results.fit_result import FitResult
 from zijax.results.learned_type import base_log_odds, learned_type_of, omega_design
+from zijax.results.smooth_aliases import arbitrary_directions, is_absorbed, without_arbitrary
 from zijax.results.smooth_curves import chosen_curves, curve_grid
 from zijax.results.wald import interval, normal_quantile
+from zijax.running.smooth_penalties import columns_of_curve
 
 _POINTS = 200
 
@@ -55,11 +57,13 @@ def curve_band(fit: ModelResult, curve: Curve, alpha: float) -> tuple[pd.DataFra
         band = _credible_band(fitted, grid.design + grid.average, -level, alpha)
         return grid.points, pd.DataFrame(band)
     design, average = (_over_all_parameters(fit, k) for k in (grid.design, grid.average[None]))
+    columns = columns_of_curve(fitted.dataset, curve)
+    design[:, columns] @= without_arbitrary(curve, arbitrary_directions(fitted, curve))
     if fitted.covariance.determines(lambda root: ((average @ root) ** 2).sum()):
         gradient = design + average
     else:
         gradient = design
-    estimate = design @ fitted.coefficients
+    estimate = design @ fitted.coefficients + (np.nan if is_absorbed(fitted, curve) else 0)
     error = errors_from_gradients(fit, estimate, gradient)
     return grid.points, pd.DataFrame(interval(estimate, error, alpha))
 

@@ -26,6 +26,12 @@ from zijax.results.independence import refuse_groups
 from zijax.results.prediction import draw_under, require_distributions
 from zijax.results.seeds import Seed, generator
 from zijax.running.rowwise import log_prob
+from zijax.running.smooth_penalties import spline_columns
+
+_PENALISED_SPLINE = (
+    "A penalised spline has fewer degrees of freedom than coefficients, so this test would be "
+    "wrong. Use smooth_tests(), which in a fit of x + s(x) tests for a straight line, or compare."
+)
 
 
 def _larger_first(fit: FitResult, other: FitResult) -> tuple[FitResult, FitResult]:
@@ -52,9 +58,14 @@ def _interior_test(fit: FitResult, null: Any, method: str) -> HypothesisTest:
     if not isinstance(null, FitResult):
         fitted = estimated(fit, wide=method == "wald")
         linear = read_hypothesis(fitted, null)
+        if linear[0][:, spline_columns(fitted.dataset)].any(axis=1).sum() > 1:
+            raise InputError(_PENALISED_SPLINE)
         restriction = Restriction.on_coefficients(fitted, *linear[:2], linear.label)
         return run_test(fit, restriction, method)
     large, small = _larger_first(fit, null)
+    splines = ({*each.params.index[spline_columns(each._fitted.dataset)]} for each in (fit, null))
+    if set.symmetric_difference(*splines):
+        raise InputError(_PENALISED_SPLINE)
     restriction, groups = _between(large, small)
     if groups.parameters:
         raise InputError(

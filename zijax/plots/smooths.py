@@ -34,7 +34,10 @@ def _marks(dataset: Dataset, curve: Curve) -> np.ndarray:
         if margin.period is not None:
             column[:] = margin.span[0] + (column - margin.span[0]) % margin.period
     points = np.unique(points, axis=0)
-    return points[np.linspace(0, len(points) - 1, min(len(points), _MOST_MARKS)).astype(int)]
+    if len(points) <= _MOST_MARKS:
+        return points
+    spread = np.linspace(0, len(points) - 1, _MOST_MARKS).astype(int)
+    return points[np.r_[spread, points.argmin(axis=0), points.argmax(axis=0)]]
 
 
 def _draw_curves(ax: Axes, fit: Any, dataset: Dataset, curves: list[Curve], alpha: float) -> None:
@@ -62,6 +65,8 @@ def _draw_curves(ax: Axes, fit: Any, dataset: Dataset, curves: list[Curve], alph
 def _draw_surface(ax: Axes, fit: Any, dataset: Dataset, curve: Curve, alpha: float) -> str:
     """Gives the rest of the title, with the values at which any further covariates are held."""
     points, band = curve_band(fit, curve, alpha)
+    if band["estimate"].isna().all():
+        raise InputError(f"The data say nothing about {curve.name}, so there is nothing to draw.")
     middles = points.iloc[len(points) // 2, 2:]
     shown = (points.iloc[:, 2:] == middles).all(axis=1).to_numpy()
     side = round(shown.sum() ** 0.5)

@@ -15,6 +15,7 @@ from zijax.results.fitted import Fitted
 from zijax.results.group_notes import accuracy_notes, at_limit, singular_notes, unfinished_note
 from zijax.results.lasso.notes import tie_notes
 from zijax.results.learned_type import learned_notes
+from zijax.results.smooth_aliases import alias_notes
 from zijax.results.smooth_notes import basis_notes
 from zijax.results.wide_notes import wide_notes
 from zijax.running.rowwise import over_rows
@@ -193,6 +194,7 @@ def diagnose(fitted: Fitted) -> tuple[str, ...]:
         *singular,
         *wide_notes(fitted),
         *accuracy_notes(fitted),
+        *alias_notes(fitted),
         *basis_notes(fitted),
         *learned_notes(fitted),
         *tie_notes(fitted),

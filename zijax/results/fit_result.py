@@ -268,6 +268,9 @@ class FitResult(LikelihoodResult[pd.Series]):
         left = f"leaving {self.n_params:.2f} effective coefficients"
         if is_smoothed(self._fitted.dataset):
             facts["Smoothing"] = f"restricted marginal likelihood, {left}"
+            for curve in curves_of(self._fitted.dataset):
+                if periods := [f"{k.period:g}" for k in curve.smooth.margins if k.period]:
+                    facts[f"Period of {curve.factor.text}"] = ", ".join(periods)
             for parts in spline_parts(self._fitted.model.parts):
                 name, edf = "".join(parts[0].partition(":")[1:]), self.edf.loc[parts].sum()
                 facts[f"Learned type{name}"] = f"{edf:.2f} degrees of freedom beyond the τ plane"

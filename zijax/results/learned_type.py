@@ -61,12 +61,12 @@ def omega_design(
     return matrix, offset
 
 
-SlopeError = Callable[[np.ndarray], float | None]
-"""The standard error of a combination of the coefficients, or None if it is undetermined."""
+Estimator = Callable[[np.ndarray], tuple[float, float] | None]
+"""A combination of the coefficients and its standard error, or None if it is undetermined."""
 
 
 def _doubt(
-    inflation: Learned, dataset: Dataset, log_odds: Float[np.ndarray, " n"], error_of: SlopeError
+    inflation: Learned, dataset: Dataset, log_odds: Float[np.ndarray, " n"], estimate: Estimator
 ) -> str | None:
     if (count := len(np.unique(log_odds.round(_SAME_ODDS)))) < _FEWEST_VALUES:
         return f"π₀ takes only {count} value{'s' * (count > 1)}"
@@ -76,9 +76,11 @@ def _doubt(
     if not centred.any():
         return "π₀ is the same in nearly every row"
     slope = centred @ omega_design(inflation, dataset, points)[0] / (centred @ centred)
-    if (error := error_of(slope)) is None:
+    if (found := estimate(slope)) is None:
         return "other shapes fit equally well"
-    if error > _VAGUE_SLOPE:
+    value, error = found
+    # Even a wide interval says something if it leaves out the slopes of all the named types.
+    if error > _VAGUE_SLOPE and -1 - 2 * error < value < 2 * error:
         return (
             f"the slope of ω in logit π₀ has a standard error of {error:.2g}, and the "
             "multiplicative and hurdle types differ by only 1"
@@ -87,12 +89,12 @@ def _doubt(
 
 
 def identification_notes(
-    model: Model, dataset: Dataset, at: RowPredictors, error_of: SlopeError
+    model: Model, dataset: Dataset, at: RowPredictors, estimate: Estimator
 ) -> list[str]:
     """A note if the data cannot tell a learned type from the named ones, given the predictors."""
     inflation = learned_type_of(model)
     if not (
-        inflation and (cause := _doubt(inflation, dataset, base_log_odds(model, at), error_of))
+        inflation and (cause := _doubt(inflation, dataset, base_log_odds(model, at), estimate))
     ):
         return []
     return [
@@ -109,9 +111,10 @@ def learned_notes(fitted: Fitted) -> list[str]:
     if not (is_testable and learned_type_of(model)):
         return []
 
-    def error_of(slope: np.ndarray) -> float | None:
+    def estimate(slope: np.ndarray) -> tuple[float, float] | None:
         gradient = np.pad(slope, (0, len(fitted.coefficients) - len(slope)))[None]
-        is_determined = covariance.is_determined(gradient).all()
-        return float(np.sqrt(covariance.variances(gradient)[0])) if is_determined else None
+        if not covariance.is_determined(gradient).all():
+            return None
+        return float(gradient[0] @ fitted.coefficients), covariance.variances(gradient)[0] ** 0.5
 
-    return identification_notes(model, dataset, fitted.predictors(), error_of)
+    return identification_notes(model, dataset, fitted.predictors(), estimate)

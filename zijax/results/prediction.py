@@ -73,7 +73,7 @@ def refuse_extras(extras: dict[str, Any]) -> None:
         raise InputError(f"{name}= describes new rows, so pass those rows too.")
 
 
-def _unseen_directions(fit: Estimated) -> tuple[np.ndarray, np.ndarray]:
+def unseen_directions(fit: Estimated) -> tuple[np.ndarray, np.ndarray]:
     """(directions, p) that move no fitted row, and the usual size of the terms that cancel."""
     scaling, sizes = fit.scaling, fit.dataset.extent.column_sizes
     if not fit.dataset.is_wide:
@@ -89,7 +89,7 @@ def _unseen_directions(fit: Estimated) -> tuple[np.ndarray, np.ndarray]:
 
 def outside_the_design(fit: Estimated, dataset: Dataset) -> np.ndarray:
     """Rows whose prediction would depend on an aliased coefficient, such as an empty cell's."""
-    (unseen, typical), dataset = _unseen_directions(fit), replace(dataset, groups=())
+    (unseen, typical), dataset = unseen_directions(fit), replace(dataset, groups=())
     absolute = replace(dataset, designs=map_shared(abs, dataset.designs))
     excess = sum(dataset.as_rows().moves(unseen).values())
     size = sum(absolute.as_rows().moves(np.abs(unseen)).values())

@@ -35,7 +35,8 @@ def squared_shrinkage(fitted: Fitted) -> Float[np.ndarray, " p"]:
     return (root @ (pulled.T @ root) * pulled).sum(axis=1)
 
 
-def _by_coefficient(fitted: Fitted) -> Float[np.ndarray, " p"]:
+def signed_freedom(fitted: Fitted) -> Float[np.ndarray, " p"]:
+    """The diagonal of F."""
     freedom = (~fitted.scaling.aliased).astype(float) - left_out(fitted)
     return freedom - _shrinkage(fitted) if fitted.options.penalised else freedom
 
@@ -45,7 +46,7 @@ def _shortfalls(fitted: Fitted) -> Float[np.ndarray, " p"]:
 
     Where a likelihood is not concave, a penalised coefficient can count for less than nothing.
     """
-    dataset, freedom = fitted.dataset, _by_coefficient(fitted)
+    dataset, freedom = fitted.dataset, signed_freedom(fitted)
     places, added = part_columns(dataset), np.zeros(len(freedom))
     splines = [np.concatenate([places[k] for k in own]) for own in spline_parts(dataset.terms)]
     for curve in curves_of(dataset):
@@ -62,7 +63,7 @@ def with_least_freedom(fitted: Fitted) -> Fitted:
 
 def coefficient_freedom(fitted: Fitted) -> Float[np.ndarray, " p"]:
     """Each parameter's effective degrees of freedom."""
-    return _by_coefficient(fitted) + _shortfalls(fitted)
+    return signed_freedom(fitted) + _shortfalls(fitted)
 
 
 def sum_by_term(dataset: Dataset, freedom: Float[np.ndarray, "fits p"]) -> pd.DataFrame:

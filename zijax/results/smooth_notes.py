@@ -36,6 +36,11 @@ TOO_COARSE = (
     "such a pattern too."
 )
 
+SPARSE_KNOTS = (
+    "the knots come from all the batch's rows, and the fit's own span under half of their range. "
+    "The curve is coarser than it would be alone. Raise k=, or fit such a group by itself."
+)
+
 
 def _finer_margins(smooth: SmoothTerm, inputs: SmoothInputs) -> list[Margin]:
     margins = []
@@ -109,12 +114,28 @@ def too_coarse(model: Model, dataset: Dataset, at: RowPredictors) -> list[str]:
     return names
 
 
+def sparsely_knotted(dataset: Dataset) -> list[str]:
+    """The names of the smooths whose knots spread far beyond these rows."""
+    recipe, frame, names = dataset.recipe, dataset.frame, []
+    if frame is None or not isinstance(recipe, FormulaRecipe):
+        return []
+    for factor, smooth in {each.factor: each.smooth for each in recipe.curves}.items():
+        pairs = zip(smooth.margins, recipe.smooth_inputs(factor, frame).covariates, strict=True)
+        if any(k.period is None and np.ptp(x) < np.ptp(k.span) / 2 for k, x in pairs):
+            names.append(factor.text)
+    return names
+
+
 def basis_notes(fitted: Fitted) -> list[str]:
-    """A note that names the curves for which k is too small."""
+    """Notes that name the curves whose basis is too coarse."""
     dataset = fitted.dataset
     if not (curves_of(dataset) and reached_maximum(fitted.status)) or isinstance(
         dataset, AbsentRows
     ):
         return []
-    names = too_coarse(fitted.model, dataset, fitted.predictors())
-    return [f"k is too small in {', '.join(names)}: {TOO_COARSE}"] if names else []
+    names, notes = too_coarse(fitted.model, dataset, fitted.predictors()), []
+    if names:
+        notes.append(f"k is too small in {', '.join(names)}: {TOO_COARSE}")
+    if names := sparsely_knotted(dataset):
+        notes.append(f"Few knots are left for {', '.join(names)}: {SPARSE_KNOTS}")
+    return notes

@@ -7,6 +7,7 @@ from scipy import special
 from zijax.frames.dataset import Dataset
 from zijax.frames.smooth_terms import Curve
 from zijax.results.fitted import Fitted
+from zijax.results.smooth_aliases import arbitrary_directions, is_absorbed, without_arbitrary
 from zijax.results.smooth_freedom import coefficient_freedom, squared_shrinkage
 from zijax.running.smooth_penalties import columns_of_curve, curves_of, require_curves
 
@@ -23,9 +24,11 @@ def _test(fitted: Fitted, curve: Curve, rank: float) -> tuple[float, float, floa
     """
     columns, covariance = columns_of_curve(fitted.dataset, curve), fitted.covariance
     kept = ~fitted.scaling.aliased[columns]
-    if not (kept.any() and covariance.estimable[columns][kept].all()):
+    if not (kept.any() and covariance.estimable[columns][kept].all()) or is_absorbed(fitted, curve):
         return np.nan, np.nan, np.nan
-    design = curve.smooth.roots[curve.level]
+    arbitrary = arbitrary_directions(fitted, curve)
+    design = curve.smooth.roots[curve.level] @ without_arbitrary(curve, arbitrary)
+    rank -= max(len(arbitrary) - int((~kept).sum()), 0)
     axes, errors, _ = np.linalg.svd(design @ covariance.root[columns], full_matrices=False)
     if not (count := np.count_nonzero(errors**2 > _NO_VARIANCE * errors[0] ** 2)):
         return np.nan, np.nan, np.nan

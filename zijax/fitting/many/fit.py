@@ -52,8 +52,9 @@ def fit_many(
     """Fit one model many times, in float64, on every core and local device.
 
     Call it as `fit_many(Y, X, Z)` or as `fit_many(formula, data)`. Each fit maximises its own
-    likelihood, and equals what `fit_arrays` gives for it alone. Data that would make that raise
-    give the status `invalid`. One `FitWarning` counts the doubtful fits.
+    likelihood, and equals what `fit_arrays` gives for it alone, on the designs that all the rows
+    define. Data that would make that raise give the status `invalid`. One `FitWarning` counts the
+    doubtful fits.
 
     The fits can share a design, of shape (rows, terms), or have one each, (fits, rows, terms).
     Likewise `weights`, `offset`, `exposure` and `trials` are shared, or (fits, rows).

@@ -21,7 +21,7 @@ from zijax.models.base import Model
 from zijax.results.diagnosis import power_parts, unbounded_notes
 from zijax.results.fitted import parameter_index
 from zijax.results.learned_type import learned_notes, learned_type_of
-from zijax.results.smooth_notes import TOO_COARSE, too_coarse
+from zijax.results.smooth_notes import SPARSE_KNOTS, TOO_COARSE, sparsely_knotted, too_coarse
 from zijax.running.batch_sources import GivenRows, by_row
 from zijax.running.smooth_penalties import curves_of
 
@@ -221,7 +221,7 @@ def _doubt_splines(members: Members) -> list[str]:
     if members.outcome.smooths is None:
         return []
     labels, is_learned = members.inputs.labels, learned_type_of(members.model) is not None
-    coarse, vague = np.zeros((2, len(labels)), bool)
+    coarse, sparse, vague = np.zeros((3, len(labels)), bool)
     for fit in np.flatnonzero(reached_maximum(members.outcome.status)).tolist():
         dataset = members.dataset(fit)
         fitted = members.fitted(fit, dataset) if dataset.groups or is_learned else None
@@ -229,8 +229,10 @@ def _doubt_splines(members: Members) -> list[str]:
         if curves_of(dataset):
             at = fitted.predictors() if fitted else dataset.predictors(members.coefficients(fit))
             coarse[fit] = bool(too_coarse(members.model, dataset, at))
+            sparse[fit] = bool(sparsely_knotted(dataset))
     causes = {
         f"A smooth's k is too small in {some_fits(labels, coarse)}: {TOO_COARSE}": coarse,
+        f"Few knots are left in {some_fits(labels, sparse)}: {SPARSE_KNOTS}": sparse,
         f"The data cannot identify the learned type in {some_fits(labels, vague)}.": vague,
     }
     return [note for note, fits in causes.items() if fits.any()]

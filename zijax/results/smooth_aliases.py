@@ -1,0 +1,65 @@
+"""The share of a curve that the other terms leave determined.
+
+A curve's straight part has no penalty, so it can be aliased, as that of `s(age)` is beside a factor
+of people and one of years. Which column is then dropped is arbitrary, and must not tilt the curve.
+A penalised column is never aliased: if other terms hold it, it shrinks to 0 as if it had no effect.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from zijax.engine.status import reached_maximum
+from zijax.frames.smooth_terms import Curve
+from zijax.results.fitted import Fitted
+from zijax.results.prediction import unseen_directions
+from zijax.results.smooth_freedom import signed_freedom
+from zijax.running.smooth_penalties import columns_of_curve, curves_of
+
+_ROUNDING = 1e-6  # Of the terms that cancel along an aliased direction.
+_NO_INFORMATION = 1e-8  # Of what the rows would tell about a curve if it stood alone.
+
+
+def arbitrary_directions(fitted: Fitted, curve: Curve) -> Float[np.ndarray, "directions width"]:
+    """Changes in its coefficients that other terms can undo. They are orthonormal over the rows."""
+    root = curve.smooth.roots[curve.level]
+    if not fitted.scaling.aliased.any():
+        return np.empty((0, len(root)))
+    unseen, typical = unseen_directions(fitted)
+    own = unseen[typical > 0][:, columns_of_curve(fitted.dataset, curve)]
+    own /= typical[typical > 0, None]
+    blends, sizes, _ = np.linalg.svd(own @ root.T, full_matrices=False)
+    return (blends[:, sizes > _ROUNDING] / sizes[sizes > _ROUNDING]).T @ own
+
+
+def without_arbitrary(curve: Curve, directions: np.ndarray) -> Float[np.ndarray, "width width"]:
+    """The map from its coefficients to those of the curve with no trend in those directions."""
+    root = curve.smooth.roots[curve.level]
+    return np.eye(len(root)) - directions.T @ directions @ root.T @ root
+
+
+def is_absorbed(fitted: Fitted, curve: Curve) -> bool:
+    """Whether the data say nothing about its bending, once the other terms are fitted."""
+    bent = curve.smooth.roughness.any(axis=0)
+    squares = fitted.nobs * (curve.smooth.roots[curve.level][:, bent] ** 2).sum(axis=0)
+    ridge = fitted.options.penalty[curve.part][curve.columns[bent]]
+    alone = np.minimum(squares / fitted.trail.units.get(curve.part, 1.0) ** 2 / ridge, 1).sum()
+    freedom = signed_freedom(fitted)[columns_of_curve(fitted.dataset, curve)[bent]]
+    return bool(np.abs(freedom).sum() <= _NO_INFORMATION * alone or not alone)
+
+
+def alias_notes(fitted: Fitted) -> list[str]:
+    """Notes on the curves that other terms leave undetermined, wholly or in their straight part."""
+    absorbed, tilted = [], []
+    for curve in curves_of(fitted.dataset) if reached_maximum(fitted.status) else ():
+        if is_absorbed(fitted, curve):
+            absorbed.append(f"{curve.part}: {curve.name}")
+        elif len(arbitrary_directions(fitted, curve)):
+            tilted.append(f"{curve.part}: {curve.name}")
+    notes = {
+        f"The data say nothing about {', '.join(absorbed)}, so the curve and its test are NaN. The "
+        "usual cause is too few rows, or a factor within whose levels the covariate is "
+        "constant.": absorbed,
+        f"Other terms repeat some of the straight part of {', '.join(tilted)}. The curve, its plot "
+        "and its test leave that trend out, and show only the departure from it.": tilted,
+    }
+    return [note for note, names in notes.items() if names]
