@@ -146,3 +146,10 @@ def test_a_curve_that_a_factor_absorbs_is_not_reported_as_flat(people, term):
         fit = zj.fit(f"y ~ C(person) + s(age) + {term}", panel(people), inflation="none")
     assert fit.smooth_tests().p_value.isna().tolist() == [False, True]
     assert zj.inference.smooth_curve(fit, term).isna().all(axis=None)
+
+
+def test_a_curve_keeps_the_trend_that_a_surface_repeats():
+    data = curved().assign(y=np.random.default_rng(0).poisson(np.exp(1 + curved().x)))
+    with pytest.warns(zj.FitWarning, match=r"straight part of base: te\(x, z, k=3\)\. "):
+        fit = zj.fit("y ~ s(x, k=4) + te(x, z, k=3)", data, inflation="none")
+    assert_allclose(np.ptp(zj.inference.smooth_curve(fit).estimate), 2, atol=0.3)

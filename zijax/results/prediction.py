@@ -73,23 +73,27 @@ def refuse_extras(extras: dict[str, Any]) -> None:
         raise InputError(f"{name}= describes new rows, so pass those rows too.")
 
 
-def unseen_directions(fit: Estimated) -> tuple[np.ndarray, np.ndarray]:
-    """(directions, p) that move no fitted row, and the usual size of the terms that cancel."""
+def unseen_directions(fit: Estimated, aliased: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(directions, p) that move no fitted row, and the usual size of the terms that cancel.
+
+    `aliased` flags the aliased coefficients that may change.
+    """
     scaling, sizes = fit.scaling, fit.dataset.extent.column_sizes
     if not fit.dataset.is_wide:
         unseen = np.eye(len(scaling.aliased)) - scaling.to_user @ scaling.to_internal
-        unseen = unseen.T[scaling.aliased, : fit.dataset.width]
+        unseen = unseen.T[aliased, : fit.dataset.width]
         return unseen, np.abs(unseen) @ sizes
     # Thousands of levels may be aliased. A row that one of them moves, random blends move too.
     blends = np.random.default_rng(0).normal(size=(len(sizes), _BLENDS))
-    blends *= (scaling.aliased / np.where(sizes > 0, sizes, 1))[:, None]
+    blends *= (aliased / np.where(sizes > 0, sizes, 1))[:, None]
     unseen = (blends - scaling.to_user @ (scaling.to_internal @ blends)).T
     return unseen, (np.abs(unseen) * sizes).max(axis=1)
 
 
 def outside_the_design(fit: Estimated, dataset: Dataset) -> np.ndarray:
     """Rows whose prediction would depend on an aliased coefficient, such as an empty cell's."""
-    (unseen, typical), dataset = unseen_directions(fit), replace(dataset, groups=())
+    unseen, typical = unseen_directions(fit, fit.scaling.aliased)
+    dataset = replace(dataset, groups=())
     absolute = replace(dataset, designs=map_shared(abs, dataset.designs))
     excess = sum(dataset.as_rows().moves(unseen).values())
     size = sum(absolute.as_rows().moves(np.abs(unseen)).values())

@@ -21,10 +21,14 @@ _NO_INFORMATION = 1e-8  # Of what the rows would tell about a curve if it stood 
 
 def arbitrary_directions(fitted: Fitted, curve: Curve) -> Float[np.ndarray, "directions width"]:
     """Changes in its coefficients that other terms can undo. They are orthonormal over the rows."""
-    root = curve.smooth.roots[curve.level]
-    if not fitted.scaling.aliased.any():
+    root, aliased = curve.smooth.roots[curve.level], fitted.scaling.aliased.copy()
+    # In s(x) + te(x, z), the trend in x belongs to the curve.
+    for other in curves_of(fitted.dataset):
+        if len(other.smooth.margins) > len(curve.smooth.margins):
+            aliased[columns_of_curve(fitted.dataset, other)] = False
+    if not aliased.any():
         return np.empty((0, len(root)))
-    unseen, typical = unseen_directions(fitted)
+    unseen, typical = unseen_directions(fitted, aliased)
     own = unseen[typical > 0][:, columns_of_curve(fitted.dataset, curve)]
     own /= typical[typical > 0, None]
     blends, sizes, _ = np.linalg.svd(own @ root.T, full_matrices=False)
