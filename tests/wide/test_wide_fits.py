@@ -170,7 +170,9 @@ def test_a_short_panel_warns_and_points_to_random_effects():
     frame = panel(empty=())
     with pytest.warns(zj.FitWarning, match=r"only 12 observations for each level.*\(1 \| g\)"):
         zj.fit(FORMULA, frame, **MIXTURE)
-    zj.fit(FORMULA, frame, penalty={"base": 1.0}, **MIXTURE)
+    with pytest.warns(zj.FitWarning, match="for each effective level"):
+        zj.fit(FORMULA, frame, penalty={"base": 0.1}, **MIXTURE)
+    zj.fit(FORMULA, frame, penalty={"base": 500.0}, **MIXTURE)
     zj.fit(FORMULA, frame, weights=np.full(len(frame), 10), **MIXTURE)
 
 

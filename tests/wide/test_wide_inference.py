@@ -6,6 +6,7 @@ import tracemalloc
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
@@ -208,3 +209,26 @@ def test_saving_a_fit_to_a_sparse_design(tmp_path):
     fit.save(path)
     for copy in (zj.load(path, data=(frame.y, X)), pickle.loads(pickle.dumps(fit))):
         assert_close(with_covariance(copy).bse, with_covariance(fit).bse, 1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::zijax.FitWarning")
+@pytest.mark.parametrize("levels", [60, 300])
+def test_a_penalised_level_takes_its_penalty_into_its_cluster(levels):
+    """The errors are those of the infinitesimal jackknife, which reweights whole levels."""
+    rng = np.random.default_rng(0)
+    firm = np.repeat(np.arange(levels), 5)
+    frame = pd.DataFrame({"firm": firm, "size": rng.normal(size=levels)[firm]})
+    frame["y"] = rng.poisson(np.exp(1 + 0.3 * frame["size"] + rng.normal(size=levels)[firm]))
+    ridge = np.r_[0, 0, np.full(levels, 0.2)]
+    X = np.column_stack([np.ones(len(firm)), frame["size"], np.eye(levels)[firm]])
+    design = sparse.csr_array(X) if levels > 200 else X
+    fit = zj.fit_arrays(frame.y, design, inflation="none", penalty={"base": ridge})
+
+    beta, members = fit.params.to_numpy(), X[:, 2:].T
+    mean = np.exp(X @ beta)
+    scores = members @ (X * (frame.y.to_numpy() - mean)[:, None]) - np.diag(ridge * beta)[2:]
+    moves = np.linalg.solve(X.T * mean @ X + np.diag(ridge), scores.T)
+    expected = np.sqrt(levels / (levels - 1) * moves[1] @ moves[1])
+    error = inference.with_covariance(fit, cluster=firm).bse.iloc[1]
+    assert abs(error / expected - 1) < 1e-6
+    assert 0.7 < error * np.sqrt(levels) < 1.5  # The levels' own deviation is 1.

@@ -83,6 +83,7 @@ class Coding:
                 advice = suggest(level, self.seen).removesuffix(".")
                 if not all(isinstance(each, str) for each in (level, *self.seen)):
                     advice = f"The levels are {show(self.seen[:20])}"
+                    advice += f" and {len(self.seen) - 20:,} more" * (len(self.seen) > 20)
                 raise RowError(
                     f"In {subject}, the level {show(level)} in "
                     f"{rows.describe(int((codes == code).argmax()))} is not one that the model "

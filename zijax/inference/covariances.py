@@ -18,7 +18,7 @@ from zijax.inference.results import (
     estimated,
     original_of,
 )
-from zijax.inference.wide_sandwich import nesting_notes, wide_meat
+from zijax.inference.wide_sandwich import nesting_notes, own_penalty_slopes, wide_meat
 from zijax.results.covariance import Covariance
 from zijax.results.dense_form import dense_form
 from zijax.results.fit_result import FitResult
@@ -73,7 +73,9 @@ def _with_sandwich(fitted: Fitted, covariance: CovarianceKind) -> tuple[Covarian
         scores = rowwise.row_scores(
             designs, rowwise.score_and_information(fitted, fitted.predictors())[0]
         )
-        meat = covariance.meat(scores, fitted.dataset.row_weights)
+        meat = covariance.meat(
+            scores, fitted.dataset.row_weights, lambda rows: own_penalty_slopes(fitted, rows) @ root
+        )
     notes += nesting_notes(fitted, covariance)
     if is_smoothed(fitted.dataset):
         # The bias of smoothing and the choice of smoothness count as they did without a sandwich.

@@ -1,7 +1,7 @@
 """Which covariance a fit carries, and what each kind of inference asks of a fit."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -68,14 +68,22 @@ class CovarianceKind:
                 count = int(codes.max()) + 1
                 yield (-1) ** (size + 1) * count / (count - 1), members_of(codes)
 
-    def meat(self, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The variance of the total score, from each row's unweighted score."""
+    def meat(
+        self,
+        scores: np.ndarray,
+        weights: np.ndarray,
+        penalty_slopes: Callable[[SparseMatrix], np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """The variance of the total score, from each row's unweighted score.
+
+        `penalty_slopes` gives what a penalty takes from each cluster's, given their members.
+        """
         weighted = scores * weights[:, None]
         if not self.clusters:
             return weighted.T @ (weighted if self.sampling else scores)
         total = np.zeros((scores.shape[1],) * 2)
         for multiplier, members in self.clusterings():
-            sums = members @ weighted
+            sums = members @ weighted - (penalty_slopes(members) if penalty_slopes else 0)
             total += multiplier * sums.T @ sums
         return total
 

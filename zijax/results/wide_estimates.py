@@ -117,30 +117,29 @@ def with_levels(
     whole_optimum = optimum._replace(status=np.int32(status.code))
     count = count_coefficients(whole_optimum, scaling, estimates_of(optimum, scaling))
     count += rows.free.sum() - (status == Status.UNIDENTIFIED) * curvature.null.sum()
-    count -= ridge[ridge > 0] @ covariance.variances(identity[ridge > 0], at_limit=True)
+    shrunk = ridge[ridge > 0] @ covariance.variances(identity[ridge > 0], at_limit=True)
     return replace(
         outer,
         scaling=whole,
         coefficients=coefficients,
         llf=float(outer.llf + ridge @ coefficients**2 / 2),
         status=status,
-        n_params=float(count),
+        n_params=float(count - shrunk),
         covariance=replace(covariance, estimable=estimable),
         trail=outer.trail._replace(
             drift=coefficients - for_user(origin, problem.default_effects(origin))
         ),
-        level_size=_level_size(problem, outer.nobs),
+        level_size=_level_size(problem, outer.nobs, shrunk),
     )
 
 
-def _level_size(problem: WideProblem, total: float) -> float | None:
-    """The mean number of observations in a level, if the levels are left unpenalised."""
+def _level_size(problem: WideProblem, total: float, shrunk: float) -> float | None:
+    """The observations for each level. A penalty has `shrunk` some degrees of freedom away."""
     levels = problem.rows.levels
-    is_penalised = levels.penalty[:-1].any(axis=(1, 2)).all()
-    if is_penalised or np.count_nonzero(levels.free) < WIDE_COLUMNS:
+    if (count := np.count_nonzero(levels.free)) < WIDE_COLUMNS or shrunk >= count:
         return None
     size = max(total, len(levels.codes)) / np.count_nonzero(np.bincount(levels.codes))
-    return size if problem.scaling.free.any() else None
+    return float(size / (1 - shrunk / count)) if problem.scaling.free.any() else None
 
 
 def needs_dense_search(fitted: Fitted, problem: WideProblem) -> bool:

@@ -23,9 +23,10 @@ def _short_panel(fitted: Fitted) -> list[str]:
     is_poisson = isinstance(model, ZeroModified) and type(model.family) is Poisson
     if is_poisson and type(model.inflation) is NoInflation:  # pyright: ignore[reportAttributeAccessIssue]
         return []
+    level = "effective level" if fitted.options.penalised else "level"
     return [
-        f"The wide factor has only {size:.3g} observations for each level. In so short a panel the "
-        "levels' noise biases the other estimates, above all a zero part or a dispersion. More "
+        f"The wide factor has only {size:.3g} observations for each {level}. In so short a panel "
+        "the levels' noise biases the other estimates, above all a zero part or a dispersion. More "
         "levels do not lessen that bias, and the standard errors leave it out. Random effects, as "
         "in (1 | g) for C(g), have none of it if they are independent of the covariates; nor do "
         'the slopes of a Poisson fit with inflation="none".'
