@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from scipy import special
+from scipy import special, stats
 
 import zijax as zj
 from tests.inference.samples import chemists
@@ -85,6 +85,40 @@ def test_held_out_values_and_the_one_standard_error_rule_by_hand():
     np.testing.assert_allclose(path.table[["held_out", "held_out_se"]].T, [mean, error], 1e-8)
     assert path.chosen == max(np.array(lambdas)[mean >= mean.max() - error[mean.argmax()]])
     assert path.chosen > lambdas[mean.argmax()]
+
+
+def with_rare_levels():
+    """Level `rare` of `g` has one row. Level `nil` has four, one in each fold, and one count."""
+    data = sample().assign(fold=np.arange(400) % 4)
+    data.loc[0, ["g", "y"]] = "rare", 3
+    data.loc[4:7, "g"], data.loc[4:7, "y"] = "nil", [0, 2, 0, 0]
+    return data
+
+
+@pytest.mark.parametrize("lone_count", [0, 3])
+def test_rows_that_the_other_folds_cannot_predict_are_not_scored(lone_count):
+    data, lambdas, total = with_rare_levels(), [1e3, 10, 1e-7], 0
+    data.loc[0, "y"] = lone_count
+    options = {"inflation": "none", "l1": {"base": {"a": 1, "b": 1}}, "folds": "fold"}
+    with pytest.warns(zj.FitWarning, match="leaves out 2 of the 400 rows"):
+        path = zj.lasso_path("y ~ a + b + g", data, lambdas=lambdas, **options)
+    # The three zeros of `nil` are scored, and its count is all that their folds know of it.
+    x = pd.get_dummies(data[["a", "b", "g"]], dtype=float).drop(columns="g_rare").drop(0)
+    y, folds = data.y.drop(0), data.fold.drop(0)
+    for fold in range(4):
+        own = (folds != fold) & ((fold != 1) | (x.g_nil == 0))
+        held, columns = (folds == fold) & (x.index != 5), x.columns[x[own].any()]
+        fit = zj.fit_arrays(y[own], x.loc[own, columns], inflation="none")
+        total += stats.poisson.logpmf(
+            y[held], np.exp(x.loc[held, columns] @ fit.params["base"])
+        ).sum()
+    assert path.table.held_out.iloc[-1] == pytest.approx(total / 398, rel=1e-7)
+    assert path.chosen < lambdas[0]
+
+
+def test_folds_that_can_predict_nothing_are_refused():
+    with pytest.raises(zj.InputError, match="Fewer than two folds"):
+        zj.lasso_path("y ~ a + g", sample(), inflation="none", l1={"base": {"a": 1}}, folds="g")
 
 
 def test_arrays_give_what_a_formula_does_and_a_seed_fixes_the_folds():

@@ -89,8 +89,8 @@ def _trace(
     folds: np.ndarray | None,
     *,
     standardise: bool,
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The tables of a path."""
+) -> tuple[pd.DataFrame, pd.DataFrame, int]:
+    """The tables of a path, and the number of rows that a cross-validation could not score."""
     empty = fit_empty(specification, penalty.at(1))
     if empty.fitted.status == Status.INVALID:
         raise InputError(" ".join(diagnose(empty.fitted)))
@@ -98,14 +98,22 @@ def _trace(
         lambdas = default_lambdas(lasso, penalty, lambdas) if isinstance(lambdas, int) else lambdas
         found = sweep(lasso.ascent, lasso.empty_parameters, penalty, lambdas)
         table, params = _tables(lasso, lambdas, found)
-        if folds is not None:
-            held_out = cross_validate(lasso, penalty, lambdas, folds, standardise=standardise)
-            table["held_out"], table["held_out_se"] = held_out
-    return table, params
+        if folds is None:
+            return table, params, 0
+        held_out = cross_validate(lasso, penalty, lambdas, folds, standardise=standardise)
+    table["held_out"], table["held_out_se"] = held_out.mean, held_out.error
+    return table, params, held_out.unscored
 
 
-def _warn_of_doubts(path: LassoPath, criterion: str) -> None:
+def _warn_of_doubts(path: LassoPath, criterion: str, unscored: int) -> None:
     doubts = []
+    if unscored:
+        doubts.append(
+            f"held_out leaves out {unscored:,} of the {path._specification.dataset.size:,} rows, "
+            "which the other folds cannot predict at any λ. A term with no penalty has no finite "
+            "estimate there, as when a level has no other rows, or only zeros. To score them, "
+            "merge rare levels or penalise the term."
+        )
     if missing := np.count_nonzero(np.isnan(_losses(path.table, criterion))):
         doubts.append(
             f"The solver stopped short of a maximum, so {missing:,} of the {len(path.table):,} "
@@ -154,7 +162,8 @@ def lasso_path(
 
     The path starts where every penalised coefficient is 0, and each fit starts from the last. λ is
     on the scale of the whole log-likelihood ℓ, so glmnet's is λ/`nobs`. There is one `FitWarning`
-    if some λ could not be fitted, or if the chosen fit is doubtful.
+    if some λ could not be fitted, if some held-out rows cannot be predicted at any λ and so are not
+    scored, or if the chosen fit is doubtful.
 
     Args:
         y: A formula, as in `fit`. Or the responses, as in `fit_arrays`.
@@ -219,7 +228,7 @@ def lasso_path(
     if standardise:
         along = along.with_scales(column_deviations(dataset, dataset.row_weights))
     codes = assign_folds(dataset, folds, seed) if criterion.startswith("cv") else None
-    table, params = _trace(specification, along, wanted, codes, standardise=standardise)
+    table, params, unscored = _trace(specification, along, wanted, codes, standardise=standardise)
     path = LassoPath(table, params, _choose(table, criterion), specification, along, criterion)
-    _warn_of_doubts(path, criterion)
+    _warn_of_doubts(path, criterion, unscored)
     return path

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from zijax.engine.status import reached_maximum
+from zijax.errors import InputError
 from zijax.frames.machine import core_count
 from zijax.inference.lasso.grid import PathPenalty
+from zijax.inference.lasso.unpredictable import unpredictable_rows
 from zijax.results.lasso.fit import Lasso
 from zijax.running.lasso.ascent import LassoAscent, LassoMaximum
 from zijax.running.lasso.coordinates import Weights, column_deviations
@@ -51,6 +53,8 @@ class HeldOut(NamedTuple):
 
     mean: np.ndarray
     error: np.ndarray
+    unscored: int
+    """The number of rows that are left out, since the other folds cannot predict them."""
 
 
 def cross_validate(
@@ -58,26 +62,36 @@ def cross_validate(
 ) -> HeldOut:
     """Each fold is fitted on its own columns' scales, under the same λ per observation."""
     dataset = lasso.specification.dataset
-    sizes = np.bincount(folds, dataset.row_weights)
+    sizes, scored = np.bincount(folds, dataset.row_weights), np.zeros(dataset.size, bool)
 
     @in_float64
-    def held_out(fold: int) -> np.ndarray:
+    def held_out_total(fold: int) -> np.ndarray:
         likelihood = lasso.ascent.likelihood.of_rows(folds != fold)
         share, own = 1 - sizes[fold] / dataset.nobs, penalty
         if standardise:
             own = own.with_scales(column_deviations(dataset, likelihood.weights))
         own = own._replace(given=own.given._make(share * each for each in own.given))
         ascent, values = replace(lasso.ascent, likelihood=likelihood), np.full(len(lambdas), np.nan)
-        for place, found in enumerate(sweep(ascent, lasso.empty_parameters, own, lambdas)):
-            if reached_maximum(found.status):
-                values[place] = likelihood.held_out(found.parameters) / sizes[fold]
+        found = sweep(ascent, lasso.empty_parameters, own, lambdas)
+        maxima = [each for each in found if reached_maximum(each.status)]
+        own_rows = (folds == fold) & ~unpredictable_rows(ascent, maxima, own.given.penalised)
+        scored[own_rows], others = True, likelihood.of_rows(own_rows)
+        values[: len(maxima)] = [others.value(each.parameters) + others.constant for each in maxima]
         return values
 
     # Threads already share the pass of a mixed model.
     is_large = dataset.size * dataset.width >= _THREADED_CELLS and not dataset.groups
     with blas_on_one_thread(), ThreadPoolExecutor(core_count()) as pool:
-        by_fold = np.array(list((pool.map if is_large else map)(held_out, range(len(sizes)))))
+        totals = np.array(list((pool.map if is_large else map)(held_out_total, range(len(sizes)))))
+    counts = np.bincount(folds, dataset.row_weights * scored)
+    if np.count_nonzero(counts) < 2:
+        raise InputError(
+            "Fewer than two folds have rows that the others can predict, as when a factor with no "
+            'penalty has each level in one fold. Change folds=, or use criterion="bic".'
+        )
+    totals, counts = totals[counts > 0], counts[counts > 0]
+    by_fold = totals / counts[:, None]
     with np.errstate(invalid="ignore", over="ignore"):
-        mean = np.average(by_fold, axis=0, weights=sizes)
-        variance = np.average((by_fold - mean) ** 2, axis=0, weights=sizes)
-    return HeldOut(mean, np.sqrt(variance / (len(sizes) - 1)))
+        mean = np.average(by_fold, axis=0, weights=counts)
+        variance = np.average((by_fold - mean) ** 2, axis=0, weights=counts)
+    return HeldOut(mean, np.sqrt(variance / (len(counts) - 1)), int((~scored).sum()))

@@ -51,12 +51,11 @@ class Likelihood(abc.ABC):
 
     def __init__(self, model: Model, coordinates: Coordinates, used: np.ndarray | None) -> None:
         rows = coordinates.rows
-        self.model, self.coordinates, self.used = model, coordinates, used
+        self.model, self.coordinates = model, coordinates
         self.weights = rows.weights if used is None else rows.weights * used
         self._block = snug_block({"y": rows.y})
         constants = over_rows(_constants, model, rows=(rows.y, rows.trials), largest=self._block)
         self.constant = float(self.weights @ constants)
-        self._held_out_constant = float(rows.weights @ constants) - self.constant
 
     @abc.abstractmethod
     def of_rows(self, used: np.ndarray) -> "Likelihood":
@@ -71,11 +70,8 @@ class Likelihood(abc.ABC):
         """The same value, with its slope in every parameter."""
 
     @abc.abstractmethod
-    def _held_out_value(self, parameters: Vector) -> float: ...
-
-    def held_out(self, parameters: Vector) -> float:
-        """The whole log-likelihood of the rows that are not used."""
-        return self._held_out_value(parameters) + self._held_out_constant
+    def value(self, parameters: Vector) -> float:
+        """The same value alone."""
 
 
 class RowLikelihood(Likelihood):
@@ -91,7 +87,8 @@ class RowLikelihood(Likelihood):
     def of_rows(self, used: np.ndarray) -> "RowLikelihood":
         return RowLikelihood(self.model, self.coordinates, used)
 
-    def _by_row(self, parameters: Vector) -> RowDerivatives:
+    def by_row(self, parameters: Vector) -> RowDerivatives:
+        """Each row's value and derivatives, whether or not it is used."""
         # A climb starts where the last one was checked.
         if not np.array_equal(parameters, self._at):
             rows = self.coordinates.rows
@@ -104,18 +101,17 @@ class RowLikelihood(Likelihood):
         if not np.array_equal(chosen, self._chosen):
             self._narrow = replace(self.coordinates.only(chosen), weights=self.weights)
             self._chosen = chosen
-        return sum_derivatives(self._narrow, self._by_row(parameters))
+        return sum_derivatives(self._narrow, self.by_row(parameters))
 
     def value_and_score(self, parameters: Vector) -> tuple[float, Vector]:
-        values, first, _ = self._by_row(parameters)
+        _, first, _ = self.by_row(parameters)
         if self._score is None:
             slopes = {part: weigh(self.weights, each) for part, each in first.items()}
             self._score = np.asarray(self.coordinates.rows.column_sums(slopes))
-        return weigh(self.weights, values).sum(), self._score
+        return self.value(parameters), self._score
 
-    def _held_out_value(self, parameters: Vector) -> float:
-        others = self.coordinates.rows.weights - self.weights
-        return weigh(others, self._by_row(parameters)[0]).sum()
+    def value(self, parameters: Vector) -> float:
+        return weigh(self.weights, self.by_row(parameters)[0]).sum()
 
 
 def _with_rows(source: ClusteredRows, used: np.ndarray) -> ClusteredRows:
@@ -143,7 +139,6 @@ class MarginalLikelihood(Likelihood):
         super().__init__(model, coordinates, used)
         self._whole, self._rules, self._units, self._rule = source, rules, units, 0
         self._source = source if used is None else _with_rows(source, used)
-        self._others: MarginalLikelihood | None = None
         to_source = join_scalings(list(source.scalings.values())).to_internal
         width = len(coordinates.scaling.free)
         dense = to_source[:, :width] @ coordinates.scaling.to_user
@@ -191,10 +186,8 @@ class MarginalLikelihood(Likelihood):
         value, score, _ = self._pass(parameters)
         return float(value), score
 
-    def _held_out_value(self, parameters: Vector) -> float:
-        assert self.used is not None
-        self._others = self._others or self.of_rows(~self.used)
-        return self._others.value_and_score(parameters)[0]
+    def value(self, parameters: Vector) -> float:
+        return self.value_and_score(parameters)[0]
 
 
 @contextlib.contextmanager
