@@ -152,6 +152,22 @@ def test_a_mixture_path_comes_back_from_its_boundary():
     np.testing.assert_allclose(path.fit_at(first).params, path.params.loc[first], atol=1e-7)
 
 
+def test_a_better_maximum_that_a_warm_start_falls_into_is_followed_back():
+    data, rng = chemists(), np.random.default_rng(3)
+    mean = np.exp(1 + (data.ment - 9) / 60 - 0.2 * data.kid5) * rng.gamma(1.5, 1 / 1.5, 915)
+    counts = rng.poisson(mean)
+    kept = rng.logistic(size=915) > 0.7 * data.kid5 - 0.25 * data.ment - 1.5
+    formula, data = "art ~ fem + kid5 + ment | kid5 + ment", data.assign(art=counts * kept)
+    options = {"family": "negbin", "inflation": "mixture", "criterion": "bic", "lambdas": 12}
+    path = zj.lasso_path(formula, data, **options)
+    # The maximum with no zero terms lasts until the tenth λ, though it is beaten from the seventh.
+    assert path.table.n_params.tolist()[5:] == [6, 8, 8, 8, 8, 8, 8]
+    deviations = np.concatenate([x.std(axis=0) for x in designs_of(path.best).values()])
+    costs = path.params.abs() @ deviations
+    values = path.table.llf.to_numpy() - np.outer(path.table.index, costs)
+    np.testing.assert_array_equal(values.argmax(axis=1), range(12))
+
+
 def test_no_lambda_selection_or_fold_compiles_anything():
     events = []
     validated()

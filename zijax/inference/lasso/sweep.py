@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from zijax.engine import tolerances
 from zijax.engine.status import reached_maximum
 from zijax.errors import InputError
 from zijax.frames.machine import core_count
@@ -19,6 +20,7 @@ from zijax.running.programs import blas_on_one_thread, in_float64
 
 _THREADED_CELLS = 200_000  # In the designs. With fewer, a climb's time is mostly Python's.
 _RESTART_SHARE = 0.6  # While a path is in doubt, it starts afresh whenever λ has fallen by this.
+_LOPSIDED = 1.5  # A step that gains this many times what the step back would has changed maximum.
 
 
 def _carry_back(ascent: LassoAscent, found: list[LassoMaximum], weights: Sequence[Weights]) -> None:
@@ -28,6 +30,20 @@ def _carry_back(ascent: LassoAscent, found: list[LassoMaximum], weights: Sequenc
         if not ascent.is_better(other, found[place]):
             return
         found[place] = other
+
+
+def _has_jumped(ascent: LassoAscent, found: list[LassoMaximum], weights: Sequence[Weights]) -> bool:
+    """Whether the last climb may have left the maximum that the path was following.
+
+    Along one maximum, each of two neighbours beats the other by about as much under its own λ.
+    """
+    if len(found) < 2 or ascent.likelihood.model.concave or not reached_maximum(found[-1].status):
+        return False
+    old, new = found[-2:]
+    before, after = (ascent.internal_weights(k) for k in weights[len(found) - 2 : len(found)])
+    forward = new.value - (old.llf - after.cost(old.parameters))
+    back = old.value - (new.llf - before.cost(new.parameters))
+    return forward > _LOPSIDED * back + tolerances.MATERIAL_GAIN * ascent.unit
 
 
 def sweep(
@@ -42,7 +58,8 @@ def sweep(
             cold, restarted = ascent.climb(ascent.origin, own), strength
             if ascent.is_better(cold, warm):
                 found[-1] = cold
-                _carry_back(ascent, found, weights)
+        if found[-1] is not warm or _has_jumped(ascent, found, weights):
+            _carry_back(ascent, found, weights)
         if not reached_maximum(found[-1].status):
             break
     return found
