@@ -116,6 +116,19 @@ def test_rows_that_the_other_folds_cannot_predict_are_not_scored(lone_count):
     assert path.chosen < lambdas[0]
 
 
+def test_a_level_of_zeros_with_no_penalty_is_a_boundary_and_counts_all_along_the_path():
+    data = with_rare_levels()
+    data.loc[0, "y"] = 0
+    options = {"inflation": "none", "l1": {"base": {"a": 1, "b": 1}}}
+    with pytest.warns(zj.FitWarning, match=r"run away.*g\[T.rare\]"):
+        path = zj.lasso_path("y ~ a + b + g", data, criterion="bic", lambdas=12, **options)
+    with pytest.warns(zj.FitWarning, match="status: boundary"):
+        fit = zj.fit("y ~ a + b + g", data, **options)
+    assert {*path.table.status, path.best.status, fit.status} == {"boundary"}
+    np.testing.assert_array_equal(path.table.n_params, (path.params != 0).sum(axis=1))
+    assert path.best.n_params == path.table.n_params[path.chosen] == fit.n_params == 7
+
+
 def test_folds_that_can_predict_nothing_are_refused():
     with pytest.raises(zj.InputError, match="Fewer than two folds"):
         zj.lasso_path("y ~ a + g", sample(), inflation="none", l1={"base": {"a": 1}}, folds="g")

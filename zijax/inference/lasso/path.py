@@ -96,7 +96,7 @@ def _trace(
         raise InputError(" ".join(diagnose(empty.fitted)))
     with lasso_from(specification, penalty.at(1), empty) as lasso:
         lambdas = default_lambdas(lasso, penalty, lambdas) if isinstance(lambdas, int) else lambdas
-        found = sweep(lasso.ascent, lasso.empty_parameters, penalty, lambdas)
+        found = sweep(lasso, lasso.ascent, penalty, lambdas)
         table, params = _tables(lasso, lambdas, found)
         if folds is None:
             return table, params, 0

@@ -26,7 +26,8 @@ _LOPSIDED = 1.5  # A step that gains this many times what the step back would ha
 def _carry_back(ascent: LassoAscent, found: list[LassoMaximum], weights: Sequence[Weights]) -> None:
     """Follow the last maximum back up the path, for as long as it beats those that were found."""
     for place in reversed(range(len(found) - 1)):
-        other = ascent.climb(found[place + 1].parameters, weights[place])
+        later = found[place + 1]
+        other = ascent.climb(later.parameters, weights[place], later.status)
         if not ascent.is_better(other, found[place]):
             return
         found[place] = other
@@ -47,12 +48,13 @@ def _has_jumped(ascent: LassoAscent, found: list[LassoMaximum], weights: Sequenc
 
 
 def sweep(
-    ascent: LassoAscent, start: np.ndarray, penalty: PathPenalty, lambdas: np.ndarray
+    lasso: Lasso, ascent: LassoAscent, penalty: PathPenalty, lambdas: np.ndarray
 ) -> list[LassoMaximum]:
     """The maximum at each λ, as far as the first climb that fails, which is the last given."""
     weights, found, restarted = [penalty.at(strength) for strength in lambdas], [], np.inf
+    start, status = lasso.empty_parameters, lasso.empty.fitted.status
     for strength, own in zip(lambdas, weights, strict=True):
-        found.append(warm := ascent.climb(found[-1].parameters if found else start, own))
+        found.append(warm := ascent.climb(start, own, status))
         is_due = strength < _RESTART_SHARE * restarted or strength == lambdas[-1]
         if ascent.is_in_doubt(warm) and (is_due or not reached_maximum(warm.status)):
             cold, restarted = ascent.climb(ascent.origin, own), strength
@@ -60,7 +62,8 @@ def sweep(
                 found[-1] = cold
         if found[-1] is not warm or _has_jumped(ascent, found, weights):
             _carry_back(ascent, found, weights)
-        if not reached_maximum(found[-1].status):
+        start, status = found[-1].parameters, found[-1].status
+        if not reached_maximum(status):
             break
     return found
 
@@ -89,7 +92,7 @@ def cross_validate(
             own = own.with_scales(column_deviations(dataset, likelihood.weights))
         own = own._replace(given=own.given._make(share * each for each in own.given))
         ascent, values = replace(lasso.ascent, likelihood=likelihood), np.full(len(lambdas), np.nan)
-        found = sweep(ascent, lasso.empty_parameters, own, lambdas)
+        found = sweep(lasso, ascent, own, lambdas)
         maxima = [each for each in found if reached_maximum(each.status)]
         own_rows = (folds == fold) & ~unpredictable_rows(ascent, maxima, own.given.penalised)
         scored[own_rows], others = True, likelihood.of_rows(own_rows)

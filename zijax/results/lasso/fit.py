@@ -14,7 +14,7 @@ from zijax.engine.totals import VARIANCES
 from zijax.results.fitted import Fitted
 from zijax.results.lasso.tangent import TangentFit, fit_tangent
 from zijax.results.maximum import maximum_of
-from zijax.running.lasso.ascent import LassoAscent, LassoMaximum
+from zijax.running.lasso.ascent import LassoAscent, LassoMaximum, status_after
 from zijax.running.lasso.coordinates import Weights, penalty_weights
 from zijax.running.lasso.likelihoods import Likelihood, MarginalLikelihood, likelihood_of
 from zijax.running.programs import blas_on_one_thread
@@ -70,10 +70,11 @@ class Lasso:
         if given.keys() - {VARIANCES}:
             parts = empty.fitted.by_part(empty.fitted.coefficients)
             start = np.concatenate([given.get(part, each) for part, each in parts.items()])
-            yield ascent.climb(_parameters(ascent.likelihood, start, empty.variances), weights)
+            start = _parameters(ascent.likelihood, start, empty.variances)
+            yield ascent.climb(start, weights, empty.fitted.status)
             if self.specification.options.starts == 1:
                 return
-        yield (found := ascent.climb(self.empty_parameters, weights))
+        yield (found := ascent.climb(self.empty_parameters, weights, empty.fitted.status))
         if ascent.is_in_doubt(found) or empty.fitted.status != Status.CONVERGED:
             yield ascent.climb(ascent.origin, weights)
 
@@ -89,13 +90,14 @@ class Lasso:
     def _check(self, found: LassoMaximum, weights: Weights) -> _LassoRound:
         """The tangent fit at a maximum, and then a climb from that fit."""
         tangent = self._tangent_at(found, weights)
-        fitted = tangent.fitted
+        fitted = replace(tangent.fitted, status=status_after(found.status, tangent.fitted.status))
         if not reached_maximum(found.status):
             fitted = replace(fitted, status=found.status)
         if not reached_maximum(fitted.status):
             return _LassoRound(fitted, found._replace(steps=0), has_moved=False, gain=0.0)
         start = _resume_from(self.ascent.likelihood, tangent)
-        found, internal = self.ascent.climb(start, weights), self.ascent.internal_weights(weights)
+        found = self.ascent.climb(start, weights, fitted.status)
+        internal = self.ascent.internal_weights(weights)
         before, after = start[internal.l1 > 0], found.parameters[internal.l1 > 0]
         changed = ((before == 0) != (after == 0)) | (abs(after - before) > _SAME_COEFFICIENT)
         gain = found.value - (fitted.llf - internal.cost(start))

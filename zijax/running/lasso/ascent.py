@@ -39,6 +39,14 @@ class LassoMaximum(NamedTuple):
     steps: int
 
 
+def status_after(earlier: Status, status: Status) -> Status:
+    """The status of a climb that began where another ended.
+
+    Only the way there tells a runaway from a flat direction, and the later climb has not seen it.
+    """
+    return earlier if (earlier, status) == (Status.BOUNDARY, Status.UNIDENTIFIED) else status
+
+
 def _count(point: Point, status: Status, selected: Flags, ridge: Vector) -> float:
     """The selected coefficients, less those that are unidentified and what a ridge shrinks away."""
     null = null_directions(point.basis, point.eigenvalues) & (status != Status.CONVERGED)
@@ -105,15 +113,18 @@ class LassoAscent:
         return deque(climbs, maxlen=1).pop()
 
     @np.errstate(all="ignore")
-    def climb(self, start: Vector, weights: Weights) -> LassoMaximum:
-        """From one start, under the user's weights."""
+    def climb(
+        self, start: Vector, weights: Weights, status: Status = Status.CONVERGED
+    ) -> LassoMaximum:
+        """From one start, under the user's weights. `status` is of any fit that ended there."""
         weights, parameters, steps = self.internal_weights(weights), start * self._free, 0
         working = self._free & is_selected(parameters, weights.l1)
         value, score = self.likelihood.value_and_score(parameters)
         while True:
             working = self._widened(working, score, weights.l1)
             end = self._climb(parameters, working, weights, self.max_steps - steps)
-            status, steps = Status.from_code(end.status), steps + int(end.steps)
+            status = status_after(status, Status.from_code(end.status))
+            steps += int(end.steps)
             parameters = np.zeros_like(start)
             parameters[working] = final_coefficients(end.point, end.status)
             value, score = self.likelihood.value_and_score(parameters)
@@ -126,8 +137,9 @@ class LassoAscent:
         return LassoMaximum(parameters, llf, llf - weights.cost(parameters), status, count, steps)
 
     def is_better(self, new: LassoMaximum, old: LassoMaximum) -> bool:
-        """Between equal maxima the old one stays, unless it was cut short."""
-        margin = tolerances.TIE * self.unit * (1 if reached_maximum(old.status) else -1)
+        """Between equal maxima the old one stays, unless it was cut short or missed a runaway."""
+        stays = reached_maximum(old.status) and status_after(new.status, old.status) == old.status
+        margin = tolerances.TIE * self.unit * (1 if stays else -1)
         return bool(new.value > old.value + margin or np.isnan(old.value))
 
     def best_of(self, found: Iterable[LassoMaximum]) -> LassoMaximum:
