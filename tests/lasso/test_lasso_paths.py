@@ -55,6 +55,17 @@ def test_one_elastic_net_is_glmnets():
     np.testing.assert_allclose(fit.params, GLMNET["unscaled"]["coefficients"][4], atol=1e-7)
 
 
+@pytest.mark.parametrize("argument", ["l1", "penalty"])
+def test_a_terms_name_stands_for_its_columns_that_are_not_named(argument):
+    def params(weights):
+        return zj.fit(WIDE, sample(), **{argument: {"base": weights}}).params
+
+    np.testing.assert_array_equal(params({"g": 9}), params({"g[T.v]": 9, "g[T.w]": 9}))
+    np.testing.assert_array_equal(params({"g[T.v]": 0, "g": 9}), params({"g[T.w]": 9}))
+    with pytest.raises(zj.InputError, match="names 'h' in 'base'"):
+        params({"g": 9, "h": 9})
+
+
 def test_the_path_starts_where_the_first_term_is_about_to_enter():
     path = validated()
     assert path.table.n_params.iloc[0] == 2

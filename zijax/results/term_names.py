@@ -1,6 +1,5 @@
 """The names by which users refer to coefficients, in hypotheses and in `terms=`."""
 
-import itertools
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -11,12 +10,8 @@ import pandas as pd
 from zijax.errors import DataWarning, InputError, suggest, warn
 from zijax.frames.dataset import Dataset, TermName
 from zijax.frames.groups import variance_terms
-from zijax.frames.quoting import quote
+from zijax.frames.spellings import part_names
 from zijax.results.fitted import groupings_of
-
-_MOST_REORDERED = 4
-"""An interaction of up to this many factors may be written in any order. The orders are listed."""
-
 
 _STRING_OR_SPACE = re.compile(r"""(["'])(.*?)\1|\s+""")
 
@@ -24,29 +19,6 @@ _STRING_OR_SPACE = re.compile(r"""(["'])(.*?)\1|\s+""")
 def _without_style(code: str) -> str:
     """Code with no spaces and one kind of quote. A coefficient's name has Python's own style."""
     return _STRING_OR_SPACE.sub(lambda found: repr(found[2]) if found[1] else "", code)
-
-
-def _spellings(term: TermName) -> Iterator[str]:
-    """A term as a formula would write it, with backticks or without."""
-    orders = itertools.permutations(term) if len(term) <= _MOST_REORDERED else [term]
-    for factors in orders:
-        yield ":".join(factors)
-        yield ":".join(map(quote, factors))
-        yield ":".join(each if each.isidentifier() else quote(each) for each in factors)
-
-
-def _part_names(columns: Sequence[tuple[int, str, TermName]]) -> dict[str, list[int]]:
-    """The positions that each name stands for, given one part's (position, name, term)."""
-    by_term: dict[TermName, list[int]] = {}
-    for position, _, term in columns:
-        by_term.setdefault(term, []).append(position)
-    names = {text: positions for term, positions in by_term.items() for text in _spellings(term)}
-    # Where two things are spelt alike, the name in the summary comes first.
-    names |= {":".join(term): positions for term, positions in by_term.items()}
-    by_name: dict[str, list[int]] = {}
-    for position, name, _ in columns:
-        by_name.setdefault(name, []).append(position)
-    return names | by_name
 
 
 class TermNames:
@@ -61,7 +33,7 @@ class TermNames:
         columns: dict[str, list[tuple[int, str, TermName]]] = {}
         for position, ((part, name), term) in enumerate(zip(index, column_terms, strict=True)):
             columns.setdefault(part, []).append((position, name, term))
-        self._by_part = {part: _part_names(each) for part, each in columns.items()}
+        self._by_part = {part: part_names(each) for part, each in columns.items()}
         self._bare: dict[str, list[int]] = {}
         for names in self._by_part.values():
             for name, positions in names.items():

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import sys
 from collections import ChainMap
@@ -19,10 +20,11 @@ from zijax.engine.mixed.quadrature import check_quadrature
 from zijax.engine.tolerances import FIRST_DEVIATION
 from zijax.engine.totals import VARIANCES
 from zijax.errors import InputError, suggest
-from zijax.frames.dataset import Dataset
+from zijax.frames.dataset import Dataset, Recipe
 from zijax.frames.formula_data import from_formula
 from zijax.frames.groups import Grouping, structure_of, variance_terms
 from zijax.frames.responses import NO_RESPONSE
+from zijax.frames.spellings import part_names
 from zijax.frames.tables import Frame
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
@@ -68,11 +70,28 @@ class Options:
         return 0.0 if self.penalised else width / math.prod(model.event_shape)
 
 
-def _numbers(value: Any, terms: tuple[str, ...], argument: str, part: str) -> np.ndarray:
-    """A scalar, or a vector in the order of the terms. Named values leave the others at 0."""
+def _by_column(
+    named: Mapping[str, Any], columns: tuple[str, ...], recipe: Recipe, part: str
+) -> dict[str, Any]:
+    """The values, with a formula term's given to each of its columns that has none of its own."""
+    names = part_names(list(zip(itertools.count(), columns, recipe.column_terms[part])))
+    terms = [name for name in named if name in names and name not in columns]
+    shared = {columns[place]: named[term] for term in terms for place in names[term]}
+    return shared | {name: value for name, value in named.items() if name not in terms}
+
+
+def _numbers(
+    value: Any, terms: tuple[str, ...], argument: str, part: str, recipe: Recipe | None = None
+) -> np.ndarray:
+    """A scalar, or a vector in the order of the terms. Named values leave the others at 0.
+
+    With a `recipe`, the name of a formula's term stands for all its columns.
+    """
     if isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex):
         value = value.to_dict()
     if isinstance(value, Mapping):
+        if recipe is not None and value.keys() - set(terms):
+            value = _by_column(value, terms, recipe, part)
         for name in value.keys() - set(terms):
             raise InputError(f"{argument} names {name!r} in {part!r}. {suggest(name, terms)}")
         value = [value.get(term, 0) for term in terms]
@@ -119,9 +138,11 @@ def _starts_by_part(start: Any, terms: Terms, groups: Sequence[Grouping]) -> dic
     return vectors
 
 
-def _penalty_weights(given: Penalty, terms: Terms, argument: str) -> dict[str, np.ndarray]:
+def _penalty_weights(
+    given: Penalty, terms: Terms, argument: str, recipe: Recipe | None
+) -> dict[str, np.ndarray]:
     found = {
-        part: _numbers(value, terms[part], argument, part)
+        part: _numbers(value, terms[part], argument, part, recipe)
         for part, value in ridge_weights(given, list(terms), argument).items()
     }
     for part, weights in found.items():
@@ -133,6 +154,7 @@ def _penalty_weights(given: Penalty, terms: Terms, argument: str) -> dict[str, n
 def check_options(
     terms: Terms,
     groups: Sequence[Grouping] = (),
+    recipe: Recipe | None = None,
     *,
     penalty: Penalty = None,
     l1: Penalty = None,
@@ -144,7 +166,8 @@ def check_options(
     """Check a user's options against the terms of each part, and any group terms."""
     check_effort(starts, max_steps)
     check_quadrature(structure_of(groups) if groups else None, quadrature)
-    ridge, lasso = _penalty_weights(penalty, terms, "penalty="), _penalty_weights(l1, terms, "l1=")
+    ridge = _penalty_weights(penalty, terms, "penalty=", recipe)
+    lasso = _penalty_weights(l1, terms, "l1=", recipe)
     lasso = lasso if any(weights.any() for weights in lasso.values()) else {}
     nodes = quadrature if isinstance(quadrature, str) else int(quadrature)
     vectors = {} if start is None else _starts_by_part(start, terms, groups)
@@ -232,7 +255,7 @@ class Arguments(NamedTuple):
 
     def describe(self, dataset: Dataset, formula: str | None) -> Specification:
         """The specification of a batch, in which too few rows make only that fit invalid."""
-        options = check_options(dataset.terms, dataset.groups, **self.options)
+        options = check_options(dataset.terms, dataset.groups, dataset.recipe, **self.options)
         if options.l1:
             _refuse_beside_lasso(dataset)
         return Specification(self.model, dataset, options, formula, self.family, self.inflation)

@@ -181,9 +181,8 @@ def fitted_model(generator: Generator, changes: Any, design: Any, context: Any) 
         raise InputError(
             "Its exposure must be 0 in the same rows as the true model's, and no others."
         )
-    options = check_options(
-        dataset.terms, dataset.groups, **{k: changes[k] for k in OPTION_KEYWORDS if k in changes}
-    )
+    given = {k: changes[k] for k in OPTION_KEYWORDS if k in changes}
+    options = check_options(dataset.terms, dataset.groups, dataset.recipe, **given)
     correction = keywords.get("correction")
     if correction is not None:
         require_choice(correction, ["cox_snell"], "correction")
