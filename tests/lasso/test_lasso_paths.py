@@ -239,6 +239,14 @@ def test_the_plots_draw_the_table():
         zj.plots.lasso_path(path.best)
 
 
+def test_the_legend_is_beside_the_curves_and_within_the_figure():
+    figure = Figure(layout="constrained")
+    ax = zj.plots.lasso_path(validated(), ax=figure.subplots())
+    figure.draw_without_rendering()
+    legend = ax.get_legend().get_window_extent()
+    assert ax.bbox.x1 <= legend.x0 < legend.x1 <= figure.bbox.x1
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

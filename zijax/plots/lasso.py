@@ -25,7 +25,10 @@ def _draw_coefficients(path: LassoPath, ax: Axes) -> None:
     ax.axhline(0, **GUIDE)
     ax.set_ylabel("Coefficient" if (scales == 1).all() else "Coefficient of the standardised term")
     if names:
-        write_entries(ax.legend(frameon=False, fontsize="small"), names)
+        # The curves fan out over the whole axes. Only a layout engine makes room beside them.
+        has_room = ax.figure.figure.get_layout_engine() is not None
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if has_room else {}
+        write_entries(ax.legend(frameon=not has_room, fontsize="small", **place), names)
 
 
 def _draw_criterion(path: LassoPath, ax: Axes) -> None:
