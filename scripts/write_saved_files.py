@@ -30,7 +30,7 @@ def sample(rows: int = 240) -> pd.DataFrame:
         frame[name] = counts * (random.logistic(size=rows) > z - 1)
     level, slope = (random.normal(size=(24, 2)) @ [[0.6, 0.2], [0, 0.4]])[frame["site"]].T
     frame["m"] = random.poisson(np.exp(1.5 + level + slope * x)) * (random.random(rows) < 0.8)
-    return frame.assign(empty=frame["y"] * (frame["g"] != "b"))
+    return frame.assign(empty=frame["y"] * (frame["g"] != "b"), firm=np.arange(rows) % 210)
 
 
 def results(data: pd.DataFrame) -> dict:
@@ -43,7 +43,18 @@ def results(data: pd.DataFrame) -> dict:
     graded = data.assign(g=pd.Categorical(data["g"], ["é", "none", "a", "b"], ordered=True))
     sloped, start = "m ~ x + (1 + x | site)", {"base": {"Intercept": 1.5, "sd(site)": 0.7}}
     mixed = zj.fit(sloped, data, inflation="mixture", quadrature=3, start=start)
+    curves = "y ~ g + s(x, k=5, by=g) + te(x, z, k=3) | s(site, basis='cyclic', k=4)"
+    lasso = zj.fit("y ~ x + z + g | x + z", data, l1=8.0, penalty=0.5)
+    wide = zj.fit("m ~ x + C(firm)", data, inflation="none")
     return {
+        "smooths": zj.fit(curves, data, inflation="hurdle"),
+        "smooth_batch": zj.fit_many("y + m ~ s(x, k=5)", data, **quiet),
+        "smooth_posterior": zj.fit_bayes("y ~ s(x, k=4)", data, **sampling),
+        "learned": zj.fit("m ~ x", data, inflation=zj.inflation.Learned(2, (-6, 1))),
+        "lasso": lasso,
+        "refit": zj.inference.refit_selected(lasso),
+        "wide_with_rows": wide,
+        "wide_clustered": zj.inference.with_covariance(wide, cluster="site"),
         "mixed": mixed,
         "mixed_with_rows": mixed,
         "mixed_batch": zj.fit_many("y + m ~ x + (1 | site)", data, quadrature=1, **quiet),

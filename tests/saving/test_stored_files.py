@@ -35,6 +35,10 @@ def answers(name, result, data):
     if name in ("mixed", "mixed_with_rows"):
         found["effects"] = result.group_effects().select_dtypes("number")
         found["average"] = result.predict(new, groups="average")
+    if name in ("smooths", "smooth_batch"):
+        found["tests"], found["edf"] = result.smooth_tests().select_dtypes("number"), result.edf
+    if name in ("smooths", "smooth_posterior"):
+        found["curve"] = zj.inference.smooth_curve(result)[::20]
     if name.endswith("with_rows"):
         found["fitted"] = result.predict()
     return {key: np.asarray(values, float).tolist() for key, values in found.items()}
