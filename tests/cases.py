@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from zijax.inflation import Basis, Composed, Custom, Tau
+from zijax.inflation import Basis, Composed, Custom, Learned, Tau
 from zijax.models.resolve import make_model
 
 # Each entry: the argument for `family=` or `inflation=`, and a sensible value for each predictor.
@@ -48,6 +48,11 @@ TYPES = {
     "custom": (Custom(lambda gamma, base: gamma - 0.5 * jnp.tanh(base.eta)), {"zero": 1.0}),
 }
 
+# `fit` chooses a penalty for these, so they share only the tests of densities.
+PENALISED_TYPES = {
+    "learned": (Learned(1, (-3, 1)), {"zero": 0.3, "tau1": -0.5, "tau2": 0.4, "curvature1": 0.2}),
+}
+
 
 @dataclass(frozen=True)
 class Case:
@@ -76,7 +81,10 @@ class Case:
 
 def case(family, inflation):
     """The case for a key of `FAMILIES` and a key of `TYPES`."""
-    (base, base_values), (change, own_values) = FAMILIES[family], TYPES[inflation]
+    (base, base_values), (change, own_values) = (
+        FAMILIES[family],
+        (TYPES | PENALISED_TYPES)[inflation],
+    )
     values = {**base_values, **own_values}
     truth = {part: values[part] for part in make_model(base, change).parts}
     return Case(f"{family}-{inflation}", base, change, truth, values.get("trials"))

@@ -37,6 +37,11 @@ def mixed(p, q):
     return 1 - q + q * p
 
 
+def bend(t):
+    """Its second derivative rises from 0 at −3 to 1 at −1, and is back to 0 at 1."""
+    return sum(c * max(t - knot, 0) ** 3 for c, knot in ((1, -3), (-2, -1), (1, 1))) / 12
+
+
 # π̃₀ from γ, π₀ and μ, with every other predictor at its value in the table of cases.
 DEFINITIONS = {
     "multiplicative": lambda g, p, mu: shifted(p, g),
@@ -47,6 +52,7 @@ DEFINITIONS = {
     "tau": lambda g, p, mu: shifted(p, g - mp.log(p) / 2 + 0.4 * mp.log(1 - p)),
     "tau_fixed": lambda g, p, mu: shifted(p, g - mp.log(p) / 2 + mp.log(1 - p) / 2),
     "tau_half": lambda g, p, mu: shifted(p, g - mp.log(p) / 2),
+    "learned": lambda g, p, mu: DEFINITIONS["tau"](g + 0.2 * bend(logit(p)), p, mu),
     "power": lambda g, p, mu: shifted(p, -g * mp.log(p)),
     "probit": lambda g, p, mu: mp.ncdf(g + probit(p)),
     "cloglog": lambda g, p, mu: 1 - mp.exp(-mp.exp(g + mp.log(-mp.log(1 - p)))),
@@ -85,7 +91,7 @@ def described(name):
 
 
 def test_every_named_type_is_in_the_table():
-    assert set(INFLATIONS) <= set(cases.TYPES) == {*DEFINITIONS, "truncated"}
+    assert set(INFLATIONS) <= {*cases.TYPES, *cases.PENALISED_TYPES} == {*DEFINITIONS, "truncated"}
 
 
 @pytest.mark.parametrize("name", DEFINITIONS)

@@ -74,7 +74,7 @@ def analyse(data, names=TIDY, *, family="poisson", step=1.0):
     robust = inference.with_covariance(fit, cluster=names.site)
     influence = inference.influence(fit)
     moved = {names.x: lambda values: values + step}
-    l1 = {"base": [0, 0, 1e9, 0, 1e-3]}
+    lasso = zj.fit(formula, data, l1={"base": [0, 0, 1e30, 0, 0]}, **shared)
     many = zj.fit_many(formula, data, progress=False, **shared)
     found = {
         "params": fit.params,
@@ -97,7 +97,7 @@ def analyse(data, names=TIDY, *, family="poisson", step=1.0):
         "residuals": [inference.residuals(fit, k, seed=0) for k in ("pearson", "quantile")],
         "influence": [influence.leverage, influence.cooks_distance],
         "compare": inference.compare({"a": fit, "b": smaller}).table.loc[["a", "b"], "llf"],
-        "refit_selected": inference.refit_selected(zj.fit(formula, data, l1=l1, **shared)).bse,
+        "refit_selected": inference.refit_selected(lasso).predict(new) / fit.predict(new),
         "batch params": many.params.iloc[0],
         "batch bse": many.bse.iloc[0],
         "batch lr_test": many.lr_test(("base", names.g)).iloc[0, :3],
@@ -127,6 +127,20 @@ def _about_zeros(fit, smaller, formula, data, names):
         "rank": np.sort(ranking.table["llf"]),
         "tau_region": np.asarray(region.estimate),
         "type_tests": types_tested["statistic"],
+    }
+
+
+def analyse_splines(data, names=TIDY):
+    """What is apart because its smoothness rightly changes with the unit of the weights."""
+    y, x, g = map(quote, names[:3])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", zj.FitWarning)  # These rows say little about the type.
+        curved = zj.fit(f"{y} ~ {g} + s({x}, k=4, by={g})", data, inflation="none")
+        learned = zj.fit(f"{y} ~ {x} + {g}", data, inflation=zj.inflation.Learned(1), starts=1)
+    return {
+        "smooth_tests": curved.smooth_tests().to_numpy(),
+        "smooth_curve": _errors(inference.smooth_curve(curved)),
+        "type_curve": _errors(inference.type_curve(learned)),
     }
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from tests.properties.analysis import Names, analyse, assert_same, sample, seeded
+from tests.properties.analysis import Names, analyse, analyse_splines, assert_same, sample, seeded
 from zijax import inference
 
 AWKWARD = [
@@ -24,7 +24,7 @@ def distinct(count):
 
 @cache
 def tidy():
-    return analyse(sample())
+    return analyse(sample()) | analyse_splines(sample())
 
 
 def test_the_analysis_covers_every_function_of_inference():
@@ -38,4 +38,4 @@ def test_the_analysis_covers_every_function_of_inference():
 def test_renaming(columns, levels):
     names, data = Names(*columns), sample()
     data = data.assign(g=data.g.cat.rename_categories(levels)).set_axis(list(names), axis=1)
-    assert_same(analyse(data, names), tidy(), 1e-9)
+    assert_same(analyse(data, names) | analyse_splines(data, names), tidy(), 1e-9)

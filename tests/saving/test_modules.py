@@ -47,6 +47,7 @@ MODULES = [
     *(each for case in EXTENSION_CASES for each in (case.family, case.inflation)),
     *(kind() for kind in PUBLIC if not dataclasses.fields(kind)),
     zj.families.DoublePoisson(max_count=500),
+    zj.inflation.Learned(4, (-5, 2)),
     Independent([COMPoisson(max_count=300), PowerSeries(jnp.log1p, statistic=abs, natural=True)]),
     Heaping([4, 6], up_to=23, zero=False, inflation="hurdle"),
     AtValues({"none": 0, "class": [7, "trials"]}),

@@ -21,7 +21,8 @@ def namespace(*arrays: AnyArray) -> ModuleType:
 def matmul(a: AnyArray, b: AnyArray) -> AnyArray:
     """A product at full precision; a GPU would round float32 inputs to ten bits."""
     if namespace(a, b) is np:
-        return a @ b
+        # NumPy's product is several times slower than this for an intercept's one column.
+        return a * b[0] if b.ndim == 2 and a.shape[-1] == len(b) == 1 else a @ b
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 

@@ -36,7 +36,8 @@ _WIDENED = (
 
 
 def _names(fitted: Fitted, chosen: np.ndarray) -> str:
-    return first_few([f"{part}: {term}" for part, term in fitted.index], chosen)
+    names = [f"{part}: {term}" for part, term in fitted.index.take(np.flatnonzero(chosen))]
+    return first_few(names, [True] * len(names))
 
 
 def _limits(fitted: Fitted, undetermined: np.ndarray) -> tuple[list[str], bool]:

@@ -1,6 +1,7 @@
 """Running a JAX function of each row on NumPy arrays, and a model's own such functions."""
 
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 from zijax.engine.objective import RowDerivatives, row_derivatives
 from zijax.errors import InputError, suggest
 from zijax.families.base import Distribution, Predictors, Values
+from zijax.frames.machine import core_count
 from zijax.models.base import Model
 from zijax.running.programs import in_float64
 
@@ -24,11 +26,14 @@ def _call(function: Callable, shared: tuple, rows: Any) -> Any:
 
 
 @in_float64
-def over_rows(function: Callable, *shared: Any, rows: Any, largest: int = _SIZES[-1]) -> Any:
+def over_rows(
+    function: Callable, *shared: Any, rows: Any, largest: int = _SIZES[-1], threaded: bool = False
+) -> Any:
     """`function(*shared, rows)` in float64, for a pytree `rows` whose leaves have a row axis first.
 
     Rows go in blocks of a few fixed sizes, which bounds both memory and compilation. Define the
-    function at module level: a new function object is compiled anew.
+    function at module level: a new function object is compiled anew. `threaded` shares the blocks
+    among the cores, for a function that is called many times.
     """
     count = len(jax.tree.leaves(rows)[0])
     size = min(largest, next((size for size in _SIZES if size >= count), _SIZES[-1]))
@@ -44,7 +49,12 @@ def over_rows(function: Callable, *shared: Any, rows: Any, largest: int = _SIZES
         result = _call(function, shared, jax.tree.map(padded, rows))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: count - first], result)
 
-    blocks = [block(first) for first in range(0, max(count, 1), size)]
+    blocks, later = [block(0)], range(size, count, size)
+    if threaded and len(later) > 1:
+        with ThreadPoolExecutor(min(core_count(), len(later))) as pool:
+            blocks += pool.map(in_float64(block), later)
+    else:
+        blocks += map(block, later)
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *blocks)
 
 

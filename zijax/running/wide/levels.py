@@ -111,7 +111,7 @@ class LevelRows:
     def derivatives(self, effects: Effects) -> RowDerivatives:
         """Of each row, times its weight."""
         at = self.predictors(effects)
-        return over_rows(_weighted, self.model, rows=(self.y, at, self.weights))
+        return over_rows(_weighted, self.model, rows=(self.y, at, self.weights), threaded=True)
 
     def sums(self, effects: Effects, derivatives: RowDerivatives | None = None) -> LevelSums:
         """At some coefficients, whose rows' derivatives may be known."""
