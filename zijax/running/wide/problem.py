@@ -5,6 +5,7 @@ information about the outer ones alone is A − BᵀD⁻¹B, and the inner maxim
 """
 
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -133,8 +134,10 @@ class WideRows:
 
         `root` is that of D⁻¹, and `away` is the way from where the levels' penalty is 0.
         """
-        score, outer = self.rows.column_sums(first), self._outer_information(weights)
-        cross = self._cross_information(weights)
+        with ThreadPoolExecutor(1) as pool:  # The two take about as long as each other.
+            pending = pool.submit(np.errstate(all="ignore")(self._outer_information), weights)
+            score, cross = self.rows.column_sums(first), self._cross_information(weights)
+        outer = pending.result()
         if (centres := self._centres) is not None:
             pulled = block_diagonal(self.levels.penalty) @ centres
             score = score + pulled.T @ away.T.ravel()
