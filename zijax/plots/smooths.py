@@ -65,7 +65,7 @@ def _draw_curves(ax: Axes, fit: Any, dataset: Dataset, curves: list[Curve], alph
 def _draw_surface(ax: Axes, fit: Any, dataset: Dataset, curve: Curve, alpha: float) -> str:
     """Gives the rest of the title, with the values at which any further covariates are held."""
     points, band = curve_band(fit, curve, alpha)
-    if band["estimate"].isna().all():
+    if np.isnan(band["estimate"].to_numpy()).all():
         raise InputError(f"The data say nothing about {curve.name}, so there is nothing to draw.")
     middles = points.iloc[len(points) // 2, 2:]
     shown = (points.iloc[:, 2:] == middles).all(axis=1).to_numpy()

@@ -129,7 +129,7 @@ def with_levels(
         trail=outer.trail._replace(
             drift=coefficients - for_user(origin, problem.default_effects(origin))
         ),
-        level_size=_level_size(problem, outer.nobs, shrunk),
+        level_size=_level_size(problem, outer.nobs, float(shrunk)),
     )
 
 
