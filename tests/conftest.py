@@ -50,10 +50,12 @@ _HEAVY = re.compile(
     r"|test_an_interval_reaches_a_finite_maximum|test_a_fit_to_public_data.*compoisson"
 )
 
-# Group terms, smooths, wide factors and the lasso where they take longest. CI has no time.
+# The models that take longest, in the tests that run through them all. CI has no time for these.
 _EXHAUSTIVE = re.compile(
     r"test_a_random_intercept_maximises_the_integral"
-    r"\[(?!(poisson-(?!at)|negbin-mix|negbin1|geometric|binomial|gamma-hurdle|margins))"
+    r"\[(?!(poisson-(mul|mix|hur|add|none)|negbin-mix|binomial|gamma-hurdle|margins))"
+    r"|test_a_batch_is_its_single_fits"
+    r"\[(?!(poisson-(mul|mix|hur|add|none|at)|negbin-mix|binomial|gamma-hurdle|tobit|margins))"
     r"|test_a_smooth_recovers_its_curve"
     r"\[(?!(poisson-(mul|mix|hur|none)|negbin-mix|binomial|gamma-hurdle|margins))"
     r"|test_each_model_matches_its_dense_fit\[(?!poisson-(mul|mix|hur|none))"

@@ -98,8 +98,9 @@ def smooth_curve(
         >>> x = rng.uniform(-1, 1, 500)
         >>> data = {"x": x, "y": rng.poisson(np.exp(1 + np.sin(3 * x)))}
         >>> fit = zj.fit("y ~ s(x)", data, inflation="none")
-        >>> float(zj.inference.smooth_curve(fit, "s(x)")["estimate"].idxmax().round(1))
-        0.5
+        >>> band = zj.inference.smooth_curve(fit, "s(x)")
+        >>> round(float(np.corrcoef(band["estimate"], np.sin(3 * band.index))[0, 1]), 1)
+        1.0
     """
     tables = []
     for curve in chosen_curves(estimates_of(fit).dataset, term, part):
