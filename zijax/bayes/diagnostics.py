@@ -13,7 +13,7 @@ from zijax.bayes.posterior import Posterior
 from zijax.bayes.smooth_priors import basis_columns, curve_uncertainties
 from zijax.errors import first_few
 from zijax.results.learned_type import identification_notes
-from zijax.results.smooth_notes import TOO_COARSE, too_coarse
+from zijax.results.smooth_notes import coarse_notes
 from zijax.running.packing import dataset_spreads, scale_spreads
 from zijax.running.smooth_penalties import curves_of, is_smoothed, roughness_of
 
@@ -137,8 +137,8 @@ def _smooth_notes(posterior: Posterior) -> list[str]:
         return float((draws @ slope).mean()), float((draws @ slope).std())
 
     notes = identification_notes(model, dataset, at, estimate)
-    if curves_of(dataset) and (names := too_coarse(model, dataset, at)):
-        notes.append(f"k is too small in {', '.join(names)}: {TOO_COARSE}")
+    if curves_of(dataset):
+        notes += coarse_notes(model, dataset, at)
     return notes
 
 

@@ -17,7 +17,7 @@ from zijax.models.base import Model
 from zijax.results.base import ModelResult
 from zijax.results.fit_result import FitResult
 from zijax.results.learned_type import base_log_odds, learned_type_of, omega_design
-from zijax.results.smooth_aliases import arbitrary_directions, is_absorbed, without_arbitrary
+from zijax.results.smooth_aliases import absorbed_curves, arbitrary_directions, without_arbitrary
 from zijax.results.smooth_curves import chosen_curves, curve_grid
 from zijax.results.wald import interval, normal_quantile
 from zijax.running.smooth_penalties import columns_of_curve
@@ -63,7 +63,7 @@ def curve_band(fit: ModelResult, curve: Curve, alpha: float) -> tuple[pd.DataFra
         gradient = design + average
     else:
         gradient = design
-    estimate = design @ fitted.coefficients + (np.nan if is_absorbed(fitted, curve) else 0)
+    estimate = design @ fitted.coefficients + (np.nan if curve in absorbed_curves(fitted) else 0)
     error = errors_from_gradients(fit, estimate, gradient)
     return grid.points, pd.DataFrame(interval(estimate, error, alpha))
 

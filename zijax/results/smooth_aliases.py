@@ -41,21 +41,28 @@ def without_arbitrary(curve: Curve, directions: np.ndarray) -> Float[np.ndarray,
     return np.eye(len(root)) - directions.T @ directions @ root.T @ root
 
 
-def is_absorbed(fitted: Fitted, curve: Curve) -> bool:
-    """Whether the data say nothing about its bending, once the other terms are fitted."""
+def _is_absorbed(fitted: Fitted, curve: Curve, freedom: Float[np.ndarray, " p"]) -> bool:
     bent = curve.smooth.roughness.any(axis=0)
     squares = fitted.nobs * (curve.smooth.roots[curve.level][:, bent] ** 2).sum(axis=0)
     ridge = fitted.options.penalty[curve.part][curve.columns[bent]]
     alone = np.minimum(squares / fitted.trail.units.get(curve.part, 1.0) ** 2 / ridge, 1).sum()
-    freedom = signed_freedom(fitted)[columns_of_curve(fitted.dataset, curve)[bent]]
-    return bool(np.abs(freedom).sum() <= _NO_INFORMATION * alone or not alone)
+    own = freedom[columns_of_curve(fitted.dataset, curve)[bent]]
+    return bool(np.abs(own).sum() <= _NO_INFORMATION * alone or not alone)
+
+
+def absorbed_curves(fitted: Fitted) -> list[Curve]:
+    """Those about whose bending the data say nothing, once the other terms are fitted."""
+    freedom = signed_freedom(fitted)
+    return [each for each in curves_of(fitted.dataset) if _is_absorbed(fitted, each, freedom)]
 
 
 def alias_notes(fitted: Fitted) -> list[str]:
     """Notes on the curves that other terms leave undetermined, wholly or in their straight part."""
-    absorbed, tilted = [], []
-    for curve in curves_of(fitted.dataset) if reached_maximum(fitted.status) else ():
-        if is_absorbed(fitted, curve):
+    if not (curves_of(fitted.dataset) and reached_maximum(fitted.status)):
+        return []
+    lost, absorbed, tilted = absorbed_curves(fitted), [], []
+    for curve in curves_of(fitted.dataset):
+        if curve in lost:
             absorbed.append(f"{curve.part}: {curve.name}")
         elif len(arbitrary_directions(fitted, curve)):
             tilted.append(f"{curve.part}: {curve.name}")

@@ -114,6 +114,12 @@ def too_coarse(model: Model, dataset: Dataset, at: RowPredictors) -> list[str]:
     return names
 
 
+def coarse_notes(model: Model, dataset: Dataset, at: RowPredictors) -> list[str]:
+    """`too_coarse` as a note."""
+    names = too_coarse(model, dataset, at)
+    return [f"k is too small in {', '.join(names)}: {TOO_COARSE}"] if names else []
+
+
 def sparsely_knotted(dataset: Dataset) -> list[str]:
     """The names of the smooths whose knots spread far beyond these rows."""
     recipe, frame, names = dataset.recipe, dataset.frame, []
@@ -133,9 +139,7 @@ def basis_notes(fitted: Fitted) -> list[str]:
         dataset, AbsentRows
     ):
         return []
-    names, notes = too_coarse(fitted.model, dataset, fitted.predictors()), []
-    if names:
-        notes.append(f"k is too small in {', '.join(names)}: {TOO_COARSE}")
+    notes = coarse_notes(fitted.model, dataset, fitted.predictors())
     if names := sparsely_knotted(dataset):
         notes.append(f"Few knots are left for {', '.join(names)}: {SPARSE_KNOTS}")
     return notes

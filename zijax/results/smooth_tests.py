@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from zijax.engine.status import reached_maximum
 from zijax.frames.dataset import Dataset
 from zijax.frames.smooth_terms import Curve
 from zijax.results.fitted import Fitted
-from zijax.results.smooth_aliases import arbitrary_directions, is_absorbed, without_arbitrary
+from zijax.results.smooth_aliases import absorbed_curves, arbitrary_directions, without_arbitrary
 from zijax.results.smooth_freedom import coefficient_freedom, squared_shrinkage
 from zijax.running.smooth_penalties import columns_of_curve, curves_of, require_curves
 
@@ -24,7 +25,7 @@ def _test(fitted: Fitted, curve: Curve, rank: float) -> tuple[float, float, floa
     """
     columns, covariance = columns_of_curve(fitted.dataset, curve), fitted.covariance
     kept = ~fitted.scaling.aliased[columns]
-    if not (kept.any() and covariance.estimable[columns][kept].all()) or is_absorbed(fitted, curve):
+    if not (kept.any() and covariance.estimable[columns][kept].all()):
         return np.nan, np.nan, np.nan
     arbitrary = arbitrary_directions(fitted, curve)
     design = curve.smooth.roots[curve.level] @ without_arbitrary(curve, arbitrary)
@@ -47,10 +48,13 @@ def smooth_rows(fitted: Fitted) -> np.ndarray:
     freedom = coefficient_freedom(fitted)
     # The diagonal of 2F − F², which counts the parameters of the curve with its bias corrected.
     unbiased = ~fitted.scaling.aliased - squared_shrinkage(fitted)
+    absorbed = absorbed_curves(fitted) if reached_maximum(fitted.status) else curves
     for curve in curves:
         columns = columns_of_curve(fitted.dataset, curve)
         edf, most = freedom[columns].sum(), int((~fitted.scaling.aliased[columns]).sum())
-        rows.append((edf, most, *_test(fitted, curve, max(unbiased[columns].sum(), edf))))
+        rank = max(unbiased[columns].sum(), edf)
+        test = (np.nan,) * 3 if curve in absorbed else _test(fitted, curve, rank)
+        rows.append((edf, most, *test))
     return np.array(rows, float).reshape(len(curves), len(TEST_COLUMNS))
 
 
