@@ -135,13 +135,13 @@ REWEIGHTING = Algorithm("iterative reweighting", _reweighting, _has_only_gamma, 
 ALTERNATION = Algorithm(
     "alternating regression",
     _alternation,
-    lambda kind: type(kind) in _LINEAR_TYPES,
-    "a type whose log odds of a zero are linear in γ and τ: multiplicative, additive, hurdle, "
-    "power, Tau or Basis (fit_em takes the mixture)",
+    lambda kind: type(kind) in _LINEAR_TYPES and getattr(kind, "link", "logit") == "logit",
+    "a type whose log odds of a zero are linear in γ and τ: multiplicative, additive, the "
+    "hurdle with the logit link, power, Tau or Basis (fit_em takes the mixture)",
 )
 EM = Algorithm(
     "Lambert's EM",
     _em,
-    lambda kind: type(kind) is Mixture,
-    "the mixture, whose extra zeros are its missing data",
+    lambda kind: type(kind) is Mixture and kind.link == "logit",
+    "the mixture, whose extra zeros are its missing data, with the logit link",
 )

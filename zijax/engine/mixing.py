@@ -4,6 +4,8 @@ Where γ has run to −∞, the likelihood is flat in γ, and the observed infor
 of extra zeros as known. But the data only estimated it, and few extra zeros look much like a lower
 mean. On the scale of the rate t = −log(1 − σ(γ)) the limit is the ordinary point t = 0, and the
 information there shows how far the other coefficients would move with t.
+
+Under another link, σ is that link's F. Each γ below is a logit, and stands for the same chance.
 """
 
 import math
@@ -16,8 +18,8 @@ from jaxtyping import Array, Bool, Float
 from zijax.engine.objective import Evaluation, RowDerivatives, row_derivatives, sum_derivatives
 from zijax.engine.step import null_directions, squared_lengths
 from zijax.families.base import Predictors, Values
+from zijax.families.links import LINKS, LOGIT, ChanceLink
 from zijax.models.base import Model
-from zijax.numerics.elementary import sigmoids
 from zijax.numerics.matrices import eigh
 from zijax.terms.chunks import UsedChunks, sum_over_chunks
 from zijax.terms.rows import Rows
@@ -32,16 +34,23 @@ _INVOLVED = 1e-4  # Of a null direction's squared length. A smaller share in a p
 _WIDEST = 1e4  # The most by which a variance is multiplied.
 
 
-def resolvable(gamma: Values) -> Values:
+def mixing_link(model: Model, part: str) -> ChanceLink:
+    """The link of a mixing part. One that has no name is taken to be near the logit."""
+    return LINKS.get(model.link_name(part) or "logit", LOGIT)
+
+
+def resolvable(link: ChanceLink, gamma: Values) -> Values:
     """γ, raised to where its derivatives can still be divided by σ(γ)². The rate barely changes."""
-    return jnp.maximum(gamma, 0.4 * math.log(float(jnp.finfo(gamma.dtype).eps)))
+    return jnp.maximum(gamma, link.level(0.4 * math.log(float(jnp.finfo(gamma.dtype).eps))))
 
 
-def on_rate_scale(derivatives: RowDerivatives, part: str, gamma: Values) -> RowDerivatives:
+def on_rate_scale(
+    derivatives: RowDerivatives, part: str, link: ChanceLink, gamma: Values
+) -> RowDerivatives:
     """Derivatives in one part's γ, as derivatives in its rate t."""
     values, first, second = derivatives
-    slope, complement = sigmoids(gamma)
-    second = second | {(part, part): second[part, part] - complement * first[part]}
+    slope, bend = link.rate_slopes(gamma)
+    second = second | {(part, part): second[part, part] - bend * first[part]}
     return _rescaled((values, first, second), part, 1 / slope)
 
 
@@ -56,15 +65,28 @@ def rare_rows(model: Model, at: Predictors, varying: Container[str] = ()) -> dic
 
     A part that is `varying` by group loses its effects there, so it needs rows that have no rate.
     """
-    return {
-        part: at[part] < _NO_RATE if part in varying else sigmoids(at[part])[0] < _LEAST_SLOPE
-        for part in model.mixing_parts
-    }
+
+    def is_rare(part: str) -> Values:
+        link = mixing_link(model, part)
+        if part in varying:
+            return at[part] < link.level(_NO_RATE)
+        return link.chances(at[part])[0] < _LEAST_SLOPE
+
+    return {part: is_rare(part) for part in model.mixing_parts}
+
+
+def _least_slope(link: ChanceLink, like: Values) -> Values:
+    """dt/dγ where the chance of an extra zero is `_LEAST_SLOPE`."""
+    if link is LOGIT:
+        return jnp.full_like(like, _LEAST_SLOPE)
+    gamma = link.level(math.log(_LEAST_SLOPE / (1 - _LEAST_SLOPE)))
+    return jnp.full_like(like, link.rate_slopes(jnp.full((), gamma, like.dtype))[0])
 
 
 def vanished_weight(model: Model, at: Predictors, weights: Values) -> Float[Array, ""]:
     """The weight of the rows that have no extra zeros."""
-    each = (jnp.where(at[part] < _VANISHED, weights, 0).sum() for part in model.mixing_parts)
+    levels = {part: mixing_link(model, part).level(_VANISHED) for part in model.mixing_parts}
+    each = (jnp.where(at[part] < level, weights, 0).sum() for part, level in levels.items())
     return sum(each, jnp.zeros((), weights.dtype))
 
 
@@ -72,11 +94,13 @@ def with_rates_freed(
     model: Model, y: Values, at: Predictors, rows: Mapping[str, Values]
 ) -> RowDerivatives:
     """Each row's derivatives, on the scale of the rate in the `rows` flagged for each part."""
-    at = {**at, **{k: jnp.where(rare, resolvable(at[k]), at[k]) for k, rare in rows.items()}}
+    links = {part: mixing_link(model, part) for part in rows}
+    raised = {k: jnp.where(rare, resolvable(links[k], at[k]), at[k]) for k, rare in rows.items()}
+    at = {**at, **raised}
     derivatives = row_derivatives(model, y, at)
     for part, is_rare in rows.items():
-        freed = on_rate_scale(derivatives, part, at[part])
-        freed = _rescaled(freed, part, jnp.full_like(at[part], _LEAST_SLOPE))
+        freed = on_rate_scale(derivatives, part, links[part], at[part])
+        freed = _rescaled(freed, part, _least_slope(links[part], at[part]))
         derivatives = jax.tree.map(lambda a, b, c=is_rare: jnp.where(c, a, b), freed, derivatives)
     return derivatives
 

@@ -126,6 +126,18 @@ class Distribution(eqx.Module):
         """Why the density is NaN at some finite predictors, if it is. A stalled fit shows it."""
         return None
 
+    def link_name(self, part: str) -> str | None:
+        """The scale of a predictor, which says what the exponential of a coefficient means.
+
+        Args:
+            part: The predictor's name.
+
+        Returns:
+            `"log"`, where it is a ratio; `"logit"`, where it is an odds ratio; `"probit"`,
+            `"cloglog"`, `"loglog"` or `"identity"`. The default is None, for any other scale.
+        """
+        return None
+
     @abc.abstractmethod
     def log_kernel(self, y: Values, at: Predictors) -> Values:
         """The terms of the log-density that depend on a predictor.

@@ -9,8 +9,9 @@ from jaxtyping import PRNGKeyArray
 from zijax.families.base import Predictors, Values, broadcast_predictors
 from zijax.families.binomial import Binomial
 from zijax.families.family import Family, ZeroMass
+from zijax.families.links import Linked
 from zijax.numerics import sampling
-from zijax.numerics.elementary import exponent_limit, log1mexp, log_sigmoids, sigmoids, softplus
+from zijax.numerics.elementary import exponent_limit, log1mexp, sigmoids, softplus
 from zijax.numerics.gamma import log_rising_ratio
 from zijax.numerics.saddlepoint import stirling_remainder_change
 
@@ -42,7 +43,7 @@ def _failure_rate(trials: Values, logit: Values, log_phi: Values) -> tuple[Value
     return rate * jnp.exp(logit - held), jnp.log(rate) + (logit - held)
 
 
-class BetaBinomial(Family):
+class BetaBinomial(Linked, Family):
     """The beta-binomial family, `family="betabinomial"`: a binomial whose chance varies.
 
     The chance of a success is Beta(a, b), with a = pφ and b = (1 − p)φ:
@@ -50,8 +51,14 @@ class BetaBinomial(Family):
         π_y = C(n, y) B(y + a, n − y + b) / B(a, b)        y = 0, 1, …, n
         E[Y] = np        Var[Y] = np(1 − p)(φ + n)/(φ + 1)
 
-    The part `base` is logit p, and `dispersion` is log φ. It needs `trials=`, which is n, and tends
-    to the binomial as φ → ∞.
+    The part `base` is logit p, or another link of p, and `dispersion` is log φ. It needs `trials=`,
+    which is n, and tends to the binomial as φ → ∞.
+
+    Args:
+        link: `"logit"`, `"probit"`, `"cloglog"` or `"loglog"`, for p.
+
+    Raises:
+        InputError: If the link is another.
 
     Examples:
         The probabilities of 0 to 3 at n = 3, p = 0.2 and φ = 5:
@@ -72,8 +79,16 @@ class BetaBinomial(Family):
     def parts(self) -> tuple[str, ...]:
         return ("base", "dispersion")
 
+    @property
+    def _binomial(self) -> Binomial:
+        return Binomial(link=self.link)
+
+    def link_name(self, part: str) -> str | None:
+        return self.link if part == "base" else "log"
+
     def log_kernel(self, y: Values, at: Predictors) -> Values:
-        (log_p, log_q), log_phi, trials = log_sigmoids(at["base"]), _log_phi(at), at["trials"]
+        log_p, log_q = self._link.log_chances(at["base"])
+        log_phi, trials = _log_phi(at), at["trials"]
         # One call for the three ratios keeps the compiled program small.
         every = jnp.broadcast_arrays(
             y, trials - y, trials, log_phi + log_p, log_phi + log_q, log_phi
@@ -82,23 +97,25 @@ class BetaBinomial(Family):
         return y * log_p + (trials - y) * log_q + successes + failures - both
 
     def log_constant(self, y: Values, trials: Values | None) -> Values:
-        return Binomial().log_constant(y, trials)
+        return self._binomial.log_constant(y, trials)
 
     def zero_mass(self, at: Predictors) -> ZeroMass:
-        rate, log_rate = _failure_rate(at["trials"], at["base"], _log_phi(at))
+        rate, log_rate = _failure_rate(at["trials"], self._link.logit(at["base"]), _log_phi(at))
         empty = at["trials"] == 0
         return ZeroMass(
             jnp.where(empty, 0, -rate), jnp.where(empty, -jnp.inf, log1mexp(rate, log_rate))
         )
 
     def log_mean(self, at: Predictors) -> Values:
-        return Binomial().log_mean(at)
+        return self._binomial.log_mean(at)
 
     def mean(self, at: Predictors) -> Values:
-        return Binomial().mean(at)
+        return self._binomial.mean(at)
 
     def variance(self, at: Predictors) -> Values:
-        return Binomial().variance(at) * (1 + (at["trials"] - 1) * sigmoids(at["dispersion"])[1])
+        return self._binomial.variance(at) * (
+            1 + (at["trials"] - 1) * sigmoids(at["dispersion"])[1]
+        )
 
     def _spreads_when_rare(self, at: Predictors) -> Values | bool:
         return at["dispersion"] < jnp.inf
@@ -106,7 +123,7 @@ class BetaBinomial(Family):
     def sample_positive(self, key: PRNGKeyArray, at: Predictors) -> Values:
         # Find the trial of the first success by bisection, then update the beta and draw the rest.
         at = jax.lax.stop_gradient(broadcast_predictors(at))
-        trials, logit, log_phi = at["trials"], at["base"], _log_phi(at)
+        trials, logit, log_phi = at["trials"], self._link.logit(at["base"]), _log_phi(at)
         first_key, gamma_key, boost_key, rest_key = jax.random.split(key, 4)
         rate, log_rate = _failure_rate(trials, logit, log_phi)
         log_arrival = log_rate + jnp.log1p(-sampling.time_left(first_key, rate))
@@ -132,7 +149,8 @@ class BetaBinomial(Family):
 
     def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
         start = super().start(means)
-        return {**start, "dispersion": start["dispersion"] + 2}
+        base = self._link.from_logit(start["base"])
+        return {**start, "base": base, "dispersion": start["dispersion"] + 2}
 
     def limit(self, part: str, upward: bool) -> str | None:
         if part != "dispersion":

@@ -251,6 +251,9 @@ class Family(Distribution):
 class LogLinked(Family):
     """A family whose `base` is the log of its mean."""
 
+    def link_name(self, part: str) -> str | None:
+        return "log" if part in ("base", "dispersion") else None
+
     def log_mean(self, at: Predictors) -> Values:
         return at["base"]
 

@@ -141,6 +141,11 @@ class PowerSeries(SummedFamily):
     def has_log_link(self) -> bool:
         return not self.natural
 
+    def link_name(self, part: str) -> str | None:
+        if part == "base":
+            return None if self.natural else "log"
+        return "identity"
+
     def normalised(self, at: Predictors) -> Normalised:
         zeta = jnp.zeros_like(at["base"]) if self.statistic is None else at["dispersion"]
         return normalise(self.series, at["base"], zeta, natural=self.natural)

@@ -72,6 +72,18 @@ class Inflation(eqx.Module):
         """Why the density is NaN at some finite predictors, if it is."""
         return None
 
+    def link_name(self, part: str) -> str | None:
+        """The scale of a predictor, which says what the exponential of a coefficient means.
+
+        Args:
+            part: The predictor's name.
+
+        Returns:
+            `"logit"`, where it is an odds ratio; `"probit"`, `"cloglog"`, `"loglog"` or
+            `"identity"`. The default is None, for any other scale.
+        """
+        return None
+
     def log_odds(self, mass: ZeroMass, at: Predictors, log_mean: Values) -> Values:
         """The log odds of a zero after inflation.
 

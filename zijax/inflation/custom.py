@@ -176,6 +176,13 @@ class Composed(ByMasses):
     def range_note(self) -> str | None:
         return " ".join(stage.range_note for stage in self.stages if stage.range_note) or None
 
+    def link_name(self, part: str) -> str | None:
+        for stage, names in self._named_stages():
+            for own, name in names.items():
+                if name == part:
+                    return stage.link_name(own)
+        return None
+
     def log_masses(self, mass: ZeroMass, at: Predictors, log_mean: Values) -> tuple[Values, Values]:
         log_zeros, log_rhos, _ = zip(*self._steps(mass, at, log_mean), strict=True)
         return log_zeros[-1], functools.reduce(jnp.add, log_rhos)

@@ -83,6 +83,9 @@ class Learned(Inflation):
     def parts(self) -> tuple[str, ...]:
         return (*_PLANE.parts, *self._curvatures)
 
+    def link_name(self, part: str) -> str | None:
+        return _PLANE.link_name(part)
+
     def _bends(self, mass: ZeroMass) -> dict[str, Values]:
         (low, high), t = self.span, mass.l0 - mass.l1
         gap = (high - low) / (self.knots + 1)

@@ -55,6 +55,9 @@ class Probit(LinkShift):
         [0.898 0.46 ]
     """
 
+    def link_name(self, part: str) -> str | None:
+        return "probit"
+
     def link(self, mass: ZeroMass) -> Values:
         rare = mass.l0 < mass.l1
         quantile = probit(jnp.where(rare, mass.l0, mass.l1))
@@ -85,6 +88,9 @@ class Cloglog(LinkShift):
         [0.921 0.327]
     """
 
+    def link_name(self, part: str) -> str | None:
+        return "cloglog"
+
     def link(self, mass: ZeroMass) -> Values:
         return log_softplus(mass.l0 - mass.l1)
 
@@ -113,6 +119,9 @@ class Loglog(LinkShift):
         >>> print(np.round(np.asarray(chances), 3))
         [0.832 0.479]
     """
+
+    def link_name(self, part: str) -> str | None:
+        return "loglog"
 
     def link(self, mass: ZeroMass) -> Values:
         return -log_softplus(mass.l1 - mass.l0)

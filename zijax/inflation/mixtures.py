@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from zijax.families.base import Predictors, Values
 from zijax.families.family import ZeroMass
+from zijax.families.links import Linked
 from zijax.inflation.base import ByMasses
 from zijax.numerics.elementary import (
     capped_exp,
@@ -50,7 +51,7 @@ class ExtraZeros(ByMasses):
         )
 
 
-class Mixture(ExtraZeros):
+class Mixture(Linked, ExtraZeros):
     """Lambert's mixture, `inflation="mixture"`: an extra zero, or else a base response.
 
         π̃₀ = 1 − q + qπ₀        logit(1 − q) = γ        ω = log(1 + exp(γ)/π₀)
@@ -58,7 +59,13 @@ class Mixture(ExtraZeros):
     γ is the part `zero`, and ω is the log odds ratio by which the chance of a zero moves from the
     family's π₀ to π̃₀. It cannot deflate, and tends to the plain family as γ → −∞. The sign of γ is
     that of pscl's `zeroinfl`, glmmTMB and statsmodels, and the opposite of that in Haslett, Parnell
-    and Sweeney (2018), section 2.
+    and Sweeney (2018), section 2. With another link F, 1 − q = F(γ), as in pscl.
+
+    Args:
+        link: `"logit"`, `"probit"`, `"cloglog"` or `"loglog"`, for the chance of an extra zero.
+
+    Raises:
+        InputError: If the link is another.
 
     Examples:
         π̃₀ for Poisson means of 0.5 and 2, where π₀ is 0.607 and 0.135, at γ = 1:
@@ -84,11 +91,14 @@ class Mixture(ExtraZeros):
     def mixing_parts(self) -> tuple[str, ...]:
         return ("zero",)
 
+    def link_name(self, part: str) -> str | None:
+        return self.link
+
     def log_shares(self, gamma: Values, log_mean: Values) -> tuple[Values, Values]:
-        return log_sigmoids(gamma)
+        return self._link.log_chances(gamma)
 
     def gamma_for(self, logit_extra: Values, log_mean: Values) -> Values:
-        return logit_extra
+        return self._link.from_logit(logit_extra)
 
 
 class SalterTownshend(ExtraZeros):

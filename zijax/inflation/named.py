@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from zijax.families.base import Predictors, Values
 from zijax.families.family import ZeroMass
+from zijax.families.links import LOGIT, Linked
 from zijax.inflation.base import ByMasses, ByOmega, Inflation
 
 
@@ -120,6 +121,9 @@ class Multiplicative(ByOmega):
     def keeps_concavity(self) -> bool:
         return True
 
+    def link_name(self, part: str) -> str | None:
+        return "logit"
+
     def omega(self, mass: ZeroMass, at: Predictors, log_mean: Values) -> Values:
         return at["zero"]
 
@@ -149,6 +153,9 @@ class Additive(Inflation):
     def always_monotone(self) -> bool:
         return True
 
+    def link_name(self, part: str) -> str | None:
+        return "logit"
+
     def log_odds(self, mass: ZeroMass, at: Predictors, log_mean: Values) -> Values:
         return at["zero"] - mass.l1
 
@@ -156,7 +163,7 @@ class Additive(Inflation):
         return at["zero"] - mass.l0
 
 
-class Hurdle(Inflation):
+class Hurdle(Linked, Inflation):
     """The hurdle, `inflation="hurdle"`, whose chance of a zero ignores the base family.
 
         ω = γ − logit π₀        logit π̃₀ = γ
@@ -165,6 +172,15 @@ class Hurdle(Inflation):
     family's π₀ to π̃₀. The other responses follow the family without its zeros, so this also serves
     a family that has none. pscl's `hurdle` has the opposite sign of γ. See Haslett, Parnell and
     Sweeney (2018), section 2.
+
+    With another link F, π̃₀ = F(γ). pscl links the chance of a non-zero, so its `link="cloglog"` is
+    `"loglog"` here, again with the opposite sign.
+
+    Args:
+        link: `"logit"`, `"probit"`, `"cloglog"` or `"loglog"`, for the chance of a zero.
+
+    Raises:
+        InputError: If the link is another.
 
     Examples:
         π̃₀ for Poisson means of 0.5 and 2, where π₀ is 0.607 and 0.135, at γ = 1:
@@ -190,5 +206,15 @@ class Hurdle(Inflation):
     def keeps_concavity(self) -> bool:
         return True
 
+    def link_name(self, part: str) -> str | None:
+        return self.link
+
     def log_odds(self, mass: ZeroMass, at: Predictors, log_mean: Values) -> Values:
-        return at["zero"]
+        return self._link.logit(at["zero"])
+
+    def start(
+        self, mass: ZeroMass, log_mean: Values, target: Values, base: Predictors | None = None
+    ) -> dict[str, Values]:
+        if self._link is LOGIT:
+            return super().start(mass, log_mean, target, base)
+        return {"zero": self._link.from_logit(target)}

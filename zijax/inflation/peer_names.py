@@ -42,7 +42,7 @@ _PREFIXES = {
 }
 
 _MIXTURE_LINK = 'A zero-inflated model with the logit link is inflation="mixture" here'
-_NO_LINK = f"{_MIXTURE_LINK}, and it has no other link."
+_NO_LINK = f'{_MIXTURE_LINK}. Its other links are "probit", "cloglog" and "loglog", by link=.'
 _THRESHOLD = 'zijax.models.Threshold(0, inflation="{}")'
 _QUASI = 'There is no quasi-likelihood. family="{}" has a variance of the same form.'
 _GP2 = (

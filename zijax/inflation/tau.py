@@ -84,6 +84,9 @@ class Tau(Inflation):
     def keeps_concavity(self) -> bool:
         return self.fixed in ((0, 0), (-1, 1))
 
+    def link_name(self, part: str) -> str | None:
+        return "logit" if part == "zero" else "identity"
+
     def log_odds(self, mass: ZeroMass, at: Predictors, log_mean: Values) -> Values:
         tau1, tau2 = _taus(self.fixed, at)
         return at["zero"] + (1 + tau1) * mass.l0 + (tau2 - 1) * mass.l1
@@ -167,6 +170,9 @@ class Basis(ByOmega):
     @property
     def range_note(self) -> str:
         return "Each basis function must be finite at every π₀, which can round to 0 or 1."
+
+    def link_name(self, part: str) -> str | None:
+        return "logit" if part == "zero" else "identity"
 
     def omega(self, mass: ZeroMass, at: Predictors, log_mean: Values) -> Values:
         terms = zip(_taus(self.fixed, at), self.functions, strict=True)

@@ -91,6 +91,9 @@ class UnivariateModel(Model):
     def has_log_link(self) -> bool:
         return self.family.has_log_link
 
+    def link_name(self, part: str) -> str | None:
+        return self.family.link_name(part) if part in self.family.parts else None
+
     def support_rules(self, y: Data, trials: Data | None) -> list[Rule]:
         return self.family.support_rules(y, trials)
 

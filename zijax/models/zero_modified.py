@@ -48,7 +48,7 @@ class ZeroModified(UnivariateModel):
     def single_peaked_parts(self) -> tuple[str, ...]:
         kind = self.inflation
         if isinstance(kind, Hurdle) or not self.family.has_zero_mass:
-            # The zero part is then a logistic regression of its own.
+            # The zero part is then a binary regression of its own.
             return self.parts if self.family.single_peaked else kind.parts
         if not self.family.single_peaked:
             return ()
@@ -72,6 +72,10 @@ class ZeroModified(UnivariateModel):
         """Whether a zero has a probability, rather than a density or nothing."""
         has_mass = self.family.has_zero_mass or bool(self.inflation.parts)
         return has_mass and self.inflation.allows_zero
+
+    def link_name(self, part: str) -> str | None:
+        owner = self.family if part in self.family.parts else self.inflation
+        return owner.link_name(part)
 
     def _unless_empty(self, at: Predictors, value: Values, if_empty: float) -> Values:
         return jnp.where(at["trials"] == 0, if_empty, value) if self.needs_trials else value

@@ -12,6 +12,7 @@ import numpy as np
 
 from zijax import families, inflation, models
 from zijax.errors import InputError
+from zijax.families.links import Linked
 from zijax.running.programs import in_float64
 from zijax.running.rowwise import log_prob, quantity
 from zijax.saving.archive import Record
@@ -82,6 +83,19 @@ def _key(thing: Any, place: str, named: dict[str, Any]) -> str:
     return key
 
 
+def _unused_options(kind: type) -> Record:
+    """The fields that a class has gained since files were first written, with their defaults.
+
+    A file leaves them out at those values. So it also matches a user's subclass that it predates.
+    """
+    return {"link": "logit"} if issubclass(kind, Linked) else {}
+
+
+def _without_unused_options(x: Any, fields: Record) -> Record:
+    unused = _unused_options(type(x))
+    return {k: value for k, value in fields.items() if k not in unused or unused[k] != value}
+
+
 def _encode(x: Any, place: str, named: dict[str, Any]) -> Any:
     kind, name = type(x), type(x).__name__
 
@@ -92,10 +106,14 @@ def _encode(x: Any, place: str, named: dict[str, Any]) -> Any:
         if name in _ARGUMENTS:
             return {"class": name, "arguments": each_of(_ARGUMENTS[name](x))}
         arguments = list(inspect.signature(kind.__init__).parameters)[1:]
-        return {"class": name, "arguments": each_of({key: getattr(x, key) for key in arguments})}
+        given = {key: getattr(x, key) for key in arguments}
+        return {"class": name, "arguments": each_of(_without_unused_options(x, given))}
     if isinstance(x, eqx.Module):
         fields = {each.name: getattr(x, each.name) for each in dataclasses.fields(x)}
-        return {KEY: _key(kind, place, named), "fields": each_of(fields)}
+        return {
+            KEY: _key(kind, place, named),
+            "fields": each_of(_without_unused_options(x, fields)),
+        }
     if kind in (list, tuple):
         items = [_encode(each, f"{place}[{number}]", named) for number, each in enumerate(x)]
         return items if kind is list else {"type": "tuple", "value": items}
@@ -139,6 +157,7 @@ def _own_module(key: str, fields: Record, objects: Objects) -> Any:
     given = objects[key]
     kind: Any = given if isinstance(given, type) else type(given)
     is_module = issubclass(kind, eqx.Module)
+    fields = {k: encode_value(value) for k, value in _unused_options(kind).items()} | fields
     if not is_module or {each.name for each in dataclasses.fields(kind)} != fields.keys():
         raise InputError(
             f"objects[{key!r}] must be the class that was saved, or an instance of it: an Equinox "

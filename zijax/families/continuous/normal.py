@@ -67,6 +67,9 @@ class Normal(_Gaussian):
     def positive(self) -> bool:
         return False
 
+    def link_name(self, part: str) -> str | None:
+        return "identity" if part == "base" else super().link_name(part)
+
     def peak(self, at: Predictors) -> Values:
         return at["base"]
 

@@ -123,6 +123,9 @@ class Tweedie(LogLinked):
     def parts(self) -> tuple[str, ...]:
         return ("base", "dispersion", "power")
 
+    def link_name(self, part: str) -> str | None:
+        return "logit" if part == "power" else super().link_name(part)
+
     def log_kernel(self, y: Values, at: Predictors) -> Values:
         highest = -_GAMMA_LIMIT * math.log(float(jnp.finfo(at["power"].dtype).eps))
         capped = {**at, "power": jnp.minimum(at["power"], highest)}

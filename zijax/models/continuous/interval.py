@@ -28,6 +28,10 @@ class IntervalInflated(Reweighted):
     def zero_parts(self) -> tuple[str, ...]:
         return self.inflation.parts
 
+    def link_name(self, part: str) -> str | None:
+        owner = self.family if part in self.family.parts else self.inflation
+        return owner.link_name(part)
+
     def _mass(self, at: Predictors) -> ZeroMass:
         start, end = (self.tails_at(edge, at) for edge in self.edges)
         return ZeroMass(log_between(start, end), logaddexp(start[0], end[1]))

@@ -45,6 +45,9 @@ class Censored(Family):
     def parts(self) -> tuple[str, ...]:
         return self.density.parts
 
+    def link_name(self, part: str) -> str | None:
+        return self.density.link_name(part)
+
     def _edge(self, at: Predictors) -> Values:
         return self.density.coordinate(jnp.full((), self.threshold, at["base"].dtype))
 

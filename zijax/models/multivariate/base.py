@@ -79,6 +79,10 @@ class JointFamily(eqx.Module):
         """Why the density is NaN at some finite predictors, if it is."""
         return None
 
+    def link_name(self, part: str) -> str | None:
+        """The scale of a predictor, as `Distribution.link_name` gives it."""
+        return None
+
     @abc.abstractmethod
     def log_kernel(self, y: Values, at: Predictors) -> Values:
         """The terms of the log-density that depend on a predictor."""

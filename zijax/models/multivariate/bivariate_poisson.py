@@ -72,6 +72,9 @@ class BivariatePoisson(JointFamily):
     def parts(self) -> tuple[str, ...]:
         return (*_OWN, "shock")
 
+    def link_name(self, part: str) -> str | None:
+        return "log"
+
     def log_kernel(self, y: Values, at: Predictors) -> Values:
         first, second = y[..., 0], y[..., 1]
         series = _log_series(first, second, at["shock"] - at["base:0"] - at["base:1"])

@@ -163,6 +163,10 @@ class Independent(JointFamily):
         notes = dict.fromkeys(margin.range_note for margin in self.margins)
         return " ".join(filter(None, notes)) or None
 
+    def link_name(self, part: str) -> str | None:
+        name, index = part.rsplit(":", 1)
+        return self.margins[int(index)].link_name(name)
+
     def with_type(self, inflation: Inflation) -> tuple[ZeroModified, ...]:
         """Each margin under this type, or under the hurdle if it has no zeros to change."""
         return tuple(
@@ -270,6 +274,10 @@ class Margins(JointModel):
     @property
     def _columns(self) -> _Columns:
         return _Columns(self.models)
+
+    def link_name(self, part: str) -> str | None:
+        name, index = part.rsplit(":", 1)
+        return self.models[int(index)].link_name(name)
 
     def log_kernel(self, y: Values, at: Predictors) -> Values:
         return self._columns.log_kernel(y, at)

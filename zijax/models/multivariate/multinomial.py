@@ -93,6 +93,9 @@ class Multinomial(JointFamily):
     def most_zeros(self) -> int:
         return self.size - 1
 
+    def link_name(self, part: str) -> str | None:
+        return "logit"
+
     def _log_chances(self, at: Predictors) -> Values:
         logits = jnp.stack([jnp.zeros_like(at["base:1"]), *(at[part] for part in self.parts)])
         return log_normalised(logits)

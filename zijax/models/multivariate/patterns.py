@@ -67,6 +67,9 @@ class PatternInflated(JointModel):
     def concave(self) -> bool:
         return self.family.canonical
 
+    def link_name(self, part: str) -> str | None:
+        return self.family.link_name(part) if part in self.family.parts else "logit"
+
     def _log_weights(self, at: Predictors) -> Values:
         """Each pattern's base log-probability plus its ω."""
         log_patterns = self.family.log_patterns(at)

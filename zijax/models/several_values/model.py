@@ -67,6 +67,9 @@ class ValueInflated(UnivariateModel):
     def _listed(self) -> ListedValues:
         return ListedValues(self.groups)
 
+    def link_name(self, part: str) -> str | None:
+        return self.family.link_name(part) if part in self.family.parts else "logit"
+
     def _table(self, at: Predictors) -> _InflatedShares:
         at = broadcast_predictors(at)
         base = self._listed.base_shares(self.family, at)

@@ -47,6 +47,10 @@ def _checked_type(inflation: str | Inflation) -> Inflation:
             "Several values take inflation='multiplicative', 'mixture', 'hurdle' or 'additive'. "
             "The other types are defined for one value alone."
         )
+    if chosen.link_name("zero") != "logit":
+        raise InputError(
+            f"Several values share their odds out by the logit, so they cannot take {chosen.name}."
+        )
     return chosen
 
 

@@ -5,16 +5,18 @@ t = −log(1 − σ(γ)), with the other parts following. It has a term for each
 row, so it is cheap to climb from many places.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import linalg
+from scipy import linalg, special
 
-from zijax.engine.mixing import on_rate_scale, resolvable
+from zijax.engine.mixing import mixing_link, on_rate_scale, resolvable
 from zijax.engine.objective import row_derivatives
 from zijax.families.base import Predictors, Values
+from zijax.families.links import LOGIT, ChanceLink
 from zijax.models.base import Model
 from zijax.running.aiming.view import Proposals, View, best_distinct
 from zijax.terms.designs import Grouped
@@ -74,9 +76,29 @@ def find_cells(view: View) -> Cells | None:
 
 def _rate_derivatives(model: Model, y: Values, at: Predictors) -> Any:
     (part,) = model.mixing_parts
-    gamma = jnp.minimum(resolvable(at[part]), _HIGHEST_GAMMA)
-    _, first, second = on_rate_scale(row_derivatives(model, y, {**at, part: gamma}), part, gamma)
+    link = mixing_link(model, part)
+    gamma = jnp.minimum(resolvable(link, at[part]), link.level(_HIGHEST_GAMMA))
+    derivatives = row_derivatives(model, y, {**at, part: gamma})
+    _, first, second = on_rate_scale(derivatives, part, link, gamma)
     return first[part], second
+
+
+def _rates(link: ChanceLink, gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """t and dt/dγ, in NumPy."""
+    if link.name == "probit":
+        rate = -special.log_ndtr(-gamma)
+        return rate, np.exp(rate - gamma * gamma / 2) / math.sqrt(2 * math.pi)
+    if link.name == "loglog":
+        falling = np.exp(np.minimum(-gamma, 6))
+        chance, rest = np.exp(-falling), -np.expm1(-falling)
+        return -np.log1p(-chance), falling * chance / rest
+    odds = np.exp(gamma)
+    return (np.log1p(odds), odds / (1 + odds)) if link is LOGIT else (odds, odds)
+
+
+def _stride(link: ChanceLink) -> float:
+    """The move in γ that does what 1 does in a logit, over the usual chances of an extra zero."""
+    return (link.level(0.0) - link.level(_FEW)) / -_FEW
 
 
 def _other_units(view: View) -> Float[np.ndarray, "fits others"]:
@@ -112,18 +134,23 @@ def _approximate(view: View, cells: Cells) -> tuple[_Quadratic, np.ndarray]:
     return _Quadratic(slope[:, None], bend[:, None], crossed * units[:, None] @ root), root
 
 
-def _first_guesses(view: View, cells: Cells, quadratic: _Quadratic) -> np.ndarray:
+def _first_guesses(view: View, cells: Cells, quadratic: _Quadratic, link: ChanceLink) -> np.ndarray:
     """Mixing parts that peak at the cells with the most excess zeros, and in random directions."""
     excess = (quadratic.score / np.sqrt(np.abs(quadratic.curvature) + 1))[:, 0]
     towards = view.as_slopes(cells.design)[np.argsort(-excess)[:, :_CLIMBS_FROM_CELLS]]
     random = np.tile(view.random_slopes(_RANDOM_CLIMBS, seed=1), (len(excess), 1, 1))
-    slopes = 3 * np.concatenate([towards, random], axis=1)
+    slopes = 3 * _stride(link) * np.concatenate([towards, random], axis=1)
     peaks = (slopes @ cells.design.T + cells.offset).max(axis=2, keepdims=True)
-    return slopes - (1 + peaks) * view.level
+    return slopes - (peaks - link.level(-1.0)) * view.level
 
 
 def _climb(
-    quadratic: _Quadratic, cells: Cells, penalty: np.ndarray, rates: np.ndarray, guesses: np.ndarray
+    quadratic: _Quadratic,
+    cells: Cells,
+    link: ChanceLink,
+    penalty: np.ndarray,
+    rates: np.ndarray,
+    guesses: np.ndarray,
 ) -> Float[np.ndarray, "fits climbs q"]:
     """Climb the quadratic, whose changes are measured from `rates`, from every guess at once."""
     (fits, climbs, width), count = guesses.shape, len(cells.design)
@@ -146,13 +173,13 @@ def _climb(
         return values.reshape(count, fits, climbs).swapaxes(0, 1)
 
     heading, slope = np.zeros_like(coefficients), np.empty_like(slope_at_none)
+    lowest, highest = link.level(-20.0), link.level(_HIGHEST_GAMMA)
     # Steps of a set length, with momentum, cross the flat tails that would stall a gradient.
-    for length in np.linspace(1.8, 0.3, _STEPS, dtype=np.float32):
+    for length in _stride(link) * np.linspace(1.8, 0.3, _STEPS, dtype=np.float32):
         gamma = design @ coefficients + offset
-        odds = np.exp(gamma.clip(-20, _HIGHEST_GAMMA))
-        total = 1 + odds
-        np.matmul(hessian, by_fit(np.log(total)), out=by_fit(slope))
-        pull = (slope + slope_at_none) * odds / total * (gamma < _HIGHEST_GAMMA)
+        rate, rise = _rates(link, gamma.clip(lowest, highest))
+        np.matmul(hessian, by_fit(rate), out=by_fit(slope))
+        pull = (slope + slope_at_none) * rise * (gamma < highest)
         gradient = design.T @ pull - penalty @ coefficients
         heading = 0.7 * heading + 0.3 / np.sqrt((gradient**2).sum(axis=0) + 1e-18) * gradient
         coefficients += length * heading
@@ -165,17 +192,18 @@ def table_starts(view: View, cells: Cells) -> Proposals:
         # With a coefficient for each cell, no choice of cells rules out another.
         return Proposals.none(view)
     quadratic, root = _approximate(view, cells)
+    link = mixing_link(view.model, view.part)
     present, penalty = view.by_part(view.best)[view.part][:, None], view.penalties[view.part]
 
     def rates_of(coefficients: np.ndarray) -> np.ndarray:
-        gamma = np.minimum(coefficients @ cells.design.T + cells.offset, _HIGHEST_GAMMA)
-        return np.log1p(np.exp(gamma))
+        gamma = coefficients @ cells.design.T + cells.offset
+        return _rates(link, np.minimum(gamma, link.level(_HIGHEST_GAMMA)))[0]
 
     def cost_of(coefficients: np.ndarray) -> np.ndarray:
         return 0.5 * (coefficients @ penalty * coefficients).sum(axis=2)
 
-    guesses = _first_guesses(view, cells, quadratic)
-    found = _climb(quadratic, cells, penalty, rates_of(present), guesses)
+    guesses = _first_guesses(view, cells, quadratic, link)
+    found = _climb(quadratic, cells, link, penalty, rates_of(present), guesses)
     changes = rates_of(found) - rates_of(present)
     gains = 0.5 * (changes * (quadratic.score + quadratic.slope(changes))).sum(axis=2)
     gains -= cost_of(found) - cost_of(present)
@@ -197,8 +225,9 @@ def table_starts(view: View, cells: Cells) -> Proposals:
     # Where nearly all of a cell's responses are extra zeros, a far lower mean may serve instead.
     # That is beyond the quadratic's reach, so one more start has few extra zeros anywhere.
     gamma = present[:, 0] @ cells.design.T + cells.offset
-    crowded = np.flatnonzero(((gamma > _CROWDED) & (gamma < _CERTAIN)).any(axis=1))
+    is_crowded = (gamma > link.level(_CROWDED)) & (gamma < link.level(_CERTAIN))
+    crowded = np.flatnonzero(is_crowded.any(axis=1))
     counts[crowded] = np.minimum(counts[crowded] + 1, starts.shape[1])
     last = crowded, counts[crowded] - 1
-    starts[last], shifts[last] = _FEW * view.level, 0
+    starts[last], shifts[last] = link.level(_FEW) * view.level, 0
     return Proposals(starts, split_coefficients(shifts, widths), counts)
