@@ -7,162 +7,20 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from zijax.engine.arguments import by_part
-from zijax.engine.exporting import exportable
+from zijax.engine.arguments import by_part, with_role
 from zijax.engine.solve import Solution, solve
 from zijax.errors import InputError
 from zijax.families.base import role_of
-from zijax.models import pure
-from zijax.models.arguments import as_array, whole_number
+from zijax.models.arguments import as_array, listed, whole_number
 from zijax.models.base import Model
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
-from zijax.models.unexposed import unexposed_value
+from zijax.nn.biases import starting_biases
+from zijax.nn.output import Choice, Output, OutputTable, entry_values
 from zijax.numerics.promotion import standard_promotion
 
-
-@exportable
-class _Choice(eqx.Module):
-    """A `family=` or `inflation=`, with a name kept out of the leaves so that plain jit works."""
-
-    name: str | None = eqx.field(static=True)
-    module: eqx.Module | None
-
-    @classmethod
-    def of(cls, choice: Any) -> "_Choice":
-        return cls(choice, None) if isinstance(choice, str) else cls(None, choice)
-
-    @property
-    def value(self) -> Any:
-        return self.module if self.name is None else self.name
-
-
-@exportable
-class Output(eqx.Module):
-    """The distribution that a `Head` gives each row.
-
-    It is a pytree, so it can leave a `vmap` or `jit`. Get one by calling a `Head`.
-
-    Attributes:
-        predictors: An array for each part of the model, with an element for each row.
-
-    Examples:
-        With no signal in the features, the base mean is the exposure:
-
-        >>> import jax
-        >>> import numpy as np
-        >>> import zijax as zj
-        >>> head = zj.nn.Head(3, key=jax.random.key(0), inflation="mixture")
-        >>> output = head(np.zeros((3, 3)), exposure=np.array([0.0, 1.0, 2.0]))
-        >>> print(np.round(np.asarray(output.quantity("prob_zero")), 3))
-        [1.    0.684 0.568]
-    """
-
-    predictors: dict[str, Float[Array, "*batch"]]
-    _trials: Float[Array, "*batch"] | None
-    _family: _Choice
-    _inflation: _Choice
-    _unexposed: Bool[Array, "*batch"] | None = None
-    """The rows with an exposure of 0, which are zero for certain under every family and type."""
-
-    @property
-    def _model(self) -> Model:
-        return make_model(self._family.value, self._inflation.value)
-
-    def _call(self, function: Any, first: Any, **others: Any) -> Array:
-        family, inflation, at = self._family.value, self._inflation.value, self.predictors
-        if self._unexposed is not None:
-            # What the model gives there is replaced, but must have finite derivatives.
-            at = {part: jnp.where(self._unexposed, 0, value) for part, value in at.items()}
-        return function(
-            first,
-            None,
-            family=family,
-            inflation=inflation,
-            trials=self._trials,
-            parts=at,
-            **others,
-        )
-
-    @standard_promotion()
-    def _unless_unexposed(self, value: Array, certain: Any, last_axes: int) -> Array:
-        """The value, or `certain` in the rows with no exposure. `last_axes` follow the rows'."""
-        if self._unexposed is None:
-            return value
-        rows = jnp.expand_dims(self._unexposed, tuple(range(-last_axes, 0)))
-        return jnp.where(rows, jnp.asarray(certain, value.dtype), value)
-
-    def _response(self, y: ArrayLike) -> Array:
-        y = as_array(y, "y")
-        batch = next(iter(self.predictors.values())).shape
-        shape = batch + self._model.event_shape
-        # (n, 1) against (n,) would broadcast to (n, n), and train on every pair without a word.
-        if y.ndim > len(shape) and batch and y.shape[: len(shape)] == shape and y.shape[-1] == 1:
-            raise InputError(
-                f"y has shape {y.shape}, but the rows have {shape}. Drop its last axis."
-            )
-        return y
-
-    @standard_promotion()
-    def log_prob(self, y: ArrayLike) -> Array:
-        """The log-probability of each row's response, or its log-density.
-
-        Args:
-            y: A response for each row. Several responses lie on the last axis.
-
-        Returns:
-            A value for each row, which is −∞ outside the support.
-        """
-        y, event = self._response(y), tuple(range(-len(self._model.event_shape), 0))
-        value = self._call(pure.logpmf, y)
-        certain = jnp.where((y != 0).any(axis=event), -jnp.inf, 0.0)
-        certain = jnp.where(jnp.isnan(y).any(axis=event), jnp.nan, certain)
-        return self._unless_unexposed(value, certain, 0)
-
-    @standard_promotion()
-    def cdf(self, y: ArrayLike) -> Array:
-        """The cumulative distribution function.
-
-        Args:
-            y: A response for each row. Several responses lie on the last axis.
-
-        Returns:
-            P(Y ≤ y) for each row, and for each response if there are several.
-        """
-        y = self._response(y)
-        certain = jnp.where(jnp.isnan(y), jnp.nan, jnp.where(y >= 0, 1.0, 0.0))
-        value = self._call(pure.cdf, y)
-        return self._unless_unexposed(value, certain, len(self._model.event_shape))
-
-    def quantity(self, which: str) -> Array:
-        """A moment or another property of each row's distribution.
-
-        Args:
-            which: `"mean"`, `"variance"`, `"base_mean"`, `"prob_zero"`, `"base_prob_zero"`,
-                `"omega"`, `"kappa"` or `"rho"`. The models of `zijax.models` have names of their
-                own.
-
-        Returns:
-            A value for each row, and for each response if there are several.
-        """
-        value, rows = self._call(pure.quantity, which), next(iter(self.predictors.values()))
-        certain = unexposed_value(self._model, which)
-        return self._unless_unexposed(value, certain, value.ndim - rows.ndim)
-
-    def sample(self, key: PRNGKeyArray, *, shape: int | tuple[int, ...] | None = None) -> Array:
-        """Exact draws.
-
-        Args:
-            key: A JAX random key.
-            shape: The shape of the draws, which ends in the rows' own. By default there is one draw
-                for each row.
-
-        Returns:
-            The draws, as integers for counts. Several responses add a last axis.
-        """
-        draws = self._call(pure.sample, key, shape=shape)
-        return self._unless_unexposed(draws, 0, len(self._model.event_shape))
+_BY_ROW = ("weights", "offset", "exposure", "trials")
 
 
 class Head(eqx.Module):
@@ -173,7 +31,8 @@ class Head(eqx.Module):
         predictor = features · weight + bias
 
     It takes features with any leading axes, so it works with or without `vmap`, and it can end an
-    `eqx.nn.Sequential`.
+    `eqx.nn.Sequential`. With `outputs=` it gives each row many independent responses, as the
+    decoder of a count autoencoder does.
 
     Args:
         in_features: The length of a row of features.
@@ -187,10 +46,18 @@ class Head(eqx.Module):
         y: Training responses. The biases then start near their level, and not at 0.
         trials: The trials of those responses, for a family that has them.
         dtype: That of the weights and biases. By default it is JAX's.
+        outputs: The number of responses in a row, such as genes. Each has its own weights and
+            biases, so a constant part is a free parameter for each, and `y` is (rows, outputs). By
+            default there is one, with no axis of its own.
+        shared: The parts that all the outputs have in common. One that is also constant is a single
+            number.
+        exposure: The exposure of `y`, such as size factors, for the starting biases to allow for.
+        mask: True where `y` was observed. A NaN in `y` is left out in any case.
 
     Attributes:
-        weight: A vector for each part that depends on the features.
-        bias: A scalar for each part.
+        weight: A vector for each part that depends on the features. With `outputs=` it is
+            (features, outputs), unless the part is shared.
+        bias: A scalar for each part. With `outputs=` it is a vector, unless the part is shared.
         in_features: The length of a row of features.
 
     Raises:
@@ -207,13 +74,22 @@ class Head(eqx.Module):
         >>> loss = -head(features).log_prob(y).mean()
         >>> print(f"{loss:.3f}")
         1.040
+
+        Five genes, each with its own dispersion, and one chance of an extra zero in each cell:
+
+        >>> model = dict(family="negbin", inflation="mixture", shared="zero")
+        >>> head = zj.nn.Head(3, key=jax.random.key(0), outputs=5, **model)
+        >>> {part: bias.shape for part, bias in head.bias.items()}
+        {'base': (5,), 'zero': (), 'dispersion': (5,)}
+        >>> head(features, exposure=jnp.array([0.5, 2.0])).predictors["base"].shape
+        (2, 5)
     """
 
-    weight: dict[str, Float[Array, " features"]]
+    weight: dict[str, Float[Array, "features *outputs"]]
     """For the parts that depend on the features."""
-    bias: dict[str, Float[Array, ""]]
-    _family: _Choice
-    _inflation: _Choice
+    bias: dict[str, Float[Array, "*outputs"]]
+    _family: Choice
+    _inflation: Choice
     in_features: int = eqx.field(static=True)
 
     def __init__(
@@ -227,20 +103,31 @@ class Head(eqx.Module):
         y: ArrayLike | None = None,
         trials: ArrayLike | None = None,
         dtype: Any = None,
+        outputs: int | None = None,
+        shared: Sequence[str] = (),
+        exposure: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
     ) -> None:
         in_features = whole_number(in_features, 1, "in_features")
         model, dtype = make_model(family, inflation), dtype or jnp.result_type(float)
         if constant is None:
             constant = [part for part in model.parts if role_of(part) not in ("base", "zero")]
-        names = [constant] if isinstance(constant, str) else constant
-        fixed = by_part(dict.fromkeys(names, True), model.parts, "constant=")
+        fixed = _named_parts(constant, model, "constant=")
         varying = [part for part in model.parts if part not in fixed]
-        limit = 0.1 / math.sqrt(in_features)
-        weights = jax.random.uniform(key, (len(varying), in_features), dtype, -limit, limit)
-        self.weight = dict(zip(varying, weights, strict=True))
-        self.bias = _starting_biases(model, y, trials, dtype)
-        self._family, self._inflation = _Choice.of(family), _Choice.of(inflation)
+        axis = () if outputs is None else (whole_number(outputs, 1, "outputs="),)
+        common = _shared_parts(shared, model, axis)
+        limit, shape = 0.1 / math.sqrt(in_features), (len(varying), in_features, *axis)
+        weights = zip(varying, jax.random.uniform(key, shape, dtype, -limit, limit), strict=True)
+        self.weight = {part: each[:, 0] if part in common else each for part, each in weights}
+        biases = starting_biases(model, axis, dtype, y, trials=trials, exposure=exposure, mask=mask)
+        self.bias = {k: jnp.median(biases[k]) if k in common else biases[k] for k in biases}
+        self._family, self._inflation = Choice.of(family), Choice.of(inflation)
         self.in_features = in_features
+
+    @property
+    def _outputs(self) -> tuple[int, ...]:
+        """Their axis, if any. A field for it would change the pytree that users have stored."""
+        return max((jnp.shape(bias) for bias in self.bias.values()), key=len)
 
     def _features(self, features: ArrayLike) -> Array:
         features = as_array(features, "The features")
@@ -262,6 +149,9 @@ class Head(eqx.Module):
     ) -> Output:
         """Each row's distribution.
 
+        With `outputs=`, an offset, exposure or number of trials that is given for each row serves
+        all its outputs. It may also be (rows, outputs), or (1, outputs).
+
         Args:
             features: An array whose last axis has the length `in_features`.
             offset: Added to the base predictor: a number, or one for each row. A dict by part adds
@@ -272,18 +162,17 @@ class Head(eqx.Module):
             key: Ignored. It lets this layer end an `eqx.nn.Sequential`.
 
         Returns:
-            The distributions, with the shape of the features' leading axes.
+            The distributions, with the shape of the features' leading axes, and then any outputs.
         """
         features = self._features(features)
-        batch, parts = features.shape[:-1], tuple(self.bias)
-        at = {part: jnp.broadcast_to(bias, batch) for part, bias in self.bias.items()}
-        at |= {part: features @ weight + at[part] for part, weight in self.weight.items()}
+        batch, outputs, parts = features.shape[:-1], self._outputs, tuple(self.bias)
+        at = {part: jnp.broadcast_to(bias, batch + outputs) for part, bias in self.bias.items()}
+        for part, weight in self.weight.items():
+            is_shared = bool(outputs) and weight.ndim == 1
+            at[part] = features @ (weight[:, None] if is_shared else weight) + at[part]
 
         def by_row(value: Any, name: str) -> Array:
-            value = as_array(value, name).astype(at[parts[0]].dtype)
-            if value.shape not in ((), batch):
-                raise InputError(f"{name} has shape {value.shape}, but the rows have {batch}.")
-            return jnp.broadcast_to(value, batch)
+            return entry_values(value, name, batch, outputs).astype(at[parts[0]].dtype)
 
         offsets = offset if isinstance(offset, Mapping) else {"base": offset}
         for part, value in by_part(offsets, parts, "offset=").items():
@@ -296,13 +185,17 @@ class Head(eqx.Module):
             for part in (part for part in parts if role_of(part) == "base"):
                 at[part] = jnp.where(unexposed, -jnp.inf, at[part] + logged)
         trials = None if trials is None else by_row(trials, "trials=")
-        return Output(at, trials, self._family, self._inflation, unexposed)
+        kind = OutputTable if outputs else Output
+        return kind(at, trials, self._family, self._inflation, unexposed)
 
     @standard_promotion()
     def refit(
         self, features: Float[ArrayLike, "rows features"], y: ArrayLike, **options: Any
     ) -> tuple["Head", Solution]:
         """The best layer for fixed features, by Newton's method from this one.
+
+        With `outputs=`, they are fitted in turn. Their weights, offsets, exposure and trials are
+        given as to the layer itself, and a weight of 0 leaves out a missing entry.
 
         Args:
             features: A matrix with a row for each response.
@@ -312,11 +205,17 @@ class Head(eqx.Module):
 
         Returns:
             The new layer, and the `Solution` behind it, in which each part's coefficients are its
-            bias and then its weights. An invalid fit leaves the layer as it was.
+            bias and then its weights. An invalid fit leaves the layer as it was. With `outputs=`,
+            every array of the `Solution` has a first axis for them.
+
+        Raises:
+            InputError: The outputs share a part, and so cannot be fitted one by one.
         """
         features = self._features(features)
         if features.ndim != 2:
             raise InputError(f"refit takes a matrix of features, not shape {features.shape}.")
+        if self._outputs:
+            return self._refit_each(features, as_array(y, "y"), options)
         design = jnp.pad(features, [(0, 0), (1, 0)], constant_values=1)
         start = {part: bias[None] for part, bias in self.bias.items()}
         start |= {k: jnp.concatenate([start[k], weight]) for k, weight in self.weight.items()}
@@ -331,26 +230,45 @@ class Head(eqx.Module):
         weight, bias = {k: best[k][1:] for k in self.weight}, {k: best[k][0] for k in self.bias}
         return eqx.tree_at(lambda head: (head.weight, head.bias), self, (weight, bias)), solution
 
+    def _refit_each(
+        self, features: Array, y: Array, options: dict[str, Any]
+    ) -> tuple["Head", Solution]:
+        batch, outputs = features.shape[:1], self._outputs
+        if shared := [part for part, bias in self.bias.items() if bias.shape != outputs]:
+            raise InputError(
+                f"refit fits each output alone, but they share the {shared[0]} part. Train this "
+                "layer by its gradient, or make one without shared=."
+            )
+        if y.shape[:2] != batch + outputs:
+            raise InputError(f"y has shape {y.shape}, but must begin with {batch + outputs}.")
 
-@eqx.filter_jit
-@standard_promotion()
-def _levels(model: Model, y: Array, trials: Array | None) -> dict[str, Array]:
-    usable = model.in_support(y, trials)
-    statistics = model.start_statistics(y, trials)
-    means = {k: jnp.broadcast_to(v, usable.shape).mean(where=usable) for k, v in statistics.items()}
-    levels = {part: jnp.asarray(level, y.dtype) for part, level in model.start(means).items()}
-    return {part: jnp.where(jnp.isfinite(levels[part]), levels[part], 0) for part in model.parts}
+        def by_output(value: Any, name: str) -> Any:
+            if isinstance(value, Mapping):
+                return {part: by_output(each, name) for part, each in value.items()}
+            return None if value is None else entry_values(value, f"{name}=", batch, outputs).T
+
+        def with_values(values: tuple[dict[str, Array], dict[str, Array]]) -> "Head":
+            return eqx.tree_at(lambda head: (head.weight, head.bias), self, values)
+
+        def refit_one(own: tuple) -> tuple[tuple, Solution]:
+            values, response, by_row = own
+            best, solution = with_values(values).refit(features, response, **options | by_row)
+            return (best.weight, best.bias), solution
+
+        by_row = {k: by_output(options[k], k) for k in _BY_ROW if k in options}
+        values = jax.tree.map(jnp.transpose, (self.weight, self.bias))
+        values, solution = jax.lax.map(refit_one, (values, jnp.moveaxis(y, 1, 0), by_row))
+        return with_values(jax.tree.map(jnp.transpose, values)), solution
 
 
-def _starting_biases(model: Model, y: Any, trials: Any, dtype: Any) -> dict[str, Array]:
-    if y is None:
-        return {part: jnp.zeros((), dtype) for part in model.parts}
-    y = as_array(y, "y").astype(dtype)
-    if y.ndim == 0 or y.shape[1:] != model.event_shape:
-        raise InputError(f"y has shape {y.shape}, but needs {('rows', *model.event_shape)}.")
-    if model.needs_trials != (trials is not None):
-        need = "needs" if model.needs_trials else "takes no"
-        raise InputError(f"With y=, the model ({model.name}) {need} trials=.")
-    if trials is not None:
-        trials = jnp.broadcast_to(as_array(trials, "trials=").astype(dtype), y.shape[:1])
-    return _levels(model, y, trials)
+def _named_parts(names: Sequence[str], model: Model, argument: str) -> list[str]:
+    return list(by_part(dict.fromkeys(listed(names), True), model.parts, argument))
+
+
+def _shared_parts(names: Sequence[str], model: Model, outputs: tuple[int, ...]) -> list[str]:
+    parts = _named_parts(names, model, "shared=")
+    if parts and not outputs:
+        raise InputError("shared= names what several outputs have in common, so it needs outputs=.")
+    if with_role(parts, "base"):
+        raise InputError("shared= cannot name the base part: each output has a mean of its own.")
+    return parts
