@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from zijax.bayes import latent
 from zijax.bayes.correlations import correlate
@@ -108,8 +109,27 @@ def _by_cell(function: Callable[[dict], np.ndarray], at: dict) -> np.ndarray:
 
 def predict_draws(setting: Setting, asked: Prediction, reduce: Reduce | None) -> np.ndarray:
     """What `FitResult.predict` gives, for each row and draw."""
-    cells = 1 if asked.counts is None else len(asked.counts)
-    return setting.map(lambda _, at: _by_cell(asked.at, at), reduce, cells)
+    y, draws = setting.dataset.y, len(setting.coefficients)
+
+    def function(rows: slice, at: dict) -> np.ndarray:
+        own = None if y is None else np.repeat(y[rows], draws, axis=0)
+        return _by_cell(lambda flat: asked.at(flat, own), at)
+
+    return setting.map(function, reduce, asked.cells)
+
+
+def predict_pooled(setting: Setting, asked: Prediction) -> np.ndarray:
+    """Its posterior mean; or the posterior predictive distribution's quantiles or log-density."""
+    draws = len(setting.coefficients)
+    if asked.which == "log_likelihood":
+        return predict_draws(setting, asked, lambda k: special.logsumexp(k, 1) - math.log(draws))
+    if asked.q is None:
+        return predict_draws(setting, asked, lambda values: values.mean(axis=1))
+
+    def function(_: slice, at: dict) -> np.ndarray:
+        return asked.pooled_quantiles({name: each.ravel() for name, each in at.items()}, draws)
+
+    return setting.map(function, lambda values: values)
 
 
 def replicate(setting: Setting, random: np.random.Generator) -> np.ndarray:

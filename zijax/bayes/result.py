@@ -1,6 +1,7 @@
 """The result of `fit_bayes`."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -26,7 +27,7 @@ from zijax.results.base import (
 )
 from zijax.results.fitted import coefficient_index
 from zijax.results.labels import label_draws, label_rows, shown_values
-from zijax.results.prediction import Prediction
+from zijax.results.prediction import Prediction, with_wanted_responses
 from zijax.results.seeds import Seed, generator
 from zijax.results.summary import Summary
 from zijax.results.wald import normal_quantile
@@ -244,6 +245,8 @@ class BayesResult(ModelResult):
         by_draw: bool = False,
         quantile: float | None = None,
         counts: ArrayLike | None = None,
+        q: ArrayLike | None = None,
+        y: RowValues = None,
         groups: str = "fitted",
         seed: Seed = None,
         offset: Offsets = None,
@@ -252,19 +255,27 @@ class BayesResult(ModelResult):
     ) -> Any:
         """The posterior mean of anything that `FitResult.predict` gives, or one of its quantiles.
 
-        `"variance"` is the variance given the parameters. For the spread of a new response, use
-        `simulate`.
+        `"variance"` and `"positive_mean"` are those given the parameters. Two choices describe the
+        posterior predictive distribution instead, unless `by_draw` or `quantile` is set:
+        `"quantile"` inverts the mean of the cdf over the draws, and `"log_likelihood"` is the log
+        of the mean density, or the log pointwise predictive density.
 
         Args:
             data: A frame of new rows. By default the fitted rows.
             which: `"mean"` (ρμ), `"variance"`, `"base_mean"` (μ), `"prob_zero"` (π̃₀),
                 `"base_prob_zero"` (π₀), `"omega"` (ω), `"kappa"` (e^ω − 1), `"rho"` (ρ), `"linear"`
-                (a column for each predictor), or `"prob"` (a column for each of `counts`). Some
-                models have quantities of their own.
+                (a column for each predictor), `"prob"` (a column for each of `counts`),
+                `"positive_mean"` (E[Y | Y > 0]), `"quantile"` (a column for each of `q`), or
+                `"log_likelihood"` (of each row's response, whatever its weight). Some models have
+                quantities of their own.
             by_draw: Whether to give the value at each draw.
             quantile: A probability, for that posterior quantile in place of the mean.
             counts: For `"prob"`, the values of the response. By default 0 to the largest fitted
                 count.
+            q: For `"quantile"`, a probability or a list of them. The quantile is the least y with
+                P(Y ≤ y) ≥ q.
+            y: For the `"log_likelihood"` of new rows, their responses. By default the left side of
+                the formula is read from `data`.
             groups: Which group effects to use: `"fitted"` for each row's own, `"new"` for fresh
                 ones from their normal distribution, or `"zero"`.
             seed: Fixes the fresh effects of `groups="new"`.
@@ -281,16 +292,16 @@ class BayesResult(ModelResult):
             raise InputError("quantile= is one number from 0 to 1, and does not go with by_draw=.")
         extras = {"offset": offset, "exposure": exposure, "trials": trials}
         setting = prediction.make_setting(self._posterior, data, groups, generator(seed), **extras)
-        rows = setting.dataset
-        asked = Prediction.asked_of(self._posterior, setting.dataset, which, counts)
+        rows = with_wanted_responses(self._posterior, setting.dataset, which, data, y)
+        setting = replace(setting, dataset=rows)
+        asked = Prediction.asked_of(self._posterior, rows.size, which, counts, q)
         if by_draw:
             values = prediction.predict_draws(setting, asked, None)
             return shown_values(values, rows, asked.unexposed, new=data is not None).swapaxes(0, 1)
-
-        def reduce(values: np.ndarray) -> np.ndarray:
-            return values.mean(axis=1) if quantile is None else np.quantile(values, quantile, 1)
-
-        return asked.labelled(prediction.predict_draws(setting, asked, reduce), rows)
+        if quantile is None:
+            return asked.labelled(prediction.predict_pooled(setting, asked), rows)
+        values = prediction.predict_draws(setting, asked, lambda k: np.quantile(k, quantile, 1))
+        return asked.labelled(values, rows)
 
     def simulate(
         self,

@@ -14,6 +14,7 @@ from zijax.models.base import Model
 from zijax.results.covariance import Gradients, VarianceUnder
 from zijax.results.fit_result import FitResult
 from zijax.results.lasso.notes import NO_ERRORS
+from zijax.results.quantiles import are_counts
 from zijax.results.wald import IDENTITY, LOG, Link, wald_columns
 from zijax.results.wide_covariance import WideCovariance
 
@@ -44,6 +45,18 @@ def _excluded(model: Model, value: float) -> np.ndarray:
     return np.asarray(np.any(flags, axis=0))
 
 
+def _positive_mean_link(model: Model, trials: Any) -> Link:
+    """A positive count is at least 1, so its mean's scale starts there."""
+    least = are_counts(model).astype(float)
+    bounded = _excluded(model, 1e300)
+    link = _either(bounded, _logit(1.0 if trials is None else trials - least), LOG)
+    return Link(
+        lambda x: link.forward(x - least),
+        lambda x: link.slope(x - least),
+        lambda x: link.inverse(x) + least,
+    )
+
+
 def link_for(model: Model, which: str, trials: RowValues = None) -> Link:
     """The scale for one of a model's quantities, with a column for each response."""
     name = role_of(which)
@@ -52,6 +65,8 @@ def link_for(model: Model, which: str, trials: RowValues = None) -> Link:
     if name in ("mean", "base_mean"):
         link = _either(_excluded(model, -1.0), LOG, IDENTITY)
         return link if trials is None else _either(_excluded(model, 2.0), _logit(trials), link)
+    if name == "positive_mean":
+        return _positive_mean_link(model, trials)
     return {"variance": LOG, "rho": LOG, "kappa": _LOG1P}.get(name, IDENTITY)
 
 
@@ -61,7 +76,7 @@ def _takes_limit_as_known(which: str) -> bool:
     That trade leaves the response's own distribution alone, but a gradient at the limit would see
     only one side of it.
     """
-    return role_of(which).startswith(("mean", "variance", "prob"))
+    return role_of(which).startswith(("mean", "variance", "prob", "positive_mean", "quantile"))
 
 
 def standard_errors(

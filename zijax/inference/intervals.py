@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special
 
+from zijax.errors import InputError
 from zijax.families.base import Predictors, Values
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.limits import check_size
@@ -16,6 +18,7 @@ from zijax.models.base import Model
 from zijax.results import prediction
 from zijax.results.averaging import probabilities
 from zijax.results.fit_result import FitResult
+from zijax.results.fitted import Fitted
 from zijax.results.group_errors import conditional_covariances
 from zijax.results.group_predictors import (
     Moments,
@@ -26,10 +29,12 @@ from zijax.results.group_predictors import (
 )
 from zijax.results.labels import kept_values, label_rows
 from zijax.results.prediction import Prediction
-from zijax.results.wald import interval
+from zijax.results.quantiles import LARGEST_LEVEL, chances_beside, quantiles
+from zijax.results.wald import interval, normal_quantile
 from zijax.running.rowwise import over_rows
 
 _CELLS_AT_ONCE = 1 << 19
+_STEP = 1e-4  # Of a predictor, for a difference.
 _COPIES = 5  # The slopes in each predictor are held beside the table and its copies.
 
 
@@ -51,6 +56,41 @@ def _slopes(model: Model, which: str, columns: Any, at: Moments) -> np.ndarray:
     return over_rows(rowwise.quantity_with_slopes, model, which, rows=at)[1]
 
 
+def _cdf_slopes(fitted: Fitted, q: np.ndarray, estimate: np.ndarray, at: Moments) -> np.ndarray:
+    """`_slopes` for the logit of the cdf, on whichever side of each quantile it is nearer to q.
+
+    They are central differences, since not every cdf has derivatives in JAX.
+    """
+    model, units = fitted.model, fitted.trail.units
+    found = estimate.reshape(len(estimate), q.size, estimate.shape[1] // q.size)
+
+    def logits(at: Moments) -> np.ndarray:
+        return special.logit(np.clip(chances_beside(model, found, at), 1e-300, 1 - 1e-16))
+
+    def slope(key: Any) -> np.ndarray:
+        # A covariance moves only upwards, since it may be at the end of its range.
+        step = _STEP * np.prod([units.get(part, 1.0) for part in np.atleast_1d(key)])
+        back = step if key in model.parts else 0
+        up, down = (logits(at | {key: at[key] + each}) for each in (step, -back))
+        return np.choose(side, up - down).reshape(estimate.shape) / (step + back)
+
+    misses = np.abs(logits(at) - special.logit(q.reshape(-1, 1)))
+    side = (misses[1] <= misses[0]).astype(np.intp)
+    return np.dstack([slope(key) for key in (*model.parts, *pairs_in(at))])
+
+
+def _quantile_interval(
+    model: Model, q: np.ndarray, estimate: np.ndarray, error: np.ndarray, at: Moments, alpha: float
+) -> dict[str, np.ndarray]:
+    """`interval` for quantiles, given the standard error of the cdf's logit at each."""
+    width, shape = normal_quantile(alpha), (len(estimate), q.size, estimate.shape[1] // q.size)
+    centre, half = special.logit(q.reshape(-1, 1)), width * error.reshape(shape)
+    ends = (np.clip(special.expit(centre + k), 1e-300, LARGEST_LEVEL) for k in (-half, half))
+    lower, upper = (quantiles(model, each, at).reshape(estimate.shape) for each in ends)
+    error = (upper - lower) / (2 * width)
+    return {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
+
+
 def predict_interval(
     fit: FitResult,
     data: Frame | None = None,
@@ -58,6 +98,7 @@ def predict_interval(
     *,
     alpha: float = 0.05,
     counts: ArrayLike | None = None,
+    q: ArrayLike | None = None,
     groups: str = "fitted",
     offset: Offsets = None,
     exposure: RowValues = None,
@@ -68,7 +109,7 @@ def predict_interval(
     By the delta method, with V the fit's own covariance and g the prediction's gradient in the
     coefficients, the standard error is √(gᵀVg). Probabilities get their interval on the logit
     scale, and positive quantities on the log scale, so that it stays within their range. It is an
-    interval for the predicted quantity; for new responses, use `fit.simulate`.
+    interval for the predicted quantity; for new responses, predict two values of `"quantile"`.
 
     Args:
         fit: The result of `fit` or `fit_arrays`.
@@ -76,10 +117,14 @@ def predict_interval(
             fitted rows.
         which: `"mean"` (ρμ), `"variance"`, `"base_mean"` (μ), `"prob_zero"` (π̃₀),
             `"base_prob_zero"` (π₀), `"omega"` (ω), `"kappa"` (e^ω − 1), `"rho"` (ρ), `"linear"` (a
-            column for each predictor), or `"prob"` (a column for each of `counts`). Some models
-            have quantities of their own.
+            column for each predictor), `"prob"` (a column for each of `counts`), `"positive_mean"`
+            (E[Y | Y > 0]) or `"quantile"` (a column for each of `q`). Some models have quantities
+            of their own.
         alpha: One less the level of the intervals.
         counts: For `"prob"`, the values of the response. By default 0 to the largest fitted count.
+        q: For `"quantile"`, a probability or a list of them. The limits are the quantiles at the
+            ends of the interval for the cdf there, so those of a count are whole. The standard
+            error is their distance over twice the normal quantile.
         groups: For a fit with group terms: the `"fitted"` levels' own effects; `"zero"` effects; or
             the `"average"` over the effects' distribution, which is that of the whole population.
             The first adds the effects' own uncertainty, and the last that of the variance
@@ -107,16 +152,24 @@ def predict_interval(
     """
     fitted = point_estimated(fit)
     groups, extras = chosen_groups(fitted, groups), {"offset": offset, "exposure": exposure}
+    prediction.check_which(which)
+    if which == "log_likelihood":
+        raise InputError("The log-likelihood has no interval. fit.predict gives its values.")
     groups = "zero" if (groups, which) == ("average", "linear") else groups
     rows = prediction.rows_to_predict(fitted, data, None, groups, trials=trials, **extras)
-    asked, new = Prediction.asked_of(fitted, rows, which, counts), rows is not fitted.dataset
-    if asked.counts is not None:
-        cells = 4 * len(rows.kept) * len(asked.counts)
-        check_size(cells, "The table of intervals", "Ask for fewer counts=.", copies=_COPIES)
+    asked = Prediction.asked_of(fitted, rows.size, which, counts, q)
+    new = rows is not fitted.dataset
+    if asked.cells > 1:
+        cells = 4 * len(rows.kept) * asked.cells
+        check_size(cells, "The table of intervals", "Ask for fewer columns.", copies=_COPIES)
     predicted = asked.labelled(prediction.predicted_values(fitted, rows, asked, groups), rows)
     table = pd.DataFrame(predicted)
     estimate = kept_values(table, rows, new=new)
-    slopes = _slopes(fitted.model, which, table.columns, predictors_under(fitted, rows, groups))
+    at = predictors_under(fitted, rows, groups)
+    if asked.q is None:
+        slopes = _slopes(fitted.model, which, table.columns, at)
+    else:
+        slopes = _cdf_slopes(fitted, asked.q, estimate, at)
 
     def variance_given(covariances: np.ndarray) -> np.ndarray:
         return ((slopes @ covariances) * slopes).sum(axis=2)
@@ -136,7 +189,10 @@ def predict_interval(
     link = delta.link_for(
         fitted.model, which, None if rows.trials is None else rows.trials[:, None]
     )
-    columns = interval(estimate, error, alpha, link)
+    if asked.q is None:
+        columns = interval(estimate, error, alpha, link)
+    else:
+        columns = _quantile_interval(fitted.model, asked.q, estimate, error, at, alpha)
     labels = list(columns)
     if isinstance(predicted, pd.DataFrame):
         levels = table.columns.to_frame().to_numpy().tolist()

@@ -18,7 +18,7 @@ from zijax.errors import InputError
 from zijax.families.base import Predictors, Values, role_of
 from zijax.models.base import Model
 from zijax.results.group_predictors import Moments, pairs_in
-from zijax.running.rowwise import over_rows, quantity, quantity_of
+from zijax.running.rowwise import cdf, log_prob, over_rows, quantity, quantity_of
 from zijax.terms.rows import row_matrices
 
 Integrand = Callable[[Moments], np.ndarray]
@@ -72,6 +72,8 @@ class _Integral(NamedTuple):
     cells: int
     """In each row of the function's value."""
     floor: float
+    reach: float
+    """Of the first nodes, in standard deviations."""
 
     def over(self, at: Moments, roots: np.ndarray, steps: list[float]) -> np.ndarray:
         """The integral along the axes of the roots, each with its first step."""
@@ -85,7 +87,7 @@ class _Integral(NamedTuple):
             cut = np.array_split(nodes, min(pieces, len(nodes)))
             return functools.reduce(_NodeSums.plus, (self._sums(*own, each) for each in cut))
 
-        half = math.ceil(_FIRST_REACH / step)
+        half = math.ceil(self.reach / step)
         sums = sums_at(step * np.arange(1 - half, half))
         edge = sums_at(step * np.array([-half, half]))
         sums = sums.plus(edge)
@@ -136,6 +138,7 @@ def average(
     at: Moments,
     floor: float,
     first_step: Callable[[float], float] = lambda _: 1.0,
+    reach: float = _FIRST_REACH,
 ) -> np.ndarray:
     """A function's mean over normal predictors, in each row that has no NaN.
 
@@ -151,7 +154,7 @@ def average(
             f"in {len(parts)}. {_INSTEAD}"
         )
     shape = function({name: each[:0] for name, each in at.items()}).shape[1:]
-    integral = _Integral(function, parts, math.prod(shape), floor)
+    integral = _Integral(function, parts, math.prod(shape), floor, reach)
     result = np.full((len(roots), *shape), np.nan)
     known = np.flatnonzero(~np.isnan([at[part] for part in parts]).any(axis=0))
     is_base = [role_of(part) == "base" for part in parts]
@@ -168,10 +171,11 @@ def average(
 def require_average(which: str) -> None:
     """Refuse a quantity whose average over groups describes no distribution."""
     role = role_of(which)
-    if role not in ("mean", "base_mean", "variance") and not role.startswith(("prob", "base_prob")):
+    if not (role.endswith("mean") or role.startswith(("variance", "prob", "base_prob"))):
         raise InputError(
-            f'groups="average" serves means, the variance and probabilities. The {which!r} of the '
-            'whole population is not the average of its groups\'. Use groups="fitted" or "zero".'
+            f'groups="average" serves means, the variance, quantiles and probabilities. The '
+            f"{which!r} of the whole population is not the average of its groups'. Use "
+            'groups="fitted" or "zero".'
         )
 
 
@@ -181,12 +185,18 @@ def probabilities(model: Model, counts: Values, at: Predictors) -> Values:
 
 
 def term_to_average(model: Model, which: str, counts: Values | None, at: Predictors) -> Values:
-    """(rows, columns), in JAX. For a variance, `at` holds the overall mean too."""
+    """(rows, columns), in JAX. For a variance, `at` holds the overall mean too.
+
+    For `positive_mean` the columns hold E[Y·1{Y > 0}], and then P(Y > 0).
+    """
     own = {name: each for name, each in at.items() if name != "mean"}
     if counts is not None:
         return probabilities(model, counts, own)
     value = quantity_of(model, which, own)
     value = value.reshape(len(value), -1)
+    if which == "positive_mean":
+        total = model.positive_total(own).reshape(value.shape)
+        return jnp.concatenate([total, total / jnp.where(value > 0, value, 1)], axis=1)
     if role_of(which) == "variance":
         value += (quantity_of(model, "mean", own).reshape(value.shape) - at["mean"]) ** 2
     return value
@@ -200,6 +210,27 @@ def _shape_of(model: Model, which: str, at: Moments) -> tuple[int, ...]:
     """That of a quantity in one row."""
     no_rows = {name: each[:0] for name, each in at.items() if isinstance(name, str)}
     return quantity(model, which, no_rows).shape[1:]
+
+
+def _first_step_for(model: Model, y: np.ndarray | None) -> Callable[[float], float]:
+    """`first_step` for the probabilities of some responses, or for a moment."""
+
+    def first_step(spread: float) -> float:
+        if y is None:
+            return 1.0
+        # A count y has a peak about 1/√y wide, or wider.
+        sharpness = spread * math.sqrt(np.abs(y).max(initial=1))
+        return _WIDTHS_IN_STEP / sharpness if model.discrete else _DENSITY_STEP
+
+    return first_step
+
+
+def _ratio(terms: np.ndarray) -> np.ndarray:
+    """The first half of the columns over the second, with any derivatives by the quotient rule."""
+    above, below = np.split(terms, 2, axis=1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ratio = above[..., :1] / below[..., :1]
+        return np.dstack([ratio, (above[..., 1:] - ratio * below[..., 1:]) / below[..., :1]])
 
 
 def averaged(
@@ -222,18 +253,12 @@ def averaged(
     values: Any = None if counts is None else counts.astype(float)
     largest = _BLOCK if counts is None else max(1, min(1024, _CELLS_AT_ONCE // len(counts)))
 
-    def first_step(spread: float) -> float:
-        if counts is None:
-            return 1.0
-        # A count y has a peak about 1/√y wide, or wider.
-        sharpness = spread * math.sqrt(max(np.abs(counts).max(), 1))
-        return _WIDTHS_IN_STEP / sharpness if model.discrete else _DENSITY_STEP
-
     def function(at: Moments) -> np.ndarray:
         return over_rows(layers, model, which, values, rows=at, largest=largest)
 
     floor = NEGLIGIBLE_PROBABILITY * (model.discrete and counts is not None)
-    return average(function, at, floor, first_step)
+    found = average(function, at, floor, _first_step_for(model, counts))
+    return _ratio(found) if which == "positive_mean" else found
 
 
 def quantity_at(model: Model, which: str, at: Moments) -> np.ndarray:
@@ -242,3 +267,38 @@ def quantity_at(model: Model, which: str, at: Moments) -> np.ndarray:
         return quantity(model, which, at)
     values = averaged(model, which, None, at)
     return values.reshape(len(values), *_shape_of(model, which, at))
+
+
+def _of_responses(
+    function: Callable[[np.ndarray, Moments], np.ndarray], cells: int = 1
+) -> Integrand:
+    """A function of responses and predictors as an integrand, which finds the first under `y`."""
+
+    def integrand(at: Moments) -> np.ndarray:
+        own = {name: each for name, each in at.items() if name != "y"}
+        return function(at["y"], own).reshape(len(at["y"]), cells, 1)
+
+    return integrand
+
+
+def cdf_at(model: Model, y: np.ndarray, at: Moments) -> np.ndarray:
+    """P(Y ≤ y) in each row: averaged, if the predictors have covariances."""
+    if not pairs_in(at):
+        return cdf(model, y, at)
+    chances = _of_responses(functools.partial(cdf, model), math.prod(model.event_shape))
+    return average(chances, at | {"y": y}, NEGLIGIBLE_PROBABILITY).reshape(y.shape)
+
+
+def log_likelihood_at(model: Model, y: np.ndarray, at: Moments) -> np.ndarray:
+    """Each row's log-density: that of the averaged density, if the predictors have covariances."""
+    if not pairs_in(at):
+        return log_prob(model, y, at)
+    densities = _of_responses(lambda y, at: np.exp(log_prob(model, y, at)))
+    at, first_step = at | {"y": y}, _first_step_for(model, y)
+    found = average(densities, at, 0.0, first_step)[:, 0, 0]
+    # An outlier's density can underflow at all the first nodes, and peak beyond them.
+    if (lost := found == 0).any():
+        at = {name: each[lost] for name, each in at.items()}
+        found[lost] = average(densities, at, 0.0, first_step, _MOST_REACH)[:, 0, 0]
+    with np.errstate(divide="ignore"):
+        return np.log(found)

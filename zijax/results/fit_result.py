@@ -293,6 +293,8 @@ class FitResult(LikelihoodResult[pd.Series]):
         which: str = "mean",
         *,
         counts: ArrayLike | None = None,
+        q: ArrayLike | None = None,
+        y: RowValues = None,
         groups: str = "fitted",
         offset: Offsets = None,
         exposure: RowValues = None,
@@ -313,14 +315,21 @@ class FitResult(LikelihoodResult[pd.Series]):
                 the fitted rows.
             which: `"mean"` (ρμ), `"variance"`, `"base_mean"` (μ), `"prob_zero"` (π̃₀),
                 `"base_prob_zero"` (π₀), `"omega"` (ω), `"kappa"` (e^ω − 1), `"rho"` (ρ), `"linear"`
-                (a column for each predictor), or `"prob"` (a column for each of `counts`). Some
-                models have quantities of their own.
+                (a column for each predictor), `"prob"` (a column for each of `counts`),
+                `"positive_mean"` (E[Y | Y > 0]), `"quantile"` (a column for each of `q`), or
+                `"log_likelihood"` (of each row's response, whatever its weight). Some models have
+                quantities of their own.
             counts: For `"prob"`, the values of the response. By default 0 to the largest fitted
                 count.
+            q: For `"quantile"`, a probability or a list of them. The quantile is the least y with
+                P(Y ≤ y) ≥ q.
+            y: For the `"log_likelihood"` of new rows, their responses. By default the left side of
+                the formula is read from `data`.
             groups: For a fit with group terms: the `"fitted"` levels' own effects; `"zero"`
                 effects; or the `"average"` over the effects' distribution, which is that of the
                 whole population. The last two need no grouping column. Under `"average"`,
-                `"variance"` includes that between groups, and ω, κ and ρ are refused.
+                each prediction describes one row from a new group: `"variance"` includes that
+                between groups, `"quantile"` inverts the averaged cdf, and ω, κ and ρ are refused.
             offset: The offset of the new rows, or a mapping by part. It is needed if the fit's was
                 an array; a column's name or a number is remembered.
             exposure: Likewise their exposure.
@@ -332,7 +341,9 @@ class FitResult(LikelihoodResult[pd.Series]):
         fitted, extras = self._fitted, {"offset": offset, "exposure": exposure}
         groups = chosen_groups(fitted, groups)
         rows = prediction.rows_to_predict(fitted, data, None, groups, trials=trials, **extras)
-        return prediction.predict(fitted, rows, which, counts, groups)
+        rows = prediction.with_wanted_responses(fitted, rows, which, data, y)
+        asked = prediction.Prediction.asked_of(fitted, rows.size, which, counts, q)
+        return asked.labelled(prediction.predicted_values(fitted, rows, asked, groups), rows)
 
     def simulate(
         self,

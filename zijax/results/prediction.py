@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,14 +19,17 @@ from zijax.frames.limits import check_size, checked_count, listed_numbers
 from zijax.frames.rows import show
 from zijax.models.base import Model
 from zijax.models.unexposed import unexposed_value
-from zijax.results.averaging import averaged, probabilities, quantity_at
+from zijax.results.averaging import averaged, log_likelihood_at, probabilities, quantity_at
 from zijax.results.determinacy import PartValues, undetermined
 from zijax.results.fitted import Estimated, Fitted
 from zijax.results.group_draws import with_new_effects
 from zijax.results.group_predictors import build_rows, pairs_in, predictors_under
 from zijax.results.labels import label_draws, label_rows
+from zijax.results.new_responses import read_responses, with_responses
+from zijax.results.quantiles import chances_beside, checked_levels, quantiles
 from zijax.results.seeds import Seed, generator, whole_seed
 from zijax.running.rowwise import RowPredictors, over_rows, snug_block
+from zijax.running.specification import Specification
 
 _CELLS_AT_ONCE = 1 << 21
 _BLENDS = 3
@@ -65,6 +68,24 @@ def rows_to_predict(
     return without_aliased_rows(
         fit, build_rows(recipe or fit.dataset.recipe, groups, data, **extras)
     )
+
+
+def check_responses_wanted(which: Any, data: Any, y: Any) -> bool:
+    """Whether a prediction needs the responses of new rows. If not, `y=` is refused."""
+    check_which(which)
+    if y is not None and which != "log_likelihood":
+        raise InputError('y= goes with which="log_likelihood".')
+    if data is None:
+        refuse_extras({"y": y})
+    return data is not None and which == "log_likelihood"
+
+
+def with_wanted_responses(fit: Estimated, rows: Dataset, which: str, data: Any, y: Any) -> Dataset:
+    """The rows that `data` gave, with their responses if the prediction needs those."""
+    if not check_responses_wanted(which, data, y):
+        return rows
+    values = read_responses(fit.dataset.recipe, data, y)
+    return with_responses(fit.model, rows, values, fit.dataset.responses)
 
 
 def refuse_extras(extras: dict[str, Any]) -> None:
@@ -112,7 +133,7 @@ def without_aliased_rows(fit: Estimated, dataset: Dataset) -> Dataset:
         FitWarning,
     )
     offsets = {k: np.where(outside, np.nan, dataset.offsets.get(k, 0.0)) for k in dataset.terms}
-    return replace(dataset, offsets=offsets)
+    return replace(dataset, offsets=dataset.offsets | offsets)
 
 
 def warn_if_unfinished(fitted: Fitted, subject: str) -> None:
@@ -149,14 +170,14 @@ def warn_of_undetermined(
 
 def usual_size(fitted: Fitted, which: str) -> float:
     """The scale of a quantity: the response's for a mean, its square for a variance, or else 1."""
-    power = {"mean": 1, "base_mean": 1, "variance": 2}.get(role_of(which))
+    power = {"mean": 1, "base_mean": 1, "positive_mean": 1, "variance": 2}.get(role_of(which))
     if not (power and fitted.has_null_space):
         return 1.0
     extent = fitted.dataset.extent
     return extent.mean_absolute_response if power == 1 else extent.mean_squared_response
 
 
-def counts_asked_for(fit: Estimated, counts: Any, rows: int) -> np.ndarray:
+def counts_asked_for(fit: Specification, counts: Any, rows: int) -> np.ndarray:
     """The `counts=` argument as an array. By default it runs up to the largest of the fitted y."""
     model = fit.model
     if counts is None:
@@ -173,27 +194,55 @@ def counts_asked_for(fit: Estimated, counts: Any, rows: int) -> np.ndarray:
 
 
 class Prediction(NamedTuple):
-    """What `which=` and `counts=` ask of a fit or a posterior."""
+    """What `which=`, `counts=` and `q=` ask of a fit, a batch or a posterior."""
 
-    fit: Estimated
+    fit: Specification
     which: str
-    counts: np.ndarray | None
+    counts: np.ndarray | None = None
+    q: np.ndarray | None = None
 
     @classmethod
-    def asked_of(cls, fit: Estimated, dataset: Dataset, which: str, counts: Any) -> "Prediction":
-        """Check the request for some rows."""
+    def asked_of(
+        cls, fit: Specification, rows: int, which: str, counts: Any = None, q: Any = None
+    ) -> "Prediction":
+        """Check the request for some number of rows."""
         check_which(which)
-        if which == "prob":
-            return cls(fit, which, counts_asked_for(fit, counts, dataset.size))
-        if counts is not None:
+        if counts is not None and which != "prob":
             raise InputError('counts= goes with which="prob".')
-        return cls(fit, which, None)
+        if q is not None and which != "quantile":
+            raise InputError('q= goes with which="quantile".')
+        if which == "prob":
+            return cls(fit, which, counts_asked_for(fit, counts, rows))
+        if which != "quantile":
+            return cls(fit, which)
+        levels = checked_levels(q)
+        subject = f"The result for {rows:,} rows by {levels.size:,} quantiles"
+        check_size(rows * levels.size, subject, "Ask for fewer with q=.", copies=TABLE_COPIES)
+        return cls(fit, which, q=levels)
 
-    def at(self, at: PartValues) -> np.ndarray:
+    @property
+    def cells(self) -> int:
+        """The number of counts or quantiles in each row, or else 1."""
+        if self.q is not None:
+            return self.q.size
+        return 1 if self.counts is None else len(self.counts)
+
+    @property
+    def subject(self) -> str:
+        """How messages refer to it."""
+        names = {"linear": "a predictor", "prob": "a probability", "quantile": "a quantile"}
+        return names.get(self.which, repr(self.which))
+
+    def at(self, at: PartValues, y: np.ndarray | None = None) -> np.ndarray:
         """Its value in each row, at any predictors: averaged, if they have covariances."""
         model = self.fit.model
         if self.which == "linear":
             return np.column_stack([at[part] for part in model.parts])
+        if self.which == "log_likelihood":
+            assert y is not None
+            return log_likelihood_at(model, y, at)
+        if self.q is not None:
+            return self.pooled_quantiles(at, 1)
         if self.counts is None:
             return quantity_at(model, self.which, at)
         if pairs_in(at):
@@ -201,23 +250,54 @@ class Prediction(NamedTuple):
         largest = min(max(1, _CELLS_AT_ONCE // len(self.counts)), snug_block(at))
         return over_rows(probabilities, model, self.counts.astype(float), rows=at, largest=largest)
 
+    def pooled_quantiles(self, at: PartValues, draws: int) -> np.ndarray:
+        """The quantiles of the cdf that is averaged over each row's run of `draws` predictors."""
+        assert self.q is not None
+        found = quantiles(self.fit.model, self.q, at, draws)
+        is_one = not (self.q.ndim or self.fit.model.event_shape)
+        return found[:, 0, 0] if is_one else found.reshape(len(found), math.prod(found.shape[1:]))
+
+    def undetermined(
+        self, fitted: Fitted, dataset: Dataset, at: PartValues, values: np.ndarray, groups: str
+    ) -> np.ndarray:
+        """Flags for its `values` in some rows that the data do not determine."""
+        if not fitted.has_null_space or not len(values):
+            return np.zeros(values.shape, bool)
+        if self.q is None:
+            evaluate = functools.partial(self.at, y=dataset.y)
+            size = usual_size(fitted, self.which)
+            return undetermined(fitted, dataset, at, evaluate, values, size, groups)
+        # A small move leaves the quantile of a count alone, but not the cdf on either side of it.
+        found, levels = values.reshape(len(values), self.q.size, -1), self.q.reshape(-1, 1)
+
+        def misses(at: PartValues) -> np.ndarray:
+            chances = chances_beside(fitted.model, found, at).swapaxes(0, 1)
+            return (chances - levels) / np.minimum(levels, 1 - levels)
+
+        flags = undetermined(fitted, dataset, at, misses, misses(at), 1.0, groups)
+        return np.asarray(flags.any(axis=1)).reshape(values.shape)
+
     @property
     def unexposed(self) -> Any:
         """Its value at an exposure of 0."""
         return unexposed_value(self.fit.model, self.which, self.counts)
 
+    def columns(self, shape: tuple[int, ...], responses: Sequence[str]) -> Any:
+        """The labels of the values in one row, which have this shape. None stands for numbers."""
+        if (counts := self.counts) is not None:
+            return pd.MultiIndex.from_arrays(list(counts.T)) if counts.ndim == 2 else counts
+        if self.which == "linear":
+            return list(self.fit.model.parts)
+        if self.q is None or not self.q.ndim:
+            return list(responses) if shape == (len(responses),) else None
+        if self.fit.model.event_shape:
+            return pd.MultiIndex.from_product([self.q, list(responses)], names=["q", "response"])
+        return pd.Index(self.q, name="q")
+
     def labelled(self, values: np.ndarray, dataset: Dataset) -> pd.Series | pd.DataFrame:
         """Its values in some rows, which may be the fitted ones, as `predict` returns them."""
-        responses = self.fit.dataset.responses
-        counts = self.counts
-        new = dataset is not self.fit.dataset
-        if counts is not None:
-            columns = pd.MultiIndex.from_arrays(list(counts.T)) if counts.ndim == 2 else counts
-        elif self.which == "linear":
-            columns = list(self.fit.model.parts)
-        else:
-            columns = list(responses) if values.shape[1:] == (len(responses),) else None
-        shown = {"new": new, "columns": columns, "name": self.which}
+        columns = self.columns(values.shape[1:], self.fit.dataset.responses)
+        shown = {"new": dataset is not self.fit.dataset, "columns": columns, "name": self.which}
         return label_rows(values, dataset, self.unexposed, **shown)
 
 
@@ -225,31 +305,20 @@ def predicted_values(
     fitted: Fitted, dataset: Dataset, asked: Prediction, groups: str = "fitted"
 ) -> np.ndarray:
     """A prediction at the estimates, with NaN and a warning where the data do not determine it."""
-    subject = {"linear": "a predictor", "prob": "a probability"}.get(asked.which, repr(asked.which))
-    warn_if_unfinished(fitted, subject)
+    warn_if_unfinished(fitted, asked.subject)
     at = predictors_under(fitted, dataset, groups)
-    values = asked.at(at)
-    if not fitted.has_null_space:
+    values = asked.at(at, dataset.y)
+    flags = asked.undetermined(fitted, dataset, at, values, groups)
+    if not flags.any():
         return values
-    size = usual_size(fitted, asked.which)
-    flags = undetermined(fitted, dataset, at, asked.at, values, size, groups)
-    if flags.any():
-        rows = np.asarray(flags.reshape(len(flags), -1).any(axis=1))
-        warn_of_undetermined(fitted, dataset, rows, subject)
+    rows = np.asarray(flags.reshape(len(flags), -1).any(axis=1))
+    warn_of_undetermined(fitted, dataset, rows, asked.subject)
     return np.where(flags, np.nan, values)
 
 
 def predict_quantity(fitted: Fitted, dataset: Dataset, which: str) -> np.ndarray:
     """One of the model's quantities in each row, where the data determine it."""
-    return predicted_values(fitted, dataset, Prediction(fitted, which, None))
-
-
-def predict(
-    fitted: Fitted, dataset: Dataset, which: str, counts: Any, groups: str = "fitted"
-) -> pd.Series | pd.DataFrame:
-    """What `FitResult.predict` returns."""
-    asked = Prediction.asked_of(fitted, dataset, which, counts)
-    return asked.labelled(predicted_values(fitted, dataset, asked, groups), dataset)
+    return predicted_values(fitted, dataset, Prediction(fitted, which))
 
 
 def _draw(model: Model, seed: Values, rows: tuple[Values, Predictors]) -> Values:

@@ -1,20 +1,24 @@
 """New rows for a batch to predict: which of them each fit serves, and as what dataset."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from zijax.fitting.many.inputs import as_real, shape_of
+from zijax.errors import InputError
+from zijax.fitting.many.inputs import as_real, check_labels, response_matrix, shape_of
 from zijax.fitting.many.members import Members, Narrower
 from zijax.frames import Dataset
 from zijax.frames.array_data import ArrayRecipe
-from zijax.frames.rows import Selection
+from zijax.frames.recipe import FormulaRecipe
+from zijax.frames.rows import RowError, Selection
 from zijax.frames.tables import Frame, Table
 from zijax.results.group_predictors import build_rows
+from zijax.results.new_responses import read_responses, with_responses
 from zijax.results.prediction import refuse_text
-from zijax.running.batch_sources import Partition
+from zijax.running.batch_sources import Partition, as_dense
 
 
 class NewRows(NamedTuple):
@@ -97,3 +101,44 @@ def read_new_rows(members: Members, data: Any, groups: str, **extras: Any) -> Ne
         rows = build_rows(members.recipe, groups, data, **extras)
         return _by_group(keys, len(members.inputs.labels) // len(keys), data, rows)
     return _for_every_fit(members, data, groups, extras)
+
+
+class ImpossibleResponse(InputError):
+    """A new response is outside one fit's support, which must not cost the others their values."""
+
+
+def _given_responses(members: Members, rows: int, data: Any, y: Any) -> Any:
+    """`y=` as (responses, rows, …), where the fits of a batch with `by=` share the responses."""
+    labels, keys = members.inputs.labels, members.inputs.source.keys
+    count = len(labels) if keys is None else len(labels) // len(keys)
+    matrix = response_matrix(members.model, y, "y=", rows)
+    if matrix.shape[0] != count:
+        raise InputError(f"y= has {matrix.shape[0]:,} rows, and needs {count:,}, one for each fit.")
+    if isinstance(y, pd.DataFrame) and keys is None and not y.index.equals(labels):
+        raise InputError("The index of y= differs from the fits' labels. Align it first.")
+    check_labels(y, "y=", "columns", data, "the data")
+    return matrix
+
+
+def with_new_responses(members: Members, new: NewRows, data: Any, y: Any) -> NewRows:
+    """The same rows, with each fit's own responses in them."""
+    model, recipe = members.model, members.recipe
+    if y is not None:
+        matrix = _given_responses(members, len(new.labels), data, y)
+    else:
+        if isinstance(recipe, FormulaRecipe) and not members.inputs.source.dataset.responses:
+            recipe = replace(recipe, responses=())
+        columns = read_responses(recipe, data, None)
+        matrix = columns[None] if model.event_shape else columns.T
+
+    def of(fit: int) -> tuple[np.ndarray, Dataset]:
+        (span, rows), place = new.of(fit), fit % matrix.shape[0]
+        own = np.asarray(as_dense(matrix[[place]])[0], float).reshape(len(new.labels), -1)
+        names = members.responses
+        names = names if model.event_shape else (names[fit % len(names)],)
+        try:
+            return span, with_responses(model, rows, own[span], names)
+        except RowError as error:
+            raise ImpossibleResponse(str(error)) from error
+
+    return NewRows(new.labels, of)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from zijax.engine.batch import Outcome
 from zijax.engine.mixed.batch import has_estimate
@@ -12,7 +13,7 @@ from zijax.engine.status import Status
 from zijax.errors import FitWarning, InputError, require_choice, suggest, warn
 from zijax.fitting.many import hypotheses, tables
 from zijax.fitting.many.members import Members
-from zijax.fitting.many.new_rows import read_new_rows
+from zijax.fitting.many.new_rows import read_new_rows, with_new_responses
 from zijax.fitting.many.notes import find_faults, some_fits
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.groups import structure_of
@@ -26,7 +27,7 @@ from zijax.results.fit_result import FitResult
 from zijax.results.fitted import groupings_of, parameter_index
 from zijax.results.group_predictors import TO_PREDICT
 from zijax.results.hypotheses import read_linear
-from zijax.results.prediction import refuse_extras
+from zijax.results.prediction import check_responses_wanted, refuse_extras
 from zijax.results.seeds import Seed
 from zijax.results.smooth_freedom import sum_by_term
 from zijax.results.smooth_tests import TEST_COLUMNS, curve_index
@@ -333,6 +334,8 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
         data: Frame | None = None,
         which: str = "mean",
         *,
+        q: ArrayLike | None = None,
+        y: Any = None,
         offset: Offsets = None,
         exposure: RowValues = None,
         trials: RowValues = None,
@@ -349,8 +352,12 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
             data: New rows: a frame, or for a fit to arrays a dict of designs by part. By default
                 the fitted rows.
             which: `"mean"` (ρμ), `"variance"`, `"base_mean"` (μ), `"prob_zero"` (π̃₀),
-                `"base_prob_zero"` (π₀), `"omega"` (ω), `"kappa"` (e^ω − 1) or `"rho"` (ρ). Some
-                models have quantities of their own. A batch has no `"prob"` or `"linear"`.
+                `"base_prob_zero"` (π₀), `"omega"` (ω), `"kappa"` (e^ω − 1), `"rho"` (ρ),
+                `"positive_mean"` (E[Y | Y > 0]), `"quantile"` or `"log_likelihood"`. Some models
+                have quantities of their own. A batch has no `"prob"` or `"linear"`.
+            q: For `"quantile"`, a probability, or a list of them for a column each in every row.
+            y: For the `"log_likelihood"` of new rows, their responses, in the shape of the result.
+                By default each fit's is read from `data`, if the batch knows it by name.
             offset: The offset of the new rows, or a mapping by part. It is needed if the fit's was
                 an array; a column's name or a number is remembered.
             exposure: Likewise their exposure.
@@ -365,11 +372,13 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
         """
         require_choice(groups, TO_PREDICT, "groups")
         groups = "fitted" if self._outcome.groups is None else groups
-        measure = tables.predictions(self._model, which, groups)
+        measure = tables.predictions(self._members, which, q, groups)
         extras = {"offset": offset, "exposure": exposure, "trials": trials}
         if data is None:
             refuse_extras(extras)
         new = None if data is None else read_new_rows(self._members, data, groups, **extras)
+        if check_responses_wanted(which, data, y) and new is not None:
+            new = with_new_responses(self._members, new, data, y)
         return tables.tabulate(self._members, measure, new, progress=self._progress)
 
     def residuals(self, kind: str = "pearson", *, seed: Seed = None) -> pd.DataFrame:

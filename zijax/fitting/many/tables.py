@@ -12,7 +12,7 @@ import pandas as pd
 from zijax.engine.status import Status
 from zijax.errors import FitWarning, InputError, require_choice, warn
 from zijax.fitting.many.members import Members
-from zijax.fitting.many.new_rows import NewRows
+from zijax.fitting.many.new_rows import ImpossibleResponse, NewRows
 from zijax.fitting.many.notes import some_fits
 from zijax.frames import Dataset
 from zijax.frames.dataset import response_of
@@ -64,27 +64,37 @@ class Measure(NamedTuple):
     """Which effects of any group terms it takes, as in a single fit."""
     seed: int = 0
     """Of the first fit's effects, if they are drawn."""
+    columns: pd.Index | None = None
+    """The labels of one row's values, unless they are the responses or just numbered."""
 
 
-def predictions(model: Model, which: str, groups: str) -> Measure:
-    """One of the model's quantities."""
+def predictions(members: Members, which: str, q: Any, groups: str) -> Measure:
+    """One of the model's quantities, its quantiles, or the log-likelihood."""
     prediction.check_which(which)
     if which in ("prob", "linear"):
         raise InputError(
             f"which={which!r} has several columns for each row. Ask one fit for it, as in "
             f"many[label].predict(which={which!r})."
         )
-    if groups == "average":
+    model, asked = members.model, prediction.Prediction.asked_of(members.specification, 0, which, q=q)
+    if groups == "average" and which not in ("quantile", "log_likelihood"):
         require_average(which)
     no_rows = dict.fromkeys((*model.parts, *["trials"] * model.needs_trials), np.empty(0))
+    shape = asked.at(no_rows, np.empty((0, *model.event_shape))).shape[1:]
+
+    def undetermined(fitted: Fitted, rows: Dataset) -> np.ndarray:
+        at = predictors_under(fitted, rows, groups)
+        return asked.undetermined(fitted, rows, at, asked.at(at, rows.y), groups)
+
     return Measure(
-        repr(which),
-        quantity(model, which, no_rows).shape[1:],
-        lambda _, __, at: quantity_at(model, which, at),
-        lambda fitted, rows: prediction.undetermined_rows(fitted, rows, which, groups),
-        unexposed_value(model, which),
+        asked.subject,
+        shape,
+        lambda _, rows, at: asked.at(at, rows.y),
+        undetermined,
+        asked.unexposed,
         needs_maximum=False,
         groups=groups,
+        columns=asked.columns(shape, members.responses) if np.ndim(q) else None,
     )
 
 
@@ -180,15 +190,15 @@ def _of_one_fit(
     return flat.reshape(values.shape), doubts
 
 
-def _columns(members: Members, rows: pd.Index, shape: tuple[int, ...]) -> pd.Index:
+def _columns(members: Members, rows: pd.Index, measure: Measure) -> pd.Index:
     """The rows' labels, with a level for the responses if each row has several values."""
-    if not shape:
+    if not (shape := measure.shape):
         return rows
     names = members.responses
     inner = pd.Index(names, name="response") if shape == (len(names),) else pd.RangeIndex(shape[0])
-    outer = rows.repeat(len(inner))
-    levels = [outer.get_level_values(level) for level in range(outer.nlevels)]
-    return pd.MultiIndex.from_arrays([*levels, inner[np.tile(np.arange(len(inner)), len(rows))]])
+    inner = inner if measure.columns is None else measure.columns
+    both = rows.repeat(len(inner)), inner[np.tile(np.arange(len(inner)), len(rows))]
+    return pd.MultiIndex.from_arrays([k.get_level_values(j) for k in both for j in range(k.nlevels)])
 
 
 def tabulate(
@@ -213,7 +223,11 @@ def tabulate(
     valid = np.flatnonzero(np.asarray(members.outcome.status) != Status.INVALID.code).tolist()
     with progress_bar(len(valid), shown=progress) as bar:
         for fit in valid:
-            span, own = (source.span(fit), members.dataset(fit)) if new is None else new.of(fit)
+            try:
+                span, own = (source.span(fit), members.dataset(fit)) if new is None else new.of(fit)
+            except ImpossibleResponse as error:
+                doubtful[f"the values are NaN. {str(error).removesuffix('.')}"][fit] = True
+                continue
             values, doubts = _of_one_fit(members, measure, fit, own, new=new is not None)
             table[fit % len(index), span] = with_gaps(values, own, measure.unexposed)
             for doubt in doubts:
@@ -223,5 +237,5 @@ def tabulate(
         notes = (f"In {some_fits(fits, chosen)}, {doubt}." for doubt, chosen in doubtful.items())
         advice = "many[label].summary() says more of a fit."
         warn(f"There are doubts about {measure.name}. {' '.join(notes)} {advice}", FitWarning)
-    columns = _columns(members, rows, measure.shape)
+    columns = _columns(members, rows, measure)
     return pd.DataFrame(table.reshape(len(index), -1), index, columns, copy=False)
