@@ -99,7 +99,9 @@ def test_new_rows_that_all_lack_exposure_or_have_gaps(fits):
 def test_each_quantity_is_the_limit_of_a_vanishing_mean(family, inflation):
     model = make_model(family, inflation)
     at = {part: np.full(1, -40.0 if part.startswith("base") else 0.0) for part in model.parts}
-    for which in quantity_names(model):
+    # A row with no exposure is never positive, so it has no positive mean.
+    assert np.isnan(unexposed_value(model, "positive_mean"))
+    for which in set(quantity_names(model)) - {"positive_mean"}:
         assert_allclose(quantity(model, which, at)[0], unexposed_value(model, which), atol=1e-12)
 
 

@@ -9,6 +9,7 @@ from scipy import special
 
 from zijax.errors import InputError
 from zijax.families.base import Predictors, Values
+from zijax.frames import Dataset
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.limits import check_size
 from zijax.frames.tables import Frame
@@ -29,7 +30,7 @@ from zijax.results.group_predictors import (
 )
 from zijax.results.labels import kept_values, label_rows
 from zijax.results.prediction import Prediction
-from zijax.results.quantiles import LARGEST_LEVEL, chances_beside, quantiles
+from zijax.results.quantiles import chances_beside, quantiles
 from zijax.results.wald import interval, normal_quantile
 from zijax.running.rowwise import over_rows
 
@@ -79,16 +80,34 @@ def _cdf_slopes(fitted: Fitted, q: np.ndarray, estimate: np.ndarray, at: Moments
     return np.dstack([slope(key) for key in (*model.parts, *pairs_in(at))])
 
 
-def _quantile_interval(
-    model: Model, q: np.ndarray, estimate: np.ndarray, error: np.ndarray, at: Moments, alpha: float
-) -> dict[str, np.ndarray]:
-    """`interval` for quantiles, given the standard error of the cdf's logit at each."""
-    width, shape = normal_quantile(alpha), (len(estimate), q.size, estimate.shape[1] // q.size)
-    centre, half = special.logit(q.reshape(-1, 1)), width * error.reshape(shape)
-    ends = (np.clip(special.expit(centre + k), 1e-300, LARGEST_LEVEL) for k in (-half, half))
-    lower, upper = (quantiles(model, each, at).reshape(estimate.shape) for each in ends)
-    error = (upper - lower) / (2 * width)
-    return {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
+def _predictor_covariances(fit: FitResult, rows: Dataset, groups: str) -> np.ndarray:
+    """(rows, k, k), along the directions that the data determine."""
+    fitted, count = fit._fitted, len(fit._fitted.model.parts)
+    if not fitted.dataset.is_wide:
+        moves = moves_under(fitted, rows, groups, fitted.covariance.limit_root)
+        has_effects = groups == "fitted" and bool(rows.groups)
+        own = conditional_covariances(fitted, rows) if has_effects else 0.0
+        return rowwise.row_products(np.stack(list(moves.values()))) + own
+
+    def variance(blend: np.ndarray) -> np.ndarray:
+        gradients = rowwise.sparse_gradients(rows, np.tile(blend, (rows.size, 1)))
+        return delta.variances_from_gradients(fit, gradients, "quantile")[0]
+
+    axes = np.eye(count)
+    return np.array([[variance(a + b) - variance(a - b) for a in axes] for b in axes]).T / 4
+
+
+def _quantile_limits(
+    model: Model, q: np.ndarray, at: Moments, moves: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The quantiles at the predictors plus and less some (rows, columns, k) moves, in order."""
+    found, width = np.empty((2, *moves.shape[:2])), moves.shape[1] // q.size
+    for side, column in np.ndindex(2, moves.shape[1]):
+        pairs = zip((*model.parts, *pairs_in(at)), moves[:, column].T, strict=True)
+        moved = at | {key: at[key] + (-1) ** side * move for key, move in pairs}
+        level = q.ravel()[[column // width]]
+        found[side, :, column] = quantiles(model, level, moved)[:, 0, column % width]
+    return found.min(axis=0), found.max(axis=0)
 
 
 def predict_interval(
@@ -123,8 +142,8 @@ def predict_interval(
         alpha: One less the level of the intervals.
         counts: For `"prob"`, the values of the response. By default 0 to the largest fitted count.
         q: For `"quantile"`, a probability or a list of them. The limits are the quantiles at the
-            ends of the interval for the cdf there, so those of a count are whole. The standard
-            error is their distance over twice the normal quantile.
+            ends of the Wald interval along which the cdf changes most, so those of a count are
+            whole. The standard error is their distance over twice the normal quantile.
         groups: For a fit with group terms: the `"fitted"` levels' own effects; `"zero"` effects; or
             the `"average"` over the effects' distribution, which is that of the whole population.
             The first adds the effects' own uncertainty, and the last that of the variance
@@ -192,7 +211,13 @@ def predict_interval(
     if asked.q is None:
         columns = interval(estimate, error, alpha, link)
     else:
-        columns = _quantile_interval(fitted.model, asked.q, estimate, error, at, alpha)
+        # Of the moves of so many standard errors, this one changes the cdf most.
+        width, along = normal_quantile(alpha), slopes @ _predictor_covariances(fit, rows, groups)
+        moves = along * (width / np.where(error == 0, np.inf, error))[..., None]
+        lower, upper = _quantile_limits(fitted.model, asked.q, at, moves)
+        lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
+        error = (upper - lower) / (2 * width)
+        columns = {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
     labels = list(columns)
     if isinstance(predicted, pd.DataFrame):
         levels = table.columns.to_frame().to_numpy().tolist()

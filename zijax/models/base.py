@@ -48,6 +48,10 @@ class Model(Distribution):
     def variance(self, at: Predictors) -> Values:
         return self.quantities(at)["variance"]
 
+    def positive_total(self, at: Predictors) -> Values:
+        """E[Y·1{Y > 0}], which is the mean unless a response can be negative."""
+        return self.mean(at)
+
     def expected_information(self, at: Predictors) -> Values:
         """The variance of one observation's score, (..., k, k) in the order of `parts`.
 

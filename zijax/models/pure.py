@@ -387,13 +387,14 @@ def quantity(
         mean            ρμ
         variance        ρ Var[Y] + ρ(1 − ρ)μ²
         base_mean       μ
+        positive_mean   E[Y | Y > 0], which is μ/(1 − π₀) if Y is never negative
         prob_zero       π̃₀
         base_prob_zero  π₀
         omega           ω = logit π̃₀ − logit π₀
         kappa           κ = exp(ω) − 1
         rho             ρ = (1 − π̃₀)/(1 − π₀)
 
-    Every model has the first three. The part `zero:5` of `AtValues` gives `prob:5`, `base_prob:5`
+    Every model has the first four. The part `zero:5` of `AtValues` gives `prob:5`, `base_prob:5`
     and `omega:5`. `Interval` and `Smooth` have `prob_interval` and `base_prob_interval`, and
     several responses have `prob_all_zero`. An unknown name gives an error that suggests the model's
     own.

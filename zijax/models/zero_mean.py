@@ -177,7 +177,8 @@ class _Amounts(_Counts):
     def quantities(self, at: Predictors) -> dict[str, Values]:
         at = self._finite(at)
         named = super().quantities(at)
-        return named | {"base_mean": jnp.where(at[_VANISHED], 0, named["base_mean"])}
+        limits = {"base_mean": 0, "positive_mean": self._least}
+        return named | {k: jnp.where(at[_VANISHED], end, named[k]) for k, end in limits.items()}
 
 
 class _SeveralCounts(NamedTuple):

@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from zijax.errors import InputError
 from zijax.families.base import Data, Predictors, Rule, Values, broadcast_predictors, slopes
+from zijax.families.continuous.base import Density
 from zijax.families.family import Family, ZeroMass
 from zijax.inflation.base import Inflation
 from zijax.inflation.learned import Learned
@@ -154,11 +156,33 @@ class ZeroModified(UnivariateModel):
         at = broadcast_predictors(at)
         return self.family.sample_with_zeros(key, with_a_trial(at), self.log_masses(at)[0])
 
+    @property
+    def _is_signed(self) -> bool:
+        rules = self.family.support_rules(np.full(1, -1.0), np.ones(1))
+        return not any(rule.broken.any() for rule in rules)
+
+    def positive_mean(self, at: Predictors) -> Values | None:
+        """E[Y | Y > 0], which no type changes. A signed family has it only if it is a `Density`."""
+        if not self._is_signed:
+            mean = self.family.nonzero_moments(with_a_trial(at))[0]
+            return self._unless_empty(at, mean, jnp.nan)
+        if not isinstance(self.family, Density):
+            return None
+        return self.family.tail_moments(jnp.zeros_like(at["base"]), True, at)[0]
+
+    def positive_total(self, at: Predictors) -> Values:
+        if not (self._is_signed and isinstance(self.family, Density)):
+            return self.mean(at)
+        zero = jnp.zeros_like(at["base"])
+        log_chance = self.log_masses(at)[1] + self.family.log_tails(zero, at)[1]
+        return jnp.exp(log_chance) * self.family.tail_moments(zero, True, at)[0]
+
     def quantities(self, at: Predictors) -> dict[str, Values]:
         at = broadcast_predictors(at)
         log_zero, log_rho = self.log_masses(at)
         arguments = self._arguments(at)
         omega = self._unless_empty(at, self.inflation.omega(*arguments), 0)
+        positive_mean = self.positive_mean(at)
         return {
             "mean": self.mean(at),
             "variance": self.variance(at),
@@ -168,7 +192,7 @@ class ZeroModified(UnivariateModel):
             "omega": omega,
             "kappa": jnp.expm1(omega),
             "rho": self._unless_empty(at, jnp.exp(log_rho), 1),
-        }
+        } | ({} if positive_mean is None else {"positive_mean": positive_mean})
 
     def slope(self, at: Predictors) -> Values:
         """dg/d(logit π₀) as `base` moves and γ does not. Negative where the type is not monotone.

@@ -17,7 +17,7 @@ from zijax.results.averaging import cdf_at
 from zijax.results.group_predictors import Moments, pairs_in
 from zijax.running.rowwise import quantity
 
-LARGEST_LEVEL = 1 - 1e-9  # Beyond it, rounding in F leaves few digits of the upper tail.
+_LARGEST_LEVEL = 1 - 1e-9  # Beyond it, rounding in F leaves few digits of the upper tail.
 _TIE = 1e-12  # Of the smaller tail. An F this near to q has reached it.
 _ROUNDING = 16 * np.finfo(float).eps
 _WIDTH = 1e-13  # Relative, of a bracket that has closed.
@@ -31,7 +31,7 @@ def checked_levels(q: Any) -> np.ndarray:
         raise InputError('which="quantile" needs q=, such as 0.5 or [0.05, 0.95].')
     levels = listed_numbers(q, "q=")
     is_list = levels.dtype.kind in "iuf" and levels.ndim <= 1 and levels.size
-    if not (is_list and ((levels > 0) & (levels <= LARGEST_LEVEL)).all()):
+    if not (is_list and ((levels > 0) & (levels <= _LARGEST_LEVEL)).all()):
         raise InputError(f"q= takes probabilities above 0 and at most 1 - 1e-9, not {q!r}.")
     return levels.astype(float)
 
@@ -120,13 +120,11 @@ def are_counts(model: Model) -> np.ndarray:
 
 
 def quantiles(model: Model, levels: np.ndarray, at: Moments, draws: int = 1) -> np.ndarray:
-    """(rows, levels, responses). `levels` is a vector, or has that shape itself.
+    """(rows, levels, responses).
 
     `at` holds each row's `draws` in turn, and F is the average over them.
     """
     count, width = len(at[model.parts[0]]) // draws, max(model.event_shape, default=1)
-    levels = levels if levels.ndim == 3 else levels.reshape(-1, 1)
-    levels = np.broadcast_to(levels, (count, levels.shape[-2], width))
     plain = {name: each for name, each in at.items() if name not in pairs_in(at)}
     mean, variance = (
         np.median(quantity(model, which, plain).reshape(count, draws, width), axis=1)
@@ -135,17 +133,16 @@ def quantiles(model: Model, levels: np.ndarray, at: Moments, draws: int = 1) -> 
     centre = np.where(np.isfinite(mean), mean, 1)
     spread = np.where(np.isfinite(variance) & (variance > 0), variance, 1) ** 0.5
     has_predictors = ~np.isnan(at[model.parts[0]].reshape(count, draws)).any(axis=1)
-    found = np.full(levels.shape, np.nan)
-    for place, response in np.ndindex(*levels.shape[1:]):
-        known = np.flatnonzero(has_predictors & ~np.isnan(levels[:, place, response]))
+    known, found = np.flatnonzero(has_predictors), np.full((count, levels.size, width), np.nan)
+    for place, response in np.ndindex(levels.size, width):
 
-        def cdf(rows: np.ndarray, y: np.ndarray, known: Any = known, own: int = response) -> Any:
+        def cdf(rows: np.ndarray, y: np.ndarray, own: int = response) -> Any:
             cells = (known[rows, None] * draws + np.arange(draws)).ravel()
             y = np.repeat(y, draws * width).reshape(len(cells), *model.event_shape)
             values = cdf_at(model, y, {name: each[cells] for name, each in at.items()})
             return values.reshape(len(rows), draws, width)[..., own].mean(axis=1)
 
-        search = _Search(cdf, levels[known, place, response])
+        search = _Search(cdf, np.full(len(known), levels.flat[place]))
         guides = centre[known, response], spread[known, response]
         found[known, place, response] = search.run(*guides, whole=are_counts(model)[response])
     return found

@@ -100,7 +100,7 @@ def quantity_of(model: Model, which: str, at: Predictors) -> Values:
     """One of the model's quantities, in JAX."""
     known = model.quantities(at)
     if which not in known:
-        advice = suggest(which, [*known, "prob", "linear"])
+        advice = suggest(which, [*known, "prob", "linear", "quantile", "log_likelihood"])
         raise InputError(f"The model ({model.name}) has no {which!r} to predict. {advice}")
     return known[which]
 

@@ -58,6 +58,18 @@ class IntervalInflated(Reweighted):
 
         return Weighting(log_rho, log_inside, lambda _: log_factor, log_mass_to, moments)
 
+    def positive_inside(self, law: Weighting, log_scale: Values, at: Predictors) -> Values:
+        log_scale += law.log_factor(at["base"]) - law.log_rho
+        start, end = max(self.low, 0.0), self.high
+        # A difference of upper tails would cancel where K lies far below the mean.
+        first, last = self.tails_at(start, at), self.tails_at(end, at)
+        from_below = last[0] < first[1]
+        below, above = jnp.where(from_below, log_scale, 0), jnp.where(from_below, 0, log_scale)
+        lower = [self.tail_integrals(edge, False, below, at)[0] for edge in (end, start)]
+        upper = [self.tail_integrals(edge, True, above, at)[0] for edge in (start, end)]
+        total = jnp.where(from_below, lower[0] - lower[1], upper[0] - upper[1])
+        return jnp.stack([jnp.exp(log_between(first, last) + log_scale), total])
+
     def quantities(self, at: Predictors) -> dict[str, Values]:
         law = self.weighting(broadcast_predictors(at))
         return {**super().quantities(at), "omega": law.log_factor(at["base"]) - law.log_rho}

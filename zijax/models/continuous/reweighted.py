@@ -105,6 +105,34 @@ class Reweighted(UnivariateModel):
         mean, square = (a + b + c for a, b, c in zip(below, law.moments(), above, strict=True))
         return mean, jnp.maximum(square - mean * mean, 0)
 
+    def scaled_tail(self, edge: float, log_scale: Values, at: Predictors) -> Values:
+        """The integrals of π(y) and y π(y) above a coordinate, times exp(`log_scale`), stacked."""
+        area = jnp.exp(self.tails_at(edge, at)[1] + log_scale)
+        return jnp.stack([area, self.tail_integrals(edge, True, log_scale, at)[0]])
+
+    @abc.abstractmethod
+    def positive_inside(self, law: Weighting, log_scale: Values, at: Predictors) -> Values:
+        """As `scaled_tail`, for e^ω(y) π(y) over the part of K above 0, on the whole line."""
+
+    def _positive_part(self, law: Weighting, at: Predictors) -> tuple[Values, Values]:
+        """E[Y·1{Y > 0}] and E[Y | Y > 0]."""
+        if self.family.positive:
+            mean = self._moments(law, at)[0]
+            return mean, mean
+        # The sums are relative to the base mass above 0, which may underflow.
+        log_above = self.tails_at(0.0, at)[1]
+        sums = self.scaled_tail(max(self.high, 0.0), -log_above, at)
+        if self.low > 0:
+            whole, beyond = (self.scaled_tail(k, -log_above, at) for k in (0.0, self.low))
+            sums += whole - beyond
+        if self.high > 0:
+            sums += self.positive_inside(law, -log_above, at)
+        return jnp.exp(law.log_rho + log_above) * sums[1], sums[1] / sums[0]
+
+    def positive_total(self, at: Predictors) -> Values:
+        at = broadcast_predictors(at)
+        return self._positive_part(self.weighting(at), at)[0]
+
     def _cdf_function(self, law: Weighting, at: Predictors) -> Callable[[Values], Values]:
         start, end = self.edges
         before = jnp.exp(law.log_rho + self.tails_at(start, at)[0])
@@ -146,6 +174,7 @@ class Reweighted(UnivariateModel):
             "prob_interval": jnp.exp(law.log_inside),
             "base_prob_interval": jnp.exp(log_between(*(self.tails_at(u, at) for u in self.edges))),
             "rho": jnp.exp(law.log_rho),
+            "positive_mean": self._positive_part(law, at)[1],
         }
 
     def start_statistics(self, y: Values, trials: Values | None) -> dict[str, Values]:

@@ -127,6 +127,12 @@ class SmoothInflated(Reweighted):
     def weighting(self, at: Predictors) -> Weighting:
         return self._weighting(at, self.nodes)
 
+    def positive_inside(self, law: Weighting, log_scale: Values, at: Predictors) -> Values:
+        window = dataclasses.replace(self, low=max(self.low, 0.0))._window(at)
+        y, log_terms = self._integrand(*window, at, self.nodes)
+        weights = jnp.exp(log_terms + log_scale)
+        return jnp.stack([weights.sum(axis=0), (weights * y).sum(axis=0)])
+
     def quantities(self, at: Predictors) -> dict[str, Values]:
         at = broadcast_predictors(at)
         error = self._weighting(at, 2 * self.nodes).log_rho - self.weighting(at).log_rho

@@ -111,6 +111,16 @@ class JointFamily(eqx.Module):
     def moments(self, log_shares: Values, at: Predictors) -> Moments:
         """The moments of the responses after inflation."""
 
+    def positive_means(self, log_shares: Values, at: Predictors) -> Values | None:
+        """E[Y | Y > 0] for each response after inflation, or None if that is unknown."""
+        shares = jnp.exp(log_shares)
+        chances = [shares[~zero].sum(axis=0) for zero in zero_patterns(self.size).T]
+        return self.moments(log_shares, at).mean / by_response(chances)
+
+    def positive_totals(self, log_shares: Values, at: Predictors) -> Values:
+        """E[Y·1{Y > 0}] for each response after inflation."""
+        return self.moments(log_shares, at).mean
+
     @abc.abstractmethod
     def cdf(self, y: Values, log_shares: Values, at: Predictors) -> Values:
         """The cdf of each response after inflation."""

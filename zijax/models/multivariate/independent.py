@@ -220,6 +220,14 @@ class Independent(JointFamily):
         each = [(m.mean(own), m.variance(own)) for _, m, own in self._inflated(log_shares, at)]
         return Moments(*(by_response(moment) for moment in zip(*each, strict=True)))
 
+    def positive_means(self, log_shares: Values, at: Predictors) -> Values | None:
+        each = [model.positive_mean(own) for _, model, own in self._columns.each(at)]
+        known = [mean for mean in each if mean is not None]
+        return by_response(known) if len(known) == len(each) else None
+
+    def positive_totals(self, log_shares: Values, at: Predictors) -> Values:
+        return by_response([m.positive_total(own) for _, m, own in self._inflated(log_shares, at)])
+
     def cdf(self, y: Values, log_shares: Values, at: Predictors) -> Values:
         return by_response([m.cdf(y[..., j], own) for j, m, own in self._inflated(log_shares, at)])
 
@@ -295,10 +303,14 @@ class Margins(JointModel):
         each = self._columns.each(broadcast_predictors(at))
         return by_response([m.sample(jax.random.fold_in(key, j), own) for j, m, own in each])
 
+    def positive_total(self, at: Predictors) -> Values:
+        return by_response([model.positive_total(own) for _, model, own in self._columns.each(at)])
+
     def quantities(self, at: Predictors) -> dict[str, Values]:
         each = [model.quantities(own) for _, model, own in self._columns.each(at)]
         all_zero = functools.reduce(jnp.multiply, [known["prob_zero"] for known in each])
-        named = {name: by_response([known[name] for known in each]) for name in each[0]}
+        shared = [name for name in each[0] if all(name in known for known in each)]
+        named = {name: by_response([known[name] for known in each]) for name in shared}
         return {**named, "prob_all_zero": all_zero}
 
     def expected_information(self, at: Predictors) -> Values:

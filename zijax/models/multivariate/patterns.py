@@ -110,17 +110,22 @@ class PatternInflated(JointModel):
         undefined = jnp.isnan(log_shares).any(axis=0)[..., None]
         return jnp.where(undefined, jnp.nan, self.family.sample(value_key, zeros, at))
 
+    def positive_total(self, at: Predictors) -> Values:
+        at = broadcast_predictors(at)
+        return self.family.positive_totals(self._log_shares(at), at)
+
     def quantities(self, at: Predictors) -> dict[str, Values]:
         at = broadcast_predictors(at)
         log_shares = self._log_shares(at)
         shares, zeros = jnp.exp(log_shares), zero_patterns(self.family.size)
+        positive_mean = self.family.positive_means(log_shares, at)
         return {
             **self.family.moments(log_shares, at)._asdict(),
             "base_mean": self.family.mean(at),
             "prob_zero": by_response([shares[column].sum(axis=0) for column in zeros.T]),
             "prob_all_zero": shares[-1],
             "prob_patterns": jnp.moveaxis(shares, 0, -1),
-        }
+        } | ({} if positive_mean is None else {"positive_mean": positive_mean})
 
     def expected_information(self, at: Predictors) -> Values:
         """What the pattern tells of the predictors, plus what the responses within it tell."""

@@ -128,6 +128,19 @@ class ValueInflated(UnivariateModel):
     def variance(self, at: Predictors) -> Values:
         return self._moments(self._table(at), at)[1]
 
+    def _positive_mean(self, table: _InflatedShares, at: Predictors) -> Values:
+        """From the positive counts' shares, scaled up so that none is lost beside the zeros'."""
+        at = broadcast_predictors(at)
+        l1 = self.family.zero_mass(with_a_trial(at)).l1
+        values, log_probs = table.listed
+        log_probs = jnp.where(values > 0, log_probs, -jnp.inf)
+        log_rest = table.log_rho + jnp.minimum(l1, table.base.log_rest)
+        shift = _finite(jax.lax.stop_gradient(jnp.maximum(log_probs.max(axis=0), log_rest)))
+        scaled = Points(values, log_probs - shift)
+        table = table._replace(listed=scaled, log_rho=table.log_rho - shift)
+        total = self._expect(table, lambda y: y, self.family.mean(at))
+        return total / self._expect(table, lambda y: (y > 0).astype(y.dtype), jnp.exp(l1))
+
     def _cdf(self, table: _InflatedShares, y: Values, at: Predictors) -> Values:
         l0, l1 = self.family.zero_mass(with_a_trial(at))
         whole = jnp.exp(l1) * self.family.cdf_nonzero(y, with_a_trial(at))
@@ -158,6 +171,7 @@ class ValueInflated(UnivariateModel):
             "prob_zero": jnp.exp(self.log_prob(jnp.zeros_like(mean), at)),
             "base_prob_zero": jnp.exp(self.family.log_prob(jnp.zeros_like(mean), at)),
             "rho": jnp.exp(table.log_rho),
+            "positive_mean": self._positive_mean(table, at),
         }
         for group, old, new in zip(
             self.groups, table.base.log_groups, table.log_groups, strict=True
