@@ -67,7 +67,9 @@ def test_a_fit_matches_the_closed_forms():
     assert list(found.columns) == list(LEVELS)
     assert_array_equal(found, mixture_quantile(LEVELS, mean[:, None], extra[:, None]))
     assert_array_equal(fit.predict(new, "quantile", q=0.9), found[0.9])
-    assert_allclose(fit.predict(new, "log_likelihood"), np.log(mixture_chance(new.art, mean, extra)))
+    assert_allclose(
+        fit.predict(new, "log_likelihood"), np.log(mixture_chance(new.art, mean, extra))
+    )
     assert_allclose(fit.predict(which="log_likelihood").sum(), fit.llf)
     assert fit.predict(new.iloc[:0], "quantile", q=LEVELS).shape == (0, 5)
 
@@ -83,16 +85,24 @@ def test_quantiles_of_vast_means_and_ties():
     found = quantiles(model, LEVELS, {"base": np.log(mean), "zero": np.zeros(6)})[..., 0]
     # Half of the responses are extra zeros, so the median is 0 by a tie.
     assert_array_equal(found[:5, :3], 0)
-    assert_array_equal(found[:3], mixture_quantile(LEVELS, mean[:3, None], 0.5))
-    assert_allclose(found[3:5, 3], mean[3:5] + stats.norm.ppf(0.8) * mean[3:5] ** 0.5, rtol=0, atol=1)
+    assert_array_equal(found[:2], mixture_quantile(LEVELS, mean[:2, None], 0.5))
+    # Cornish and Fisher's expansion, since SciPy's quantile can be off by one at such means.
+    z, vast = stats.norm.ppf(2 * LEVELS[3:] - 1), mean[2:5, None]
+    assert_array_equal(found[2:5, 3:], np.ceil(vast + z * vast**0.5 + (z * z - 1) / 6 - 0.5))
     assert np.isnan(found[5]).all()
 
 
 def test_quantiles_of_signed_amounts_with_a_mass_at_zero():
     mean, sd = np.array([[-3, 0.5, 0, 1e12, 2e-30], [1, 2, 1, 3, 1e-30]])[..., None]
-    at = {"base": mean[:, 0], "zero": np.full(5, special.logit(0.3)), "dispersion": np.log(sd[:, 0])}
+    at = {
+        "base": mean[:, 0],
+        "zero": np.full(5, special.logit(0.3)),
+        "dispersion": np.log(sd[:, 0]),
+    }
     found = quantiles(make_model("normal", "hurdle"), LEVELS, at)[..., 0]
-    below, above = (stats.norm.ppf(np.clip(k / 0.7, 0, 1), mean, sd) for k in (LEVELS, LEVELS - 0.3))
+    below, above = (
+        stats.norm.ppf(np.clip(k / 0.7, 0, 1), mean, sd) for k in (LEVELS, LEVELS - 0.3)
+    )
     assert_allclose(found, np.where(below < 0, below, np.maximum(above, 0)), rtol=1e-9)
 
 

@@ -60,7 +60,9 @@ def _read_factor(factor: Factor, table: Table) -> np.ndarray:
     rows, subject = Selection(table.frame.index), f"the response {factor.text!r}"
     numbers = {name: as_numbers(table[name], subject) for name in response.columns.values()}
     columns = {name: pd.Series(each, table.frame.index) for name, each in numbers.items()}
-    values = as_numbers(single_column(response.evaluate(columns, {}, None), response, rows), subject)
+    values = as_numbers(
+        single_column(response.evaluate(columns, {}, None), response, rows), subject
+    )
     # An expression such as `y > 0` would hide a missing value.
     return np.where(np.isnan(list(numbers.values())).any(axis=0), np.nan, values)
 
@@ -84,7 +86,7 @@ def with_responses(model: Model, rows: Dataset, y: np.ndarray, names: tuple[str,
     """New rows with their checked responses. A row whose response is missing is no longer kept."""
     check_length(len(y), len(rows.kept), "y=", "the data")
     check_response_count(model, y.shape[1])
-    labels, present = rows.source_index, ~np.isnan(y).any(axis=1)
+    labels, present = rows.source_index, np.asarray(~np.isnan(y).any(axis=1))
     kept, unexposed = rows.kept & present, rows.usable & ~rows.kept & present
     for name, own in zip(names, y[unexposed].T, strict=True):
         problem = "is impossible, since the exposure is 0 there"

@@ -39,7 +39,9 @@ def checked_levels(q: Any) -> np.ndarray:
 class _Search:
     """A bracket (low, high] around each row's quantile, which every value of F narrows."""
 
-    def __init__(self, cdf: Callable[[np.ndarray, np.ndarray], np.ndarray], level: np.ndarray):
+    def __init__(
+        self, cdf: Callable[[np.ndarray, np.ndarray], np.ndarray], level: np.ndarray
+    ) -> None:
         self._cdf, self._level, count = cdf, level, len(level)
         self._tie = _TIE * np.minimum(level, 1 - level) + _ROUNDING * level
         self.low, self.high = np.full(count, -np.inf), np.full(count, np.inf)
@@ -132,6 +134,7 @@ def quantiles(model: Model, levels: np.ndarray, at: Moments, draws: int = 1) -> 
     )
     centre = np.where(np.isfinite(mean), mean, 1)
     spread = np.where(np.isfinite(variance) & (variance > 0), variance, 1) ** 0.5
+    is_count: list[bool] = are_counts(model).tolist()
     has_predictors = ~np.isnan(at[model.parts[0]].reshape(count, draws)).any(axis=1)
     known, found = np.flatnonzero(has_predictors), np.full((count, levels.size, width), np.nan)
     for place, response in np.ndindex(levels.size, width):
@@ -144,7 +147,7 @@ def quantiles(model: Model, levels: np.ndarray, at: Moments, draws: int = 1) -> 
 
         search = _Search(cdf, np.full(len(known), levels.flat[place]))
         guides = centre[known, response], spread[known, response]
-        found[known, place, response] = search.run(*guides, whole=are_counts(model)[response])
+        found[known, place, response] = search.run(*guides, whole=is_count[response])
     return found
 
 

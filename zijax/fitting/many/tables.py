@@ -18,16 +18,14 @@ from zijax.frames import Dataset
 from zijax.frames.dataset import response_of
 from zijax.frames.limits import check_size
 from zijax.models.base import Model
-from zijax.models.unexposed import unexposed_value
 from zijax.results import prediction, residuals
-from zijax.results.averaging import quantity_at, require_average
+from zijax.results.averaging import require_average
 from zijax.results.fitted import Fitted
 from zijax.results.group_predictors import Moments, predictors_under
 from zijax.results.labels import with_gaps
 from zijax.results.seeds import Seed, whole_seed
 from zijax.running.batch_sources import AbsentFits
 from zijax.running.batches import progress_bar
-from zijax.running.rowwise import quantity
 
 _UNDETERMINED = (
     "some rows depend on terms that run away or that the data cannot tell apart, and are NaN"
@@ -76,7 +74,10 @@ def predictions(members: Members, which: str, q: Any, groups: str) -> Measure:
             f"which={which!r} has several columns for each row. Ask one fit for it, as in "
             f"many[label].predict(which={which!r})."
         )
-    model, asked = members.model, prediction.Prediction.asked_of(members.specification, 0, which, q=q)
+    model, asked = (
+        members.model,
+        prediction.Prediction.asked_of(members.specification, 0, which, q=q),
+    )
     if groups == "average" and which not in ("quantile", "log_likelihood"):
         require_average(which)
     no_rows = dict.fromkeys((*model.parts, *["trials"] * model.needs_trials), np.empty(0))
@@ -198,7 +199,9 @@ def _columns(members: Members, rows: pd.Index, measure: Measure) -> pd.Index:
     inner = pd.Index(names, name="response") if shape == (len(names),) else pd.RangeIndex(shape[0])
     inner = inner if measure.columns is None else measure.columns
     both = rows.repeat(len(inner)), inner[np.tile(np.arange(len(inner)), len(rows))]
-    return pd.MultiIndex.from_arrays([k.get_level_values(j) for k in both for j in range(k.nlevels)])
+    return pd.MultiIndex.from_arrays(
+        [k.get_level_values(j) for k in both for j in range(k.nlevels)]
+    )
 
 
 def tabulate(
