@@ -25,12 +25,13 @@ from zijax.bayes.result import BayesResult
 from zijax.bayes.smooth_priors import predictor_units
 from zijax.engine.climb import MAX_STEPS
 from zijax.errors import FitWarning, InputError, require_choice, warn
+from zijax.frames.censoring import Censoring, Truncation
 from zijax.frames.dataset import Dataset, one_row_each
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.limits import MAX_COUNT, check_size, checked_count
 from zijax.frames.tables import Frame
 from zijax.models.base import Model
-from zijax.models.resolve import FamilyLike, InflationLike
+from zijax.models.resolve import FamilyLike, InflationLike, LinkLike
 from zijax.results.seeds import Seed, generator
 from zijax.running.packing import power_of_two
 from zijax.running.programs import blas_on_one_thread, in_float64
@@ -123,6 +124,7 @@ def fit_bayes(
     *,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
+    link: LinkLike = None,
     dispersion: str | None = None,
     tau: str | None = None,
     parts: Mapping[str, str] | None = None,
@@ -130,6 +132,9 @@ def fit_bayes(
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,
+    variance_weights: RowValues = None,
+    censored: Censoring = None,
+    truncated: Truncation = None,
     missing: str = "drop",
     priors: Distribution | Mapping[str, Distribution | Mapping[str, Distribution]] | None = None,
     method: str = "nuts",
@@ -169,6 +174,8 @@ def fit_bayes(
             `zijax.families` or `zijax.models`.
         inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
             instance from `zijax.inflation` or `zijax.models`.
+        link: Links by part, such as `{"zero": "cloglog"}`: `"logit"`, `"probit"`, `"cloglog"` or
+            `"loglog"`, for a mixture's or hurdle's zero and for the mean of a binomial or a beta.
         dispersion: Terms for the dispersion, such as `"~ group"`. By default a constant.
         tau: Terms for each estimated τ. By default a constant.
         parts: Terms for single parts by name, which override the other arguments.
@@ -177,6 +184,9 @@ def fit_bayes(
             part serves other parts.
         exposure: A time or size, whose log is added to the base predictor. Given like `weights`.
         trials: The number of trials, for a family that has them. Given like `weights`.
+        variance_weights: They divide each row's dispersion, as in `fit`.
+        censored: Flags or limits for censored responses, as in `fit`.
+        truncated: The least and greatest response that could be in the sample, as in `fit`.
         missing: `"drop"` rows with a missing value, or `"raise"`.
         priors: A NumPyro distribution for every coefficient, or a mapping by part that holds one
             for the whole part or a mapping by term. The key `"sd"` covers the standard deviations

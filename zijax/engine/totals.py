@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from zijax.engine import tolerances
 from zijax.engine.objective import weigh
 from zijax.models.base import Model
+from zijax.models.limited import without_limits
 from zijax.numerics.arrays import matmul
 from zijax.numerics.fusion import in_one_loop
 from zijax.terms.chunks import UsedChunks, sum_over_chunks
@@ -46,6 +47,7 @@ def _chunk_totals(model: Model, chunk: Rows) -> Totals:
     # One product costs less than a reduction for each term.
     weight, rows, faults, constant, *sums = matmul(jnp.stack(per_row), jnp.ones_like(weights))
     dense = {term.part: term for term in chunk.dense_terms}
+    offsets = without_limits(chunk.offsets)
     return Totals(
         weight,
         rows,
@@ -53,7 +55,7 @@ def _chunk_totals(model: Model, chunk: Rows) -> Totals:
         constant,
         dict(zip(statistics, sums, strict=True)),
         {part: term.transposed_times(weights) for part, term in dense.items()},
-        {k: dense[k].transposed_times(weigh(weights, v)) for k, v in chunk.offsets.items()},
+        {k: dense[k].transposed_times(weigh(weights, v)) for k, v in offsets.items()},
         {part: matmul(term.columns * term.columns, present) for part, term in dense.items()},
     )
 

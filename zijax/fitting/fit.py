@@ -6,9 +6,10 @@ from numpy.typing import ArrayLike
 
 from zijax.engine.climb import MAX_STEPS
 from zijax.frames import from_arrays
+from zijax.frames.censoring import Censoring, Truncation
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.tables import Frame
-from zijax.models.resolve import FamilyLike, InflationLike
+from zijax.models.resolve import FamilyLike, InflationLike, LinkLike
 from zijax.results.fit_result import FitResult, present
 from zijax.results.in_memory import fit_in_memory
 from zijax.running.specification import Arguments, Penalty, Start
@@ -20,6 +21,7 @@ def fit(
     *,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
+    link: LinkLike = None,
     dispersion: str | None = None,
     tau: str | None = None,
     parts: Mapping[str, str] | None = None,
@@ -27,6 +29,9 @@ def fit(
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,
+    variance_weights: RowValues = None,
+    censored: Censoring = None,
+    truncated: Truncation = None,
     missing: str = "drop",
     penalty: Penalty = None,
     l1: Penalty = None,
@@ -61,6 +66,8 @@ def fit(
             `zijax.families` or `zijax.models`.
         inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
             instance from `zijax.inflation` or `zijax.models`.
+        link: Links by part, such as `{"zero": "cloglog"}`: `"logit"`, `"probit"`, `"cloglog"` or
+            `"loglog"`, for a mixture's or hurdle's zero and for the mean of a binomial or a beta.
         dispersion: Terms for the dispersion, such as `"~ group"`. By default a constant.
         tau: Terms for each estimated τ. By default a constant.
         parts: Terms for single parts by name, which override the other arguments.
@@ -69,6 +76,14 @@ def fit(
             part serves other parts.
         exposure: A time or size, whose log is added to the base predictor. Given like `weights`.
         trials: The number of trials, for a family that has them. Given like `weights`.
+        variance_weights: w divides a row's dispersion, as for a mean of w observations, or a rate
+            over an exposure of w. Given like `weights`, which repeat rows instead.
+        censored: A column or array of flags: -1 or `"left"` if the true response is at most the one
+            given, 1 or `"right"` if it is at least that, and 0 or `"none"`. Or limits, such as
+            `{"right": 10}`, at or beyond which every response is censored: `"left"`, `"right"`, and
+            `"trace"`, which is `"left"` for the positive responses alone.
+        truncated: The least and greatest response that could be in the sample, as in `{"min": 2}`
+            or `{"max": 30}`. Each limit, here and in `censored`, is given like `weights`.
         missing: `"drop"` rows with a missing value, or `"raise"`.
         penalty: λ in the ridge penalty ½λΣβ², which spares intercepts. A mapping by part holds a
             number, a weight for each term, or a mapping by term.
@@ -117,6 +132,7 @@ def fit_arrays(
     *,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
+    link: LinkLike = None,
     dispersion: ArrayLike | None = None,
     tau: ArrayLike | None = None,
     parts: Mapping[str, ArrayLike] | None = None,
@@ -124,6 +140,9 @@ def fit_arrays(
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,
+    variance_weights: RowValues = None,
+    censored: Censoring = None,
+    truncated: Truncation = None,
     missing: str = "drop",
     penalty: Penalty = None,
     l1: Penalty = None,
@@ -153,6 +172,8 @@ def fit_arrays(
             `zijax.families` or `zijax.models`.
         inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
             instance from `zijax.inflation` or `zijax.models`.
+        link: Links by part, such as `{"zero": "cloglog"}`: `"logit"`, `"probit"`, `"cloglog"` or
+            `"loglog"`, for a mixture's or hurdle's zero and for the mean of a binomial or a beta.
         dispersion: The design of the dispersion. By default a constant.
         tau: The design of each estimated τ. By default a constant.
         parts: Designs for single parts by name, which override the other arguments.
@@ -161,6 +182,9 @@ def fit_arrays(
             parts.
         exposure: A time or size, whose log is added to the base predictor. Given like `weights`.
         trials: The number of trials, for a family that has them. Given like `weights`.
+        variance_weights: They divide each row's dispersion, as in `fit`.
+        censored: Flags or limits for censored responses, as in `fit`.
+        truncated: The least and greatest response that could be in the sample, as in `fit`.
         missing: `"drop"` rows with a missing value, or `"raise"`.
         penalty: λ in the ridge penalty ½λΣβ², which spares intercepts. A mapping by part holds a
             number, a weight for each term, or a mapping by term.

@@ -13,8 +13,9 @@ from zijax.engine.climb import MAX_STEPS
 from zijax.engine.sharding import check_mesh
 from zijax.errors import InputError
 from zijax.frames.array_data import from_arrays
+from zijax.frames.censoring import Censoring, Truncation
 from zijax.frames.extras import Offsets, RowValues
-from zijax.models.resolve import FamilyLike, InflationLike
+from zijax.models.resolve import FamilyLike, InflationLike, LinkLike
 from zijax.results.diagnosis import diagnose
 from zijax.results.fit_result import FitResult, present
 from zijax.results.maximum import maximum_in
@@ -73,6 +74,7 @@ def fit_stream(
     *,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
+    link: LinkLike = None,
     dispersion: str | None = None,
     tau: str | None = None,
     parts: Mapping[str, str] | None = None,
@@ -80,6 +82,9 @@ def fit_stream(
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,
+    variance_weights: RowValues = None,
+    censored: Censoring = None,
+    truncated: Truncation = None,
     missing: str = "drop",
     penalty: Penalty = None,
     start: Start = None,
@@ -104,6 +109,8 @@ def fit_stream(
             `zijax.families` or `zijax.models`.
         inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
             instance from `zijax.inflation` or `zijax.models`.
+        link: Links by part, such as `{"zero": "cloglog"}`: `"logit"`, `"probit"`, `"cloglog"` or
+            `"loglog"`, for a mixture's or hurdle's zero and for the mean of a binomial or a beta.
         dispersion: Terms for the dispersion, such as `"~ group"`. By default a constant.
         tau: Terms for each estimated τ. By default a constant.
         parts: Terms for single parts by name, which override the other arguments.
@@ -112,6 +119,9 @@ def fit_stream(
             other parts.
         exposure: A time or size, whose log is added to the base predictor. Given like `weights`.
         trials: The number of trials, for a family that has them. Given like `weights`.
+        variance_weights: They divide each row's dispersion, as in `fit`.
+        censored: Flags or limits for censored responses, as in `fit`.
+        truncated: The least and greatest response that could be in the sample, as in `fit`.
         missing: `"drop"` rows with a missing value, or `"raise"`.
         penalty: λ in the ridge penalty ½λΣβ², which spares intercepts. A mapping by part holds a
             number, a weight for each term, or a mapping by term.
@@ -176,6 +186,7 @@ def fit_sharded(
     mesh: Mesh | None = None,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
+    link: LinkLike = None,
     dispersion: str | ArrayLike | None = None,
     tau: str | ArrayLike | None = None,
     parts: Mapping[str, str | ArrayLike] | None = None,
@@ -183,6 +194,9 @@ def fit_sharded(
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,
+    variance_weights: RowValues = None,
+    censored: Censoring = None,
+    truncated: Truncation = None,
     missing: str = "drop",
     penalty: Penalty = None,
     start: Start = None,
@@ -205,6 +219,8 @@ def fit_sharded(
             `zijax.families` or `zijax.models`.
         inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
             instance from `zijax.inflation` or `zijax.models`.
+        link: Links by part, such as `{"zero": "cloglog"}`: `"logit"`, `"probit"`, `"cloglog"` or
+            `"loglog"`, for a mixture's or hurdle's zero and for the mean of a binomial or a beta.
         dispersion: Terms for the dispersion, or with arrays its design. By default a constant.
         tau: Terms for each estimated τ, or with arrays its design. By default a constant.
         parts: Terms or designs for single parts by name, which override the other arguments.
@@ -213,6 +229,9 @@ def fit_sharded(
             part serves other parts.
         exposure: A time or size, whose log is added to the base predictor. Given like `weights`.
         trials: The number of trials, for a family that has them. Given like `weights`.
+        variance_weights: They divide each row's dispersion, as in `fit`.
+        censored: Flags or limits for censored responses, as in `fit`.
+        truncated: The least and greatest response that could be in the sample, as in `fit`.
         missing: `"drop"` rows with a missing value, or `"raise"`.
         penalty: λ in the ridge penalty ½λΣβ², which spares intercepts. A mapping by part holds a
             number, a weight for each term, or a mapping by term.

@@ -12,6 +12,7 @@ from scipy import sparse
 from zijax.engine.arguments import assign, by_part, with_role
 from zijax.errors import InputError, suggest, warned
 from zijax.families.base import Distribution, role_of
+from zijax.frames.censoring import Censoring, Truncation, check_limits, doubt_limits
 from zijax.frames.columns import as_numbers
 from zijax.frames.dataset import Dataset, Design, TermName, constant_design, map_shared
 from zijax.frames.doubts import WeightTotals, doubt_exposure, doubt_weights
@@ -28,7 +29,7 @@ from zijax.frames.extras import (
 from zijax.frames.lasso_columns import kept_columns
 from zijax.frames.layouts import unique_names
 from zijax.frames.limits import MAX_COEFFICIENTS, WIDE_COLUMNS, check_coefficients, check_memory
-from zijax.frames.responses import check_response_count, check_support, doubt_offsets
+from zijax.frames.responses import check_response_count, checked_responses, doubt_offsets
 from zijax.frames.rows import (
     Selection,
     all_finite,
@@ -194,9 +195,12 @@ class ArrayRecipe:
         offset: Offsets = None,
         exposure: RowValues = None,
         trials: RowValues = None,
+        variance_weights: RowValues = None,
     ) -> Dataset:
         """New rows from a dict of designs by part or role. A lone array is the base design."""
-        extras = self.extras.for_new_rows(offset=offset, exposure=exposure, trials=trials)
+        extras = self.extras.without_limits().for_new_rows(
+            offset=offset, exposure=exposure, trials=trials, variance_weights=variance_weights
+        )
         inputs = self._inputs(data if isinstance(data, Mapping) else {"base": data})
         index = shared_index(
             {each.argument: each.data for each in inputs.values()} | extras.arguments
@@ -307,17 +311,29 @@ def from_arrays(
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,
+    variance_weights: RowValues = None,
+    censored: Censoring = None,
+    truncated: Truncation = None,
     missing: str = "drop",
+    many: bool = False,
     all_rows: bool = True,
     wide: bool = False,
 ) -> Dataset:
     """Check a response and designs. No intercept is added; a part with no design is constant.
 
     `all_rows` is false for one chunk of the data, whose weights cannot be judged alone. With
-    `wide`, a wide sparse design stays sparse.
+    `wide`, a wide sparse design stays sparse. With `many`, `y` only stands in for a batch's
+    responses, and is left unchecked.
     """
     extras = Extras.for_model(
-        model, weights=weights, offset=offset, exposure=exposure, trials=trials
+        model,
+        weights=weights,
+        offset=offset,
+        exposure=exposure,
+        trials=trials,
+        variance_weights=variance_weights,
+        censored=censored,
+        truncated=truncated,
     )
     inputs = _assign_inputs(model, X, Z, dispersion, tau, parts)
     index = shared_index(
@@ -339,10 +355,12 @@ def from_arrays(
     require_exposed(rows)
     checked = given.check(rows, copy=False)
     kept_y = rows.select(response.values).reshape(rows.count, *model.event_shape)
-    check_support(model, kept_y, checked.trials, names, rows)
+    check_limits(model, checked.limits, rows)
+    kept_y = kept_y if many else checked_responses(model, kept_y, checked, names, rows)
     notes = doubt_offsets(model, checked.offsets, kept_y, checked.weights)
     notes += doubt_exposure(model, exposure is not None)
     notes += doubt_weights(WeightTotals().including(checked.weights)) if all_rows else []
+    notes += doubt_limits(model, None if many else kept_y, checked.limits) if all_rows else []
     return replace(recipe.dataset(matrices, rows, checked, kept_y, names), notes=warned(notes))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from zijax.engine.arguments import assign, with_role
 from zijax.errors import InputError, suggest
 from zijax.families.base import Distribution
+from zijax.frames.censoring import check_limits
 from zijax.frames.columns import as_numbers, is_text, numbers_or_nan, reads_as_number, standardise
 from zijax.frames.expressions import Expression, columns_of
 from zijax.frames.extras import (
@@ -19,11 +20,12 @@ from zijax.frames.extras import (
     unexposed_rows,
 )
 from zijax.frames.formulas import CONSTANT, Factor, Formula, Side, one_sided
-from zijax.frames.responses import check_support
+from zijax.frames.responses import checked_responses
 from zijax.frames.rows import RowError, Selection, choose_rows
 from zijax.frames.tables import Table
 from zijax.frames.terms import parse_side
 from zijax.frames.variables import single_column
+from zijax.models.limited import as_recorded
 
 
 class BoundFormula(NamedTuple):
@@ -139,11 +141,14 @@ def open_rows(
             require_zeros(unexposed_y, names, unexposed, given)
     require_exposed(rows)
     checked = given.check(rows, copy=True)
+    check_limits(model, checked.limits, rows)
     if responses:
         y = _read_responses(responses, table, rows, lenient=many)
     if y is not None and not many:
         y = y.reshape(rows.count, *model.event_shape)
-        check_support(model, y, checked.trials, names, rows)
+        y = checked_responses(model, y, checked, names, rows)
+    elif y is not None:
+        y = as_recorded(y.T, checked.limits).T
     return OpenRows(table, rows, checked, names, y, unexposed_y)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from scipy import sparse
 
 from zijax.errors import InputError
-from zijax.frames.extras import Offsets, RowValues
+from zijax.frames.extras import Extras, Offsets, RowValues
 from zijax.frames.groups import Grouping, take_groupings
 from zijax.frames.limits import MAX_REPEATED_ROWS, check_memory
 from zijax.terms.designs import Grouped, Sparse
@@ -33,6 +33,11 @@ class Recipe(Protocol):
     @property
     def wide(self) -> bool:
         """Whether it keeps wide designs sparse."""
+        ...
+
+    @property
+    def extras(self) -> Extras:
+        """What it remembers of the offsets, exposure, trials, variance weights and limits."""
         ...
 
     @property
@@ -61,6 +66,7 @@ class Recipe(Protocol):
         offset: Offsets = None,
         exposure: RowValues = None,
         trials: RowValues = None,
+        variance_weights: RowValues = None,
     ) -> "Dataset":
         """The new rows, with no response. Rows with a missing value are left out of `kept`."""
         ...
@@ -84,7 +90,7 @@ class Dataset:
     designs: dict[str, Design]
     terms: dict[str, tuple[str, ...]]
     offsets: dict[str, Float[np.ndarray, " n"]]
-    """Only for parts that have one. The log exposure is included."""
+    """For the parts that have one, with any exposure and variance weights; and any `LIMITS`."""
     weights: Float[np.ndarray, " n"] | None
     """Positive: rows of weight zero are not kept."""
     trials: Float[np.ndarray, " n"] | None

@@ -1,4 +1,4 @@
-"""Weights, offsets, exposure and trials: the inputs with one number for each row.
+"""Weights, offsets, exposure, trials and limits: the inputs with one number for each row.
 
 A row with an exposure of 0 has a response of 0 for certain, and so says nothing of the model. It is
 set aside before anything is checked or learnt, as a row of zero weight is. Unlike that, it keeps
@@ -6,7 +6,7 @@ its place in predictions.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any, NamedTuple
 
@@ -17,9 +17,18 @@ from numpy.typing import ArrayLike
 from zijax.engine.arguments import by_part, with_role
 from zijax.errors import InputError
 from zijax.families.base import Distribution
+from zijax.frames.censoring import (
+    Censoring,
+    Truncation,
+    limit_arguments,
+    limit_keywords,
+    read_flags,
+)
 from zijax.frames.columns import as_numbers, gaps_in
 from zijax.frames.rows import NoRowsError, Selection, check_length
 from zijax.frames.tables import Table, from_other_library, subject_of
+from zijax.frames.variance_weights import dispersion_slope
+from zijax.models.limited import FLAGS, LIMITS, limits_in, without_limits
 
 RowValues = ArrayLike | None
 """A column's name, a number, or a value for each row."""
@@ -48,7 +57,10 @@ class Extras:
     parts: tuple[str, ...]
     needs_trials: bool
     arguments: dict[str, Any]
-    """By label: `weights=`, `exposure=`, `trials=`, and `offset= (part)` for each part."""
+    """By label: `weights=`, `variance_weights=`, `exposure=`, `trials=`, `offset= (part)` for each
+    part, and any of the `LIMITS`."""
+    dispersion_slope: float | None = None
+    """What the log of a variance weight adds to the dispersion's predictor, as a multiple."""
 
     @classmethod
     def for_model(cls, model: Distribution, *, offset: Any, **others: Any) -> "Extras":
@@ -57,11 +69,16 @@ class Extras:
             raise InputError(
                 f"The model ({model.name}) needs trials=: a column name, an array or a number."
             )
-        return cls(tuple(model.parts), model.needs_trials, {})._updated(offset, others)
+        slope = None if others.get("variance_weights") is None else dispersion_slope(model)
+        return cls(tuple(model.parts), model.needs_trials, {}, slope)._updated(offset, **others)
 
-    def for_new_rows(self, *, offset: Any, **others: Any) -> "Extras":
+    def without_limits(self) -> "Extras":
+        """For predictions, which are of the response before any censoring or truncation."""
+        return replace(self, arguments=without_limits(self.arguments))
+
+    def for_new_rows(self, *, offset: Any = None, **others: Any) -> "Extras":
         """The remembered arguments, with those given again in their place."""
-        updated = self._updated(offset, others)
+        updated = self._updated(offset, **others)
         for label, value in updated.arguments.items():
             if value is Forgotten.ARRAY:
                 raise InputError(
@@ -70,8 +87,12 @@ class Extras:
                 )
         return updated
 
-    def _updated(self, offset: Any, others: Mapping[str, Any]) -> "Extras":
-        if others["trials"] is not None and not self.needs_trials:
+    def _updated(
+        self, offset: Any, censored: Censoring = None, truncated: Truncation = None, **others: Any
+    ) -> "Extras":
+        if others.get("variance_weights") is not None and self.dispersion_slope is None:
+            raise InputError("variance_weights= was given, but the model was fitted without any.")
+        if others.get("trials") is not None and not self.needs_trials:
             raise InputError(
                 "trials= was given, but the model has no trials. Choose a family such as "
                 "'binomial', or use exposure= for a rate."
@@ -81,16 +102,18 @@ class Extras:
             offsets = offset if isinstance(offset, Mapping) else {"base": offset}
             for part, value in by_part(offsets, self.parts, "offset=").items():
                 given[offset_label(part)] = value
-        return Extras(self.parts, self.needs_trials, self.arguments | given)
+        given |= limit_arguments(censored, truncated)
+        return replace(self, arguments=self.arguments | given)
 
     def remembered(self) -> "Extras":
         """What new rows can reuse: column names and numbers, and no weights."""
         kept = {label: reusable(v) for label, v in self.arguments.items() if label != "weights="}
-        return Extras(self.parts, self.needs_trials, kept)
+        return replace(self, arguments=kept)
 
     def with_arrays(self, *, offset: Mapping[str, Any], **others: Any) -> "Extras":
         """The remembered arguments, had these arrays been given too."""
-        return self._updated(offset, others).remembered()
+        limits = limit_keywords(offset)
+        return self._updated(without_limits(offset), **limits, **others).remembered()
 
     @property
     def columns(self) -> list[str]:
@@ -102,7 +125,7 @@ class Extras:
         vectors = {
             label: _read(label, value, labels, table) for label, value in self.arguments.items()
         }
-        return ExtraValues(self.parts, vectors)
+        return ExtraValues(self.parts, vectors, self.dispersion_slope)
 
 
 def reusable(value: Any) -> Any:
@@ -129,7 +152,7 @@ def _read(label: str, value: Any, labels: pd.Index, table: Table | None) -> Vect
         if table is None:
             raise InputError(f"{label} names the column {value!r}, but there is no frame.")
         subject, value = f"{subject_of(value)} ({label})", table[value]
-    values = as_numbers(from_other_library(value), subject)
+    values = (read_flags if label == FLAGS else as_numbers)(from_other_library(value), subject)
     if values.ndim == 0:
         values = np.broadcast_to(values, len(labels))
     if values.shape[1:] not in ((), (1,)):
@@ -144,11 +167,13 @@ class CheckedExtras(NamedTuple):
     weights: np.ndarray | None
     trials: np.ndarray | None
     offsets: list[tuple[str, Vector]]
-    log_exposure: dict[str, np.ndarray]
+    implied: dict[str, np.ndarray]
+    """The offsets that an exposure and variance weights stand for, by part."""
+    limits: dict[str, np.ndarray]
 
     def total_offsets(self, terms: Sequence[tuple[str, Vector]] = ()) -> dict[str, np.ndarray]:
-        """Each part's offsets, from arguments and from a formula's terms, added up."""
-        totals = dict(self.log_exposure)
+        """Each part's offsets, from arguments and a formula's terms, added up; and the limits."""
+        totals = self.implied | self.limits
         for part, (_, values) in (*self.offsets, *terms):
             totals[part] = totals[part] + values if part in totals else values
         return totals
@@ -160,14 +185,16 @@ class ExtraValues:
 
     parts: tuple[str, ...]
     vectors: dict[str, Vector]
+    dispersion_slope: float | None
 
     @property
     def weights(self) -> np.ndarray | None:
         return self.vectors["weights="].values if "weights=" in self.vectors else None
 
     def gaps(self) -> dict[str, np.ndarray]:
-        """The missing values of the inputs that have any."""
-        found = {subject: gaps_in(values) for subject, values in self.vectors.values()}
+        """The missing values of the inputs that have any. A missing limit is an error instead."""
+        vectors = without_limits(self.vectors).values()
+        found = {subject: gaps_in(values) for subject, values in vectors}
         return {subject: gap for subject, gap in found.items() if gap is not None}
 
     def check(self, rows: Selection, *, copy: bool) -> CheckedExtras:
@@ -176,9 +203,12 @@ class ExtraValues:
         for label, (subject, values) in self.vectors.items():
             values = rows.select(values)
             is_offset = label.startswith("offset=")
-            rows.require_finite(values, subject, offset_advice(values) if is_offset else "")
+            if label not in LIMITS:
+                rows.require_finite(values, subject, offset_advice(values) if is_offset else "")
             if label in ("weights=", "exposure="):
                 rows.refuse(values < 0, values, subject, "is negative")
+            elif label == "variance_weights=":
+                rows.refuse(values <= 0, values, subject, "is not positive")
             elif label == "trials=":
                 rows.refuse(values <= 0, values, subject, "is not positive")
                 rows.refuse(values != values.round(), values, subject, "is not a whole number")
@@ -189,8 +219,11 @@ class ExtraValues:
             if (label := offset_label(part)) in kept
         ]
         exposed = with_role(self.parts, "base") if "exposure=" in kept else ()
-        log_exposure = {part: np.log(kept["exposure="]) for part in exposed}
-        return CheckedExtras(kept.get("weights="), kept.get("trials="), offsets, log_exposure)
+        implied = {part: np.log(kept["exposure="]) for part in exposed}
+        if "variance_weights=" in kept:
+            implied["dispersion"] = self.dispersion_slope * np.log(kept["variance_weights="])
+        weights, trials = kept.get("weights="), kept.get("trials=")
+        return CheckedExtras(weights, trials, offsets, implied, limits_in(kept))
 
 
 def set_aside_unexposed(rows: Selection, given: ExtraValues) -> Selection:

@@ -18,6 +18,7 @@ from zijax.frames.binding import (
     open_rows,
 )
 from zijax.frames.categories import observed_levels
+from zijax.frames.censoring import Censoring, Truncation, doubt_limits
 from zijax.frames.columns import is_text
 from zijax.frames.dataset import Dataset, map_shared
 from zijax.frames.doubts import WeightTotals, doubt_exposure, doubt_weights
@@ -48,6 +49,9 @@ def from_formula(
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,
+    variance_weights: RowValues = None,
+    censored: Censoring = None,
+    truncated: Truncation = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     many: bool = False,
@@ -65,7 +69,14 @@ def from_formula(
     """
     split, context = split_formula(formula), context or {}
     extras = Extras.for_model(
-        model, weights=weights, offset=offset, exposure=exposure, trials=trials
+        model,
+        weights=weights,
+        offset=offset,
+        exposure=exposure,
+        trials=trials,
+        variance_weights=variance_weights,
+        censored=censored,
+        truncated=truncated,
     )
     table = open_table(data, extras)
     if many and (model.event_shape or not split.responses):
@@ -96,6 +107,7 @@ def from_formula(
     notes += doubt_offsets(model, [*checked.offsets, *unlogged], opened.y, checked.weights)
     notes += doubt_exposure(model, exposure is not None)
     notes += doubt_weights(WeightTotals().including(checked.weights)) if all_rows else []
+    notes += doubt_limits(model, opened.y, checked.limits) if all_rows else []
     notes = with_group_doubts(notes, recipe.groups, table, rows)
     notes, dataset = warned(notes), recipe.dataset(opened, values)
     check_groupings(dataset.groups)

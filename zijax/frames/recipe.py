@@ -114,9 +114,12 @@ class FormulaRecipe:
         offset: Offsets = None,
         exposure: RowValues = None,
         trials: RowValues = None,
+        variance_weights: RowValues = None,
     ) -> Dataset:
         """The new rows, with no response. Rows with a missing value are left out of `kept`."""
-        extras = self.extras.for_new_rows(offset=offset, exposure=exposure, trials=trials)
+        extras = self.extras.without_limits().for_new_rows(
+            offset=offset, exposure=exposure, trials=trials, variance_weights=variance_weights
+        )
         table = open_table(data, extras)
         given = extras.read(table.frame.index, table)
         rows = complete_rows(table.frame.index, table.gaps(self.covariates) | given.gaps())

@@ -6,8 +6,10 @@ import numpy as np
 
 from zijax.errors import InputError
 from zijax.families.base import Distribution, role_of
-from zijax.frames.extras import Vector
+from zijax.frames.censoring import response_faults
+from zijax.frames.extras import CheckedExtras, Vector
 from zijax.frames.rows import Selection
+from zijax.models.limited import as_recorded
 
 NO_RESPONSE = 'The formula has no response. Put one on the left, as in "y ~ x".'
 
@@ -27,16 +29,30 @@ def check_response_count(model: Distribution, count: int) -> None:
         )
 
 
-def check_support(
+def checked_responses(
+    model: Distribution,
+    y: np.ndarray,
+    extras: CheckedExtras,
+    names: Sequence[str],
+    rows: Selection,
+) -> np.ndarray:
+    """The responses as they count, at any limit that censors them. One that cannot occur raises."""
+    for name, column in zip(names, y.reshape(len(y), -1).T, strict=True):
+        rows.require_finite(column, f"the response {name!r}")
+    y = as_recorded(y, extras.limits)
+    _check_support(model, y, extras.trials, names, rows)
+    for broken, problem in response_faults(y, extras.limits, discrete=model.discrete):
+        rows.refuse(broken, y, f"the response {names[0]!r}", problem)
+    return y
+
+
+def _check_support(
     model: Distribution,
     y: np.ndarray,
     trials: np.ndarray | None,
     names: Sequence[str],
     rows: Selection,
 ) -> None:
-    """Raise for the first response that the model cannot give."""
-    for name, column in zip(names, y.reshape(len(y), -1).T, strict=True):
-        rows.require_finite(column, f"the response {name!r}")
     for start in range(0, len(y), _CHUNK):
         chunk = slice(start, start + _CHUNK)
         failures = [

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool
 from zijax.numerics.elementary import Values
 
 MAX_TERMS = 100_000
+_SMALL_TAIL = 1e-3  # Taking a smaller one from 1 would lose over three digits.
 
 State = TypeVar("State")
 
@@ -68,6 +69,40 @@ def invert(probability: Probability, u: Values) -> Values:
         return (total, count), (total < u) & _mass_remains(total, term)
 
     return _walk(step, (jnp.zeros_like(u), jnp.ones_like(u)), u == u, 1)[1]
+
+
+def log_sum_between(
+    log_probability: Callable[[Values], Values], low: Values, high: Values, first: int
+) -> Values:
+    """The log of the probability of low, …, high, for a law of the counts from `first` up.
+
+    A tail that is not small is 1 less the counts below it. Any other range is summed term by term,
+    as multiples of its largest term, so that nothing cancels or underflows.
+    """
+    limits = jnp.finfo(low.dtype)
+
+    def by_complement(below: Values) -> Bool[Array, "..."]:
+        return (high == jnp.inf) & (below < 1 - _SMALL_TAIL)
+
+    def step(k: Values, state: tuple) -> tuple:
+        below, inside, log_unit = state
+        log_term, is_below = log_probability(k), k < low
+        largest = jnp.maximum(log_unit, jax.lax.stop_gradient(log_term))
+        largest = jnp.where(is_below, log_unit, largest)
+        term = jnp.exp(log_term - jnp.where(is_below, 0, largest))
+        below = below + jnp.where(is_below, term, 0)
+        inside = inside * jnp.exp(log_unit - largest) + jnp.where(is_below, 0, term)
+        remains = is_below | _mass_remains(below + inside * jnp.exp(largest), term)
+        is_done = (k + 1 > high) | ((k + 1 >= low) & by_complement(below))
+        return (below, inside, largest), remains & ~is_done
+
+    zeros = jnp.zeros_like(low)
+    going = (jnp.maximum(low, first) <= high) & ((low > first) | (high < jnp.inf))
+    below, inside, log_unit = _walk(step, (zeros, zeros, zeros + limits.min / 2), going, first)
+    is_empty = inside == 0
+    summed = jnp.where(is_empty, -jnp.inf, log_unit + jnp.log(jnp.where(is_empty, 1, inside)))
+    rest = jnp.log1p(-jnp.where(by_complement(below), below, 0))
+    return jnp.where(by_complement(below), rest, summed)
 
 
 def expect_products(

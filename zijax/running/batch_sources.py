@@ -17,6 +17,7 @@ from zijax.frames.array_data import ArrayRecipe
 from zijax.frames.dataset import Recipe, refuse_without_rows
 from zijax.frames.groups import Grouping
 from zijax.frames.recipe import FormulaRecipe
+from zijax.models.limited import LIMITS, as_recorded, limits_in
 from zijax.running.batches import Job, capacities, check_fits
 from zijax.running.packing import aligned_empty, constant_parts, padded_length
 from zijax.running.specification import Options
@@ -33,6 +34,7 @@ class PerFit(NamedTuple):
     y: Any
     designs: Mapping[str, Any] = {}
     offsets: Mapping[str, Any] = {}
+    """With any limits, as a dataset's are."""
     weights: Any = None
     exposure: Any = None
     trials: Any = None
@@ -49,6 +51,8 @@ class GivenRows(NamedTuple):
     trials: np.ndarray | None
     unexposed: np.ndarray
     """The rows that have a weight, and an exposure of 0."""
+    limits: dict[str, np.ndarray]
+    """Its own and the shared ones. The responses have been moved to any that censor them."""
 
     @property
     def fitted(self) -> np.ndarray:
@@ -122,6 +126,11 @@ def _among_given(dataset: Dataset, values: np.ndarray) -> np.ndarray:
     return whole
 
 
+def _limits_among_given(dataset: Dataset, positions: np.ndarray) -> dict[str, np.ndarray]:
+    limits = limits_in(dataset.offsets)
+    return {name: _among_given(dataset, each)[positions] for name, each in limits.items()}
+
+
 def _check_room(fits: int, dataset: Dataset) -> None:
     check_fits(fits, dataset.width, "Fit the batch in parts.")
 
@@ -151,7 +160,9 @@ def _combine(shared: Problem, own: PerFit) -> Problem:
     weights = shared.weights
     if own.weights is not None:
         weights = weights * np.where(weights == 0, 0, own.weights)
-    others = (own.designs, own.weights, own.trials, [values for _, values in added])
+    if limits := limits_in(offsets):
+        own.y[...] = as_recorded(own.y, limits)
+    others = (own.designs, own.weights, own.trials, [v for k, v in added if k not in LIMITS])
     faults = [by_row(~np.isfinite(values)) for values in jax.tree.leaves(others)]
     if own.trials is not None:
         faults.append((own.trials <= 0) | (own.trials != own.trials.round()))
@@ -249,7 +260,10 @@ class SameRows:
         weights = np.where(_gaps(own), 0, weights)
         unexposed = ~dataset.kept[rows] if own.exposure is None else own.exposure == 0
         positions = np.broadcast_to(np.flatnonzero(rows), shape)
-        return GivenRows(own, positions, weights, trials, unexposed & (weights != 0))
+        limits = _limits_among_given(dataset, positions) | limits_in(own.offsets)
+        if limits:
+            own = own._replace(y=np.where(unexposed, own.y, as_recorded(own.y, limits)))
+        return GivenRows(own, positions, weights, trials, unexposed & (weights != 0), limits)
 
     def block(self, fits: np.ndarray) -> GivenRows:
         """Some fits' rows, less those that the dataset has left out of them all."""
@@ -386,9 +400,9 @@ class SplitRows:
         y, (weights, trials) = self.y[responses[:, None], rows], self._shared
         weights = np.where(padding | by_row(np.isnan(y)), 0, weights[rows])
         unexposed = ~self.dataset.kept[rows] & (weights != 0)
-        return GivenRows(
-            PerFit(y), rows, weights, None if trials is None else trials[rows], unexposed
-        )
+        trials = None if trials is None else trials[rows]
+        limits = _limits_among_given(self.dataset, rows)
+        return GivenRows(PerFit(y), rows, weights, trials, unexposed, limits)
 
     def dropped(self) -> np.ndarray:
         """The number of rows that each fit loses to a missing value."""

@@ -31,6 +31,7 @@ from zijax.models.base import Model
 from zijax.running.chunks import ALL_UNUSED, Chunks, Unused, read_chunks, refuse_arrays
 from zijax.running.processes import Processes
 from zijax.running.row_sample import RowSample
+from zijax.running.specification import ROW_KEYWORDS
 
 LEARNING_ROWS = 100_000
 """The random rows that `scale`, `poly` and splines learn from."""
@@ -97,7 +98,7 @@ class FormulaReader:
         if not self._split.responses:
             raise InputError(NO_RESPONSE)
         check_response_count(model, len(self._split.responses))
-        by_row = {name: arguments[name] for name in ("weights", "offset", "exposure", "trials")}
+        by_row = {name: arguments[name] for name in ROW_KEYWORDS}
         refuse_arrays(by_row, "Make it a column, and give the column's name.")
         self._extras = Extras.for_model(model, **by_row)
         self._responses: list[Expression] = []

@@ -17,7 +17,7 @@ _Result = TypeVar("_Result")
 _ARRAY_NAMES = [
     k
     for k in inspect.signature(from_arrays).parameters
-    if k not in ("model", "missing", "all_rows")
+    if k not in ("model", "missing", "many", "all_rows")
 ]
 ALL_UNUSED = "The data have no rows with a weight and an exposure, and without a missing value."
 _HOW = "Pass a list of chunks, or a function that returns a new iterator each time it is called."
@@ -116,7 +116,7 @@ def chunk_layout(dataset: Dataset) -> dict[str, Any]:
     return {
         **{f"columns of the {part} part": list(terms) for part, terms in dataset.terms.items()},
         "responses": list(dataset.responses),
-        "parts with an offset or exposure": sorted(dataset.offsets),
+        "parts with an offset or exposure, and the limits,": sorted(dataset.offsets),
         "weights": "absent" if dataset.weights is None else "given",
     }
 

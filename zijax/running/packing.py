@@ -135,8 +135,9 @@ class Packing:
     def arena(self, dataset: Dataset, stacks: int = 1) -> Arena:
         """Room for some stacks. What they do not need is never touched, and takes no memory."""
         widths = dataset.widths | {part: len(each.free) for part, each in self.scalings.items()}
-        # Beside the designs and responses there are the offsets, the weights and the trials.
-        columns = sum(widths.values()) + response_of(dataset)[0].size + len(widths) + 2
+        # Beside the designs and responses there are offsets, limits, weights and trials.
+        others = len(widths.keys() | dataset.offsets.keys()) + 2
+        columns = sum(widths.values()) + response_of(dataset)[0].size + others
         return Arena(stacks * columns * (self.shape.capacity + _LINE))
 
     def pack(

@@ -20,6 +20,7 @@ from zijax.engine.mixed.quadrature import check_quadrature
 from zijax.engine.tolerances import FIRST_DEVIATION
 from zijax.engine.totals import VARIANCES
 from zijax.errors import InputError, suggest
+from zijax.frames.censoring import limit_arguments
 from zijax.frames.dataset import Dataset, Recipe
 from zijax.frames.formula_data import from_formula
 from zijax.frames.groups import Grouping, structure_of, variance_terms
@@ -27,7 +28,8 @@ from zijax.frames.responses import NO_RESPONSE
 from zijax.frames.spellings import part_names
 from zijax.frames.tables import Frame
 from zijax.models.base import Model
-from zijax.models.resolve import FamilyLike, InflationLike, make_model
+from zijax.models.limited import with_limits
+from zijax.models.resolve import FamilyLike, InflationLike, make_model, with_links
 from zijax.running.smooth_penalties import is_smoothed
 
 Terms = Mapping[str, tuple[str, ...]]
@@ -35,7 +37,16 @@ Penalty = float | Mapping[str, float | ArrayLike | Mapping[str, float]] | None
 Start = pd.Series | Mapping[str, ArrayLike | Mapping[str, float]] | None
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-DATA_KEYWORDS = ("dispersion", "tau", "parts", "weights", "offset", "exposure", "trials", "missing")
+ROW_KEYWORDS = (
+    "weights",
+    "offset",
+    "exposure",
+    "trials",
+    "variance_weights",
+    "censored",
+    "truncated",
+)
+DATA_KEYWORDS = ("dispersion", "tau", "parts", *ROW_KEYWORDS, "missing")
 OPTION_KEYWORDS = ("penalty", "start", "starts", "max_steps", "quadrature")
 SINGLE_FIT_KEYWORDS = (*OPTION_KEYWORDS, "l1")
 """The options of one fit in memory. Only `fit_in_memory` applies a lasso."""
@@ -207,7 +218,7 @@ class Specification:
     formula: str | None = None
     family: FamilyLike | None = None
     inflation: InflationLike | None = None
-    """These two are as the user gave them. A fit that no user sees has neither."""
+    """These two are the user's, with any `link=`. A fit that no user sees has neither."""
 
     def specification(self) -> dict[str, Any]:
         """These fields by name, for a class that extends this one with what a fit found."""
@@ -238,8 +249,9 @@ class Arguments(NamedTuple):
             {name: given[name] for name in names if name in given}
             for names in (DATA_KEYWORDS, SINGLE_FIT_KEYWORDS)
         )
-        family, inflation = given["family"], given["inflation"]
-        model = make_model(family, inflation)
+        family, inflation = with_links(given["family"], given["inflation"], given.get("link"))
+        limits = limit_arguments(given.get("censored"), given.get("truncated"))
+        model = with_limits(make_model(family, inflation), limits)
         check_effort(options.get("starts"), options.get("max_steps", MAX_STEPS))
         return cls(family, inflation, model, data, options)
 
@@ -258,7 +270,9 @@ class Arguments(NamedTuple):
         options = check_options(dataset.terms, dataset.groups, dataset.recipe, **self.options)
         if options.l1:
             _refuse_beside_lasso(dataset)
-        return Specification(self.model, dataset, options, formula, self.family, self.inflation)
+        # Arrays that come as a dict, as a stream's may, can bring limits of their own.
+        model = with_limits(self.model, dataset.recipe.extras.arguments)
+        return Specification(model, dataset, options, formula, self.family, self.inflation)
 
     def specify(
         self, dataset: Dataset, formula: str | None, *, has_priors: bool = False

@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 
 from zijax.families.base import role_of
+from zijax.models.limited import limits_in
 from zijax.numerics.arrays import AnyArray, namespace
 from zijax.terms.designs import Constant, Dense, Grouped, Term
 
@@ -49,6 +50,7 @@ class Rows(eqx.Module):
     y: AnyArray
     terms: tuple[Term, ...]
     offsets: dict[str, AnyArray]
+    """By part. Any limits of censoring or truncation are here too, under their own names."""
     weights: AnyArray
     trials: AnyArray = None
 
@@ -72,9 +74,10 @@ class Rows(eqx.Module):
         return moves
 
     def predictors(self, coefficients: AnyArray) -> dict[str, AnyArray]:
-        """Xβ + offset for each part, and the trials, as a model's methods take them."""
+        """Xβ + offset for each part, and any trials and limits, as a model's methods take them."""
         at = self.moves(coefficients)
         at |= {part: at[part] + offset for part, offset in self.offsets.items() if part in at}
+        at |= limits_in(self.offsets)
         return at if self.trials is None else at | {"trials": self.trials}
 
     def column_sums(self, values: ByPart) -> AnyArray:

@@ -27,6 +27,7 @@ from zijax.frames.extras import Vector
 from zijax.frames.responses import doubt_offsets
 from zijax.frames.tables import from_other_library
 from zijax.models.base import Model
+from zijax.models.limited import without_limits
 from zijax.running.batch_sources import SameRows, as_dense
 
 
@@ -46,7 +47,7 @@ def _doubt_offsets(model: Model, source: SameRows, offset: Mapping[str, Any]) ->
         notes += doubt_offsets(
             model, [(part, Vector("offset=", values[dataset.kept]))], y, dataset.weights
         )
-    for part, values in own.offsets.items():
+    for part, values in without_limits(own.offsets).items():
         if np.isfinite(first := dense(values[:1])[0]).all():
             suspect = [(part, Vector("offset= in the first fit", first))]
             notes += doubt_offsets(model, suspect, dense(own.y[:1])[0], dataset.weights)
@@ -82,7 +83,7 @@ def from_matrices(model: Model, Y: Any, X: Any, Z: Any, given: dict[str, Any]) -
         shared[role] = shared_design(given[role], f"{role}=")
     if isinstance(parts := given["parts"], Mapping):
         shared["parts"] = {key: shared_design(parts[key], f"parts[{key!r}]") for key in parts}
-    dataset = from_arrays(unchecked(model), np.zeros(y.shape[1]), X, Z, **shared)
+    dataset = from_arrays(unchecked(model), np.zeros(y.shape[1]), X, Z, **shared, many=True)
     roles = {"base": X, "zero": Z, "dispersion": shared["dispersion"], "tau": shared["tau"]}
     arguments = {"base": "X", "zero": "Z", "dispersion": "dispersion=", "tau": "tau="}
     by_role = {role: (arguments[role], each) for role, each in roles.items() if id(each) in arrays}

@@ -14,9 +14,10 @@ from zijax.fitting.many.inputs import refuse_gaps
 from zijax.fitting.many.members import Members
 from zijax.fitting.many.notes import diagnose_batch
 from zijax.fitting.many.result import ManyResult
+from zijax.frames.censoring import Censoring, Truncation
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.tables import Frame
-from zijax.models.resolve import FamilyLike, InflationLike
+from zijax.models.resolve import FamilyLike, InflationLike, LinkLike
 from zijax.results.smooth_batches import with_own_smoothness
 from zijax.running.batches import run_jobs
 from zijax.running.specification import Arguments, Penalty, Start, callers_names, takes_no_lasso
@@ -34,6 +35,7 @@ def fit_many(
     names: Any = None,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
+    link: LinkLike = None,
     dispersion: str | ArrayLike | None = None,
     tau: str | ArrayLike | None = None,
     parts: Mapping[str, str | ArrayLike] | None = None,
@@ -41,6 +43,9 @@ def fit_many(
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,
+    variance_weights: RowValues = None,
+    censored: Censoring = None,
+    truncated: Truncation = None,
     missing: str = "drop",
     penalty: Penalty = None,
     start: Start = None,
@@ -57,7 +62,8 @@ def fit_many(
     doubtful fits.
 
     The fits can share a design, of shape (rows, terms), or have one each, (fits, rows, terms).
-    Likewise `weights`, `offset`, `exposure` and `trials` are shared, or (fits, rows).
+    Likewise `weights`, `offset`, `exposure`, `trials`, and the flags and limits of `censored` and
+    `truncated`, are shared, or (fits, rows).
 
     Args:
         Y: Responses of shape (fits, rows), dense or SciPy sparse; (fits, rows, k) for a model of k
@@ -73,6 +79,8 @@ def fit_many(
             `zijax.families` or `zijax.models`.
         inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
             instance from `zijax.inflation` or `zijax.models`.
+        link: Links by part, such as `{"zero": "cloglog"}`: `"logit"`, `"probit"`, `"cloglog"` or
+            `"loglog"`, for a mixture's or hurdle's zero and for the mean of a binomial or a beta.
         dispersion: Terms for the dispersion, or with arrays its design. By default a constant.
         tau: Terms for each estimated τ, or with arrays its design. By default a constant.
         parts: Terms or designs for single parts by name, which override the other arguments.
@@ -81,6 +89,9 @@ def fit_many(
             part serves other parts.
         exposure: A time or size, whose log is added to the base predictor. Given like `weights`.
         trials: The number of trials, for a family that has them. Given like `weights`.
+        variance_weights: They divide each row's dispersion, as in `fit`.
+        censored: Flags or limits for censored responses, as in `fit`.
+        truncated: The least and greatest response that could be in the sample, as in `fit`.
         missing: `"drop"` rows with a missing value, or `"raise"`.
         penalty: λ in the ridge penalty ½λΣβ², which spares intercepts. A mapping by part holds a
             number, a weight for each term, or a mapping by term.

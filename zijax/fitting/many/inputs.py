@@ -15,11 +15,13 @@ from scipy import sparse
 
 from zijax.engine.arguments import by_part
 from zijax.errors import InputError, warned
+from zijax.frames.censoring import limit_arguments, limit_faults, limit_keywords, read_flags
 from zijax.frames.columns import as_numbers
 from zijax.frames.doubts import WeightTotals, doubt_exposure, doubt_weights
 from zijax.frames.limits import RESULT_SHARE, check_bytes
 from zijax.frames.rows import show
 from zijax.models.base import Model
+from zijax.models.limited import FLAGS, unlimited
 from zijax.running.batch_sources import AbsentFits, PerFit, SameRows, SplitRows, as_dense
 
 _EXTRAS = ("weights", "offset", "exposure", "trials")
@@ -42,11 +44,11 @@ class Inputs(NamedTuple):
 class _AnyResponse:
     """A model as the data layer sees it when responses are not to be checked."""
 
-    name: str
-    parts: tuple[str, ...]
-    needs_trials: bool
-    has_log_link: bool
+    model: Model
     event_shape: tuple[int, ...] = ()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.model, name)
 
     def support_rules(self, y: Any, trials: Any) -> list:
         return []
@@ -54,9 +56,7 @@ class _AnyResponse:
 
 def unchecked(model: Model) -> Model:
     """The model with one response, which may take any value."""
-    return cast(
-        Model, _AnyResponse(model.name, model.parts, model.needs_trials, model.has_log_link)
-    )
+    return cast(Model, _AnyResponse(unlimited(model)))
 
 
 def _is_sparse_on_disk(values: Any) -> bool:
@@ -187,7 +187,35 @@ def split_extras(model: Model, Y: Any, y: Any, given: dict[str, Any]) -> tuple[d
     shared["offset"] = {part: value for part, value in offset.items() if part not in offsets}
     if others["trials"] is not None:
         shared["trials"] = 1
-    return shared, PerFit(y, {}, offsets, **others)
+    limits = limit_arguments(given["censored"], given["truncated"])
+    if np.ndim(limits.get(FLAGS)) == 2:
+        limits[FLAGS] = _flags_by_fit(limits[FLAGS])
+    own_limits = {k: found for k, each in limits.items() if (found := own(each, k)) is not None}
+    _check_own_limits(model, own_limits)
+    if FLAGS in limits.keys() - own_limits.keys() and y.shape[0] > 1:
+        raise InputError(
+            "The flags of censored= belong to one response, and there are several. Give them in "
+            f'the shape {y.shape[:2]}, or give a limit, as in censored={{"right": 10}}.'
+        )
+    shared |= limit_keywords({k: each for k, each in limits.items() if k not in own_limits})
+    return shared, PerFit(y, {}, offsets | own_limits, **others)
+
+
+def _flags_by_fit(given: Any) -> Any:
+    flags = read_flags(as_dense(given), FLAGS)
+    is_frame = isinstance(given, pd.DataFrame)
+    return pd.DataFrame(flags, given.index, given.columns) if is_frame else flags
+
+
+def _check_own_limits(model: Model, limits: Mapping[str, Any]) -> None:
+    """Limits describe how the data were collected, so a bad one is an error of the whole call."""
+    limits = {name: np.asarray(as_dense(each), float) for name, each in limits.items()}
+    for name, broken, problem in limit_faults(limits, discrete=model.discrete):
+        if broken.any():
+            place = tuple(np.argwhere(broken)[0])
+            raise InputError(
+                f"In {name}, the value {show(limits[name][place])} at {show(place)} {problem}."
+            )
 
 
 def doubt_own_inputs(model: Model, own: PerFit) -> tuple[str, ...]:

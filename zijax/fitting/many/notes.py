@@ -15,9 +15,11 @@ from zijax.errors import InputError, first_few
 from zijax.fitting.many.inputs import Inputs
 from zijax.fitting.many.members import Members, with_own_levels
 from zijax.frames import Dataset
+from zijax.frames.censoring import response_faults
 from zijax.frames.group_terms import check_groupings
 from zijax.frames.rows import show
 from zijax.models.base import Model
+from zijax.models.limited import without_limits
 from zijax.results.diagnosis import power_parts, unbounded_notes
 from zijax.results.fitted import parameter_index
 from zijax.results.learned_type import learned_notes, learned_type_of
@@ -74,7 +76,8 @@ def _own_inputs(block: GivenRows) -> Iterator[_Check]:
         if values is not None:
             yield _Check(Cause(f"{subject} is negative"), values < 0, values)
     named += [("a number of trials", own.trials)]
-    named += [(f"an offset of the {part} part", each) for part, each in own.offsets.items()]
+    offsets = without_limits(own.offsets)
+    named += [(f"an offset of the {part} part", each) for part, each in offsets.items()]
     named += [(f"a covariate of the {part} part", each) for part, each in own.designs.items()]
     for subject, values in named:
         if values is not None:
@@ -92,6 +95,8 @@ def _responses(model: Model, block: GivenRows) -> Iterator[_Check]:
     for broken, problem in rules:
         cause = Cause(f"a response {problem}", _RAW_COUNTS if problem == _NOT_WHOLE else "")
         yield _Check(cause, np.reshape(broken, (*y.shape[:2], *broken.shape[1:])), y)
+    for broken, problem in response_faults(y, block.limits, discrete=model.discrete):
+        yield _Check(Cause(f"a response {problem}"), broken, y)
 
 
 def _group_terms(dataset: Dataset, block: GivenRows) -> Iterator[_Check]:

@@ -12,6 +12,7 @@ from zijax.engine.climb import MAX_STEPS
 from zijax.engine.status import Status, reached_maximum
 from zijax.errors import FitWarning, InputError, require_choice, warn
 from zijax.frames import from_arrays
+from zijax.frames.censoring import Censoring, Truncation
 from zijax.frames.dataset import Dataset
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.tables import Frame
@@ -19,7 +20,7 @@ from zijax.inference.lasso.folds import assign_folds
 from zijax.inference.lasso.grid import PathPenalty, checked_lambdas, checked_ratio, default_lambdas
 from zijax.inference.lasso.result import CRITERIA, LassoPath
 from zijax.inference.lasso.sweep import cross_validate, sweep
-from zijax.models.resolve import FamilyLike, InflationLike
+from zijax.models.resolve import FamilyLike, InflationLike, LinkLike
 from zijax.results.base import status_labels
 from zijax.results.diagnosis import diagnose
 from zijax.results.lasso.fit import Lasso, fit_empty, lasso_from
@@ -134,6 +135,7 @@ def lasso_path(
     data: Frame | None = None,
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
+    link: LinkLike = None,
     criterion: str = "cv",
     folds: int | str | ArrayLike = 10,
     seed: Seed = None,
@@ -148,6 +150,9 @@ def lasso_path(
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,
+    variance_weights: RowValues = None,
+    censored: Censoring = None,
+    truncated: Truncation = None,
     missing: str = "drop",
     penalty: Penalty = None,
     starts: int | None = None,
@@ -172,6 +177,8 @@ def lasso_path(
         data: The frame of a formula, in place of `X`.
         family: The base distribution, as in `fit`.
         inflation: The type of inflation, as in `fit`.
+        link: Links by part, such as `{"zero": "cloglog"}`: `"logit"`, `"probit"`, `"cloglog"` or
+            `"loglog"`, for a mixture's or hurdle's zero and for the mean of a binomial or a beta.
         criterion: `"cv"`, the best held-out log-likelihood; `"cv_1se"`, the largest λ within one
             standard error of that; or `"bic"` or `"aic"`, which need no folds.
         folds: The number of random folds. Or each row's own, as a column's name or an array. With
@@ -190,6 +197,9 @@ def lasso_path(
         offset: Added to the base predictor, as in `fit`.
         exposure: A time or size, whose log is added to the base predictor.
         trials: The number of trials, for a family that has them.
+        variance_weights: They divide each row's dispersion, as in `fit`.
+        censored: Flags or limits for censored responses, as in `fit`.
+        truncated: The least and greatest response that could be in the sample, as in `fit`.
         missing: `"drop"` rows with a missing value, or `"raise"`.
         penalty: A ridge penalty, as in `fit`, which is the same at every λ.
         starts: How many starts to try for the first fit and the chosen one, as in `fit`.
