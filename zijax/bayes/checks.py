@@ -9,6 +9,7 @@ import pandas as pd
 from zijax.bayes.prediction import Setting, replicate
 from zijax.errors import InputError
 from zijax.frames.dataset import one_row_each, response_of
+from zijax.models.limited import refuse_flags
 
 _CELLS_AT_ONCE = 1 << 24
 _STATISTICS = {
@@ -37,6 +38,7 @@ def predictive_check(
     statistics = _STATISTICS if statistics is None else statistics
     if not isinstance(statistics, Mapping) or not all(map(callable, statistics.values())):
         raise InputError('statistics= takes a dict of functions of y, such as {"sd": np.std}.')
+    refuse_flags(setting.posterior.model, "A predictive check")
     dataset = one_row_each(setting.dataset, "A predictive check")
     y, responses = response_of(dataset), dataset.responses
     observed, replicated = pd.Series(_measure(statistics, y, responses)), []

@@ -14,6 +14,7 @@ from zijax.errors import InputError
 from zijax.frames.extras import Extras, Offsets, RowValues
 from zijax.frames.groups import Grouping, take_groupings
 from zijax.frames.limits import MAX_REPEATED_ROWS, check_memory
+from zijax.models.limited import censored_sides, limits_in, without_limits
 from zijax.terms.designs import Grouped, Sparse
 from zijax.terms.rows import Rows, dense_terms
 
@@ -175,10 +176,25 @@ class Dataset:
         """The number of rows left out for a missing value."""
         return int(self.kept.size - np.count_nonzero(self.usable)) - self.weightless
 
+    @cached_property
+    def censored(self) -> float:
+        """The number of observations that are censored."""
+        limits = limits_in(self.offsets)
+        if self.y is None or not limits:
+            return 0.0
+        sides = censored_sides(self.y.T, limits).values()
+        return float(sum((self.row_weights * flags).sum() for flags in sides))
+
     @property
     def usable(self) -> np.ndarray:
         """Flags for the rows that have a prediction: the kept ones, and those with no exposure."""
         return self.kept if self.unexposed is None else self.kept | self.unexposed
+
+    def without_limits(self) -> "Dataset":
+        """The rows, for what describes the response before any censoring or truncation."""
+        return (
+            replace(self, offsets=without_limits(self.offsets)) if limits_in(self.offsets) else self
+        )
 
     def take(self, rows: Any) -> "Dataset":
         """The kept rows at some integer positions, which may repeat. Nothing is learnt again."""
@@ -246,7 +262,7 @@ class AbsentRows(Dataset):
 
     y = designs = offsets = weights = trials = property(refuse_without_rows)  # pyright: ignore[reportAssignmentType, reportIncompatibleVariableOverride]
     source_index = kept = frame = property(refuse_without_rows)  # pyright: ignore[reportAssignmentType, reportIncompatibleVariableOverride]
-    size = dropped = 0  # pyright: ignore[reportAssignmentType, reportIncompatibleMethodOverride]
+    size = dropped = censored = 0  # pyright: ignore[reportAssignmentType, reportIncompatibleMethodOverride]
 
     fingerprint: np.ndarray | None = None
     """What the rows would be known by, if they came from a file."""

@@ -16,6 +16,7 @@ from zijax.inference.restrictions import Restriction
 from zijax.inference.results import covariance_of, unpenalised
 from zijax.inference.significance import lr_test
 from zijax.inflation import Inflation, Mixture, Multiplicative, NoInflation
+from zijax.models.limited import LIMITS, keeps_zeros, unlimited, with_limits
 from zijax.models.zero_modified import ZeroModified
 from zijax.results.averaging import quantity_at
 from zijax.results.fit_result import FitResult
@@ -26,7 +27,7 @@ from zijax.results.seeds import Seed
 
 def _with_type(fitted: Fitted, inflation: Inflation) -> FitResult:
     """The fit's family and its terms, under another type with a constant zero part."""
-    model, dataset = fitted.model, fitted.dataset
+    model, dataset = unlimited(fitted.model), fitted.dataset
     if not (isinstance(model, ZeroModified) and model.family.has_zero_mass):
         raise InputError(
             "This test needs a model of one response that moves zero alone, with a family that "
@@ -40,12 +41,12 @@ def _with_type(fitted: Fitted, inflation: Inflation) -> FitResult:
         dataset,
         designs={k: dataset.designs[k] if k in own else ones for k in other.parts},
         terms={k: dataset.terms[k] if k in own else ("Intercept",) for k in other.parts},
-        offsets={k: offset for k, offset in dataset.offsets.items() if k in own},
+        offsets={k: offset for k, offset in dataset.offsets.items() if k in (*own, *LIMITS)},
     )
     if isinstance(recipe := dataset.recipe, FormulaRecipe) and dataset.groups:
         known, groups = (tuple(g for g in k.groups if g.part in own) for k in (recipe, dataset))
         dataset = replace(dataset, recipe=replace(recipe, groups=known), groups=groups)
-    result = FitResult(refit(fitted, other, dataset), ())
+    result = FitResult(refit(fitted, with_limits(other, dataset.offsets), dataset), ())
     if not reached_maximum(result.status):
         raise InputError(
             f"This test needs the model {other.name!r}, which could not be fitted to these data "
@@ -99,7 +100,7 @@ def zero_test(
     wider = _with_type(unpenalised(fit, "A test for zeros"), Multiplicative())
     fitted = unpenalised(wider, "A test for zeros")
     chosen = np.asarray(fitted.index.get_level_values(0) == "zero", float)
-    family = fitted.model.name.removesuffix(", multiplicative")
+    family = unlimited(fitted.model).name.removesuffix(", multiplicative")
     label = f"the {family} family predicts the number of zeros"
     restriction = Restriction.on_coefficients(fitted, chosen[None], np.zeros(1), label)
     null = chi_squared.null_fit(fitted, restriction)
@@ -109,8 +110,9 @@ def zero_test(
     at = predictors_under(alone, fitted.dataset, chosen_groups(fitted, "average"))
     expected = weights @ quantity_at(fitted.model, "prob_zero", at)
     observed = weights @ (fitted.dataset.y == 0)
-    # Group effects move the count of zeros too, so there only γ tells which way the excess lies.
-    excess = observed - expected if fitted.groups is None else chosen @ fitted.coefficients
+    # Group effects and limits move the count of zeros too. Only γ then shows the excess's sign.
+    is_plain = fitted.groups is None and keeps_zeros(fitted.model)
+    excess = observed - expected if is_plain else chosen @ fitted.coefficients
     z = float(np.sign(excess) * np.sqrt(test.statistic))
     counts = f"There are {observed:,.6g} zeros, where the family alone predicts {expected:,.1f}."
     return replace(
@@ -118,7 +120,7 @@ def zero_test(
         statistic=z,
         pvalue=chi_squared.normal_tail(z, alternative, ("more", "fewer")),
         reference=f"normal, {alternative}",
-        notes=(counts, *test.notes),
+        notes=(counts, *test.notes) if keeps_zeros(fitted.model) else test.notes,
     )
 
 

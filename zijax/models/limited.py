@@ -98,6 +98,14 @@ class Limited(Model):
             )
 
     @property
+    def family(self) -> Any:
+        return self.model.family  # pyright: ignore[reportAttributeAccessIssue]
+
+    @property
+    def inflation(self) -> Any:
+        return self.model.inflation  # pyright: ignore[reportAttributeAccessIssue]
+
+    @property
     def is_censored(self) -> bool:
         return bool({FLAGS, LEFT, RIGHT, TRACE} & set(self.limits))
 
@@ -287,6 +295,20 @@ def with_limits(model: Model, names: Iterable[str]) -> Model:
     names = {*names, *limits_of(model)}
     limits = tuple(name for name in LIMITS if name in names)
     return Limited(unlimited(model), limits) if limits else model
+
+
+def keeps_zeros(model: Model) -> bool:
+    """Whether the recorded zeros are as many as the zeros before any limit."""
+    return set(limits_of(model)) <= {RIGHT, TRACE}
+
+
+def refuse_flags(model: Model, subject: str) -> None:
+    """Refuse a tool that must know how any other response would have been recorded."""
+    if FLAGS in limits_of(model):
+        raise InputError(
+            f"{subject} needs the limit of every row, and the flags of censored= give only those "
+            'of the censored ones. Fit with limits, as in censored={"right": "limit"}.'
+        )
 
 
 def refuse_limits(model: Model, subject: str, advice: str = "") -> None:

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from zijax.errors import InputError
 from zijax.frames.dataset import response_of
 from zijax.frames.limits import checked_count
+from zijax.models.limited import limits_of, refuse_flags, refuse_limits
 from zijax.plots.canvas import NO_ROWS, axes_or_new, model_and_rows, response_column
 from zijax.results.fit_result import FitResult
 from zijax.results.group_draws import with_drawn_effects
@@ -45,6 +46,7 @@ def _expected_up_to(fit: Any, weights: np.ndarray, ends: np.ndarray, column: Any
     model, dataset = model_and_rows(fit)
     shape = response_of(dataset).shape
     if not isinstance(fit, FitResult):
+        refuse_limits(model, "The rootogram of a Bayesian fit", "Use its predictive_check.")
         if model.event_shape or ends[-1] > _MOST_POSTERIOR_COUNTS:
             raise InputError(
                 "The rootogram of a Bayesian fit needs one response, and a max_count= of at most "
@@ -55,7 +57,7 @@ def _expected_up_to(fit: Any, weights: np.ndarray, ends: np.ndarray, column: Any
 
     def expected(at: dict[str, np.ndarray]) -> np.ndarray:
         values = (np.full(shape, float(end)) for end in ends)
-        if model.event_shape or ends[-1] >= len(ends):
+        if model.event_shape or limits_of(model) or ends[-1] >= len(ends):
             return np.array([weights @ cdf(model, y, at)[column] for y in values])
         return np.cumsum([weights @ np.exp(log_prob(model, y, at)) for y in values])
 
@@ -107,6 +109,7 @@ def rootogram(
     model, dataset = model_and_rows(fit)
     if not model.discrete:
         raise InputError(f"A rootogram is for counts. For the model {model.name!r}, use qq.")
+    refuse_flags(model, "A rootogram")
     column, name = response_column(model, dataset, response)
     y, weights = response_of(dataset)[column], _weights_drawn(fit)
     if max_count is None:

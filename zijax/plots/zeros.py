@@ -14,6 +14,7 @@ from zijax.frames.limits import checked_count
 from zijax.frames.wide import as_array
 from zijax.inference import average_prediction, predict_interval, rowwise
 from zijax.inference.results import covariance_of
+from zijax.models.limited import keeps_zeros
 from zijax.plots.canvas import NO_ROWS, axes_or_new, label_zero_axes, model_and_rows, on_scale
 from zijax.results.fit_result import FitResult
 from zijax.results.independence import refuse_groups
@@ -109,7 +110,12 @@ def _wilson(rate: np.ndarray, size: np.ndarray, alpha: float) -> np.ndarray:
 
 def observed_rates(fit: Any, dataset: Dataset, codes: np.ndarray, alpha: float) -> np.ndarray:
     """Each bin's share of zeros, as the columns of `_BAND`."""
-    weights = dataset.row_weights
+    model, weights = model_and_rows(fit)[0], dataset.row_weights
+    if not keeps_zeros(model):
+        raise InputError(
+            "This plot shows the observed share of zeros, which these limits of censored= or "
+            "truncated= may have changed. Use plots.qq, or the rootogram."
+        )
     totals = np.bincount(codes, weights)
     sizes = totals**2 / np.bincount(codes, weights**2) if covariance_of(fit).sampling else totals
     return _wilson(np.bincount(codes, weights * (dataset.y == 0)) / totals, sizes, alpha)
@@ -117,6 +123,7 @@ def observed_rates(fit: Any, dataset: Dataset, codes: np.ndarray, alpha: float) 
 
 def on_one_curve(dataset: Dataset, rows: np.ndarray) -> bool:
     """Whether these rows differ in the base predictor alone."""
+    dataset = dataset.without_limits()
     others = [
         x for part, x in (*dataset.designs.items(), *dataset.offsets.items()) if part != "base"
     ]

@@ -10,6 +10,7 @@ from zijax.errors import first_few
 from zijax.families.base import Predictors, Values, role_of
 from zijax.frames import Dataset
 from zijax.models.base import Model
+from zijax.models.limited import keeps_zeros, limits_of, unlimited
 from zijax.models.zero_modified import ZeroModified
 from zijax.results.fitted import Fitted
 from zijax.results.group_notes import accuracy_notes, at_limit, singular_notes, unfinished_note
@@ -69,7 +70,7 @@ def _boundary(fitted: Fitted, undetermined: np.ndarray) -> str:
             sentences.append(_WIDENED if fitted.covariance.is_widened else _LIMITING)
     limits, explained = _limits(fitted, undetermined)
     y = fitted.dataset.y
-    if y is not None and "zero" in fitted.model.parts and y.all():
+    if y is not None and "zero" in fitted.model.parts and y.all() and keeps_zeros(fitted.model):
         sentences.append("The response has no zeros, so there is no zero part to estimate.")
     elif not explained:
         limits.append(
@@ -77,6 +78,8 @@ def _boundary(fitted: Fitted, undetermined: np.ndarray) -> str:
             "zeros, or only ones as positives. Merge or drop it, or set a penalty such as "
             "penalty=0.1."
         )
+        if limits_of(fitted.model):
+            limits.append("So is one whose responses are all at or beyond a limit.")
     return " ".join(sentences + limits)
 
 
@@ -141,7 +144,7 @@ def _slope(model: ZeroModified, at: Predictors) -> Values:
 
 
 def _monotonicity(fitted: Fitted) -> list[str]:
-    model = fitted.model
+    model = unlimited(fitted.model)
     if not isinstance(model, ZeroModified) or model.inflation.always_monotone:
         return []
     falling = over_rows(_slope, model, rows=fitted.predictors()) < -1e-6

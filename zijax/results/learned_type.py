@@ -14,6 +14,7 @@ from zijax.families.family import ZeroMass
 from zijax.frames.dataset import AbsentRows, Dataset
 from zijax.inflation.learned import Learned
 from zijax.models.base import Model
+from zijax.models.limited import unlimited
 from zijax.models.zero_modified import ZeroModified
 from zijax.results.fitted import Fitted
 from zijax.running.rowwise import RowPredictors, over_rows
@@ -28,6 +29,7 @@ standard error than this, a 95% interval can hold both."""
 
 def learned_type_of(model: Model) -> Learned | None:
     """The type of a model of one response, if it is learned."""
+    model = unlimited(model)
     own = model.inflation if isinstance(model, ZeroModified) else None
     return own if isinstance(own, Learned) else None
 
@@ -39,7 +41,7 @@ def _base_odds(model: ZeroModified, at: Predictors) -> Values:
 
 def base_log_odds(model: Model, at: RowPredictors) -> Float[np.ndarray, " n"]:
     """logit π₀ in each row."""
-    return over_rows(_base_odds, model, rows=at)
+    return over_rows(_base_odds, unlimited(model), rows=at)
 
 
 def _multiplied(inflation: Learned, mass: ZeroMass) -> dict[str, Values]:

@@ -28,6 +28,7 @@ class DesignTotals(NamedTuple):
     """Totals over some rows."""
 
     rows: int
+    censored: float
     weights: WeightTotals
     longest: int
     """The most rows in one chunk."""
@@ -57,6 +58,7 @@ def _totals_of(dataset: Dataset) -> DesignTotals:
     designs = dataset.designs
     return DesignTotals(
         dataset.size,
+        dataset.censored,
         WeightTotals().including(dataset.weights),
         dataset.size,
         dataset_spreads(dataset),
@@ -70,6 +72,7 @@ def _merge(a: DesignTotals, b: DesignTotals) -> DesignTotals:
     check_layout(a.layout, b.layout)
     return DesignTotals(
         a.rows + b.rows,
+        a.censored + b.censored,
         WeightTotals._make(map(sum, zip(a.weights, b.weights, strict=True))),
         max(a.longest, b.longest),
         {part: merge_spreads(spread, b.spreads[part]) for part, spread in a.spreads.items()},
@@ -130,5 +133,7 @@ def take_overview(
     counts = [each.rows if each else 0 for each in by_process]
     shared = replace(shared, recipe=recipe, notes=notes)
     nobs = totals.weights.total or float(totals.rows)
-    whole = AbsentRows(shared, size=totals.rows, nobs=nobs, dropped=sum(dropped))
+    whole = AbsentRows(
+        shared, size=totals.rows, nobs=nobs, dropped=sum(dropped), censored=totals.censored
+    )
     return Overview(processes, totals, whole, counts, shared, own)

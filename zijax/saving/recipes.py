@@ -11,6 +11,7 @@ import pandas as pd
 from zijax.errors import InputError
 from zijax.frames.array_data import ArrayRecipe
 from zijax.frames.categories import Coding
+from zijax.frames.censoring import limit_keywords
 from zijax.frames.dataset import Recipe
 from zijax.frames.extras import Extras, Forgotten, offset_label
 from zijax.frames.formulas import Factor, Side
@@ -21,6 +22,7 @@ from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.smooth_bases import Margin
 from zijax.frames.smooths import SmoothTerm
 from zijax.frames.variables import Variable
+from zijax.models.limited import limits_in, without_limits
 from zijax.saving.archive import Record
 from zijax.saving.expressions import (
     MOVE_IT,
@@ -42,11 +44,14 @@ def encode_recipe(recipe: Recipe, size: int, named: dict[str, Any] | None = None
     """A recipe learnt from `size` rows. The user's objects are added to `named`, by name."""
     assert isinstance(recipe, ArrayRecipe | FormulaRecipe)
     given = {label: _encode_extra(each) for label, each in recipe.extras.arguments.items()}
+    slope = recipe.extras.dispersion_slope
     shared = {
         "terms": {part: list(names) for part, names in recipe.terms.items()},
         "needs_trials": recipe.extras.needs_trials,
         **({"wide": True} if recipe.wide else {}),
-        **extra_keywords(Extras(recipe.extras.parts, recipe.extras.needs_trials, given)),
+        **({} if slope is None else {"dispersion_slope": slope}),
+        **extra_keywords(replace(recipe.extras, arguments=without_limits(given))),
+        **({"limits": limits_in(given)} if limits_in(given) else {}),
     }
     if isinstance(recipe, FormulaRecipe):
         # A lookup with nearly as many entries as there are rows is a column by another name.
@@ -68,8 +73,9 @@ def decode_recipe(record: Record, objects: Objects | None) -> ArrayRecipe | Form
     terms = {part: tuple(names) for part, names in record["terms"].items()}
     given = {offset_label(part): each for part, each in record["offset"].items()}
     given |= {f"{name}=": record[name] for name in ("exposure", "trials")}
+    given |= {"variance_weights=": record.get("variance_weights"), **record.get("limits", {})}
     arguments = {label: _decode_extra(each) for label, each in given.items() if each is not None}
-    extras = Extras(tuple(terms), record["needs_trials"], arguments)
+    extras = Extras(tuple(terms), record["needs_trials"], arguments, record.get("dispersion_slope"))
     wide = bool(record.get("wide"))
     if record["type"] == "formula":
         return replace(
@@ -95,10 +101,16 @@ def _require_among(terms: Mapping[str, Sequence[str]], given: Mapping[str, Seque
 
 
 def extra_keywords(extras: Extras) -> Record:
-    """The `offset=`, `exposure=` and `trials=` that give these extras."""
+    """The keywords that give these extras, weights aside."""
     given, labels = extras.arguments, {part: offset_label(part) for part in extras.parts}
     offset = {part: given[label] for part, label in labels.items() if label in given}
-    return {"offset": offset, "exposure": given.get("exposure="), "trials": given.get("trials=")}
+    rarer = {"variance_weights": given.get("variance_weights="), **limit_keywords(given)}
+    return {
+        "offset": offset,
+        "exposure": given.get("exposure="),
+        "trials": given.get("trials="),
+        **{name: value for name, value in rarer.items() if value is not None},
+    }
 
 
 def _encode_extra(value: Any) -> Any:

@@ -23,8 +23,10 @@ from zijax.frames.formulas import Factor
 from zijax.frames.groups import Grouping
 from zijax.frames.recipe import FormulaRecipe, open_table
 from zijax.frames.tables import Table
+from zijax.models.limited import limits_in, without_limits
 from zijax.running.batch_sources import as_dense
 from zijax.running.chunks import array_arguments
+from zijax.running.specification import ROW_KEYWORDS
 from zijax.saving.archive import Record
 from zijax.saving.objects import Objects, require_objects
 from zijax.saving.recipes import extra_keywords
@@ -102,7 +104,8 @@ def decode_rows(
     }
     groups = _decode_groups(record, getattr(recipe, "groups", ()), count)
     frame = None if record["frame"] is None else decode_frame(record["frame"])
-    if (frame is not None and len(frame) != count) or not record["offsets"].keys() <= terms.keys():
+    parts = without_limits(record["offsets"]).keys()
+    if (frame is not None and len(frame) != count) or not parts <= terms.keys():
         raise ValueError("the frame or the offsets do not match the designs")
     aside = 0 if unexposed is None else int(unexposed.sum())
     return Dataset(
@@ -156,13 +159,12 @@ def read_again(
     objects: Objects | None,
     *,
     many: bool = False,
-    weights: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    trials: Any = None,
+    **given: Any,
 ) -> Dataset:
-    """The fitted rows from the data, with nothing learnt anew. `many` is as in `from_formula`."""
-    given = {"weights": weights, "offset": offset, "exposure": exposure, "trials": trials}
+    """The fitted rows from the data and any `ROW_KEYWORDS`, with nothing learnt anew.
+
+    `many` is as in `from_formula`.
+    """
     if isinstance(recipe, ArrayRecipe):
         return _arrays_again(model, recipe, array_arguments_again(recipe, data, given))
     assert isinstance(recipe, FormulaRecipe)
@@ -219,7 +221,7 @@ def _extras_again(remembered: Extras, weights: Any, given: Mapping[str, Any]) ->
 def array_arguments_again(recipe: ArrayRecipe, data: Any, by_row: Mapping[str, Any]) -> Record:
     """The arguments of `from_arrays` that are given again, with those that the recipe remembers."""
     arguments = array_arguments(data, by_row)
-    given = {name: arguments.get(name) for name in ("offset", "exposure", "trials")}
+    given = {name: arguments.get(name) for name in ROW_KEYWORDS if name != "weights"}
     return arguments | extra_keywords(_extras_again(recipe.extras, None, given))
 
 
@@ -244,6 +246,7 @@ def _row_values(dataset: Dataset, count: int) -> Iterator[Design]:
         arrays += [dataset.offsets.get(part, zeros), dataset.designs[part]]
     arrays += [each.codes for each in dataset.groups]
     arrays += [each.values for each in dataset.groups if each.values is not None]
+    arrays += limits_in(dataset.offsets).values()
     return (each[:, None] if each.ndim == 1 else each for each in arrays)
 
 
@@ -285,5 +288,5 @@ def require_same_rows(stored: np.ndarray, found: np.ndarray) -> None:
             problem = f"they have {found[0]:,.0f} usable rows, and the fit had {stored[0]:,.0f}"
         raise InputError(
             f"These are not the data that the model was fitted to: {problem}. Pass the same data, "
-            "weights, offsets, exposure and trials. For other rows, use predict."
+            "weights, offsets, exposure, trials and limits. For other rows, use predict."
         )

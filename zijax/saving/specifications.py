@@ -10,6 +10,7 @@ from zijax.errors import InputError
 from zijax.frames.dataset import AbsentRows, Dataset, Extent
 from zijax.frames.groups import structure_of
 from zijax.frames.recipe import FormulaRecipe
+from zijax.models.limited import LIMITS, limits_of, unlimited, with_limits
 from zijax.models.resolve import make_model
 from zijax.results.fitted import Estimated, groupings_of, parameter_index
 from zijax.running.specification import SINGLE_FIT_KEYWORDS, Options, Specification, check_options
@@ -38,7 +39,7 @@ class Supplied:
     data: Any
     responses: Any
     by_row: dict[str, Any]
-    """The weights, offset, exposure and trials, each None unless it was given."""
+    """The arguments with a value for each row, each None unless it was given."""
 
 
 def encode_specification(specification: Specification, named: dict[str, Any]) -> Record:
@@ -46,10 +47,11 @@ def encode_specification(specification: Specification, named: dict[str, Any]) ->
     dataset, options = specification.dataset, specification.options
     recipe = encode_recipe(dataset.recipe, dataset.size, named)
     model = {k: encode_module(getattr(specification, k), named) for k in ("family", "inflation")}
+    limits = limits_of(specification.model)
     return {
         "formula": specification.formula,
         **model,
-        "probe": probe_model(specification.model) if has_user_code(model) else None,
+        "probe": probe_model(unlimited(specification.model)) if has_user_code(model) else None,
         "penalty": options.penalty,
         **({"l1": options.l1} if options.l1 else {}),
         "start": {part: each for part, each in options.start.items() if part != VARIANCES},
@@ -63,6 +65,7 @@ def encode_specification(specification: Specification, named: dict[str, Any]) ->
         "size": dataset.size,
         "nobs": dataset.nobs,
         "dropped": dataset.dropped,
+        **({"limits": list(limits), "censored": dataset.censored} if limits else {}),
     }
 
 
@@ -93,9 +96,13 @@ def decode_specification(record: Record, objects: Objects, **outline: Any) -> Sp
         size=int(record["size"]),
         nobs=float(record["nobs"]),
         dropped=int(record["dropped"]),
+        censored=float(record.get("censored", 0)),
         **outline,
     )
     options = _decode_options(record, dataset)
+    if not set(limits := record.get("limits", ())) <= set(LIMITS):
+        raise ValueError("it has limits of an unknown kind")
+    model = with_limits(model, limits)
     return Specification(model, dataset, options, record["formula"], family, inflation)
 
 
