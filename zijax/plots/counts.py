@@ -46,7 +46,7 @@ def _expected_up_to(fit: Any, weights: np.ndarray, ends: np.ndarray, column: Any
     model, dataset = model_and_rows(fit)
     shape = response_of(dataset).shape
     if not isinstance(fit, FitResult):
-        refuse_limits(model, "The rootogram of a Bayesian fit", "Use its predictive_check.")
+        refuse_limits(model, "The rootogram of a Bayesian fit", "Use its check().")
         if model.event_shape or ends[-1] > _MOST_POSTERIOR_COUNTS:
             raise InputError(
                 "The rootogram of a Bayesian fit needs one response, and a max_count= of at most "
