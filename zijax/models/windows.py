@@ -61,7 +61,7 @@ def _from_cdf(values: Values) -> Values:
     return jnp.where(mass >= UNRESOLVED * values[0], value, jnp.nan)
 
 
-class _Window(eqx.Module):
+class _WindowChance(eqx.Module):
     """A model's log-probability of a window. For a family, it is given that Y ≠ 0."""
 
     law: Distribution
@@ -96,7 +96,7 @@ def log_window(
     """log P(low ≤ Y ≤ high) in the rows that need it, and 0 in the others. An end may be ±∞."""
     law = model.family if isinstance(model, ZeroModified) else model
     fixed = {"low": low, "high": high} | ({"trials": at["trials"]} if law.needs_trials else {})
-    found = call_where(needed, _Window(law), {part: at[part] for part in law.parts}, fixed)
+    found = call_where(needed, _WindowChance(law), {part: at[part] for part in law.parts}, fixed)
     if not isinstance(model, ZeroModified):
         return found
     # Only the family's own parts go through the costly step. The type then scales its result.
