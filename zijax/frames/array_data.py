@@ -356,7 +356,8 @@ def from_arrays(
     checked = given.check(rows, copy=False)
     kept_y = rows.select(response.values).reshape(rows.count, *model.event_shape)
     check_limits(model, checked.limits, rows)
-    kept_y = kept_y if many else checked_responses(model, kept_y, checked, names, rows)
+    if not many:
+        kept_y = checked_responses(model, kept_y, checked.trials, checked.limits, names, rows)
     notes = doubt_offsets(model, checked.offsets, kept_y, checked.weights)
     notes += doubt_exposure(model, exposure is not None)
     notes += doubt_weights(WeightTotals().including(checked.weights)) if all_rows else []

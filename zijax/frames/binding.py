@@ -146,7 +146,7 @@ def open_rows(
         y = _read_responses(responses, table, rows, lenient=many)
     if y is not None and not many:
         y = y.reshape(rows.count, *model.event_shape)
-        y = checked_responses(model, y, checked, names, rows)
+        y = checked_responses(model, y, checked.trials, checked.limits, names, rows)
     elif y is not None:
         y = as_recorded(y.T, checked.limits).T
     return OpenRows(table, rows, checked, names, y, unexposed_y)

@@ -6,8 +6,8 @@ import numpy as np
 
 from zijax.errors import InputError
 from zijax.families.base import Distribution, role_of
-from zijax.frames.censoring import response_faults
-from zijax.frames.extras import CheckedExtras, Vector
+from zijax.frames.censoring import Limits, response_faults
+from zijax.frames.extras import Vector
 from zijax.frames.rows import Selection
 from zijax.models.limited import as_recorded
 
@@ -32,16 +32,17 @@ def check_response_count(model: Distribution, count: int) -> None:
 def checked_responses(
     model: Distribution,
     y: np.ndarray,
-    extras: CheckedExtras,
+    trials: np.ndarray | None,
+    limits: Limits,
     names: Sequence[str],
     rows: Selection,
 ) -> np.ndarray:
     """The responses as they count, at any limit that censors them. One that cannot occur raises."""
     for name, column in zip(names, y.reshape(len(y), -1).T, strict=True):
         rows.require_finite(column, f"the response {name!r}")
-    y = as_recorded(y, extras.limits)
-    _check_support(model, y, extras.trials, names, rows)
-    for broken, problem in response_faults(y, extras.limits, discrete=model.discrete):
+    y = as_recorded(y, limits)
+    _check_support(model, y, trials, names, rows)
+    for broken, problem in response_faults(y, limits, discrete=model.discrete):
         rows.refuse(broken, y, f"the response {names[0]!r}", problem)
     return y
 

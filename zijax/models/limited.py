@@ -21,6 +21,7 @@ from zijax.families.base import (
 from zijax.models.base import Model
 from zijax.models.windows import UNRESOLVED, just_below, log_window
 from zijax.numerics.arrays import AnyArray, namespace
+from zijax.numerics.inversion import invert_by_bits
 from zijax.numerics.sampling import open_uniform
 from zijax.numerics.summation import MAX_TERMS, invert
 
@@ -257,7 +258,11 @@ class Limited(Model):
         level, own = open_uniform(key, at[self.parts[0]]), without_limits(at)
         (low, high), log_total = self._sampled(at), self._log_sampled(at)
         if not self.discrete:
-            raise NotImplementedError
+
+            def cdf(y: Values) -> Values:
+                return jnp.exp(log_window(self.model, low, y, at, y >= low) - log_total)
+
+            return invert_by_bits(cdf, level, low, high)
         before = jnp.maximum(low, 0) - 1
 
         def probability(step: Values) -> Values:

@@ -67,3 +67,30 @@ def invert_smooth(
 
     start = (0, jnp.zeros(level.shape, bool), guess, low, high, high - low, high - low)
     return jax.lax.while_loop(lambda s: (s[0] < _MOST_STEPS) & ~s[1].all(), improve, start)[2]
+
+
+def invert_by_bits(
+    cdf: Callable[[Values], Values], level: Values, low: Values, high: Values
+) -> Values:
+    """The least float in [low, high] at which `cdf` reaches `level`. An end may be infinite.
+
+    Floats are in the order of their bits, so halving the bits needs no scale, and finds any mass.
+    """
+    limits = jnp.finfo(level.dtype)
+    integer = jnp.dtype(f"int{limits.bits}")
+
+    def rank(y: Values) -> Values:
+        size = jax.lax.bitcast_convert_type(jnp.minimum(jnp.abs(y), limits.max), integer)
+        return jnp.broadcast_to(jnp.where(y < 0, -size, size), level.shape)
+
+    def value(place: Values) -> Values:
+        size = jax.lax.bitcast_convert_type(jnp.abs(place), level.dtype)
+        return jnp.where(size < limits.tiny, 0, jnp.where(place < 0, -size, size))
+
+    def halve(_: Values, bounds: tuple[Values, Values]) -> tuple[Values, Values]:
+        below, above = bounds
+        middle = (below >> 1) + (above >> 1) + (below & above & 1)  # Their sum could overflow.
+        reached = (cdf(value(middle)) >= level) & (middle > below)
+        return jnp.where(reached, below, middle), jnp.where(reached, middle, above)
+
+    return value(jax.lax.fori_loop(0, limits.bits, halve, (rank(low) - 1, rank(high)))[1])

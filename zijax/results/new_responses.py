@@ -9,17 +9,19 @@ import pandas as pd
 
 from zijax.errors import InputError
 from zijax.frames.array_data import Input, read_matrix
+from zijax.frames.censoring import check_limits
 from zijax.frames.columns import as_numbers
 from zijax.frames.compiling import parse_code
 from zijax.frames.dataset import Dataset, Recipe
 from zijax.frames.expressions import Expression
 from zijax.frames.formulas import Factor
 from zijax.frames.recipe import FormulaRecipe
-from zijax.frames.responses import check_response_count, check_support
+from zijax.frames.responses import check_response_count, checked_responses
 from zijax.frames.rows import Selection, check_length, shared_index
 from zijax.frames.tables import Table
 from zijax.frames.variables import single_column
 from zijax.models.base import Model
+from zijax.models.limited import limits_in
 
 _ELEMENTWISE = "I abs ceil clip exp floor log log10 log1p log2 maximum minimum round sqrt where"
 _ADVICE = "Pass the responses of the new rows as y=."
@@ -94,7 +96,9 @@ def with_responses(model: Model, rows: Dataset, y: np.ndarray, names: tuple[str,
     narrowed = rows if present[rows.kept].all() else rows.take(np.flatnonzero(present[rows.kept]))
     own = y[kept].reshape(narrowed.size, *model.event_shape)
     if len(own):
-        check_support(model, own, narrowed.trials, names, Selection(labels, kept))
+        limits, selection = limits_in(narrowed.offsets), Selection(labels, kept)
+        check_limits(model, limits, selection)
+        own = checked_responses(model, own, narrowed.trials, limits, names, selection)
     aside = unexposed if unexposed.any() else None
     return replace(
         narrowed, y=own, responses=names, source_index=labels, kept=kept, unexposed=aside
