@@ -10,7 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from zijax.inflation import Basis, Composed, Custom, Learned, Tau
+from zijax.families import Binomial
+from zijax.inflation import Basis, Composed, Custom, Learned, Mixture, Tau
 from zijax.models.resolve import make_model
 
 # Each entry: the argument for `family=` or `inflation=`, and a sensible value for each predictor.
@@ -24,6 +25,7 @@ FAMILIES = {
     "compoisson": ("compoisson", {"base": 0.9, "dispersion": -0.5}),
     "betabinomial": ("betabinomial", {"base": -0.8, "dispersion": 1.8, "trials": 12.0}),
     "doublepoisson": ("doublepoisson", {"base": 1.1, "dispersion": 0.4}),
+    "probit_binomial": (Binomial(link="probit"), {"base": -0.6, "trials": 9.0}),
 }
 
 TYPES = {
@@ -45,6 +47,7 @@ TYPES = {
     "zip_tau": ("zip_tau", {"zero": -0.9}),
     "basis": (Basis([lambda p: p, lambda p: p * p], tau=[None, 0.5]), {"zero": 1.0, "tau1": -1.5}),
     "composed": (Composed("multiplicative", "mixture"), {"zero": 0.4, "zero:2": -1.0}),
+    "loglog_mixture": (Mixture(link="loglog"), {"zero": -0.2}),
     "custom": (Custom(lambda gamma, base: gamma - 0.5 * jnp.tanh(base.eta)), {"zero": 1.0}),
 }
 

@@ -6,7 +6,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from zijax.families import Beta, Tweedie
 from zijax.families.base import role_of
+from zijax.inflation import Hurdle
 from zijax.models import (
     AtValues,
     BivariatePoisson,
@@ -57,6 +59,14 @@ CONTINUOUS_CASES = [
     Case("tobit", "normal", Threshold(0, inflation="none"), _scalar(0.6, None, 0.2)),
     Case("invgauss-threshold", "invgauss", Threshold(0.5), _scalar(0.4, 0.7, -0.6)),
     Case("lognormal-interval", "lognormal", Interval(1, 2), _scalar(0.9, 1.0, -0.3)),
+    Case("tweedie-fixed", Tweedie(power=1.3), "none", _scalar(0.5, None, 0.2)),
+    Case("beta-hurdle", Beta(link="cloglog"), Hurdle(link="probit"), _scalar(-0.5, -0.4, 1.8)),
+    Case(
+        "beta-ends",
+        "beta",
+        AtValues([0, 1]),
+        {"base": 0.3, "zero:0": -1.0, "zero:1": -0.6, "dispersion": 1.7},
+    ),
     Case("gamma-smooth", "gamma", Smooth(0, 1.5), _scalar(1.0, 1.5, 0.6)),
 ]
 

@@ -33,10 +33,16 @@ def grid(case):
     # The panels end wherever a case has a jump, and shrink towards a pole at zero.
     cuts = [0.25, 0.5, 1, 1.25, 1.5, 2, 4]
     edges = np.concatenate([np.geomspace(1e-40, 0.1, 40), cuts, np.geomspace(6, 3000, 20)])
+    if isinstance(model.family, zj.families.Beta):
+        near = np.geomspace(1e-12, 0.1, 12)
+        edges = np.concatenate([edges[edges < 0.6], 1 - near[::-1]])
     x, w = np.polynomial.legendre.leggauss(24)
     half = np.diff(edges)[:, None] / 2
     points = np.append(0, edges[:-1, None] + half * (x + 1))
-    return points, np.append(1, half * w), [0, *cuts]
+    weights = np.append(1, half * w)
+    if isinstance(model.family, zj.families.Beta):
+        return np.append(points, 1), np.append(weights, 1), [0, 0.25, 0.5, edges[-1], 1]
+    return points, weights, [0, *cuts]
 
 
 @eqx.filter_jit

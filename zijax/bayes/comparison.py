@@ -11,6 +11,7 @@ from zijax.bayes.result import BayesResult
 from zijax.errors import FitWarning, InputError, require_choice, warn
 from zijax.frames.dataset import response_of
 from zijax.results.labels import kept_values
+from zijax.running.point_masses import POINT_MASSES
 from zijax.running.rowwise import quantity_names
 
 
@@ -28,10 +29,12 @@ def _named(fits: Mapping[str, BayesResult] | Sequence[BayesResult]) -> dict[str,
 
 def _has_probability(fit: BayesResult) -> np.ndarray:
     """Whether the model gives each response a probability, and not a density."""
-    model, zero = fit._model, np.equal(response_of(fit._dataset), 0)
-    if model.discrete or not zero.any() or "prob_zero" not in quantity_names(model):
-        return np.full(zero.shape, model.discrete)
-    return zero & (kept_values(fit.predict(which="prob_zero"), fit._dataset) > 0)
+    model, y = fit._model, response_of(fit._dataset)
+    flags = np.full(y.shape, model.discrete)
+    for value, name in POINT_MASSES.items():
+        if not model.discrete and (y == value).any() and name in quantity_names(model):
+            flags |= (y == value) & (kept_values(fit.predict(which=name), fit._dataset) > 0)
+    return flags
 
 
 def _require_same_data(fits: Mapping[str, BayesResult]) -> None:

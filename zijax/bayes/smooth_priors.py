@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from zijax.families.continuous.base import unit_key
+from zijax.families.base import unit_key
 from zijax.frames.compiling import arguments_of
 from zijax.frames.dataset import Dataset, response_of
 from zijax.frames.smooth_terms import Curve

@@ -2,8 +2,8 @@
 
 On a log or logit scale, a move of 1 means the same in any data, and every tolerance relies on
 that. A normal mean is in the units of the response, so it is measured in the unit that its family
-gives. A zero part that must cancel the log of a minute π₀ keeps its unit, but has far to go, and
-so takes longer strides.
+gives. A link whose tails fall faster than the logit's has a shorter unit. A zero part that must
+cancel the log of a minute π₀ keeps its unit, but has far to go, and so takes longer strides.
 """
 
 from collections.abc import Mapping
@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from zijax.engine.totals import Totals, solved_parts, statistic_means
-from zijax.families.base import role_of
-from zijax.families.continuous.base import unit_key
+from zijax.families.base import role_of, unit_key
 from zijax.models.base import Model
 
 _ORDINARY_LEVEL = 30.0  # A zero part that starts beyond this takes strides in proportion.

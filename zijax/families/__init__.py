@@ -3,6 +3,7 @@
 from zijax.families.base import Rule
 from zijax.families.betabinomial import BetaBinomial
 from zijax.families.binomial import Binomial
+from zijax.families.continuous.beta import Beta
 from zijax.families.continuous.gamma import Gamma
 from zijax.families.continuous.invgauss import InverseGaussian
 from zijax.families.continuous.normal import LogNormal, Normal
@@ -15,6 +16,7 @@ from zijax.families.poisson import Poisson
 from zijax.families.power_series import COMPoisson, DoublePoisson, PowerSeries
 
 __all__ = [
+    "Beta",
     "BetaBinomial",
     "Binomial",
     "COMPoisson",
@@ -50,4 +52,5 @@ FAMILIES = {
     "invgauss": InverseGaussian,
     "lognormal": LogNormal,
     "normal": Normal,
+    "beta": Beta,
 }

@@ -28,6 +28,14 @@ def role_of(part: str) -> str:
     return part.split(":")[0].rstrip("0123456789")
 
 
+def unit_key(part: str) -> str:
+    """Where `start` puts the unit of a predictor that is on neither a log nor a logit scale.
+
+    Every model hands on the start of its family and its type, and so the unit with it.
+    """
+    return f"unit of {part}"
+
+
 def broadcast_predictors(at: Predictors) -> dict[str, Values]:
     """The predictors, all of one shape."""
     return dict(zip(at, jnp.broadcast_arrays(*at.values()), strict=True))

@@ -149,8 +149,8 @@ class BetaBinomial(Linked, Family):
 
     def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
         start = super().start(means)
-        base = self._link.from_logit(start["base"])
-        return {**start, "base": base, "dispersion": start["dispersion"] + 2}
+        base = self._start_at("base", start["base"])
+        return {**start, **base, "dispersion": start["dispersion"] + 2}
 
     def limit(self, part: str, upward: bool) -> str | None:
         if part != "dispersion":

@@ -103,4 +103,4 @@ class Binomial(Linked, Classical):
 
     def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
         start = super().start(means)
-        return {**start, "base": self._link.from_logit(start["base"])}
+        return start | self._start_at("base", start["base"])

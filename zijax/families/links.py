@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from zijax.errors import require_choice
+from zijax.families.base import unit_key
 from zijax.numerics.elementary import (
     Values,
     capped_exp,
@@ -33,6 +34,9 @@ class ChanceLink(abc.ABC):
     """A distribution function F, which turns a predictor into a probability."""
 
     name: str
+    unit: float
+    """About the move in x that changes the odds by a factor of e, where F or 1 − F is 0.02 and
+    falling fastest. The solver measures x in this unit, as it does a logit in a unit of 1."""
 
     @abc.abstractmethod
     def log_chances(self, x: Values) -> tuple[Values, Values]:
@@ -72,7 +76,7 @@ class ChanceLink(abc.ABC):
 
 
 class _LogitLink(ChanceLink):
-    name = "logit"
+    name, unit = "logit", 1.0
 
     def log_chances(self, x: Values) -> tuple[Values, Values]:
         return log_sigmoids(x)
@@ -97,7 +101,7 @@ class _LogitLink(ChanceLink):
 
 
 class _ProbitLink(ChanceLink):
-    name = "probit"
+    name, unit = "probit", 0.4
 
     def log_chances(self, x: Values) -> tuple[Values, Values]:
         return normal_log_tails(x)
@@ -115,7 +119,7 @@ class _ProbitLink(ChanceLink):
 class _CloglogLink(ChanceLink):
     """F(x) = 1 − exp(−eˣ)."""
 
-    name = "cloglog"
+    name, unit = "cloglog", 0.25
 
     def log_chances(self, x: Values) -> tuple[Values, Values]:
         rate = capped_exp(x)
@@ -141,7 +145,7 @@ class _CloglogLink(ChanceLink):
 class _LoglogLink(ChanceLink):
     """F(x) = exp(−e⁻ˣ), the mirror image of the complementary log-log."""
 
-    name = "loglog"
+    name, unit = "loglog", 0.25
 
     def log_chances(self, x: Values) -> tuple[Values, Values]:
         log_q, log_p = _CloglogLink().log_chances(-x)
@@ -177,3 +181,10 @@ class Linked(eqx.Module):
         """The name shown in summaries."""
         name = type(self).__name__.lower()
         return name if self._link is LOGIT else f"{name}({self.link})"
+
+    def _start_at(self, part: str, logit: Values) -> dict[str, Values]:
+        """The start of the part that has the link, at these log odds, with its unit."""
+        if self._link is LOGIT:
+            return {part: logit}
+        unit = jnp.full_like(logit, self._link.unit)
+        return {part: self._link.from_logit(logit), unit_key(part): unit}

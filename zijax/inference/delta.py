@@ -19,6 +19,7 @@ from zijax.results.wald import IDENTITY, LOG, Link, wald_columns
 from zijax.results.wide_covariance import WideCovariance
 
 _LOG1P = Link(np.log1p, lambda x: 1 / (1 + x), np.expm1)
+_LARGE = 1e15
 
 
 def _logit(upper: Any) -> Link:
@@ -38,9 +39,9 @@ def _either(chosen: np.ndarray, link: Link, otherwise: Link) -> Link:
     return Link(*map(blend, link, otherwise))
 
 
-def _excluded(model: Model, value: float) -> np.ndarray:
-    """For each response, whether a value is outside its support in a row with one trial."""
-    rules = model.support_rules(np.full((1, *model.event_shape), value), np.ones(1))
+def _excluded(model: Model, value: float, trials: float = 1.0) -> np.ndarray:
+    """For each response, whether a value is outside its support in a row with these trials."""
+    rules = model.support_rules(np.full((1, *model.event_shape), value), np.full(1, trials))
     flags = np.broadcast_arrays(False, *(np.ravel(rule.broken) for rule in rules))
     return np.asarray(np.any(flags, axis=0))
 
@@ -57,6 +58,12 @@ def _positive_mean_link(model: Model, trials: Any) -> Link:
     )
 
 
+def _below_one(model: Model, link: Link) -> Link:
+    """The logit for a proportion, which alone has a top with any number of trials."""
+    is_proportion = _excluded(model, _LARGE, trials=_LARGE) & ~_excluded(model, 0.5)
+    return _either(is_proportion, _logit(1.0), link) if is_proportion.any() else link
+
+
 def link_for(model: Model, which: str, trials: RowValues = None) -> Link:
     """The scale for one of a model's quantities, with a column for each response."""
     name = role_of(which)
@@ -64,9 +71,11 @@ def link_for(model: Model, which: str, trials: RowValues = None) -> Link:
         return _logit(1.0) if model.discrete or name != "prob" else LOG
     if name in ("mean", "base_mean"):
         link = _either(_excluded(model, -1.0), LOG, IDENTITY)
-        return link if trials is None else _either(_excluded(model, 2.0), _logit(trials), link)
+        if trials is not None:
+            link = _either(_excluded(model, 2.0), _logit(trials), link)
+        return _below_one(model, link)
     if name == "positive_mean":
-        return _positive_mean_link(model, trials)
+        return _below_one(model, _positive_mean_link(model, trials))
     return {"variance": LOG, "rho": LOG, "kappa": _LOG1P}.get(name, IDENTITY)
 
 

@@ -9,14 +9,17 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import InputError
+from zijax.families import Tweedie
 from zijax.families.base import role_of
 from zijax.frames.dataset import response_of
 from zijax.inference.group_nesting import AddedGroups, added_groups
 from zijax.inference.restrictions import Restriction, Span, confine, orthonormal_design
 from zijax.models.base import Model
+from zijax.models.continuous.ends import EndsInflated
 from zijax.models.several_values import ValueInflated
 from zijax.results.fitted import Fitted
-from zijax.running.rowwise import log_prob, quantity, quantity_names
+from zijax.running.point_masses import masses_at
+from zijax.running.rowwise import log_prob
 
 _INFINITE = 40.0
 _PROBES = 64
@@ -26,11 +29,9 @@ Embedding = dict[str, str | float]
 """For each part of the larger model, the smaller one's part or the constant that it equals."""
 
 
-def _zero_has_mass(fitted: Fitted) -> bool:
-    model = fitted.model
-    if "prob_zero" not in quantity_names(model):
-        return False
-    return bool(quantity(model, "prob_zero", fitted.predictors()).any())
+def _values_with_mass(fitted: Fitted, y: np.ndarray) -> set[float]:
+    """The responses to which a model that has a density gives a probability."""
+    return set(y[masses_at(fitted.model, y, fitted.predictors()) != 0])
 
 
 def require_same_rows(first: Fitted, second: Fitted) -> None:
@@ -55,7 +56,7 @@ def require_same_rows(first: Fitted, second: Fitted) -> None:
         raise InputError("The fits have different weights, and so count different rows.")
     discrete = first.model.discrete
     if discrete != second.model.discrete or not (
-        discrete or y.all() or _zero_has_mass(first) == _zero_has_mass(second)
+        discrete or _values_with_mass(first, y) == _values_with_mass(second, y)
     ):
         raise InputError(
             f"Of the models {first.model.name!r} and {second.model.name!r}, one gives some "
@@ -67,6 +68,8 @@ def _inflated_values(model: Model) -> dict[str, set[int | str]]:
     """The values that each part inflates."""
     if isinstance(model, ValueInflated):
         return {group.part: set(group.members) for group in model.groups}
+    if isinstance(model, EndsInflated):
+        return {part: {end} for part, end in model.ends}
     return {"zero": {0}} if "zero" in model.parts else {}
 
 
@@ -83,6 +86,8 @@ def _embeddings(large: Fitted, small: Fitted) -> Iterator[Embedding]:
     extra = [part for part in large.model.parts if part not in shared]
     renamed = [part for part in small.model.parts if part not in shared.values()]
     fixed = getattr(getattr(small.model, "inflation", None), "fixed", ())
+    if isinstance(family := getattr(small.model, "family", None), Tweedie):
+        fixed = (*fixed, family._fixed_predictor)
     constants = dict.fromkeys([0.0, -1.0, 1.0, *(each for each in fixed if each is not None)])
     choices = [*renamed, *constants, -_INFINITE, _INFINITE]
     # With many parts, those of one role move together.

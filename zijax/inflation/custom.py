@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from zijax.errors import InputError
-from zijax.families.base import Predictors, Values
+from zijax.families.base import Predictors, Values, unit_key
 from zijax.families.family import ZeroMass
 from zijax.inflation.base import ByMasses, ByOmega, Inflation
 from zijax.inflation.names import INFLATIONS, look_up
@@ -204,7 +204,8 @@ class Composed(ByMasses):
             own = stage.start(mass, log_mean, jnp.log(goal) - jnp.log1p(-goal), base)
             log_zero, log_rho = stage.log_masses(mass, {**(base or {}), **own}, log_mean)
             mass = ZeroMass(log_zero, mass.l1 + log_rho)
-            start.update({names[part]: value for part, value in own.items()})
+            keys = names | {unit_key(part): unit_key(name) for part, name in names.items()}
+            start.update({keys[key]: value for key, value in own.items()})
         return start
 
     def limit(self, part: str, upward: bool) -> str | None:

@@ -24,7 +24,7 @@ class ExtraZeros(ByMasses):
         raise NotImplementedError
 
     def gamma_for(self, logit_extra: Values, log_mean: Values) -> Values:
-        """A γ at which logit(1 − q) is near the given value."""
+        """A γ at which logit(1 − q) is near the given value, before any change of link."""
         raise NotImplementedError
 
     def log_masses(self, mass: ZeroMass, at: Predictors, log_mean: Values) -> tuple[Values, Values]:
@@ -98,7 +98,12 @@ class Mixture(Linked, ExtraZeros):
         return self._link.log_chances(gamma)
 
     def gamma_for(self, logit_extra: Values, log_mean: Values) -> Values:
-        return self._link.from_logit(logit_extra)
+        return logit_extra
+
+    def start(
+        self, mass: ZeroMass, log_mean: Values, target: Values, base: Predictors | None = None
+    ) -> dict[str, Values]:
+        return self._start_at("zero", super().start(mass, log_mean, target, base)["zero"])
 
 
 class SalterTownshend(ExtraZeros):

@@ -217,4 +217,4 @@ class Hurdle(Linked, Inflation):
     ) -> dict[str, Values]:
         if self._link is LOGIT:
             return super().start(mass, log_mean, target, base)
-        return {"zero": self._link.from_logit(target)}
+        return self._start_at("zero", target)

@@ -22,6 +22,7 @@ _FAMILY_NAMES = {
     "compoisson": "cmp compois conwaymaxwellpoisson",
     "doublepoisson": "dpo",
     "tweedie": "compoundpoisson compoundpoissongamma",
+    "beta": "be betafamily betareg betaff",
     "gamma": "ga gamma2",
     "invgauss": "ig inversegaussian invgaussian invgaussianff wald",
     "lognormal": "logno lnorm",
@@ -33,7 +34,7 @@ _FAMILY_OF = {
 # Letters that name a family only after a prefix, as in ZIP.
 _ONLY_PREFIXED = ("p", "b")
 # These have no zeros of their own, so that adding some gives the hurdle.
-_DENSITIES = ("gamma", "invgauss", "lognormal", "normal")
+_DENSITIES = ("beta", "gamma", "invgauss", "lognormal", "normal")
 
 _PREFIXES = {
     "mixture": "zi zeroinfl zeroinflated",
@@ -44,6 +45,7 @@ _PREFIXES = {
 _MIXTURE_LINK = 'A zero-inflated model with the logit link is inflation="mixture" here'
 _NO_LINK = f'{_MIXTURE_LINK}. Its other links are "probit", "cloglog" and "loglog", by link=.'
 _THRESHOLD = 'zijax.models.Threshold(0, inflation="{}")'
+_BETA_AT = 'It is family="beta", inflation=zijax.models.AtValues([{}]) here.'
 _QUASI = 'There is no quasi-likelihood. family="{}" has a variance of the same form.'
 _GP2 = (
     'No family has its variance, μ(1 + αμ)². family="genpoisson" is the other generalised Poisson, '
@@ -58,6 +60,9 @@ _SPECIAL = {
     "multinomial": "It is family=zijax.models.Multinomial(categories) here.",
     "quasipoisson": _QUASI.format("negbin1"),
     "quasibinomial": _QUASI.format("betabinomial"),
+    **dict.fromkeys(("beinf", "zoib", "zoibeta", "zerooneinflatedbeta"), _BETA_AT.format("0, 1")),
+    **dict.fromkeys(("beoi", "beinf1", "oneinflatedbeta"), _BETA_AT.format("1")),
+    **dict.fromkeys(("bezi", "beinf0"), 'It is family="beta", inflation="hurdle" here.'),
     "gpo": _GP2,
     "genpoisson2": _GP2,
     "hurdlecountmodel": "Its zero part is a second count regression. "

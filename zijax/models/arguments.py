@@ -73,6 +73,7 @@ def require_density(family: eqx.Module, modifier: Modifier) -> Density:
     if not isinstance(family, Density):
         raise InputError(
             f"{type(modifier).__name__} needs the family 'gamma', 'invgauss', 'lognormal' or "
-            "'normal'. A count or Tweedie family has its own mass at zero, and takes a plain type."
+            "'normal'. A count or Tweedie family has its own mass at zero, and takes a plain type. "
+            "The beta takes a hurdle, or AtValues([0, 1])."
         )
     return family

@@ -12,7 +12,7 @@ from zijax.models.several_values import ValueInflated
 
 # The base family already gives a certain zero, so no inflation changes it: ω = κ = 0 and ρ = 1.
 _ZERO = ("mean", "base_mean", "variance", "omega", "kappa", "quadrature_error")
-_ZERO += ("quantile", "log_likelihood")
+_ZERO += ("quantile", "log_likelihood", "prob_one")
 _ONE = ("prob_zero", "base_prob_zero", "prob_all_zero", "rho")
 
 

@@ -27,6 +27,7 @@ from zijax.results.prediction import (
     undetermined_values,
 )
 from zijax.results.seeds import Seed, generator, whole_seed
+from zijax.running.point_masses import masses_at
 from zijax.running.rowwise import RowPredictors, cdf, log_prob, quantity, quantity_names
 
 RESIDUAL_KINDS = ("response", "pearson", "quantile")
@@ -66,10 +67,8 @@ def tails(model: Model, y: np.ndarray, at: Moments) -> Tails:
     up_to = cdf(model, y, at)
     if model.discrete:
         below = np.where(y > 0, cdf(model, np.maximum(y - 1, 0), at), 0)
-    elif (y == 0).any() and "prob_zero" in quantity_names(model):
-        below = up_to - (y == 0) * quantity(model, "prob_zero", at)
     else:
-        below = up_to
+        below = up_to - masses_at(model, y, at)
     with np.errstate(divide="ignore", invalid="ignore"):
         if not model.discrete or model.event_shape:
             ends = np.log(np.maximum([below, 1 - up_to], _SMALLEST_TAIL))

@@ -88,6 +88,8 @@ def _unused_options(kind: type) -> Record:
 
     A file leaves them out at those values. So it also matches a user's subclass that it predates.
     """
+    if issubclass(kind, families.Tweedie):
+        return {"power": None}
     return {"link": "logit"} if issubclass(kind, Linked) else {}
 
 

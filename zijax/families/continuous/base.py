@@ -110,14 +110,6 @@ class Density(LogLinked):
         return "The non-zero responses are fitted exactly, so nothing is left to give a variance."
 
 
-def unit_key(part: str) -> str:
-    """Where `start` puts the unit of a predictor that is on the scale of the response.
-
-    Every model hands its family's start on, and so the unit with it.
-    """
-    return f"unit of {part}"
-
-
 def information_matrix(base: Values, cross: Values | float, dispersion: Values | float) -> Values:
     """The symmetric matrix over `base` and `dispersion` with these entries."""
     base, cross, dispersion = jnp.broadcast_arrays(base, cross, dispersion)

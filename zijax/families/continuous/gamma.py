@@ -13,6 +13,13 @@ from zijax.numerics.saddlepoint import stirling_remainder
 from zijax.numerics.tails import gamma_log_tails, log_gamma_bell
 
 
+def shape_information(log_shape: Values) -> Values:
+    """a²ψ′(a) − a, in terms of Stirling's remainder so that it does not cancel at large a."""
+    slope = jax.grad(lambda x: stirling_remainder(x).sum())
+    first, second = jax.jvp(slope, (log_shape,), (jnp.ones_like(log_shape),))
+    return 0.5 + second - first
+
+
 class Gamma(Density):
     """The gamma family, `family="gamma"`, for positive amounts.
 
@@ -64,11 +71,8 @@ class Gamma(Density):
         return self.response(log_draw + at["base"] - at["dispersion"])
 
     def information(self, at: Predictors) -> Values:
-        # a²ψ′(a) − a, in terms of Stirling's remainder so that it does not cancel at large a.
         log_shape = at["dispersion"] + jnp.zeros_like(at["base"])
-        slope = jax.grad(lambda x: stirling_remainder(x).sum())
-        first, second = jax.jvp(slope, (log_shape,), (jnp.ones_like(log_shape),))
-        return information_matrix(jnp.exp(log_shape), 0.0, 0.5 + second - first)
+        return information_matrix(jnp.exp(log_shape), 0.0, shape_information(log_shape))
 
     def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
         return {

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from zijax.families.base import Predictors, Values
-from zijax.families.continuous.base import Density, information_matrix, unit_key
+from zijax.families.base import Predictors, Values, unit_key
+from zijax.families.continuous.base import Density, information_matrix
 from zijax.families.family import positive_mean
 from zijax.numerics.elementary import capped_exp
 from zijax.numerics.saddlepoint import HALF_LOG_TWO_PI

@@ -1,13 +1,16 @@
 """The Tweedie family with 1 < p < 2: a Poisson number of gamma amounts."""
 
 import math
+import numbers
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from zijax.errors import InputError
 from zijax.families.base import Predictors, Values
 from zijax.families.family import LogLinked, ZeroMass
 from zijax.families.poisson import Poisson
@@ -87,6 +90,17 @@ def _log_summed(log_count: Values, power: _VariancePower) -> Values:
     return total - shared + power.log_shape / 2 - math.log(2 * math.pi)
 
 
+def _checked_power(power: object) -> float | None:
+    if power is None:
+        return None
+    if not (isinstance(power, numbers.Real) and 1 < float(power) < 2):
+        raise InputError(
+            f"power= is a number strictly between 1 and 2, or None to estimate it, not {power!r}. "
+            'For 1 use family="pseudopoisson", for 2 "gamma", and for 3 "invgauss".'
+        )
+    return float(power)
+
+
 class Tweedie(LogLinked):
     """The Tweedie family with 1 < p < 2, `family="tweedie"`: exact zeros and positive amounts.
 
@@ -100,6 +114,13 @@ class Tweedie(LogLinked):
     The part `base` is log μ, `dispersion` is log φ, and `power` is logit(p − 1), as in glmmTMB.
     Since π₀ > 0, it takes every type of inflation.
 
+    Args:
+        power: A number between 1 and 2 fixes p, and there is then no part `power`. By default p is
+            estimated.
+
+    Raises:
+        InputError: If the power is neither None nor strictly between 1 and 2.
+
     Examples:
         π₀, and the density at 1 and 3, for μ = 2, φ = 3 and p = 1.5:
 
@@ -111,6 +132,24 @@ class Tweedie(LogLinked):
         [0.39  0.134 0.077]
     """
 
+    power: float | None = eqx.field(
+        static=True, default=None, kw_only=True, converter=_checked_power
+    )
+
+    @property
+    def name(self) -> str:
+        return super().name if self.power is None else f"{super().name}({self.power:g})"
+
+    @property
+    def _fixed_predictor(self) -> float | None:
+        """logit(p − 1), if p is fixed."""
+        return None if self.power is None else math.log((self.power - 1) / (2 - self.power))
+
+    def _with_power(self, at: Predictors) -> Predictors:
+        if self._fixed_predictor is None:
+            return at
+        return {**at, "power": jnp.full_like(at["dispersion"], self._fixed_predictor)}
+
     @property
     def discrete(self) -> bool:
         return False
@@ -121,12 +160,13 @@ class Tweedie(LogLinked):
 
     @property
     def parts(self) -> tuple[str, ...]:
-        return ("base", "dispersion", "power")
+        return ("base", "dispersion", "power") if self.power is None else ("base", "dispersion")
 
     def link_name(self, part: str) -> str | None:
         return "logit" if part == "power" else super().link_name(part)
 
     def log_kernel(self, y: Values, at: Predictors) -> Values:
+        at = self._with_power(at)
         highest = -_GAMMA_LIMIT * math.log(float(jnp.finfo(at["power"].dtype).eps))
         capped = {**at, "power": jnp.minimum(at["power"], highest)}
         power, log_y = _power(capped), jnp.log(jnp.where(y > 0, y, 1))
@@ -140,12 +180,14 @@ class Tweedie(LogLinked):
         return -jnp.log(jnp.where(y > 0, y, 1))
 
     def zero_mass(self, at: Predictors) -> ZeroMass:
-        return Poisson().zero_mass({"base": _log_rate(at["base"], at)})
+        return Poisson().zero_mass({"base": _log_rate(at["base"], self._with_power(at))})
 
     def variance(self, at: Predictors) -> Values:
+        at = self._with_power(at)
         return jnp.exp(at["dispersion"] + (1 + _power(at).above_one) * at["base"])
 
     def cdf_nonzero(self, y: Values, at: Predictors) -> Values:
+        at = self._with_power(at)
         power, log_rate = _power(at), _log_rate(at["base"], at)
         rate, log_nonzero = jnp.exp(log_rate), self.zero_mass(at).l1
         log_ratio = jnp.log(jnp.where((y > 0) & (y < jnp.inf), y, 1)) - at["base"]
@@ -178,23 +220,27 @@ class Tweedie(LogLinked):
         return jnp.where(count == 0, 0, jnp.maximum(total, jnp.finfo(total.dtype).tiny))
 
     def sample(self, key: PRNGKeyArray, at: Predictors) -> Values:
+        at = self._with_power(at)
         count_key, amount_key = jax.random.split(key)
         count = Poisson().sample(count_key, {"base": _log_rate(at["base"], at)})
         return self._total(amount_key, count, at)
 
     def sample_positive(self, key: PRNGKeyArray, at: Predictors) -> Values:
+        at = self._with_power(at)
         count_key, amount_key = jax.random.split(key)
         count = Poisson().sample_positive(count_key, {"base": _log_rate(at["base"], at)})
         return self._total(amount_key, count, at)
 
     def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
-        # At p = 1.5, Var[Y]/μ² = 2/λ. The positive values give λ, whatever happens to the zeros.
+        # Var[Y]/μ² = 1/(λ(2 − p)). The positive values give λ, whatever happens to the zeros.
+        below_two = 0.5 if self.power is None else 2 - self.power
         positive = 1 - means["zero"]
         spread = jnp.maximum(means["square"] * positive / means["y"] ** 2 - 1, 1e-6)
-        rate = jnp.maximum(2 / spread - 1.5, 0.7)
+        rate = jnp.maximum(1 / below_two / spread - 1.5, 0.7)
         log_mean = jnp.log(means["y"] / positive * -jnp.expm1(-rate))
-        log_phi = log_mean / 2 - jnp.log(rate / 2)
-        return {"base": log_mean, "dispersion": log_phi, "power": jnp.zeros_like(log_mean)}
+        log_phi = log_mean * below_two - jnp.log(rate * below_two)
+        start = {"base": log_mean, "dispersion": log_phi, "power": jnp.zeros_like(log_mean)}
+        return {part: value for part, value in start.items() if part in self.parts}
 
     def limit(self, part: str, upward: bool) -> str | None:
         if part != "power":

@@ -6,11 +6,13 @@ from collections.abc import Iterable, Mapping
 import equinox as eqx
 
 from zijax.errors import InputError
+from zijax.families.continuous.beta import Beta
 from zijax.families.family import Family
 from zijax.inflation import Additive, Hurdle, Mixture, Multiplicative
 from zijax.inflation.base import Inflation
 from zijax.models.arguments import inflation_type, listed, whole_number
 from zijax.models.base import Model, Modifier
+from zijax.models.continuous.ends import EndsInflated
 from zijax.models.several_values.listed_values import TRIALS, Group
 from zijax.models.several_values.model import ValueInflated
 
@@ -59,10 +61,14 @@ class _ValueSet(Modifier):
     inflation: Inflation
 
     def apply(self, family: eqx.Module) -> Model:
+        if isinstance(family, Beta):
+            ends = [(group.part, member) for group in self.groups for member in group.members]
+            return EndsInflated(family, tuple(ends))  # pyright: ignore[reportArgumentType]
         if not (isinstance(family, Family) and family.discrete):
             raise InputError(
-                f"{type(self).__name__} needs a family of one count. For a continuous response "
-                "use Threshold, Interval or Smooth, and for several responses use Patterns."
+                f"{type(self).__name__} needs a family of one count, or the beta. For another "
+                "continuous response use Threshold, Interval or Smooth, and for several responses "
+                "use Patterns."
             )
         if not family.needs_trials and any(TRIALS in group.members for group in self.groups):
             raise InputError(
@@ -79,6 +85,10 @@ class AtValues(_ValueSet):
 
     The value k has the part `zero:k`, which is ω_k under the multiplicative type. It takes any
     family of one count. See Haslett, Parnell and Sweeney (2018), section 6.3.
+
+    It also takes the beta family, with the values 0 and 1 or either alone. That has no mass of its
+    own to change, so every type is the hurdle: a part is the log odds of its value against the
+    values between 0 and 1.
 
     Args:
         values: A list of counts, in which `"trials"` stands for each row's number of trials. Or a
