@@ -33,6 +33,7 @@ def test_every_model_works_in_a_masked_plate(name):
     case = EVERY[name]
     event = case.model.event_shape
     possible = np.array([2.0, 1.0, 4.0])[: event[0]] if event else 2.0
+    possible = 0.4 if name.startswith("beta-") else possible
     y = np.stack([possible, possible * np.nan, possible * -1])
 
     @jax.jit

@@ -16,6 +16,7 @@ from tests.numerics.checks import assert_follows, stepwise
 from zijax.engine.objective import row_derivatives
 from zijax.families import FAMILIES
 from zijax.families.base import slopes
+from zijax.inflation.names import look_up
 from zijax.numerics.promotion import standard_promotion
 
 NAMES = list(cases.FAMILIES)
@@ -48,9 +49,13 @@ POINTS = {
 }
 
 
+def family_named(name):
+    return look_up(cases.FAMILIES[name][0], FAMILIES, "family")
+
+
 def arrays(name, rows, dtype=np.float64):
     """Predictors from rows of (base, dispersion), with 40 trials where they are needed."""
-    family, columns = FAMILIES[name](), np.array(rows, dtype).T
+    family, columns = family_named(name), np.array(rows, dtype).T
     at = dict(zip(family.parts, columns, strict=False))
     return {**at, "trials": np.full(len(rows), 40, dtype)} if family.needs_trials else at
 
@@ -62,7 +67,7 @@ def grid(name, bases=(-35, -9, -1, 0.8, 2.7), dtype=np.float64):
 @functools.cache
 def described(name):
     """All that the family says about itself on the grid, from one compiled program."""
-    family = FAMILIES[name]()
+    family = family_named(name)
 
     def describe(at):
         y = COUNTS[:, None]
@@ -125,7 +130,7 @@ def test_information_is_the_variance_of_the_score(name):
 @standard_promotion()
 def test_positive_draws_follow_the_probabilities(name):
     keys = jax.random.split(jax.random.key(1), 5000)
-    sampler = jax.jit(jax.vmap(FAMILIES[name]().sample_positive, (0, None)))
+    sampler = jax.jit(jax.vmap(family_named(name).sample_positive, (0, None)))
     draws = np.asarray(sampler(keys, grid(name)))
     assert draws.min() == 1
     for column, pmf in zip(draws.T, nonzero_pmf(name).T, strict=True):
@@ -135,7 +140,7 @@ def test_positive_draws_follow_the_probabilities(name):
 @pytest.mark.parametrize("name", POINTS)
 @standard_promotion()
 def test_values_and_two_derivatives_match_mpmath(name):
-    family, points = FAMILIES[name](), POINTS[name]
+    family, points = family_named(name), POINTS[name]
     padded = np.resize(np.array(points, float), (6, 3))
     y, at = padded[:, 0], arrays(name, padded[:, 1:])
     kernel, first, second = stepwise(row_derivatives)(family, y, at)
@@ -174,7 +179,7 @@ def test_values_and_two_derivatives_match_mpmath(name):
 @pytest.mark.parametrize("name", NAMES)
 @standard_promotion()
 def test_float32_has_finite_values_and_gradients_in_the_tails(name):
-    family = FAMILIES[name]()
+    family = family_named(name)
     # A summed family has a range, which test_power_series.py covers.
     bases = (-35, -9, -1, 0.8, 2.7, 3 if hasattr(family, "max_count") else 25)
 

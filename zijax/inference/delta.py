@@ -75,7 +75,7 @@ def link_for(model: Model, which: str, trials: RowValues = None) -> Link:
             link = _either(_excluded(model, 2.0), _logit(trials), link)
         return _below_one(model, link)
     if name == "positive_mean":
-        return _below_one(model, _positive_mean_link(model, trials))
+        return _positive_mean_link(model, trials)
     return {"variance": LOG, "rho": LOG, "kappa": _LOG1P}.get(name, IDENTITY)
 
 
