@@ -37,6 +37,7 @@ from zijax.engine.totals import (
 from zijax.engine.units import NO_UNITS, Units, find_strides, find_units
 from zijax.engine.verdict import RUNNING, Terrain, is_still_rising
 from zijax.models.base import Model
+from zijax.models.pseudo import LOG_RESPONSE, response_unit
 from zijax.numerics.arrays import choose
 from zijax.numerics.loops import only_if
 from zijax.terms.chunks import UsedChunks
@@ -95,7 +96,8 @@ class Optimum(NamedTuple):
     drift: Float[Array, " p"]
     """The way from the default start to the estimate."""
     widening: Float[Array, "p p"]
-    """The identity, but for a mixture that has run out of extra zeros: see `mixing`."""
+    """The identity, but for a mixture that has run out of extra zeros (see `mixing`), and for a
+    pseudo-likelihood (see `sandwich`)."""
     units: Units = NO_UNITS
     still_rising: Bool[Array, ""] | bool = False
     """The fit is on a boundary, but too slow a way for its limit to have been reached."""
@@ -138,6 +140,8 @@ def begin(model: Model, totals: Totals, settings: Settings) -> Search:
 
 def _size(totals: Totals) -> Float[Array, ""]:
     """About the sum of the absolute terms of the log-likelihood, on which its rounding depends."""
+    if LOG_RESPONSE in totals.statistics:
+        return totals.weight * response_unit(statistic_means(totals)) + jnp.abs(totals.constant)
     return totals.weight + jnp.abs(totals.constant)
 
 
@@ -145,8 +149,11 @@ def _unit(totals: Totals) -> Float[Array, ""]:
     """The weight that the tolerances count as one observation.
 
     It is 1, so that whole weights act as repeated rows, unless the weights are smaller than that
-    on average or so large that rounding would swamp the tolerances.
+    on average or so large that rounding would swamp the tolerances. A pseudo-likelihood is in the
+    units of its response, which count as a weight does.
     """
+    if LOG_RESPONSE in totals.statistics:
+        return totals.weight / totals.rows * response_unit(statistic_means(totals))
     return jnp.minimum(
         totals.weight / totals.rows, jnp.maximum(1, tolerances.WEIGHT_RESOLUTION * _size(totals))
     )

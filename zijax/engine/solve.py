@@ -34,6 +34,7 @@ from zijax.engine.starts import AUTOMATIC
 from zijax.engine.status import Status
 from zijax.errors import InputError
 from zijax.models.base import Model
+from zijax.models.pseudo import require_likelihood
 from zijax.models.resolve import FamilyLike, InflationLike, make_model
 from zijax.terms.rows import split_coefficients
 from zijax.terms.scaling import bases_of, internal_start, join_scalings
@@ -292,6 +293,7 @@ def solve(
         [1.   0.94] [-0.71]
     """
     model = make_model(family, inflation)
+    require_likelihood(model, "solve", "Use fit_arrays, which gives it sandwich errors.")
     check_effort(starts, max_steps)
     check_mesh(mesh)
     problem = make_problem(

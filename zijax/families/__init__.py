@@ -14,6 +14,7 @@ from zijax.families.geometric import Geometric
 from zijax.families.negbin import NegativeBinomial, NegativeBinomial1
 from zijax.families.poisson import Poisson
 from zijax.families.power_series import COMPoisson, DoublePoisson, PowerSeries
+from zijax.families.pseudo import PseudoPoisson
 
 __all__ = [
     "Beta",
@@ -32,6 +33,7 @@ __all__ = [
     "Normal",
     "Poisson",
     "PowerSeries",
+    "PseudoPoisson",
     "Rule",
     "Tweedie",
     "ZeroMass",
@@ -53,4 +55,5 @@ FAMILIES = {
     "lognormal": LogNormal,
     "normal": Normal,
     "beta": Beta,
+    "pseudopoisson": PseudoPoisson,
 }

@@ -6,6 +6,7 @@ import numpy as np
 
 from zijax.errors import InputError
 from zijax.families.base import Distribution, role_of
+from zijax.families.poisson import Poisson
 from zijax.frames.censoring import Limits, response_faults
 from zijax.frames.extras import Vector
 from zijax.frames.rows import Selection
@@ -13,6 +14,9 @@ from zijax.models.limited import as_recorded
 
 NO_RESPONSE = 'The formula has no response. Put one on the left, as in "y ~ x".'
 
+_NOT_COUNTS = (
+    '. For a Poisson regression of amounts, use family="pseudopoisson" with inflation="none"'
+)
 _CHUNK = 32_768  # keeps the rules' temporaries in the cache
 _OFFSET_SAMPLE, _RESPONSE_SAMPLE = 20_000, 100
 _LARGEST_PLAUSIBLE_LOG = 40.0
@@ -64,6 +68,8 @@ def _check_support(
         if failures:
             (row, *column), problem = min(failures, key=lambda failure: failure[0][0])
             name = names[column[0]] if column else " + ".join(names)
+            if problem == "is not a whole number" and type(getattr(model, "family", 0)) is Poisson:
+                problem += _NOT_COUNTS
             rows.fail(start + row, y[start + row, *column], f"the response {name!r}", problem)
 
 

@@ -19,6 +19,7 @@ from zijax.inference.results import (
     original_of,
 )
 from zijax.inference.wide_sandwich import nesting_notes, own_penalty_slopes, wide_meat
+from zijax.models.pseudo import require_likelihood
 from zijax.results.covariance import Covariance
 from zijax.results.dense_form import dense_form
 from zijax.results.fit_result import FitResult
@@ -161,6 +162,8 @@ def with_covariance(
     """
     fitted = estimated(fit, wide=True)
     require_choice(kind, ("sandwich", "observed", "expected"), "kind")
+    if kind != "sandwich":
+        require_likelihood(fitted.model, f"The {kind} covariance", 'Use kind="sandwich".')
     if kind != "observed":
         remedy = "Its own standard errors allow for the groups. For other clusters, add (1 | name)"
         refuse_groups(fitted, f"The {kind} covariance", remedy)

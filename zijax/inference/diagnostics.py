@@ -199,6 +199,10 @@ def influence(fit: FitResult) -> Influence:
     pull = np.linalg.solve(left, (removed[:, None] * score)[..., None])[..., 0]
     step = rowwise.row_scores(designs, pull)
     distance = (step**2).sum(axis=1) / max(root.shape[1], 1) / (weights.mean() if sampling else 1)
+    if not fitted.model.has_likelihood:
+        # As for R's quasipoisson, Pearson's dispersion frees it of the response's units.
+        pearson = weights @ (score[:, 0] ** 2 / np.maximum(information[:, 0, 0], 1e-300))
+        distance *= max(fitted.nobs - root.shape[1], 1) / pearson
     change = np.where(fitted.covariance.estimable & ~alone[:, None], step @ root.T, np.nan)
     index = fitted.dataset.index
     return Influence(

@@ -12,6 +12,7 @@ from zijax.engine.status import reached_maximum
 from zijax.errors import FitWarning, InputError, warn
 from zijax.frames.doubts import SURVEY_WEIGHTS
 from zijax.frames.wide import SparseMatrix
+from zijax.models.pseudo import require_likelihood
 from zijax.results.covariance import Covariance
 from zijax.results.dense_form import dense_form
 from zijax.results.fit_result import FitResult
@@ -137,20 +138,23 @@ class AdjustedResult(FitResult):
     def _measures(self) -> dict[str, str]:
         if not self._covariance.sampling:
             return super()._measures()
-        return {
-            "Observations": f"{self.nobs:,}, standing for {self._fitted.nobs:,.6g}",
-            "Log-likelihood": f"{self.llf:.4f}",
-        }
+        measures = {"Observations": f"{self.nobs:,}, standing for {self._fitted.nobs:,.6g}"}
+        if self._fitted.model.has_likelihood:
+            measures["Log-likelihood"] = f"{self.llf:.4f}"
+        return measures
 
 
 def original_of(fit: FitResult) -> FitResult:
-    """The fit with its observed information."""
+    """The fit with its observed information, or with a pseudo-likelihood's own sandwich."""
     return fit._original if isinstance(fit, AdjustedResult) else fit
 
 
 def covariance_of(fit: object) -> CovarianceKind:
     """The covariance that a fit's standard errors use."""
-    return fit._covariance if isinstance(fit, AdjustedResult) else CovarianceKind()
+    if isinstance(fit, AdjustedResult):
+        return fit._covariance
+    is_pseudo = isinstance(fit, FitResult) and not fit._fitted.model.has_likelihood
+    return CovarianceKind("sandwich" if is_pseudo else "observed")
 
 
 def require_result(fit: object) -> None:
@@ -196,6 +200,8 @@ def refuse_sampling_weights(fit: FitResult, subject: str) -> None:
 
 def unpenalised(fit: FitResult, subject: str) -> Fitted:
     """The inside of a fit whose estimates maximise the likelihood itself."""
+    require_result(fit)
+    require_likelihood(fit._fitted.model, subject, "Use wald_test or conf_int().")
     fitted = estimated(fit)
     if is_smoothed(fitted.dataset):
         raise InputError(

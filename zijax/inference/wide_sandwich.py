@@ -12,11 +12,9 @@ from zijax.inference import rowwise
 from zijax.inference.results import CovarianceKind, members_of
 from zijax.results.fitted import Fitted
 from zijax.results.information import penalty_times
-from zijax.results.wide_covariance import LevelMeat, WideCovariance, in_row_blocks, pruned_product
-from zijax.running.smooth_penalties import is_smoothed, spline_columns
-
-_FEW_DIRECTIONS = 32
-"""Of the levels, in one cluster. With more, the products of their pairs are not formed."""
+from zijax.results.wide_covariance import LevelMeat, WideCovariance
+from zijax.results.wide_meat import meat_of_totals
+from zijax.running.smooth_penalties import spline_columns
 
 _NESTED_LEVELS = (
     "Levels of the wide factor lie within clusters, where their own scores add up to 0. The "
@@ -66,25 +64,7 @@ def wide_meat(
     fitted: Fitted, covariance: WideCovariance, kind: CovarianceKind
 ) -> tuple[Float[np.ndarray, "d d"], LevelMeat]:
     """The variance of the total score: along the dense directions, and what the levels add."""
-    root, count = covariance.observed_root, covariance.level_root.shape[1]
-    outer, cross = np.zeros((root.shape[1],) * 2), np.zeros((count, root.shape[1]))
-    pairs, left, right = sparse.csr_array((count, count)), [], []
-    if is_smoothed(fitted.dataset):
-        # The caller adds the dense directions' share of the penalty.
-        pulled = penalty_times(fitted, covariance.level_root).T
-        pairs, cross = pulled @ covariance.level_root, pulled @ root
-    for multiplier, totals in _independent_totals(fitted, kind):
-        inner = pruned_product(totals, covariance.level_root)
-        for rows in in_row_blocks(totals.shape[0], root.shape[1]):
-            dense = totals[rows] @ root
-            outer += multiplier * dense.T @ dense
-            cross += multiplier * (inner[rows].T @ dense)
-        is_small = np.diff(inner.indptr) <= _FEW_DIRECTIONS
-        pairs += multiplier * (inner[is_small].T @ inner[is_small])
-        right.append(inner[~is_small].T)
-        left.append(multiplier * right[-1])
-    sides = [pairs, *left], [sparse.eye_array(count), *right]
-    return outer, LevelMeat(cross, *(sparse.csr_array(sparse.hstack(each)) for each in sides))
+    return meat_of_totals(fitted, covariance, _independent_totals(fitted, kind))
 
 
 def nesting_notes(fitted: Fitted, kind: CovarianceKind) -> list[str]:

@@ -46,7 +46,11 @@ _MIXTURE_LINK = 'A zero-inflated model with the logit link is inflation="mixture
 _NO_LINK = f'{_MIXTURE_LINK}. Its other links are "probit", "cloglog" and "loglog", by link=.'
 _THRESHOLD = 'zijax.models.Threshold(0, inflation="{}")'
 _BETA_AT = 'It is family="beta", inflation=zijax.models.AtValues([{}]) here.'
-_QUASI = 'There is no quasi-likelihood. family="{}" has a variance of the same form.'
+_PSEUDO = (
+    'family="pseudopoisson", inflation="none" has the same estimates, with sandwich errors. '
+    'For counts, family="negbin1" is a distribution whose variance is in proportion to its mean.'
+)
+_QUASI = 'There is no such quasi-likelihood. family="{}" has a variance of the same form.'
 _GP2 = (
     'No family has its variance, μ(1 + αμ)². family="genpoisson" is the other generalised Poisson, '
     "with variance φμ."
@@ -58,7 +62,7 @@ _SPECIAL = {
     "bernoulli": 'It is family="binomial", inflation="none" here, with one trial in each row.',
     "tobit": f'It is family="normal", inflation={_THRESHOLD.format("none")} here.',
     "multinomial": "It is family=zijax.models.Multinomial(categories) here.",
-    "quasipoisson": _QUASI.format("negbin1"),
+    **dict.fromkeys(("quasipoisson", "ppml", "fepois"), _PSEUDO),
     "quasibinomial": _QUASI.format("betabinomial"),
     **dict.fromkeys(("beinf", "zoib", "zoibeta", "zerooneinflatedbeta"), _BETA_AT.format("0, 1")),
     **dict.fromkeys(("beoi", "beinf1", "oneinflatedbeta"), _BETA_AT.format("1")),

@@ -21,6 +21,11 @@ class Model(Distribution):
     """A base family with some inflation applied to it."""
 
     @property
+    def has_likelihood(self) -> bool:
+        """False for a pseudo-likelihood, which has a mean and a score but no distribution."""
+        return True
+
+    @property
     def concave(self) -> bool:
         """Whether the log-likelihood is known to have one maximum, so that one start is enough."""
         return False

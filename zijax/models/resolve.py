@@ -11,7 +11,9 @@ from zijax.families import FAMILIES
 from zijax.families.base import role_of
 from zijax.families.family import Family
 from zijax.families.links import LINKS, Linked
+from zijax.families.pseudo import PseudoPoisson
 from zijax.inflation.custom import Composed
+from zijax.inflation.named import NoInflation
 from zijax.inflation.names import INFLATIONS, look_up
 from zijax.models.arguments import inflation_type
 from zijax.models.base import Model, Modifier
@@ -20,6 +22,7 @@ from zijax.models.continuous.threshold import Threshold
 from zijax.models.multivariate.base import JointFamily
 from zijax.models.multivariate.independent import Independent
 from zijax.models.multivariate.patterns import plain_model
+from zijax.models.pseudo import MeanOnly
 from zijax.models.zero_modified import ZeroModified
 
 FamilyLike = str | eqx.Module
@@ -31,6 +34,13 @@ def make_model(family: FamilyLike, inflation: InflationLike) -> Model:
     """The model for a family and a type of inflation, each a name or a module."""
     base = look_up(family, FAMILIES, "family")
     change = look_up(inflation, INFLATIONS, "inflation")
+    if isinstance(base, PseudoPoisson):
+        if not isinstance(change, NoInflation):
+            raise InputError(
+                "The pseudopoisson family describes only the mean, which already allows for any "
+                'number of zeros. It has no chance of a zero to change: use inflation="none".'
+            )
+        return MeanOnly(base)
     if isinstance(change, Modifier):
         return change.apply(base)
     change = inflation_type(change)

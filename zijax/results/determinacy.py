@@ -17,7 +17,7 @@ from zijax.frames.limits import check_size
 from zijax.results.fitted import Fitted, RecessionCone
 from zijax.results.group_predictors import moves_under, pairs_in
 from zijax.results.wide_covariance import WideCovariance
-from zijax.running.rowwise import log_prob
+from zijax.running.rowwise import maximised_terms
 
 PartValues = dict[str, np.ndarray]
 
@@ -167,12 +167,15 @@ def recession_cone(fitted: Fitted) -> RecessionCone | None:
     model, y, at = fitted.model, response_of(fitted.dataset), fitted.predictors()
     moves = _moves(fitted, fitted.dataset, fitted.covariance.null_basis)
     runs = {part: each @ fitted.trail.null_drift for part, each in moves.items()}
-    own, best = _in_units(fitted, at), log_prob(model, y, at)
+    own, best = _in_units(fitted, at), maximised_terms(model, y, at)
+    # A pseudo-likelihood is in the units of the response.
+    tolerance = 1e-6 * (1.0 if model.has_likelihood else np.median(y[y > 0]))
     edges, limits = [np.empty((0, len(fitted.trail.null_drift)))], {}
     handovers: dict[str, PartValues] = {part: {} for part in runs}
 
     def keeps(at: PartValues) -> np.ndarray:
-        return np.isclose(log_prob(model, y, _in_units(fitted, at, -1)), best, rtol=0, atol=1e-6)
+        found = maximised_terms(model, y, _in_units(fitted, at, -1))
+        return np.isclose(found, best, rtol=0, atol=tolerance)
 
     for part, run in runs.items():
         if (needed := np.abs(run) > _RUN).any():

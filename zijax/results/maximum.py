@@ -26,6 +26,7 @@ from zijax.results.wide_estimates import (
     outer_scaling,
     with_levels,
 )
+from zijax.results.wide_meat import with_row_sandwich
 from zijax.running.driver import evaluate_at, maximise
 from zijax.running.mixed import ClusteredRows, clustered, maximise_marginal
 from zijax.running.smooth_penalties import is_smoothed
@@ -57,8 +58,14 @@ def at_optimum(
     """The fit that the solver's optimum stands for."""
     estimates, units = estimates or estimates_of(optimum, scaling), optimum.units
     covariance, weak = covariance_at(optimum, scaling, estimates), optimum.in_null_space
+    if not specification.model.has_likelihood:
+        # The solver's widening is then the sandwich, which `with_covariance` may replace.
+        sandwich = covariance.widening
+        covariance = replace(covariance, factor=sandwich, widening=covariance.factor)
     null_basis = units.divide(scaling.to_internal @ covariance.null_basis)
-    variances = estimates.root**2
+    variances = (
+        estimates.root if specification.model.has_likelihood else estimates.limit_root
+    ) ** 2
     trail = Trail(
         scaling.to_user @ optimum.drift,
         units.divide(optimum.drift) @ null_basis,
@@ -146,6 +153,8 @@ def _wide_maximum(specification: Specification) -> Maximum:
         searching = needs_dense_search(fitted, problem)
         if searching or needs_dense_errors(fitted, problem):
             fitted = _densely(specification, fitted, searching=searching)
+    if fitted.dataset.is_wide and not fitted.model.has_likelihood:
+        fitted = with_row_sandwich(fitted)
 
     def evaluate(coefficients: np.ndarray) -> Evaluation:
         return profile_at(problem, coefficients, found.profile).evaluation

@@ -19,6 +19,8 @@ def _short_panel(fitted: Fitted) -> list[str]:
     model, size = fitted.model, fitted.level_size
     if size is None or size >= _LONG_PANEL or not reached_maximum(fitted.status):
         return []
+    if not model.has_likelihood:
+        return []
     # Its profile likelihood is the conditional one, which is free of the levels.
     is_poisson = isinstance(model, ZeroModified) and type(model.family) is Poisson
     if is_poisson and type(model.inflation) is NoInflation:  # pyright: ignore[reportAttributeAccessIssue]

@@ -12,6 +12,7 @@ from zijax.engine import search
 from zijax.engine.mixing import evaluate_freed
 from zijax.engine.objective import Evaluation, evaluate
 from zijax.engine.problem import Problem
+from zijax.engine.sandwich import determined_root, score_products, symmetric_root
 from zijax.engine.search import Optimum, Search, Settings
 from zijax.engine.sharding import Devices
 from zijax.engine.starts import AUTOMATIC, MOST_LOOKS
@@ -44,6 +45,12 @@ def _evaluate_freed(
     return devices.add(evaluate_freed(model, packed.rows, coefficients, packed.used.sum()))
 
 
+def _score_products(
+    devices: Devices, packed: PackedRows, model: Model, coefficients: Array, root: Array
+) -> Array:
+    return devices.add(score_products(model, packed.rows, coefficients, root, packed.used.sum()))
+
+
 def _begin_in_program(
     devices: Devices, packed: PackedRows, model: Model, settings: Settings
 ) -> tuple[Totals, Search]:
@@ -67,6 +74,8 @@ def _proceed_in_program(
 _begin = eqx.filter_jit(search.begin)
 _advance = eqx.filter_jit(search.advance)
 _conclude = eqx.filter_jit(search.conclude)
+_determined_root = eqx.filter_jit(determined_root)
+_symmetric_root = eqx.filter_jit(symmetric_root)
 
 
 def _prepare(source: Source, model: Model, options: Options) -> tuple[Totals, Settings, Search]:
@@ -138,6 +147,10 @@ def maximise(
     optimum, totals, settings = _search(source, model, options)
     if known is not None:
         optimum = optimum._replace(status=np.asarray(known.code, np.int32))
+    if not model.has_likelihood:
+        root = np.asarray(_determined_root(optimum))
+        products = source.sum(_score_products, model, optimum.coefficients, root)
+        return optimum._replace(widening=np.asarray(_symmetric_root(products)))
     if not (model.mixing_parts and has_null_space(optimum.status)):
         return optimum
     # A mixture on a boundary takes one more pass, for its standard errors.

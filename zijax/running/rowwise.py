@@ -13,6 +13,7 @@ from zijax.errors import InputError, suggest
 from zijax.families.base import Distribution, Predictors, Values
 from zijax.frames.machine import core_count
 from zijax.models.base import Model
+from zijax.models.pseudo import require_likelihood
 from zijax.running.programs import in_float64
 
 RowPredictors = Mapping[str, np.ndarray]
@@ -73,6 +74,18 @@ def log_prob(model: Model, y: np.ndarray, at: RowPredictors) -> np.ndarray:
     return over_rows(_log_prob, model, rows=(y, at), largest=snug_block(at))
 
 
+def _kernel_and_constant(model: Model, rows: tuple[Values, Predictors]) -> Values:
+    y, at = rows
+    return model.log_kernel(y, at) + model.log_constant(y, at.get("trials"))
+
+
+def maximised_terms(model: Model, y: np.ndarray, at: RowPredictors) -> np.ndarray:
+    """Each row's term of what a fit maximises: its log-density, or its pseudo-likelihood."""
+    if model.has_likelihood:
+        return log_prob(model, y, at)
+    return over_rows(_kernel_and_constant, model, rows=(y, at), largest=snug_block(at))
+
+
 def _cdf(model: Model, rows: tuple[Values, Predictors]) -> Values:
     return model.cdf(*rows)
 
@@ -100,6 +113,7 @@ def quantity_of(model: Model, which: str, at: Predictors) -> Values:
     """One of the model's quantities, in JAX."""
     known = model.quantities(at)
     if which not in known:
+        require_likelihood(model, f"The quantity {which!r}", 'Predict "mean" or "linear".')
         advice = suggest(which, [*known, "prob", "linear", "quantile", "log_likelihood"])
         raise InputError(f"The model ({model.name}) has no {which!r} to predict. {advice}")
     return known[which]

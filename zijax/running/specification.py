@@ -28,7 +28,8 @@ from zijax.frames.responses import NO_RESPONSE
 from zijax.frames.spellings import part_names
 from zijax.frames.tables import Frame
 from zijax.models.base import Model
-from zijax.models.limited import with_limits
+from zijax.models.limited import unlimited, with_limits
+from zijax.models.pseudo import require_likelihood
 from zijax.models.resolve import FamilyLike, InflationLike, make_model, with_links
 from zijax.running.smooth_penalties import is_smoothed
 
@@ -208,6 +209,20 @@ def _refuse_beside_lasso(dataset: Dataset) -> None:
         )
 
 
+def _require_likelihood_if_needed(model: Model, dataset: Dataset, options: Options) -> None:
+    """Refuse the terms and options that a pseudo-likelihood cannot serve."""
+    own = unlimited(model)
+    if own is not model:
+        require_likelihood(own, "Censoring or truncation")
+    if dataset.groups:
+        advice = "Use fixed effects, as in C(g), and with_covariance(fit, cluster=...)."
+        require_likelihood(own, "A group term", advice)
+    if is_smoothed(dataset):
+        require_likelihood(own, "Choosing a smoothness", "Use a fixed basis, such as cr(x, df=5).")
+    if options.l1:
+        require_likelihood(own, "The lasso", "penalty= gives a ridge.")
+
+
 @dataclass(frozen=True, eq=False)
 class Specification:
     """A model, its data and its options. `Arguments.specify` makes one from a user's call."""
@@ -272,6 +287,7 @@ class Arguments(NamedTuple):
             _refuse_beside_lasso(dataset)
         # Arrays that come as a dict, as a stream's may, can bring limits of their own.
         model = with_limits(self.model, dataset.recipe.extras.arguments)
+        _require_likelihood_if_needed(model, dataset, options)
         return Specification(model, dataset, options, formula, self.family, self.inflation)
 
     def specify(
@@ -280,6 +296,8 @@ class Arguments(NamedTuple):
         """The specification of one fit, if the data are enough for it."""
         if not dataset.responses:
             raise InputError(NO_RESPONSE)
+        if has_priors:
+            require_likelihood(self.model, "A posterior")
         specification, rows = self.describe(dataset, formula), max(dataset.size, dataset.nobs)
         if not has_priors and rows < specification.options.fewest_rows(self.model, dataset.width):
             raise InputError(

@@ -18,7 +18,7 @@ from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted, RecessionCone, Trail, groupings_of
 from zijax.results.group_estimates import GroupEstimates
 from zijax.results.lasso.tangent import without_errors
-from zijax.running.rowwise import log_prob
+from zijax.running.rowwise import maximised_terms
 from zijax.running.smooth_penalties import is_smoothed
 from zijax.saving.archive import Record
 from zijax.saving.rows import shaped
@@ -51,6 +51,8 @@ def encode_fit(fit: FitResult, *, rows: bool) -> Record:
     }
     if is_smoothed(fitted.dataset):
         record["smoothing_factor"] = covariance.factor
+    if not fitted.model.has_likelihood:
+        record["sandwich"] = {"factor": covariance.factor, **encode_meat(covariance)}
     if (groups := fitted.groups) is not None:
         record["groups"] = {name: getattr(groups, name) for name in _GROUP_FIELDS}
         record["groups"]["accuracy"] = groups.accuracy._asdict()
@@ -77,7 +79,8 @@ def encode_fit(fit: FitResult, *, rows: bool) -> Record:
 def _require_same_likelihood(fitted: Fitted, nobs: float) -> None:
     """A fit to a stream has no fingerprint, so its rows are known by their log-likelihood."""
     dataset = fitted.dataset
-    llf = dataset.row_weights @ log_prob(fitted.model, response_of(dataset), fitted.predictors())
+    terms = maximised_terms(fitted.model, response_of(dataset), fitted.predictors())
+    llf = dataset.row_weights @ terms
     found, stored = np.array([llf, dataset.nobs]), np.array([fitted.llf, nobs])
     if not np.allclose(found, stored, rtol=_SAME_LIKELIHOOD):
         raise InputError(
@@ -101,6 +104,9 @@ def _decode_fitted(record: Record, supplied: Supplied) -> Fitted:
     )
     if fields["dataset"].is_wide:
         covariance = decode_levels(record["levels"], covariance)
+    if not fields["model"].has_likelihood:
+        factor = shaped(record["sandwich"]["factor"], determined, determined)
+        covariance = with_meat(record["sandwich"], replace(covariance, factor=factor))
     return Fitted(
         **fields,
         coefficients=shaped(record["coefficients"], width),

@@ -84,6 +84,8 @@ class LevelRows:
     penalty: Float[np.ndarray, "levels slots slots"]
     centres: Effects
     """Where the penalty is 0."""
+    response_unit: float = 1.0
+    """Under 1 for a pseudo-likelihood of small responses. `row_weight` has it as a factor."""
 
     def among(self, chosen: Bool[np.ndarray, " levels"]) -> "LevelRows":
         """The rows of some levels, which are numbered anew."""
@@ -130,7 +132,9 @@ class LevelRows:
 
     def noise(self, value: np.ndarray) -> np.ndarray:
         """By how much each level's value may be out through rounding."""
-        return tolerances.MODE_NOISES * value_noise(np.abs(value) + self.totals)
+        return tolerances.MODE_NOISES * value_noise(
+            np.abs(value) + self.totals * self.response_unit
+        )
 
     def curvature(self, information: np.ndarray) -> LevelCurvature:
         """`engine.step.decompose` for each level. An idle slot has a direction of no length."""

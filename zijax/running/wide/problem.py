@@ -24,6 +24,7 @@ from zijax.frames.dataset import Dataset, Design, map_shared, response_of
 from zijax.frames.limits import MAX_COEFFICIENTS, MAX_PER_LEVEL, check_size
 from zijax.frames.wide import SparseMatrix, as_array
 from zijax.models.base import Model
+from zijax.models.pseudo import response_unit
 from zijax.running.packing import with_idle_columns
 from zijax.running.rowwise import over_rows
 from zijax.running.smooth_penalties import spline_columns
@@ -220,7 +221,9 @@ def _check_outer(dataset: Dataset, partition: LevelPartition) -> None:
     check_size(dataset.width * int(outer), subject, advice, copies=_COPIES)
 
 
-def _wide_rows(model: Model, dataset: Dataset, options: Options, units: ByPart) -> WideRows:
+def _wide_rows(model: Model, dataset: Dataset, options: Options, totals: Totals) -> WideRows:
+    units, means = part_units(model, totals), statistic_means(totals)
+    scale = 1.0 if model.has_likelihood else min(float(response_unit(means)), 1.0)
     designs = map_shared(_by_column, dataset.designs)
     # The choice of smoothness reads the information about a spline's coefficients.
     eligible = split_coefficients(
@@ -254,9 +257,10 @@ def _wide_rows(model: Model, dataset: Dataset, options: Options, units: ByPart) 
         np.array([float(units.get(slot.part, 1)) for slot in slots]),
         np.hstack([each.inner.free for each in parts.values()]),
         by_level.totals,
-        np.minimum(by_level.totals / counts, 1),
+        np.minimum(by_level.totals / counts, 1) * scale,
         penalty,
         np.zeros(penalty.shape[:2]),
+        scale,
     )
     return WideRows(parts, Rows(y, terms, dataset.offsets, weights, dataset.trials), levels)
 
@@ -283,7 +287,7 @@ def _outer_scaling(own: PartCoordinates, products: np.ndarray, rows: Rows) -> Sc
 def wide_problem(model: Model, dataset: Dataset, options: Options) -> WideProblem:
     """Find a dataset's levels, and scale its designs."""
     totals = _totals(model, dataset)
-    rows = _wide_rows(model, dataset, options, part_units(model, totals))
+    rows = _wide_rows(model, dataset, options, totals)
     start = model.start(statistic_means(totals))
     targets = {k: float(start[k]) - dataset.offsets.get(k, 0.0) for k in model.parts}
     ((_, sums, products), projection), origin = rows.least_squares(targets)
