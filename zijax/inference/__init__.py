@@ -13,6 +13,7 @@ from zijax.inference.diagnostics import (
 from zijax.inference.effects import average_prediction, marginal_effects, prediction_contrast
 from zijax.inference.intervals import predict_interval
 from zijax.inference.lasso.refit import refit_selected
+from zijax.inference.pairwise import pairwise_contrasts
 from zijax.inference.profiles import profile_interval
 from zijax.inference.ranking import Ranking, compare, rank
 from zijax.inference.significance import linear_contrast, lr_test, score_test, vuong_test, wald_test
@@ -32,6 +33,7 @@ __all__ = [
     "lr_test",
     "marginal_effects",
     "mixture_test",
+    "pairwise_contrasts",
     "predict_interval",
     "prediction_contrast",
     "profile_interval",

@@ -9,8 +9,9 @@ from zijax.errors import InputError, require_choice
 from zijax.fitting.many import ManyResult
 from zijax.frames.dataset import response_of
 from zijax.inference import rowwise
+from zijax.inference.posterior_averages import fit_or_posterior, posterior_residuals
 from zijax.inference.results import covariance_of, estimated, point_estimated
-from zijax.results.base import Result
+from zijax.results.base import ModelResult, Result
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
 from zijax.results.independence import refuse_groups
@@ -45,7 +46,7 @@ def _flagged_rows(flags: np.ndarray) -> np.ndarray:
 
 
 def residuals(
-    fit: FitResult | ManyResult,
+    fit: ModelResult | ManyResult,
     kind: str = "pearson",
     *,
     seed: Seed = None,
@@ -61,10 +62,11 @@ def residuals(
 
     The last is Dunn and Smyth's (1996) randomised residual, which is standard normal under the
     model. Each is that of one observation, whatever its row's weight. One that a doubtful fit does
-    not determine is NaN, with a `FitWarning`.
+    not determine is NaN, with a `FitWarning`. For a posterior, the mean, the variance and F are
+    those of the posterior predictive distribution, and `"drawn"` takes one of its draws.
 
     Args:
-        fit: The result of `fit`, `fit_arrays` or `fit_many`.
+        fit: The result of `fit`, `fit_arrays`, `fit_many` or `fit_bayes`.
         kind: `"pearson"`, `"response"` or `"quantile"`.
         seed: Fixes the draws of quantile residuals: an integer, a NumPy generator or a JAX key.
         groups: For one fit with group terms, the effects to use: `"fitted"`, `"zero"` or
@@ -94,8 +96,11 @@ def residuals(
                 "groups= goes with one fit. Take one from the batch, as in many[name]."
             )
         return fit.residuals(kind, seed=seed)
-    fitted = point_estimated(fit)
+    fitted = fit_or_posterior(fit)
     require_choice(kind, RESIDUAL_KINDS, "kind")
+    if not isinstance(fitted, Fitted):
+        values, columns = posterior_residuals(fitted, kind, seed, groups), fitted.dataset.responses
+        return label_rows(values, fitted.dataset, 0, new=False, columns=list(columns), name=kind)
     groups = residual_groups(fitted, kind, groups)
     dataset, flags = fitted.dataset, undetermined_residuals(fitted, kind, groups)
     at = residual_predictors(fitted, groups, seed)

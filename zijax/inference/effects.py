@@ -1,254 +1,52 @@
 """Average predictions, their contrasts, and average marginal effects."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from zijax.errors import FitWarning, InputError, suggest, warn
-from zijax.families.base import Predictors, Values
 from zijax.frames import Dataset
+from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.limits import MAX_COEFFICIENTS, WIDE_COLUMNS
-from zijax.frames.tables import Table
-from zijax.frames.wide import SparseMatrix
-from zijax.inference import delta, rowwise
-from zijax.inference.results import point_estimated
-from zijax.inference.scenarios import altered, columns_across_rows, numbers_in, without_exposure
-from zijax.inference.slopes import COMPARE, NoSlopeError, design_slopes, spread_of
-from zijax.models.base import Model
-from zijax.models.unexposed import unexposed_value
-from zijax.results import prediction
-from zijax.results.covariance import Gradients
-from zijax.results.determinacy import moves_freely
+from zijax.frames.tables import Frame, Table
+from zijax.inference.delta_averages import DeltaAverager
+from zijax.inference.populations import Population, population_of
+from zijax.inference.posterior_averages import DrawAverager, fit_or_posterior
+from zijax.inference.scenarios import columns_across_rows, levels_of
+from zijax.inference.slopes import COMPARE, NoSlopeError
+from zijax.results.base import ModelResult
 from zijax.results.fit_result import FitResult
-from zijax.results.fitted import Fitted
-from zijax.results.group_errors import conditional_variances, effect_gradients
-from zijax.results.group_predictors import (
-    Moments,
-    chosen_groups,
-    covariance_slopes,
-    pairs_in,
-    predictors_under,
-    rates_under,
-)
-from zijax.results.wald import interval
-from zijax.running.rowwise import over_rows
-
-_STEP = 1e-3  # Of a predictor, for a central difference.
+from zijax.results.prediction import check_which
 
 
-class _Average(NamedTuple):
-    """An estimate for each group and response, and its derivatives in the coefficients."""
-
-    estimate: np.ndarray
-    gradient: Gradients
-    undetermined: np.ndarray
-    """Which estimates would differ in an equally good fit."""
-    in_effects: sparse.csr_array
-    """Their derivatives in any effects of fitted groups. `gradient` includes how those move."""
-
-    def minus(self, other: "_Average") -> "_Average":
-        return _Average(
-            self.estimate - other.estimate,
-            self.gradient - other.gradient,
-            self.undetermined | other.undetermined,
-            self.in_effects - other.in_effects,
-        )
-
-
-def _stacked(blocks: Sequence[sparse.csr_array]) -> sparse.csr_array:
-    return sparse.csr_array(sparse.vstack(blocks))
-
-
-def _by_bin(columns: Sequence[SparseMatrix]) -> SparseMatrix:
-    """A row for each bin and column in turn, from a row for each bin in each column's matrix."""
-    count = len(columns) * columns[0].shape[0]
-    return _stacked(columns)[np.arange(count).reshape(len(columns), -1).T.ravel()]
-
-
-def _along(model: Model, which: str, rows: tuple[Predictors, Predictors]) -> tuple[Values, ...]:
-    """A quantity's derivative along a direction, and that derivative's own two gradients."""
-    at, direction = rows
-
-    def function(free: Predictors) -> tuple[Values, Values]:
-        return rowwise.quantity_with_slopes(model, which, {**at, **free})
-
-    free = {part: at[part] for part in direction}
-    (_, slopes), (effect, curvature) = jax.jvp(function, (free,), (direction,))
-    return effect, curvature, slopes
-
-
-def _averaged_along(
-    fitted: Fitted, which: str, at: Moments, direction: Moments
-) -> tuple[np.ndarray, ...]:
-    """`_along` for an average over groups. A difference spares it third derivatives."""
-    units = fitted.trail.units
-    sizes = [
-        np.abs(rate) / np.prod([units.get(part, 1.0) for part in np.atleast_1d(key)])
-        for key, rate in direction.items()
-    ]
-    step = _STEP / np.where((size := np.max(sizes, axis=0)) > 0, size, 1)
-
-    def slopes_at(distance: Any) -> np.ndarray:
-        moved = at | {key: at[key] + distance * rate for key, rate in direction.items()}
-        return rowwise.average_with_slopes(fitted.model, which, None, moved)[1]
-
-    slopes, curvature = (
-        slopes_at(0),
-        (slopes_at(step) - slopes_at(-step)) / (2 * step[:, None, None]),
-    )
-    return np.einsum("nck,kn->nc", slopes, list(direction.values())), curvature, slopes
-
-
-class _Averager:
-    """Weighted averages of one quantity over groups of the fitted rows."""
-
-    def __init__(self, fitted: Fitted, which: str, by: Any, groups: str) -> None:
-        self.fitted, self.which, self.groups = fitted, which, chosen_groups(fitted, groups)
-        dataset, weights = fitted.dataset, fitted.dataset.row_weights
-        codes, self.levels = np.zeros(len(weights), np.intp), {}
-        if by is not None:
-            codes, labels = rowwise.groups_of(dataset, by, "by")
-            self.levels = {labels.name: list(labels)}
-        self.bins = int(codes.max()) + 1
-        shares = weights / np.bincount(codes, weights)[codes]
-        self.shares = sparse.csr_array((shares, (codes, np.arange(len(codes)))))
-
-    def index(self, count: int) -> pd.DataFrame:
-        """A row of labels for each of the `count` estimates of one average."""
-        columns, responses = count // self.bins, self.fitted.dataset.responses
-        levels = dict(self.levels)
-        if columns > 1:
-            levels["response"] = list(responses if columns == len(responses) else range(columns))
-        if not levels:
-            return pd.DataFrame(index=[0])
-        return pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(False)
-
-    def altered(self, rows: Dataset, changes: Mapping[str, Any] | None) -> Dataset:
-        """The rows in a scenario, which can move them to other levels if their effects count."""
-        return altered(rows, changes, regroup=self.groups == "fitted")
-
-    def _gradients(
-        self, rows: Dataset, slopes: np.ndarray, change: Dataset | None = None
-    ) -> tuple[Gradients, sparse.csr_array]:
-        """In the parameters and in the effects, through the rows' columns or their rates."""
-        fitted, parts, source = self.fitted, self.fitted.model.parts, change or rows
-        designs = [source.designs[part] for part in parts]
-        if self.groups == "average":
-            designs += covariance_slopes(fitted, rows, change).values()
-        slopes = np.where(without_exposure(rows)[:, None, None], 0, slopes)
-        columns, width = slopes.transpose(1, 2, 0), fitted.dataset.width
-        if fitted.dataset.is_wide:
-            gradient = _by_bin(
-                [self.shares @ rowwise.sparse_gradients(source, k.T) for k in columns]
-            )
-            return gradient, sparse.csr_array((gradient.shape[0], 0))
-        gradient = np.zeros((self.bins, len(columns), len(fitted.index)))
-        for place, column in enumerate(columns):
-            sums = [self.shares @ (x * column[k, :, None]) for k, x in enumerate(designs)]
-            gradient[:, place, :width] = np.hstack(sums[: len(parts)])
-            gradient[:, place, width:] = sum(sums[len(parts) :])
-        gradient = gradient.reshape(-1, len(fitted.index))
-        if fitted.groups is None or self.groups != "fitted":
-            return gradient, sparse.csr_array((len(gradient), 0))
-        by_part = (dict(zip(parts, column, strict=True)) for column in columns)
-        in_effects = _by_bin([self.shares @ effect_gradients(source, each) for each in by_part])
-        return gradient + in_effects @ fitted.groups.slopes, in_effects
-
-    def errors(self, fit: FitResult, estimate: np.ndarray, average: _Average) -> np.ndarray:
-        """The standard errors of some estimates, which have an average's derivatives."""
-        has_effects = self.fitted.groups is not None and self.groups == "fitted"
-        own = conditional_variances(self.fitted, average.in_effects) if has_effects else 0.0
-        return delta.errors_from_gradients(fit, estimate, average.gradient, self.which, own)
-
-    def _predictors(self, rows: Dataset) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """The predictors, and a column that is NaN for rows that the fit says nothing about."""
-        fitted = self.fitted
-        known = fitted.predictors(prediction.without_aliased_rows(fitted, rows))[
-            fitted.model.parts[0]
-        ]
-        gaps = np.where(np.isnan(known), np.nan, 0)[:, None]
-        return predictors_under(fitted, rows, self.groups), gaps
-
-    def _average(
-        self, rows: Dataset, values: np.ndarray, gradients: Sequence[Any], unexposed: Any
-    ) -> _Average:
-        certain = without_exposure(rows)[:, None]
-        values = np.where(certain, unexposed, values)
-        flags = prediction.undetermined_rows(self.fitted, rows, self.which, self.groups) & ~certain
-        flags = np.broadcast_to(flags, values.shape)
-        estimate, undetermined = (self.shares @ values).ravel(), (self.shares @ flags).ravel() > 0
-        return _Average(estimate, gradients[0], undetermined, gradients[1])
-
-    def reported(self, estimate: np.ndarray, undetermined: np.ndarray) -> np.ndarray:
-        """The estimates, with NaN and a warning for the undetermined ones."""
-        # One that is NaN already has had its own warning.
-        if (unreported := undetermined & ~np.isnan(estimate)).any():
-            warn(
-                f"{unreported.sum():,} of the {unreported.size:,} estimates average over rows in "
-                f"which {self.which!r} depends on {prediction.undetermined_cause(self.fitted)}, "
-                "and are given as NaN. The fit's summary() names the terms; by= can set those "
-                "rows apart.",
-                FitWarning,
-            )
-        return np.where(undetermined, np.nan, estimate)
-
-    def level(self, rows: Dataset) -> _Average:
-        """The average of the quantity."""
-        at, gaps = self._predictors(rows)
-        model = self.fitted.model
-        if pairs_in(at):
-            values, slopes = rowwise.average_with_slopes(model, self.which, None, at)
-        else:
-            values, slopes = over_rows(rowwise.quantity_with_slopes, model, self.which, rows=at)
-        gradients, unexposed = self._gradients(rows, slopes), unexposed_value(model, self.which)
-        return self._average(rows, values + gaps, gradients, unexposed)
-
-    def slope(self, rows: Dataset, name: str) -> _Average:
-        """The average of its derivative in a numeric variable."""
-        fitted, model = self.fitted, self.fitted.model
-        change = design_slopes(fitted.dataset, rows, name)
-        spread = spread_of(numbers_in(fitted.dataset, name))
-        # A long step along the tangent shows whether the slope depends on an aliased term.
-        stepped = {part: x + spread * change.designs[part] for part, x in rows.designs.items()}
-        _, gaps = self._predictors(replace(rows, designs=stepped))
-        at = predictors_under(fitted, rows, self.groups)
-        direction = rates_under(fitted, rows, change, self.groups)
-        if pairs_in(at):
-            effect, curvature, slopes = _averaged_along(fitted, self.which, at, direction)
-        else:
-            effect, curvature, slopes = over_rows(_along, model, self.which, rows=(at, direction))
-        both = self._gradients(rows, curvature), self._gradients(rows, slopes, change)
-        average = self._average(rows, effect + gaps, [a + b for a, b in zip(*both, strict=True)], 0)
-        if not fitted.has_null_space:
-            return average
-        # The data can fix a value in every row, and still not its slope there.
-        size = prediction.usual_size(fitted, self.which) / spread
-        free = moves_freely(fitted, average.estimate, average.gradient, size)
-        return average._replace(undetermined=average.undetermined | free)
-
-
-def _as_index(labels: pd.DataFrame, which: str) -> pd.Index:
-    if labels.shape[1] > 1:
-        return pd.MultiIndex.from_frame(labels)
-    return pd.Index(labels.iloc[:, 0]) if labels.shape[1] else pd.Index([which])
+def averager_of(fit: ModelResult, population: Population, which: str) -> Any:
+    """A fit's `DeltaAverager` or a posterior's `DrawAverager`, which have the same methods."""
+    check_which(which)
+    if which in ("quantile", "log_likelihood"):
+        raise InputError(f"{which!r} has no average or effect here. fit.predict gives each row's.")
+    if isinstance(fit, FitResult):
+        return DeltaAverager(fit, population, which)
+    return DrawAverager(population, which)
 
 
 def average_prediction(
-    fit: FitResult,
+    fit: ModelResult,
     which: str = "mean",
     *,
     at: Mapping[str, Any] | None = None,
     by: str | ArrayLike | None = None,
     groups: str = "fitted",
     alpha: float = 0.05,
+    data: Frame | None = None,
+    grid: str | None = None,
+    weights: RowValues = None,
+    offset: Offsets = None,
+    exposure: RowValues = None,
+    trials: RowValues = None,
 ) -> pd.DataFrame:
-    """The weighted average of a prediction over the fitted rows, with a confidence interval.
+    """The weighted average of a prediction over the fitted rows, new ones or a grid.
 
         estimate = Σ w·f(x) / Σ w
 
@@ -257,15 +55,33 @@ def average_prediction(
     fixed. Probabilities get their interval on the logit scale, and positive quantities on the log
     scale.
 
+    The average of `"positive_mean"` is that of each row's own E[Y | Y > 0], whatever its chance of
+    being positive. The mean of the positive responses, when none is negative, is instead the
+    average `"mean"` over one less the average `"prob_zero"`.
+
+    For a posterior, the columns are the mean, standard deviation and equal-tailed interval over the
+    draws.
+
     Args:
-        fit: The result of `fit` or `fit_arrays`.
+        fit: The result of `fit`, `fit_arrays` or `fit_bayes`.
         which: A single quantity of `predict`, such as `"mean"`, `"prob_zero"` or `"base_mean"`.
         at: Columns to change first, by name: each a value, an array, or a function of the old
-            column. For a fit to arrays, designs by part.
-        by: A column's name or a label for each row, for an average within each group.
+            column. On a grid, a list of values is crossed with the rest. For a fit to arrays,
+            designs by part.
+        by: A column's name, a list of names, or a label for each row, for an average within each
+            group.
         groups: For a fit with group terms: the `"fitted"` levels' own effects; `"zero"` effects; or
             the `"average"` over the effects' distribution, which is that of the whole population.
         alpha: One less the level of the intervals.
+        data: New rows to average over, in place of the fitted ones.
+        grid: `"equal"` or `"proportional"`, to average over a reference grid instead. It crosses
+            the levels of the factors and 0/1 columns, and holds other columns at their means. Its
+            cells count equally, or by the frequency of the levels that are averaged over.
+        weights: Those of the new rows. By default the fit's column of weights if they have it.
+        offset: The offset of the new rows or the grid, or a mapping by part. It is needed if the
+            fit's was an array; a column's name or a number is remembered.
+        exposure: Likewise their exposure.
+        trials: Likewise their numbers of trials.
 
     Returns:
         A frame with the columns `estimate`, `std_error`, `lower` and `upper`. It has one row, named
@@ -284,21 +100,14 @@ def average_prediction(
               estimate  std_error  lower  upper
         mean      1.82       0.09   1.65   1.99
     """
-    fitted = point_estimated(fit)
-    averager = _Averager(fitted, which, by, groups)
-    rows = averager.altered(fitted.dataset, at)
-    average = averager.level(rows)
-    estimate = averager.reported(average.estimate, average.undetermined)
-    error = averager.errors(fit, estimate, average)
-    trials = None if rows.trials is None else (averager.shares @ rows.trials)[:, None]
-    link, shape = delta.link_for(fitted.model, which, trials), (averager.bins, -1)
-    columns = interval(estimate.reshape(shape), error.reshape(shape), alpha, link)
-    index = _as_index(averager.index(len(estimate)), which)
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+    extras = {"offset": offset, "exposure": exposure, "trials": trials}
+    population = population_of(fit_or_posterior(fit), at, by, groups, data, grid, weights, extras)
+    columns = averager_of(fit, population, which).level_columns(population.rows, alpha)
+    return population.table(columns, which)
 
 
 def prediction_contrast(
-    fit: FitResult,
+    fit: ModelResult,
     at: Mapping[str, Any],
     versus: Mapping[str, Any] | None = None,
     *,
@@ -307,25 +116,44 @@ def prediction_contrast(
     by: str | ArrayLike | None = None,
     groups: str = "fitted",
     alpha: float = 0.05,
+    data: Frame | None = None,
+    grid: str | None = None,
+    weights: RowValues = None,
+    offset: Offsets = None,
+    exposure: RowValues = None,
+    trials: RowValues = None,
 ) -> pd.DataFrame:
     """The difference, or the ratio, between the average predictions under two scenarios.
 
-    Each average is Σ w·f(x) / Σ w over the fitted rows, where f is the prediction, and x a row's
-    covariates in that scenario. The standard error comes from the delta method, with the fit's own
-    covariance and the covariates taken as fixed.
+    Each average is Σ w·f(x) / Σ w over the rows or the grid, where f is the prediction, and x a
+    row's covariates in that scenario. The standard error comes from the delta method, with the
+    fit's own covariance and the covariates taken as fixed.
+
+    For a posterior, the columns are the mean, standard deviation and equal-tailed interval over the
+    draws, with no test.
 
     Args:
-        fit: The result of `fit` or `fit_arrays`.
+        fit: The result of `fit`, `fit_arrays` or `fit_bayes`.
         at: The first scenario, as columns to change, by name: each a value, an array, or a function
             of the old column. For a fit to arrays, designs by part.
         versus: The second, given likewise. By default the data as they are.
         which: A single quantity of `predict`, such as `"mean"`, `"prob_zero"` or `"base_mean"`.
         ratio: Whether to divide the first by the second. The interval and the test, which is then
             of a ratio of 1, are on the log scale.
-        by: A column's name or a label for each row, for an average within each group.
+        by: A column's name, a list of names, or a label for each row, for an average within each
+            group.
         groups: For a fit with group terms: the `"fitted"` levels' own effects; `"zero"` effects; or
             the `"average"` over the effects' distribution, which is that of the whole population.
         alpha: One less the level of the intervals.
+        data: New rows to average over, in place of the fitted ones.
+        grid: `"equal"` or `"proportional"`, to average over a reference grid instead. It crosses
+            the levels of the factors and 0/1 columns, and holds other columns at their means. Its
+            cells count equally, or by the frequency of the levels that are averaged over.
+        weights: Those of the new rows. By default the fit's column of weights if they have it.
+        offset: The offset of the new rows or the grid, or a mapping by part. It is needed if the
+            fit's was an array; a column's name or a number is remembered.
+        exposure: Likewise their exposure.
+        trials: Likewise their numbers of trials.
 
     Returns:
         A frame with the columns `estimate`, `std_error`, `z`, `p_value`, `lower` and `upper`. It
@@ -348,25 +176,12 @@ def prediction_contrast(
               estimate  lower  upper
         mean      2.57   2.27   2.91
     """
-    fitted = point_estimated(fit)
-    averager = _Averager(fitted, which, by, groups)
-    first, second = (averager.level(averager.altered(fitted.dataset, k)) for k in (at, versus))
-    estimate, gradient, undetermined, in_effects = first.minus(second)
-    if ratio:
-        if (((first.estimate <= 0) | (second.estimate <= 0)) & ~undetermined).any():
-            raise InputError(f"A ratio needs positive averages, and those of {which!r} are not.")
-        below = np.where(undetermined, 1, second.estimate)
-        estimate = first.estimate / below
-        times, over = (sparse.diags_array(k, format="csr") for k in (estimate, 1 / below))
-        gradient = over @ (first.gradient - times @ second.gradient)
-        in_effects = over @ (first.in_effects - times @ second.in_effects)
-        if fitted.has_null_space:
-            # Two averages that both vanish in the limit need not have a ratio there.
-            undetermined = undetermined | moves_freely(fitted, estimate, gradient, 1.0)
-    estimate = averager.reported(estimate, undetermined)
-    error = averager.errors(fit, estimate, _Average(estimate, gradient, undetermined, in_effects))
-    index = _as_index(averager.index(len(estimate)), which)
-    return delta.tested_table(estimate, error, index, alpha, ratio=ratio)
+    extras = {"offset": offset, "exposure": exposure, "trials": trials}
+    population = population_of(fit_or_posterior(fit), None, by, groups, data, grid, weights, extras)
+    averager = averager_of(fit, population, which)
+    first, second = (averager.level(population.scenario(each)) for each in (at, versus))
+    contrast = averager.contrast(first, second, ratio=ratio)
+    return population.table(averager.effect_columns([contrast], alpha, ratio=ratio), which)
 
 
 def _variables(dataset: Dataset, variables: str | Sequence[str] | None) -> list[str]:
@@ -386,35 +201,33 @@ def _variables(dataset: Dataset, variables: str | Sequence[str] | None) -> list[
     return names
 
 
-def _effects_of(averager: _Averager, rows: Dataset, name: str) -> Iterator[tuple[str, _Average]]:
-    dataset = averager.fitted.dataset
+def _effects_of(averager: Any, population: Population, name: str) -> Iterator[tuple[str, Any]]:
+    dataset = population.estimates.dataset
     if term := columns_across_rows(dataset.recipe).get(name):
         raise NoSlopeError(
             f"The term {term!r} depends on other rows, so {name!r} cannot be changed. Make the "
             "term a column, or use center(), scale() or poly(), which remember the fitted rows."
         )
-    levels = dataset.recipe.levels.get(name)
+    levels = levels_of(dataset, name)
     if levels is None and Table(dataset.frame)[name].dtype.kind in "mM":
         raise NoSlopeError(
             f"{name!r} holds dates or durations, and so has no marginal effect. {COMPARE}"
         )
-    if levels is None and np.array_equal(np.unique(numbers_in(dataset, name)), [0, 1]):
-        levels = (0, 1)
     if levels is None:
-        yield "slope", averager.slope(rows, name)
+        yield "slope", averager.slope(population.rows, name)
         return
     if len(levels) > WIDE_COLUMNS and dataset.width > MAX_COEFFICIENTS:
         raise NoSlopeError(
             f"{name!r} has {len(levels):,} levels, each of which would take a pass over the rows. "
             + COMPARE
         )
-    reference, *others = (averager.level(averager.altered(rows, {name: k})) for k in levels)
+    reference, *others = (averager.level(population.scenario({name: k})) for k in levels)
     for level, average in zip(levels[1:], others, strict=True):
-        yield f"{level} - {levels[0]}", average.minus(reference)
+        yield f"{level} - {levels[0]}", averager.contrast(average, reference)
 
 
 def marginal_effects(
-    fit: FitResult,
+    fit: ModelResult,
     variables: str | Sequence[str] | None = None,
     *,
     which: str = "mean",
@@ -422,10 +235,16 @@ def marginal_effects(
     by: str | ArrayLike | None = None,
     groups: str = "fitted",
     alpha: float = 0.05,
+    data: Frame | None = None,
+    grid: str | None = None,
+    weights: RowValues = None,
+    offset: Offsets = None,
+    exposure: RowValues = None,
+    trials: RowValues = None,
 ) -> pd.DataFrame:
     """The average effect of each covariate on a prediction, through every term and part.
 
-    With f the prediction and w the weights of the fitted rows, a number x gets the average slope
+    With f the prediction and w the weights of the rows, a number x gets the average slope
 
         Σ w·∂f/∂x / Σ w
 
@@ -434,16 +253,30 @@ def marginal_effects(
     errors come from the delta method, with the fit's own covariance and the covariates taken as
     fixed.
 
+    For a posterior, the columns are the mean, standard deviation and equal-tailed interval over the
+    draws, with no test.
+
     Args:
-        fit: The result of `fit`. A fit to arrays does not say which columns move together.
+        fit: The result of `fit` or `fit_bayes`. A fit to arrays does not say which columns move
+            together.
         variables: The name of a covariate, or a list of them. By default all.
         which: A single quantity of `predict`, such as `"mean"`, `"prob_zero"` or `"base_mean"`.
         at: Columns to change first, by name: each a value, an array, or a function of the old
-            column.
-        by: A column's name or a label for each row, for an average within each group.
+            column. On a grid, a list of values is crossed with the rest.
+        by: A column's name, a list of names, or a label for each row, for an average within each
+            group.
         groups: For a fit with group terms: the `"fitted"` levels' own effects; `"zero"` effects; or
             the `"average"` over the effects' distribution, which is that of the whole population.
         alpha: One less the level of the intervals.
+        data: New rows to average over, in place of the fitted ones.
+        grid: `"equal"` or `"proportional"`, to average over a reference grid instead. It crosses
+            the levels of the factors and 0/1 columns, and holds other columns at their means. Its
+            cells count equally, or by the frequency of the levels that are averaged over.
+        weights: Those of the new rows. By default the fit's column of weights if they have it.
+        offset: The offset of the new rows or the grid, or a mapping by part. It is needed if the
+            fit's was an array; a column's name or a number is remembered.
+        exposure: Likewise their exposure.
+        trials: Likewise their numbers of trials.
 
     Returns:
         A frame indexed by (variable, contrast), and then by any group and response. The contrast is
@@ -469,14 +302,15 @@ def marginal_effects(
         variable contrast
         x        slope       -0.108      0.012
     """
-    fitted = point_estimated(fit)
-    names = _variables(fitted.dataset, variables)
-    averager = _Averager(fitted, which, by, groups)
-    rows = averager.altered(fitted.dataset, at)
+    estimates = fit_or_posterior(fit)
+    names = _variables(estimates.dataset, variables)
+    extras = {"offset": offset, "exposure": exposure, "trials": trials}
+    population = population_of(estimates, at, by, groups, data, grid, weights, extras)
+    averager = averager_of(fit, population, which)
     found, reasons = [], []
     for name in names:
         try:
-            found += [(name, *each) for each in _effects_of(averager, rows, name)]
+            found += [(name, *each) for each in _effects_of(averager, population, name)]
         except NoSlopeError as reason:
             reasons.append(str(reason))
     if reasons and (variables is not None or not found):
@@ -485,14 +319,6 @@ def marginal_effects(
         warn(" ".join(["Some covariates are left out.", *reasons]), FitWarning)
     if not found:
         raise InputError(f"{names[0]!r} has only one level, and so has no effect.")
-    fields = zip(*(average for *_, average in found), strict=True)
-    average = _Average._make(
-        _stacked(each) if sparse.issparse(each[0]) else np.concatenate(each) for each in fields
-    )
-    estimate = averager.reported(average.estimate, average.undetermined)
-    inner = averager.index(len(estimate) // len(found))
-    index = pd.MultiIndex.from_tuples(
-        [(name, label, *rest) for name, label, _ in found for rest in inner.to_numpy().tolist()],
-        names=["variable", "contrast", *inner.columns],
-    )
-    return delta.tested_table(estimate, averager.errors(fit, estimate, average), index, alpha)
+    columns = averager.effect_columns([effect for *_, effect in found], alpha)
+    labels = pd.DataFrame([each[:2] for each in found], columns=["variable", "contrast"])
+    return population.table(columns, which, labels)

@@ -91,8 +91,30 @@ def row_scores(designs: np.ndarray, score: np.ndarray) -> np.ndarray:
     return np.einsum("knd,nk->nd", designs, score)
 
 
+def _names_columns(dataset: Dataset, given: Any) -> bool:
+    """Whether an argument lists the names of columns, and not a label for each row."""
+    if not (isinstance(given, list | tuple) and given and all(isinstance(k, str) for k in given)):
+        return False
+    if len(given) not in (len(dataset.index), len(dataset.kept)):
+        return len(given) < len(dataset.index) or len(set(given)) == len(given)
+    columns = () if dataset.frame is None else Table(dataset.frame).names
+    return len(set(given)) == len(given) and set(given) <= set(columns)
+
+
+def _crossed_groups(dataset: Dataset, names: Any, argument: str) -> tuple[np.ndarray, pd.Index]:
+    """`groups_of` for several columns. Only the combinations that occur are groups."""
+    found = [groups_of(dataset, name, argument) for name in dict.fromkeys(names)]
+    if len(found) == 1:
+        return found[0]
+    cells, codes = np.unique(np.column_stack([k for k, _ in found]), axis=0, return_inverse=True)
+    columns = [labels[own] for (_, labels), own in zip(found, cells.T, strict=True)]
+    return codes.ravel(), pd.MultiIndex.from_arrays(columns)
+
+
 def groups_of(dataset: Dataset, given: Any, argument: str) -> tuple[np.ndarray, pd.Index]:
-    """A code for each fitted row and the sorted labels, from a column's name or from values."""
+    """A code for each row and the sorted labels, from the names of columns or from values."""
+    if _names_columns(dataset, given):
+        return _crossed_groups(dataset, given, argument)
     name = argument
     if isinstance(given, str):
         if dataset.frame is None:
@@ -110,7 +132,7 @@ def groups_of(dataset: Dataset, given: Any, argument: str) -> tuple[np.ndarray, 
         values = from_other_library(given)
         several = isinstance(given, list | tuple) and len(given) < len(dataset.index)
         if np.ndim(values) != 1 or several:
-            raise InputError(f"{argument}= takes one column name, or one label for each row.")
+            raise InputError(f"{argument}= takes column names, or one label for each row.")
         labels = dataset.index if len(values) == len(dataset.index) else dataset.source_index
         check_length(len(values), len(labels), f"{argument}=", "the data")
         indexed = isinstance(given, pd.Series) and dataset.frame is not None

@@ -1,4 +1,4 @@
-"""The fitted rows as they would be if some variables had other values."""
+"""The fitted rows, or new ones, as they would be if some variables had other values."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -73,9 +73,7 @@ def _new_column(dataset: Dataset, old: pd.Series, value: Any) -> Any:
         keeps_type = isinstance(old.dtype, pd.CategoricalDtype) and value in old.cat.categories
         return pd.Series(value, old.index, dtype=old.dtype if keeps_type else None).array
     if np.shape(value) not in (old.shape, dataset.kept.shape):
-        raise InputError(
-            f"Give {old.name!r} one value, or one for each of the {len(old):,} fitted rows."
-        )
+        raise InputError(f"Give {old.name!r} one value, or one for each of the {len(old):,} rows.")
     _refuse_other_order(dataset, value, f"the values for {old.name!r}")
     values = pd.Series(value).array
     return values if len(values) == len(old) else values[dataset.kept]
@@ -109,6 +107,28 @@ def columns_across_rows(recipe: Recipe) -> dict[str, str]:
     return {name: each.text for each in expressions for name in each.columns.values()}
 
 
+def grouping_only(recipe: FormulaRecipe) -> list[str]:
+    """The columns that do nothing but group the rows."""
+    others = set(recipe.extras.columns).union(*recipe.variables.values())
+    return [name for each in recipe.groups for name in each.columns if name not in others]
+
+
+def require_used(recipe: FormulaRecipe, name: str, *, regroup: bool) -> None:
+    """Refuse a column that cannot change a prediction. Levels of group terms can if `regroup`."""
+    if name not in (used := [*recipe.covariates, *recipe.extras.columns]):
+        raise InputError(f"The model does not use a column {name!r}. {suggest(name, used)}")
+    if not regroup and name in grouping_only(recipe):
+        raise InputError(f'{name!r} only groups the rows, which matters under groups="fitted".')
+
+
+def levels_of(dataset: Dataset, name: str) -> tuple[Any, ...] | None:
+    """Those of a factor, a boolean or a 0/1 column in the fitted rows. Others have None."""
+    levels = dataset.recipe.levels.get(name)
+    if levels is not None or Table(dataset.frame)[name].dtype.kind in "mM":
+        return levels
+    return (0, 1) if np.array_equal(np.unique(numbers_in(dataset, name)), [0, 1]) else None
+
+
 def altered(
     dataset: Dataset, changes: Mapping[str, Any] | None, *, regroup: bool = False
 ) -> Dataset:
@@ -127,15 +147,9 @@ def altered(
     assert isinstance(recipe, FormulaRecipe)
     assert dataset.frame is not None
     table = Table(dataset.frame)
-    used = [*recipe.covariates, *recipe.extras.columns]
-    grouping_only = set(used).difference(recipe.extras.columns, *recipe.variables.values())
-    grouping_only &= {name for each in recipe.groups for name in each.columns}
     frame = dataset.frame.rename(columns=str)
     for name, value in changes.items():
-        if table.find(name) not in used:
-            raise InputError(f"The model does not use a column {name!r}. {suggest(name, used)}")
-        if not regroup and table.find(name) in grouping_only:
-            raise InputError(f'{name!r} only groups the rows, which matters under groups="fitted".')
+        require_used(recipe, table.find(name) or name, regroup=regroup)
         frame[table.require(name)] = _new_column(dataset, table[name], value)
 
     if columns_across_rows(recipe).keys().isdisjoint(map(table.require, changes)):

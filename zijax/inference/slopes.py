@@ -98,7 +98,9 @@ def _differences(
 def _best_slopes(fitted_rows: Dataset, rows: Dataset, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Each entry's slope at the step that suits it, and its relative error."""
     seen, x = numbers_in(fitted_rows, name), numbers_in(rows, name)
-    spread, typical = spread_of(seen), _typical(_columns(fitted_rows))
+    # New rows may have offsets that the fitted ones lack.
+    offsets = {part: fitted_rows.offsets.get(part, 0 * seen) for part in rows.offsets}
+    spread, typical = spread_of(seen), _typical(_columns(replace(fitted_rows, offsets=offsets)))
     noise = _ROUNDING * (np.abs(_columns(rows)) + typical)
     slopes, errors = np.zeros_like(noise), np.full_like(noise, np.inf)
     shortest, unsettled = 4 * np.spacing(np.abs(x)), np.ones(len(x), bool)
@@ -168,3 +170,10 @@ def design_slopes(fitted_rows: Dataset, rows: Dataset, name: str) -> Dataset:
             replace(g, values=still if g.values is None else next(columns)) for g in rows.groups
         ),
     )
+
+
+def tangent_step(fitted_rows: Dataset, rows: Dataset, change: Dataset, name: str) -> Dataset:
+    """The rows after a long step along their slopes, which shows if those use an aliased term."""
+    spread = spread_of(numbers_in(fitted_rows, name))
+    stepped = {part: x + spread * change.designs[part] for part, x in rows.designs.items()}
+    return replace(rows, designs=stepped)

@@ -17,7 +17,7 @@ from zijax.frames.dataset import Dataset, Recipe
 from zijax.frames.group_terms import slope_layout
 from zijax.frames.groups import Grouping, structure_of
 from zijax.frames.recipe import FormulaRecipe
-from zijax.results.fitted import Fitted, groupings_of
+from zijax.results.fitted import Estimated, Fitted, groupings_of
 from zijax.terms.variances import covariance_matrix
 
 TO_PREDICT = ("fitted", "zero", "average")
@@ -77,7 +77,7 @@ def _loadings(groups: Sequence[Grouping], part: str) -> np.ndarray:
 
 
 def _covariances(
-    fitted: Fitted, left: Sequence[Grouping], right: Sequence[Grouping], middle: np.ndarray
+    fitted: Estimated, left: Sequence[Grouping], right: Sequence[Grouping], middle: np.ndarray
 ) -> Moments:
     """ZΣZᵀ by pairs of parts. Any first axis of Σ becomes a last one."""
     parts = [part for part in fitted.model.parts if any(g.part == part for g in left)]
@@ -106,7 +106,7 @@ def rates_under(fitted: Fitted, rows: Dataset, change: Dataset, groups: str) -> 
     return rates
 
 
-def _product_rule(fitted: Fitted, rows: Dataset, change: Dataset, middle: np.ndarray) -> Moments:
+def _product_rule(fitted: Estimated, rows: Dataset, change: Dataset, middle: np.ndarray) -> Moments:
     first = _covariances(fitted, change.groups, rows.groups, middle)
     second = _covariances(fitted, rows.groups, change.groups, middle)
     return {pair: first[pair] + second[pair] for pair in first}
@@ -117,9 +117,16 @@ def covariance_slopes(fitted: Fitted, rows: Dataset, change: Dataset | None = No
     # Σ is at most quadratic in each parameter, so a complex step of any length is exact.
     steps = 1j * np.eye(len(fitted.coefficients) - fitted.dataset.width)
     slopes = np.stack([np.imag(effect_covariance(fitted, step)) for step in steps])
+    return covariances_under(fitted, rows, slopes, change)
+
+
+def covariances_under(
+    fit: Estimated, rows: Dataset, sigmas: np.ndarray, change: Dataset | None = None
+) -> Moments:
+    """(rows, matrices): the predictors' covariances, or their rates, under a stack of Σ."""
     if change is None:
-        return _covariances(fitted, rows.groups, rows.groups, slopes)
-    return _product_rule(fitted, rows, change, slopes)
+        return _covariances(fit, rows.groups, rows.groups, sigmas)
+    return _product_rule(fit, rows, change, sigmas)
 
 
 def moves_under(fitted: Fitted, rows: Dataset, groups: str, directions: np.ndarray) -> Moments:

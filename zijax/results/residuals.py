@@ -95,6 +95,12 @@ def residual_predictors(fitted: Fitted, groups: str, seed: Seed) -> Moments:
     return next(with_drawn_effects(fitted, generator(whole_seed(seed)).spawn(2)[1]))
 
 
+def standardised(differences: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Pearson residuals. That of a certain response is 0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(differences == 0, 0, differences / np.sqrt(variances))
+
+
 def residuals_at(model: Model, y: np.ndarray, at: Moments, kind: str, seed: Seed) -> np.ndarray:
     """A residual for each response."""
     if kind == "quantile":
@@ -102,8 +108,7 @@ def residuals_at(model: Model, y: np.ndarray, at: Moments, kind: str, seed: Seed
     values = y - quantity_at(model, "mean", at)
     if kind == "response":
         return values
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(values == 0, 0, values / np.sqrt(quantity_at(model, "variance", at)))
+    return standardised(values, quantity_at(model, "variance", at))
 
 
 def undetermined_residuals(fitted: Fitted, kind: str, groups: str = "fitted") -> np.ndarray:
