@@ -1,4 +1,4 @@
-"""Ranking fits by AIC and BIC: existing ones, or each family and type on the same rows."""
+"""Ranking fits by AIC, BIC or cross-validation: existing ones, or each family and type."""
 
 import itertools
 import warnings
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from zijax.engine.arguments import abilities
 from zijax.engine.status import reached_maximum
@@ -17,9 +18,9 @@ from zijax.families import FAMILIES
 from zijax.frames import Dataset
 from zijax.frames.columns import as_numbers
 from zijax.frames.formulas import split_formula
-from zijax.frames.machine import core_count
 from zijax.frames.tables import Frame, Table, as_frame
 from zijax.inference.group_nesting import integration_doubt
+from zijax.inference.held_out import CrossValidation, cross_validation, thread_count
 from zijax.inference.nesting import require_same_rows
 from zijax.inference.results import refuse_sampling_weights, require_result
 from zijax.inflation.names import INFLATIONS, look_up
@@ -28,12 +29,13 @@ from zijax.results.base import Result
 from zijax.results.diagnosis import diagnose
 from zijax.results.fit_result import FitResult
 from zijax.results.in_memory import fit_in_memory
+from zijax.results.seeds import Seed
 from zijax.results.summary import Summary
-from zijax.running.packing import SMALL
 from zijax.running.specification import DATA_KEYWORDS, SINGLE_FIT_KEYWORDS, Arguments
 
 CRITERIA = ("aic", "bic")
 
+_FOLDS = 10
 _TYPES = ("none", "multiplicative", "mixture", "additive", "hurdle", "tau")
 
 
@@ -44,7 +46,8 @@ class Ranking(Result):
     Attributes:
         table: A frame indexed by `model`. Its columns are `llf`, `n_params`, `aic` and `bic`;
             `delta_aic` and `delta_bic`, their excess Δ over the least; `weight`, which is exp(−Δ/2)
-            scaled to add up to 1; `status`; and `note`, which holds the fit's doubts.
+            scaled to add up to 1; `status`; and `note`, which holds the fit's doubts. Under
+            `criterion="cv"` it also has `cv`, `delta_cv` and `delta_cv_std_error`.
         fits: The fits under the table's labels. A candidate that could not be fitted has none.
         best: The fit at the top of the table.
 
@@ -89,31 +92,58 @@ def _row(outcome: FitResult | InputError) -> dict[str, float | str]:
     return {**scores, "status": outcome.status.value, "note": " ".join(outcome._notes)}
 
 
-def tabulate(outcomes: Mapping[str, FitResult | InputError], criterion: str) -> Ranking:
+def _with_cross_validation(table: pd.DataFrame, found: CrossValidation) -> None:
+    scores = pd.Series(found.deviances).reindex(table.index)
+    table.insert(6, "cv", scores)
+    table.insert(7, "delta_cv", scores - scores.min())
+    table.insert(8, "delta_cv_std_error", pd.Series(found.errors).reindex(table.index))
+    table["note"] = [
+        f"{note} {found.notes.get(k, '')}".strip() for k, note in table["note"].items()
+    ]
+
+
+def ranked(
+    outcomes: Mapping[str, FitResult | InputError],
+    criterion: str,
+    folds: Any,
+    seed: Seed,
+    *,
+    about_best: bool,
+) -> Ranking:
     """Rank fits to the same rows. Those that failed or stopped short come last, unscored."""
     fits = {name: each for name, each in outcomes.items() if isinstance(each, FitResult)}
     for each in fits.values():
-        refuse_sampling_weights(each, "Ranking by AIC or BIC")
-    finished = [each._fitted for each in fits.values() if reached_maximum(each.status)]
-    for other in finished[1:]:
-        require_same_rows(finished[0], other)
+        refuse_sampling_weights(
+            each, "Ranking by cross-validation" if criterion == "cv" else "Ranking by AIC or BIC"
+        )
+    finished = {name: each._fitted for name, each in fits.items() if reached_maximum(each.status)}
+    for other in list(finished.values())[1:]:
+        require_same_rows(next(iter(finished.values())), other)
     table = pd.DataFrame(list(map(_row, outcomes.values())), pd.Index(list(outcomes), name="model"))
     if not finished:
         raise InputError(f"No candidate could be fitted. {table.index[0]}: {table['note'].iloc[0]}")
     for position, name in enumerate(CRITERIA, 4):
         table.insert(position, f"delta_{name}", table[name] - table[name].min())
+    doubts = []
+    if criterion == "cv":
+        _with_cross_validation(table, found := cross_validation(finished, folds, seed))
+        doubts += filter(None, [found.doubt])
     support = np.exp(-table[f"delta_{criterion}"] / 2)
-    table.insert(6, "weight", support / support.sum())
+    table.insert(table.shape[1] - 2, "weight", support / support.sum())
     # Between equal scores, a fit with nothing to doubt comes first.
     order = np.lexsort((table["note"] != "", table[f"delta_{criterion}"].round(4)))
     table = table.iloc[order]
-    return Ranking(table, {name: fits[name] for name in table.index if name in fits})
+    ranking = Ranking(table, {name: fits[name] for name in table.index if name in fits})
+    _warn_of_doubts(ranking, criterion, doubts, about_best=about_best)
+    return ranking
 
 
-def warn_of_doubts(ranking: Ranking, *, about_best: bool) -> Ranking:
+def _warn_of_doubts(
+    ranking: Ranking, criterion: str, doubts: list[str], *, about_best: bool
+) -> None:
     """Warn once if the ranking leaves a candidate out, or if the winner has a doubt of its own."""
-    table, doubts = ranking.table, []
-    if len(unscored := table.index[table["llf"].isna().to_numpy()]):
+    table = ranking.table
+    if len(unscored := table.index[table[criterion].isna().to_numpy()]):
         doubts.append(f"These candidates are not ranked (see their notes): {'; '.join(unscored)}.")
     scored = [fit._fitted for fit in ranking.fits.values() if reached_maximum(fit.status)]
     if doubt := integration_doubt(scored):
@@ -122,13 +152,22 @@ def warn_of_doubts(ranking: Ranking, *, about_best: bool) -> Ranking:
         doubts.append(f"The best candidate ({table.index[0]}) is doubtful. {note}")
     if doubts:
         warn(" ".join(doubts), FitWarning)
-    return ranking
+
+
+def _check_criterion(criterion: str, folds: Any, seed: Seed) -> None:
+    require_choice(criterion, (*CRITERIA, "cv"), "criterion")
+    if criterion != "cv" and not (seed is None and isinstance(folds, int) and folds == _FOLDS):
+        raise InputError('folds= and seed= go with criterion="cv".')
 
 
 def compare(
-    fits: Sequence[FitResult] | Mapping[str, FitResult], *, criterion: str = "aic"
+    fits: Sequence[FitResult] | Mapping[str, FitResult],
+    *,
+    criterion: str = "aic",
+    folds: int | str | ArrayLike = _FOLDS,
+    seed: Seed = None,
 ) -> Ranking:
-    """Rank existing fits to the same rows by AIC or BIC.
+    """Rank existing fits to the same rows by AIC, BIC or cross-validation.
 
     With ℓ the log-likelihood, k coefficients and n observations,
 
@@ -136,11 +175,14 @@ def compare(
 
     where Δ is a criterion's excess over the least. A fit that stopped short of a maximum comes
     last, with no score and a `FitWarning`. With group terms ℓ has the effects integrated out, and k
-    includes the standard deviations and correlations.
+    includes the standard deviations and correlations. For `"cv"`, see `rank`.
 
     Args:
         fits: Results of `fit` or `fit_arrays`, as a list or by name.
-        criterion: `"aic"` or `"bic"`, which sets the order and the weights.
+        criterion: `"aic"`, `"bic"` or `"cv"`, which sets the order and the weights.
+        folds: For `"cv"`, the number of random folds. Or each row's own, as a column's name or an
+            array. With group terms, a level stays within one fold.
+        seed: Fixes the random folds: an integer, a NumPy generator or a JAX key.
 
     Returns:
         A `Ranking`, with the `table`, the `fits` and the `best` of them.
@@ -161,7 +203,7 @@ def compare(
         >>> ranking.table["delta_bic"].round(1).to_dict()
         {'x': 0.0, 'constant': 235.1}
     """
-    require_choice(criterion, CRITERIA, "criterion")
+    _check_criterion(criterion, folds, seed)
     if not (isinstance(fits, Sequence | Mapping) and fits):
         raise InputError("compare takes a list of fits, or a dict of them by name.")
     results = list(fits.values() if isinstance(fits, Mapping) else fits)
@@ -169,7 +211,7 @@ def compare(
         require_result(each)
     names = map(str, fits) if isinstance(fits, Mapping) else (r._fitted.model.name for r in results)
     outcomes = dict(zip(distinct_labels(names), results, strict=True))
-    return warn_of_doubts(tabulate(outcomes, criterion), about_best=False)
+    return ranked(outcomes, criterion, folds, seed, about_best=False)
 
 
 class _Contender(NamedTuple):
@@ -273,6 +315,8 @@ def rank(
     families: FamilyLike | Sequence[FamilyLike] = ("poisson", "negbin"),
     inflations: InflationLike | Sequence[InflationLike] = _TYPES,
     criterion: str = "aic",
+    folds: int | str | ArrayLike = _FOLDS,
+    seed: Seed = None,
     **options: Any,
 ) -> Ranking:
     """Fit every pair of a family and a type to the same rows, and rank them.
@@ -285,6 +329,10 @@ def rank(
     the base chance of a zero. A candidate that cannot be fitted is listed last, with its status and
     the reason. There is one `FitWarning` if that happens, or if the best is doubtful.
 
+    `"cv"` is −2 times the log-likelihood of each row under a fit to the other folds, with any group
+    effects averaged over. All candidates share the folds. One that fails in any fold is not ranked,
+    and a row that one cannot predict is left out of every score, each with the warning.
+
     Args:
         formula: `"y ~ base terms | zero terms"`. A candidate with no zero part ignores the terms
             after `|`. A formula is Python code, and is run as such.
@@ -292,7 +340,10 @@ def rank(
             to any candidate is dropped from all.
         families: The base distributions, as names or instances.
         inflations: The types of inflation, as names or instances.
-        criterion: `"aic"` or `"bic"`, which sets the order and the weights.
+        criterion: `"aic"`, `"bic"` or `"cv"`, which sets the order and the weights.
+        folds: For `"cv"`, the number of random folds. Or each row's own, as a column's name or an
+            array. With group terms, a level stays within one fold.
+        seed: Fixes the random folds: an integer, a NumPy generator or a JAX key.
         **options: The other arguments of `fit`: `dispersion`, `tau`, `parts`, `weights`, `offset`,
             `exposure`, `trials`, `missing`, `penalty`, `l1`, `start`, `starts`, `max_steps` and
             `quadrature`. One such as `dispersion=` goes to the candidates that have that part.
@@ -320,22 +371,20 @@ def rank(
         poisson, multiplicative      122.7     0.0
         poisson, none                405.2     0.0
     """
-    require_choice(criterion, CRITERIA, "criterion")
+    _check_criterion(criterion, folds, seed)
     split_formula(formula)
     known = {*DATA_KEYWORDS, *SINGLE_FIT_KEYWORDS}
     for name in options.keys() - known:
-        choices = sorted({*known, "families", "inflations", "criterion"})
+        choices = sorted({*known, "families", "inflations", "criterion", "folds", "seed"})
         raise InputError(f"rank has no argument {name}=. {suggest(name, choices)}")
     models = _models(families, inflations)
     offered = {k for m in models.values() if isinstance(m, Arguments) for k in abilities(m.model)}
     candidates = {k: _attempt(_tailor, m, offered, formula, options) for k, m in models.items()}
     datasets = _datasets(candidates, data if isinstance(data, Mapping) else as_frame(data))
 
-    # Small fits are nearly all compilation, which threads share. Large ones use every core already.
     rows = max(
         (len(each.kept) for each in datasets.values() if isinstance(each, Dataset)), default=0
     )
-    with ThreadPoolExecutor(min(core_count(), 4) if rows <= SMALL.capacity else 1) as pool:
+    with ThreadPoolExecutor(thread_count(rows)) as pool:
         fits = list(pool.map(lambda k: _attempt(_fit, candidates[k], datasets[k]), candidates))
-    ranking = tabulate(dict(zip(candidates, fits, strict=True)), criterion)
-    return warn_of_doubts(ranking, about_best=True)
+    return ranked(dict(zip(candidates, fits, strict=True)), criterion, folds, seed, about_best=True)

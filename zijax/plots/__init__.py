@@ -12,6 +12,7 @@ from zijax.plots.curves import types
 from zijax.plots.groups import group_effects
 from zijax.plots.lasso import lasso_path
 from zijax.plots.learned import learned_type
+from zijax.plots.predictions import prediction
 from zijax.plots.quantiles import qq
 from zijax.plots.regions import tau_region
 from zijax.plots.smooths import smooth
@@ -21,6 +22,7 @@ __all__ = [
     "group_effects",
     "lasso_path",
     "learned_type",
+    "prediction",
     "qq",
     "rootogram",
     "smooth",

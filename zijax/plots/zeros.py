@@ -157,7 +157,8 @@ def zero_probability(
 
     Args:
         fit: The result of `fit`, `fit_arrays` or `fit_bayes`, for which medians are drawn.
-        by: A column's name or a label for each row, to draw each of up to 10 groups apart.
+        by: A column's name, a list of names, or a label for each row, to draw each of up to 10
+            groups apart.
         scale: `"probability"` or `"logit"`.
         bins: The most bins in each group.
         alpha: One less the level of the intervals.
@@ -191,6 +192,7 @@ def zero_probability(
     weights, groups, labels = dataset.row_weights, np.zeros(len(dataset.index), np.intp), [None]
     if by is not None:
         groups, labels = rowwise.groups_of(dataset, by, "by")
+        labels = [", ".join(map(str, k)) if isinstance(k, tuple) else k for k in labels]
         if len(labels) > _MOST_GROUPS:
             raise InputError(
                 f"by= gives {len(labels):,} groups, and at most {_MOST_GROUPS} can be drawn."

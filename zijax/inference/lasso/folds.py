@@ -13,7 +13,7 @@ from zijax.results.seeds import Seed, generator
 from zijax.running.clusters import find_clusters
 
 
-def _independent_units(dataset: Dataset) -> np.ndarray:
+def independent_units(dataset: Dataset) -> np.ndarray:
     """A code from 0 for each row, which it shares with those that group terms link it to."""
     if not dataset.groups:
         return np.arange(dataset.size)
@@ -23,7 +23,7 @@ def _independent_units(dataset: Dataset) -> np.ndarray:
 
 
 def _random_folds(dataset: Dataset, count: int, seed: Seed) -> np.ndarray:
-    units = _independent_units(dataset)
+    units = independent_units(dataset)
     if (available := int(units.max()) + 1) < count:
         kind = "sets of rows that share no level of a group term" if dataset.groups else "rows"
         raise InputError(

@@ -1,0 +1,134 @@
+"""Cross-validation of several fits to the same rows, all on the same folds."""
+
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from zijax.engine.status import reached_maximum
+from zijax.errors import InputError
+from zijax.fitting.many.members import with_own_levels
+from zijax.frames import Dataset
+from zijax.frames.groups import take_groupings
+from zijax.frames.machine import core_count
+from zijax.frames.recipe import FormulaRecipe
+from zijax.frames.rows import show
+from zijax.inference.lasso.folds import assign_folds, independent_units
+from zijax.results.fitted import Fitted
+from zijax.results.group_predictors import predictors_under
+from zijax.results.in_memory import fit_in_memory
+from zijax.results.prediction import Prediction, outside_the_design
+from zijax.results.seeds import Seed
+from zijax.running.packing import SMALL
+from zijax.running.specification import Specification
+
+
+def thread_count(rows: int) -> int:
+    """Small fits are nearly all compilation, which threads share. Large ones use every core."""
+    return min(core_count(), 4) if rows <= SMALL.capacity else 1
+
+
+def _refitted(fitted: Fitted, rows: Dataset) -> Fitted:
+    """The fit to some of its rows, from its own start and with the same penalty per observation."""
+    if rows.groups and isinstance(rows.recipe, FormulaRecipe):
+        groups = tuple(map(with_own_levels, rows.groups))
+        recipe = replace(rows.recipe, groups=take_groupings(groups, slice(0)))
+        rows = replace(rows, groups=groups, recipe=recipe)
+    options, share = fitted.options, rows.nobs / fitted.nobs
+    ridge, lasso = (
+        {k: np.asarray(share * v) for k, v in each.items()}
+        for each in (options.penalty, options.l1)
+    )
+    changed = {"dataset": rows, "options": replace(options, penalty=ridge, l1=lasso)}
+    refit = fit_in_memory(Specification(**fitted.specification() | changed))
+    if not reached_maximum(refit.status):
+        raise InputError(f"Its fit stopped short of a maximum (status: {refit.status}).")
+    return refit
+
+
+def _scores(refit: Fitted, rows: Dataset) -> np.ndarray:
+    """Each held-out row's log-likelihood, which is NaN where the fitted rows leave it open."""
+    groups = "average" if rows.groups else "fitted"
+    asked, at = Prediction(refit, "log_likelihood"), predictors_under(refit, rows, groups)
+    values = asked.at(at, rows.y)
+    unknown = asked.undetermined(refit, rows, at, values, groups)
+    if refit.scaling.aliased.any():
+        unknown |= outside_the_design(refit, rows)
+    if np.isnan(values[~unknown]).any():
+        raise InputError("The likelihood of some held-out rows cannot be computed.")
+    return np.where(unknown, np.nan, values)
+
+
+def _held_out(fitted: Fitted, folds: np.ndarray) -> np.ndarray | str:
+    """`_scores` for every row, or else why some fold has none."""
+    dataset, count = fitted.dataset, int(folds.max()) + 1
+    values = np.empty(dataset.size)
+    for fold in range(count):
+        own, others = np.flatnonzero(folds == fold), np.flatnonzero(folds != fold)
+        try:
+            values[own] = _scores(_refitted(fitted, dataset.take(others)), dataset.take(own))
+        except InputError as error:
+            return f"Fold {fold + 1} of {count} failed. {error}"
+    return values
+
+
+class CrossValidation(NamedTuple):
+    """By each fit's name. One that failed in any fold has a note, and nothing else."""
+
+    deviances: dict[str, float]
+    """−2 times the log-likelihood of the held-out rows."""
+    errors: dict[str, float]
+    """The standard error of each deviance's excess over the least."""
+    notes: dict[str, str]
+    doubt: str
+    """About any rows that are left out."""
+
+
+def cross_validation(fits: Mapping[str, Fitted], folds: Any, seed: Seed) -> CrossValidation:
+    """Score each row by fits to the other folds. Rows that any group term links stay together."""
+    datasets = [each.dataset for each in fits.values()]
+    dataset = next((each for each in datasets if each.frame is not None), datasets[0])
+    dataset = replace(dataset, groups=tuple(g for each in datasets for g in each.groups))
+    codes = assign_folds(dataset, folds, seed)
+    with ThreadPoolExecutor(thread_count(dataset.size)) as pool:
+        found = dict(zip(fits, pool.map(lambda k: _held_out(k, codes), fits.values()), strict=True))
+    notes = {name: each for name, each in found.items() if isinstance(each, str)}
+    scores = {name: each for name, each in found.items() if not isinstance(each, str)}
+    if not scores:
+        name, note = next(iter(notes.items()))
+        raise InputError(f"No candidate could be cross-validated. {name}: {note}")
+
+    # A row that only some fits were scored on would favour the others.
+    gaps = {name: np.isnan(each) for name, each in scores.items() if np.isnan(each).any()}
+    scored, doubt = ~np.any([np.zeros(dataset.size, bool), *gaps.values()], axis=0), ""
+    if len(np.unique(codes[scored])) < 2:
+        raise InputError(
+            "Fewer than two folds have rows that the others can predict, as when each level of a "
+            'factor is in one fold. Change folds=, or use criterion="bic".'
+        )
+    for name, own in gaps.items():
+        notes[name] = (
+            f"{own.sum():,} rows, first row {show(dataset.index[own.argmax()])}, cannot be "
+            "predicted from the other folds, in which a term is aliased or runs away."
+        )
+    if gaps:
+        doubt = (
+            f"Cross-validation leaves {(~scored).sum():,} of the {dataset.size:,} rows out of every "
+            f"score, which may flatter the candidates that cannot predict them: {'; '.join(gaps)}."
+        )
+    units = np.unique(independent_units(dataset)[scored], return_inverse=True)[1]
+    weights = dataset.row_weights[scored]
+    totals = {
+        name: -2 * np.bincount(units, weights * each[scored]) for name, each in scores.items()
+    }
+    best, shares = min(totals.values(), key=np.sum), np.bincount(units, weights) / weights.sum()
+
+    @np.errstate(invalid="ignore")  # An impossible response makes a deviance infinite.
+    def error(own: np.ndarray) -> float:
+        spread = (own - best) - shares * (own - best).sum()
+        return float(np.sqrt(spread @ spread * len(own) / (len(own) - 1)))
+
+    deviances = {name: float(each.sum()) for name, each in totals.items()}
+    return CrossValidation(deviances, {k: error(each) for k, each in totals.items()}, notes, doubt)
