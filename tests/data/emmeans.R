@@ -21,4 +21,17 @@ found <- list(
   response_scale = table_of(emmeans(regrid(ref_grid(negbin)), ~fem)),
   link_scale = table_of(emmeans(negbin, ~fem), type = "response")
 )
+
+# The errors of emmeans 1.8.4 for "prob0" differ from the delta method on pscl's own predictions.
+average_zero <- function(ment, change = 0) {
+  moved <- mixture
+  moved$coefficients <- relist(unlist(mixture$coefficients) + change, mixture$coefficients)
+  rows <- do.call(expand.grid, c(lapply(chemists[c("fem", "kids", "mar")], levels), ment = ment))
+  mean(predict(moved, rows, type = "prob")[, 1])
+}
+found$zeros$delta_SE <- sapply(found$zeros$ment, function(ment) {
+  steps <- 1e-6 * diag(length(coef(mixture)))
+  slopes <- apply(steps, 1, function(h) average_zero(ment, h) - average_zero(ment, -h)) / 2e-6
+  sqrt(drop(slopes %*% vcov(mixture) %*% slopes))
+})
 write_json(found, "emmeans.json", digits = 10, dataframe = "columns")

@@ -52,6 +52,7 @@ WITHOUT_ERRORS = {
     "average_prediction": inference.average_prediction,
     "marginal_effects": inference.marginal_effects,
     "prediction_contrast": lambda fit: inference.prediction_contrast(fit, {"a": 1}),
+    "pairwise_contrasts": lambda fit: inference.pairwise_contrasts(fit, {"a": [0, 1, 2]}),
 }
 UNCHANGED = {
     "residuals": lambda fit: inference.residuals(fit, "pearson"),

@@ -26,9 +26,10 @@ from zijax import inference, plots
 # A name belongs here only once its answer for a mixed fit has been checked.
 ALLOW_FOR_GROUPS = {
     "inference": "average_prediction compare linear_contrast lr_test marginal_effects mixture_test "
-    "predict_interval prediction_contrast profile_interval rank refit_selected residuals "
-    "smooth_curve tau_region type_curve type_tests wald_test zero_test",
-    "plots": "group_effects lasso_path learned_type qq rootogram smooth tau_region types",
+    "pairwise_contrasts predict_interval prediction_contrast profile_interval rank refit_selected "
+    "residuals smooth_curve tau_region type_curve type_tests wald_test zero_test",
+    "plots": "group_effects lasso_path learned_type prediction qq rootogram smooth tau_region "
+    "types",
     "FitResult": "conf_int group_effects predict save simulate smooth_tests summary tidy",
 }
 OTHER_ARGUMENTS = {

@@ -94,6 +94,7 @@ def analyse(data, names=TIDY, *, family="poisson", step=1.0):
         "marginal_effects": _errors(inference.marginal_effects(fit)),
         "average_prediction": _errors(inference.average_prediction(fit, by=names.g)),
         "prediction_contrast": _errors(inference.prediction_contrast(fit, moved, ratio=True)),
+        "pairwise_contrasts": _errors(inference.pairwise_contrasts(fit, names.g, grid="equal")),
         "residuals": [inference.residuals(fit, k, seed=0) for k in ("pearson", "quantile")],
         "influence": [influence.leverage, influence.cooks_distance],
         "compare": inference.compare({"a": fit, "b": smaller}).table.loc[["a", "b"], "llf"],

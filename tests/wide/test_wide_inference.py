@@ -49,6 +49,8 @@ AT_ANY_WIDTH = {
     "each level": lambda fit: inference.marginal_effects(fit, "x", by="firm").iloc[:, :2],
     "average": lambda fit: inference.average_prediction(fit, by="year"),
     "ratio": lambda fit: inference.prediction_contrast(fit, {"firm": 5}, {"firm": 6}, ratio=True),
+    "pairs": lambda fit: inference.pairwise_contrasts(fit, {"firm": [5, 6, 7]}, grid="equal"),
+    "quantiles": lambda fit: inference.predict_interval(fit, which="quantile", q=0.8),
     "wald": lambda fit: outcome(inference.wald_test(fit, HYPOTHESIS)),
     "robust wald": lambda fit: outcome(inference.wald_test(with_covariance(fit), HYPOTHESIS)),
     "contrast": lambda fit: inference.linear_contrast(fit, "base:C(firm)[T.4] - base:x"),

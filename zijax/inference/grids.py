@@ -60,9 +60,9 @@ def given_values(dataset: Dataset, at: Any, *, regroup: bool) -> dict[str, list[
     for name, value in (at or {}).items():
         require_used(recipe, name := table.find(name) or name, regroup=regroup)
         # A function takes the column's usual values, as it takes the old column in a scenario.
-        value = value(pd.Series(usual_values(dataset, name))) if callable(value) else value
-        values = [value] if np.ndim(value) == 0 else list(value)
-        if np.ndim(value) > 1 or not values or pd.isna(values).any():
+        own: Any = value(pd.Series(usual_values(dataset, name))) if callable(value) else value
+        values = [own] if np.ndim(own) == 0 else list(own)
+        if np.ndim(own) > 1 or not values or pd.isna(values).any():
             raise InputError(f"On a grid, give {name!r} one value or a list of them, with no gaps.")
         found[name] = values
     return found

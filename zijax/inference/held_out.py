@@ -115,8 +115,8 @@ def cross_validation(fits: Mapping[str, Fitted], folds: Any, seed: Seed) -> Cros
         )
     if gaps:
         doubt = (
-            f"Cross-validation leaves {(~scored).sum():,} of the {dataset.size:,} rows out of every "
-            f"score, which may flatter the candidates that cannot predict them: {'; '.join(gaps)}."
+            f"Cross-validation leaves {(~scored).sum():,} of the {dataset.size:,} rows out of "
+            f"every score, which may flatter those that cannot predict them: {'; '.join(gaps)}."
         )
     units = np.unique(independent_units(dataset)[scored], return_inverse=True)[1]
     weights = dataset.row_weights[scored]

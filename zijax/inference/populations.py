@@ -39,7 +39,7 @@ class Population:
 
     @property
     def bins(self) -> int:
-        return self.shares.shape[0]
+        return 1 if self.labels is None else len(self.labels)
 
     def scenario(self, changes: Mapping[str, Any] | None) -> Dataset:
         """The rows with some changes, which can move them to other levels if those count."""

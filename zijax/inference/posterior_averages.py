@@ -84,12 +84,13 @@ class DrawAverager:
     def __init__(self, population: Population, which: str) -> None:
         self.posterior: Any = population.estimates
         self.which, self.groups, self.shares = which, population.groups, population.shares
+        self.bins = population.bins
 
     def _average(
         self, rows: Dataset, function: Callable[[np.ndarray], np.ndarray], unexposed: Any
     ) -> np.ndarray:
         """Of a function of some draws. It is NaN in bins with rows that depend on aliased terms."""
-        draws, bins, found = self.posterior.flat, self.shares.shape[0], []
+        draws, bins, found = self.posterior.flat, self.bins, []
         subject = f"The result for {bins:,} groups by {len(draws):,} draws"
         check_size(bins * len(draws), subject, "Use fewer groups in by=.", copies=4)
         offsets = without_aliased_rows(self.posterior, rows).offsets
@@ -164,10 +165,10 @@ def posterior_residuals(posterior: Any, kind: str, seed: Seed, groups: str | Non
             total = np.logaddexp(total, np.logaddexp.reduce(found, axis=1))
         return Tails(*total - np.log(len(draws))).randomised(seed)
     # The sums are about the first draw's mean, so that the variance of the means does not cancel.
-    centre, first, second = None, np.zeros(y.shape), np.zeros(y.shape)
-    for at in settings:
+    centre, first, second = np.zeros((3, *y.shape))
+    for number, at in enumerate(settings):
         means = quantity_at(model, "mean", at).reshape(-1, *y.shape)
-        centre = means[0] if centre is None else centre
+        centre = centre if number else means[0]
         first += (means - centre).sum(axis=0) / len(draws)
         if kind == "pearson":
             variances = quantity_at(model, "variance", at).reshape(means.shape)

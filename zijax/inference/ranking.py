@@ -98,7 +98,7 @@ def _with_cross_validation(table: pd.DataFrame, found: CrossValidation) -> None:
     table.insert(7, "delta_cv", scores - scores.min())
     table.insert(8, "delta_cv_std_error", pd.Series(found.errors).reindex(table.index))
     table["note"] = [
-        f"{note} {found.notes.get(k, '')}".strip() for k, note in table["note"].items()
+        f"{note} {found.notes.get(str(k), '')}".strip() for k, note in table["note"].items()
     ]
 
 

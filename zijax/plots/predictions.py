@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from numpy.typing import ArrayLike
 
 from zijax.errors import InputError
@@ -95,6 +96,8 @@ def _band(
 def _shown(value: Any) -> str:
     if isinstance(value, tuple):
         return ", ".join(map(_shown, value))
+    if isinstance(value, pd.Timestamp):
+        return f"{value:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
@@ -179,7 +182,7 @@ def prediction(
         names.append(", ".join(words) or "estimate")
         estimate, lower, upper = band[:, level, :, column]
         colour, kind = f"C{column if by is None else level}", 0 if by is None else column % 4
-        style = {"color": colour, "label": artist_label(names[-1])}
+        style: dict[str, Any] = {"color": colour, "label": artist_label(names[-1])}
         if is_factor:
             along = np.arange(len(points)) + 0.4 * (number - (lines - 1) / 2) / lines
             ax.plot(along, estimate, _MARKERS[kind], **style)
@@ -198,15 +201,17 @@ def prediction(
     write(ax.set_ylabel(""), which + single * bool(prefix and len(columns) == 1))
     held = [f"{name} = {_shown(own[0])}" for name, own in values.items() if name not in (x, by)]
     held += [f'groups="{groups}"'] * bool(grids.formula_of(dataset, "").groups)
-    title = textwrap.shorten(f"At {', '.join(held)}" * bool(held), 90, placeholder=" …")
-    write(ax.set_title("", fontsize="small"), title)
+    write(title := ax.set_title("", fontsize="small"), f"At {', '.join(held)}" * bool(held))
+    title.set_text(textwrap.fill(title.get_text(), 64, max_lines=3, placeholder=" …"))
     return ax
 
 
 def _mark_rows(ax: Axes, dataset: Dataset, x: str, points: list[Any]) -> None:
     column = Table(dataset.frame)[x]
     column = column if column.dtype.kind in "mM" else pd.Series(numbers_in(dataset, x))
-    marks = column[column.between(points[0], points[-1])].drop_duplicates().sort_values()
+    marks = column.loc[column.between(points[0], points[-1])].drop_duplicates().sort_values()
     marks = marks.iloc[:: len(marks) // _MOST_MARKS + 1]
     style = {"color": "0.4", "markeredgewidth": 0.5, "transform": ax.get_xaxis_transform()}
     ax.plot(marks, np.full(len(marks), 0.01), "|", **style)
+    if column.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
