@@ -174,4 +174,4 @@ def posterior_residuals(posterior: Any, kind: str, seed: Seed, groups: str | Non
             variances = quantity_at(model, "variance", at).reshape(means.shape)
             second += (variances + (means - centre) ** 2).sum(axis=0) / len(draws)
     values = y - (centre + first)
-    return values if kind == "response" else standardised(values, second - first**2)
+    return values if kind == "response" else standardised(values, np.asarray(second - first**2))

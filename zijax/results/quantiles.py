@@ -36,7 +36,7 @@ def checked_levels(q: Any) -> np.ndarray:
     return levels.astype(float)
 
 
-class _Search:
+class _Brackets:
     """A bracket (low, high] around each row's quantile, which every value of F narrows."""
 
     def __init__(
@@ -145,7 +145,7 @@ def quantiles(model: Model, levels: np.ndarray, at: Moments, draws: int = 1) -> 
             values = cdf_at(model, y, {name: each[cells] for name, each in at.items()})
             return values.reshape(len(rows), draws, width)[..., own].mean(axis=1)
 
-        search = _Search(cdf, np.full(len(known), levels.flat[place]))
+        search = _Brackets(cdf, np.full(len(known), levels.flat[place]))
         guides = centre[known, response], spread[known, response]
         found[known, place, response] = search.run(*guides, whole=is_count[response])
     return found
