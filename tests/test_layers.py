@@ -52,8 +52,8 @@ def imported_names(source, package):
 
 def is_allowed(layer, name):
     library, _, rest = name.partition(".")
-    if (layer, name) == ("results", "zijax.saving.results.save"):
-        return True  # What the `save` method calls. It is imported only then.
+    if layer == "results" and name in ("zijax.saving.results.save", "zijax.saving.results.load"):
+        return True  # What `save` and a checkpoint call. They are imported only then.
     if library == "zijax":
         # The top level is in no layer, since it imports them all.
         return rest.partition(".")[0] in LAYERS[: LAYERS.index(layer) + 1]

@@ -367,8 +367,8 @@ def run_block(
 
 def widen_block(
     model: Model, geometry: Geometry, packed: BlockRows, prepared: Prepared
-) -> Float[Array, "block p"]:
-    """A block's standard errors, widened for the finished mixtures that need it."""
+) -> tuple[Float[Array, "block p"], Float[Array, "block p p"]]:
+    """A block's standard errors and covariance roots, widened for the mixtures that need it."""
     _, totals, settings, state = prepared
 
     def widening_of(fit: Array) -> Float[Array, "p p"]:
@@ -382,4 +382,5 @@ def widen_block(
         widening = replace_chosen(
             optima.widening, needed & state.done, widening_of, geometry.widened
         )
-        return jax.vmap(_report)(optima._replace(widening=widening), prepared)[0].bse
+        outcome, root = jax.vmap(_report)(optima._replace(widening=widening), prepared)
+        return outcome.bse, root

@@ -64,10 +64,17 @@ class Storable(Result):
             >>> zj.load("visits.zijax").nobs
             8
         """
-        # The one import against the layers: the format covers every kind of result.
+        # An import against the layers: the format covers every kind of result.
         from zijax.saving.results import save
 
         save(self, path, rows=rows)
+
+
+def stored_result(path: str | PathLike[str]) -> Storable:
+    """What `save` wrote, for a layer that lies above `saving` and resumes its own work."""
+    from zijax.saving.results import load
+
+    return load(path)
 
 
 class ModelResult(Storable):

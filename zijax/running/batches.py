@@ -199,13 +199,13 @@ class _PlainRun(_Run):
             running = np.count_nonzero(~state.done)
             if running < (1 if last else geometry.lanes):
                 break
-        at_limit = has_null_space(outcome.status)
+        at_limit, root = has_null_space(outcome.status), progress.root
         if model.mixing_parts and (at_limit & state.done)[: len(places)].any():
             widen = compiled(batch.widen_block, self.platform)
-            errors = widen(model, geometry, stack, prepared._replace(search=state))
+            errors, root = widen(model, geometry, stack, prepared._replace(search=state))
             outcome = outcome._replace(bse=errors)
         if self.job.adjust is not None:
-            outcome = self.job.adjust(block, outcome, progress.root)
+            outcome = self.job.adjust(block, outcome, root)
         return jax.device_get((outcome, state))
 
     def _fit_blocks(self) -> None:

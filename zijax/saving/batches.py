@@ -1,4 +1,4 @@
-"""The records of a batch and of a study."""
+"""The record of a batch."""
 
 import warnings
 from dataclasses import replace
@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from zijax.engine.batch import GroupOutcome, Outcome, SmoothOutcome
 from zijax.engine.mixed.search import Accuracy
@@ -23,7 +22,7 @@ from zijax.frames.extras import Forgotten
 from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.tables import Frame
 from zijax.models.base import Model
-from zijax.results.fitted import coefficient_index, parameter_index
+from zijax.results.fitted import parameter_index
 from zijax.results.smooth_tests import TEST_COLUMNS
 from zijax.running.batch_sources import AbsentFits, PerFit, SameRows, SplitRows
 from zijax.running.specification import DATA_KEYWORDS, Specification
@@ -44,13 +43,12 @@ from zijax.saving.specifications import (
     stored_rows,
 )
 from zijax.saving.values import decode_index, decode_matrix, encode_index, encode_matrix
-from zijax.studies.result import Cell, StudyResult
-from zijax.terms.structure import Structure
 
 _STATUSES = [status.value for status in Status]
 
 
-def _encode_outcome(outcome: Outcome) -> Record:
+def encode_outcome(outcome: Outcome) -> Record:
+    """The fits of a batch, or of one cell of a study."""
     fields = jax.tree.map(np.asarray, outcome)._asdict()
     if (groups := fields.pop("groups")) is not None:
         fields["groups"] = groups._asdict() | {"accuracy": groups.accuracy._asdict()}
@@ -77,7 +75,8 @@ def _decode_smooths(record: Record, fits: int, width: int) -> SmoothOutcome:
     )
 
 
-def _decode_outcome(record: Record, fits: int, width: int, *, mixed: bool) -> Outcome:
+def decode_outcome(record: Record, fits: int, width: int, *, mixed: bool) -> Outcome:
+    """The outcome that `encode_outcome` was given."""
     codes = np.array([Status(name).code for name in record["statuses"]], np.int32)
     return Outcome(
         **{name: shaped(record[name], fits, width) for name in ("params", "bse")},
@@ -150,7 +149,7 @@ def encode_batch(many: ManyResult, *, rows: bool) -> Record:
         "keys": None if source.keys is None else encode_index(source.keys),
         "new_rows_recipe": encode_recipe(source.recipe, many._specification.dataset.size, named),
         "n_dropped": source.dropped(),
-        "outcome": _encode_outcome(many._outcome),
+        "outcome": encode_outcome(many._outcome),
         "input_notes": many._inputs.notes,
         "notes": many._doubts,
         "progress": many._progress,
@@ -210,55 +209,6 @@ def decode_batch(record: Record, supplied: Supplied) -> ManyResult:
     inputs = Inputs(source, labels, tuple(record["input_notes"]), specification.formula)
     width = len(parameter_index(absent.dataset))
     mixed = width > absent.dataset.width
-    outcome = _decode_outcome(record["outcome"], len(labels), width, mixed=mixed)
+    outcome = decode_outcome(record["outcome"], len(labels), width, mixed=mixed)
     members = Members(replace(specification, dataset=source.dataset), inputs, outcome)
     return ManyResult(members, tuple(record["notes"]), progress=bool(record["progress"]))
-
-
-def encode_study(study: StudyResult, *, rows: bool) -> Record:
-    """Every replicate's fit. Their rows come from the seed, so there are none to store."""
-    cells = [
-        {
-            "model": name,
-            "size": size,
-            "terms": cell.terms.tolist(),
-            "formula_terms": cell.column_terms,
-            "truth": cell.truth,
-            "replicates": cell.numbers,
-            "outcome": _encode_outcome(cell.outcome),
-            "digests": cell.fingerprint,
-        }
-        | ({"structure": cell.structure._asdict()} if cell.structure.size else {})
-        for (name, size), cell in study._cells.items()
-    ]
-    return {"seed": study.seed, "cells": cells}
-
-
-def _decode_cell(record: Record) -> Cell:
-    stored = record.get("structure", dict.fromkeys(Structure._fields, ()))
-    structure = Structure._make(tuple(stored[name]) for name in Structure._fields)
-    numbers, width, mixed = record["replicates"], len(record["terms"]), bool(structure.size)
-    terms: dict[str, tuple[str, ...]] = {}
-    for part, term in record["terms"]:
-        terms[part] = (*terms.get(part, ()), term)
-    index = coefficient_index(terms)
-    return Cell(
-        # Variance parameters follow the coefficients of every part.
-        pd.MultiIndex.from_arrays(zip(*record["terms"], strict=True), names=index.names)
-        if mixed
-        else index,
-        [tuple(each) for each in record["formula_terms"]],
-        shaped(record["truth"], width),
-        numbers,
-        _decode_outcome(record["outcome"], len(numbers), width, mixed=mixed),
-        tuple(record["digests"]),
-        structure,
-    )
-
-
-def decode_study(record: Record, supplied: Supplied) -> StudyResult:
-    """The study that `encode_study` was given."""
-    if supplied.data is not None:
-        raise InputError("A study has no rows to be given again. Leave out data=.")
-    cells = {(each["model"], each["size"]): _decode_cell(each) for each in record["cells"]}
-    return StudyResult(cells, int(record["seed"]))

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from zijax.studies import StudyResult
 
 # Each kind's module is imported when it is needed, so that a fit does not pay for NumPyro.
-_MODULES = {"fit": "fits", "batch": "batches", "study": "batches", "posterior": "posteriors"}
+_MODULES = {"fit": "fits", "batch": "batches", "study": "studies", "posterior": "posteriors"}
 
 
 def _codec(direction: str, kind: str) -> Callable[..., Any]:

@@ -132,20 +132,27 @@ class Members:
 
     def fitted(self, fit: int, dataset: Dataset) -> Fitted:
         """A fit in full, given its dataset. It costs a pass over the rows; a few if it is mixed."""
-        found = self.coefficients(fit), self.status(fit), float(self.outcome.llf[fit])
         specification = replace(self.specification, dataset=dataset, formula=self.formula(fit))
-        if self.outcome.smooths is not None and (roughness := roughness_of(dataset)):
-            log_smoothing = np.asarray(self.outcome.smooths.log_smoothing[fit])
-            fitted = in_float64(smoothed_at)(specification, roughness, log_smoothing, *found[:2])
-            return replace(fitted, coefficients=found[0], status=found[1], llf=found[2])
-        if self.outcome.groups is None:
-            return fitted_at(specification, *found)
-        nodes, *changes = (each[fit] for each in self.outcome.groups.accuracy)
-        if self.status(fit) == Status.UNIDENTIFIED:  # It takes two rules to show a flat ridge.
-            return fitted_at(specification, *found)
-        # The estimates are the maximum under the rule that the batch ended with.
-        settled = replace(self.options, quadrature=int(nodes))
-        fitted = fitted_at(replace(specification, options=settled), *found)
-        assert fitted.groups is not None
-        groups = replace(fitted.groups, accuracy=Accuracy._make((int(nodes), *map(float, changes))))
-        return replace(fitted, options=self.options, groups=groups)
+        return fitted_in_batch(specification, self.outcome, fit)
+
+
+def fitted_in_batch(specification: Specification, outcome: Outcome, fit: int) -> Fitted:
+    """One of an outcome's fits in full. The specification holds that fit's own rows."""
+    status, options = Status.from_code(outcome.status[fit]), specification.options
+    coefficients = np.where(outcome.aliased[fit], 0, outcome.params[fit])
+    found = coefficients, status, float(outcome.llf[fit])
+    if outcome.smooths is not None and (roughness := roughness_of(specification.dataset)):
+        log_smoothing = np.asarray(outcome.smooths.log_smoothing[fit])
+        fitted = in_float64(smoothed_at)(specification, roughness, log_smoothing, *found[:2])
+        return replace(fitted, coefficients=found[0], status=found[1], llf=found[2])
+    if outcome.groups is None:
+        return fitted_at(specification, *found)
+    nodes, *changes = (each[fit] for each in outcome.groups.accuracy)
+    if status == Status.UNIDENTIFIED:  # It takes two rules to show a flat ridge.
+        return fitted_at(specification, *found)
+    # The estimates are the maximum under the rule that the batch ended with.
+    settled = replace(options, quadrature=int(nodes))
+    fitted = fitted_at(replace(specification, options=settled), *found)
+    assert fitted.groups is not None
+    groups = replace(fitted.groups, accuracy=Accuracy._make((int(nodes), *map(float, changes))))
+    return replace(fitted, options=options, groups=groups)
