@@ -28,6 +28,7 @@ from zijax.results.base import (
 from zijax.results.fitted import coefficient_index
 from zijax.results.labels import label_draws, label_rows, shown_values
 from zijax.results.prediction import Prediction, with_wanted_responses
+from zijax.results.ratios import on_scales, require_flag, scales_of
 from zijax.results.seeds import Seed, generator
 from zijax.results.summary import Summary
 from zijax.results.wald import normal_quantile
@@ -113,11 +114,17 @@ class BayesResult(ModelResult):
         """The sampler's record of each draw, (chains, draws)."""
         return {name: each.copy() for name, each in self._posterior.draws.stats.items()}
 
-    def _table(self, alpha: float = 0.05) -> pd.DataFrame:
+    def _table(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """Moments, quantiles and diagnostics, with σ and ρ among their part's terms."""
         index = self._posterior.index
-        table = _describe(self._posterior.flat[:, : len(index)], alpha, index)
+        draws = self._posterior.flat[:, : len(index)]
+        scales = scales_of(self._posterior, index) if exponentiate else None
+        # The ratios of a term that only a vague prior holds can overflow.
+        with np.errstate(over="ignore", invalid="ignore"):
+            table = _describe(draws if scales is None else on_scales(draws, scales), alpha, index)
         table[self._convergence.columns] = self._convergence.to_numpy()[: len(index)]
+        if scales is not None:
+            table["scale"] = scales
         terms = {k: tuple(term for part, term in index if part == k) for k in self._model.parts}
         return table.reindex(coefficient_index(terms))
 
@@ -172,18 +179,22 @@ class BayesResult(ModelResult):
         """
         return self._table(alpha).loc[:, ["lower", "upper"]]
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+    def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """The parameters as a table, with equal-tailed intervals and diagnostics.
+
+        Ratios are taken in each draw, and then summarised. The diagnostics are the coefficients'.
 
         Args:
             alpha: One less the level of the intervals.
+            exponentiate: Whether to give rate and odds ratios, with a last column `scale` that says
+                what each row is. A row whose exponential means nothing is left as it is.
 
         Returns:
             A row for each parameter, with the columns `part`, `term`, `estimate` (the posterior
             mean), `std_error` (its standard deviation), `lower`, `upper`, `median`, `r_hat`,
             `ess_bulk` and `ess_tail`.
         """
-        return self._table(alpha).reset_index()
+        return self._table(alpha, require_flag(exponentiate, "exponentiate=")).reset_index()
 
     def group_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """The random intercepts and slopes, with equal-tailed intervals.

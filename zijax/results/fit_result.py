@@ -28,6 +28,7 @@ from zijax.results.group_predictors import TO_SIMULATE, chosen_groups
 from zijax.results.independence import refuse_groups
 from zijax.results.information import expected_covariance
 from zijax.results.lasso.notes import NO_ERRORS, describe_penalty
+from zijax.results.ratios import ratio_columns, require_flag, scales_of
 from zijax.results.seeds import Seed
 from zijax.results.smooth_freedom import term_freedom
 from zijax.results.smooth_tests import smooth_table
@@ -189,17 +190,25 @@ class FitResult(LikelihoodResult[pd.Series]):
         """
         return pd.DataFrame(self._wald(alpha), self._fitted.index).loc[:, ["lower", "upper"]]
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+    def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """The coefficients as a table, with Wald tests and intervals.
+
+        A ratio in the base part is of the base family's mean μ, and not of the response's mean ρμ.
+        Its standard error is the delta method's, and its test is that it is 1.
 
         Args:
             alpha: One less the level of the intervals.
+            exponentiate: Whether to give rate and odds ratios, with a last column `scale` that says
+                what each row is. A row whose exponential means nothing is left as it is.
 
         Returns:
             A row for each coefficient, with the columns `part`, `term`, `estimate`, `std_error`,
             `z`, `p_value`, `lower` and `upper`.
         """
-        return pd.DataFrame(self._wald(alpha), self._fitted.index).reset_index()
+        columns, index = self._wald(alpha), self._fitted.index
+        if require_flag(exponentiate, "exponentiate="):
+            columns = ratio_columns(columns, scales_of(self._fitted, index))
+        return pd.DataFrame(columns, index).reset_index()
 
     def group_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """The random intercepts and slopes: their conditional modes, with normal intervals.

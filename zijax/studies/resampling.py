@@ -20,6 +20,7 @@ from zijax.results.fitted import groupings_of
 from zijax.results.group_predictors import TO_SIMULATE, chosen_groups
 from zijax.results.independence import refuse_groups
 from zijax.results.prediction import require_distributions
+from zijax.results.ratios import on_scales, require_flag, scales_of
 from zijax.results.seeds import Seed
 from zijax.results.smooth_batches import with_own_smoothness
 from zijax.results.summary import Summary
@@ -130,6 +131,7 @@ class BootstrapResult(Result):
         # The replicates' standard errors are the observed ones, so studentising needs the same.
         self._estimate, self._error = fit.params.to_numpy(), original_of(fit).bse.to_numpy()
         self._terms, self._method, self._seed = fit.params.index, method, seed
+        self._scales = scales_of(fit._fitted, self._terms)
         self._index = pd.Index(numbers, name="replicate")
         self._params, self._bse, self._status = map(
             np.asarray, (outcome.params, outcome.bse, outcome.status)
@@ -233,12 +235,19 @@ class BootstrapResult(Result):
         bounds = np.where(is_deviation, bounds.clip(0), bounds)
         return pd.DataFrame({"lower": bounds[0], "upper": bounds[1]}, self._terms)
 
-    def tidy(self, alpha: float = 0.05, *, method: str = "percentile") -> pd.DataFrame:
+    def tidy(
+        self, alpha: float = 0.05, *, method: str = "percentile", exponentiate: bool = False
+    ) -> pd.DataFrame:
         """The coefficients as a table, with the bootstrap's bias, standard error and interval.
+
+        A ratio's bias and standard error are those of the replicates' ratios. Its interval is the
+        exponential of the coefficient's.
 
         Args:
             alpha: One less the level of the intervals.
             method: The interval: `"percentile"`, `"basic"`, `"studentised"` or `"normal"`.
+            exponentiate: Whether to give rate and odds ratios, with a last column `scale` that says
+                what each row is. A row whose exponential means nothing is left as it is.
 
         Returns:
             A row for each coefficient, with the columns `part`, `term`, the fit's `estimate`,
@@ -246,11 +255,17 @@ class BootstrapResult(Result):
             `lower`, `upper`, and `used`, the number of replicates behind the bias and the standard
             error.
         """
-        bias, error = average(self._params - self._estimate, self._used)
-        columns = {"estimate": self._estimate, "bias": bias, "bias_mcse": error}
-        columns["std_error"] = self.bse.to_numpy()
-        columns |= {k: v.to_numpy() for k, v in self.conf_int(alpha, method=method).items()}
-        return pd.DataFrame(columns | {"used": self._used.sum(axis=0)}, self._terms).reset_index()
+        values = self._estimate, self._params, self.conf_int(alpha, method=method).to_numpy().T
+        if require_flag(exponentiate, "exponentiate="):
+            values = tuple(on_scales(each, self._scales) for each in values)
+        estimate, replicates, (lower, upper) = values
+        with np.errstate(over="ignore", invalid="ignore"):  # The ratio of a term that ran away.
+            bias, error = average(replicates - estimate, self._used)
+            spread = deviation(replicates, self._used)[0]
+        columns = {"estimate": estimate, "bias": bias, "bias_mcse": error, "std_error": spread}
+        columns |= {"lower": lower, "upper": upper, "used": self._used.sum(axis=0)}
+        columns |= {"scale": self._scales} if exponentiate else {}
+        return pd.DataFrame(columns, self._terms).reset_index()
 
     def _summary(self) -> Summary:
         title = f"{self._method.capitalize()} bootstrap, {len(self._index):,} replicates"

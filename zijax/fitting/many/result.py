@@ -28,6 +28,7 @@ from zijax.results.fitted import groupings_of, parameter_index
 from zijax.results.group_predictors import TO_PREDICT
 from zijax.results.hypotheses import read_linear
 from zijax.results.prediction import check_responses_wanted, refuse_extras
+from zijax.results.ratios import ratio_columns, require_flag, scales_of
 from zijax.results.seeds import Seed
 from zijax.results.smooth_freedom import sum_by_term
 from zijax.results.smooth_tests import TEST_COLUMNS, curve_index
@@ -261,7 +262,13 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
         return pd.DataFrame(columns, self._inputs.labels)
 
     def tidy(
-        self, alpha: float = 0.05, *, terms: Any = None, lr: bool = False, adjust: str = "bh"
+        self,
+        alpha: float = 0.05,
+        *,
+        terms: Any = None,
+        lr: bool = False,
+        adjust: str = "bh",
+        exponentiate: bool = False,
     ) -> pd.DataFrame:
         """A row for each fit and coefficient, with Wald tests and intervals.
 
@@ -273,6 +280,8 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
                 columns `lr_statistic`, `lr_p_value` and `lr_q_value`.
             adjust: `"bh"` (Benjamini–Hochberg), or `"by"` (Benjamini–Yekutieli), which holds under
                 any dependence between the fits.
+            exponentiate: Whether to give rate and odds ratios, as `FitResult.tidy` does. It adds
+                the column `scale`.
 
         Returns:
             A frame of the fit's label, `part`, `term`, `estimate`, `std_error`, `z`, `p_value`,
@@ -294,6 +303,8 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
                 statistics[:, place], p_values[:, place] = each.statistic, each.p_value
             columns["lr_statistic"], columns["lr_p_value"] = statistics, p_values
             columns["lr_q_value"] = hypotheses.false_discovery(columns["lr_p_value"], adjust)
+        if require_flag(exponentiate, "exponentiate="):
+            columns = ratio_columns(columns, scales_of(self._specification, self._terms)[chosen])
         return self._long_table(self._terms.take(np.flatnonzero(chosen)), columns)
 
     def _long_table(self, index: pd.Index, columns: dict[str, np.ndarray]) -> pd.DataFrame:
