@@ -16,12 +16,13 @@ from zijax.results import printing
 
 HOSTILE = "b\n\x1b[2J\u202e"
 ESCAPED = r"b\n\x1b[2J\u202e"
+SPELLINGS = ("printing.py", "latex.py")
 
 
 def printed_literals():
-    """The package's strings, but for docstrings, errors, patterns and the table of spellings."""
+    """The package's strings, but for docstrings, errors, patterns and the tables of spellings."""
     for path in Path(zj.__file__).parent.rglob("*.py"):
-        if (source := path.read_text("utf-8")).isascii() or path.name == "printing.py":
+        if (source := path.read_text("utf-8")).isascii() or path.name in SPELLINGS:
             continue
         nodes = list(ast.walk(ast.parse(source)))
         skipped = {id(node.value) for node in nodes if isinstance(node, ast.Expr)}

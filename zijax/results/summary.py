@@ -1,14 +1,13 @@
-"""A result laid out for reading, as text and as HTML."""
+"""A result laid out for reading, as text, HTML and LaTeX."""
 
 import html
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
-from zijax.results import printing
-
-_MOST_ROWS = 2_500  # Every coefficient of the largest dense model.
+from zijax.results import latex, printing
 
 
 def format_number(value: float) -> str:
@@ -42,9 +41,9 @@ def _cells(column: pd.Series) -> list[str]:
     return ["NaN" if np.isnan(each) else form(each) for each in column]
 
 
-def _sections(table: pd.DataFrame) -> list[list[list[str]]]:
+def _sections(table: pd.DataFrame, most_rows: int | None) -> list[list[list[str]]]:
     """A table as text, with a row of headings above each value of its index's outer levels."""
-    shown, sections = table.head(_MOST_ROWS), {}
+    shown, sections = table.iloc[:most_rows], {}
     columns = [_cells(column) for _, column in shown.items()]
     headings = [": ".join(map(str, np.atleast_1d(label))) for label in table.columns]
     for label, *cells in zip(shown.index, *columns, strict=True):
@@ -58,8 +57,30 @@ def _sections(table: pd.DataFrame) -> list[list[list[str]]]:
     return list(sections.values())
 
 
+def _latex_table(sections: list[list[list[str]]], alignment: str) -> list[str]:
+    """Its headings come once, as in print, and each section then has a line for its title."""
+
+    def row(cells: Iterable[str]) -> str:
+        return " & ".join(cells) + r" \\"
+
+    title, *headings = sections[0][0]
+    is_divided = len(sections) > 1
+    lines = [rf"\begin{{tabular}}{{l{alignment * len(headings)}}}", r"\hline"]
+    lines.append(row(map(latex.escaped, ["" if is_divided else title, *headings])))
+    for (title, *_), *rows in sections:
+        lines.append(r"\hline")
+        if is_divided:
+            lines.append(row([rf"\textit{{{latex.escaped(title)}}}", *[""] * len(headings)]))
+        indent = r"\quad " * is_divided
+        lines += [row([indent + latex.escaped(k), *map(latex.cell, cells)]) for k, *cells in rows]
+    return [*lines, r"\hline", r"\end{tabular}"]
+
+
 class Summary:
     """The one layout of a result. It prints as text, and shows as HTML in a notebook."""
+
+    _most_rows: ClassVar[int | None] = 2_500  # Every coefficient of the largest dense model.
+    _alignment: ClassVar[str] = "r"
 
     def __init__(
         self,
@@ -69,11 +90,12 @@ class Summary:
         notes: Sequence[str] = (),
     ) -> None:
         self._title, self._facts, self._notes = title, facts, notes
-        self._tables = [_sections(table) for table in tables if len(table)]
+        self._tables = [_sections(table, self._most_rows) for table in tables if len(table)]
 
     def __str__(self) -> str:
         labels = (row[0] for table in self._tables for section in table for row in section[1:])
-        users = " ".join([self._facts.get("Formula", ""), *labels])
+        headings = (each for table in self._tables for each in table[0][0][1:])
+        users = " ".join([self._facts.get("Formula", ""), *labels, *headings])
         pad = max(map(len, self._facts), default=0)
         facts = (f"{name:<{pad}}  {value}" for name, value in self._facts.items())
         lines = [printing.line(each, users) for each in (self._title, *facts)]
@@ -92,6 +114,18 @@ class Summary:
         return "\n".join(lines)
 
     __repr__ = __str__
+
+    def to_latex(self) -> str:
+        """Any facts, the tables and the notes, as LaTeX that needs no package."""
+        facts = [f"{latex.escaped(k)}: {latex.escaped(v)}" for k, v in self._facts.items()]
+        blocks = [" \\\\\n".join(facts)] if facts else []
+        blocks += ["\n".join(_latex_table(table, self._alignment)) for table in self._tables]
+        blocks += [rf"{{\footnotesize {latex.escaped(note)}\par}}" for note in self._notes]
+        return "\n\n\\smallskip\n".join(f"\\noindent\n{block}" for block in blocks) + "\n"
+
+    def to_html(self) -> str:
+        """The HTML that a notebook shows."""
+        return self._repr_html_()
 
     def _repr_html_(self) -> str:
         def row(tag: str, label: str, *cells: str) -> str:
