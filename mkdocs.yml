@@ -38,6 +38,7 @@ nav:
           - Batches: batches.md
           - Scale: scale.md
           - Embedding: embedding.md
+          - scikit-learn: sklearn.md
           - Bayes: bayes.md
           - The paper's algorithms: classical.md
   - Background:

@@ -23,6 +23,8 @@ CHECKED = [
     "inference",
     "bayes",
     "studies",
+    "reports",
+    "sklearn",
     "plots",
     "saving",
 ]

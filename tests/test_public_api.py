@@ -39,8 +39,8 @@ RESULTS = {
 
 
 def exported(module=zijax):
-    """(dotted name, value) for all that `__all__` leads to."""
-    for name in sorted(module.__all__):
+    """(dotted name, value) for all that `__all__` leads to, and for `zijax.sklearn`."""
+    for name in sorted([*module.__all__, *["sklearn"] * (module is zijax)]):
         value = getattr(module, name)
         yield f"{module.__name__}.{name}", value
         if inspect.ismodule(value):
@@ -78,8 +78,8 @@ def is_promised(cls, name):
         bases = (zijax.families.Family, zijax.inflation.Inflation)
         inherited = any(issubclass(cls, base) and hasattr(base, name) for base in bases)
         return inherited and name in described
-    # NumPyro asks these of a distribution.
-    return not name.startswith("pytree_")
+    # NumPyro asks the first of a distribution, and scikit-learn adds the second to an estimator.
+    return not re.fullmatch(r"pytree_\w+|set_\w+_request", name)
 
 
 def attributes(cls, package):

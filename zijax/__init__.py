@@ -1,6 +1,7 @@
 """A JAX likelihood engine for zero-inflated data."""
 
 import importlib
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
 from zijax import families, inflation, models
@@ -14,11 +15,13 @@ from zijax.results.fit_result import FitResult
 
 if TYPE_CHECKING:
     from zijax import bayes, classical, inference, nn, plots, studies
+    from zijax import sklearn as sklearn
     from zijax.bayes import fit_bayes
     from zijax.fitting.large import fit_sharded, fit_stream
     from zijax.fitting.many import ManyResult, fit_many
     from zijax.inference.lasso.path import lasso_path
     from zijax.inference.lasso.result import LassoPath
+    from zijax.reports.table import regression_table
     from zijax.saving.results import load
 
 __version__ = "0.1.0"
@@ -52,13 +55,15 @@ __all__ = [
     "nn",
     "plots",
     "quantity",
+    "regression_table",
     "sample",
     "solve",
     "studies",
 ]
 
 # Loaded on first use, so that `import zijax` does not pay for NumPyro, Optax or matplotlib.
-_LAZY_MODULES = ("bayes", "classical", "inference", "nn", "plots", "studies")
+# `sklearn` is not in `__all__`, since `from zijax import *` would then hide scikit-learn itself.
+_LAZY_MODULES = ("bayes", "classical", "inference", "nn", "plots", "sklearn", "studies")
 _LAZY_NAMES = {
     "LassoPath": "zijax.inference.lasso.result",
     "ManyResult": "zijax.fitting.many",
@@ -68,6 +73,7 @@ _LAZY_NAMES = {
     "fit_stream": "zijax.fitting.large",
     "lasso_path": "zijax.inference.lasso.path",
     "load": "zijax.saving.results",
+    "regression_table": "zijax.reports.table",
 }
 
 
@@ -80,4 +86,5 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    # `help(zijax)` loads every name that is listed here.
+    return sorted([*__all__, *["sklearn"] * bool(importlib.util.find_spec("sklearn"))])

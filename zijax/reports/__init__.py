@@ -1,0 +1,1 @@
+"""Several results, laid out together."""
