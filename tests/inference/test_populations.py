@@ -232,3 +232,15 @@ def test_a_mixed_posterior_takes_each_choice_of_effects():
     assert_allclose(marginal_effects(post), summarised(step), 1e-5)
     assert stats.kstest(residuals(post, "quantile", seed=0), "norm").pvalue > 0.01
     assert_allclose(residuals(post, "response"), data.y - own.mean(axis=0), atol=1e-10)
+
+
+@pytest.mark.exhaustive
+def test_a_censored_fit_describes_the_response_before_censoring():
+    data = frame().assign(flag=lambda d: np.where(d.y >= 4, "right", "none"))
+    fit = zj.fit("np.minimum(y, 4) ~ x", data, inflation="none", censored="flag")
+    mean = fit.predict()
+    assert_allclose(fit.predict(which="quantile", q=0.99), stats.poisson.ppf(0.99, mean))
+    slope = fit.params["base", "x"]
+    assert_allclose(marginal_effects(fit).estimate, mean.mean() * slope)
+    middle = fit.predict({"x": [data.x.mean()]})
+    assert_allclose(marginal_effects(fit, grid="equal").estimate, middle * slope)

@@ -115,6 +115,16 @@ def test_quantiles_of_very_skewed_amounts():
 
 
 @pytest.mark.exhaustive
+def test_quantiles_of_proportions_with_masses_at_both_ends():
+    model = make_model("beta", AtValues([0, 1], inflation="hurdle"))
+    at = {"base": special.logit(0.4), "zero:0": np.log(0.5), "zero:1": np.log(0.5)}
+    at = {name: np.full(1, value) for name, value in (at | {"dispersion": np.log(5)}).items()}
+    found = quantiles(model, np.array([0.25, 0.3, 0.7, 0.76]), at).ravel()
+    assert_array_equal(found[[0, 3]], [0, 1])
+    assert_allclose(found[1:3], stats.beta.ppf([0.1, 0.9], 2, 3), rtol=1e-10)
+
+
+@pytest.mark.exhaustive
 def test_the_positive_mean_of_several_values_ignores_the_zeros():
     options = {"inflation": AtValues([0, 3])}
     found = zj.quantity("positive_mean", 1.0, (np.array([0, 900.0]), np.log(2)), **options)

@@ -45,6 +45,7 @@ def average_prediction(
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,
+    variance_weights: RowValues = None,
 ) -> pd.DataFrame:
     """The weighted average of a prediction over the fitted rows, new ones or a grid.
 
@@ -82,6 +83,7 @@ def average_prediction(
             fit's was an array; a column's name or a number is remembered.
         exposure: Likewise their exposure.
         trials: Likewise their numbers of trials.
+        variance_weights: Likewise their variance weights.
 
     Returns:
         A frame with the columns `estimate`, `std_error`, `lower` and `upper`. It has one row, named
@@ -101,6 +103,7 @@ def average_prediction(
         mean      1.82       0.09   1.65   1.99
     """
     extras = {"offset": offset, "exposure": exposure, "trials": trials}
+    extras["variance_weights"] = variance_weights
     population = population_of(fit_or_posterior(fit), at, by, groups, data, grid, weights, extras)
     columns = averager_of(fit, population, which).level_columns(population.rows, alpha)
     return population.table(columns, which)
@@ -122,6 +125,7 @@ def prediction_contrast(
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,
+    variance_weights: RowValues = None,
 ) -> pd.DataFrame:
     """The difference, or the ratio, between the average predictions under two scenarios.
 
@@ -154,6 +158,7 @@ def prediction_contrast(
             fit's was an array; a column's name or a number is remembered.
         exposure: Likewise their exposure.
         trials: Likewise their numbers of trials.
+        variance_weights: Likewise their variance weights.
 
     Returns:
         A frame with the columns `estimate`, `std_error`, `z`, `p_value`, `lower` and `upper`. It
@@ -177,6 +182,7 @@ def prediction_contrast(
         mean      2.57   2.27   2.91
     """
     extras = {"offset": offset, "exposure": exposure, "trials": trials}
+    extras["variance_weights"] = variance_weights
     population = population_of(fit_or_posterior(fit), None, by, groups, data, grid, weights, extras)
     averager = averager_of(fit, population, which)
     first, second = (averager.level(population.scenario(each)) for each in (at, versus))
@@ -241,6 +247,7 @@ def marginal_effects(
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,
+    variance_weights: RowValues = None,
 ) -> pd.DataFrame:
     """The average effect of each covariate on a prediction, through every term and part.
 
@@ -277,6 +284,7 @@ def marginal_effects(
             fit's was an array; a column's name or a number is remembered.
         exposure: Likewise their exposure.
         trials: Likewise their numbers of trials.
+        variance_weights: Likewise their variance weights.
 
     Returns:
         A frame indexed by (variable, contrast), and then by any group and response. The contrast is
@@ -305,6 +313,7 @@ def marginal_effects(
     estimates = fit_or_posterior(fit)
     names = _variables(estimates.dataset, variables)
     extras = {"offset": offset, "exposure": exposure, "trials": trials}
+    extras["variance_weights"] = variance_weights
     population = population_of(estimates, at, by, groups, data, grid, weights, extras)
     averager = averager_of(fit, population, which)
     found, reasons = [], []

@@ -12,7 +12,13 @@ from zijax.frames import Dataset
 from zijax.frames.limits import check_size
 from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.tables import Table
-from zijax.inference.scenarios import grouping_only, levels_of, numbers_in, require_used
+from zijax.inference.scenarios import (
+    grouping_only,
+    levels_of,
+    numbers_in,
+    require_used,
+    used_columns,
+)
 
 WEIGHTINGS = ("equal", "proportional")
 
@@ -29,7 +35,10 @@ def usual_values(dataset: Dataset, name: str) -> tuple[Any, ...]:
     recipe, column = formula_of(dataset, "A grid"), Table(dataset.frame)[name]
     if name in grouping_only(recipe):
         return tuple(pd.factorize(column, sort=True)[1])
-    if name not in recipe.extras.columns and (levels := levels_of(dataset, name)) is not None:
+    if (
+        name not in recipe.extras.without_limits().columns
+        and (levels := levels_of(dataset, name)) is not None
+    ):
         return levels
     if column.dtype.kind in "mM":
         seconds = (column - column.min()).dt.total_seconds()
@@ -76,7 +85,7 @@ def columns_needed(recipe: FormulaRecipe, named: Collection[str], *, regroup: bo
             'groups="zero" or "average".'
         )
     unused = () if regroup else grouping_only(recipe)
-    names = dict.fromkeys([*recipe.covariates, *recipe.extras.columns])
+    names = dict.fromkeys(used_columns(recipe))
     return [name for name in names if name not in unused]
 
 

@@ -16,6 +16,7 @@ from zijax.frames.machine import core_count
 from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.rows import show
 from zijax.inference.lasso.folds import assign_folds, independent_units
+from zijax.models.pseudo import require_likelihood
 from zijax.results.fitted import Fitted
 from zijax.results.group_predictors import predictors_under
 from zijax.results.in_memory import fit_in_memory
@@ -88,6 +89,8 @@ class CrossValidation(NamedTuple):
 
 def cross_validation(fits: Mapping[str, Fitted], folds: Any, seed: Seed) -> CrossValidation:
     """Score each row by fits to the other folds. Rows that any group term links stay together."""
+    for each in fits.values():
+        require_likelihood(each.model, "Cross-validation")
     datasets = [each.dataset for each in fits.values()]
     dataset = next((each for each in datasets if each.frame is not None), datasets[0])
     dataset = replace(dataset, groups=tuple(g for each in datasets for g in each.groups))

@@ -115,6 +115,7 @@ def pairwise_contrasts(
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,
+    variance_weights: RowValues = None,
 ) -> pd.DataFrame:
     """`prediction_contrast` for each pair of a factor's levels, adjusted for their number.
 
@@ -148,6 +149,7 @@ def pairwise_contrasts(
             fit's was an array; a column's name or a number is remembered.
         exposure: Likewise their exposure.
         trials: Likewise their numbers of trials.
+        variance_weights: Likewise their variance weights.
 
     Returns:
         A frame indexed by `contrast`, such as `"b - a"` or `"b / a"`, and then by any group and
@@ -185,6 +187,7 @@ def pairwise_contrasts(
         # On a grid those columns need only one value, which each scenario then replaces.
         at = {**(at or {}), **{name: own[0] for name, own in values.items()}}
     extras = {"offset": offset, "exposure": exposure, "trials": trials}
+    extras["variance_weights"] = variance_weights
     population = population_of(estimates, at, by, groups, data, grid, weights, extras)
     averager = averager_of(fit, population, which)
     levels = {

@@ -109,7 +109,9 @@ def _new_rows(
     kept[rows.kept] = counted
     rows = rows if counted.all() else rows.take(np.flatnonzero(counted))
     # A scenario rebuilds the rows, with the arguments that they were given.
-    recipe = replace(recipe, extras=recipe.extras.for_new_rows(**extras).remembered())
+    recipe = replace(
+        recipe, extras=recipe.extras.without_limits().for_new_rows(**extras).remembered()
+    )
     return replace(rows, recipe=recipe, weights=weights[counted], kept=kept, source_index=labels)
 
 
@@ -142,5 +144,5 @@ def population_of(
     )
     shares = rows.row_weights / np.bincount(codes, rows.row_weights)[codes]
     shares = sparse.csr_array((shares, (codes, np.arange(len(codes)))))
-    rows = altered(rows, at, regroup=groups == "fitted")
+    rows = altered(rows.without_limits(), at, regroup=groups == "fitted")
     return Population(estimates, groups, rows, shares, labels, grid is not None)

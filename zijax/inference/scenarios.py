@@ -18,6 +18,7 @@ from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.rows import shared_index
 from zijax.frames.tables import Table
 from zijax.frames.wide import as_csr
+from zijax.models.limited import without_limits
 from zijax.results.group_predictors import build_rows
 
 _COPIES = 8  # Of a sparse design, with its places and gradients.
@@ -107,15 +108,20 @@ def columns_across_rows(recipe: Recipe) -> dict[str, str]:
     return {name: each.text for each in expressions for name in each.columns.values()}
 
 
+def used_columns(recipe: FormulaRecipe) -> list[str]:
+    """Those that a prediction reads, which leaves out any limits."""
+    return [*recipe.covariates, *recipe.extras.without_limits().columns]
+
+
 def grouping_only(recipe: FormulaRecipe) -> list[str]:
     """The columns that do nothing but group the rows."""
-    others = set(recipe.extras.columns).union(*recipe.variables.values())
+    others = set(recipe.extras.without_limits().columns).union(*recipe.variables.values())
     return [name for each in recipe.groups for name in each.columns if name not in others]
 
 
 def require_used(recipe: FormulaRecipe, name: str, *, regroup: bool) -> None:
     """Refuse a column that cannot change a prediction. Levels of group terms can if `regroup`."""
-    if name not in (used := [*recipe.covariates, *recipe.extras.columns]):
+    if name not in (used := used_columns(recipe)):
         raise InputError(f"The model does not use a column {name!r}. {suggest(name, used)}")
     if not regroup and name in grouping_only(recipe):
         raise InputError(f'{name!r} only groups the rows, which matters under groups="fitted".')
@@ -162,7 +168,9 @@ def altered(
         raise InputError(f"The values given for {', '.join(map(repr, changes))} have gaps.")
     has_extras = dataset.offsets or after.trials is not None
     before = _rebuilt(recipe, dataset.frame, "zero") if has_extras else after
-    offsets = {k: v + (after.offsets[k] - before.offsets[k]) for k, v in dataset.offsets.items()}
+    offsets = dict(dataset.offsets)
+    for part in without_limits(offsets):
+        offsets[part] = offsets[part] + (after.offsets[part] - before.offsets[part])
     trials = dataset.trials
     if trials is not None and after.trials is not None and before.trials is not None:
         trials = trials + (after.trials - before.trials)

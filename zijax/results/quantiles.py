@@ -13,6 +13,8 @@ from scipy import special
 from zijax.errors import InputError
 from zijax.frames.limits import listed_numbers
 from zijax.models.base import Model
+from zijax.models.limited import unlimited, without_limits
+from zijax.models.pseudo import require_likelihood
 from zijax.results.averaging import cdf_at
 from zijax.results.group_predictors import Moments, pairs_in
 from zijax.running.rowwise import quantity
@@ -126,6 +128,8 @@ def quantiles(model: Model, levels: np.ndarray, at: Moments, draws: int = 1) -> 
 
     `at` holds each row's `draws` in turn, and F is the average over them.
     """
+    require_likelihood(model, "A quantile")
+    model, at = unlimited(model), without_limits(at)  # As for every other prediction.
     count, width = len(at[model.parts[0]]) // draws, max(model.event_shape, default=1)
     plain = {name: each for name, each in at.items() if name not in pairs_in(at)}
     mean, variance = (
@@ -153,6 +157,7 @@ def quantiles(model: Model, levels: np.ndarray, at: Moments, draws: int = 1) -> 
 
 def chances_beside(model: Model, values: np.ndarray, at: Moments) -> np.ndarray:
     """(2, rows, levels, responses): F just below some `quantiles`, and at them."""
+    model, at = unlimited(model), without_limits(at)
     below = values - np.where(are_counts(model), 1, 1e3 * _WIDTH * np.abs(values) + _TINY)
     found = np.full((2, *values.shape), np.nan)
     for side, place in np.ndindex(2, values.shape[1]):
