@@ -78,8 +78,12 @@ class Rounding(ZeroInflatedRegressor):
         pytest.param(
             ZeroInflatedRegressor("gamma", "hurdle", penalty=1000.0), marks=pytest.mark.exhaustive
         ),
+        pytest.param(
+            ZeroInflatedRegressor("pseudopoisson", "none", penalty=1.0),
+            marks=pytest.mark.exhaustive,
+        ),
     ],
-    ids=["counts", "amounts"],
+    ids=["counts", "amounts", "means"],
 )
 def test_every_check_passes_on_responses_that_the_family_can_give(estimator):
     assert failed_checks(estimator) == {}

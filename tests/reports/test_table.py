@@ -122,6 +122,12 @@ def test_aliased_terms_a_lasso_and_sampling_weights():
     assert cells["model", "AIC"][2] == cells["model", "Log-likelihood"][2] == "n/a"
 
 
+def test_a_pseudo_likelihood_has_a_sandwich_and_no_aic():
+    cells = cells_of(zj.fit("phd ~ ment", chemists(), family="pseudopoisson", inflation="none"))
+    shown = [cells["model", label] for label in ("Type", "Log-likelihood", "AIC", "Covariance")]
+    assert shown == [["none"], ["n/a"], ["n/a"], ["sandwich"]]
+
+
 def test_a_fit_whose_aic_is_not_a_number(monkeypatch):
     monkeypatch.setattr(zj.FitResult, "aic", np.nan)
     assert cells_of([chemists_fit()])["model", "AIC"] == ["n/a"]

@@ -7,6 +7,7 @@ import numpy as np
 
 from zijax.engine.status import reached_maximum
 from zijax.errors import InputError
+from zijax.inference.results import covariance_of
 from zijax.results.base import ModelResult
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import groupings_of
@@ -76,7 +77,7 @@ def _model_facts(result: "FitResult | BayesResult") -> dict[str, str]:
     return {
         "Response": ", ".join(specification.dataset.responses),
         "Family": family,
-        "Type": inflation,
+        "Type": inflation or "none",
         "Observations": f"{result.nobs:,}" if result.nobs % 1 == 0 else f"{result.nobs:,.1f}",
         "Groups": ", ".join(groups),
     }
@@ -92,6 +93,7 @@ def has_aic(result: ModelResult) -> bool:
     try:
         return (
             isinstance(result, FitResult)
+            and result._fitted.model.has_likelihood
             and bool(reached_maximum(result.status))
             and math.isfinite(result.aic)
         )
@@ -107,7 +109,7 @@ def _wide_levels(fit: FitResult) -> np.ndarray:
 
 def _fit_facts(fit: FitResult) -> dict[str, str]:
     options, levels = fit._fitted.options, np.count_nonzero(_wide_levels(fit))
-    covariance = fit._facts().get("Covariance", "observed")
+    covariance = covariance_of(fit).label
     for words in ("inverse ", " information", "cluster-robust "):
         covariance = covariance.replace(words, "")
     penalty = "smoothing" if is_smoothed(fit._fitted.dataset) else "ridge" * options.has_ridge

@@ -182,14 +182,28 @@ def regression_table(
         >>> data = {"x": x, "y": rng.poisson(np.exp(1 + x)) * (rng.random(500) < 0.7)}
         >>> fits = {"Poisson": zj.fit("y ~ x", data, inflation="none")}
         >>> fits["ZIP"] = zj.fit("y ~ x", data, inflation="mixture")
-        >>> print(zj.regression_table(fits, digits=2))
+        >>> print(zj.regression_table(fits))
         Regression table
         <BLANKLINE>
-        base                Poisson        ZIP
-          Intercept           0.59       1.00
-                            (0.04)     (0.04)
-        ...
-          Status         converged  converged
+        base                 Poisson         ZIP
+          Intercept           0.598       0.996
+                             (0.036)     (0.040)
+          x                   0.890       0.942
+                             (0.058)     (0.063)
+        <BLANKLINE>
+        zero                 Poisson         ZIP
+          Intercept                      -0.711
+                                         (0.109)
+        <BLANKLINE>
+        model                Poisson         ZIP
+          Response                y           y
+          Family            poisson     poisson
+          Type                 none     mixture
+          Observations          500         500
+          Log-likelihood   -1078.71     -875.12
+          AIC               2161.42     1756.24
+          Covariance       observed    observed
+          Status          converged   converged
         <BLANKLINE>
         Note: Standard errors are in parentheses.
     """
