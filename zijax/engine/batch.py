@@ -24,6 +24,7 @@ from zijax.engine.mixed.search import Accuracy
 from zijax.engine.mixing import evaluate_freed
 from zijax.engine.objective import Evaluation, evaluate
 from zijax.engine.problem import Problem, pack_problem
+from zijax.engine.sandwich import determined_root, score_products, symmetric_root
 from zijax.engine.search import Optimum, Search, Settings
 from zijax.engine.starts import MOST_LOOKS
 from zijax.engine.status import Status, has_null_space
@@ -327,6 +328,20 @@ def _report(optimum: Optimum, prepared: Prepared) -> tuple[Outcome, Array]:
     return outcome_of(optimum, prepared.scaling, prepared.totals, found), found.root
 
 
+def _with_sandwiches(
+    model: Model, geometry: Geometry, packed: BlockRows, optima: Optimum, done: Bool[Array, " fits"]
+) -> Optimum:
+    """The optima of a pseudo-likelihood, in which the finished fits have their sandwich."""
+
+    def widening_of(fit: Array) -> Float[Array, "p p"]:
+        own, optimum = take((packed.own, optima), fit)
+        rows, root = eqx.combine(own, packed.shared), determined_root(optimum)
+        return symmetric_root(score_products(model, rows, optimum.coefficients, root))
+
+    widening = replace_chosen(optima.widening, done, widening_of, geometry.widened)
+    return optima._replace(widening=widening)
+
+
 def run_block(
     model: Model, geometry: Geometry, packed: BlockRows, prepared: Prepared, least: Int[Array, ""]
 ) -> Progress:
@@ -362,6 +377,8 @@ def run_block(
     prepared = prepared._replace(search=restore(states))
     with jax.default_matmul_precision("highest"):
         optima = jax.vmap(search.conclude)(prepared.search, prepared.totals, prepared.settings)
+        if not model.has_likelihood:
+            optima = _with_sandwiches(model, geometry, packed, optima, prepared.search.done)
         return Progress(*jax.vmap(_report)(optima, prepared), prepared.search)
 
 

@@ -12,6 +12,7 @@ from zijax.errors import FitWarning, require_choice, warn
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.tables import Frame
 from zijax.inflation.learned import spline_parts
+from zijax.models.pseudo import require_likelihood
 from zijax.results import prediction, printing
 from zijax.results.base import (
     LikelihoodResult,
@@ -107,6 +108,7 @@ class FitResult(LikelihoodResult[pd.Series]):
     @property
     def llf(self) -> float:
         """The log-likelihood, without any penalty. On a boundary it is the supremum."""
+        require_likelihood(self._fitted.model, "A log-likelihood, AIC or BIC")
         return self._fitted.llf
 
     @property
@@ -173,6 +175,7 @@ class FitResult(LikelihoodResult[pd.Series]):
         fitted = self._fitted
         if kind is not None:
             require_choice(kind, ["observed", "expected"], "kind")
+            require_likelihood(fitted.model, f"The {kind} covariance", "Leave out kind=.")
         if kind == "expected":
             refuse_groups(fitted, "The expected information", 'Use kind="observed"')
         expected = kind == "expected" and np.isfinite(fitted.covariance.errors).any()
@@ -290,6 +293,9 @@ class FitResult(LikelihoodResult[pd.Series]):
         return facts
 
     def _measures(self) -> dict[str, str]:
+        if not self._fitted.model.has_likelihood:
+            observations = describe_observations(self._fitted.dataset)
+            return {"Observations": observations, "Covariance": "sandwich"}
         return {
             "Observations": describe_observations(self._fitted.dataset),
             "Log-likelihood": f"{self.llf:.4f}",
@@ -392,7 +398,8 @@ class FitResult(LikelihoodResult[pd.Series]):
 
     def __repr__(self) -> str:
         name = printing.line(self._fitted.model.name)
-        return f"<FitResult: {name}; {self.nobs:,} observations; {self.status}; llf {self.llf:.4f}>"
+        llf = f"; llf {self.llf:.4f}" if self._fitted.model.has_likelihood else ""
+        return f"<FitResult: {name}; {self.nobs:,} observations; {self.status}{llf}>"
 
 
 def present(fitted: Fitted, notes: tuple[str, ...] | None = None) -> FitResult:

@@ -19,6 +19,7 @@ from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.groups import structure_of
 from zijax.frames.rows import show
 from zijax.frames.tables import Frame
+from zijax.models.pseudo import require_likelihood
 from zijax.numerics.arrays import AnyArray
 from zijax.results import printing
 from zijax.results.base import LikelihoodResult, count_statuses, status_labels
@@ -131,6 +132,7 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
     @property
     def llf(self) -> pd.Series:
         """The log-likelihoods, without any penalty."""
+        require_likelihood(self._model, "A log-likelihood")
         return self._series(self._outcome.llf, "llf")
 
     @property
@@ -161,11 +163,13 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
     @property
     def aic(self) -> pd.Series:
         """Akaike's information criterion."""
+        require_likelihood(self._model, "AIC")
         return self._series(2 * self._outcome.n_params - 2 * self._outcome.llf, "aic")
 
     @property
     def bic(self) -> pd.Series:
         """The Bayesian information criterion."""
+        require_likelihood(self._model, "BIC")
         outcome = self._outcome
         logged = np.log(np.where(outcome.nobs > 0, outcome.nobs, np.nan))
         return self._series(logged * outcome.n_params - 2 * outcome.llf, "bic")
@@ -191,6 +195,7 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
 
     def _test(self, sets: list[np.ndarray]) -> list[hypotheses.Ratios]:
         """A likelihood-ratio test of each set of coefficients, with one warning for them all."""
+        require_likelihood(self._model, "A likelihood-ratio test", "Use the Wald tests of tidy.")
         if self._outcome.smooths is not None:
             raise InputError(
                 "Likelihood-ratio tests do not hold for penalised splines. Use smooth_tests for "
