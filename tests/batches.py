@@ -8,6 +8,7 @@ import numpy as np
 
 import zijax as zj
 from zijax.families.base import role_of
+from zijax.numerics.promotion import standard_promotion
 
 ROWS = 90
 MIXTURE = {"inflation": "mixture"}
@@ -50,6 +51,7 @@ def assert_as_alone(many, position, *args, **kwargs):
 
 
 @eqx.filter_jit
+@standard_promotion()
 def _draw(model, key, at):
     return model.sample(key, at)
 

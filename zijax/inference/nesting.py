@@ -16,6 +16,7 @@ from zijax.inference.group_nesting import AddedGroups, added_groups
 from zijax.inference.restrictions import Restriction, Span, confine, orthonormal_design
 from zijax.models.base import Model
 from zijax.models.continuous.ends import EndsInflated
+from zijax.models.pseudo import require_likelihood
 from zijax.models.several_values import ValueInflated
 from zijax.results.fitted import Fitted
 from zijax.running.point_masses import masses_at
@@ -36,6 +37,8 @@ def _values_with_mass(fitted: Fitted, y: np.ndarray) -> set[float]:
 
 def require_same_rows(first: Fitted, second: Fitted) -> None:
     """Refuse fits whose likelihoods are not of the same observations."""
+    for each in (first, second):
+        require_likelihood(each.model, "A comparison of likelihoods")
     a, b = first.dataset, second.dataset
     if len(a.index) != len(b.index):
         raise InputError(
