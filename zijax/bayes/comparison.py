@@ -43,11 +43,13 @@ def _require_same_data(fits: Mapping[str, BayesResult]) -> None:
         a, b = first._dataset, other._dataset
         if not (
             np.array_equal(response_of(a), response_of(b))
+            and np.array_equal(a.censoring, b.censoring)
             and np.array_equal(a.row_weights, b.row_weights)
         ):
             raise InputError(
                 f"{first_name!r} and {name!r} were fitted to different responses or weights "
-                f"({first.nobs:,} and {other.nobs:,} observations). Fit both to the same rows."
+                f"({first.nobs:,} and {other.nobs:,} observations), or under different censoring. "
+                "Fit both to the same rows."
             )
         if not np.array_equal(_has_probability(first), _has_probability(other)):
             raise InputError(

@@ -15,9 +15,11 @@ from zijax.bayes.criteria import Criterion
 from zijax.bayes.posterior import Posterior
 from zijax.bayes.smooth_priors import basis_columns
 from zijax.errors import FitWarning, InputError, warn
+from zijax.frames.censoring import Censoring, Truncation
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.limits import checked_count
 from zijax.frames.tables import Frame
+from zijax.models.limited import refuse_flags
 from zijax.results import printing
 from zijax.results.base import (
     ModelResult,
@@ -27,7 +29,7 @@ from zijax.results.base import (
 )
 from zijax.results.fitted import coefficient_index
 from zijax.results.labels import label_draws, label_rows, shown_values
-from zijax.results.prediction import Prediction, with_wanted_responses
+from zijax.results.prediction import Prediction, limits_wanted, with_wanted_responses
 from zijax.results.ratios import on_scales, require_flag, scales_of
 from zijax.results.seeds import Seed, generator
 from zijax.results.summary import Summary
@@ -263,6 +265,9 @@ class BayesResult(ModelResult):
         offset: Offsets = None,
         exposure: RowValues = None,
         trials: RowValues = None,
+        variance_weights: RowValues = None,
+        censored: Censoring = None,
+        truncated: Truncation = None,
     ) -> Any:
         """The posterior mean of anything that `FitResult.predict` gives, or one of its quantiles.
 
@@ -294,6 +299,9 @@ class BayesResult(ModelResult):
                 an array; a column's name or a number is remembered.
             exposure: Likewise their exposure.
             trials: Likewise their numbers of trials.
+            variance_weights: Likewise their variance weights.
+            censored: Likewise their censoring, which only simulations and log-likelihoods use.
+            truncated: Likewise their truncation.
 
         Returns:
             A series under the rows' own index, or a frame if each row has several values. With
@@ -301,7 +309,13 @@ class BayesResult(ModelResult):
         """
         if quantile is not None and (by_draw or np.ndim(quantile) or not 0 <= quantile <= 1):
             raise InputError("quantile= is one number from 0 to 1, and does not go with by_draw=.")
-        extras = {"offset": offset, "exposure": exposure, "trials": trials}
+        extras = {
+            "offset": offset,
+            "exposure": exposure,
+            "trials": trials,
+            "variance_weights": variance_weights,
+        }
+        extras["limits"] = limits_wanted(data, censored, truncated, which)
         setting = prediction.make_setting(self._posterior, data, groups, generator(seed), **extras)
         rows = with_wanted_responses(self._posterior, setting.dataset, which, data, y)
         setting = replace(setting, dataset=rows)
@@ -324,6 +338,9 @@ class BayesResult(ModelResult):
         offset: Offsets = None,
         exposure: RowValues = None,
         trials: RowValues = None,
+        variance_weights: RowValues = None,
+        censored: Censoring = None,
+        truncated: Truncation = None,
     ) -> pd.DataFrame:
         """Posterior predictive responses, which include the uncertainty of the parameters.
 
@@ -337,13 +354,26 @@ class BayesResult(ModelResult):
                 an array; a column's name or a number is remembered.
             exposure: Likewise their exposure.
             trials: Likewise their numbers of trials.
+            variance_weights: Likewise their variance weights.
+            censored: Likewise their censoring, which only simulations and log-likelihoods use.
+            truncated: Likewise their truncation.
 
         Returns:
             A frame under the rows' own index, with a column for each simulation, or for each
             simulation and response if there are several responses.
         """
         nsim = checked_count(nsim, 1, "nsim=")
-        random, extras = generator(seed), {"offset": offset, "exposure": exposure, "trials": trials}
+        random, extras = (
+            generator(seed),
+            {
+                "offset": offset,
+                "exposure": exposure,
+                "trials": trials,
+                "variance_weights": variance_weights,
+            },
+        )
+        refuse_flags(self._model, "A simulation")
+        extras["limits"] = limits_wanted(data, censored, truncated)
         setting = prediction.make_setting(self._posterior, data, groups, random, nsim, **extras)
         draws = prediction.replicate(setting, random)
         return label_draws(draws, self._model, self._dataset, setting.dataset)

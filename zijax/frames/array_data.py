@@ -196,9 +196,10 @@ class ArrayRecipe:
         exposure: RowValues = None,
         trials: RowValues = None,
         variance_weights: RowValues = None,
+        limits: Mapping[str, Any] | None = None,
     ) -> Dataset:
         """New rows from a dict of designs by part or role. A lone array is the base design."""
-        extras = self.extras.without_limits().for_new_rows(
+        extras = self.extras.with_new_limits(limits).for_new_rows(
             offset=offset, exposure=exposure, trials=trials, variance_weights=variance_weights
         )
         inputs = self._inputs(data if isinstance(data, Mapping) else {"base": data})

@@ -14,7 +14,7 @@ from zijax.errors import InputError
 from zijax.frames.extras import Extras, Offsets, RowValues
 from zijax.frames.groups import Grouping, take_groupings
 from zijax.frames.limits import MAX_REPEATED_ROWS, check_memory
-from zijax.models.limited import censored_sides, limits_in, without_limits
+from zijax.models.limited import LIMITS, censored_sides, limits_in, without_limits
 from zijax.terms.designs import Grouped, Sparse
 from zijax.terms.rows import Rows, dense_terms
 
@@ -68,8 +68,12 @@ class Recipe(Protocol):
         exposure: RowValues = None,
         trials: RowValues = None,
         variance_weights: RowValues = None,
+        limits: Mapping[str, Any] | None = None,
     ) -> "Dataset":
-        """The new rows, with no response. Rows with a missing value are left out of `kept`."""
+        """The new rows, with no response. Rows with a missing value are left out of `kept`.
+
+        They have the fit's limits only if `limits` is given. It replaces any of them, by name.
+        """
         ...
 
 
@@ -176,14 +180,20 @@ class Dataset:
         """The number of rows left out for a missing value."""
         return int(self.kept.size - np.count_nonzero(self.usable)) - self.weightless
 
+    @property
+    def censoring(self) -> np.ndarray:
+        """A code for the side on which each response is censored, which is 0 if it is not."""
+        sides = censored_sides(response_of(self).T, self.offsets)
+        return sum(
+            (flags * LIMITS.index(k) for k, flags in sides.items()), np.zeros(self.size, int)
+        )
+
     @cached_property
     def censored(self) -> float:
         """The number of observations that are censored."""
-        limits = limits_in(self.offsets)
-        if self.y is None or not limits:
+        if self.y is None or not limits_in(self.offsets):
             return 0.0
-        sides = censored_sides(self.y.T, limits).values()
-        return float(sum((self.row_weights * flags).sum() for flags in sides))
+        return float((self.row_weights * (self.censoring != 0)).sum())
 
     @property
     def usable(self) -> np.ndarray:

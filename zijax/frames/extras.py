@@ -76,6 +76,14 @@ class Extras:
         """For predictions, which are of the response before any censoring or truncation."""
         return replace(self, arguments=without_limits(self.arguments))
 
+    def with_new_limits(self, limits: Mapping[str, Any] | None) -> "Extras":
+        """With some limits in place of the remembered ones; or, for None, with no limits at all."""
+        if limits is None:
+            return self.without_limits()
+        for name in (name for name in limits if name not in self.arguments):
+            raise InputError(f"{name} was given, but the model was fitted without it.")
+        return replace(self, arguments=self.arguments | dict(limits))
+
     def for_new_rows(self, *, offset: Any = None, **others: Any) -> "Extras":
         """The remembered arguments, with those given again in their place."""
         updated = self._updated(offset, **others)

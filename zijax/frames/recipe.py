@@ -115,9 +115,10 @@ class FormulaRecipe:
         exposure: RowValues = None,
         trials: RowValues = None,
         variance_weights: RowValues = None,
+        limits: Mapping[str, Any] | None = None,
     ) -> Dataset:
         """The new rows, with no response. Rows with a missing value are left out of `kept`."""
-        extras = self.extras.without_limits().for_new_rows(
+        extras = self.extras.with_new_limits(limits).for_new_rows(
             offset=offset, exposure=exposure, trials=trials, variance_weights=variance_weights
         )
         table = open_table(data, extras)

@@ -19,6 +19,7 @@ _SLOPES = {
     families.Gamma: 1.0,  # The log of a shape or a precision.
     families.NegativeBinomial: 1.0,
     families.BetaBinomial: 1.0,
+    families.Beta: 1.0,
 }
 
 

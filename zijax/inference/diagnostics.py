@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from zijax.errors import InputError, require_choice
+from zijax.errors import InputError
 from zijax.fitting.many import ManyResult
 from zijax.frames.dataset import response_of
 from zijax.inference import rowwise
@@ -19,7 +19,7 @@ from zijax.results.information import total_information
 from zijax.results.labels import label_rows
 from zijax.results.prediction import predict_quantity, warn_of_undetermined
 from zijax.results.residuals import (
-    RESIDUAL_KINDS,
+    check_kind,
     require_inflated_zero,
     residual_groups,
     residual_predictors,
@@ -97,7 +97,7 @@ def residuals(
             )
         return fit.residuals(kind, seed=seed)
     fitted = fit_or_posterior(fit)
-    require_choice(kind, RESIDUAL_KINDS, "kind")
+    check_kind(fitted.model, kind)
     if not isinstance(fitted, Fitted):
         values, columns = posterior_residuals(fitted, kind, seed, groups), fitted.dataset.responses
         return label_rows(values, fitted.dataset, 0, new=False, columns=list(columns), name=kind)

@@ -122,6 +122,7 @@ def predict_interval(
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,
+    variance_weights: RowValues = None,
 ) -> pd.DataFrame:
     """`fit.predict`, with a standard error and a confidence interval of level 1 − alpha.
 
@@ -152,6 +153,7 @@ def predict_interval(
             array; a column's name or a number is remembered.
         exposure: Likewise their exposure.
         trials: Likewise their numbers of trials.
+        variance_weights: Likewise their variance weights.
 
     Returns:
         A frame under the rows' own index, with the columns `estimate`, `std_error`, `lower` and
@@ -175,7 +177,9 @@ def predict_interval(
     if which == "log_likelihood":
         raise InputError("The log-likelihood has no interval. fit.predict gives its values.")
     groups = "zero" if (groups, which) == ("average", "linear") else groups
-    rows = prediction.rows_to_predict(fitted, data, None, groups, trials=trials, **extras)
+    rows = prediction.rows_to_predict(
+        fitted, data, None, groups, trials=trials, variance_weights=variance_weights, **extras
+    )
     asked = Prediction.asked_of(fitted, rows.size, which, counts, q)
     new = rows is not fitted.dataset
     if asked.cells > 1:

@@ -16,6 +16,7 @@ from zijax.inference.group_nesting import AddedGroups, added_groups
 from zijax.inference.restrictions import Restriction, Span, confine, orthonormal_design
 from zijax.models.base import Model
 from zijax.models.continuous.ends import EndsInflated
+from zijax.models.limited import MAX, MIN, unlimited
 from zijax.models.pseudo import require_likelihood
 from zijax.models.several_values import ValueInflated
 from zijax.results.fitted import Fitted
@@ -55,6 +56,8 @@ def require_same_rows(first: Fitted, second: Fitted) -> None:
     y = response_of(a)
     if not np.array_equal(y, response_of(b)):
         raise InputError("The fits have different responses, or use different rows.")
+    if not np.array_equal(a.censoring, b.censoring):
+        raise InputError("The fits differ in which responses are censored, and so in their data.")
     if not np.array_equal(a.row_weights, b.row_weights):
         raise InputError("The fits have different weights, and so count different rows.")
     discrete = first.model.discrete
@@ -85,7 +88,7 @@ def _shared_parts(large: Model, small: Model) -> Embedding:
 
 def _embeddings(large: Fitted, small: Fitted) -> Iterator[Embedding]:
     """Every plausible way to see the small model in the large one, those with limits last."""
-    shared = _shared_parts(large.model, small.model)
+    shared = _shared_parts(unlimited(large.model), unlimited(small.model))
     extra = [part for part in large.model.parts if part not in shared]
     renamed = [part for part in small.model.parts if part not in shared.values()]
     fixed = getattr(getattr(small.model, "inflation", None), "fixed", ())
@@ -113,12 +116,12 @@ def _find_embedding(large: Fitted, small: Fitted) -> Embedding | None:
     y[:8] = 0
     at = {part: rng.uniform(0.1, 1.2, _PROBES) for part in small.model.parts}
     known = {} if small.dataset.trials is None else {"trials": small.dataset.trials[rows]}
-    wanted = log_prob(small.model, y, at | known)
+    wanted = log_prob(unlimited(small.model), y, at | known)
     for embedding in candidates:
         mapped = {
             k: at[v] if isinstance(v, str) else np.full(_PROBES, v) for k, v in embedding.items()
         }
-        found = log_prob(large.model, y, mapped | known)
+        found = log_prob(unlimited(large.model), y, mapped | known)
         if np.allclose(found, wanted, rtol=1e-8, atol=1e-8, equal_nan=True):
             return embedding
     return None
@@ -138,8 +141,10 @@ class Nesting(NamedTuple):
 def nest(large: Fitted, small: Fitted) -> Nesting | str:
     """How one fit's model is a special case of the other's, or the reason why it is not."""
     embedding = _find_embedding(large, small)
-    ours, theirs = (np.asarray(each.dataset.trials) for each in (large, small))
-    if embedding is None or not np.array_equal(ours, theirs):
+    ours, theirs = (
+        [each.dataset.trials, *map(each.dataset.offsets.get, (MIN, MAX))] for each in (large, small)
+    )
+    if embedding is None or not all(map(np.array_equal, ours, theirs)):
         return f"{small.model.name!r} is not a special case of {large.model.name!r}"
     limits = tuple(part for part, value in embedding.items() if value in (-_INFINITE, _INFINITE))
 

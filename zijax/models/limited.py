@@ -218,6 +218,9 @@ class Limited(Model):
     def quantities(self, at: Predictors) -> dict[str, Values]:
         return self.model.quantities(without_limits(at))
 
+    def positive_total(self, at: Predictors) -> Values:
+        return self.model.positive_total(without_limits(at))
+
     def expected_information(self, at: Predictors) -> Values:
         raise InputError(
             f"The model ({self.name}) has no expected information. Use the observed one."
@@ -241,10 +244,10 @@ class Limited(Model):
         return jnp.where(y >= limits[RIGHT], 1, value) if RIGHT in limits else value
 
     def cdf_at_ends(self, y: Values, at: Predictors) -> Values:
-        """(2, …): the chance of a response under the range that each is known in, and up to it."""
+        """(…, 2): the chance of a response under the range that each is known in, and up to it."""
         low, high = self._known(y, at)[1]
         ends = jnp.stack([just_below(low, discrete=self.discrete), high])
-        return jax.vmap(lambda end: self._cdf_before_censoring(end, at))(ends)
+        return jax.vmap(lambda end: self._cdf_before_censoring(end, at), out_axes=-1)(ends)
 
     def sample(self, key: PRNGKeyArray, at: Predictors) -> Values:
         at = jax.lax.stop_gradient(broadcast_predictors(at))

@@ -6,6 +6,7 @@ from jaxtyping import Array, Bool
 
 from zijax.families.base import Distribution, Predictors, Values
 from zijax.families.continuous.base import Density
+from zijax.families.continuous.beta import Beta
 from zijax.families.continuous.tweedie import Tweedie
 from zijax.families.family import Family
 from zijax.models.base import Model
@@ -79,6 +80,8 @@ class _WindowChance(eqx.Module):
             return _of_density(law.density, ends, at) - law.zero_mass(at).l1
         if isinstance(law, Tweedie):
             return _between_tails(*law.log_tails_nonzero(ends, at), ends, 0.0)
+        if isinstance(law, Beta):
+            return _between_tails(*law.log_tails(ends, at), jnp.where(ends < 1, ends, jnp.inf), 0.0)
         ends = jnp.stack([just_below(low, discrete=False), high])
         return _from_cdf((law.cdf_nonzero if isinstance(law, Family) else law.cdf)(ends, at))
 

@@ -49,7 +49,8 @@ def log_mills(x: Values) -> Values:
     return jnp.log(jnp.where(far, series, direct * math.sqrt(math.pi / 2)))
 
 
-def _both_tails(log_tail: Values, is_lower: Values) -> tuple[Values, Values]:
+def both_tails(log_tail: Values, is_lower: Values) -> tuple[Values, Values]:
+    """The logs of the lower and the upper tail, from that of one of them."""
     other = log_complement(log_tail)
     return jnp.where(is_lower, log_tail, other), jnp.where(is_lower, other, log_tail)
 
@@ -58,7 +59,7 @@ def _both_tails(log_tail: Values, is_lower: Values) -> tuple[Values, Values]:
 def normal_log_tails(z: Values) -> tuple[Values, Values]:
     """log Φ(z) and log Φ(−z)."""
     log_tail = log_mills(jnp.where(z < 0, -z, z)) - z * z / 2 - HALF_LOG_TWO_PI
-    return _both_tails(log_tail, z < 0)
+    return both_tails(log_tail, z < 0)
 
 
 def _probit_slope(x: Values) -> Values:
@@ -99,7 +100,7 @@ def gamma_log_tails(log_ratio: Values, log_shape: Values) -> tuple[Values, Value
         jnp.where(by_series, 1, log_ratio), jnp.exp(jnp.where(by_series, 1, log_shape))
     )
     log_tail = log_gamma_bell(log_ratio, log_shape) + jnp.where(by_series, series, integral)
-    return _both_tails(log_tail, by_series | (log_ratio < 0))
+    return both_tails(log_tail, by_series | (log_ratio < 0))
 
 
 def _lower_series(log_x: Values, shape: Values) -> Values:

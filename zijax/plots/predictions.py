@@ -115,6 +115,7 @@ def prediction(
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,
+    variance_weights: RowValues = None,
     ax: Axes | None = None,
 ) -> Axes:
     """A prediction against one covariate, with a pointwise band.
@@ -136,6 +137,7 @@ def prediction(
         offset: A number, or a mapping of them by part. It is needed if the fit's was an array.
         exposure: Likewise the exposure.
         trials: Likewise the number of trials.
+        variance_weights: Likewise the variance weights.
         ax: The axes to draw on; by default those of a new figure.
 
     Returns:
@@ -167,7 +169,12 @@ def prediction(
     if not (is_factor := _is_factor(dataset, x)):
         points.sort()
     options = {"counts": counts, "q": q, "groups": groups}
-    options |= {"offset": offset, "exposure": exposure, "trials": trials}
+    options |= {
+        "offset": offset,
+        "exposure": exposure,
+        "trials": trials,
+        "variance_weights": variance_weights,
+    }
     columns, band = _band(fit, grids.crossed(dataset, values), which, alpha, options)
     if (lines := len(levels) * len(columns)) > _MOST_LINES:
         raise InputError(too_many)

@@ -147,9 +147,10 @@ def whole_if_possible(count: float) -> int | float:
 
 
 def describe_observations(dataset: Dataset) -> str:
-    """The number of observations, and of rows that were dropped."""
-    dropped = f" ({dataset.dropped:,} dropped for missing values)" if dataset.dropped else ""
-    return f"{whole_if_possible(dataset.nobs):,}{dropped}"
+    """The number of observations, of those that are censored, and of rows that were dropped."""
+    counts = {"censored": dataset.censored, "dropped for missing values": dataset.dropped}
+    others = [f"{whole_if_possible(float(count)):,} {k}" for k, count in counts.items() if count]
+    return f"{whole_if_possible(dataset.nobs):,}" + f" ({'; '.join(others)})" * bool(others)
 
 
 def interval_labels(alpha: float) -> dict[str, str]:

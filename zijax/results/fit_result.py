@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 
 from zijax.engine.status import Status
 from zijax.errors import FitWarning, require_choice, warn
+from zijax.frames.censoring import Censoring, Truncation
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.tables import Frame
 from zijax.inflation.learned import spline_parts
+from zijax.models.limited import refuse_flags
 from zijax.models.pseudo import require_likelihood
 from zijax.results import prediction, printing
 from zijax.results.base import (
@@ -314,6 +316,9 @@ class FitResult(LikelihoodResult[pd.Series]):
         offset: Offsets = None,
         exposure: RowValues = None,
         trials: RowValues = None,
+        variance_weights: RowValues = None,
+        censored: Censoring = None,
+        truncated: Truncation = None,
     ) -> pd.Series | pd.DataFrame:
         """Predict for the fitted rows, or for new ones, where a missing value gives NaN.
 
@@ -349,13 +354,19 @@ class FitResult(LikelihoodResult[pd.Series]):
                 an array; a column's name or a number is remembered.
             exposure: Likewise their exposure.
             trials: Likewise their numbers of trials.
+            variance_weights: Likewise their variance weights.
+            censored: Likewise their censoring, which only simulations and log-likelihoods use.
+            truncated: Likewise their truncation.
 
         Returns:
             A series under the rows' own index, or a frame if each row has several values.
         """
         fitted, extras = self._fitted, {"offset": offset, "exposure": exposure}
         groups = chosen_groups(fitted, groups)
-        rows = prediction.rows_to_predict(fitted, data, None, groups, trials=trials, **extras)
+        extras["limits"] = prediction.limits_wanted(data, censored, truncated, which)
+        rows = prediction.rows_to_predict(
+            fitted, data, None, groups, trials=trials, variance_weights=variance_weights, **extras
+        )
         rows = prediction.with_wanted_responses(fitted, rows, which, data, y)
         asked = prediction.Prediction.asked_of(fitted, rows.size, which, counts, q)
         return asked.labelled(prediction.predicted_values(fitted, rows, asked, groups), rows)
@@ -370,6 +381,9 @@ class FitResult(LikelihoodResult[pd.Series]):
         offset: Offsets = None,
         exposure: RowValues = None,
         trials: RowValues = None,
+        variance_weights: RowValues = None,
+        censored: Censoring = None,
+        truncated: Truncation = None,
     ) -> pd.DataFrame:
         """Draw responses at the estimates: one for each row, whatever its weight.
 
@@ -386,6 +400,9 @@ class FitResult(LikelihoodResult[pd.Series]):
                 an array; a column's name or a number is remembered.
             exposure: Likewise their exposure.
             trials: Likewise their numbers of trials.
+            variance_weights: Likewise their variance weights.
+            censored: Likewise their censoring, which only simulations and log-likelihoods use.
+            truncated: Likewise their truncation.
 
         Returns:
             A frame under the rows' own index, with a column for each simulation, or for each
@@ -393,7 +410,11 @@ class FitResult(LikelihoodResult[pd.Series]):
         """
         fitted, extras = self._fitted, {"offset": offset, "exposure": exposure}
         groups = chosen_groups(fitted, groups, TO_SIMULATE)
-        rows = prediction.rows_to_predict(fitted, data, None, groups, trials=trials, **extras)
+        refuse_flags(fitted.model, "A simulation")
+        extras["limits"] = prediction.limits_wanted(data, censored, truncated)
+        rows = prediction.rows_to_predict(
+            fitted, data, None, groups, trials=trials, variance_weights=variance_weights, **extras
+        )
         return prediction.simulate(fitted, rows, nsim, seed, groups)
 
     def __repr__(self) -> str:

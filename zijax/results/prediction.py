@@ -14,10 +14,12 @@ from zijax.engine.status import Status
 from zijax.errors import FitWarning, InputError, warn
 from zijax.families.base import Predictors, Values, role_of
 from zijax.frames import Dataset
+from zijax.frames.censoring import Censoring, Truncation, check_limits, limit_arguments
 from zijax.frames.dataset import Recipe, map_shared
 from zijax.frames.limits import check_size, checked_count, listed_numbers
-from zijax.frames.rows import show
+from zijax.frames.rows import Selection, show
 from zijax.models.base import Model
+from zijax.models.limited import limits_in
 from zijax.models.unexposed import unexposed_value
 from zijax.results.averaging import averaged, log_likelihood_at, probabilities, quantity_at
 from zijax.results.determinacy import PartValues, undetermined
@@ -68,6 +70,22 @@ def rows_to_predict(
     return without_aliased_rows(
         fit, build_rows(recipe or fit.dataset.recipe, groups, data, **extras)
     )
+
+
+def limits_wanted(
+    data: Any, censored: Censoring, truncated: Truncation, which: Any = "log_likelihood"
+) -> dict[str, Any] | None:
+    """The `limits` of new rows. Only their log-likelihood and their simulation have any."""
+    check_which(which)
+    limits = limit_arguments(censored, truncated)
+    if data is None:
+        refuse_extras({"censored": censored, "truncated": truncated})
+    elif limits and which != "log_likelihood":
+        raise InputError(
+            'censored= and truncated= go with which="log_likelihood". Other predictions are of '
+            "the response before any limits."
+        )
+    return limits if data is not None and which == "log_likelihood" else None
 
 
 def check_responses_wanted(which: Any, data: Any, y: Any) -> bool:
@@ -331,7 +349,8 @@ def draw_once(model: Model, at: RowPredictors, seed: int, **blocks: int) -> np.n
     """A response in each row, which is NaN where the predictors are."""
     unknown = np.isnan(at[model.parts[0]])
     # A sampler's loop might never end at a NaN.
-    at = {name: np.nan_to_num(each) for name, each in at.items()} if unknown.any() else at
+    if unknown.any():
+        at = {k: np.nan_to_num(each, posinf=np.inf, neginf=-np.inf) for k, each in at.items()}
     rows = np.arange(len(unknown), dtype=np.uint32), at
     draws = over_rows(_draw, model, np.asarray(seed), rows=rows, **blocks)
     return np.where(unknown, np.nan, draws.T).T if unknown.any() else draws
@@ -414,6 +433,7 @@ def simulate(
 ) -> pd.DataFrame:
     """Responses drawn from the fitted model, a column for each simulation."""
     nsim = checked_count(nsim, 1, "nsim=")
+    check_limits(fitted.model, limits_in(dataset.offsets), Selection(dataset.index))
     check_simulations(fitted.model, len(dataset.kept), nsim)
     warn_if_unfinished(fitted, "the distribution")
     unknown = undetermined_distributions(fitted, dataset, groups)

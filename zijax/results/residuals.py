@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from zijax.errors import InputError
+from zijax.errors import InputError, require_choice
+from zijax.families.base import Predictors, Values
 from zijax.frames.dataset import response_of
 from zijax.models.base import Model
+from zijax.models.limited import Limited, keeps_zeros, refuse_limits
 from zijax.results.averaging import NEGLIGIBLE_PROBABILITY, average, quantity_at
 from zijax.results.fitted import Fitted
 from zijax.results.group_draws import with_drawn_effects
@@ -28,7 +30,7 @@ from zijax.results.prediction import (
 )
 from zijax.results.seeds import Seed, generator, whole_seed
 from zijax.running.point_masses import masses_at
-from zijax.running.rowwise import RowPredictors, cdf, log_prob, quantity, quantity_names
+from zijax.running.rowwise import RowPredictors, cdf, log_prob, over_rows, quantity, quantity_names
 
 RESIDUAL_KINDS = ("response", "pearson", "quantile")
 _UNRESOLVED = 1e-10  # An upper tail that 1 − cdf no longer gives to several digits.
@@ -60,19 +62,40 @@ def _averaged_tails(model: Model, y: np.ndarray, at: Moments) -> Tails:
     return Tails(*np.log(np.maximum(found, np.finfo(float).tiny)).swapaxes(0, 1))
 
 
+@np.errstate(divide="ignore", invalid="ignore")
+def _between(below: np.ndarray, up_to: np.ndarray) -> Tails:
+    ends = np.log(np.maximum([below, 1 - up_to], _SMALLEST_TAIL))
+    return Tails(ends[0], np.log(np.maximum(up_to - below, 0)), ends[1])
+
+
+def _cdf_at_ends(model: Limited, rows: tuple[Values, Predictors]) -> Values:
+    return model.cdf_at_ends(*rows)
+
+
+def check_kind(model: Model, kind: str) -> None:
+    """Refuse a kind of residual that is unknown, or that the model lacks."""
+    require_choice(kind, RESIDUAL_KINDS, "kind")
+    if kind != "quantile":
+        refuse_limits(model, f"A {kind} residual", 'Use kind="quantile".')
+
+
 def tails(model: Model, y: np.ndarray, at: Moments) -> Tails:
     """Where each response lies in its distribution."""
     if pairs_in(at):
         return _averaged_tails(model, y, at)
+    if isinstance(model, Limited):
+        below, up_to = over_rows(_cdf_at_ends, model, rows=(y, at)).T
+        if np.isnan(up_to - below).any():
+            raise InputError(f"The residuals cannot be computed here. {model.range_note}")
+        return _between(below, up_to)
     up_to = cdf(model, y, at)
     if model.discrete:
         below = np.where(y > 0, cdf(model, np.maximum(y - 1, 0), at), 0)
     else:
         below = up_to - masses_at(model, y, at)
+    if not model.discrete or model.event_shape:
+        return _between(below, up_to)
     with np.errstate(divide="ignore", invalid="ignore"):
-        if not model.discrete or model.event_shape:
-            ends = np.log(np.maximum([below, 1 - up_to], _SMALLEST_TAIL))
-            return Tails(ends[0], np.log(np.maximum(up_to - below, 0)), ends[1])
         own, second, third = (log_prob(model, y + step, at) for step in (0, 1, 2))
         # So far out, the tail is close to a geometric series.
         ratio = np.exp(np.fmin(third - second, -1e-9))
@@ -126,6 +149,8 @@ def undetermined_residuals(fitted: Fitted, kind: str, groups: str = "fitted") ->
 
 def require_inflated_zero(model: Model) -> None:
     """Refuse a model that has no zero weights."""
+    if not keeps_zeros(model):
+        refuse_limits(model, "The weights of the zeros")
     if model.event_shape or not {"omega", "rho"} <= set(quantity_names(model)):
         raise InputError(
             f"This needs a model of one response that moves zero alone, unlike {model.name!r}."

@@ -7,6 +7,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from zijax.errors import InputError
+from zijax.frames.censoring import Censoring, Truncation
 from zijax.frames.extras import Offsets, RowValues
 from zijax.results.base import Storable
 from zijax.saving.archive import read_archive, reading, write_archive
@@ -45,6 +46,9 @@ def load(
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,
+    variance_weights: RowValues = None,
+    censored: Censoring = None,
+    truncated: Truncation = None,
 ) -> "FitResult | ManyResult | BayesResult | StudyResult":
     """Open a fit, a batch, a posterior or a study that its `save` method wrote.
 
@@ -65,6 +69,9 @@ def load(
         offset: Likewise the offset, or a mapping of them by part.
         exposure: Likewise the exposure.
         trials: Likewise the numbers of trials.
+        variance_weights: Likewise the variance weights.
+        censored: Likewise the flags or limits of censoring.
+        truncated: Likewise the limits of truncation.
 
     Returns:
         A result of the class that was saved.
@@ -84,7 +91,15 @@ def load(
         >>> len(zj.inference.residuals(zj.load("visits.zijax", data)))
         10
     """
-    by_row = {"weights": weights, "offset": offset, "exposure": exposure, "trials": trials}
+    by_row = {
+        "weights": weights,
+        "offset": offset,
+        "exposure": exposure,
+        "trials": trials,
+        "variance_weights": variance_weights,
+        "censored": censored,
+        "truncated": truncated,
+    }
     for name, value in (by_row | {"responses": responses}).items():
         if data is None and value is not None:
             raise InputError(f"{name}= describes the fitted rows, so pass those as data= too.")

@@ -124,9 +124,13 @@ class Beta(Linked, Family):
         )
         return a, b
 
-    def cdf(self, y: Values, at: Predictors) -> Values:
+    def log_tails(self, y: Values, at: Predictors) -> tuple[Values, Values]:
+        """log P(Y ≤ y) and log P(Y > y), for 0 < y < 1."""
         inside = jnp.where((y > 0) & (y < 1), y, 0.5)
-        value = jnp.exp(log_beta_tails(*self._shapes(at), inside, 1 - inside)[0])
+        return log_beta_tails(*self._shapes(at), inside, 1 - inside)
+
+    def cdf(self, y: Values, at: Predictors) -> Values:
+        value = jnp.exp(self.log_tails(y, at)[0])
         return jnp.where(jnp.isnan(y), y, jnp.where(y <= 0, 0, jnp.where(y >= 1, 1, value)))
 
     def cdf_nonzero(self, y: Values, at: Predictors) -> Values:

@@ -16,10 +16,11 @@ from zijax.families.family import LogLinked, ZeroMass
 from zijax.families.poisson import Poisson
 from zijax.numerics.elementary import capped_exp, exponent_limit, log_sigmoids
 from zijax.numerics.quadrature import log_sum, series_nodes
-from zijax.numerics.saddlepoint import stirling_remainder
-from zijax.numerics.tails import capped_expm1, gamma_log_tails
+from zijax.numerics.saddlepoint import HALF_LOG_TWO_PI, stirling_remainder
+from zijax.numerics.tails import both_tails, capped_expm1, gamma_log_tails
 
 _MOST_CDF_TERMS = 20_000
+_FARTHEST_TAIL = 12.0  # No tail is sought at over e¹² times the usual number of amounts.
 
 # The rounding of the series' second derivative grows with the number of amounts, and the error of
 # Laplace's method falls with its square. They cross at about eps to this power: 24,000 in float64.
@@ -186,29 +187,44 @@ class Tweedie(LogLinked):
         at = self._with_power(at)
         return jnp.exp(at["dispersion"] + (1 + _power(at).above_one) * at["base"])
 
-    def cdf_nonzero(self, y: Values, at: Predictors) -> Values:
+    def log_tails_nonzero(self, y: Values, at: Predictors) -> tuple[Values, Values]:
+        """log P(Y ≤ y) and log P(Y > y) given that Y ≠ 0, for a finite y > 0."""
         at = self._with_power(at)
         power, log_rate = _power(at), _log_rate(at["base"], at)
-        rate, log_nonzero = jnp.exp(log_rate), self.zero_mass(at).l1
-        log_ratio = jnp.log(jnp.where((y > 0) & (y < jnp.inf), y, 1)) - at["base"]
-        # As in the density, a wide sum is its integral. The terms vary on the scale √(λ(p − 1)).
-        reach = 12 + jnp.sqrt(144 + 72 * rate)
-        first = jnp.maximum(jnp.floor(rate - reach), 1)
-        stride = jnp.where(first > 1, jnp.maximum(jnp.sqrt(rate * power.above_one) / 2, 1), 1)
-        needed = (rate + reach - first) / stride + 1
+        log_nonzero, log_y = (
+            self.zero_mass(at).l1,
+            jnp.log(jnp.where((y > 0) & (y < jnp.inf), y, 1)),
+        )
+        log_ratio = log_y - at["base"]
+        is_lower = log_ratio < -log_nonzero
+        # The tail away from the mean comes from about as many amounts as the density at y does.
+        # As there, a wide sum is its integral. The terms vary on the scale √(m(p − 1)).
+        log_count = jnp.minimum(_log_rate(log_y, at), log_rate + _FARTHEST_TAIL - log_nonzero)
+        count, above_one = jax.lax.stop_gradient((jnp.exp(log_count), power.above_one))
+        reach = 12 + jnp.sqrt(144 + 72 * count)
+        first = jnp.maximum(jnp.floor(count - reach), 1)
+        stride = jnp.where(first > 1, jnp.maximum(jnp.sqrt(count * above_one) / 2, 1), 1)
+        needed = (count + reach - first) / stride + 1
         too_many = ~(needed <= _MOST_CDF_TERMS)
 
-        def add_term(index: Values, total: Values) -> Values:
-            j = first + index.astype(rate.dtype) * stride
+        def log_term(index: Values) -> Values:
+            j = first + index.astype(count.dtype) * stride
             log_j = jnp.log(j)
             gap = log_rate - log_j
-            log_poisson = -j * (jnp.expm1(gap) - gap) - stirling_remainder(log_j) - log_j / 2
-            log_below = gamma_log_tails(log_ratio + gap, log_j + power.log_shape)[0]
-            return total + stride * jnp.exp(log_poisson + log_below - log_nonzero)
+            log_poisson = -j * (capped_expm1(gap) - gap) - stirling_remainder(log_j) - log_j / 2
+            below, above = gamma_log_tails(log_ratio + gap, log_j + power.log_shape)
+            return log_poisson + jnp.where(is_lower, below, above)
 
         terms = jnp.where(too_many, 0, needed).max(initial=0).astype(jnp.int32)
-        total = jax.lax.fori_loop(jnp.int32(0), terms, add_term, jnp.zeros_like(log_ratio + rate))
-        value = jnp.where(too_many, jnp.nan, jnp.minimum(total / math.sqrt(2 * math.pi), 1))
+        nothing = jnp.zeros_like(log_ratio + count) + jnp.finfo(count.dtype).min / 2
+        total = jax.lax.fori_loop(
+            jnp.int32(0), terms, lambda index, total: jnp.logaddexp(total, log_term(index)), nothing
+        )
+        log_tail = jnp.minimum(total + jnp.log(stride) - HALF_LOG_TWO_PI - log_nonzero, 0)
+        return both_tails(jnp.where(too_many, jnp.nan, log_tail), is_lower)
+
+    def cdf_nonzero(self, y: Values, at: Predictors) -> Values:
+        value = jnp.exp(self.log_tails_nonzero(y, at)[0])
         return jnp.where(jnp.isnan(y), y, jnp.where(y <= 0, 0, jnp.where(y == jnp.inf, 1, value)))
 
     def _total(self, key: PRNGKeyArray, count: Values, at: Predictors) -> Values:

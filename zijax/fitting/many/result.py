@@ -15,6 +15,7 @@ from zijax.fitting.many import hypotheses, tables
 from zijax.fitting.many.members import Members
 from zijax.fitting.many.new_rows import read_new_rows, with_new_responses
 from zijax.fitting.many.notes import find_faults, some_fits
+from zijax.frames.censoring import Censoring, Truncation
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.groups import structure_of
 from zijax.frames.rows import show
@@ -28,7 +29,7 @@ from zijax.results.fit_result import FitResult
 from zijax.results.fitted import groupings_of, parameter_index
 from zijax.results.group_predictors import TO_PREDICT
 from zijax.results.hypotheses import read_linear
-from zijax.results.prediction import check_responses_wanted, refuse_extras
+from zijax.results.prediction import check_responses_wanted, limits_wanted, refuse_extras
 from zijax.results.ratios import ratio_columns, require_flag, scales_of
 from zijax.results.seeds import Seed
 from zijax.results.smooth_freedom import sum_by_term
@@ -355,6 +356,9 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
         offset: Offsets = None,
         exposure: RowValues = None,
         trials: RowValues = None,
+        variance_weights: RowValues = None,
+        censored: Censoring = None,
+        truncated: Truncation = None,
         groups: str = "fitted",
     ) -> pd.DataFrame:
         """What each fit predicts, for the fitted rows or for new ones.
@@ -378,6 +382,9 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
                 an array; a column's name or a number is remembered.
             exposure: Likewise their exposure.
             trials: Likewise their numbers of trials.
+            variance_weights: Likewise their variance weights.
+            censored: Likewise their censoring, which only simulations and log-likelihoods use.
+            truncated: Likewise their truncation.
             groups: With group terms, each fit's `"fitted"` effects, effects of `"zero"`, or the
                 `"average"` over their distribution, as in `FitResult.predict`. Under `"fitted"`, a
                 level that one fit has no rows of is NaN in that fit, with a warning.
@@ -389,7 +396,13 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
         require_choice(groups, TO_PREDICT, "groups")
         groups = "fitted" if self._outcome.groups is None else groups
         measure = tables.predictions(self._members, which, q, groups)
-        extras = {"offset": offset, "exposure": exposure, "trials": trials}
+        extras = {
+            "offset": offset,
+            "exposure": exposure,
+            "trials": trials,
+            "variance_weights": variance_weights,
+        }
+        extras["limits"] = limits_wanted(data, censored, truncated, which)
         if data is None:
             refuse_extras(extras)
         new = None if data is None else read_new_rows(self._members, data, groups, **extras)

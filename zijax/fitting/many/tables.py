@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.engine.status import Status
-from zijax.errors import FitWarning, InputError, require_choice, warn
+from zijax.errors import FitWarning, InputError, warn
 from zijax.fitting.many.members import Members
 from zijax.fitting.many.new_rows import ImpossibleResponse, NewRows
 from zijax.fitting.many.notes import some_fits
@@ -18,6 +18,7 @@ from zijax.frames import Dataset
 from zijax.frames.dataset import response_of
 from zijax.frames.limits import check_size
 from zijax.models.base import Model
+from zijax.models.limited import limits_of
 from zijax.results import prediction, residuals
 from zijax.results.averaging import require_average
 from zijax.results.fitted import Fitted
@@ -80,7 +81,8 @@ def predictions(members: Members, which: str, q: Any, groups: str) -> Measure:
     )
     if groups == "average" and which not in ("quantile", "log_likelihood"):
         require_average(which)
-    no_rows = dict.fromkeys((*model.parts, *["trials"] * model.needs_trials), np.empty(0))
+    known = (*["trials"] * model.needs_trials, *limits_of(model))
+    no_rows = dict.fromkeys((*model.parts, *known), np.empty(0))
     shape = asked.at(no_rows, np.empty((0, *model.event_shape))).shape[1:]
 
     def undetermined(fitted: Fitted, rows: Dataset) -> np.ndarray:
@@ -101,7 +103,7 @@ def predictions(members: Members, which: str, q: Any, groups: str) -> Measure:
 
 def residuals_of(model: Model, kind: str, seed: Seed) -> Measure:
     """Residuals. One seed for all would correlate the draws, so each fit adds its position."""
-    require_choice(kind, residuals.RESIDUAL_KINDS, "kind")
+    residuals.check_kind(model, kind)
     first = whole_seed(seed) if kind == "quantile" else 0
 
     def values(fit: int, rows: Dataset, at: Moments) -> np.ndarray:
