@@ -141,12 +141,14 @@ def _moves_zero_alone(model: Distribution) -> bool:
 
 def doubt_limits(model: Distribution, y: np.ndarray | None, limits: Limits) -> list[str]:
     """Notes on flags that probably do not mean what was intended, from all of a fit's rows."""
+    if y is None:
+        return []
     if MIN in limits and (limits[MIN] > 0).all() and _moves_zero_alone(model):
         raise InputError(
             f"Under {MIN} no row could be zero, so the sample says nothing of the zero part. Use "
             'inflation="none".'
         )
-    if y is None or y.ndim > 1 or FLAGS not in limits:
+    if y.ndim > 1 or FLAGS not in limits:
         return []
     left, exact, right = (y[limits[FLAGS] == flag] for flag in (-1, 0, 1))
     notes = []

@@ -228,7 +228,14 @@ def _attempt(function: Callable, *arguments: Any) -> Any:
         return error
 
 
-def _models(families: Any, inflations: Any) -> dict[str, Arguments | InputError]:
+def _linked(bare: Arguments, link: Any) -> Arguments:
+    """The candidate with the links that are asked of the parts that it has."""
+    if isinstance(link, Mapping):
+        link = {part: name for part, name in link.items() if part in abilities(bare.model)} or link
+    return Arguments.among({"family": bare.family, "inflation": bare.inflation, "link": link})
+
+
+def _models(families: Any, inflations: Any, link: Any) -> dict[str, Arguments | InputError]:
     def listed(given: Any, known: Mapping, argument: str) -> list[tuple[Any, str]]:
         several = np.iterable(given) and not isinstance(given, str)
         modules = [(k, look_up(k, known, argument)) for k in (given if several else [given])]
@@ -242,6 +249,12 @@ def _models(families: Any, inflations: Any) -> dict[str, Arguments | InputError]
     if not pairs:
         raise InputError("families= and inflations= each need at least one entry.")
     models = [_attempt(Arguments.among, {"family": a, "inflation": b}) for (a, _), (b, _) in pairs]
+    linked = [_attempt(_linked, each, link) for each in models]
+    refusals = [each for each in linked if isinstance(each, InputError)]
+    if link is not None and len(refusals) == len(linked):
+        raise refusals[0]
+    # A candidate that has no choice of link stays as it is, and its name shows no link.
+    models = [a if isinstance(b, InputError) else b for a, b in zip(models, linked, strict=True)]
     names = [
         each.model.name if isinstance(each, Arguments) else f"{family}, {inflation}"
         for each, ((_, family), (_, inflation)) in zip(models, pairs, strict=True)
@@ -254,6 +267,7 @@ def _tailor(
 ) -> _Contender:
     """Leave out what is meant for other candidates. What suits none stays, and is an error."""
     foreign = offered - abilities(bare.model)
+    foreign |= {"variance_weights"} if "dispersion" in foreign else set()
     if "zero" in foreign and (zero := split_formula(formula).zero):
         formula = formula[: formula.rindex(zero)].rstrip().removesuffix("|").rstrip()
     own = {
@@ -344,9 +358,8 @@ def rank(
         folds: For `"cv"`, the number of random folds. Or each row's own, as a column's name or an
             array. With group terms, a level stays within one fold.
         seed: Fixes the random folds: an integer, a NumPy generator or a JAX key.
-        **options: The other arguments of `fit`: `dispersion`, `tau`, `parts`, `weights`, `offset`,
-            `exposure`, `trials`, `missing`, `penalty`, `l1`, `start`, `starts`, `max_steps` and
-            `quadrature`. One such as `dispersion=` goes to the candidates that have that part.
+        **options: The other arguments of `fit`, but for `family` and `inflation`. One such as
+            `dispersion=`, `variance_weights=` or `link=` goes to the candidates that can take it.
 
     Returns:
         A `Ranking`, with the `table`, the `fits` and the `best` of them.
@@ -373,11 +386,11 @@ def rank(
     """
     _check_criterion(criterion, folds, seed)
     split_formula(formula)
-    known = {*DATA_KEYWORDS, *SINGLE_FIT_KEYWORDS}
+    known = {"link", *DATA_KEYWORDS, *SINGLE_FIT_KEYWORDS}
     for name in options.keys() - known:
         choices = sorted({*known, "families", "inflations", "criterion", "folds", "seed"})
         raise InputError(f"rank has no argument {name}=. {suggest(name, choices)}")
-    models = _models(families, inflations)
+    models = _models(families, inflations, options.pop("link", None))
     offered = {k for m in models.values() if isinstance(m, Arguments) for k in abilities(m.model)}
     candidates = {k: _attempt(_tailor, m, offered, formula, options) for k, m in models.items()}
     datasets = _datasets(candidates, data if isinstance(data, Mapping) else as_frame(data))
