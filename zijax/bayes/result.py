@@ -363,15 +363,8 @@ class BayesResult(ModelResult):
             simulation and response if there are several responses.
         """
         nsim = checked_count(nsim, 1, "nsim=")
-        random, extras = (
-            generator(seed),
-            {
-                "offset": offset,
-                "exposure": exposure,
-                "trials": trials,
-                "variance_weights": variance_weights,
-            },
-        )
+        random, extras = generator(seed), {"offset": offset, "exposure": exposure, "trials": trials}
+        extras["variance_weights"] = variance_weights
         refuse_flags(self._model, "A simulation")
         extras["limits"] = limits_wanted(data, censored, truncated)
         setting = prediction.make_setting(self._posterior, data, groups, random, nsim, **extras)

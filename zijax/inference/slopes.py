@@ -15,7 +15,6 @@ from zijax.errors import InputError
 from zijax.frames import Dataset
 from zijax.frames.dataset import Design
 from zijax.inference.scenarios import altered, numbers_in
-from zijax.models.limited import without_limits
 
 _FIRST_STEP = 5e-4  # Of the variable's spread: long, so that rounding matters little.
 _SHRINK, _MOST_STEPS = 0.01, 20  # They reach values 40 powers of ten below the spread.
@@ -66,11 +65,7 @@ def _columns(dataset: Dataset) -> np.ndarray:
     """Every design, offset and random slope's values, side by side."""
     slopes = [each.values for each in dataset.groups if each.values is not None]
     return np.column_stack(
-        [
-            *map(_entries, dataset.designs.values()),
-            *without_limits(dataset.offsets).values(),
-            *slopes,
-        ]
+        [*map(_entries, dataset.designs.values()), *dataset.offsets.values(), *slopes]
     )
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from zijax.errors import InputError
 from zijax.families.base import Predictors, Values, role_of
 from zijax.models.base import Model
-from zijax.models.limited import unlimited, without_limits
+from zijax.models.limited import unlimited
 from zijax.results.group_predictors import Moments, pairs_in
 from zijax.running.rowwise import cdf, log_prob, over_rows, quantity, quantity_of
 from zijax.terms.rows import row_matrices
@@ -181,8 +181,8 @@ def require_average(which: str) -> None:
 
 
 def probabilities(model: Model, counts: Values, at: Predictors) -> Values:
-    """(rows, counts): the probability of each count, in JAX."""
-    return jnp.exp(jax.vmap(lambda y: model.log_prob(y, at), out_axes=1)(counts))
+    """(rows, counts): the probability of each count, before any limits, in JAX."""
+    return jnp.exp(jax.vmap(lambda y: unlimited(model).log_prob(y, at), out_axes=1)(counts))
 
 
 def term_to_average(model: Model, which: str, counts: Values | None, at: Predictors) -> Values:
@@ -196,7 +196,7 @@ def term_to_average(model: Model, which: str, counts: Values | None, at: Predict
     value = quantity_of(model, which, own)
     value = value.reshape(len(value), -1)
     if which == "positive_mean":
-        total = unlimited(model).positive_total(without_limits(own)).reshape(value.shape)
+        total = model.positive_total(own).reshape(value.shape)
         return jnp.concatenate([total, total / jnp.where(value > 0, value, 1)], axis=1)
     if role_of(which) == "variance":
         value += (quantity_of(model, "mean", own).reshape(value.shape) - at["mean"]) ** 2
