@@ -1,5 +1,6 @@
 """Poisson pseudo-likelihood: its sandwich in every way of fitting, and what it refuses."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,6 +51,7 @@ def test_tests_intervals_and_effects_use_the_sandwich(fit):
     assert test.statistic == pytest.approx(expected, rel=1e-5)
     band = inference.predict_interval(fit, FRINGE.head())
     np.testing.assert_allclose(band["std_error"], other.get_prediction(FRINGE.head()).se, rtol=1e-5)
+    np.testing.assert_allclose(inference.residuals(fit, "pearson"), other.resid_pearson, rtol=1e-6)
     effect = inference.marginal_effects(fit, "educ")["std_error"]
     np.testing.assert_allclose(effect, other.get_margeff().margeff_se[0], rtol=1e-4)
 
@@ -173,6 +175,12 @@ REFUSED = {
     "residuals": lambda fit: inference.residuals(fit, "quantile"),
     "bootstrap": lambda fit: zj.studies.bootstrap(fit, method="parametric", replicates=20),
     "correct_bias": zj.studies.correct_bias,
+    "study": lambda _: zj.studies.study(
+        "~ educ", FRINGE, params={"base": [0, 0]}, inflation="none", models={"mean": PSEUDO}
+    ),
+    "minibatch": lambda _: zj.nn.fit_minibatch(
+        np.ones(5), np.ones((5, 1)), key=jax.random.key(0), **PSEUDO
+    ),
     "bayes": lambda _: zj.fit_bayes(FORMULA, FRINGE, **PSEUDO),
     "groups": lambda _: refit("pension ~ educ + (1 | age)"),
     "smooth": lambda _: refit("pension ~ s(age)"),

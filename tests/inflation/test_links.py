@@ -107,6 +107,13 @@ def test_the_beta_binomial_matches_glmmtmb():
     assert_matches(menarche(BetaBinomial(link="cloglog")), "betabinomial cloglog")
 
 
+@pytest.mark.parametrize("link", OTHERS)
+def test_as_the_chance_falls_to_zero_a_hurdles_positive_counts_are_all_one(link):
+    model = {"family": Binomial(link=link), "inflation": "hurdle", "trials": 5}
+    chances = np.exp(zj.logpmf(np.arange(3), -np.inf, 0.0, **model))
+    np.testing.assert_allclose(chances, [0.5, 0.5, 0], rtol=1e-10)
+
+
 def deflated():
     rng = np.random.default_rng(0)
     x = rng.normal(size=300)

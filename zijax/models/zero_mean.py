@@ -15,6 +15,7 @@ from jaxtyping import PRNGKeyArray
 from zijax.families import Tweedie
 from zijax.families.base import Predictors, Values, broadcast_predictors, role_of
 from zijax.families.family import ZeroMass
+from zijax.families.links import LINKS, LOGIT
 from zijax.models.base import Model
 from zijax.models.continuous.threshold import Censored
 from zijax.models.multivariate.independent import Margins
@@ -37,6 +38,11 @@ def _stand_in(like: Values) -> float:
     return -exponent_limit(like)
 
 
+def _base_stand_in(model: Model, part: str, like: Values) -> float:
+    """The predictor that gives about that mean, under the part's link."""
+    return LINKS.get(model.link_name(part) or "", LOGIT).level(_stand_in(like))
+
+
 def _is_negligible(log_value: Values) -> Values:
     """Whether a value is nearer to the stand-in mean than to 1, and so vanishes with the mean."""
     return log_value < _stand_in(log_value) / 2
@@ -55,7 +61,7 @@ class _Counts(ZeroModified):
             return at
         vanished = at["base"] == -jnp.inf
         # A density's limit takes nothing from its value at the stand-in, which may overflow.
-        stand_in = _stand_in(at["base"]) if self.discrete else 0
+        stand_in = _base_stand_in(self, "base", at["base"]) if self.discrete else 0
         return {**at, "base": jnp.where(vanished, stand_in, at["base"]), _VANISHED: vanished}
 
     def _limit(self, function: TypeFunction, arguments: tuple) -> Values:
@@ -192,7 +198,10 @@ class _SeveralCounts(NamedTuple):
     def _finite(self, at: Predictors) -> tuple[Predictors, Values]:
         at = broadcast_predictors(at)
         flags = {part: at[part] == -jnp.inf for part in at if role_of(part) == "base"}
-        finite = {k: jnp.where(flag, _stand_in(at[k]), at[k]) for k, flag in flags.items()}
+        finite = {
+            k: jnp.where(flag, _base_stand_in(self.model, k, at[k]), at[k])
+            for k, flag in flags.items()
+        }
         return at | finite, jnp.stack(list(flags.values())).any(axis=0)
 
     def log_prob(self, y: Values, at: Predictors) -> Values:

@@ -131,7 +131,9 @@ def residuals_at(model: Model, y: np.ndarray, at: Moments, kind: str, seed: Seed
     values = y - quantity_at(model, "mean", at)
     if kind == "response":
         return values
-    return standardised(values, quantity_at(model, "variance", at))
+    # A pseudo-likelihood works as if the variance were the mean.
+    variance = quantity_at(model, "variance" if model.has_likelihood else "mean", at)
+    return standardised(values, variance)
 
 
 def undetermined_residuals(fitted: Fitted, kind: str, groups: str = "fitted") -> np.ndarray:

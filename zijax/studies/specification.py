@@ -19,6 +19,7 @@ from zijax.frames.formulas import split_formula
 from zijax.frames.groups import structure_of
 from zijax.inflation.names import INFLATIONS, look_up
 from zijax.models.base import Model
+from zijax.models.pseudo import require_likelihood
 from zijax.models.resolve import make_model
 from zijax.running.packing import dataset_spreads, scale_spreads
 from zijax.running.rowwise import over_rows
@@ -86,6 +87,7 @@ def _coefficients(values: Any, dataset: Dataset, argument: str) -> dict[str, np.
 def true_model(keywords: Mapping[str, Any], params: Any, design: Any, context: Any) -> Generator:
     """Check the true model."""
     model = make_model(keywords["family"], keywords["inflation"])
+    require_likelihood(model, "A study")
     dataset = _dataset(model, keywords, design, context)
     given = _coefficients(params, dataset, "params=")
     for part, terms in dataset.terms.items():
@@ -172,6 +174,7 @@ def fitted_model(generator: Generator, changes: Any, design: Any, context: Any) 
     for key in changes.keys() - set(_KEYS):
         raise InputError(f"There is no keyword {key!r}. {suggest(key, _KEYS)}")
     model = make_model(*({**generator.keywords, **changes}[key] for key in ("family", "inflation")))
+    require_likelihood(model, "A study", "Give fit_many the columns of a fit's simulate().")
     if model.event_shape != generator.model.event_shape:
         raise InputError("It must have as many responses as the true model.")
     keywords = _inherited(model, generator.keywords) | dict(changes)
