@@ -52,7 +52,7 @@ def test_the_unit_of_a_continuous_response(family, power):
     found = analyse(data.assign(y=unit * data.y), family=family)
     for name in ("predict", "simulate", "predict_interval", "batch predict"):
         found[name] /= unit
-    for name in ("marginal_effects", "average_prediction"):
+    for name in ("marginal_effects", "average_prediction", "pairwise_contrasts"):
         found[name] /= unit
     for name in ("llf", "compare"):
         found[name] += data.w[data.y > 0].sum() * np.log(unit)
@@ -87,6 +87,7 @@ def test_the_unit_of_the_weights(power):
         "marginal_effects",
         "average_prediction",
         "prediction_contrast",
+        "pairwise_contrasts",
     ):
         found[name][:, 1] *= np.sqrt(unit)
     # Leverage is that of one observation, or of the whole of a row that weighs less than 1.
