@@ -11,7 +11,7 @@ import pytest
 from tests import cases
 from tests.numerics.checks import stepwise
 from zijax.errors import InputError
-from zijax.families.base import slopes
+from zijax.families.base import slopes, unit_key
 from zijax.inflation import INFLATIONS, Basis, Composed, Custom, Tau
 from zijax.models.resolve import make_model
 from zijax.numerics.promotion import standard_promotion
@@ -62,6 +62,7 @@ DEFINITIONS = {
     "zip_tau": lambda g, p, mu: mixed(p, expit(-g * mp.log(mu))),
     "basis": lambda g, p, mu: shifted(p, g - 1.5 * p + p * p / 2),
     "composed": lambda g, p, mu: mixed(shifted(p, g), expit(1)),
+    "loglog_mixture": lambda g, p, mu: mixed(p, -mp.expm1(-mp.exp(-g))),
     "custom": lambda g, p, mu: shifted(p, g - mp.tanh(mp.log(mu)) / 2),
 }
 MODERATE = list(itertools.product((-35, -9, -1, 0.3, 2, 4.2), (-2, -0.1, 0, 0.7)))
@@ -151,7 +152,7 @@ def test_the_start_reproduces_the_share_of_zeros(name):
     model = cases.case("poisson", name).model
     means = {"y": 0.6 * 4.0, "square": 0.6 * 20.0, "zero": 0.4}
     start, log_zero = stepwise(lambda m: (s := model.start(m), model.log_masses(s)[0]))(means)
-    assert set(start) == set(model.parts)
+    assert set(start) - {unit_key("zero")} == set(model.parts)
     assert np.exp(log_zero) == pytest.approx(0.4, abs=0.02 if name == "zip_tau" else 1e-9)
 
 
