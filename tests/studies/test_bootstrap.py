@@ -108,6 +108,52 @@ def test_replicates_that_lose_a_term_are_counted():
     assert stats.binomtest(result.tidy()["used"][2], 300, 1 - (1 - 1 / ROWS) ** ROWS).pvalue > 1e-3
 
 
+@pytest.mark.parametrize("method", ["parametric", "case"])
+def test_a_statistic_sees_each_replicates_own_rows(mean_only, repeated, method):
+    def statistic(fit):
+        rows = fit._fitted.dataset
+        mean = np.average(rows.y, weights=rows.weights)
+        return {
+            "data": mean,
+            "predicted": fit.predict().iloc[0],
+            "n": fit.nobs,
+            "se": fit.bse.iloc[0],
+        }
+
+    for fit in (mean_only, repeated):
+        options = {"method": method, "replicates": 20, "seed": 0}
+        means = np.exp(bootstrap(fit, **options).params.to_numpy()[:, 0])
+        result = bootstrap(fit, **options, statistic=statistic)
+        expected = np.column_stack([means, means, np.full(20, 30), (30 * means) ** -0.5])
+        np.testing.assert_allclose(result.params["statistic"], expected, rtol=1e-6)
+        np.testing.assert_allclose(result.tidy()["estimate"][:3], [TOTAL / 30, TOTAL / 30, 30])
+        np.testing.assert_allclose(result.conf_int().iloc[0], np.quantile(means, [0.025, 0.975]))
+
+
+def test_a_statistics_errors_and_failures(repeated):
+    def run(statistic):
+        return bootstrap(repeated, replicates=20, seed=0, statistic=statistic)
+
+    paired, plain = run(lambda fit: (fit.params, fit.bse)), run(None)
+    for method in ("studentised", "basic"):
+        np.testing.assert_allclose(paired.conf_int(method=method), plain.conf_int(method=method))
+    with pytest.raises(zj.InputError, match="return a pair"):
+        run(lambda fit: fit.llf).conf_int(method="studentised")
+
+    def fragile(fit):
+        assert fit.params.iloc[0] <= repeated.params.iloc[0] + 1e-6, "too high"
+        return fit.params.iloc[0]
+
+    low = (plain.params <= repeated.params + 1e-6).sum().item()
+    with pytest.warns(zj.FitWarning, match=f"in {20 - low} replicates.*too high"):
+        assert run(fragile).tidy()["used"].tolist() == [low]
+    with pytest.warns(zj.FitWarning, match="every replicate.*KeyError"):
+        run(lambda fit: {id(repeated): 1}[id(fit)])
+    for statistic, message in [(3, "takes a function"), (lambda fit: fit.tidy(), "a frame")]:
+        with pytest.raises(zj.InputError, match=message):
+            run(statistic)
+
+
 def test_cox_snell_for_poisson_regression_is_the_known_formula():
     rng = np.random.default_rng(0)
     time, weights = rng.uniform(0.5, 2, ROWS), rng.integers(1, 4, ROWS)

@@ -22,12 +22,16 @@ from zijax.engine.problem import Problem
 from zijax.engine.status import Status
 from zijax.families.base import Predictors, Values
 from zijax.models.base import Model
+from zijax.numerics import matrices
 from zijax.numerics.summation import expect_products
 from zijax.terms.rows import by_pair
 
 _CHUNK = 2048
 _CELLS_AT_ONCE = 4096
 _FEWEST_DRAWS = 32
+
+IDLE_INFORMATION = 1e-12
+"""Under this, a direction moves nothing. An aliased term leaves such a one."""
 
 
 def is_summed(model: Model) -> bool:
@@ -64,18 +68,18 @@ def _moments(model: Model, at: Predictors, key: Array, draws: int) -> Float[Arra
     return jnp.moveaxis(total, -1, 0) / draws
 
 
-@eqx.filter_jit
-def first_order_bias(
+def adjustment_at(
     model: Model,
     problem: Problem,
     coefficients: Float[Array, " p"],
-    root: Float[Array, "p _directions"],
+    root: Float[Array, "p d"],
     key: Array,
     draws: int,
-) -> Float[Array, " p"]:
-    """The bias at these coefficients, where aliased ones are 0.
+) -> tuple[Float[Array, "d d"], Float[Array, "d d"], Float[Array, " d"]]:
+    """K, its inverse, and Firth's adjustment to the score, which is −K × bias.
 
-    `root` spans the estimable directions, and whitens them. `draws` is the number over all rows.
+    All are along the columns of `root`, which span the estimable directions and are well scaled.
+    Aliased coefficients are 0. `draws` is the number over all rows.
     """
     parts, length = model.parts, len(problem.weights)
     rows, live = problem.rows(parts), problem.weights != 0
@@ -91,12 +95,25 @@ def first_order_bias(
 
     whitened = jnp.stack([move.T for move in rows.moves(root.T).values()], axis=1)
     information = rows.cross_products_along(root, by_pair(parts, moments))
-    # An aliased term leaves a direction that moves nothing.
-    inverse = jnp.linalg.inv(information + jnp.diag(jnp.diagonal(information) < 1e-12))
+    inverse = matrices.inverse(information + jnp.diag(jnp.diagonal(information) < IDLE_INFORMATION))
     left, right = np.triu_indices(len(parts))
     variances = jnp.einsum("nap,pq,nbq->nab", whitened, inverse, whitened)[:, left, right]
     pull = jnp.einsum("naf,nf->na", moments[..., len(parts) :], variances * (2 - (left == right)))
-    return -0.5 * root @ inverse @ jnp.einsum("nap,na->p", whitened, pull)
+    return information, inverse, 0.5 * jnp.einsum("nap,na->p", whitened, pull)
+
+
+@eqx.filter_jit
+def first_order_bias(
+    model: Model,
+    problem: Problem,
+    coefficients: Float[Array, " p"],
+    root: Float[Array, "p _directions"],
+    key: Array,
+    draws: int,
+) -> Float[Array, " p"]:
+    """The bias at these coefficients. The arguments are those of `adjustment_at`."""
+    _, inverse, adjustment = adjustment_at(model, problem, coefficients, root, key, draws)
+    return -root @ inverse @ adjustment
 
 
 @eqx.filter_jit

@@ -12,6 +12,9 @@ from zijax.terms.structure import Structure
 
 MEASURES = ("bias", "empirical_se", "model_se", "rmse", "coverage", "rejection")
 
+NO_ERROR = -1.0
+"""Stands as the standard error of an estimate that counts, and was given without one."""
+
 Measured = tuple[np.ndarray, np.ndarray]
 """A value for each coefficient, and its Monte Carlo standard error."""
 
@@ -50,6 +53,8 @@ def performance(
 ) -> dict[str, np.ndarray]:
     """Each parameter's measures, over the replicates that estimated it."""
     used, bse = has_estimate(outcome, structure), np.asarray(outcome.bse)
+    bare = bse == NO_ERROR
+    bse = np.where(bare, np.nan, bse)
     judged, params = used & np.isfinite(truth), np.where(used, outcome.params, 0)
     error, wald = params - truth, parameter_columns(params, bse, alpha, structure)
     # An estimate at a limit has no interval but itself. To leave it out would flatter the coverage.
@@ -61,7 +66,7 @@ def performance(
         "empirical_se": deviation(params, used),
         "model_se": _root_mean(bse**2, np.isfinite(bse)),
         "rmse": _root_mean(error**2, judged),
-        "coverage": _rate(covers, judged),
+        "coverage": _rate(covers, judged & ~bare),
         "rejection": _rate(wald["p_value"] < alpha, used & ~np.isnan(wald["p_value"])),
     }
     columns = {

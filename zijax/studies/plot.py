@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zijax.errors import require_choice
+from zijax.results.printing import visible
 from zijax.results.term_names import TermNames
 from zijax.studies.lettering import artist_label, write, write_entries
 from zijax.studies.measures import MEASURES
@@ -34,8 +35,30 @@ def _caption(shown: pd.DataFrame) -> str:
     return caption
 
 
+def _tick(value: Any) -> str:
+    if isinstance(value, str | bool):
+        return visible(value)
+    return f"{value:,}" if isinstance(value, int) else f"{value:.4g}"
+
+
+def _positions(values: pd.Series, models: int, *, is_size: bool) -> tuple[dict, np.ndarray]:
+    """Each value's place on the axis, and each model's shift from it, or for sizes its factor.
+
+    Models stand side by side, so that their bars do not hide each other.
+    """
+    ticks, ranks = sorted(set(values)), np.arange(models) - (models - 1) / 2
+    places = {each: k if isinstance(each, str) else float(each) for k, each in enumerate(ticks)}
+    gap = min(np.diff(list(places.values())), default=1)
+    return places, np.exp(0.04 * ranks) if is_size else gap * min(0.06, 0.5 / models) * ranks
+
+
 def plot_study(
-    table: pd.DataFrame, measures: str | Sequence[str], terms: Any, names: TermNames, alpha: float
+    table: pd.DataFrame,
+    measures: str | Sequence[str],
+    terms: Any,
+    names: TermNames,
+    alpha: float,
+    against: str = "size",
 ) -> "Figure":
     """A row of panels for each measure, and a column for each coefficient."""
     try:
@@ -48,7 +71,9 @@ def plot_study(
         require_choice(measure, MEASURES, "measures")
     columns, models = _columns(table, terms, names), list(dict.fromkeys(table["model"]))
     table = table.merge(columns.to_frame(index=False))
-    sizes = np.unique(table["size"])
+    is_size = against == "size"
+    places, shifts = _positions(table.loc[:, against], len(models), is_size=is_size)
+    ticks = list(places.values())
     references = {"bias": 0, "coverage": 1 - alpha, "rejection": alpha}
     figure, axes = plt.subplots(
         len(measures),
@@ -67,10 +92,9 @@ def plot_study(
             line = table[
                 (table["model"] == model) & (table["part"] == part) & (table["term"] == term)
             ]
-            # Models stand side by side, so that their bars do not hide each other.
-            shift = np.exp(0.04 * (number - (len(models) - 1) / 2))
+            along = np.array([places[each] for each in line[against]], float)
             handles[model] = panel.errorbar(
-                line["size"] * shift,
+                along * shifts[number] if is_size else along + shifts[number],
                 line[measure],
                 2 * line[f"{measure}_mcse"],
                 color=f"C{number}",
@@ -78,18 +102,20 @@ def plot_study(
                 markersize=4,
                 linewidth=1.2,
             )
-        panel.set(xscale="log", xlim=(sizes[0] / 1.3, sizes[-1] * 1.3))
-        panel.set_xticks(sizes, [f"{size:,}" for size in sizes])
+        if is_size:
+            panel.set(xscale="log", xlim=(ticks[0] / 1.3, ticks[-1] * 1.3))
+        panel.set_xticks(ticks, [_tick(each) for each in places], parse_math=False)
         panel.minorticks_off()
         panel.spines[["top", "right"]].set_visible(False)
         write(panel.set_title("", fontsize="medium"), f"{part}: {term}" if row == 0 else "")
         panel.set_ylabel(_LABELS[MEASURES.index(measure)] if column == 0 else "")
-        panel.set_xlabel("Rows" if row == len(measures) - 1 else "")
+        if row == len(measures) - 1:
+            write(panel.set_xlabel(""), "Rows" if is_size else against)
     legend = figure.legend(
         handles.values(),
         [artist_label(model) for model in handles],
         loc="outside upper center",
-        ncols=min(len(models), 4),
+        ncols=min(len(models), 4 if max(map(len, models)) < 16 else 2),
         frameon=False,
     )
     write_entries(legend, handles)

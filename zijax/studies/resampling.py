@@ -1,7 +1,10 @@
 """The parametric and the case bootstrap."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +14,7 @@ from zijax.engine.mixed.batch import has_estimate
 from zijax.engine.problem import Problem
 from zijax.engine.status import Status, reached_maximum
 from zijax.errors import FitWarning, InputError, require_choice, warn
-from zijax.frames.dataset import one_row_each
+from zijax.frames.dataset import Dataset, one_row_each
 from zijax.frames.groups import structure_of
 from zijax.inference.results import covariance_of, estimated, original_of
 from zijax.results.base import Result, count_statuses, status_labels
@@ -26,11 +29,20 @@ from zijax.results.smooth_batches import with_own_smoothness
 from zijax.results.summary import Summary
 from zijax.results.wald import normal_quantile
 from zijax.running.batch_sources import shared_problem
-from zijax.running.batches import Job, check_fits, run_jobs
+from zijax.running.batches import Job, check_fits, progress_bar, run_jobs
 from zijax.running.packing import padded_length
 from zijax.running.specification import Specification
+from zijax.studies.device import block_length
 from zijax.studies.measures import average, deviation, group_notes
-from zijax.studies.simulation import replicate_numbers, settle_seed, simulation_job, truth_of
+from zijax.studies.simulation import (
+    draw_responses,
+    replicate_numbers,
+    settle_seed,
+    simulation_job,
+    truth_of,
+)
+from zijax.studies.statistic import Statistic, of_original, of_replicates
+from zijax.terms.structure import Structure
 
 _METHODS = ("parametric", "case")
 _INTERVALS = ("percentile", "basic", "studentised", "normal")
@@ -46,7 +58,23 @@ def require_simple_sample(fit: FitResult, subject: str) -> None:
         )
 
 
-def _parametric_job(fit: FitResult, numbers: np.ndarray, seed: int) -> Job:
+_Resamples = tuple[Job, Callable[[int], Dataset]]
+"""The replicates' fits, and the rows of the replicate at any place among them."""
+
+
+def _with_responses(dataset: Dataset, y: np.ndarray) -> Dataset:
+    """In the frame too, if the responses are its columns as they stand."""
+    frame, columns = dataset.frame, y.reshape(len(y), -1).T
+    if frame is not None and all(name in frame for name in dataset.responses):
+        frame = frame.assign(**dict(zip(dataset.responses, columns, strict=True)))
+    return dataclasses.replace(dataset, y=y, frame=frame)
+
+
+def _repeated(dataset: Dataset, counts: np.ndarray) -> Dataset:
+    return dataset.take(np.repeat(np.arange(len(counts)), counts.astype(np.intp)))
+
+
+def _parametric_job(fit: FitResult, numbers: np.ndarray, seed: int) -> _Resamples:
     require_simple_sample(fit, "The parametric bootstrap")
     fitted = estimated(fit)
     remedy = 'Use method="case"' if fitted.groups is None else "Use the fit's own intervals"
@@ -54,13 +82,24 @@ def _parametric_job(fit: FitResult, numbers: np.ndarray, seed: int) -> Job:
     require_distributions(fitted, "The parametric bootstrap draws from it", remedy, groups)
     dataset = one_row_each(fitted.dataset, "The parametric bootstrap", f"{remedy}.")
     truth = truth_of(fitted.model, dataset, fitted.coefficients, seed)
-    size = len(dataset.index)
-    return simulation_job(
-        truth, dataset, fitted.options, numbers, size=size, length=padded_length(size)
-    )
+    size, whole = len(dataset.index), fitted.dataset
+    length = padded_length(size)
+    block = block_length(length * (1 + math.prod(fitted.model.event_shape)))
+
+    @functools.lru_cache(maxsize=1)
+    def drawn(first: int) -> np.ndarray:
+        return draw_responses(truth, length, numbers[first : first + block])[0]
+
+    def rows(place: int) -> Dataset:
+        own = whole
+        if whole.weights is not None:  # As `dataset`, but with the frame that a statistic may read.
+            own = _repeated(dataclasses.replace(whole, weights=None), whole.weights)
+        return _with_responses(own, drawn(place - place % block)[place % block, :size])
+
+    return simulation_job(truth, dataset, fitted.options, numbers, size=size, length=length), rows
 
 
-def _case_job(fit: FitResult, numbers: np.ndarray, seed: int) -> Job:
+def _case_job(fit: FitResult, numbers: np.ndarray, seed: int) -> _Resamples:
     """A resample is the same rows with other weights."""
     fitted, covariance = estimated(fit), covariance_of(fit)
     refuse_groups(fitted, "The case bootstrap", 'Use method="parametric"')
@@ -89,7 +128,20 @@ def _case_job(fit: FitResult, numbers: np.ndarray, seed: int) -> Job:
         responses = np.broadcast_to(y, (len(numbers), *y.shape))
         return dataclasses.replace(shared, y=responses, weights=drawn[place])
 
-    return Job(numbers, load, load(numbers[:1]))
+    def rows(place: int) -> Dataset:
+        drawn = resample(int(numbers[place]))
+        if not repeats:
+            return _repeated(fitted.dataset, (drawn / weights).round())
+        own = dataclasses.replace(fitted.dataset, weights=drawn.astype(float))
+        return own.take(np.flatnonzero(drawn))
+
+    return Job(numbers, load, load(numbers[:1])), rows
+
+
+def _is_sound(outcome: Outcome, estimate: np.ndarray) -> np.ndarray:
+    """Where the reference level of a factor is not drawn, the other terms change their meaning."""
+    lost_rank = (np.asarray(outcome.aliased) & ~np.isnan(estimate)).any(axis=1)
+    return reached_maximum(np.asarray(outcome.status)) & ~lost_rank
 
 
 class BootstrapResult(Result):
@@ -126,7 +178,13 @@ class BootstrapResult(Result):
     """
 
     def __init__(
-        self, fit: FitResult, method: str, seed: int, numbers: np.ndarray, outcome: Outcome
+        self,
+        fit: FitResult,
+        method: str,
+        seed: int,
+        numbers: np.ndarray,
+        outcome: Outcome,
+        statistic: Statistic | None = None,
     ) -> None:
         # The replicates' standard errors are the observed ones, so studentising needs the same.
         self._estimate, self._error = fit.params.to_numpy(), original_of(fit).bse.to_numpy()
@@ -136,13 +194,16 @@ class BootstrapResult(Result):
         self._params, self._bse, self._status = map(
             np.asarray, (outcome.params, outcome.bse, outcome.status)
         )
-        # Where the reference level of a factor is not drawn, the other terms change their meaning.
-        lost_rank = (np.asarray(outcome.aliased) & ~np.isnan(self._estimate)).any(axis=1)
-        self._sound = reached_maximum(self._status) & ~lost_rank
+        self._sound, self._known = _is_sound(outcome, self._estimate), np.isfinite(self._error)
         self._structure = structure_of(groupings_of(fit._fitted.dataset))
         estimates = has_estimate(outcome, self._structure)
-        self._used = self._sound[:, None] & estimates & np.isfinite(self._error)
-        self._group_notes = group_notes([outcome])
+        self._used = self._sound[:, None] & estimates & self._known
+        self._notes = (*self._lacking(), *group_notes([outcome]))
+        if statistic is not None:
+            self._terms, self._estimate, self._error, self._params, self._bse, notes = statistic
+            self._structure, self._known = Structure((), (), ()), np.isfinite(self._estimate)
+            self._used = np.isfinite(self._params) & self._known
+            self._notes = (*notes, *group_notes([outcome]))
 
     @property
     def seed(self) -> int:
@@ -167,10 +228,10 @@ class BootstrapResult(Result):
     @property
     def notes(self) -> tuple[str, ...]:
         """What the summaries leave out, as warned."""
-        return (*self._lacking(), *self._group_notes)
+        return self._notes
 
     def _lacking(self) -> tuple[str, ...]:
-        lacking = (~self._used & np.isfinite(self._error)).any(axis=1)
+        lacking = (~self._used & self._known).any(axis=1)
         if not lacking.any():
             return ()
         counts = count_statuses(self._status[lacking])
@@ -218,12 +279,17 @@ class BootstrapResult(Result):
         is_deviation = (from_end < self._structure.width) & ~is_correlation
 
         def tails(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
-            table = pd.DataFrame(np.where(kept & np.isfinite(self._error), values, np.nan))
+            table = pd.DataFrame(np.where(kept & self._known, values, np.nan))
             return table.quantile([alpha / 2, 1 - alpha / 2]).to_numpy()
 
         if method == "normal":
             bounds = self._estimate + np.array([[-half], [half]]) * self.bse.to_numpy()
         elif method == "studentised":
+            if self._known.any() and not np.isfinite(self._error).any():
+                raise InputError(
+                    "A studentised interval needs statistic= to return a pair: its values, and "
+                    "their standard errors."
+                )
             pivots = tails((self._params - self._estimate) / self._bse, self._used)
             bounds = self._estimate - pivots[::-1] * self._error
         else:
@@ -279,6 +345,7 @@ def bootstrap(
     replicates: int | Sequence[int] = 1000,
     seed: Seed = None,
     progress: bool = True,
+    statistic: Callable[[FitResult], Any] | None = None,
 ) -> BootstrapResult:
     """Fit the same model, with the same options, to many replicates of a fit's data.
 
@@ -294,6 +361,9 @@ def bootstrap(
             only on its number and the seed.
         seed: The seed of every replicate. By default a fresh one, which the result keeps.
         progress: Whether a long run shows a progress bar.
+        statistic: A function of a fit, to summarise in place of the coefficients. It returns a
+            number, a vector, a series or a dict, or a pair of those and their standard errors. Each
+            replicate's fit has that replicate's rows, and the observed information.
 
     Returns:
         A `BootstrapResult`, with each replicate's estimates, and standard errors and intervals from
@@ -320,10 +390,17 @@ def bootstrap(
     require_choice(method, _METHODS, "method")
     numbers, seed = replicate_numbers(replicates), settle_seed(seed)
     check_fits(len(numbers), len(fitted.index), "Lower replicates=.")
-    job = (_case_job if method == "case" else _parametric_job)(fit, numbers, seed)
+    job, rows = (_case_job if method == "case" else _parametric_job)(fit, numbers, seed)
+    original, found = None if statistic is None else of_original(statistic, fit), None
+    if original is not None:
+        check_fits(len(numbers), len(original.values), "Lower replicates=.")
     job = with_own_smoothness(job, Specification(**fitted.specification()))
     outcome = run_jobs(fitted.model, fitted.options, [job], progress=progress)
-    result = BootstrapResult(fit, method, seed, numbers, outcome)
+    if statistic is not None and original is not None:
+        sound = _is_sound(outcome, fit.params.to_numpy())
+        with progress_bar(int(sound.sum()), shown=progress) as bar:
+            found = of_replicates(statistic, original, fitted, outcome, sound, rows, bar)
+    result = BootstrapResult(fit, method, seed, numbers, outcome, found)
     if result.notes:
         warn(" ".join(result.notes), FitWarning)
     return result

@@ -1,52 +1,33 @@
 """The result of a simulation study."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
-from zijax.engine.batch import Outcome
-from zijax.engine.mixed.batch import has_estimate
-from zijax.errors import InputError
+from zijax.errors import InputError, first_few, require_choice
 from zijax.frames.dataset import TermName
 from zijax.results.base import Storable, count_statuses, status_labels
 from zijax.results.fitted import coefficient_index
 from zijax.results.summary import Summary
 from zijax.results.term_names import TermNames
-from zijax.running.batches import concatenate
-from zijax.studies.measures import MEASURES, group_notes, performance
+from zijax.studies.cells import Cell, CellKey, joined, notes_about
+from zijax.studies.labels import spelt
+from zijax.studies.measures import MEASURES, NO_ERROR, performance
 from zijax.studies.plot import plot_study
-from zijax.terms.structure import Structure
+from zijax.studies.replicates import Replicates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Cell(NamedTuple):
-    """The replicates of one fitted model at one size."""
+class StudyPlan(NamedTuple):
+    """The whole run that a checkpoint is part of."""
 
-    terms: pd.MultiIndex
-    column_terms: list[TermName]
-    truth: np.ndarray
-    numbers: np.ndarray
-    outcome: Outcome
-    fingerprint: tuple[str, str]
-    structure: Structure
-    """Of the group terms, if there are any. Their parameters come last."""
-
-
-def _join(name: Any, size: int, a: Cell, b: Cell) -> Cell:
-    if len(common := np.intersect1d(a.numbers, b.numbers)):
-        raise InputError(
-            f"Both studies have replicate {common[0]} of the model {name!r} at size {size}. "
-            "Give each its own range in replicates=."
-        )
-    both = concatenate([(a.numbers, a.outcome), (b.numbers, b.outcome)])
-    order = np.argsort(both[0])
-    numbers, outcome = jax.tree.map(lambda leaf: leaf[order], both)
-    return a._replace(numbers=numbers, outcome=outcome)
+    digest: str
+    fits: int
 
 
 class StudyResult(Storable):
@@ -55,12 +36,14 @@ class StudyResult(Storable):
     `tidy` gives their bias, coverage and other measures. `save` keeps it, and it also pickles.
 
     Attributes:
-        params: Every estimate, indexed by (model, size, replicate), with columns (part, term).
+        params: Every estimate, indexed by (model, size, replicate), with columns (part, term). A
+            grid adds its levels before the size, and an estimand's part is `"estimand"`.
         bse: Every standard error, laid out alike. Where one is NaN, `tidy` leaves that estimate
-            out, unless it is a variance of 0 or a correlation of ±1.
+            out, unless it is a variance of 0, a correlation of ±1, or from a method that has none.
         llf: Every log-likelihood, with the same index.
         status: How every fit ended, with the same index.
         counts: For each model and size, the number of fits with each status.
+        failures: The fits that lack some estimate, each with its status and the reason.
         seed: The seed that was given or drawn. Pass it to `study` to repeat or extend this one.
         notes: What the measures leave out.
 
@@ -81,13 +64,37 @@ class StudyResult(Storable):
 
     _kind = "study"
 
-    def __init__(self, cells: dict[tuple[Any, int], Cell], seed: int) -> None:
-        self._cells, self._seed = cells, seed
+    def __init__(
+        self,
+        cells: Mapping[CellKey, Cell],
+        seed: int,
+        grid: tuple[str, ...] = (),
+        functions: tuple[str, ...] = (),
+        sources: Mapping[tuple[Any, ...], Replicates] | None = None,
+        plan: StudyPlan | None = None,
+    ) -> None:
+        """`functions` are the estimands that are not numbers. `sources` go by point and size."""
+        names = list(dict.fromkeys(key[0] for key in cells))
+        order = sorted(cells, key=lambda key: (names.index(key[0]), key[1:]))
+        self._cells, self._seed = {key: cells[key] for key in order}, seed
+        self._grid, self._functions, self._plan = grid, functions, plan
+        self._sources = dict(sources or {})
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds what a file does: no design, and none of the user's functions."""
+        return vars(self) | {"_sources": {}}
+
+    @property
+    def _levels(self) -> list[str]:
+        return ["model", *self._grid, "size"]
 
     def _index(self, repeats: Any = 1, replicates: np.ndarray | None = None) -> pd.MultiIndex:
-        """(model, size) for each cell. Levels in order of appearance let pandas look them up."""
-        names, sizes = (pd.Series(each).repeat(repeats) for each in zip(*self._cells, strict=True))
-        found = {"model": pd.factorize(names), "size": pd.factorize(sizes, sort=True)}
+        """The key of each cell. Levels in order of appearance let pandas look them up."""
+        columns = (pd.Series(each).repeat(repeats) for each in zip(*self._cells, strict=True))
+        found = {
+            name: pd.factorize(column, sort=name != "model")
+            for name, column in zip(self._levels, columns, strict=True)
+        }
         if replicates is not None:
             found["replicate"] = pd.factorize(replicates, sort=True)
         codes, levels = zip(*found.values(), strict=True)
@@ -101,7 +108,7 @@ class StudyResult(Storable):
     def _by_coefficient(self, field: str) -> pd.DataFrame:
         pieces, index = self._by_replicate(field)
         frames = [
-            pd.DataFrame(values, columns=cell.terms)
+            pd.DataFrame(values[:, cell.shown], columns=cell.terms[cell.shown])
             for values, cell in zip(pieces, self._cells.values(), strict=True)
         ]
         table, terms = pd.concat(frames, sort=False), {}
@@ -122,8 +129,9 @@ class StudyResult(Storable):
 
     @property
     def bse(self) -> pd.DataFrame:
-        """Every standard error. Where a coefficient's is NaN, `tidy` leaves that estimate out."""
-        return self._by_coefficient("bse")
+        """Every standard error. Where a method's is NaN, `tidy` leaves that estimate out."""
+        errors = self._by_coefficient("bse")
+        return errors.mask(errors == NO_ERROR)
 
     @property
     def llf(self) -> pd.Series:
@@ -144,26 +152,68 @@ class StudyResult(Storable):
         return pd.DataFrame(counts, self._index())
 
     @property
+    def failures(self) -> pd.DataFrame:
+        """The fits that lack some estimate, with their `status`, `lacks` and `message`.
+
+        The message is the exception or the first warning of your own estimator.
+        """
+        lacks, messages = [], []
+        for cell in self._cells.values():
+            names, lacking = [spelt(label) for label in cell.terms], cell.lacking
+            lacks += [first_few(names, flags) for flags in cell.missing[lacking]]
+            messages += [""] * lacking.sum() if cell.messages is None else [*cell.messages[lacking]]
+        lacking = np.concatenate([cell.lacking for cell in self._cells.values()])
+        return self.status.to_frame().loc[lacking].assign(lacks=lacks, message=messages)
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """What the measures leave out, as warned."""
-        return (*self._lacking(), *group_notes([each.outcome for each in self._cells.values()]))
+        notes = notes_about(self._cells, self._functions)
+        done = sum(len(cell.numbers) for cell in self._cells.values())
+        if self._plan is None or done == self._plan.fits:
+            return notes
+        return f"This checkpoint has {done:,} of its study's {self._plan.fits:,} fits.", *notes
 
-    def _lacking(self) -> tuple[str, ...]:
-        cells = self._cells.values()
-        codes = np.concatenate([each.outcome.status for each in cells])
-        lacking = [
-            ~has_estimate(each.outcome, each.structure).all(axis=1) | each.outcome.has_null_space
-            for each in cells
-        ]
-        counts = count_statuses(codes[np.concatenate(lacking)])
-        if not any(counts.values()):
-            return ()
-        listed = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
-        return (
-            f"{sum(counts.values()):,} of {len(codes):,} fits lack an estimate of some coefficient "
-            f"({listed}). A coefficient's measures are over the fits that estimated it: see "
-            ".counts, and the column 'used' of .tidy().",
-        )
+    def data(
+        self, replicate: int, size: int | None = None, point: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """The data of one replicate, as every model saw them. They are drawn again from the seed.
+
+        An exposure, trials or an offset that was an array is a column of that name.
+
+        Args:
+            replicate: Its number.
+            size: Its size, if the study has several.
+            point: Its values in the grid, as in `{"base:x": 0.5}`, if the study has several.
+
+        Returns:
+            A frame of the covariates and the response, ready for `zijax.fit`.
+
+        Raises:
+            InputError: There is no such replicate, or the result was loaded or unpickled.
+        """
+        if not isinstance(point := {} if point is None else point, Mapping):
+            raise InputError('point= takes a dict such as {"base:x": 0.5}.')
+        asked = {spelt(k) if isinstance(k, tuple) else k: each for k, each in point.items()}
+        asked |= {} if size is None else {"size": size}
+        keys = list(self._cells)
+        for name in asked:
+            require_choice(name, self._levels[1:], "point")
+        for place, name in list(enumerate(self._levels))[1:]:
+            values = list(dict.fromkeys(key[place] for key in keys))
+            wanted = asked.get(name, values[0] if len(values) == 1 else None)
+            if np.ndim(wanted) or wanted not in values:
+                raise InputError(f"Choose the replicate's {name} from {values}.")
+            keys = [key for key in keys if key[place] == wanted]
+        is_number = isinstance(replicate, int | np.integer)
+        if not (is_number and any(replicate in self._cells[key].numbers for key in keys)):
+            raise InputError(f"The study has no replicate {replicate!r}.")
+        if (source := self._sources.get(keys[0][1:])) is None:
+            raise InputError(
+                "A saved or pickled study holds no design or generator. Call study again with "
+                f"replicates=[{replicate}] and seed={self._seed}, and ask that result for the data."
+            )
+        return source.frame(int(replicate))
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The performance of each model's estimates, at each size.
@@ -178,7 +228,8 @@ class StudyResult(Storable):
             rejection       the share of Wald tests of zero with p < alpha
 
         Without a true value, bias, RMSE and coverage are NaN. A standard deviation of 0, or a
-        correlation of ±1, has no standard error and still counts, with itself as its interval.
+        correlation of ±1, has no standard error and still counts, with itself as its interval. An
+        estimator that returns no standard errors has only the measures that need none.
 
         Args:
             alpha: The size of the tests, and one less the level of the intervals.
@@ -186,17 +237,21 @@ class StudyResult(Storable):
         Returns:
             A row for each model, size and coefficient. The columns are `model`, `size`, `part`,
             `term`, `truth`, `replicates`, `used` and `mean`, and then those measures, each followed
-            by its Monte Carlo standard error, as in `bias_mcse`.
+            by its Monte Carlo standard error, as in `bias_mcse`. A grid adds its columns before
+            `size`, and each estimand adds a row whose part is `"estimand"`.
         """
         tables = []
-        for (name, size), cell in self._cells.items():
-            labels = {"model": name, "size": size, **cell.terms.to_frame(index=False)}
+        for key, cell in self._cells.items():
+            labels = dict(zip(self._levels, key, strict=True)) | {
+                **cell.terms.to_frame(index=False)
+            }
             measured = performance(cell.outcome, cell.structure, cell.truth, alpha)
-            tables.append(pd.DataFrame(labels | measured))
+            order = np.argsort(cell.is_estimand, kind="stable")
+            tables.append(pd.DataFrame(labels | measured).take(order[cell.shown[order]]))
         return pd.concat(tables, ignore_index=True)
 
     def merge(self, *others: "StudyResult") -> "StudyResult":
-        """This study together with other replicates, sizes or models of the same one.
+        """This study together with other replicates, sizes, points or models of the same one.
 
         Args:
             *others: Results of `study`, with the same seed, truth and design.
@@ -208,7 +263,7 @@ class StudyResult(Storable):
             InputError: The studies have a replicate in common, or differ in their seed, truth or
                 design, or in a model of the same name.
         """
-        cells = dict(self._cells)
+        cells, sources, functions = dict(self._cells), dict(self._sources), self._functions
         for other in others:
             if not isinstance(other, StudyResult):
                 raise InputError(f"merge takes results of study, not {type(other).__name__}.")
@@ -216,19 +271,22 @@ class StudyResult(Storable):
                 raise InputError(
                     f"The studies differ in their seed. Run the other with seed={self.seed}."
                 )
-            known = {name: cell.fingerprint for (name, _), cell in cells.items()}
+            if other._grid != self._grid:
+                raise InputError("The studies differ in what their grids vary, or in its order.")
+            known = {key[0]: cell.fingerprint for key, cell in cells.items()}
             truths = {each[0] for each in known.values()}
-            for (name, size), cell in other._cells.items():
+            pilots = {key[1:]: cell.pilot for key, cell in cells.items()}
+            for key, cell in other._cells.items():
                 same_truth = cell.fingerprint[0] in truths
-                if not same_truth or known.get(name, cell.fingerprint) != cell.fingerprint:
+                same_truth &= pilots.get(key[1:], cell.pilot) == cell.pilot
+                if not same_truth or known.get(key[0], cell.fingerprint) != cell.fingerprint:
                     raise InputError(
-                        f"The studies differ in their truth, design or model {name!r}."
+                        f"The studies differ in their truth, design or model {key[0]!r}."
                     )
-                old = cells.get((name, size))
-                cells[name, size] = cell if old is None else _join(name, size, old, cell)
-        names = list(dict.fromkeys(name for name, _ in cells))
-        order = sorted(cells, key=lambda key: (names.index(key[0]), key[1]))
-        return StudyResult({key: cells[key] for key in order}, self._seed)
+                cells[key] = joined(key, [cells[key], cell]) if key in cells else cell
+            sources = other._sources | sources
+            functions = tuple(dict.fromkeys(functions + other._functions))
+        return StudyResult(cells, self._seed, self._grid, functions, sources)
 
     def plot(
         self,
@@ -236,8 +294,11 @@ class StudyResult(Storable):
         *,
         terms: str | Sequence[str | tuple[str, str]] | None = None,
         alpha: float = 0.05,
+        against: str | None = None,
     ) -> "Figure":
-        """Measures against size, with a line for each model. It needs matplotlib.
+        """Measures against size or a grid's values, with a line for each model.
+
+        Whatever else varies gets further lines. It needs matplotlib.
 
         Args:
             measures: Any of `"bias"`, `"empirical_se"`, `"model_se"`, `"rmse"`, `"coverage"` and
@@ -245,18 +306,30 @@ class StudyResult(Storable):
             terms: A name, which is sought in every part, or `"part:name"`, or a (part, name) pair,
                 or a list of those. By default, the first six that have a true value.
             alpha: The size of the tests, and one less the level of the intervals.
+            against: `"size"` or a name of the grid. By default the first that varies.
 
         Returns:
             A new figure, with a row of panels for each measure and a column for each coefficient.
         """
         of_coefficient: dict[tuple[str, str], TermName] = {}
         for cell in self._cells.values():
-            of_coefficient.update(zip(cell.terms, cell.column_terms, strict=True))
+            pairs = zip(cell.terms, cell.column_terms, strict=True)
+            of_coefficient.update(itertools.compress(pairs, cell.shown))
         index = pd.MultiIndex.from_tuples(of_coefficient, names=["part", "term"])
         names = TermNames(index, list(of_coefficient.values()))
-        return plot_study(self.tidy(alpha), measures, terms, names, alpha)
+        table, settings = self.tidy(alpha), ["size", *self._grid]
+        varying = [name for name in settings if table[name].nunique() > 1]
+        against = (varying or settings)[0] if against is None else against
+        require_choice(against, settings, "against")
+        for name in (name for name in varying if name != against):
+            table["model"] = table["model"] + [f", {name} = {each}" for each in table[name]]
+        return plot_study(table, measures, terms, names, alpha, against)
 
     def _summary(self) -> Summary:
-        table = self.tidy().set_index(["model", "size", "part", "term"])
+        table, counts = self.tidy(), self.counts.reset_index()
+        for name, each in itertools.product(self._grid, (table, counts)):
+            each[name] = [f"{name} = {value}" for value in each[name]]
+        table = table.set_index([*self._levels, "part", "term"])
         shown = table.loc[:, ["truth", "used", "bias", "bias_mcse", *MEASURES[1:]]]
-        return Summary("zijax study", {"Seed": str(self._seed)}, [shown, self.counts], self.notes)
+        tables = [shown, counts.set_index(self._levels)]
+        return Summary("zijax study", {"Seed": str(self._seed)}, tables, self.notes)

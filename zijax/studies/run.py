@@ -1,42 +1,28 @@
 """`study`."""
 
 import functools
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from zijax.engine.batch import Outcome
-from zijax.engine.problem import Problem
 from zijax.errors import FitWarning, InputError, warn
 from zijax.frames.extras import Offsets, RowValues
-from zijax.frames.groups import structure_of
-from zijax.frames.limits import check_size, listed_numbers
+from zijax.frames.limits import listed_numbers
 from zijax.frames.tables import Frame
 from zijax.models.resolve import FamilyLike, InflationLike
-from zijax.results.fitted import parameter_index
 from zijax.results.seeds import Seed
-from zijax.results.smooth_batches import with_own_smoothness
-from zijax.results.term_names import column_terms
-from zijax.running.batches import capacities, check_fits, progress_bar, run_job
-from zijax.running.specification import Specification, callers_names
-from zijax.studies.cox_snell import correct_block
-from zijax.studies.result import Cell, StudyResult
-from zijax.studies.simulation import (
-    check_defined,
-    replicate_numbers,
-    settle_seed,
-    simulation_job,
-    truth_of,
-)
-from zijax.studies.specification import Candidate, fingerprint, fitted_model, true_model
-from zijax.studies.targets import without_shifted_terms
-
-_ROW_COPIES = 8
-"""A replicate's rows are drawn, padded, scaled and packed, by each thread at work."""
+from zijax.running.batches import progress_bar
+from zijax.running.specification import callers_names
+from zijax.studies.checkpoint import Checkpoint, plan_of, run_scenarios
+from zijax.studies.entries import Declared, declare
+from zijax.studies.estimands import Estimand, read_estimands
+from zijax.studies.result import StudyResult
+from zijax.studies.scenarios import StudyArguments, generator_scenarios, in_model, model_scenarios
+from zijax.studies.simulation import replicate_numbers, settle_seed
 
 
 def _sizes(sizes: Any) -> np.ndarray:
@@ -46,20 +32,15 @@ def _sizes(sizes: Any) -> np.ndarray:
     return np.unique(values)
 
 
-def _check_room(candidates: Mapping[str, Candidate], sizes: np.ndarray, replicates: int) -> None:
-    widths = [len(each.truth) for each in candidates.values()]
-    advice = "Lower replicates=, or give fewer sizes or models."
-    check_fits(len(widths) * len(sizes) * replicates, max(widths), advice)
-    responses = math.prod(next(iter(candidates.values())).model.event_shape)
-    rows, columns = int(sizes[-1]), max(widths) + responses
-    subject = f"A replicate of {rows:,} rows"
-    check_size(rows * columns, subject, "Lower sizes=.", copies=_ROW_COPIES)
-
-
-def _adjust(candidate: Candidate, block: Problem, outcome: Outcome, root: Any) -> Outcome:
-    if candidate.corrected:
-        outcome = correct_block(candidate.model, block, outcome, root)
-    return without_shifted_terms(candidate.aliased, block, outcome)
+def _models(models: Any, estimands: Mapping[str, Estimand | float]) -> dict[str, Declared]:
+    models = {"true": {}} if models is None else models
+    if not (isinstance(models, Mapping) and models and all(isinstance(k, str) for k in models)):
+        raise InputError('models= takes a dict such as {"hurdle": {"inflation": "hurdle"}}.')
+    declared = {}
+    for name, given in models.items():
+        with in_model(name):
+            declared[name] = declare(given, estimands)
+    return declared
 
 
 def study(
@@ -75,26 +56,32 @@ def study(
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,
-    models: Mapping[str, Mapping[str, Any]] | None = None,
+    models: Mapping[str, Mapping[str, Any] | Callable] | None = None,
     sizes: int | Sequence[int] | np.ndarray | None = None,
     replicates: int | Sequence[int] = 1000,
     resample: bool = False,
     seed: Seed = None,
     progress: bool = True,
+    generator: Callable | None = None,
+    grid: Mapping[Any, ArrayLike] | pd.DataFrame | None = None,
+    estimands: Mapping[str, Callable | float] | None = None,
+    checkpoint: str | PathLike[str] | None = None,
 ) -> StudyResult:
-    """Simulate from a true model, and fit several models to each replicate, on the device.
+    """Simulate from a true model or a generator, and apply several estimators to each replicate.
 
     The formula, `params` and the arguments from `family` to `trials` describe the true model. Every
-    fitted model sees the same data, and a smaller size is the first rows of a larger one. One
-    `FitWarning` counts the fits that lack some estimate.
+    fitted model sees the same data. From one of our models, a smaller size is the first rows of a
+    larger one. One `FitWarning` counts the fits that lack some estimate.
 
     Args:
-        formula: The true model's terms, as in `"~ x | z"`. A response on the left is ignored. A
-            formula is Python code, and is run as such. For a group term, such as `(1 | site)`, each
-            replicate draws fresh effects.
+        formula: The true model's terms, as in `"~ x | z"`. A response on the left names
+            that column of a replicate's data, which is otherwise `y`. A formula is Python code, and
+            is run as such. For a group term, such as `(1 | site)`, each replicate draws fresh
+            effects.
         design: A frame of covariates. It may be left out if there are none.
         params: The true coefficients: a mapping by part, of vectors or of values by term, or a
             fit's `params`. A group term's parameters go by term, as in `{"x": 1, "sd(site)": 0.5}`.
+            With a generator they are the truth that you state, and any may be left out.
         family: The base distribution: a name such as `"negbin"`, or an instance from
             `zijax.families` or `zijax.models`.
         inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
@@ -108,9 +95,12 @@ def study(
             array or a number.
         trials: The number of trials, for a family that has them. Given like `exposure`.
         models: The models to fit, by name, each as the keywords in which it differs from the true
-            one: `formula`, any keyword of `fit` but `missing`, `correction="cox_snell"`, and
-            `truth`, the values to compare its coefficients with. `weights` may be a JAX function of
-            the response. By default the true model alone is fitted.
+            one: `formula`, any keyword of `fit` but `missing`, `correction` (`"cox_snell"` or
+            `"firth"`), `truth`, the values to compare its coefficients with, and its own functions
+            for some `estimands`. `weights` may be a JAX function of the response. By default the
+            true model alone is fitted. Your own estimator is a function of a replicate's frame,
+            given alone or under `estimator`. It returns a fit, a statsmodels result, or estimates
+            with or without their errors. They are matched by name, or as `terms` says.
         sizes: The numbers of rows; by default the design's. A size takes the design's rows in
             order, and starts again if they run out.
         replicates: How many, or their numbers, such as `range(1000, 2000)`. A replicate depends
@@ -118,13 +108,23 @@ def study(
         resample: Draw each replicate's rows from the design at random, with replacement.
         seed: The seed of every replicate. By default a fresh one, which the result keeps.
         progress: Whether a long run shows a progress bar.
+        generator: Your own `generator(rng, size)`, in place of the true model. It returns the
+            responses, or a frame or dict that has them and any covariates. It is given `params`
+            and `design` if it has arguments of those names. See `on_device` for a JAX function.
+        grid: True values to vary, as in `{"base:x": [0, 0.5]}`, or further arguments of the
+            generator. A dict gives every combination, and a frame its rows.
+        estimands: JAX functions of the parameters by name, such as
+            `{"ratio": lambda params: jnp.exp(params["base", "x"])}`, which get errors by the delta
+            method. A number is the true value of something that only your estimators return.
+        checkpoint: A file that keeps the finished replicates. The same call resumes from it.
 
     Returns:
         A `StudyResult`, whose `tidy` gives each coefficient's bias, standard errors, RMSE, coverage
         and power.
 
     Raises:
-        InputError: An argument cannot be used.
+        InputError: An argument cannot be used, an estimator's results cannot be matched to the
+            terms, or the checkpoint is another study's.
 
     Examples:
         At 500 rows, the estimates are centred on the truth:
@@ -143,46 +143,36 @@ def study(
     """
     if design is None and sizes is None:
         raise InputError("Give a design, or sizes=, so that the number of rows is known.")
-    design, context = {"": [0]} if design is None else design, callers_names()
+    if generator is not None and resample:
+        raise InputError("resample= does not go with a generator, which can draw its own rows.")
     keywords = {"formula": formula, "family": family, "inflation": inflation}
     keywords |= {"dispersion": dispersion, "tau": tau, "parts": parts}
     keywords |= {"offset": offset, "exposure": exposure, "trials": trials}
-    generator = true_model(keywords, params, design, context)
-    models = {"true": {}} if models is None else models
-    if not (isinstance(models, Mapping) and models and all(isinstance(k, str) for k in models)):
-        raise InputError('models= takes a dict such as {"hurdle": {"inflation": "hurdle"}}.')
-    candidates = {}
-    for name, changes in models.items():
-        try:
-            candidates[name] = fitted_model(generator, changes, design, context)
-        except InputError as error:
-            raise InputError(f"In the model {name!r}: {error}") from None
-    sizes = _sizes(len(generator.dataset.index) if sizes is None else sizes)
-    numbers = replicate_numbers(replicates)
-    _check_room(candidates, sizes, len(numbers))
-    seed, parameters = settle_seed(seed), generator.parameters
-    truth = truth_of(generator.model, generator.dataset, parameters, seed, resample=bool(resample))
-    check_defined(truth)
+    lengths, numbers = None if sizes is None else _sizes(sizes), replicate_numbers(replicates)
+    file = None if checkpoint is None else Checkpoint(checkpoint)
+    if seed is None and file is not None and file.earlier is not None:
+        seed = file.earlier.seed
+    wanted, seed = read_estimands(estimands), settle_seed(seed)
+    declared = _models(models, wanted)
+    given = StudyArguments(keywords, params, callers_names(), declared, wanted, numbers, seed)
+    if generator is None:
+        points, scenarios = model_scenarios(given, design, grid, lengths, resample=bool(resample))
+    else:
+        points, scenarios = generator_scenarios(given, design, grid, lengths, generator)
+    plan = None if file is None else plan_of(scenarios, numbers, seed)
+    if file is not None:
+        file.require(plan, file.earlier)
 
-    cells, lengths = {}, capacities(sizes, len(numbers))
-    with progress_bar(len(candidates) * len(sizes) * len(numbers), shown=progress) as bar:
-        for name, each in candidates.items():
-            terms, digest = parameter_index(each.dataset), fingerprint(truth, each)
-            names, structure = column_terms(each.dataset), structure_of(each.dataset.groups)
-            for size, length in zip(sizes.tolist(), lengths.tolist(), strict=True):
-                shape = {"size": size, "length": length}
-                job = simulation_job(
-                    truth, each.dataset, each.options, numbers, weigh=each.weigh, **shape
-                )
-                job = job._replace(adjust=functools.partial(_adjust, each))
-                job = with_own_smoothness(
-                    job, Specification(each.model, each.dataset, each.options)
-                )
-                outcome = run_job(each.model, each.options, job, bar)
-                cells[name, size] = Cell(
-                    terms, names, each.truth, numbers, outcome, digest, structure
-                )
-    result = StudyResult(cells, truth.seed)
+    present = functools.partial(
+        StudyResult,
+        seed=seed,
+        grid=points.names,
+        functions=tuple(name for name, each in wanted.items() if isinstance(each, Estimand)),
+        sources={(*each.point, each.source.size): each.source for each in scenarios},
+        plan=plan,
+    )
+    with progress_bar(len(declared) * len(scenarios) * len(numbers), shown=progress) as bar:
+        result = run_scenarios(scenarios, numbers, present, file, bar)
     if result.notes:
         warn(" ".join(result.notes), FitWarning)
     return result

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from zijax.running.batches import Job
 from zijax.running.programs import in_float64
 from zijax.running.rowwise import over_rows
 from zijax.running.specification import Options
+from zijax.studies.device import TRACING_ERRORS, block_length, in_blocks, not_traceable
 from zijax.studies.effects import TrueEffects
 
 _STREAM = 16  # Rows to a random stream, so that padding changes no draw. It divides every length.
@@ -120,6 +122,19 @@ def _draw(
     return jax.vmap(replicate)(numbers)
 
 
+def _draw_from(truth: Truth, length: int, numbers: np.ndarray) -> tuple[Array, Array]:
+    model, at, seed, resample, effects = truth
+    arguments: Any = (model, at, np.asarray(seed), resample, effects, length, numbers)
+    return _draw(*arguments)
+
+
+@in_float64
+def draw_responses(truth: Truth, length: int, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The responses that a job fits, and their rows of the design, on the host."""
+    block = block_length(length * (1 + math.prod(truth.model.event_shape)))
+    return in_blocks(functools.partial(_draw_from, truth, length), numbers, block)
+
+
 @eqx.filter_jit
 def _gather(pool: Problem, rows: Int[Array, "fits length"], size: Int[Array, ""]) -> Problem:
     block = pool.map_rows(lambda values: values[rows])
@@ -127,15 +142,12 @@ def _gather(pool: Problem, rows: Int[Array, "fits length"], size: Int[Array, ""]
 
 
 @eqx.filter_jit
-def _reweigh(function: Callable, size: int, y: Array, weights: Array) -> Array:
+def reweigh(function: Callable, size: int, y: Array, weights: Array) -> Array:
     """The function sees a replicate's own rows, and none of the padding."""
     try:
         factors = jax.vmap(function)(y[:, :size])
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise InputError(
-            "A function given as weights runs under jit, so write it with jax.numpy, and use "
-            f"jnp.where in place of an if or a mask. It raised {type(error).__name__}."
-        ) from error
+    except TRACING_ERRORS as error:
+        raise not_traceable("A function given as weights", error) from error
     if not isinstance(factors, jax.Array) or factors.shape != (len(y), size):
         raise InputError("A function given as weights must return one number for each row.")
     factors = jnp.pad(factors.astype(weights.dtype), ((0, 0), (0, y.shape[1] - size)))
@@ -166,13 +178,11 @@ def simulation_job(
 
     def assemble(y: Any, rows: Any, call: Callable) -> Problem:
         block = call(_gather, shared, rows, np.asarray(size)) if truth.resample else shared
-        weights = block.weights if weigh is None else call(_reweigh, weigh, size, y, block.weights)
+        weights = block.weights if weigh is None else call(reweigh, weigh, size, y, block.weights)
         return dataclasses.replace(block, y=y, weights=weights)
 
     def load(numbers: np.ndarray) -> Problem:
-        model, at, seed, resample, effects = truth
-        arguments: Any = (model, at, np.asarray(seed), resample, effects, length, numbers)
-        y, rows = _draw(*arguments)
+        y, rows = _draw_from(truth, length, numbers)
         return assemble(y, rows, lambda function, *arguments: function(*arguments))
 
     blank = np.zeros((1, length, *truth.model.event_shape)), np.zeros((1, length), int)

@@ -26,12 +26,14 @@ from zijax.running.rowwise import over_rows
 from zijax.running.smooth_penalties import is_smoothed
 from zijax.running.specification import OPTION_KEYWORDS, Options, check_options
 from zijax.studies.effects import named_variances, true_variances, variance_targets
+from zijax.studies.firth import require_summed
 from zijax.studies.simulation import Truth, mean_of
 from zijax.studies.targets import carried_over
 
 _DATA_KEYS = ("dispersion", "tau", "parts", "offset", "exposure", "trials")
 _KEYS = ("formula", "family", "inflation", *_DATA_KEYS, *OPTION_KEYWORDS)
-_KEYS += ("weights", "correction", "truth")
+_KEYS += ("weights", "correction", "truth", "estimator", "terms", "estimands")
+_CORRECTIONS = {"cox_snell": "The Cox–Snell correction", "firth": "Firth's method"}
 
 
 class Generator(NamedTuple):
@@ -57,7 +59,7 @@ class Candidate(NamedTuple):
     dataset: Dataset
     options: Options
     weigh: Callable | None
-    corrected: bool
+    correction: str | None
     truth: np.ndarray
     """What each parameter is compared with, or NaN."""
     aliased: dict[str, np.ndarray]
@@ -123,17 +125,28 @@ def _same_link(first: Any, second: Any) -> bool:
     return np.allclose(means(first), means(second))
 
 
-def _stated(truth: Any, dataset: Dataset) -> dict[str, np.ndarray]:
-    """The `truth` keyword by part, with NaN for the terms that it does not name."""
-    stated, terms = _coefficients(truth, dataset, "truth"), dataset.terms
+def _stated(truth: Any, dataset: Dataset, argument: str = "truth") -> dict[str, np.ndarray]:
+    """Some true values by part, with NaN for the terms that they do not name."""
+    stated, terms = _coefficients(truth, dataset, argument), dataset.terms
     if not isinstance(truth, Mapping):
         truth = {part: truth[part] for part in stated}
-    for part, given in by_part(truth, list(terms), "truth").items():
+    for part, given in by_part(truth, list(terms), argument).items():
         labelled = isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex)
         if part in stated and (labelled or isinstance(given, Mapping)):
             named = np.isfinite(np.array([given.get(name) for name in terms[part]], float))
             stated[part] = np.where(named, stated[part], np.nan)
     return stated
+
+
+def stated_model(keywords: Mapping[str, Any], params: Any, design: Any, context: Any) -> Generator:
+    """The model in whose terms the user states a generator's truth. What is not stated is NaN."""
+    model = make_model(keywords["family"], keywords["inflation"])
+    dataset = _dataset(model, keywords, design, context)
+    given = _stated(params, dataset, "params=")
+    coefficients = {k: given.get(k, np.full(width, np.nan)) for k, width in dataset.widths.items()}
+    return Generator(
+        model, dataset, coefficients, named_variances(params, dataset.groups), keywords
+    )
 
 
 def _targets(
@@ -167,8 +180,6 @@ def _targets(
 
 def fitted_model(generator: Generator, changes: Any, design: Any, context: Any) -> Candidate:
     """Check a fitted model, which is given as its differences from the true one."""
-    if not isinstance(changes, Mapping):
-        raise InputError('Give it as a dict of keywords, such as {"inflation": "hurdle"}.')
     if "l1" in changes:
         raise InputError("A study takes no l1=. Call fit on each column of a fit's simulate().")
     for key in changes.keys() - set(_KEYS):
@@ -186,38 +197,45 @@ def fitted_model(generator: Generator, changes: Any, design: Any, context: Any) 
         )
     given = {k: changes[k] for k in OPTION_KEYWORDS if k in changes}
     options = check_options(dataset.terms, dataset.groups, dataset.recipe, **given)
-    correction = keywords.get("correction")
-    if correction is not None:
-        require_choice(correction, ["cox_snell"], "correction")
-    if correction and (options.penalised or is_smoothed(dataset) or "weights" in changes):
-        raise InputError("The Cox–Snell correction does not hold with a penalty or with weights.")
-    if correction and dataset.groups:
-        raise InputError(
-            "The Cox–Snell correction takes the rows as independent, so it does not hold with "
-            "group terms."
-        )
+    if (correction := keywords.get("correction")) is not None:
+        require_choice(correction, _CORRECTIONS, "correction")
+        subject = _CORRECTIONS[correction]
+        if options.penalised or is_smoothed(dataset) or "weights" in changes:
+            raise InputError(f"{subject} does not hold with a penalty or with weights.")
+        if dataset.groups:
+            raise InputError(
+                f"{subject} takes the rows as independent, so it does not hold with group terms."
+            )
+        if correction == "firth":
+            require_summed(model)
     scalings = scale_spreads(dataset_spreads(dataset), options.penalty)
     aliased = {part: each.aliased for part, each in scalings.items()}
     truth = _targets(generator, dataset, aliased, keywords)
-    return Candidate(model, dataset, options, weigh, bool(correction), truth, aliased)
+    return Candidate(model, dataset, options, weigh, correction, truth, aliased)
 
 
-def _digest(model: Model, *settings: Any) -> str:
+def _without_addresses(text: str) -> bytes:
+    return re.sub(" at 0x[0-9a-fA-F]+", "", text).encode()
+
+
+def digest(subject: Any, *settings: Any) -> str:
+    """Of a model or a text, and some pytrees. A function is known by its name."""
     # Static fields, such as the inflated values, and the keys of dicts are not among the leaves.
-    layout = re.sub(" at 0x[0-9a-fA-F]+", "", f"{model!r} {jax.tree.structure(settings)}")
-    digest = hashlib.sha256(layout.encode())
-    for leaf in jax.tree.leaves((model, settings)):
+    found = hashlib.sha256(_without_addresses(f"{subject!r} {jax.tree.structure(settings)}"))
+    for leaf in jax.tree.leaves((subject, settings)):
         if isinstance(leaf, np.ndarray | jax.Array):
             # Single precision forgives the last digits, in which two machines may differ.
-            digest.update(np.asarray(leaf, np.float32).tobytes())
+            found.update(np.asarray(leaf, np.float32).tobytes())
         else:
-            digest.update(getattr(leaf, "__name__", str(leaf)).encode())
-    return digest.hexdigest()
+            text = leaf.to_dict() if isinstance(leaf, pd.Series) else leaf
+            found.update(_without_addresses(getattr(leaf, "__name__", str(text))))
+    return found.hexdigest()
 
 
 def fingerprint(truth: Truth, candidate: Candidate) -> tuple[str, str]:
     """Digests of where the replicates come from, and of how they are fitted."""
-    model, dataset, options, *others, _ = candidate
+    model, dataset, options, weigh, correction, targets, _ = candidate
+    others = [weigh, "firth" if correction == "firth" else bool(correction), targets]
     arrays = (dataset.designs, dataset.offsets, dataset.weights, dataset.trials)
     # What a study does not use stays out of its digests, which saved studies have to match.
     source = truth[1:-1] if truth.effects is None else (*truth[1:-1], tuple(truth.effects))
@@ -226,4 +244,4 @@ def fingerprint(truth: Truth, candidate: Candidate) -> tuple[str, str]:
     if dataset.groups:
         effects = [(each.codes, each.values) for each in dataset.groups]
         others += [effects, tuple(structure_of(dataset.groups))]
-    return _digest(truth.model, *source), _digest(model, arrays, settings, others)
+    return digest(truth.model, *source), digest(model, arrays, settings, others)

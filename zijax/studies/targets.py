@@ -26,7 +26,7 @@ def _lengths(columns: Matrix) -> np.ndarray:
     return np.where(lengths > 0, lengths, 1)
 
 
-def _entangled(design: Matrix) -> Bool[np.ndarray, " columns"]:
+def entangled(design: Matrix) -> Bool[np.ndarray, " columns"]:
     """The columns whose coefficients the predictor does not determine."""
     _, values, vectors = np.linalg.svd(np.linalg.qr(design / _lengths(design), mode="r"))
     null = vectors[np.count_nonzero(values > _ROUNDING) :]
@@ -60,7 +60,7 @@ def _with_omissions(
     if not (known.all() and held[-1]):
         # The intercept would depend on the origin of a stand-in, or on the unit of an exposure.
         omitted = np.column_stack([omitted, np.ones(len(design))])
-    known &= ~_entangled(np.hstack([design, omitted]))[: len(known)]
+    known &= ~entangled(np.hstack([design, omitted]))[: len(known)]
     return np.where(known, loadings[:, held] @ beta[held], np.nan)
 
 
@@ -68,6 +68,14 @@ def carried_over(
     true: Dataset, beta: np.ndarray, fitted: Dataset, part: str, aliased: np.ndarray
 ) -> np.ndarray:
     """The true coefficients of a part as those of the fitted design, or NaN where it has none."""
+    if np.isnan(beta).any():
+        # A value is known if it is the same whatever the coefficients that are not stated.
+        guesses = np.random.default_rng(0).uniform(1, 2, (2, len(beta)))
+        first, second = (
+            carried_over(true, np.where(np.isnan(beta), each, beta), fitted, part, aliased)
+            for each in guesses
+        )
+        return np.where(np.isclose(first, second, _ROUNDING, _ROUNDING**1.5), first, np.nan)
     design, columns = fitted.designs[part][:, ~aliased], true.designs[part]
     names = [name for name, idle in zip(fitted.terms[part], aliased, strict=True) if not idle]
     places = {name: place for place, name in enumerate(names)}
@@ -89,7 +97,7 @@ def carried_over(
         loadings, exact = _express(design, (columns @ beta + shift)[:, None], np.array([size]))
         if exact.all():
             # Only under a penalty can columns that are not aliased be entangled.
-            values += np.where(_entangled(design), np.nan, loadings[:, 0])
+            values += np.where(entangled(design), np.nan, loadings[:, 0])
         else:
             values += _with_omissions(design, matched, columns, beta, shift)
     targets = np.full(len(aliased), np.nan)
@@ -119,5 +127,5 @@ def without_shifted_terms(
         for group in [fits] if shared else fits[:, None]:
             design = designs if designs.ndim == 2 else designs[group[0]]
             rows = (weights if weights.ndim == 1 else weights[group[0]]) != 0
-            own[np.ix_(group, free[_entangled(design[rows][:, free])])] = np.nan
+            own[np.ix_(group, free[entangled(design[rows][:, free])])] = np.nan
     return outcome._replace(bse=errors)
