@@ -72,9 +72,9 @@ def test_a_device_generator_follows_the_grid_and_every_model_sees_its_data(tmp_p
     models = {"ours": {}, "mine": lambda data: {"mean": data["y"].mean()}}
     options = PLAIN | {"grid": grid, "models": models, "estimands": MEAN, "replicates": 300}
     result = quietly(study, "~ 1", {"one": [1]}, generator=draw, **options)
-    table = result.tidy().query("part == 'estimand'").set_index(["model", *grid])
+    table = result.tidy().query("part == 'estimand'").set_index(["model", *grid]).sort_index()
     assert table.loc["mine"].index.tolist() == [(-1, 1), (-1, 2), (-0.5, 1), (-0.5, 2)]
-    np.testing.assert_allclose(table.loc["ours", "truth"], np.exp([-1, -1, -0.5, -0.5]))
+    np.testing.assert_allclose(table["truth"]["ours"], np.exp([-1, -1, -0.5, -0.5]))
     assert (table["bias"].abs() < 3.5 * table["bias_mcse"]).all()
     truth, times = table["truth"], table.index.get_level_values("times")
     spread = np.sqrt(truth * (times - truth) / 30)

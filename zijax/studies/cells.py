@@ -59,7 +59,7 @@ class Cell(NamedTuple):
     @property
     def lacking(self) -> Bool[np.ndarray, " fits"]:
         """The fits that lack some estimate."""
-        return self.missing.any(axis=1) | np.asarray(self.outcome.has_null_space)
+        return np.asarray(self.missing.any(axis=1) | np.asarray(self.outcome.has_null_space))
 
 
 def joined(key: CellKey, cells: Sequence[Cell]) -> Cell:

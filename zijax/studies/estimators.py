@@ -175,7 +175,7 @@ def blank_shifted_terms(candidate: Candidate, stack: Stack, reports: Reports) ->
         seen = np.diff(np.sort(codes, axis=1), prepend=-1, axis=1) > 0
         short |= seen.sum(axis=1) < len(levels)
     plain = replace(recipe, groups=(), extras=Extras(recipe.extras.parts, False, {}))
-    for fit in np.flatnonzero(short):
+    for fit in np.flatnonzero(short).tolist():
         designs, first = plain.build(stack.frame(fit)).designs, 0
         for part, aliased in candidate.aliased.items():
             if len(free := np.flatnonzero(~aliased)):

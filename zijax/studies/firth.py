@@ -125,10 +125,14 @@ def reduce_block(
         found = reduce_bias(model, eqx.combine(take(own, fit), shared), starts[fit], max_steps)
         return jnp.concatenate([jnp.ravel(each).astype(starts.dtype) for each in found])
 
-    # Padding, and a fit with too few rows, has taken no step.
+    # The solver takes no step for padding, for too few rows, or for responses that are all at an
+    # end of their range. Only the last have a bias-reduced fit.
+    ends = [0] if block.trials is None else [0, block.trials]
+    at_end = jnp.stack([((block.y == end) | (block.weights == 0)).all(axis=1) for end in ends])
+    chosen = (outcome.steps > 0) | (at_end.any(axis=0) & (outcome.nobs >= width))
     together = min(1 << (max(_CELLS_AT_ONCE // length, 1).bit_length() - 1), fits)
     blank = jnp.full((fits, width * (width + 1) + 2), jnp.nan, starts.dtype)
-    found = replace_chosen(blank, outcome.steps > 0, flattened, together)
+    found = replace_chosen(blank, chosen, flattened, together)
     params, roots, llf, converged = jax.lax.split(found, [width, width * width, 1, 1], axis=1)
     roots, solved = roots.reshape(fits, width, width), converged == 1
     failure = jnp.maximum(outcome.status, Status.MAX_STEPS.code)

@@ -59,7 +59,7 @@ def further_arguments(function: Any) -> tuple[str, ...]:
 def stated_by_term(params: Any) -> tuple[list[Label], np.ndarray]:
     """The names and values of `params=`, which a generator needs before any term is known."""
     if isinstance(params, pd.Series) and params.index.nlevels == 2:
-        return params.index.tolist(), params.to_numpy(float)
+        params = {part: params.xs(part) for part in params.index.unique(0)}
     if not isinstance(params, Mapping) or not all(
         isinstance(each, Mapping | pd.Series) for each in params.values()
     ):

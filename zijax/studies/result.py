@@ -201,7 +201,7 @@ class StudyResult(Storable):
             require_choice(name, self._levels[1:], "point")
         for place, name in list(enumerate(self._levels))[1:]:
             values = list(dict.fromkeys(key[place] for key in keys))
-            wanted = asked.get(name, values[0] if len(values) == 1 else None)
+            wanted: Any = asked.get(name, values[0] if len(values) == 1 else None)
             if np.ndim(wanted) or wanted not in values:
                 raise InputError(f"Choose the replicate's {name} from {values}.")
             keys = [key for key in keys if key[place] == wanted]
@@ -318,7 +318,7 @@ class StudyResult(Storable):
         index = pd.MultiIndex.from_tuples(of_coefficient, names=["part", "term"])
         names = TermNames(index, list(of_coefficient.values()))
         table, settings = self.tidy(alpha), ["size", *self._grid]
-        varying = [name for name in settings if table[name].nunique() > 1]
+        varying = [name for name in settings if len(set(table[name])) > 1]
         against = (varying or settings)[0] if against is None else against
         require_choice(against, settings, "against")
         for name in (name for name in varying if name != against):
