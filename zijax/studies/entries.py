@@ -87,7 +87,7 @@ def _applicable(
     return estimand if estimand.means_the_same(candidate.dataset, candidate.truth, value) else None
 
 
-class Entry:
+class StudyEntry:
     """An entry at one point of the grid."""
 
     def __init__(

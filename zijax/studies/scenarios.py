@@ -19,7 +19,7 @@ from zijax.results.fitted import parameter_index
 from zijax.running.batches import capacities, check_fits
 from zijax.studies.cells import Cell, CellKey
 from zijax.studies.device import name_of
-from zijax.studies.entries import Declared, Entry
+from zijax.studies.entries import Declared, StudyEntry
 from zijax.studies.estimands import Estimand
 from zijax.studies.generators import (
     OwnGenerator,
@@ -59,7 +59,7 @@ class Scenario(NamedTuple):
 
     point: GridPoint
     source: Replicates
-    entries: dict[str, Entry]
+    entries: dict[str, StudyEntry]
 
     def key(self, name: str) -> CellKey:
         return name, *self.point, self.source.size
@@ -97,7 +97,7 @@ class StudyArguments(NamedTuple):
         generator: Generator,
         candidates: Mapping[str, Candidate],
         fingerprints: Mapping[str, tuple[str, str]],
-    ) -> dict[str, Entry]:
+    ) -> dict[str, StudyEntry]:
         estimands, found = {}, {}
         for name, each in self.estimands.items():
             is_function = isinstance(each, Estimand)
@@ -109,7 +109,7 @@ class StudyArguments(NamedTuple):
                 fitting = digest(fitting, further)
             with in_model(name):
                 own = generator, candidates[name], estimands, (source, fitting)
-                found[name] = Entry(declared, *own)
+                found[name] = StudyEntry(declared, *own)
         return found
 
     def check_room(self, widths: list[int], responses: int, grid: Grid, sizes: np.ndarray) -> None:
