@@ -140,6 +140,9 @@ def test_a_statistics_errors_and_failures(repeated):
     with pytest.raises(zj.InputError, match="return a pair"):
         run(lambda fit: fit.llf).conf_int(method="studentised")
 
+    with pytest.raises(zj.InputError, match="is for coefficients"):
+        paired.tidy(exponentiate=True)
+
     def fragile(fit):
         assert fit.params.iloc[0] <= repeated.params.iloc[0] + 1e-6, "too high"
         return fit.params.iloc[0]

@@ -46,7 +46,7 @@ class Cell(NamedTuple):
     @property
     def shown(self) -> Bool[np.ndarray, " columns"]:
         """The columns that the model estimates. If it never returned any, they are all shown."""
-        reported = ~np.asarray(self.outcome.aliased).all(axis=0)
+        reported = np.atleast_1d(~np.asarray(self.outcome.aliased).all(axis=0))
         if self.messages is None:
             return reported | ~self.is_estimand
         return reported if reported.any() else ~reported

@@ -202,7 +202,7 @@ class BootstrapResult(Result):
         if statistic is not None:
             self._terms, self._estimate, self._error, self._params, self._bse, notes = statistic
             self._structure, self._known = Structure((), (), ()), np.isfinite(self._estimate)
-            self._used = np.isfinite(self._params) & self._known
+            self._used, self._scales = np.isfinite(self._params) & self._known, None
             self._notes = (*notes, *group_notes([outcome]))
 
     @property
@@ -323,6 +323,8 @@ class BootstrapResult(Result):
         """
         values = self._estimate, self._params, self.conf_int(alpha, method=method).to_numpy().T
         if require_flag(exponentiate, "exponentiate="):
+            if self._scales is None:
+                raise InputError("exponentiate= is for coefficients. Take the ratio in statistic=.")
             values = tuple(on_scales(each, self._scales) for each in values)
         estimate, replicates, (lower, upper) = values
         with np.errstate(over="ignore", invalid="ignore"):  # The ratio of a term that ran away.
