@@ -81,6 +81,25 @@ def test_a_replicate_is_the_single_fit_to_its_responses(result, name, quadrature
     np.testing.assert_allclose(found, fit.params, atol=1e-6)
 
 
+@pytest.mark.exhaustive
+def test_estimands_of_a_variance_and_a_replicates_data(result):
+    estimands = {
+        "variance": lambda params: params["base", "sd(site)"] ** 2,
+        "sum": lambda params: params["base"].sum(),
+    }
+    options = {"params": PARAMS, "replicates": 3, "estimands": estimands, **SETTINGS}
+    own = study(FORMULA, DESIGN, **options)
+    deviation, error = (
+        each["base", "sd(site)"][:3].to_numpy() for each in (result.params, result.bse)
+    )
+    np.testing.assert_allclose(own.bse["estimand", "variance"], 2 * deviation * error)
+    table = own.tidy().set_index("term").loc[list(estimands)]
+    np.testing.assert_allclose(table["truth"], [0.36, 1.5])
+    assert table["used"].tolist() == [3, 3] and table["coverage"].isna().tolist() == [False, True]
+    fit = zj.fit(FORMULA, own.data(2), inflation="mixture")
+    np.testing.assert_allclose(own.llf.iloc[2], fit.llf, atol=1e-7)
+
+
 def test_the_effects_have_the_true_covariance():
     generator = generator_of(SLOPES, SLOPE_PARAMS)
     effects = truth_of(generator.model, generator.dataset, generator.parameters, 0).effects

@@ -38,7 +38,6 @@ def test_statsmodels_and_ours_agree_term_by_term_on_the_same_replicates():
     result = regression({"ours": {}, "theirs": inflated}, estimands={"mean": mean})
     np.testing.assert_allclose(result.params.loc["theirs"], result.params.loc["ours"], atol=1e-5)
     np.testing.assert_allclose(result.llf["theirs"], result.llf["ours"], atol=1e-8)
-    # Its Hessian leaves out the products of the two parts, so only its own errors are its own.
     theirs = inflated(result.data(4))
     names = ["const", "x", "g", "inflate_const", "inflate_z"]
     found = result.bse.loc["theirs", 90, 4]
@@ -186,6 +185,15 @@ def test_every_kind_of_failure_is_counted_and_kept(tmp_path):
     loaded = zj.load(tmp_path / "study.zijax")
     pd.testing.assert_frame_equal(loaded.failures, result.failures)
     assert repr(loaded) == repr(result)
+
+
+def test_errors_from_only_some_replicates_give_no_coverage():
+    def sometimes(data):
+        return {"Intercept": 1}, {"Intercept": 1} if data["y"].sum() % 2 else None
+
+    result = study("~ 1", **PLAIN, models={"m": sometimes}, replicates=12)
+    row = result.tidy().iloc[0]
+    assert 0 < result.bse.count().item() < row["used"] == 12 and np.isnan(row["coverage"])
 
 
 def test_a_result_that_says_it_has_not_converged_is_a_failure():

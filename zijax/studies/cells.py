@@ -59,7 +59,9 @@ class Cell(NamedTuple):
     @property
     def lacking(self) -> Bool[np.ndarray, " fits"]:
         """The fits that lack some estimate."""
-        return np.asarray(self.missing.any(axis=1) | np.asarray(self.outcome.has_null_space))
+        # The status of a fit that the user's estimator returned may be about other terms.
+        undetermined = np.asarray(self.outcome.has_null_space) & (self.messages is None)
+        return np.asarray(self.missing.any(axis=1) | undetermined)
 
 
 def joined(key: CellKey, cells: Sequence[Cell]) -> Cell:

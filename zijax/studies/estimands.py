@@ -119,6 +119,8 @@ def derive(
     if covariance is not None:
         matrix[:] = covariance
     matrix[:, diagonal, diagonal] = np.where(bse == NO_ERROR, np.nan, bse**2)
+    at_limit = known & np.isnan(bse)  # A variance of 0 is its own interval.
+    matrix[at_limit[:, :, None] | at_limit[:, None]] = 0
     for column, estimand in enumerate(estimands):
         if estimand is None:
             continue
@@ -128,10 +130,9 @@ def derive(
             own = np.where(involved[:, :, None] & involved[:, None], matrix, 0)
             errors = np.sqrt(np.einsum("fp,fpq,fq->f", gradients, own, gradients).clip(0))
         valid = np.isfinite(values) & (known | ~involved).all(axis=1) & known.any(axis=1)
+        errors = np.where(np.isnan(own).any(axis=(1, 2)), NO_ERROR, errors)
         found.params[:, column] = values
-        found.bse[:, column] = np.where(
-            valid, np.where(np.isfinite(errors), errors, NO_ERROR), np.nan
-        )
+        found.bse[:, column] = np.where(valid & np.isfinite(errors), errors, np.nan)
         found.absent[:, column] = (involved & unreported).any(axis=1)
     return found
 

@@ -53,7 +53,8 @@ def performance(
 ) -> dict[str, np.ndarray]:
     """Each parameter's measures, over the replicates that estimated it."""
     used, bse = has_estimate(outcome, structure), np.asarray(outcome.bse)
-    bare = bse == NO_ERROR
+    # The replicates that happen to have an error would be a selected sample.
+    bare = (bse == NO_ERROR).any(axis=0)
     bse = np.where(bare, np.nan, bse)
     judged, params = used & np.isfinite(truth), np.where(used, outcome.params, 0)
     error, wald = params - truth, parameter_columns(params, bse, alpha, structure)
