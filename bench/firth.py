@@ -9,7 +9,7 @@ import pandas as pd
 import zijax as zj
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--replicates", type=int, default=4000)
+parser.add_argument("--replicates", type=int, default=2000)
 replicates = parser.parse_args().replicates
 
 rng = np.random.default_rng(0)

@@ -59,6 +59,17 @@ def test_a_fit_of_ours_is_an_estimator():
         np.testing.assert_allclose(table.loc["em"], table.loc["ours"], atol=1e-4)
 
 
+@pytest.mark.exhaustive
+def test_fits_that_a_study_cannot_batch_can_be_estimators():
+    family = "pseudopoisson"
+    pseudo = {"family": family, "inflation": "none"}
+    models = {"ours": {}, "pseudo": {"estimator": lambda d: zj.fit("y ~ 1", d, **pseudo), **pseudo}}
+    models["lasso"] = lambda data: zj.fit("y ~ 1", data, inflation="none", l1=1)
+    table = study("~ 1", **PLAIN, models=models, replicates=5).tidy()
+    np.testing.assert_allclose(table["bias"], table["bias"][0], atol=1e-6)
+    assert table["coverage"].isna().tolist() == [False, False, True]
+
+
 def test_a_device_estimator_is_the_host_one_and_ours():
     def log_mean(data):
         return {"Intercept": jnp.log(data["y"].mean())}, {"Intercept": data["y"].sum() ** -0.5}

@@ -89,7 +89,8 @@ class StudyArguments(NamedTuple):
         found = {}
         for name, declared in self.models.items():
             with in_model(name):
-                found[name] = fitted_model(generator, declared.changes, design, self.context)
+                arguments = generator, declared.changes, design, self.context
+                found[name] = fitted_model(*arguments, by_user=declared.estimator is not None)
         return found
 
     def entries(

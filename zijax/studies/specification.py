@@ -178,14 +178,20 @@ def _targets(
     return np.array([*targets, *np.where(np.isnan(given), values, given)], float)
 
 
-def fitted_model(generator: Generator, changes: Any, design: Any, context: Any) -> Candidate:
-    """Check a fitted model, which is given as its differences from the true one."""
+def fitted_model(
+    generator: Generator, changes: Any, design: Any, context: Any, *, by_user: bool = False
+) -> Candidate:
+    """Check a fitted model, which is given as its differences from the true one.
+
+    If the user's estimator fits it, it serves only to name the terms and their true values.
+    """
     if "l1" in changes:
-        raise InputError("A study takes no l1=. Call fit on each column of a fit's simulate().")
+        raise InputError("A study takes no l1=. Give it an estimator that calls fit on the data.")
     for key in changes.keys() - set(_KEYS):
         raise InputError(f"There is no keyword {key!r}. {suggest(key, _KEYS)}")
     model = make_model(*({**generator.keywords, **changes}[key] for key in ("family", "inflation")))
-    require_likelihood(model, "A study", "Give fit_many the columns of a fit's simulate().")
+    if not by_user:
+        require_likelihood(model, "A study", 'Add an "estimator" that calls fit on the data.')
     if model.event_shape != generator.model.event_shape:
         raise InputError("It must have as many responses as the true model.")
     keywords = _inherited(model, generator.keywords) | dict(changes)
