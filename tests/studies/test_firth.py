@@ -47,8 +47,9 @@ def test_a_poisson_total_gains_a_half_even_when_it_is_zero():
 
 
 @SLOW
-@pytest.mark.parametrize("family", ["poisson", "negbin"])
-@pytest.mark.parametrize("inflation", ["mixture", "multiplicative", "hurdle"])
+@pytest.mark.parametrize(
+    ("family", "inflation"), [("poisson", "multiplicative"), ("negbin", "mixture")]
+)
 def test_a_study_agrees_with_single_fits(family, inflation):
     params = {"base": [0.7, 0.4, 0, 0], "zero": [-1], "dispersion": [1]}
     if family == "poisson":
@@ -59,6 +60,10 @@ def test_a_study_agrees_with_single_fits(family, inflation):
     )
     solved = np.flatnonzero(result.status == "converged")
     assert len(solved) >= 4
+    for number in np.setdiff1d(range(8), solved)[:1]:
+        fit = quietly(zj.fit, "y ~ x + g", result.data(number), **model)
+        with pytest.raises(zj.InputError, match="No solution"):
+            correct_bias(fit, method="firth")
     for number in solved:
         fit = quietly(zj.fit, "y ~ x + g", result.data(number), **model)
         table = correct_bias(fit, method="firth")

@@ -49,9 +49,9 @@ def _firth(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
     found = jax.device_get(reduce_bias(fitted.model, problem, start, steps))
     if not found.converged:
         raise InputError(
-            f"Firth's equations were not solved in {fitted.options.max_steps} steps. The data may "
-            "not identify the model, or the counts may spread too widely to sum over. Use fewer "
-            "terms or a penalty, or refit with a larger max_steps=."
+            "No solution of Firth's equations was found. With few rows and both inflation and a "
+            "dispersion there may be none, or the counts may spread too widely to sum over. Use a "
+            "simpler model or a penalty."
         )
     errors = np.where(fitted.scaling.aliased, np.nan, np.linalg.norm(found.root, axis=1))
     return np.asarray(found.coefficients), errors

@@ -48,7 +48,9 @@ def _features(model: Model, y: Values, at: Predictors) -> Float[Array, "features
     return jnp.stack([*(first[part] for part in parts), *bends])
 
 
-def _moments(model: Model, at: Predictors, key: Array, draws: int) -> Float[Array, "rows k _"]:
+def _moments(
+    model: Model, at: Predictors, key: Array, draws: int, furthest: Array | float
+) -> Float[Array, "rows k _"]:
     """The expected product of each score with each feature."""
     count, like = len(model.parts), at[model.parts[0]]
     features = count * (count + 3) // 2
@@ -56,7 +58,8 @@ def _moments(model: Model, at: Predictors, key: Array, draws: int) -> Float[Arra
 
         def at_count(value: Values) -> tuple[Values, Values]:
             y = jnp.full_like(like, value)
-            return model.log_prob(y, at), _features(model, y, at)
+            log_prob = jnp.where(value > furthest, jnp.nan, model.log_prob(y, at))
+            return log_prob, _features(model, y, at)
 
         return expect_products(at_count, features, model.mean(at))[:, :count]
 
@@ -75,11 +78,13 @@ def adjustment_at(
     root: Float[Array, "p d"],
     key: Array,
     draws: int,
+    furthest: Array | float = math.inf,
 ) -> tuple[Float[Array, "d d"], Float[Array, "d d"], Float[Array, " d"]]:
     """K, its inverse, and Firth's adjustment to the score, which is −K × bias.
 
     All are along the columns of `root`, which span the estimable directions and are well scaled.
-    Aliased coefficients are 0. `draws` is the number over all rows.
+    Aliased coefficients are 0. `draws` is the number over all rows. If a sum needs counts beyond
+    `furthest`, the results are NaN.
     """
     parts, length = model.parts, len(problem.weights)
     rows, live = problem.rows(parts), problem.weights != 0
@@ -87,8 +92,9 @@ def adjustment_at(
     # A row of zero weight takes a real row's values, so that it cannot prolong the sums.
     at = {name: jnp.where(live, values, values[live.argmax()]) for name, values in at.items()}
     size = length if length <= _CHUNK else math.gcd(length, _CHUNK)
+    each_row = max(draws // length, _FEWEST_DRAWS)
     moments = jax.lax.map(
-        lambda chunk: _moments(model, chunk[0], chunk[1], max(draws // length, _FEWEST_DRAWS)),
+        lambda chunk: _moments(model, chunk[0], chunk[1], each_row, furthest),
         ({k: v.reshape(-1, size) for k, v in at.items()}, jax.random.split(key, length // size)),
     )
     moments = moments.reshape(length, len(parts), -1) * problem.weights[:, None, None]

@@ -25,6 +25,9 @@ from zijax.terms.scaling import join_scalings
 _DECREMENT = 1e-16  # The step that is left is then 1e-8 of a standard error.
 _LONGEST_MOVE = 2.0  # Of any row's predictor in a step. Far out, the information vanishes.
 _SHORTEST, _LONGEST = 0.05, 8.0  # Multiples of Fisher scoring's step.
+# Where there is no root, the steps head for ever longer tails, each dearer to sum than the last.
+# So the sums stop at a multiple of the largest count, and the search after a few steps too far.
+_TAIL_MULTIPLE, _TAIL_MARGIN, _MOST_RETREATS = 100, 10, 6
 _CELLS_AT_ONCE = 256  # Fits that go together wait for the slowest, so they are few.
 
 
@@ -48,6 +51,7 @@ class _Scoring(NamedTuple):
     covariance: Array
     decrement: Array
     steps: Array
+    retreats: Array
 
 
 def require_summed(model: Model) -> None:
@@ -70,6 +74,7 @@ def reduce_bias(
     default = jnp.nan_to_num(default_start(model, totals), posinf=0, neginf=0)
     start = jnp.where(jnp.isnan(start).any(), default, scaling.to_internal @ start)
     is_valid = (totals.faults == 0) & (totals.weight > 0)
+    furthest = _TAIL_MULTIPLE * (jnp.where(rows.weights != 0, rows.y, 0).max() + _TAIL_MARGIN)
 
     def longest_move(step: Array) -> Array:
         moves = jnp.stack(list(rows.moves(basis @ step).values()))
@@ -79,7 +84,7 @@ def reduce_bias(
         at = state.at + state.move
         # One count response is summed over, so no key or number of draws is used.
         information, covariance, adjustment = adjustment_at(
-            model, problem, basis @ at, basis, jax.random.key(0), 0
+            model, problem, basis @ at, basis, jax.random.key(0), 0, furthest
         )
         slopes = row_derivatives(model, rows.y, rows.predictors(basis @ at))[1]
         weighted = {part: weigh(rows.weights, each) for part, each in slopes.items()}
@@ -91,18 +96,20 @@ def reduce_bias(
         move = step * jnp.minimum(length, _LONGEST_MOVE / longest_move(step))
         informed = (jnp.diagonal(information) >= IDLE_INFORMATION) | ~scaling.free
         is_sound = jnp.isfinite(move).all() & informed.all() & (score @ step >= 0)
-        taken = _Scoring(at, move, score, covariance, score @ step, state.steps + 1)
+        taken = _Scoring(at, move, score, covariance, score @ step, state.steps + 1, state.retreats)
         # With no earlier point to go back towards, there is nothing more to try.
-        steps = jnp.where(state.steps == 0, max_steps, state.steps + 1)
-        halved = state._replace(move=state.move / 2, steps=steps)
+        retreats = jnp.where(state.steps == 0, _MOST_RETREATS, state.retreats + 1)
+        halved = state._replace(move=state.move / 2, steps=state.steps + 1, retreats=retreats)
         return jax.tree.map(lambda new, old: jnp.where(is_sound, new, old), taken, halved)
 
+    def is_unfinished(state: _Scoring) -> Array:
+        may_go_on = (state.steps < max_steps) & (state.retreats < _MOST_RETREATS)
+        return is_valid & (state.decrement > _DECREMENT) & may_go_on
+
     still, far = jnp.zeros_like(start), jnp.full((), jnp.inf, start.dtype)
-    last = jax.lax.while_loop(
-        lambda state: is_valid & (state.decrement > _DECREMENT) & (state.steps < max_steps),
-        advance,
-        _Scoring(start, still, still, jnp.diag(still + 1), far, jnp.zeros_like(max_steps)),
-    )
+    none = jnp.zeros_like(max_steps)
+    first = _Scoring(start, still, still, jnp.diag(still + 1), far, none, none)
+    last = jax.lax.while_loop(is_unfinished, advance, first)
     coefficients = basis @ last.at
     kernel = weigh(rows.weights, model.log_kernel(rows.y, rows.predictors(coefficients))).sum()
     root = basis @ never_stacked(jnp.linalg.cholesky)(last.covariance)

@@ -122,7 +122,7 @@ def _of_fit(fit: FitResult, *, with_covariance: bool) -> Returned:
         names=found.names if fit.formula else None,
         covariance=fit.cov_params().to_numpy() if with_covariance else None,
         status=fit.status,
-        llf=fit.llf,
+        llf=fit.llf if fit._fitted.model.has_likelihood else np.nan,
         model=fit._fitted.model,
     )
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from zijax.engine.arguments import abilities, by_part
 from zijax.errors import InputError, require_choice, suggest
-from zijax.families import FAMILIES
+from zijax.families import FAMILIES, Poisson, PseudoPoisson
 from zijax.families.base import role_of
 from zijax.frames import Dataset, from_formula
 from zijax.frames.formulas import split_formula
@@ -119,6 +119,7 @@ def _same_link(first: Any, second: Any) -> bool:
     """Whether the `base` predictors are on one scale: equal values give equal base means."""
 
     def means(family: Any) -> np.ndarray:
+        family = Poisson() if isinstance(family, PseudoPoisson) else family
         at = {part: np.array([0.5, 1.5]) * (role_of(part) == "base") for part in family.parts}
         return over_rows(mean_of, family, rows=at | {"trials": np.ones(2)})
 
