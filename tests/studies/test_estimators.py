@@ -64,8 +64,12 @@ def test_fits_that_a_study_cannot_batch_can_be_estimators():
     family = "pseudopoisson"
     pseudo = {"family": family, "inflation": "none"}
     models = {"ours": {}, "pseudo": {"estimator": lambda d: zj.fit("y ~ 1", d, **pseudo), **pseudo}}
-    models["lasso"] = lambda data: zj.fit("y ~ 1", data, inflation="none", l1=1)
-    table = study("~ 1", **PLAIN, models=models, replicates=5).tidy()
+    models["lasso"] = {
+        "estimator": lambda data: zj.fit("y ~ x", data, inflation="none", l1=1e4),
+        "formula": "~ x",
+    }
+    result = study("~ 1", DESIGN, **PLAIN, models=models, replicates=5)
+    table = result.tidy().query("term == 'Intercept'")
     np.testing.assert_allclose(table["bias"], table["bias"][0], atol=1e-6)
     assert table["coverage"].isna().tolist() == [False, False, True]
 

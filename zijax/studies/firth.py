@@ -18,6 +18,7 @@ from zijax.engine.status import Status
 from zijax.engine.totals import default_start, sum_totals
 from zijax.errors import InputError
 from zijax.models.base import Model
+from zijax.models.pseudo import require_likelihood
 from zijax.numerics.matrices import never_stacked
 from zijax.studies.cox_snell import IDLE_INFORMATION, adjustment_at, is_summed
 from zijax.terms.scaling import join_scalings
@@ -56,6 +57,7 @@ class _Scoring(NamedTuple):
 
 def require_summed(model: Model) -> None:
     """Refuse a model whose expectations are averages over draws, which have no exact root."""
+    require_likelihood(model, "Firth's method")
     if not is_summed(model):
         raise InputError(
             f"Firth's method needs a model of one count response, and not ({model.name}). Use "
