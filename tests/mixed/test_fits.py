@@ -178,10 +178,12 @@ def test_a_deviation_that_runs_away_is_not_converged():
 def test_a_slope_that_is_constant_within_groups_is_unidentified(options):
     """Two variances are all that the data give. Quadrature's error must not pass for a third."""
     data = grouped().assign(x=lambda d: d.g % 2)
-    fit = doubtful_fit(SLOPE, data, **options, match=r"cannot tell.*sd\(x\|g\); base: cor")
-    assert fit.status == "unidentified"
-    assert fit.n_params == 5
-    assert fit.bse.isna().tolist() == [False] * 4 + [True] * 2
+    # The order of the rows changes the rounding, and so the last steps along the ridge.
+    for rows in (data, *(data.sample(frac=1, random_state=seed) for seed in range(1, 6))):
+        fit = doubtful_fit(SLOPE, rows, **options, match=r"cannot tell.*sd\(x\|g\); base: cor")
+        assert fit.status == "unidentified"
+        assert fit.n_params == 5
+        assert fit.bse.isna().tolist() == [False] * 4 + [True] * 2
 
 
 def test_the_error_of_laplace_is_estimated_for_several_factors(sparse):

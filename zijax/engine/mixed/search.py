@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from zijax.engine import search, tolerances
 from zijax.engine.mixed.marginal import Modes, Request, Sums, evaluate_marginal, no_modes
 from zijax.engine.mixed.quadrature import Rules
+from zijax.engine.mixing import runs_away_in
 from zijax.engine.objective import Evaluation
 from zijax.engine.search import Optimum, Search, Settings
 from zijax.engine.status import Status, reached_maximum
@@ -307,6 +308,20 @@ def advance(
     return state, _order(structure, state, keep_latest, keep_best)
 
 
+def _only_drifted(structure: Structure, optimum: Optimum) -> Bool[Array, ""]:
+    """Whether the null space holds only variance parameters, which are still near their start.
+
+    Their ridges are curved, and the last steps along one can look like a run to infinity.
+    """
+    basis, count = optimum.units.divide(optimum.basis), len(optimum.coefficients)
+    is_variance = jnp.arange(count) >= count - structure.width
+    is_near = jnp.abs(optimum.units.divide(optimum.drift)) < tolerances.FAR_DISTANCE
+    in_variances, in_others = (
+        runs_away_in(basis, optimum.eigenvalues, flags) for flags in (is_variance, ~is_variance)
+    )
+    return in_variances & ~in_others & (is_near | ~is_variance).all() & ~optimum.still_rising
+
+
 def conclude(
     model: Model, structure: Structure, rules: Rules | None, state: MixedSearch, totals: Totals
 ) -> MixedOptimum:
@@ -321,6 +336,7 @@ def conclude(
     if rules is not None:
         accuracy = accuracy._replace(nodes=jnp.asarray(rules.counts)[state.rule])
     on_ridge = state.unresolved.any() & (optimum.status == Status.CONVERGED.code)
+    on_ridge |= (optimum.status == Status.BOUNDARY.code) & _only_drifted(structure, optimum)
     status = jnp.where(on_ridge, Status.UNIDENTIFIED.code, optimum.status)
     status = jnp.where(accuracy.matters, Status.MAX_STEPS.code, status).astype(jnp.int32)
     return MixedOptimum(
