@@ -20,6 +20,7 @@ nav:
           - Migrating: migrating.md
       - Models:
           - Families and types: families.md
+          - Censoring and truncation: censoring.md
           - Mixed models: mixed.md
           - Wide designs: wide.md
           - Smooths: smooths.md

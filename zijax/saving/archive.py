@@ -23,7 +23,7 @@ from numpy.lib import format as npy
 from zijax.errors import InputError
 from zijax.frames.limits import RESULT_SHARE, check_bytes
 
-FORMAT = 3
+FORMAT = 4
 """Raised whenever an older version would misread a new file."""
 
 Record = dict[str, Any]
