@@ -46,7 +46,24 @@ def results(data: pd.DataFrame) -> dict:
     curves = "y ~ g + s(x, k=5, by=g) + te(x, z, k=3) | s(site, basis='cyclic', k=4)"
     lasso = zj.fit("y ~ x + z + g | x + z", data, l1=8.0, penalty=0.5)
     wide = zj.fit("m ~ x + C(firm)", data, inflation="none")
+    limits = {"censored": {"right": 9, "trace": "t"}, "truncated": {"max": 500}}
+    limited = zj.fit("y ~ x | z", data, inflation="mixture", link="cloglog", **limits)
+    tweedie = {"family": zj.families.Tweedie(power=1.4), "inflation": "none"}
+    shares = {"family": "beta", "inflation": zj.models.AtValues([0, 1]), "link": "probit"}
+    pseudo = {"family": "pseudopoisson", "inflation": "none"}
+    models = {"ours": {}, "own": lambda rows: {"base:x": np.cov(rows["x"], rows["y"])[0, 1]}}
+    further = {"grid": {"base:x": [0, 0.3]}, "estimands": {"twice": lambda p: 2 * p["base", "x"]}}
     return {
+        "limited": limited,
+        "limited_with_rows": limited,
+        "limited_batch": zj.fit_many("y + k ~ x", data, censored={"right": 9}, **quiet),
+        "rates": zj.fit("I(y / t / 1.7) ~ x", data, variance_weights="t", **tweedie),
+        "shares": zj.fit("I(np.minimum(y, 9) / 9) ~ x | z", data, **shares),
+        "pseudo": zj.fit("I(y / 3) ~ x + g", data, **pseudo),
+        "wide_pseudo": zj.fit("I(m / 3 + 1) ~ x + C(firm)", data, **pseudo),
+        "own_study": zj.studies.study(
+            "~ x", data, params=truth, models=models, replicates=5, seed=1, **further, **quiet
+        ),
         "smooths": zj.fit(curves, data, inflation="hurdle"),
         "smooth_batch": zj.fit_many("y + m ~ s(x, k=5)", data, **quiet),
         "smooth_posterior": zj.fit_bayes("y ~ s(x, k=4)", data, **sampling),

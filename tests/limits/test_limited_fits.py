@@ -197,6 +197,34 @@ def test_a_posterior_allows_for_the_limit(top_coded, articles):
     )
 
 
+def test_a_study_shows_the_bias_of_ignoring_the_limit():
+    design, models = {"x": np.linspace(-1, 1, 400)}, {"right": {}, "naive": {"censored": None}}
+    truth = {"params": {"base": [1, 0.5]}, "inflation": "none", "censored": {"right": 4}}
+    result = zj.studies.study(
+        "~ x", design, **truth, models=models, replicates=200, seed=0, progress=False
+    )
+    slope = result.tidy().query("term == 'x'").set_index("model")
+    assert abs(slope.bias["right"]) < 3 * slope.bias_mcse["right"]
+    assert slope.coverage["right"] == pytest.approx(0.95, abs=0.04)
+    assert slope.bias["naive"] < -0.1
+    assert result.data(3).y.max() == 4
+
+
+def test_a_generator_may_draw_its_own_flags():
+    def followed_up(rng, size):
+        y, limit = rng.poisson(3, size), rng.integers(2, 7, size)
+        return {"y": np.minimum(y, limit), "flag": np.where(y >= limit, "right", "none")}
+
+    model = {"inflation": "none", "censored": "flag"}
+    given = {"generator": followed_up, "params": {"base": [np.log(3)]}, "sizes": 200, **model}
+    result = zj.studies.study("y ~ 1", **given, replicates=5, seed=0, progress=False)
+    fit = zj.fit("y ~ 1", result.data(2), **model)
+    np.testing.assert_allclose(result.params.iloc[2], fit.params)
+    for refused in (zj.studies.bootstrap, zj.studies.correct_bias):
+        with pytest.raises(zj.InputError, match="censored="):
+            refused(fit)
+
+
 DATA = pd.DataFrame({"y": [0, 0, 1, 2, 2, 3, 5, 5], "flag": [0, 0, 0, 0, 0, 0, 1, 1]})
 
 

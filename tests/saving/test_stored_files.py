@@ -27,10 +27,11 @@ def answers(name, result, data):
     found = {"tidy": result.tidy().select_dtypes("number")}
     if isinstance(result, zj.FitResult):
         found["intervals"] = zj.inference.predict_interval(result, new)
-        found["measures"] = [result.llf, result.aic, result.bic, result.n_dropped]
+        if not name.endswith("pseudo"):
+            found["measures"] = [result.llf, result.aic, result.bic, result.n_dropped]
     elif name == "mixed_batch":
         found["predictions"] = result.predict(new, groups="zero")
-    elif name != "study":
+    elif not name.endswith("study"):
         found["predictions"] = result.predict(new)
     if name in ("mixed", "mixed_with_rows"):
         found["effects"] = result.group_effects().select_dtypes("number")
@@ -39,6 +40,8 @@ def answers(name, result, data):
         found["tests"], found["edf"] = result.smooth_tests().select_dtypes("number"), result.edf
     if name in ("smooths", "smooth_posterior"):
         found["curve"] = zj.inference.smooth_curve(result)[::20]
+    if name.startswith("limited"):
+        found["recorded"] = result.predict(new, "log_likelihood")
     if name.endswith("with_rows"):
         found["fitted"] = result.predict()
     return {key: np.asarray(values, float).tolist() for key, values in found.items()}
@@ -54,7 +57,7 @@ def test_a_stored_file_opens_whole(path):
     data, name = pd.read_csv(path.with_name("data.csv")), path.stem
     expected = json.loads(path.with_name("expected.json").read_text())[name]
     loaded = [zj.load(path)]
-    if name != "study":
+    if not name.endswith("study"):
         loaded.append(zj.load(path, (data["y"], design(data)) if name == "arrays" else data))
     for result in loaded:
         found = answers(name, result, data)

@@ -142,7 +142,8 @@ def nest(large: Fitted, small: Fitted) -> Nesting | str:
     """How one fit's model is a special case of the other's, or the reason why it is not."""
     embedding = _find_embedding(large, small)
     ours, theirs = (
-        [each.dataset.trials, *map(each.dataset.offsets.get, (MIN, MAX))] for each in (large, small)
+        [np.asarray(k) for k in (rows.trials, rows.offsets.get(MIN), rows.offsets.get(MAX))]
+        for rows in (large.dataset, small.dataset)
     )
     if embedding is None or not all(map(np.array_equal, ours, theirs)):
         return f"{small.model.name!r} is not a special case of {large.model.name!r}"

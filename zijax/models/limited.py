@@ -191,7 +191,7 @@ class Limited(Model):
         low = jnp.where(left, -jnp.inf, jnp.where(trace, least_positive, y))
         high, sampled = jnp.where(right, jnp.inf, y), self._sampled(at)
         within = Window(jnp.maximum(low, sampled.low), jnp.minimum(high, sampled.high))
-        return left | right | trace, within
+        return jnp.logical_or(left, right) | trace, within
 
     def _log_sampled(self, at: Predictors) -> Values:
         low, high = self._sampled(at)

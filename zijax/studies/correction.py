@@ -10,6 +10,7 @@ from zijax.engine.status import Status
 from zijax.errors import InputError, require_choice
 from zijax.frames.dataset import response_of
 from zijax.inference.results import estimated
+from zijax.models.limited import refuse_limits
 from zijax.numerics.arrays import AnyArray
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import Fitted
@@ -29,6 +30,7 @@ _ROUNDS, _DRAWS = 16, 1 << 17  # For a model whose expectations are averages ove
 
 def _require_plain(fitted: Fitted, subject: str) -> None:
     refuse_groups(fitted, subject, 'Use method="bootstrap"')
+    refuse_limits(fitted.model, subject, 'Use method="bootstrap".')
     if fitted.options.penalised:
         raise InputError(f'{subject} does not hold under a penalty. Use method="bootstrap".')
 

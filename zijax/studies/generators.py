@@ -15,10 +15,14 @@ import pandas as pd
 
 from zijax.engine.problem import Problem
 from zijax.errors import InputError
+from zijax.frames.censoring import check_limits
 from zijax.frames.dataset import Dataset
 from zijax.frames.extras import Forgotten
 from zijax.frames.recipe import FormulaRecipe
+from zijax.frames.rows import Selection
 from zijax.frames.tables import as_frame, from_other_library
+from zijax.models.base import Model
+from zijax.models.limited import as_recorded, limits_in
 from zijax.running.batch_sources import PerFit, SameRows, SplitRows
 from zijax.running.batches import Job
 from zijax.running.programs import in_float64
@@ -253,7 +257,7 @@ class OwnReplicates(Replicates):
         if self._shared:
             source, size = SameRows(each.dataset, PerFit(y)), each.dataset.size
         else:
-            source, size = _own_rows(each.dataset, table, y), self.size
+            source, size = _own_rows(each.model, each.dataset, table, y), self.size
         jobs = source.jobs(each.options)
         if each.weigh is None:
             return jobs
@@ -270,7 +274,7 @@ def _weighed(weigh: Callable, size: int, load: Callable, fits: np.ndarray) -> Pr
     return replace(block, weights=reweigh(weigh, size, block.y, block.weights))
 
 
-def _own_rows(pilot: Dataset, table: pd.DataFrame, y: np.ndarray) -> SplitRows:
+def _own_rows(model: Model, pilot: Dataset, table: pd.DataFrame, y: np.ndarray) -> SplitRows:
     """Replicates with covariates of their own, read as new rows of the pilot's formula.
 
     A row that cannot be used stays with no weight, so that every replicate has one shape.
@@ -279,15 +283,17 @@ def _own_rows(pilot: Dataset, table: pd.DataFrame, y: np.ndarray) -> SplitRows:
     assert isinstance(recipe, FormulaRecipe)
     if Forgotten.ARRAY in (recipe.weights, *recipe.extras.arguments.values()):
         raise InputError(
-            "The generator draws covariates, so give weights, offsets, exposure and trials as the "
-            "names of columns, and not as arrays."
+            "The generator draws covariates, so give weights, offsets, exposure, trials and limits "
+            "as the names of columns, and not as arrays."
         )
-    built = recipe.forgetting_levels().build(table)
+    built = recipe.forgetting_levels().build(table, limits={})
     given = table[recipe.weights] if isinstance(recipe.weights, str) else recipe.weights or 1.0
     weights = np.where(built.kept, np.nan_to_num(np.asarray(given, float)), 0)
     y = y.reshape(len(table), *y.shape[2:])
+    check_limits(model, limits_in(built.offsets), Selection(built.index))
     if built.unexposed is not None:  # A response there is impossible, which makes its fit invalid.
         weights[built.unexposed & (np.abs(y) > 0).reshape(len(y), -1).any(axis=1)] = -1
     whole = replace(built, frame=None).take((np.cumsum(built.kept) - 1).clip(0))
+    y = as_recorded(y, limits_in(whole.offsets))
     codes, keys = np.repeat(np.arange(fits), size), pd.RangeIndex(fits)
     return SplitRows(replace(whole, weights=weights), y[None], codes, keys, np.zeros(fits, int))

@@ -7,6 +7,7 @@ import numpy as np
 
 from zijax.errors import InputError
 from zijax.models.base import Model
+from zijax.models.limited import unlimited
 from zijax.models.resolve import make_model
 from zijax.studies.labels import Label, place_of, spelt
 from zijax.studies.returns import InVector, Returned, ReturnError
@@ -41,7 +42,7 @@ class Matcher:
 
     def _is_mixture(self) -> bool:
         try:
-            return digest(make_model(self._family, "mixture")) == digest(self._model)
+            return digest(make_model(self._family, "mixture")) == digest(unlimited(self._model))
         except InputError:
             return False
 

@@ -11,6 +11,7 @@ from zijax.errors import InputError
 from zijax.frames.formulas import split_formula
 from zijax.models.base import Model
 from zijax.running.batches import Job
+from zijax.running.specification import ROW_KEYWORDS
 from zijax.studies.simulation import Truth, draw_responses, simulation_job
 from zijax.studies.specification import Candidate, Generator
 
@@ -76,13 +77,13 @@ class Replicates(abc.ABC):
 
 
 def _array_columns(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """Each offset, exposure or trials that is an array, by the name of a column to hold it."""
-    offset = keywords["offset"]
-    given = {name: keywords[name] for name in ("exposure", "trials")}
-    if isinstance(offset, Mapping):
-        given |= {f"offset_{part}": each for part, each in offset.items()}
-    else:
-        given["offset"] = offset
+    """Each argument that is an array over the rows, by the name of a column to hold it."""
+    given = {}
+    for name in ROW_KEYWORDS:
+        if isinstance(value := keywords.get(name), Mapping):
+            given |= {f"{name}_{key}": each for key, each in value.items()}
+        else:
+            given[name] = value
     return {name: np.asarray(each) for name, each in given.items() if np.ndim(each)}
 
 

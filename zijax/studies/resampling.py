@@ -17,6 +17,7 @@ from zijax.errors import FitWarning, InputError, require_choice, warn
 from zijax.frames.dataset import Dataset, one_row_each
 from zijax.frames.groups import structure_of
 from zijax.inference.results import covariance_of, estimated, original_of
+from zijax.models.limited import refuse_flags
 from zijax.results.base import Result, count_statuses, status_labels
 from zijax.results.fit_result import FitResult
 from zijax.results.fitted import groupings_of
@@ -77,6 +78,7 @@ def _repeated(dataset: Dataset, counts: np.ndarray) -> Dataset:
 def _parametric_job(fit: FitResult, numbers: np.ndarray, seed: int) -> _Resamples:
     require_simple_sample(fit, "The parametric bootstrap")
     fitted = estimated(fit)
+    refuse_flags(fitted.model, "The parametric bootstrap")
     remedy = 'Use method="case"' if fitted.groups is None else "Use the fit's own intervals"
     groups = chosen_groups(fitted, "new", TO_SIMULATE)
     require_distributions(fitted, "The parametric bootstrap draws from it", remedy, groups)

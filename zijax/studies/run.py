@@ -10,10 +10,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from zijax.errors import FitWarning, InputError, warn
+from zijax.frames.censoring import Censoring, Truncation
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.limits import listed_numbers
 from zijax.frames.tables import Frame
-from zijax.models.resolve import FamilyLike, InflationLike
+from zijax.models.resolve import FamilyLike, InflationLike, LinkLike, with_links
 from zijax.results.seeds import Seed
 from zijax.running.batches import progress_bar
 from zijax.running.specification import callers_names
@@ -50,12 +51,16 @@ def study(
     params: pd.Series | Mapping[str, ArrayLike | Mapping[str, float]],
     family: FamilyLike = "poisson",
     inflation: InflationLike = "multiplicative",
+    link: LinkLike = None,
     dispersion: str | None = None,
     tau: str | None = None,
     parts: Mapping[str, str] | None = None,
     offset: Offsets = None,
     exposure: RowValues = None,
     trials: RowValues = None,
+    variance_weights: RowValues = None,
+    censored: Censoring = None,
+    truncated: Truncation = None,
     models: Mapping[str, Mapping[str, Any] | Callable] | None = None,
     sizes: int | Sequence[int] | np.ndarray | None = None,
     replicates: int | Sequence[int] = 1000,
@@ -69,7 +74,7 @@ def study(
 ) -> StudyResult:
     """Simulate from a true model or a generator, and apply several estimators to each replicate.
 
-    The formula, `params` and the arguments from `family` to `trials` describe the true model. Every
+    The formula, `params` and the arguments up to `truncated` describe the true model. Every
     fitted model sees the same data. From one of our models, a smaller size is the first rows of a
     larger one. One `FitWarning` counts the fits that lack some estimate.
 
@@ -86,6 +91,7 @@ def study(
             `zijax.families` or `zijax.models`.
         inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
             instance from `zijax.inflation` or `zijax.models`.
+        link: Links by part, as in `fit`.
         dispersion: Terms for the dispersion, such as `"~ group"`. By default a constant.
         tau: Terms for each estimated τ. By default a constant.
         parts: Terms for single parts by name, which override the other arguments.
@@ -94,6 +100,10 @@ def study(
         exposure: A time or size, whose log is added to the base predictor: a column's name, an
             array or a number.
         trials: The number of trials, for a family that has them. Given like `exposure`.
+        variance_weights: They divide each row's dispersion, as in `fit`.
+        censored: Limits at which the responses are censored, as in `fit`. With a generator, they
+            may be a column of flags that it draws. `{"censored": None}` in `models` ignores them.
+        truncated: The least and greatest response that could be in the sample, as in `fit`.
         models: The models to fit, by name, each as the keywords in which it differs from the true
             one: `formula`, any keyword of `fit` but `missing`, `correction` (`"cox_snell"` or
             `"firth"`), `truth`, the values to compare its coefficients with, and its own functions
@@ -145,9 +155,11 @@ def study(
         raise InputError("Give a design, or sizes=, so that the number of rows is known.")
     if generator is not None and resample:
         raise InputError("resample= does not go with a generator, which can draw its own rows.")
+    family, inflation = with_links(family, inflation, link)
     keywords = {"formula": formula, "family": family, "inflation": inflation}
     keywords |= {"dispersion": dispersion, "tau": tau, "parts": parts}
     keywords |= {"offset": offset, "exposure": exposure, "trials": trials}
+    keywords |= {"variance_weights": variance_weights, "censored": censored, "truncated": truncated}
     lengths, numbers = None if sizes is None else _sizes(sizes), replicate_numbers(replicates)
     file = None if checkpoint is None else Checkpoint(checkpoint)
     if seed is None and file is not None and file.earlier is not None:

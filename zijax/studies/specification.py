@@ -19,19 +19,25 @@ from zijax.frames.formulas import split_formula
 from zijax.frames.groups import structure_of
 from zijax.inflation.names import INFLATIONS, look_up
 from zijax.models.base import Model
+from zijax.models.limited import refuse_flags, refuse_limits
 from zijax.models.pseudo import require_likelihood
-from zijax.models.resolve import make_model
 from zijax.running.packing import dataset_spreads, scale_spreads
 from zijax.running.rowwise import over_rows
 from zijax.running.smooth_penalties import is_smoothed
-from zijax.running.specification import OPTION_KEYWORDS, Options, check_options
+from zijax.running.specification import (
+    OPTION_KEYWORDS,
+    ROW_KEYWORDS,
+    Arguments,
+    Options,
+    check_options,
+)
 from zijax.studies.effects import named_variances, true_variances, variance_targets
 from zijax.studies.firth import require_summed
 from zijax.studies.simulation import Truth, mean_of
 from zijax.studies.targets import carried_over
 
-_DATA_KEYS = ("dispersion", "tau", "parts", "offset", "exposure", "trials")
-_KEYS = ("formula", "family", "inflation", *_DATA_KEYS, *OPTION_KEYWORDS)
+_DATA_KEYS = ("dispersion", "tau", "parts", *(key for key in ROW_KEYWORDS if key != "weights"))
+_KEYS = ("formula", "family", "inflation", "link", *_DATA_KEYS, *OPTION_KEYWORDS)
 _KEYS += ("weights", "correction", "truth", "estimator", "terms", "estimands")
 _CORRECTIONS = {"cox_snell": "The Cox–Snell correction", "firth": "Firth's method"}
 
@@ -88,8 +94,9 @@ def _coefficients(values: Any, dataset: Dataset, argument: str) -> dict[str, np.
 
 def true_model(keywords: Mapping[str, Any], params: Any, design: Any, context: Any) -> Generator:
     """Check the true model."""
-    model = make_model(keywords["family"], keywords["inflation"])
+    model = Arguments.among(keywords).model
     require_likelihood(model, "A study")
+    refuse_flags(model, "A study's true model")
     dataset = _dataset(model, keywords, design, context)
     given = _coefficients(params, dataset, "params=")
     for part, terms in dataset.terms.items():
@@ -107,6 +114,8 @@ def _inherited(model: Model, true: Mapping[str, Any]) -> dict[str, Any]:
     keywords = {
         k: v for k, v in true.items() if k in has or k not in ("dispersion", "tau", "trials")
     }
+    if "dispersion" not in has:
+        del keywords["variance_weights"]
     for key in ("parts", "offset"):
         if isinstance(keywords[key], Mapping):
             keywords[key] = {part: value for part, value in keywords[key].items() if part in has}
@@ -141,7 +150,7 @@ def _stated(truth: Any, dataset: Dataset, argument: str = "truth") -> dict[str, 
 
 def stated_model(keywords: Mapping[str, Any], params: Any, design: Any, context: Any) -> Generator:
     """The model in whose terms the user states a generator's truth. What is not stated is NaN."""
-    model = make_model(keywords["family"], keywords["inflation"])
+    model = Arguments.among(keywords).model
     dataset = _dataset(model, keywords, design, context)
     given = _stated(params, dataset, "params=")
     coefficients = {k: given.get(k, np.full(width, np.nan)) for k, width in dataset.widths.items()}
@@ -190,12 +199,13 @@ def fitted_model(
         raise InputError("A study takes no l1=. Give it an estimator that calls fit on the data.")
     for key in changes.keys() - set(_KEYS):
         raise InputError(f"There is no keyword {key!r}. {suggest(key, _KEYS)}")
-    model = make_model(*({**generator.keywords, **changes}[key] for key in ("family", "inflation")))
+    family, inflation, model, *_ = Arguments.among({**generator.keywords, **changes})
     if not by_user:
         require_likelihood(model, "A study", 'Add an "estimator" that calls fit on the data.')
     if model.event_shape != generator.model.event_shape:
         raise InputError("It must have as many responses as the true model.")
     keywords = _inherited(model, generator.keywords) | dict(changes)
+    keywords |= {"family": family, "inflation": inflation}
     weigh = keywords.pop("weights") if callable(keywords.get("weights")) else None
     dataset = _dataset(model, keywords, design, context)
     if not np.array_equal(dataset.kept, generator.dataset.kept):
@@ -207,6 +217,7 @@ def fitted_model(
     if (correction := keywords.get("correction")) is not None:
         require_choice(correction, _CORRECTIONS, "correction")
         subject = _CORRECTIONS[correction]
+        refuse_limits(model, subject)
         if options.penalised or is_smoothed(dataset) or "weights" in changes:
             raise InputError(f"{subject} does not hold with a penalty or with weights.")
         if dataset.groups:

@@ -188,7 +188,7 @@ def split_extras(model: Model, Y: Any, y: Any, given: dict[str, Any]) -> tuple[d
     if others["trials"] is not None:
         shared["trials"] = 1
     limits = limit_arguments(given["censored"], given["truncated"])
-    if np.ndim(limits.get(FLAGS)) == 2:
+    if FLAGS in limits and len(shape_of(limits[FLAGS], FLAGS)) == 2:
         limits[FLAGS] = _flags_by_fit(limits[FLAGS])
     own_limits = {k: found for k, each in limits.items() if (found := own(each, k)) is not None}
     _check_own_limits(model, own_limits)
