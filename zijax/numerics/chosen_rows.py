@@ -4,13 +4,13 @@ The function may hold a `while_loop`. All its derivatives up to some order come 
 that loop in forward mode, so it can be differentiated any number of times, in either mode.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
 from zijax.numerics.elementary import Values
@@ -61,7 +61,7 @@ def _derivatives(
     function: RowFunction, order: int, free: Arguments, fixed: Arguments, needed: Array
 ) -> Derivatives:
     shape = jnp.broadcast_shapes(*(each.shape for each in jax.tree.leaves((free, fixed, needed))))
-    count, dtype = int(np.prod(shape)), jnp.result_type(*free.values())
+    count, dtype = math.prod(map(int, shape)), jnp.result_type(*free.values())
     size = max(-(-count // _MOST_BLOCKS), min(count, _SMALLEST_BLOCK))
 
     def flat(values: Array) -> Array:
