@@ -50,9 +50,9 @@ def test_a_resumed_study_is_the_uninterrupted_one(tmp_path, generator):
     assert 40 <= done <= 50 and f"has {2 * done} of its study's 160 fits" in partial.notes[0]
 
     resumed = run(second := Interrupted(), **options)
-    assert second.calls <= 80 - done + 3
+    assert second.calls <= 80 - done + 6
     whole = run(Interrupted(), generator=generator, seed=partial.seed)
-    for result in (resumed, zj.load(options["checkpoint"]), run(Interrupted(3), **options)):
+    for result in (resumed, zj.load(options["checkpoint"]), run(Interrupted(6), **options)):
         for name in ("params", "bse", "failures"):
             found, expected = getattr(result, name), getattr(whole, name)
             pd.testing.assert_frame_equal(found, expected, check_exact=True)
@@ -88,6 +88,27 @@ def test_another_studys_file_is_refused_and_left_alone(tmp_path):
         with pytest.raises(zj.InputError, match="not a checkpoint of this study"):
             run(estimator, **few | {"checkpoint": path} | changes)
     assert before == {each: each.read_bytes() for each in before}
+
+
+def test_a_repaired_estimator_or_another_estimand_is_another_study(tmp_path):
+    def estimator(strict):
+        def log_mean(data):
+            if strict and data["y"].sum() % 7 == 0:
+                raise ValueError("a multiple of seven")
+            return {"Intercept": np.log(data["y"].mean())}
+
+        return log_mean
+
+    options = {"seed": 0, "checkpoint": tmp_path / "estimator"}
+    assert len(run(estimator(strict=True), **options).failures)
+    with pytest.raises(zj.InputError, match="'mine' no longer gives"):
+        run(estimator(strict=False), **options)
+
+    # Both powers have the true values 0 and 1.
+    options = {"seed": 0, "checkpoint": tmp_path / "estimand", "models": {"ours": {}}}
+    run(None, **options, estimands={"power": lambda params: params["Intercept"] ** 2})
+    with pytest.raises(zj.InputError, match="'ours' no longer gives"):
+        run(None, **options, estimands={"power": lambda params: params["Intercept"] ** 3})
 
 
 def test_a_file_that_appears_meanwhile_is_not_overwritten(tmp_path):

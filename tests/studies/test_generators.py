@@ -158,6 +158,54 @@ def test_an_array_of_exposures_becomes_a_column():
     assert result.tidy()["mean"].tolist() == [6 * time.sum()]
 
 
+def c_against_first(data):
+    means = np.log(data.groupby("g")["y"].mean())
+    return {"g[T.c]": means["c"] - means.iloc[0]}
+
+
+def test_a_generators_truth_is_measured_from_the_designs_reference_level():
+    design = pd.DataFrame({"g": [*"bc" * 15, *"a" * 10]})
+    options = PLAIN | {"params": {"base": {"g[T.c]": 0}}, "sizes": [30, 40], "replicates": 2}
+    options |= {"models": {"mine": c_against_first}}
+    table = quietly(study, "~ g", design, generator=poisson, **options).tidy()
+    assert table["used"].tolist() == [0, 2]
+
+    def with_x(rng, size):
+        return {"y": poisson(rng, size), "x": rng.normal(size=size)}
+
+    with pytest.raises(zj.InputError, match="first 30 lack the level 'a' of 'g'"):
+        study("~ g + x", design, generator=with_x, **options)
+
+
+@pytest.mark.parametrize("drawn", [False, True])
+def test_a_generators_design_loses_only_the_rows_that_a_model_cannot_read(drawn):
+    time = np.where(np.arange(20) == 3, 0, np.linspace(1, 2, 20))
+    design = pd.DataFrame({"t": time, "unused": [1, *[np.nan] * 19], "x": np.arange(20.0)})
+    design.loc[[0, 7], ["t", "x"]] = np.nan
+    design.loc[9, "x"] = np.nan
+
+    def draw(rng, size, design):
+        y = rng.poisson(3 * design["t"].fillna(1))
+        return {"y": y, "z": rng.normal(size=size)} if drawn else y
+
+    models = {"ours": {}, "mine": {"estimator": lambda data: {"x": 0.0}, "formula": "~ x"}}
+    options = PLAIN | {"models": models, "replicates": 2, "exposure": "t" if drawn else design["t"]}
+    result = study("~ 1", design, generator=draw, **options)
+    data = result.data(1).dropna(subset="t")
+    assert len(data) == 26 and (drawn or data["exposure"].equals(data["t"]))
+    found = result.params.loc["ours", 30, 1]["base", "Intercept"]
+    np.testing.assert_allclose(found, np.log(data["y"].sum() / data["t"].sum()))
+    np.testing.assert_allclose(result.tidy()["truth"], [1, 0])
+
+
+def test_a_transform_that_an_estimator_would_learn_again_is_warned_of():
+    options = {"generator": poisson, "params": {}, "inflation": "none", "replicates": 2}
+    options |= {"models": {"mine": lambda data: {"Intercept": 0.0}}}
+    with pytest.warns(zj.FitWarning, match=r"for poly\(x, 2\) as the study.*'mine'"):
+        study("~ poly(x, 2) + np.exp(z) + C(g)", DESIGN, sizes=30, **options)
+    study("~ poly(x, 2)", DESIGN, **options)
+
+
 def poisson(rng, size):
     return rng.poisson(2, size)
 

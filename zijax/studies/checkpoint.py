@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -97,20 +97,33 @@ def _agree(first: Cell, second: Cell) -> bool:
     ) and bool((first.lacking[rows] == second.lacking).all())
 
 
+def _probes(
+    scenarios: Sequence[Scenario], name: str, cells: Mapping[CellKey, Cell]
+) -> Iterator[tuple[Scenario, np.ndarray]]:
+    """A few of a model's complete fits, and a few that failed, which a repair alone would alter."""
+    begun = [
+        each for each in scenarios if each.key(name) in cells and each.entries[name].runs_users_code
+    ]
+    for lacking in (False, True):
+        for scenario in reversed(begun):
+            cell = cells[scenario.key(name)]
+            if len(numbers := cell.numbers[cell.lacking == lacking]):
+                yield scenario, numbers[:_PROBES]
+                break
+
+
 def _check_functions(scenarios: Sequence[Scenario], checkpoint: Checkpoint, cells: Any) -> None:
     """A name does not show that a function is unchanged, so fit a few finished replicates again."""
     with progress_bar(0, shown=False) as bar:
-        for name, entry in scenarios[0].entries.items():
-            if not entry.declared.runs_users_code:
-                continue
-            last = [each for each in scenarios if each.key(name) in cells][-1]
-            alone, key = last._replace(entries={name: last.entries[name]}), last.key(name)
-            stored = cells[key]
-            numbers = np.sort(stored.numbers[np.argsort(stored.lacking, kind="stable")[:_PROBES]])
-            again = alone.fit(numbers, bar)[key]
-            # An estimator with randomness of its own does not agree even with itself.
-            if not _agree(stored, again) and _agree(again, alone.fit(numbers, bar)[key]):
-                raise checkpoint.refusal(f"The model {name!r} no longer gives the same estimates.")
+        for name in scenarios[0].entries:
+            for scenario, numbers in _probes(scenarios, name, cells):
+                alone = scenario._replace(entries={name: scenario.entries[name]})
+                again = alone.fit(numbers, bar)[key := scenario.key(name)]
+                # An estimator with randomness of its own does not agree even with itself.
+                if not _agree(cells[key], again) and _agree(again, alone.fit(numbers, bar)[key]):
+                    raise checkpoint.refusal(
+                        f"The model {name!r} no longer gives the same estimates."
+                    )
 
 
 def _longest_piece(scenario: Scenario) -> float:

@@ -39,10 +39,6 @@ class Declared(NamedTuple):
     estimands: Mapping[str, Estimand | float]
     """Its own functions for some of the study's estimands."""
 
-    @property
-    def runs_users_code(self) -> bool:
-        return bool(self.estimator or self.estimands or callable(self.changes.get("weights")))
-
     def described(self, estimands: Mapping[str, Estimand | float]) -> list[str]:
         """What it adds to the digest of its model. Functions are known by name."""
         named = [
@@ -117,6 +113,10 @@ class StudyEntry:
             family = {**generator.keywords, **declared.changes}["family"]
             naming = labels + added, dataset.width, declared.estimator.terms
             self._matcher = Matcher(candidate.model, family, *naming)
+
+    @property
+    def runs_users_code(self) -> bool:
+        return bool(self.declared.estimator or any(self._estimands) or self.candidate.weigh)
 
     def _adjust(self, block: Problem, outcome: Outcome, root: Any) -> Outcome:
         each = self.candidate

@@ -15,6 +15,7 @@ import pandas as pd
 
 from zijax.engine.problem import Problem
 from zijax.errors import InputError
+from zijax.frames.categories import observed_levels
 from zijax.frames.censoring import check_limits
 from zijax.frames.dataset import Dataset
 from zijax.frames.extras import Forgotten
@@ -220,6 +221,7 @@ class OwnReplicates(Replicates):
                 "random generator that it is given."
             )
         self._shared = self._names == set(generator.responses)
+        self.has_learnt_rows = self._shared and len(self.covariates()) == size
         self.columns = len({*first.columns, *generator.design_rows(size).columns})
 
     def _drawn(self, numbers: np.ndarray) -> pd.DataFrame:
@@ -231,10 +233,24 @@ class OwnReplicates(Replicates):
     def covariates(self) -> pd.DataFrame:
         """Rows from which a formula learns its levels and transforms."""
         if self._shared:
-            return self._generator.design_rows(self.size)
+            design = self._generator.design
+            return self._generator.design_rows(self.size) if design is None else design
         count = min(math.ceil(_PILOT_ROWS / self.size), _MOST_PILOTS)
-        table = self.stack(np.arange(count)).table.drop(columns=list(self._generator.responses))
-        return table.dropna(axis=1, how="all").dropna()
+        return self.stack(np.arange(count)).table.drop(columns=list(self._generator.responses))
+
+    def require_references(self, stated: Dataset) -> None:
+        """Refuse a size at which the stated terms would be measured from another level."""
+        if self._shared or (design := self._generator.design) is None:
+            return
+        for name, levels in stated.recipe.levels.items():
+            if name in design and name not in self._names:
+                first = observed_levels(design[name].dropna())[0]
+                if first not in levels:
+                    raise InputError(
+                        f"The complete rows among the design's first {self.size:,} lack the level "
+                        f"{first!r} of {name!r}, from which the true values are measured. Put such "
+                        "rows earlier in the design, or make another level the first."
+                    )
 
     def stack(self, numbers: np.ndarray) -> Stack:
         drawn = self._drawn(numbers)
@@ -255,7 +271,8 @@ class OwnReplicates(Replicates):
             raise InputError("The generator's responses must be numbers.") from None
         y = y.reshape(fits, self.size, *each.model.event_shape)
         if self._shared:
-            source, size = SameRows(each.dataset, PerFit(y)), each.dataset.size
+            rows = _first_rows(each.dataset, self.size)
+            source, size = SameRows(rows, PerFit(y)), rows.size
         else:
             source, size = _own_rows(each.model, each.dataset, table, y), self.size
         jobs = source.jobs(each.options)
@@ -272,6 +289,19 @@ class OwnReplicates(Replicates):
 def _weighed(weigh: Callable, size: int, load: Callable, fits: np.ndarray) -> Problem:
     block = load(fits)
     return replace(block, weights=reweigh(weigh, size, block.y, block.weights))
+
+
+def _first_rows(design: Dataset, size: int) -> Dataset:
+    """The design's rows in order. Those that it does not keep have their place among them."""
+    rows = np.arange(size) % len(design.kept)
+    if not (kept := design.kept[rows]).any():
+        raise InputError(f"None of the design's first {size:,} rows can be fitted.")
+    return replace(
+        design.take((np.cumsum(design.kept) - 1)[rows[kept]]),
+        source_index=pd.RangeIndex(size),
+        kept=kept,
+        unexposed=None if design.unexposed is None else design.unexposed[rows],
+    )
 
 
 def _own_rows(model: Model, pilot: Dataset, table: pd.DataFrame, y: np.ndarray) -> SplitRows:

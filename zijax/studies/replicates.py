@@ -60,6 +60,8 @@ class Replicates(abc.ABC):
     size: int
     columns: int
     """About how many a replicate's frame has."""
+    has_learnt_rows: bool
+    """Whether each replicate has just the covariates from which the formulas were learnt."""
     pilot: str = ""
     """A digest of the first data, if the user's code draws them."""
 
@@ -76,7 +78,7 @@ class Replicates(abc.ABC):
         return self.stack(np.array([number])).frame(0)
 
 
-def _array_columns(keywords: Mapping[str, Any]) -> dict[str, Any]:
+def array_columns(keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Each argument that is an array over the rows, by the name of a column to hold it."""
     given = {}
     for name in ROW_KEYWORDS:
@@ -95,9 +97,10 @@ class ModelReplicates(Replicates):
         assert dataset.frame is not None
         self._generator, self._truth, self._length = generator, truth, length
         self._design = dataset.frame.drop(columns=list(NO_DESIGN), errors="ignore")
-        self._arrays = {k: v[dataset.kept] for k, v in _array_columns(generator.keywords).items()}
+        self._arrays = {k: v[dataset.kept] for k, v in array_columns(generator.keywords).items()}
         self._responses = response_names(generator.keywords["formula"], generator.model)
         self.size, self.columns = size, self._design.shape[1] + len(self._responses)
+        self.has_learnt_rows = size == dataset.size and not truth.resample
 
     def stack(self, numbers: np.ndarray) -> Stack:
         recipe: Any = self._generator.dataset.recipe

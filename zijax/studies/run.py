@@ -22,7 +22,13 @@ from zijax.studies.checkpoint import Checkpoint, plan_of, run_scenarios
 from zijax.studies.entries import Declared, declare
 from zijax.studies.estimands import Estimand, read_estimands
 from zijax.studies.result import StudyResult
-from zijax.studies.scenarios import StudyArguments, generator_scenarios, in_model, model_scenarios
+from zijax.studies.scenarios import (
+    StudyArguments,
+    generator_scenarios,
+    in_model,
+    model_scenarios,
+    warn_of_learnt_terms,
+)
 from zijax.studies.simulation import replicate_numbers, settle_seed
 
 
@@ -174,6 +180,7 @@ def study(
     plan = None if file is None else plan_of(scenarios, numbers, seed)
     if file is not None:
         file.require(plan, file.earlier)
+    warn_of_learnt_terms(scenarios)
 
     present = functools.partial(
         StudyResult,

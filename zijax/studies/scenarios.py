@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from zijax.errors import InputError
+from zijax.errors import FitWarning, InputError, warn
 from zijax.frames.formulas import split_formula
 from zijax.frames.limits import check_size
+from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.tables import as_frame
 from zijax.models.resolve import make_model
 from zijax.results.fitted import parameter_index
@@ -29,7 +30,13 @@ from zijax.studies.generators import (
     stated_by_term,
 )
 from zijax.studies.grid import Grid, GridPoint, read_grid
-from zijax.studies.replicates import NO_DESIGN, ModelReplicates, Replicates, response_names
+from zijax.studies.replicates import (
+    NO_DESIGN,
+    ModelReplicates,
+    Replicates,
+    array_columns,
+    response_names,
+)
 from zijax.studies.simulation import check_defined, truth_of
 from zijax.studies.specification import (
     Candidate,
@@ -72,6 +79,30 @@ class Scenario(NamedTuple):
             with in_model(name):
                 cells[self.key(name)] = self.entries[name].fit(self.source, numbers, stack, bar)
         return {self.key(name): cells[self.key(name)] for name in self.entries}
+
+
+def warn_of_learnt_terms(scenarios: list[Scenario]) -> None:
+    """An estimator that learns `poly(x, 2)` from other rows estimates other coefficients."""
+    found: dict[str, list[str]] = {}
+    for scenario in (each for each in scenarios if not each.source.has_learnt_rows):
+        for name, entry in scenario.entries.items():
+            recipe = entry.candidate.dataset.recipe
+            assert isinstance(recipe, FormulaRecipe)
+            if entry.declared.estimator is not None:
+                found[name] = [
+                    factor.text
+                    for factor, each in recipe.learnt.items()
+                    if each.smooth or not each.rowwise or (each.state and not each.coding)
+                ]
+    if names := [repr(name) for name, own in found.items() if own]:
+        terms = dict.fromkeys(term for own in found.values() for term in own)
+        warn(
+            f"The true values are for {', '.join(terms)} as the study has learnt them, from other "
+            f"rows than a replicate's. If your estimator ({', '.join(names)}) learns them again, "
+            "their coefficients and the intercept mean something else, and their bias and coverage "
+            "are wrong. Make such terms columns of the data.",
+            FitWarning,
+        )
 
 
 class StudyArguments(NamedTuple):
@@ -156,6 +187,22 @@ def model_scenarios(
     return grid, scenarios
 
 
+def _with_arrays(design: pd.DataFrame | None, keywords: Mapping[str, Any]) -> pd.DataFrame | None:
+    """An array of exposures or the like is a column of each replicate, as from one of ours."""
+    for name, values in array_columns(keywords).items():
+        if design is None:
+            design = pd.DataFrame(index=pd.RangeIndex(len(values)))
+        if values.shape != (len(design),):
+            continue  # The formula's own check says what is wrong with it.
+        if name in design and not pd.Series(values).equals(design[name].reset_index(drop=True)):
+            raise InputError(
+                f"A replicate's data need the name {name!r}, which is a column of the design. "
+                "Rename that column."
+            )
+        design = design.assign(**{name: values})
+    return design
+
+
 def generator_scenarios(
     given: StudyArguments, design: Any, grid: Any, sizes: np.ndarray | None, function: Callable
 ) -> tuple[Grid, list[Scenario]]:
@@ -179,6 +226,7 @@ def generator_scenarios(
                 "of that name, or one called params for the true values."
             )
     grid, design = read_grid(grid, labels, settings), None if design is None else as_frame(design)
+    design = _with_arrays(design, keywords)
     sizes = np.array([len(design)]) if sizes is None else sizes
     given.check_room([len(model.parts)], len(responses), grid, sizes)
     own, scenarios = OwnGenerator(function, design, responses, labels, given.seed), []
@@ -194,6 +242,7 @@ def generator_scenarios(
             source = OwnReplicates(own, size, grid.parameters(stated, point), grid.settings(point))
             rows = source.covariates()
             generator = stated_model(keywords, params_at(point), rows, given.context)
+            source.require_references(generator.dataset)
             candidates = given.candidates(generator, rows)
             widths = [len(each.truth) for each in candidates.values()]
             given.check_room(widths, len(responses), grid, sizes)

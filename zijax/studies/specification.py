@@ -17,6 +17,7 @@ from zijax.families.base import role_of
 from zijax.frames import Dataset, from_formula
 from zijax.frames.formulas import split_formula
 from zijax.frames.groups import structure_of
+from zijax.frames.rows import RowError
 from zijax.inflation.names import INFLATIONS, look_up
 from zijax.models.base import Model
 from zijax.models.limited import refuse_flags, refuse_limits
@@ -51,6 +52,8 @@ class Generator(NamedTuple):
     variances: np.ndarray
     """The standard deviations and correlations of any group terms."""
     keywords: Mapping[str, Any]
+    missing: str = "raise"
+    """Ours cannot draw a response for a row with a missing value. The user's generator can."""
 
     @property
     def parameters(self) -> np.ndarray:
@@ -72,12 +75,18 @@ class Candidate(NamedTuple):
     """Flags for each part's terms that are aliased in the whole design."""
 
 
-def _dataset(model: Model, keywords: Mapping[str, Any], design: Any, context: Any) -> Dataset:
+def _dataset(
+    model: Model, keywords: Mapping[str, Any], design: Any, context: Any, missing: str = "raise"
+) -> Dataset:
     formula = split_formula(keywords["formula"])
     text = f"~ {formula.base}" + ("" if formula.zero is None else f" | {formula.zero}")
     given: Any = {key: keywords.get(key) for key in (*_DATA_KEYS, "weights")}
-    given |= {"missing": "raise", "context": context, "with_groups": True}
-    dataset = from_formula(model, text, design, **given)
+    given |= {"missing": missing, "context": context, "with_groups": True}
+    try:
+        dataset = from_formula(model, text, design, **given)
+    except RowError as error:
+        advice = "missing='drop' leaves out such rows.", "Drop such rows from the design."
+        raise RowError(str(error).replace(*advice)) from error.__cause__
     if dataset.weightless:
         raise InputError("The weights of a study must be positive.")
     return dataset
@@ -151,11 +160,20 @@ def _stated(truth: Any, dataset: Dataset, argument: str = "truth") -> dict[str, 
 def stated_model(keywords: Mapping[str, Any], params: Any, design: Any, context: Any) -> Generator:
     """The model in whose terms the user states a generator's truth. What is not stated is NaN."""
     model = Arguments.among(keywords).model
-    dataset = _dataset(model, keywords, design, context)
+    dataset = _dataset(model, keywords, design, context, "drop")
     given = _stated(params, dataset, "params=")
     coefficients = {k: given.get(k, np.full(width, np.nan)) for k, width in dataset.widths.items()}
-    return Generator(
-        model, dataset, coefficients, named_variances(params, dataset.groups), keywords
+    variances = named_variances(params, dataset.groups)
+    return Generator(model, dataset, coefficients, variances, keywords, "drop")
+
+
+def _in_common_rows(true: Dataset, fitted: Dataset) -> tuple[Dataset, Dataset]:
+    """Each has dropped the rows in which a column that it reads is missing."""
+    if np.array_equal(true.kept, fitted.kept):
+        return true, fitted
+    common = true.kept & fitted.kept
+    return true.take(np.flatnonzero(common[true.kept])), fitted.take(
+        np.flatnonzero(common[fitted.kept])
     )
 
 
@@ -171,6 +189,7 @@ def _targets(
     same_base = same_family or _same_link(*families)
     stated = _stated(keywords["truth"], dataset) if "truth" in keywords else {}
     targets, alike = [], set()
+    true, fitted = _in_common_rows(generator.dataset, dataset)
     for part, names in dataset.terms.items():
         role = role_of(part)
         comparable = same_type if role in ("zero", "tau") else same_family
@@ -180,7 +199,7 @@ def _targets(
         if comparable and part in generator.coefficients:
             alike.add(part)
             beta = generator.coefficients[part]
-            values = carried_over(generator.dataset, beta, dataset, part, aliased[part])
+            values = carried_over(true, beta, fitted, part, aliased[part])
         given = stated.get(part, values)
         targets.extend(np.where(np.isnan(given), values, given))
     values = variance_targets(generator.dataset.groups, generator.variances, dataset.groups, alike)
@@ -207,8 +226,9 @@ def fitted_model(
     keywords = _inherited(model, generator.keywords) | dict(changes)
     keywords |= {"family": family, "inflation": inflation}
     weigh = keywords.pop("weights") if callable(keywords.get("weights")) else None
-    dataset = _dataset(model, keywords, design, context)
-    if not np.array_equal(dataset.kept, generator.dataset.kept):
+    dataset = _dataset(model, keywords, design, context, generator.missing)
+    complete = dataset.usable & generator.dataset.usable
+    if not np.array_equal(dataset.kept[complete], generator.dataset.kept[complete]):
         raise InputError(
             "Its exposure must be 0 in the same rows as the true model's, and no others."
         )
