@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 import zijax as zj
 from tests.inference.samples import frame, quietly
 from tests.mixed.shared_fits import intercepts, plain, small_groups
-from zijax.inference import compare, held_out, rank
+from zijax.inference import compare, held_out, rank, with_covariance
+from zijax.inference.lasso.folds import share_among_folds
+from zijax.results.seeds import generator
 
 
 def deviances(formula, data, folds, penalty=0, **options):
@@ -94,3 +96,34 @@ def test_a_candidate_that_fails_in_one_fold_is_not_ranked(monkeypatch):
 def test_folds_need_the_criterion():
     with pytest.raises(zj.InputError, match='go with criterion="cv"'):
         compare([plain()], folds=5)
+
+
+def test_a_frequency_table_is_ranked_as_its_repeated_rows_are():
+    table = frame().assign(high=lambda d: d.x > 0).groupby(["y", "high"]).size()
+    table = table.rename("n").reset_index()
+    formulas = ("y ~ high", "y ~ 1")
+    fits = {k: zj.fit(k, table, weights="n") for k in formulas}
+    found = compare(fits, criterion="cv", folds=3, seed=0).table
+    shares = share_among_folds(fits["y ~ 1"]._fitted.dataset, 3, 0)
+    rows, folds = (np.repeat(k, shares.weights.astype(int)) for k in (shares.rows, shares.folds))
+    assert_allclose(np.bincount(rows), table.n)
+    assert len(set(folds[rows == table.n.argmax()])) == 3
+    repeated = table.iloc[rows].reset_index(drop=True)
+    best, other = (deviances(k, repeated, folds) for k in formulas)
+    assert_allclose(found.cv, [best.sum(), other.sum()], rtol=1e-6)
+    assert_allclose(found.delta_cv_std_error["y ~ 1"], (other - best).std() * 400**0.5, rtol=1e-5)
+
+
+def test_the_clusters_of_a_covariance_are_held_out_whole():
+    data = frame().assign(person=np.arange(400) // 20)
+    formulas = ("y ~ x", "y ~ 1")
+    fits = {k: zj.fit(k, data) for k in formulas}
+    fits["y ~ 1"] = with_covariance(fits["y ~ 1"], cluster="person")
+    folds = generator(0).permutation(20)[data.person] % 3
+    found = compare(fits, criterion="cv", folds=3, seed=0).table
+    best, other = (deviances(k, data, folds) for k in formulas)
+    assert_allclose(found.cv, [best.sum(), other.sum()], rtol=1e-6)
+    by_person = (other - best).groupby(data.person).sum()
+    assert_allclose(found.delta_cv_std_error["y ~ 1"], by_person.std() * 20**0.5, rtol=1e-5)
+    with pytest.raises(zj.InputError, match="splits a cluster"):
+        compare(fits, criterion="cv", folds=np.arange(400) % 3)

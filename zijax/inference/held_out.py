@@ -1,6 +1,6 @@
 """Cross-validation of several fits to the same rows, all on the same folds."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from zijax.frames.groups import take_groupings
 from zijax.frames.machine import core_count
 from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.rows import show
-from zijax.inference.lasso.folds import assign_folds, independent_units
+from zijax.inference.lasso.folds import Shares, independent_units, share_among_folds
 from zijax.models.pseudo import require_likelihood
 from zijax.results.fitted import Fitted
 from zijax.results.group_predictors import predictors_under
@@ -62,14 +62,22 @@ def _scores(refit: Fitted, rows: Dataset) -> np.ndarray:
     return np.where(unknown, np.nan, values)
 
 
-def _held_out(fitted: Fitted, folds: np.ndarray) -> np.ndarray | str:
-    """`_scores` for every row, or else why some fold has none."""
-    dataset, count = fitted.dataset, int(folds.max()) + 1
-    values = np.empty(dataset.size)
+def _outside(dataset: Dataset, shares: Shares, fold: int) -> Dataset:
+    """The rows that the other folds have, each once, with its weight in them."""
+    weights = np.bincount(shares.rows, shares.weights * (shares.folds != fold))
+    rows = dataset.take(np.flatnonzero(weights))
+    return replace(rows, weights=weights[weights > 0]) if shares.are_copies else rows
+
+
+def _held_out(fitted: Fitted, shares: Shares) -> np.ndarray | str:
+    """`_scores` for every share of a row, or else why some fold has none."""
+    dataset, count = fitted.dataset, int(shares.folds.max()) + 1
+    values = np.empty(len(shares.rows))
     for fold in range(count):
-        own, others = np.flatnonzero(folds == fold), np.flatnonzero(folds != fold)
+        own = shares.folds == fold
         try:
-            values[own] = _scores(_refitted(fitted, dataset.take(others)), dataset.take(own))
+            refit = _refitted(fitted, _outside(dataset, shares, fold))
+            values[own] = _scores(refit, dataset.take(shares.rows[own]))
         except InputError as error:
             return f"Fold {fold + 1} of {count} failed. {error}"
     return values
@@ -87,16 +95,19 @@ class CrossValidation(NamedTuple):
     """About any rows that are left out."""
 
 
-def cross_validation(fits: Mapping[str, Fitted], folds: Any, seed: Seed) -> CrossValidation:
-    """Score each row by fits to the other folds. Rows that any group term links stay together."""
+def cross_validation(
+    fits: Mapping[str, Fitted], folds: Any, seed: Seed, clusters: Sequence[np.ndarray]
+) -> CrossValidation:
+    """Score each row by fits to the other folds. Rows in one group or cluster stay together."""
     for each in fits.values():
         require_likelihood(each.model, "Cross-validation")
     datasets = [each.dataset for each in fits.values()]
     dataset = next((each for each in datasets if each.frame is not None), datasets[0])
     dataset = replace(dataset, groups=tuple(g for each in datasets for g in each.groups))
-    codes = assign_folds(dataset, folds, seed)
+    shares = share_among_folds(dataset, folds, seed, clusters)
     with ThreadPoolExecutor(thread_count(dataset.size)) as pool:
-        found = dict(zip(fits, pool.map(lambda k: _held_out(k, codes), fits.values()), strict=True))
+        outcomes = pool.map(lambda each: _held_out(each, shares), fits.values())
+        found = dict(zip(fits, outcomes, strict=True))
     notes = {name: each for name, each in found.items() if isinstance(each, str)}
     scores = {name: each for name, each in found.items() if not isinstance(each, str)}
     if not scores:
@@ -105,33 +116,39 @@ def cross_validation(fits: Mapping[str, Fitted], folds: Any, seed: Seed) -> Cros
 
     # A row that only some fits were scored on would favour the others.
     gaps = {name: np.isnan(each) for name, each in scores.items() if np.isnan(each).any()}
-    scored, doubt = ~np.any([np.zeros(dataset.size, bool), *gaps.values()], axis=0), ""
-    if len(np.unique(codes[scored])) < 2:
+    scored, doubt = ~np.any([np.zeros(len(shares.rows), bool), *gaps.values()], axis=0), ""
+    if len(np.unique(shares.folds[scored])) < 2:
         raise InputError(
             "Fewer than two folds have rows that the others can predict, as when each level of a "
             'factor is in one fold. Change folds=, or use criterion="bic".'
         )
     for name, own in gaps.items():
+        rows = np.unique(shares.rows[own])
         notes[name] = (
-            f"{own.sum():,} rows, first row {show(dataset.index[own.argmax()])}, cannot be "
+            f"{len(rows):,} rows, first row {show(dataset.index[rows[0]])}, cannot be "
             "predicted from the other folds, in which a term is aliased or runs away."
         )
     if gaps:
+        left_out = len(np.unique(shares.rows[~scored]))
         doubt = (
-            f"Cross-validation leaves {(~scored).sum():,} of the {dataset.size:,} rows out of "
+            f"Cross-validation leaves {left_out:,} of the {dataset.size:,} rows out of "
             f"every score, which may flatter those that cannot predict them: {'; '.join(gaps)}."
         )
-    units = np.unique(independent_units(dataset)[scored], return_inverse=True)[1]
-    weights = dataset.row_weights[scored]
+    weights = shares.weights[scored]
+    if shares.are_copies:
+        units, repeats = np.arange(len(weights)), weights
+    else:
+        units = np.unique(independent_units(dataset, clusters)[scored], return_inverse=True)[1]
+        repeats = np.ones(units.max() + 1)
     totals = {
         name: -2 * np.bincount(units, weights * each[scored]) for name, each in scores.items()
     }
-    best, shares = min(totals.values(), key=np.sum), np.bincount(units, weights) / weights.sum()
+    best, sizes = min(totals.values(), key=np.sum), np.bincount(units, weights) / weights.sum()
 
     @np.errstate(invalid="ignore")  # An impossible response makes a deviance infinite.
     def error(own: np.ndarray) -> float:
-        spread = (own - best) - shares * (own - best).sum()
-        return float(np.sqrt(spread @ spread * len(own) / (len(own) - 1)))
+        spread = (own - best) - sizes * (own - best).sum()
+        return float(np.sqrt(spread @ (spread / repeats) * repeats.sum() / (repeats.sum() - 1)))
 
     deviances = {name: float(each.sum()) for name, each in totals.items()}
     return CrossValidation(deviances, {k: error(each) for k, each in totals.items()}, notes, doubt)

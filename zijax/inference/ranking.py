@@ -22,7 +22,7 @@ from zijax.frames.tables import Frame, Table, as_frame
 from zijax.inference.group_nesting import integration_doubt
 from zijax.inference.held_out import CrossValidation, cross_validation, thread_count
 from zijax.inference.nesting import require_same_rows
-from zijax.inference.results import refuse_sampling_weights, require_result
+from zijax.inference.results import covariance_of, refuse_sampling_weights, require_result
 from zijax.inflation.names import INFLATIONS, look_up
 from zijax.models.resolve import FamilyLike, InflationLike
 from zijax.results.base import Result
@@ -126,7 +126,8 @@ def ranked(
         table.insert(position, f"delta_{name}", table[name] - table[name].min())
     doubts = []
     if criterion == "cv":
-        _with_cross_validation(table, found := cross_validation(finished, folds, seed))
+        clusters = [codes for name in finished for codes in covariance_of(fits[name]).clusters]
+        _with_cross_validation(table, found := cross_validation(finished, folds, seed, clusters))
         doubts += filter(None, [found.doubt])
     support = np.exp(-table[f"delta_{criterion}"] / 2)
     table.insert(table.shape[1] - 2, "weight", support / support.sum())
@@ -181,7 +182,8 @@ def compare(
         fits: Results of `fit` or `fit_arrays`, as a list or by name.
         criterion: `"aic"`, `"bic"` or `"cv"`, which sets the order and the weights.
         folds: For `"cv"`, the number of random folds. Or each row's own, as a column's name or an
-            array. With group terms, a level stays within one fold.
+            array. A level of a group term stays within one fold, as does a cluster of
+            `with_covariance`.
         seed: Fixes the random folds: an integer, a NumPy generator or a JAX key.
 
     Returns:
