@@ -127,3 +127,9 @@ def test_the_clusters_of_a_covariance_are_held_out_whole():
     assert_allclose(found.delta_cv_std_error["y ~ 1"], by_person.std() * 20**0.5, rtol=1e-5)
     with pytest.raises(zj.InputError, match="splits a cluster"):
         compare(fits, criterion="cv", folds=np.arange(400) % 3)
+
+
+def test_a_lasso_path_warns_that_it_holds_a_frequency_table_out_by_rows():
+    table = frame().groupby(["y", "g"]).size().rename("n").reset_index()
+    with pytest.warns(zj.FitWarning, match="frequency table"):
+        zj.lasso_path("y ~ g", table, weights="n", criterion="cv", folds=3, seed=0, lambdas=3)

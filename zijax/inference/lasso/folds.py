@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from zijax.errors import InputError
+from zijax.errors import FitWarning, InputError, warn
 from zijax.frames.dataset import Dataset
 from zijax.frames.groups import structure_of
 from zijax.frames.limits import checked_count
@@ -14,6 +14,7 @@ from zijax.results.seeds import Seed, generator
 from zijax.running.clusters import find_clusters
 
 _MOST_REPEATS = 2**53  # Beyond it, every float is whole.
+_TABLE_WEIGHT = 5  # Whole weights that average more are probably those of a frequency table.
 
 
 def independent_units(dataset: Dataset, clusters: Sequence[np.ndarray] = ()) -> np.ndarray:
@@ -76,6 +77,24 @@ def assign_folds(
     return _random_folds(dataset, checked_count(folds, 2, "folds="), seed, clusters)
 
 
+def _has_free_repeats(dataset: Dataset, folds: Any) -> bool:
+    """Whether weights count repeats of rows, which nothing binds to one fold."""
+    weights = dataset.row_weights
+    has_repeats = 1 < weights.max() < _MOST_REPEATS and (weights == weights.round()).all()
+    return bool(has_repeats) and not (_are_given(folds) or dataset.groups)
+
+
+def warn_of_frequency_table(dataset: Dataset, folds: Any) -> None:
+    """For a cross-validation that holds each row out with all its repeats."""
+    if _has_free_repeats(dataset, folds) and dataset.nobs > _TABLE_WEIGHT * dataset.size:
+        warn(
+            "Each row is held out with all its repeats. If these rows are a frequency table, the "
+            "other folds then lack that response, and far too few terms are chosen. Repeat the "
+            'rows, or use criterion="bic". Otherwise give each row a fold in folds=.',
+            FitWarning,
+        )
+
+
 class Shares(NamedTuple):
     """The weight that each row has in each fold, for those pairs in which it has any."""
 
@@ -94,8 +113,7 @@ def share_among_folds(
     Were a row of a frequency table held out whole, the others would lack its very response.
     """
     weights = dataset.row_weights
-    has_repeats = 1 < weights.max() < _MOST_REPEATS and (weights == weights.round()).all()
-    if _are_given(folds) or dataset.groups or clusters or not has_repeats:
+    if clusters or not _has_free_repeats(dataset, folds):
         codes = assign_folds(dataset, folds, seed, clusters)
         return Shares(np.arange(dataset.size), codes, weights, are_copies=False)
     if (count := checked_count(folds, 2, "folds=")) > dataset.nobs:

@@ -16,7 +16,7 @@ from zijax.frames.censoring import Censoring, Truncation
 from zijax.frames.dataset import Dataset
 from zijax.frames.extras import Offsets, RowValues
 from zijax.frames.tables import Frame
-from zijax.inference.lasso.folds import assign_folds
+from zijax.inference.lasso.folds import assign_folds, warn_of_frequency_table
 from zijax.inference.lasso.grid import PathPenalty, checked_lambdas, checked_ratio, default_lambdas
 from zijax.inference.lasso.result import CRITERIA, LassoPath
 from zijax.inference.lasso.sweep import cross_validate, sweep
@@ -238,6 +238,8 @@ def lasso_path(
     if standardise:
         along = along.with_scales(column_deviations(dataset, dataset.row_weights))
     codes = assign_folds(dataset, folds, seed) if criterion.startswith("cv") else None
+    if codes is not None:
+        warn_of_frequency_table(dataset, folds)
     table, params, unscored = _trace(specification, along, wanted, codes, standardise=standardise)
     path = LassoPath(table, params, _choose(table, criterion), specification, along, criterion)
     _warn_of_doubts(path, criterion, unscored)
