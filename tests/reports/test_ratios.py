@@ -121,3 +121,15 @@ def test_a_bootstrap_summarises_the_ratios_of_its_replicates():
         ],
         rtol=1e-6,
     )
+
+
+def test_levels_that_replace_the_intercept_are_baselines(tmp_path):
+    data = chemists()
+    fit = zj.fit("art ~ 0 + fem + fem:kid5 + mar", data, inflation="none")
+    fit.save(tmp_path / "fit")
+    for each in (fit, zj.load(tmp_path / "fit")):
+        scales = ratios(each).loc["base", "scale"]
+        assert scales.index[scales == "baseline"].tolist() == ["fem[Men]", "fem[Women]"]
+    design = np.column_stack([data.mar == "Single", pd.get_dummies(data.fem), data.kid5])
+    table = ratios(zj.fit_arrays(data.art, design.astype(float), inflation="none"))
+    assert table["scale"].tolist() == ["rate ratio", "baseline", "baseline", "rate ratio"]

@@ -102,6 +102,13 @@ class Layout:
             names += [":".join(reversed(each)) or "Intercept" for each in products]
         return unique_names(names)
 
+    def baselines(self, variables: Mapping[Factor, Variable]) -> set[str]:
+        """The intercept's name, or those of the levels that have no reference in its absence."""
+        flags = []
+        for block in self.blocks:
+            flags += [all(block.indicators(variables)) and not any(block.reduced)] * block.width
+        return set(itertools.compress(self.names(variables), flags))
+
     def column_terms(self) -> tuple[TermName, ...]:
         """The term that each column belongs to."""
         factors = {factor for block in self.blocks for factor in block.term}

@@ -112,8 +112,9 @@ def _legend(style: Style, *, has_posterior: bool) -> str:
         sentences.append(f"A posterior has means and {own}{', and no stars' * style.stars}.")
     if style.exponentiate:
         sentences.append(
-            "Among ratios, an intercept is exponentiated too, and a standard deviation or a "
-            "correlation is not. A ratio in the base part is of the base family, before inflation."
+            "Among ratios, an intercept is exponentiated too, to a baseline, as are any levels in "
+            "its place. A standard deviation or a correlation is not. A ratio in the base part is "
+            "of the base family, before inflation."
         )
     if style.stars:
         sentences.append("; ".join(f"{stars} p < {p}" for stars, p in STARS.items()) + ".")

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from zijax.errors import InputError
 from zijax.families.base import role_of
-from zijax.frames.dataset import AbsentRows, Dataset
+from zijax.frames.dataset import AbsentRows, Dataset, Design
+from zijax.frames.recipe import FormulaRecipe
 from zijax.models.base import Model
 from zijax.running.smooth_penalties import spline_columns
 from zijax.running.specification import Specification
@@ -35,13 +37,32 @@ def part_scale(model: Model, part: str) -> str:
     return "coefficient"
 
 
-def _is_intercept(dataset: Dataset, part: str) -> np.ndarray:
-    """By its name, or as a column of ones in an array, which has none."""
-    found = np.array([term == "Intercept" for term in dataset.terms[part]], bool)
+def _adding_up_to_one(design: Design) -> np.ndarray:
+    """Flags for a column of ones, or else for the first run of indicators that share the rows."""
+    design = sparse.csc_array(design) if sparse.issparse(design) else design
+    ones, count = design == 1, design.shape[0]
+    sizes = ones.sum(axis=0)
+    if (found := sizes == count).any():
+        return found
+    is_indicator, edges = sizes == (design != 0).sum(axis=0), np.cumsum([0, *sizes])
+    for first, end in enumerate(np.searchsorted(edges, edges[:-1] + count)):
+        run = slice(first, end)
+        could_cover = is_indicator[run].all() and sizes[run].sum() == count
+        if could_cover and (ones[:, run].sum(axis=1) == 1).all():
+            found[run] = True
+            break
+    return found
+
+
+def _is_baseline(dataset: Dataset, part: str) -> np.ndarray:
+    """The intercept, or the levels that stand in for it, as in `0 + g`. Neither is a ratio."""
+    recipe, names = dataset.recipe, {"Intercept"}
+    if isinstance(recipe, FormulaRecipe):
+        names = recipe.layouts[part].baselines(recipe.learnt)
+    found = np.array([term in names for term in dataset.terms[part]], bool)
     if found.any() or isinstance(dataset, AbsentRows):
         return found
-    design = dataset.designs[part]
-    return (design == 1).all(axis=0) if isinstance(design, np.ndarray) else found
+    return _adding_up_to_one(dataset.designs[part])
 
 
 def scales_of(specification: Specification, index: pd.Index) -> np.ndarray:
@@ -50,7 +71,7 @@ def scales_of(specification: Specification, index: pd.Index) -> np.ndarray:
     for part in dataset.terms:
         slope = part_scale(specification.model, part)
         intercept = slope if slope in _UNCHANGED else "baseline"
-        scales += [intercept if each else slope for each in _is_intercept(dataset, part)]
+        scales += [intercept if each else slope for each in _is_baseline(dataset, part)]
     for _, term in index[len(scales) :]:
         scales.append("correlation" if term.startswith("cor(") else "standard deviation")
     scales = np.array(scales, object)
