@@ -244,3 +244,15 @@ def test_a_censored_fit_describes_the_response_before_censoring():
     assert_allclose(marginal_effects(fit).estimate, mean.mean() * slope)
     middle = fit.predict({"x": [data.x.mean()]})
     assert_allclose(marginal_effects(fit, grid="equal").estimate, middle * slope)
+
+
+def test_a_grid_refuses_values_that_it_would_lose():
+    fit = zj.fit("y ~ x + g", frame(), exposure="z")
+    with pytest.raises(zj.InputError, match="'z' must be positive"):
+        average_prediction(fit, grid="equal", at={"z": [0, 1]})
+    with pytest.raises(zj.InputError, match="does not use a column 'z'"):
+        average_prediction(fit, grid="equal", at={"z": 2}, exposure=1)
+    with pytest.raises(zj.InputError, match="by= cannot name it"):
+        pairwise_contrasts(fit, "g", grid="equal", by=["g"])
+    rate = average_prediction(fit, grid="equal", exposure=1).estimate
+    assert_allclose(rate, fit.predict({"x": frame().x.mean(), "g": list("abc"), "z": 1}).mean())

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import zijax as zj
 from tests.bayes import samples as bayes
-from tests.inference.samples import chemists, chemists_fit
+from tests.inference.samples import chemists, chemists_fit, frame
 from tests.mixed.shared_fits import intercepts
 from tests.plots.test_plots import draw, line
 from zijax import inference, plots
@@ -67,3 +67,13 @@ def test_a_mixed_fit_is_drawn_under_each_choice_of_effects():
 def test_what_cannot_be_drawn_is_refused(options, problem):
     with pytest.raises(zj.InputError, match=problem):
         draw(plots.prediction, chemists_fit(), **options)
+
+
+def test_a_column_that_an_argument_replaces_is_not_held_or_drawn():
+    fit = zj.fit("y ~ x", frame(), exposure="z")
+    ax = draw(plots.prediction, fit, "x", exposure=1)
+    x, estimate = line(ax, "estimate")
+    assert_allclose(estimate, fit.predict({"x": x, "z": 1}))
+    assert ax.get_title() == "At exposure = 1"
+    with pytest.raises(zj.InputError, match="does not use a column 'z'"):
+        plots.prediction(fit, "z", exposure=1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,13 @@ def formula_of(dataset: Dataset, subject: str) -> FormulaRecipe:
     if not isinstance(dataset.recipe, FormulaRecipe):
         raise InputError(f"{subject} needs a formula, and this is a fit to arrays. Use fit.")
     return dataset.recipe
+
+
+def with_extras(dataset: Dataset, extras: Mapping[str, Any]) -> Dataset:
+    """The fitted rows, for a grid that does not read the columns which `extras` replace."""
+    recipe = formula_of(dataset, "A grid")
+    own = recipe.extras.without_limits().for_new_rows(**extras).remembered()
+    return replace(dataset, recipe=replace(recipe, extras=own))
 
 
 def usual_values(dataset: Dataset, name: str) -> tuple[Any, ...]:
@@ -113,6 +121,8 @@ def reference_grid(
         require_used(recipe, name, regroup=regroup)
     needed = columns_needed(recipe, [*names, *values], regroup=regroup)
     values = {name: values.get(name) or usual_values(dataset, name) for name in needed}
+    if 0 in values.get(exposure := recipe.extras.arguments.get("exposure=", ""), ()):
+        raise InputError(f"On a grid, the exposure {exposure!r} must be positive, and at= gives 0.")
     grid = crossed(dataset, values)
     if weighting == "equal":
         return grid, np.ones(len(grid))

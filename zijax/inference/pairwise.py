@@ -184,6 +184,9 @@ def pairwise_contrasts(
     for name in values.keys() & (at or {}):
         raise InputError(f"{name!r} is compared, so at= cannot set it too.")
     if grid is not None:
+        names = by if isinstance(by, list | tuple) else [by]
+        for name in values.keys() & {each for each in names if isinstance(each, str)}:
+            raise InputError(f"{name!r} is compared, so on a grid by= cannot name it too.")
         # On a grid those columns need only one value, which each scenario then replaces.
         at = {**(at or {}), **{name: own[0] for name, own in values.items()}}
     extras = {"offset": offset, "exposure": exposure, "trials": trials}

@@ -15,7 +15,7 @@ from zijax.frames.extras import Extras
 from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.rows import Selection, shared_index, show
 from zijax.frames.tables import Table
-from zijax.inference.grids import WEIGHTINGS, reference_grid
+from zijax.inference.grids import WEIGHTINGS, reference_grid, with_extras
 from zijax.inference.rowwise import groups_of
 from zijax.inference.scenarios import altered
 from zijax.results.fitted import Estimated, groupings_of
@@ -132,7 +132,8 @@ def population_of(
         require_choice(grid, WEIGHTINGS, "grid")
         if data is not None or weights is not None:
             raise InputError("A grid has its own rows and weights, so give no data= or weights=.")
-        data, weights = reference_grid(estimates.dataset, grid, at, by, regroup=groups == "fitted")
+        fitted_rows = with_extras(estimates.dataset, extras)
+        data, weights = reference_grid(fitted_rows, grid, at, by, regroup=groups == "fitted")
         at = None
     if data is None:
         refuse_extras({"weights": weights, **extras})

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from zijax.bayes import BayesResult
 
 _POINTS, _MOST_LINES, _MOST_LEVELS, _MOST_MARKS = 100, 10, 60, 1000
+_LETTERS_ACROSS = 50  # That fit side by side under axes of the usual size.
 _STYLES = ("-", "--", ":", "-.")
 _MARKERS = "os^D"
 
@@ -161,6 +163,10 @@ def prediction(
     check_which(which)
     if which == "log_likelihood":
         raise InputError("The log-likelihood needs responses, so it has no curve to draw.")
+    extras = {"offset": offset, "exposure": exposure, "trials": trials}
+    extras["variance_weights"] = variance_weights
+    grids.formula_of(dataset, "This plot")
+    dataset = grids.with_extras(dataset, extras)
     values = _values(dataset, x, by, at, groups)
     levels, points = [None] if by is None else values[by], values[x]
     too_many = f"There are over {_MOST_LINES} lines to draw. Choose fewer with at=, counts= or q=."
@@ -168,13 +174,7 @@ def prediction(
         raise InputError(too_many)
     if not (is_factor := _is_factor(dataset, x)):
         points.sort()
-    options = {"counts": counts, "q": q, "groups": groups}
-    options |= {
-        "offset": offset,
-        "exposure": exposure,
-        "trials": trials,
-        "variance_weights": variance_weights,
-    }
+    options = {"counts": counts, "q": q, "groups": groups, **extras}
     columns, band = _band(fit, grids.crossed(dataset, values), which, alpha, options)
     if (lines := len(levels) * len(columns)) > _MOST_LINES:
         raise InputError(too_many)
@@ -198,7 +198,9 @@ def prediction(
             ax.plot(points, estimate, _STYLES[kind], **style)
             ax.fill_between(points, lower, upper, color=colour, alpha=0.2, linewidth=0)
     if is_factor:
-        ax.set_xticks(range(len(points)), [artist_label(_shown(each)) for each in points])
+        labels = [artist_label(_shown(each)) for each in points]
+        is_crowded = len(labels) * max(map(len, labels)) > _LETTERS_ACROSS
+        ax.set_xticks(range(len(points)), labels, rotation=90 if is_crowded else 0)
     else:
         _mark_rows(ax, dataset, x, points)
     legend = ax.legend(fontsize="small", title=f"{100 * (1 - alpha):g}% intervals")
@@ -207,6 +209,7 @@ def prediction(
     single = f", {prefix}{_shown(columns[0] if q is None else np.ravel(q)[0])}"
     write(ax.set_ylabel(""), which + single * bool(prefix and len(columns) == 1))
     held = [f"{name} = {_shown(own[0])}" for name, own in values.items() if name not in (x, by)]
+    held += [f"{k} = {_shown(v)}" for k, v in extras.items() if isinstance(v, Real)]
     held += [f'groups="{groups}"'] * bool(grids.formula_of(dataset, "").groups)
     write(title := ax.set_title("", fontsize="small"), f"At {', '.join(held)}" * bool(held))
     title.set_text(textwrap.fill(title.get_text(), 64, max_lines=3, placeholder=" …"))
