@@ -133,3 +133,13 @@ def test_levels_that_replace_the_intercept_are_baselines(tmp_path):
     design = np.column_stack([data.mar == "Single", pd.get_dummies(data.fem), data.kid5])
     table = ratios(zj.fit_arrays(data.art, design.astype(float), inflation="none"))
     assert table["scale"].tolist() == ["rate ratio", "baseline", "baseline", "rate ratio"]
+
+
+def test_a_batch_finds_the_intercept_in_each_fits_own_design(tmp_path):
+    rng = np.random.default_rng(0)
+    designs = np.stack([np.ones((2, 50)), rng.normal(size=(2, 50))], axis=2)
+    many = zj.fit_many(rng.poisson(2, (2, 50)), designs, inflation="none")
+    assert many.tidy(exponentiate=True)["scale"].tolist() == ["baseline", "rate ratio"] * 2
+    many.save(tmp_path / "many")
+    loaded = zj.load(tmp_path / "many").tidy(exponentiate=True)
+    assert_allclose(loaded["estimate"], np.exp(many.params).to_numpy().ravel())

@@ -12,6 +12,7 @@ from zijax.engine.mixed.search import Accuracy
 from zijax.engine.status import Status
 from zijax.fitting.many.inputs import Inputs
 from zijax.frames import Dataset, Recipe
+from zijax.frames.dataset import AbsentRows
 from zijax.frames.groups import Grouping, take_groupings
 from zijax.frames.recipe import FormulaRecipe
 from zijax.results.fitted import Fitted
@@ -129,6 +130,16 @@ class Members:
             notes=self.inputs.notes,
             weightless=int(len(span) - (kept | unexposed).sum() - self._dropped[fit]),
         )
+
+    def with_real_designs(self) -> Specification:
+        """The specification, with a valid fit's rows if zeros stand in for the fits' designs."""
+        shared = self.specification.dataset
+        if isinstance(shared, AbsentRows) or all(x.any() for x in shared.designs.values()):
+            return self.specification
+        for fit in range(len(self.outcome.status)):
+            if self.status(fit) != Status.INVALID:
+                return replace(self.specification, dataset=self.dataset(fit))
+        return self.specification
 
     def fitted(self, fit: int, dataset: Dataset) -> Fitted:
         """A fit in full, given its dataset. It costs a pass over the rows; a few if it is mixed."""

@@ -310,7 +310,8 @@ class ManyResult(LikelihoodResult[pd.DataFrame]):
             columns["lr_statistic"], columns["lr_p_value"] = statistics, p_values
             columns["lr_q_value"] = hypotheses.false_discovery(columns["lr_p_value"], adjust)
         if require_flag(exponentiate, "exponentiate="):
-            columns = ratio_columns(columns, scales_of(self._specification, self._terms)[chosen])
+            scales = scales_of(self._members.with_real_designs(), self._terms)
+            columns = ratio_columns(columns, scales[chosen])
         return self._long_table(self._terms.take(np.flatnonzero(chosen)), columns)
 
     def _long_table(self, index: pd.Index, columns: dict[str, np.ndarray]) -> pd.DataFrame:
