@@ -231,3 +231,19 @@ def test_a_term_measured_from_an_absent_level_is_left_out():
     result = quietly(study, "~ g + x", design, **options, models=models, replicates=12, seed=0)
     whole = sum("a" in set(result.data(number)["g"]) for number in range(12))
     assert 0 < whole < 12 and result.tidy()["used"].tolist() == [whole] * 3 + [12]
+
+
+def test_a_term_that_needs_an_empty_cell_has_no_estimate():
+    """statsmodels gives such terms values, by a pseudo-inverse."""
+    design = pd.DataFrame({"f": [*"aabb"] * 5, "g": [*"uvuv"] * 5, "x": np.arange(20.0) ** 0.5})
+
+    def draw(rng, size, design, lost):
+        return np.where(design["f"] + design["g"] == lost, np.nan, rng.poisson(5, size))
+
+    formula = "y ~ f * g + I(x - x.mean())"
+    models = {"m": lambda data: smf.ols(formula, data).fit()}
+    options = {"params": {}, "inflation": "none", "replicates": 2, "models": models}
+    with warnings.catch_warnings(action="ignore"):
+        result = study(formula, design, generator=draw, grid={"lost": ["av", "bv"]}, **options)
+    unused = result.tidy().query("used == 0").groupby("lost")["term"].agg(set).to_dict()
+    assert unused == {"av": {"g[T.v]", "f[T.b]:g[T.v]"}, "bv": {"f[T.b]:g[T.v]"}}

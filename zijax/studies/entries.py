@@ -1,7 +1,7 @@
 """An entry of `models=`: one of our models or the user's estimator, and how it fills a cell."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -146,11 +146,13 @@ class StudyEntry:
         order = np.argsort(places)
         return jax.tree.map(lambda leaf: leaf[order], outcome)
 
-    def _fit_own(self, estimator: Estimator, stack: Stack, bar: tqdm) -> tuple[Outcome, np.ndarray]:
+    def _fit_own(
+        self, estimator: Estimator, stack: Stack, responses: Sequence[str], bar: tqdm
+    ) -> tuple[Outcome, np.ndarray]:
         dataset, width = self.candidate.dataset, len(self.candidate.truth)
         reports = Reports.blank(stack.fits, len(self.truth), with_covariance=any(self._estimands))
         estimator.run(stack, self._matcher, reports, bar)
-        blank_shifted_terms(self.candidate, stack, reports)
+        blank_shifted_terms(self.candidate, stack, responses, reports)
         outcome = reports.outcome(width, stack.size)
         if self._estimands:
             matrix = None if reports.covariance is None else reports.covariance[:, :width, :width]
@@ -168,7 +170,9 @@ class StudyEntry:
         if self.declared.estimator is None:
             outcome, messages = self._fit_ours(source, numbers, stack, bar), None
         else:
-            outcome, messages = self._fit_own(self.declared.estimator, stack(), bar)
+            outcome, messages = self._fit_own(
+                self.declared.estimator, stack(), source.responses, bar
+            )
         columns = self.terms, self._column_terms, self.truth
         structure = structure_of(self.candidate.dataset.groups)
         return Cell(*columns, numbers, outcome, self.fingerprint, structure, messages, source.pilot)

@@ -1,19 +1,19 @@
 """The user's estimator, on the host or on the device, with its failures kept as data."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float, Int
 from tqdm import tqdm
 
 from zijax.engine.batch import Outcome
 from zijax.engine.status import Status, reached_maximum
 from zijax.errors import InputError
+from zijax.frames.expressions import columns_of
 from zijax.frames.extras import Extras
 from zijax.frames.recipe import FormulaRecipe
 from zijax.running.programs import in_float64
@@ -165,18 +165,33 @@ class Estimator:
             bar.update()
 
 
-def blank_shifted_terms(candidate: Candidate, stack: Stack, reports: Reports) -> None:
-    """No estimate of a term that is measured from a level which its replicate's rows lack."""
-    recipe = candidate.dataset.recipe
-    assert isinstance(recipe, FormulaRecipe)
+def _crossed_factors(recipe: FormulaRecipe) -> set[tuple[str, ...]]:
+    """The columns with levels that each term reads."""
+    terms = (term for layout in recipe.layouts.values() for term in layout.side.terms)
+    read = (columns_of(recipe.learnt[factor].expression for factor in term) for term in terms)
+    return {tuple(name for name in names if name in recipe.levels) for names in read} - {()}
+
+
+def blank_shifted_terms(
+    candidate: Candidate, stack: Stack, responses: Sequence[str], reports: Reports
+) -> None:
+    """No estimate of a term that needs a level, or a cell of an interaction, that the rows lack."""
+    recipe, whole, table = candidate.dataset.recipe, candidate.dataset.frame, stack.table
+    assert isinstance(recipe, FormulaRecipe) and whole is not None
+    if not (crossed := _crossed_factors(recipe)):
+        return
+    read = [name for name in (*responses, *recipe.covariates) if name in table]
+    complete = np.asarray(table[read].notna().all(axis=1)).reshape(stack.fits, -1)
     short = np.zeros(stack.fits, bool)
-    for name, levels in recipe.levels.items():
-        codes = pd.factorize(stack.table[name])[0].reshape(stack.fits, -1)
+    for names in map(list, crossed):
+        cells = table.groupby(names, observed=True, sort=False, dropna=False).ngroup()
+        codes = np.where(complete, cells.to_numpy().reshape(complete.shape), -1)
         seen = np.diff(np.sort(codes, axis=1), prepend=-1, axis=1) > 0
-        short |= seen.sum(axis=1) < len(levels)
-    plain = replace(recipe, groups=(), extras=Extras(recipe.extras.parts, False, {}))
-    for fit in np.flatnonzero(short).tolist():
-        designs, first = plain.build(stack.frame(fit)).designs, 0
+        short |= seen.sum(axis=1) < len(whole[names].drop_duplicates())
+    extras = Extras(recipe.extras.parts, False, {})
+    plain = replace(recipe.across_all_rows(), groups=(), extras=extras)
+    for fit in np.flatnonzero(short & complete.any(axis=1)).tolist():
+        designs, first = plain.build(stack.frame(fit).loc[complete[fit]]).designs, 0
         for part, aliased in candidate.aliased.items():
             if len(free := np.flatnonzero(~aliased)):
                 reports.bse[fit, first + free[entangled(designs[part][:, free])]] = np.nan

@@ -220,7 +220,8 @@ class OwnReplicates(Replicates):
                 "The generator gave two different data sets from one seed. Draw only from the "
                 "random generator that it is given."
             )
-        self._shared = self._names == set(generator.responses)
+        self.responses = generator.responses
+        self._shared = self._names == set(self.responses)
         self.has_learnt_rows = self._shared and len(self.covariates()) == size
         self.columns = len({*first.columns, *generator.design_rows(size).columns})
 
@@ -244,7 +245,7 @@ class OwnReplicates(Replicates):
             return
         for name, levels in stated.recipe.levels.items():
             if name in design and name not in self._names:
-                first = observed_levels(design[name].dropna())[0]
+                first = observed_levels(pd.Series(design[name]).dropna())[0]
                 if first not in levels:
                     raise InputError(
                         f"The complete rows among the design's first {self.size:,} lack the level "

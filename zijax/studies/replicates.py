@@ -1,7 +1,7 @@
 """A study's replicates at one point and size, as frames and as jobs for the batch engine."""
 
 import abc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,6 +58,7 @@ class Replicates(abc.ABC):
     """Where one cell's data come from."""
 
     size: int
+    responses: Sequence[str]
     columns: int
     """About how many a replicate's frame has."""
     has_learnt_rows: bool
@@ -98,14 +99,14 @@ class ModelReplicates(Replicates):
         self._generator, self._truth, self._length = generator, truth, length
         self._design = dataset.frame.drop(columns=list(NO_DESIGN), errors="ignore")
         self._arrays = {k: v[dataset.kept] for k, v in array_columns(generator.keywords).items()}
-        self._responses = response_names(generator.keywords["formula"], generator.model)
-        self.size, self.columns = size, self._design.shape[1] + len(self._responses)
+        self.responses = response_names(generator.keywords["formula"], generator.model)
+        self.size, self.columns = size, self._design.shape[1] + len(self.responses)
         self.has_learnt_rows = size == dataset.size and not truth.resample
 
     def stack(self, numbers: np.ndarray) -> Stack:
         recipe: Any = self._generator.dataset.recipe
         read = {*recipe.covariates, *recipe.extras.columns}
-        for name in read & {*self._responses, *self._arrays}:
+        for name in read & {*self.responses, *self._arrays}:
             raise InputError(
                 f"A replicate's data need the name {name!r}, which is a column of the model. "
                 "Rename that column, or name the response on the left of the formula."
@@ -117,7 +118,7 @@ class ModelReplicates(Replicates):
         if self._generator.model.discrete and (np.abs(y) < 2**53).all():
             y = y.astype(np.int64)
         added = {name: each[rows] for name, each in self._arrays.items()}
-        added |= dict(zip(self._responses, y.T, strict=True))
+        added |= dict(zip(self.responses, y.T, strict=True))
         return Stack(self._design.take(rows).reset_index(drop=True).assign(**added), self.size)
 
     def jobs(self, each: Candidate, numbers: np.ndarray, stack: Callable[[], Stack]) -> list[Job]:
