@@ -124,7 +124,7 @@ def _inherited(model: Model, true: Mapping[str, Any]) -> dict[str, Any]:
         k: v for k, v in true.items() if k in has or k not in ("dispersion", "tau", "trials")
     }
     if "dispersion" not in has:
-        del keywords["variance_weights"]
+        keywords.pop("variance_weights", None)
     for key in ("parts", "offset"):
         if isinstance(keywords[key], Mapping):
             keywords[key] = {part: value for part, value in keywords[key].items() if part in has}
