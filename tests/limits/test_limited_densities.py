@@ -102,6 +102,14 @@ def test_far_tails_keep_their_digits_to_the_second_derivative(family, tail, poin
                 assert curvature[row] == pytest.approx(exact(*pair), rel=1e-6, abs=1e-7)
 
 
+def test_a_long_tail_beyond_a_large_limit_has_its_chance():
+    # Summed term by term, none of these would end within 100,000 terms.
+    y, mean = np.array([(20_000, 1500), (90_000, 6000), (40_000, 1100), (30_000, 1100)], float).T
+    at = {"base": np.log(mean), "dispersion": np.array(np.log(0.5))}
+    found = _window(make_model("negbin", "none"), np.c_[y, np.full(4, INF)], at)
+    np.testing.assert_allclose(found, stats.nbinom.logsf(y - 1, 0.5, 0.5 / (0.5 + mean)), rtol=1e-8)
+
+
 def test_the_tweedies_far_tails_are_the_integrals_of_its_density():
     model = make_model("tweedie", "none")
     at = {"base": np.array(0.5), "dispersion": np.array(-0.2), "power": np.array(0.3)}

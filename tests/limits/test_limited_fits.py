@@ -13,6 +13,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import zijax as zj
 from zijax import inference
+from zijax.models import AtValues
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "data" / "limits.json").read_text())
 FORMULA = "art ~ kid5 + ment | ment"
@@ -246,6 +247,8 @@ DATA = pd.DataFrame({"y": [0, 0, 1, 2, 2, 3, 5, 5], "flag": [0, 0, 0, 0, 0, 0, 1
         ({"truncated": {"max": 4}}, "value 5 in row 6 is over"),
         ({"truncated": {"min": 1}, "inflation": "none"}, "value 0 in row 0 is under"),
         ({"truncated": {"min": 1}, "weights": 1.0 * (DATA.y > 0)}, "nothing of the zero part"),
+        ({"censored": {"right": 5}, "inflation": AtValues([0, 6])}, "zero:6 are beyond the limits"),
+        ({"truncated": {"max": 5}, "inflation": AtValues([0, 6])}, "zero:6 are beyond the limits"),
     ],
 )
 def test_limits_that_cannot_hold_are_refused(keywords, message):

@@ -21,6 +21,7 @@ from zijax.models.limited import (
     censored_sides,
     unlimited,
 )
+from zijax.models.several_values.model import ValueInflated
 from zijax.models.zero_modified import ZeroModified
 from zijax.numerics.summation import MAX_TERMS
 
@@ -139,6 +140,21 @@ def _moves_zero_alone(model: Distribution) -> bool:
     return isinstance(own, ZeroModified) and bool(own.inflation.parts)
 
 
+def _refuse_unrecorded_values(model: Distribution, limits: Limits) -> None:
+    """Raise if a predictor inflates only values that no row could record."""
+    own = unlimited(model)
+    if not isinstance(own, ValueInflated):
+        return
+    least = limits.get(MIN, -np.inf)
+    most = np.minimum(limits.get(RIGHT, np.inf), limits.get(MAX, np.inf))
+    for group in own.groups:
+        if not any(isinstance(k, str) or np.any((least <= k) & (k <= most)) for k in group.members):
+            raise InputError(
+                f"The values of {group.part} are beyond the limits in every row, so no response "
+                "could be recorded as one of them. Leave them out of inflation=."
+            )
+
+
 def doubt_limits(model: Distribution, y: np.ndarray | None, limits: Limits) -> list[str]:
     """Notes on flags that probably do not mean what was intended, from all of a fit's rows."""
     if y is None:
@@ -148,6 +164,7 @@ def doubt_limits(model: Distribution, y: np.ndarray | None, limits: Limits) -> l
             f"Under {MIN} no row could be zero, so the sample says nothing of the zero part. Use "
             'inflation="none".'
         )
+    _refuse_unrecorded_values(model, limits)
     if y.ndim > 1 or FLAGS not in limits:
         return []
     left, exact, right = (y[limits[FLAGS] == flag] for flag in (-1, 0, 1))

@@ -151,7 +151,7 @@ class Limited(Model):
     @property
     def range_note(self) -> str:
         own = (
-            f"The chance of a count within limits is a sum of at most {MAX_TERMS:,} terms."
+            f"The chance of a count within limits is a sum, and may fail past {MAX_TERMS:,} terms."
             if self.discrete
             else f"Some models cannot give a chance under {UNRESOLVED:g} of being within limits."
         )

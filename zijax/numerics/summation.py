@@ -1,6 +1,7 @@
 """Sums over the counts 1, 2, 3, …, for a family that has no closed form.
 
 Each runs until every element is done, and gives NaN for one that needs more than `MAX_TERMS`.
+A tail that starts far out may take more.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,8 @@ from zijax.numerics.elementary import Values
 
 MAX_TERMS = 100_000
 _SMALL_TAIL = 1e-3  # Taking a smaller one from 1 would lose over three digits.
+_LONG_SUM, _SMALL_LONG_TAIL = 1000, 1e-6  # After so many terms, lose six rather than go on.
+_TAIL_REACH = 6  # A smaller tail dies out within this many times the count at which it starts.
 
 State = TypeVar("State")
 
@@ -26,6 +29,7 @@ def _walk(
     start: State,
     going: Bool[Array, "..."],
     first: int,
+    last: int | Values = MAX_TERMS,
 ) -> State:
     """Apply `step(k, state)` for k = first, first + 1, …, until it says that an element is done."""
 
@@ -36,11 +40,15 @@ def _walk(
         return k + 1, state, going & further
 
     _, state, going = jax.lax.while_loop(
-        lambda carry: carry[2].any() & (carry[0] <= MAX_TERMS),
+        lambda carry: carry[2].any() & (carry[0] <= last),
         advance,
         (jnp.full((), first, jax.tree.leaves(start)[0].dtype), start, going),
     )
-    return jax.tree.map(lambda value: jnp.where(going, jnp.nan, value), state)
+
+    def unless_unfinished(value: Array) -> Array:
+        return value if value.dtype == bool else jnp.where(going, jnp.nan, value)
+
+    return jax.tree.map(unless_unfinished, state)
 
 
 def _mass_remains(total: Values, term: Values) -> Bool[Array, "..."]:
@@ -81,11 +89,8 @@ def log_sum_between(
     """
     limits = jnp.finfo(low.dtype)
 
-    def by_complement(below: Values) -> Bool[Array, "..."]:
-        return (high == jnp.inf) & (below < 1 - _SMALL_TAIL)
-
     def step(k: Values, state: tuple) -> tuple:
-        below, inside, log_unit = state
+        below, inside, log_unit, _ = state
         log_term, is_below = log_probability(k), k < low
         largest = jnp.maximum(log_unit, jax.lax.stop_gradient(log_term))
         largest = jnp.where(is_below, log_unit, largest)
@@ -93,16 +98,22 @@ def log_sum_between(
         below = below + jnp.where(is_below, term, 0)
         inside = inside * jnp.exp(log_unit - largest) + jnp.where(is_below, 0, term)
         remains = is_below | _mass_remains(below + inside * jnp.exp(largest), term)
-        is_done = (k + 1 > high) | ((k + 1 >= low) & by_complement(below))
-        return (below, inside, largest), remains & ~is_done
+        is_large = (below < 1 - _SMALL_TAIL) | ((k >= _LONG_SUM) & (below < 1 - _SMALL_LONG_TAIL))
+        by_complement = (k + 1 >= low) & (high == jnp.inf) & is_large
+        is_done = (k + 1 > high) | by_complement
+        return (below, inside, largest, by_complement), remains & ~is_done
 
-    zeros = jnp.zeros_like(low)
-    going = (jnp.maximum(low, first) <= high) & ((low > first) | (high < jnp.inf))
-    below, inside, log_unit = _walk(step, (zeros, zeros, zeros + limits.min / 2), going, first)
+    zeros, is_whole = jnp.zeros_like(low), (low <= first) & (high == jnp.inf)
+    going = (jnp.maximum(low, first) <= high) & ~is_whole
+    farthest = jnp.minimum(jnp.where(going, low, 0).max(initial=0), MAX_TERMS)
+    start = (zeros, zeros, zeros + limits.min / 2, is_whole)
+    below, inside, log_unit, by_complement = _walk(
+        step, start, going, first, MAX_TERMS + _TAIL_REACH * farthest
+    )
     is_empty = inside == 0
     summed = jnp.where(is_empty, -jnp.inf, log_unit + jnp.log(jnp.where(is_empty, 1, inside)))
-    rest = jnp.log1p(-jnp.where(by_complement(below), below, 0))
-    return jnp.where(by_complement(below), rest, summed)
+    rest = jnp.log1p(-jnp.where(by_complement, below, 0))
+    return jnp.where(by_complement, rest, summed)
 
 
 def expect_products(

@@ -83,6 +83,18 @@ def _boundary(fitted: Fitted, undetermined: np.ndarray) -> str:
     return " ".join(sentences + limits)
 
 
+def _unidentified(fitted: Fitted, undetermined: np.ndarray) -> str:
+    note = (
+        "The data cannot tell these terms apart, and other values fit equally well (status: "
+        f"unidentified): {_names(fitted, undetermined)}. Simplify the model, or add covariates "
+        "that vary the base zero probability if the type of inflation is being estimated."
+    )
+    if not limits_of(fitted.model):
+        return note
+    # A count's tail can reach 1 within a short step, so the run to infinity is not seen as one.
+    return f"{note} A factor level whose responses are all at or beyond a limit can also cause it."
+
+
 def _unfinished(fitted: Fitted) -> str:
     limit = fitted.model.range_note or ""
     if fitted.status == Status.INVALID:
@@ -179,12 +191,7 @@ def diagnose(fitted: Fitted) -> tuple[str, ...]:
     elif status == Status.BOUNDARY:
         notes += [_boundary(fitted, undetermined)] if fitted.has_null_space or not singular else []
     elif status == Status.UNIDENTIFIED:
-        notes.append(
-            "The data cannot tell these terms apart, and other values fit equally well (status: "
-            f"unidentified): {_names(fitted, undetermined)}. Simplify the model, or add "
-            "covariates that vary the base zero probability if the type of inflation is being "
-            "estimated."
-        )
+        notes.append(_unidentified(fitted, undetermined))
     elif status != Status.CONVERGED:
         notes.append(unfinished_note(fitted) or _unfinished(fitted))
     else:
