@@ -20,7 +20,7 @@ INF = np.inf
 COUNTS = [(-INF, 0), (-INF, 3), (1, 2), (2, 2), (4, INF), (0, INF), (1, INF), (9, INF), (3, 8)]
 AMOUNTS = [(-INF, 0.7), (0, 1.1), (1e-300, 0.9), (0.6, 0.95), (0.8, INF), (0, INF), (6, INF)]
 MAIN = ("poisson-mixture", "poisson-truncated", "negbin-hurdle", "binomial-additive")
-MAIN += ("gamma-hurdle", "tobit", "tweedie", "poisson-at-0-and-3")
+MAIN += ("gamma-hurdle", "tobit", "tweedie", "poisson-at-0-and-3", "beta-ends")
 
 
 def _table():

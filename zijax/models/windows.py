@@ -10,6 +10,7 @@ from zijax.families.continuous.beta import Beta
 from zijax.families.continuous.tweedie import Tweedie
 from zijax.families.family import Family
 from zijax.models.base import Model
+from zijax.models.continuous.ends import EndsInflated
 from zijax.models.continuous.threshold import Censored
 from zijax.models.zero_modified import ZeroModified
 from zijax.numerics.chosen_rows import call_where
@@ -93,20 +94,39 @@ class _WindowChance(eqx.Module):
         return log_sum_between(lambda k: law.log_prob(k, at) - log_nonzero, low, high, first=1)
 
 
+def _with_ends(
+    model: EndsInflated, found: Values, low: Values, high: Values, at: Predictors
+) -> Values:
+    """A window's log-probability, from that under the beta and the masses that it holds."""
+    log_between, *log_ends = model._log_shares(at)
+    total = log_between + found
+    for (_, end), log_end in zip(model.ends, log_ends, strict=True):
+        total = _with_mass(total, log_end, (low <= end) & (high >= end))
+    return total
+
+
+def _with_mass(log_chance: Values, log_mass: Values, is_held: Bool[Array, "..."]) -> Values:
+    """Add a mass to a chance that may be nil, where the window holds it."""
+    is_empty = log_chance == -jnp.inf
+    both = jnp.logaddexp(log_mass, jnp.where(is_empty, log_mass, log_chance))
+    return jnp.where(is_held, jnp.where(is_empty, log_mass, both), log_chance)
+
+
 def log_window(
     model: Model, low: Values, high: Values, at: Predictors, needed: Bool[Array, "..."]
 ) -> Values:
     """log P(low ≤ Y ≤ high) in the rows that need it, and 0 in the others. An end may be ±∞."""
-    law = model.family if isinstance(model, ZeroModified) else model
+    law = model.family if isinstance(model, ZeroModified | EndsInflated) else model
     fixed = {"low": low, "high": high} | ({"trials": at["trials"]} if law.needs_trials else {})
     found = call_where(needed, _WindowChance(law), {part: at[part] for part in law.parts}, fixed)
+    if isinstance(model, EndsInflated):
+        return jnp.where(needed, _with_ends(model, found, low, high, at), 0)
     if not isinstance(model, ZeroModified):
         return found
     # Only the family's own parts go through the costly step. The type then scales its result.
     log_zero, log_rho = model.log_masses(at)
     nonzero = log_rho + model.family.zero_mass(at).l1 + found
     if model._has_atom:
-        holds_zero, is_empty = (low <= 0) & (high >= 0), found == -jnp.inf
-        both = jnp.logaddexp(log_zero, jnp.where(is_empty, log_zero, nonzero))
-        nonzero = jnp.where(holds_zero, jnp.where(is_empty, log_zero, both), nonzero)
+        nonzero = jnp.where(found == -jnp.inf, found, nonzero)
+        nonzero = _with_mass(nonzero, log_zero, (low <= 0) & (high >= 0))
     return jnp.where(needed, nonzero, 0)
