@@ -14,6 +14,7 @@ from zijax.frames import from_formula
 from zijax.frames.quoting import quote
 from zijax.running.chunk_formula import FormulaReader
 from zijax.running.processes import Processes
+from zijax.running.specification import ROW_KEYWORDS
 
 from .standins import COUNTS, PLAIN, sample_frame
 
@@ -23,7 +24,7 @@ NAMES = [
     *("class", "True", "2nd", "1", "0", ".", "", "ﬁ", "x²", "e", "s"),
     *("C", "np", "offset", "Intercept", "Sum", "log(t)"),
 ]
-ARGUMENTS = dict.fromkeys(["dispersion", "tau", "parts", "weights", "offset", "exposure", "trials"])
+ARGUMENTS = dict.fromkeys(["dispersion", "tau", "parts", *ROW_KEYWORDS])
 
 
 def design(formula, frame=FRAME, **options):

@@ -19,14 +19,14 @@ from zijax.models import Independent
 from zijax.models.resolve import make_model
 from zijax.running.overview import take_overview
 from zijax.running.processes import Processes
-from zijax.running.specification import Arguments
+from zijax.running.specification import ROW_KEYWORDS, Arguments
 
 from .standins import sample_frame
 
 FRAME, ONES = sample_frame(), np.ones((60, 1))
 Y = np.stack([FRAME.y, FRAME.k])
 POISSON = make_model("poisson", "none")
-NONE = dict.fromkeys(["dispersion", "tau", "parts", "weights", "offset", "exposure", "trials"])
+NONE = dict.fromkeys(["dispersion", "tau", "parts", *ROW_KEYWORDS])
 SURVEY = np.random.default_rng(0).uniform(10_000, 50_000, 60)
 
 
