@@ -18,6 +18,9 @@ if not os.environ.get("ZIJAX_TEST_OPTIMISED"):
     if jax.__version_info__ < (0, 11) and "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 
+# JAX's caches make a large heap, which full collections would otherwise walk again and again.
+gc.set_threshold(20_000, 20, 50)
+
 # Workers and subprocesses inherit this, and so compile each program once between them.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="zijax-tests-")
@@ -33,7 +36,7 @@ _THOROUGH = re.compile(
     r"compoisson|doublepoisson"
     r"|test_every_model_recovers_its_parameters\[(?!poisson-(mul|mix|hur|add|none)|negbin-|geo|bin)"
     r"|test_a_fit_to_public_data_matches_glmmtmb.*genpoisson"
-    r"|test_a_batch_is_its_single_fits|test_rows_give_what_their_table|test_real_genes.py"
+    r"|test_a_batch_is_its_single_fits|test_real_genes.py"
     r"|test_gibbs_matches_nuts|test_bounded_and_heavy_tailed_priors|test_svi_is_near_nuts"
     r"|test_groups.py::test_against_glmmtmb\[1"
     r"|test_tau_without_enough_variation.*negbin"
@@ -50,12 +53,13 @@ _HEAVY = re.compile(
     r"|test_an_interval_reaches_a_finite_maximum|test_a_fit_to_public_data.*compoisson"
 )
 
-# The models that take longest, in the tests that run through them all. CI has no time for these.
+# CI has no time for these: the slowest models of the tests that run through them all, and a few
+# slow tests of rare cases.
 _EXHAUSTIVE = re.compile(
     r"test_a_random_intercept_maximises_the_integral"
-    r"\[(?!(poisson-(mul|mix|hur|add|none)|negbin-mix|binomial|gamma-hurdle|margins))"
+    r"\[(?!(poisson-(mix|hur)|negbin-mix|gamma-hurdle))"
     r"|test_a_batch_is_its_single_fits"
-    r"\[(?!(poisson-(mul|mix|hur|add|none|at)|negbin-mix|binomial|gamma-hurdle|tobit|margins))"
+    r"\[(?!(poisson-(mul|mix|hur|add)|negbin-mix|gamma-hurdle))"
     r"|test_a_smooth_recovers_its_curve"
     r"\[(?!(poisson-(mul|mix|hur|none)|negbin-mix|binomial|gamma-hurdle|margins))"
     r"|test_each_model_matches_its_dense_fit\[(?!poisson-(mul|mix|hur|none))"
@@ -64,6 +68,15 @@ _EXHAUSTIVE = re.compile(
     r"|test_lasso_optimality.py::test_every_(model|extension)"
     r"\[(?!(poisson-(mul|mix|hur|add|none|tau\]|at)|negbin-mix|geometric|binomial|gamma-hur|tobit))"
     r"|test_smooth_posteriors.py::test_(one_bend|an_approx.*straight|a_learned_type_finds.*nuts)"
+    r"|test_a_fit_recovers_the_coefficients"
+    r"\[(negbin-heaped|bivariate|gamma-smooth|invgauss|multinomial|zero-and-n|independent)"
+    r"|test_every_model_recovers_its_parameters\[(compoisson|doublepoisson|betabinomial)"
+    r"|test_the_gradient_is_that_of_refits\[(no var|corr)|test_the_written_chain_rule\w+\[crossed"
+    r"|test_rows_give_what_their_table|test_a_wide_batch_returns\[3|test_a_maximum_with_a_tau_of"
+    r"|test_a_smooth_beside_groups_agrees|test_tests_of_zeros_keep_the_group_terms"
+    r"|mixed/test_studies.py::test_the_true_model_recovers|test_each_group_of_rows_has_its_own"
+    r"|test_several_responses_with_trials|test_members.py::test_several_responses"
+    r"|test_an_under_dispersed_double_poisson"
 )
 
 # A little of every layer, and all that leans on pandas and formulaic.

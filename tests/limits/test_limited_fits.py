@@ -191,7 +191,7 @@ def test_a_saved_fit_keeps_its_limits(articles, tmp_path):
 def test_a_posterior_allows_for_the_limit(top_coded, articles):
     post = zj.fit_bayes(FORMULA, articles, **TOP, method="laplace", seed=0, progress=False)
     assert (np.abs(post.params - top_coded.params) < 0.3 * top_coded.bse).all()
-    assert post.loo().elpd == pytest.approx(top_coded.llf - 5, abs=3)
+    assert post.loo().estimate == pytest.approx(top_coded.aic, abs=6)
     assert post.check(seed=0).replicated["max"] == 4
     assert post.predict(which="prob", counts=[7]).mean().item() == pytest.approx(
         top_coded.predict(which="prob", counts=[7]).mean().item(), rel=0.1
