@@ -203,7 +203,8 @@ def evaluate_lanes(
     return jax.lax.fori_loop(0, (busy + group - 1) // group, fill, empty)
 
 
-def _power_of_two(limit: float, most: int) -> int:
+def power_of_two_within(limit: float, most: int) -> int:
+    """The largest power of two within a limit, but at least 1 and at most `most`."""
     return min(most, 1 << (max(int(limit), 1).bit_length() - 1))
 
 
@@ -214,14 +215,14 @@ def plan(rows: int, width: int, own_columns: int, *, shared: bool, platform: str
     """
     values = rows * own_columns + 8 * width * width
     if platform != "cpu":
-        block = _power_of_two((1 << 25) / (values + rows * width), 1 << 14)
+        block = power_of_two_within((1 << 25) / (values + rows * width), 1 << 14)
         lanes = max(block // 4, 1)
         return Geometry(block, lanes, lanes, lanes)
     # A wide fit's step is dear, even in an idle lane, and its products gain from a larger group.
     in_block, most_lanes, in_group = (1 << 21, 16, 16384) if width > 8 else (1 << 20, 32, 8192)
-    block = _power_of_two(in_block / values, 512)
+    block = power_of_two_within(in_block / values, 512)
     lanes = max(min(block // 4, most_lanes), 1)
-    group = _power_of_two(in_group / min(rows, chunk_rows()), lanes) if shared else 1
+    group = power_of_two_within(in_group / min(rows, chunk_rows()), lanes) if shared else 1
     return Geometry(block, lanes, group, 1)
 
 

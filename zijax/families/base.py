@@ -63,6 +63,13 @@ def summed_information(law: "Distribution", at: Predictors) -> Values:
     return expect_products(log_prob_and_score, len(law.parts), mean)
 
 
+def excludes(law: "Distribution", value: float, trials: float = 1.0) -> np.ndarray:
+    """For each response, whether a value is outside its support in a row with these trials."""
+    rules = law.support_rules(np.full((1, *law.event_shape), value), np.full(1, trials))
+    flags = np.broadcast_arrays(False, *(np.ravel(rule.broken) for rule in rules))
+    return np.asarray(np.any(flags, axis=0))
+
+
 class Rule(NamedTuple):
     """A condition on the response, which a family's `support_rules` returns in a list.
 

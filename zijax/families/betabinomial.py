@@ -11,7 +11,7 @@ from zijax.families.binomial import Binomial
 from zijax.families.family import Family, ZeroMass
 from zijax.families.links import Linked
 from zijax.numerics import sampling
-from zijax.numerics.elementary import exponent_limit, log1mexp, sigmoids, softplus
+from zijax.numerics.elementary import capped_exponent, exponent_limit, log1mexp, sigmoids, softplus
 from zijax.numerics.gamma import log_rising_ratio
 from zijax.numerics.saddlepoint import stirling_remainder_change
 
@@ -20,8 +20,7 @@ _DIRECT_TERMS = 10
 
 def _log_phi(at: Predictors) -> Values:
     """log φ, held where φ would overflow. The distribution is the binomial long before."""
-    limit = exponent_limit(at["dispersion"])
-    return jnp.where(at["dispersion"] > limit, limit, at["dispersion"])
+    return capped_exponent(at["dispersion"])
 
 
 def _failure_rate(trials: Values, logit: Values, log_phi: Values) -> tuple[Values, Values]:

@@ -18,7 +18,7 @@ from zijax.families.family import (
 from zijax.numerics import sampling
 from zijax.numerics.elementary import (
     capped_exp,
-    exponent_limit,
+    capped_exponent,
     horner,
     log1mexp,
     log_softplus,
@@ -90,9 +90,7 @@ class NegativeBinomial(Classical, LogLinked):
 
     def _log_theta(self, at: Predictors) -> Values:
         """log θ, held where θ would overflow. The distribution is the Poisson long before."""
-        log_theta = self.log_size(at)
-        limit = exponent_limit(log_theta)
-        return jnp.where(log_theta > limit, limit, log_theta)
+        return capped_exponent(self.log_size(at))
 
     def log_kernel(self, y: Values, at: Predictors) -> Values:
         eta, log_theta = at["base"], self._log_theta(at)

@@ -118,6 +118,10 @@ class Extras:
         kept = {label: reusable(v) for label, v in self.arguments.items() if label != "weights="}
         return replace(self, arguments=kept)
 
+    def for_scenarios(self, **given: Any) -> "Extras":
+        """What rebuilds new rows that were given these arguments, with no limits."""
+        return self.without_limits().for_new_rows(**given).remembered()
+
     def with_arrays(self, *, offset: Mapping[str, Any], **others: Any) -> "Extras":
         """The remembered arguments, had these arrays been given too."""
         limits = limit_keywords(offset)

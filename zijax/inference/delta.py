@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from zijax.errors import FitWarning, warn
-from zijax.families.base import role_of
+from zijax.families.base import excludes, role_of
 from zijax.frames.extras import RowValues
 from zijax.models.base import Model
 from zijax.results.covariance import Gradients, VarianceUnder
@@ -39,17 +39,10 @@ def _either(chosen: np.ndarray, link: Link, otherwise: Link) -> Link:
     return Link(*map(blend, link, otherwise))
 
 
-def _excluded(model: Model, value: float, trials: float = 1.0) -> np.ndarray:
-    """For each response, whether a value is outside its support in a row with these trials."""
-    rules = model.support_rules(np.full((1, *model.event_shape), value), np.full(1, trials))
-    flags = np.broadcast_arrays(False, *(np.ravel(rule.broken) for rule in rules))
-    return np.asarray(np.any(flags, axis=0))
-
-
 def _positive_mean_link(model: Model, trials: Any) -> Link:
     """A positive count is at least 1, so its mean's scale starts there."""
     least = are_counts(model).astype(float)
-    bounded = _excluded(model, 1e300)
+    bounded = excludes(model, 1e300)
     link = _either(bounded, _logit(1.0 if trials is None else trials - least), LOG)
     return Link(
         lambda x: link.forward(x - least),
@@ -60,7 +53,7 @@ def _positive_mean_link(model: Model, trials: Any) -> Link:
 
 def _below_one(model: Model, link: Link) -> Link:
     """The logit for a proportion, which alone has a top with any number of trials."""
-    is_proportion = _excluded(model, _LARGE, trials=_LARGE) & ~_excluded(model, 0.5)
+    is_proportion = excludes(model, _LARGE, trials=_LARGE) & ~excludes(model, 0.5)
     return _either(is_proportion, _logit(1.0), link) if is_proportion.any() else link
 
 
@@ -70,9 +63,9 @@ def link_for(model: Model, which: str, trials: RowValues = None) -> Link:
     if name.startswith(("prob", "base_prob")):
         return _logit(1.0) if model.discrete or name != "prob" else LOG
     if name in ("mean", "base_mean"):
-        link = _either(_excluded(model, -1.0), LOG, IDENTITY)
+        link = _either(excludes(model, -1.0), LOG, IDENTITY)
         if trials is not None:
-            link = _either(_excluded(model, 2.0), _logit(trials), link)
+            link = _either(excludes(model, 2.0), _logit(trials), link)
         return _below_one(model, link)
     if name == "positive_mean":
         return _positive_mean_link(model, trials)

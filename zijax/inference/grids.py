@@ -17,6 +17,7 @@ from zijax.inference.scenarios import (
     grouping_only,
     levels_of,
     numbers_in,
+    require_by_name,
     require_used,
     used_columns,
 )
@@ -34,8 +35,7 @@ def formula_of(dataset: Dataset, subject: str) -> FormulaRecipe:
 def with_extras(dataset: Dataset, extras: Mapping[str, Any]) -> Dataset:
     """The fitted rows, for a grid that does not read the columns which `extras` replace."""
     recipe = formula_of(dataset, "A grid")
-    own = recipe.extras.without_limits().for_new_rows(**extras).remembered()
-    return replace(dataset, recipe=replace(recipe, extras=own))
+    return replace(dataset, recipe=replace(recipe, extras=recipe.extras.for_scenarios(**extras)))
 
 
 def usual_values(dataset: Dataset, name: str) -> tuple[Any, ...]:
@@ -71,8 +71,7 @@ def crossed(dataset: Dataset, values: Mapping[str, Any]) -> pd.DataFrame:
 
 def given_values(dataset: Dataset, at: Any, *, regroup: bool) -> dict[str, list[Any]]:
     """`at=` on a grid, as a list of values for each column that it names."""
-    if at is not None and not isinstance(at, Mapping):
-        raise InputError(f'Expected values by name, such as {{"age": 40}}, not {at!r}.')
+    require_by_name(at)
     recipe, table, found = formula_of(dataset, "A grid"), Table(dataset.frame), {}
     for name, value in (at or {}).items():
         require_used(recipe, name := table.find(name) or name, regroup=regroup)

@@ -18,7 +18,7 @@ from zijax.frames.tables import Frame
 from zijax.inference.effects import averager_of
 from zijax.inference.populations import population_of
 from zijax.inference.posterior_averages import fit_or_posterior
-from zijax.inference.scenarios import levels_of, require_used
+from zijax.inference.scenarios import levels_of, require_by_name, require_used
 from zijax.results.base import ModelResult
 from zijax.results.wald import normal_quantile
 
@@ -179,8 +179,7 @@ def pairwise_contrasts(
     values = _compared_values(estimates.dataset, variables)
     pairs = _pairs(values, reference)
     alpha = _alpha_of_each(alpha, len(pairs), adjust)
-    if at is not None and not isinstance(at, Mapping):
-        raise InputError(f'Expected values by name, such as {{"age": 40}}, not {at!r}.')
+    require_by_name(at)
     for name in values.keys() & (at or {}):
         raise InputError(f"{name!r} is compared, so at= cannot set it too.")
     if grid is not None:

@@ -109,9 +109,7 @@ def _new_rows(
     kept[rows.kept] = counted
     rows = rows if counted.all() else rows.take(np.flatnonzero(counted))
     # A scenario rebuilds the rows, with the arguments that they were given.
-    recipe = replace(
-        recipe, extras=recipe.extras.without_limits().for_new_rows(**extras).remembered()
-    )
+    recipe = replace(recipe, extras=recipe.extras.for_scenarios(**extras))
     return replace(rows, recipe=recipe, weights=weights[counted], kept=kept, source_index=labels)
 
 

@@ -135,6 +135,12 @@ def levels_of(dataset: Dataset, name: str) -> tuple[Any, ...] | None:
     return (0, 1) if np.array_equal(np.unique(numbers_in(dataset, name)), [0, 1]) else None
 
 
+def require_by_name(values: Any) -> None:
+    """Refuse values for some columns that are neither a mapping nor None."""
+    if values is not None and not isinstance(values, Mapping):
+        raise InputError(f'Expected values by name, such as {{"age": 40}}, not {values!r}.')
+
+
 def altered(
     dataset: Dataset, changes: Mapping[str, Any] | None, *, regroup: bool = False
 ) -> Dataset:
@@ -143,8 +149,7 @@ def altered(
     For a fit to arrays, `changes` holds designs by part. The predictors mean nothing in the rows
     that `without_exposure` flags. Rows stay in their levels of any group terms, unless `regroup`.
     """
-    if changes is not None and not isinstance(changes, Mapping):
-        raise InputError(f'Expected values by name, such as {{"age": 40}}, not {changes!r}.')
+    require_by_name(changes)
     if not changes:
         return dataset
     recipe = dataset.recipe

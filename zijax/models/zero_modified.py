@@ -3,11 +3,18 @@
 from collections.abc import Mapping
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from zijax.errors import InputError
-from zijax.families.base import Data, Predictors, Rule, Values, broadcast_predictors, slopes
+from zijax.families.base import (
+    Data,
+    Predictors,
+    Rule,
+    Values,
+    broadcast_predictors,
+    excludes,
+    slopes,
+)
 from zijax.families.continuous.base import Density
 from zijax.families.family import Family, ZeroMass
 from zijax.inflation.base import Inflation
@@ -158,8 +165,7 @@ class ZeroModified(UnivariateModel):
 
     @property
     def _is_signed(self) -> bool:
-        rules = self.family.support_rules(np.full(1, -1.0), np.ones(1))
-        return not any(rule.broken.any() for rule in rules)
+        return not excludes(self.family, -1.0).any()
 
     def positive_mean(self, at: Predictors) -> Values | None:
         """E[Y | Y > 0], which no type changes. A signed family has it only if it is a `Density`."""

@@ -23,6 +23,12 @@ def exponent_limit(x: Values) -> float:
     return 0.42 * math.log(float(jnp.finfo(x.dtype).max))
 
 
+def capped_exponent(x: Values) -> Values:
+    """x, held where its exponential would near overflow."""
+    limit = exponent_limit(x)
+    return jnp.where(x > limit, limit, x)
+
+
 def horner(x: Values, coefficients: Sequence[float]) -> Values:
     """The polynomial with these coefficients, the constant first."""
     total = jnp.full_like(x, coefficients[-1])

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from zijax.errors import InputError
+from zijax.families.base import excludes
 from zijax.frames.limits import listed_numbers
 from zijax.models.base import Model
 from zijax.models.limited import unlimited, without_limits
@@ -114,12 +115,7 @@ class _Brackets:
 
 def are_counts(model: Model) -> np.ndarray:
     """For each response, whether it takes only whole values."""
-
-    def excluded(value: float) -> np.ndarray:
-        rules = model.support_rules(np.full((1, *model.event_shape), value), np.array([2e6]))
-        return np.any(np.broadcast_arrays(False, *(np.ravel(k.broken) for k in rules)), axis=0)
-
-    flags = model.discrete | (excluded(1e6 + 0.5) & ~excluded(1e6))
+    flags = model.discrete | (excludes(model, 1e6 + 0.5, 2e6) & ~excludes(model, 1e6, 2e6))
     return np.broadcast_to(flags, model.event_shape or 1)
 
 

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from zijax.engine.arguments import assign, with_role
 from zijax.engine.climb import MAX_STEPS
 from zijax.errors import InputError
+from zijax.families.base import excludes
 from zijax.fitting.fit import fit_arrays
 from zijax.frames.extras import Offsets, RowValues
 from zijax.models.base import Model
@@ -32,12 +33,6 @@ def by_position(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: by_position(each) for key, each in value.items()}
     return value if value is None or np.isscalar(value) else np.asarray(value)
-
-
-def _allows_negative(model: Model) -> bool:
-    trials = np.ones(1) if model.needs_trials else None
-    rules = model.support_rules(np.full((1, *model.event_shape), -1.0), trials)
-    return not any(np.any(rule.broken) for rule in rules)
 
 
 class ZeroInflatedRegressor(RegressorMixin, BaseEstimator):
@@ -121,7 +116,7 @@ class ZeroInflatedRegressor(RegressorMixin, BaseEstimator):
             model = make_model(self.family, self.inflation)
         except InputError:  # It is for `fit` to report.
             return tags
-        tags.target_tags.positive_only = not _allows_negative(model)
+        tags.target_tags.positive_only = bool(excludes(model, -1.0).any())
         tags.target_tags.multi_output = bool(model.event_shape)
         tags.target_tags.single_output = not model.event_shape
         return tags

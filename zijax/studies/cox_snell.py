@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from zijax.engine.batch import Outcome, own_arrays
+from zijax.engine.batch import Outcome, own_arrays, power_of_two_within
 from zijax.engine.objective import row_derivatives
 from zijax.engine.problem import Problem
 from zijax.engine.status import Status
@@ -136,6 +136,6 @@ def correct_block(model: Model, block: Problem, outcome: Outcome, root: Array) -
         return first_order_bias(model, eqx.combine(own, shared), coefficients, root, key, 1 << 15)
 
     fits, length = block.y.shape[:2]
-    together = min(1 << (max(_CELLS_AT_ONCE // length, 1).bit_length() - 1), fits)
+    together = power_of_two_within(_CELLS_AT_ONCE // length, fits)
     params = outcome.params - jax.lax.map(bias_of, (own, coefficients, root), batch_size=together)
     return outcome._replace(params=params, bse=jnp.where(jnp.isnan(params), jnp.nan, outcome.bse))

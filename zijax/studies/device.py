@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from zijax.engine.batch import power_of_two_within
 from zijax.errors import InputError
 from zijax.running.batches import concatenate
 
@@ -79,7 +80,7 @@ def not_traceable(subject: str, error: Exception) -> InputError:
 
 def block_length(values: int) -> int:
     """How many replicates of so many values each go to the device together."""
-    return min(1 << (max(_BLOCK_VALUES // max(values, 1), 1).bit_length() - 1), _LARGEST_BLOCK)
+    return power_of_two_within(_BLOCK_VALUES // max(values, 1), _LARGEST_BLOCK)
 
 
 def in_blocks(program: Callable, inputs: Any, length: int) -> Any:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from zijax.engine.batch import Outcome, own_arrays, replace_chosen, take
+from zijax.engine.batch import Outcome, own_arrays, power_of_two_within, replace_chosen, take
 from zijax.engine.objective import row_derivatives, weigh
 from zijax.engine.problem import Problem, pack_problem, scale_problem
 from zijax.engine.status import Status
@@ -139,7 +139,7 @@ def reduce_block(
     ends = [0] if block.trials is None else [0, block.trials]
     at_end = jnp.stack([((block.y == end) | (block.weights == 0)).all(axis=1) for end in ends])
     chosen = (outcome.steps > 0) | (at_end.any(axis=0) & (outcome.nobs >= width))
-    together = min(1 << (max(_CELLS_AT_ONCE // length, 1).bit_length() - 1), fits)
+    together = power_of_two_within(_CELLS_AT_ONCE // length, fits)
     blank = jnp.full((fits, width * (width + 1) + 2), jnp.nan, starts.dtype)
     found = replace_chosen(blank, chosen, flattened, together)
     params, roots, llf, converged = jax.lax.split(found, [width, width * width, 1, 1], axis=1)

@@ -91,6 +91,22 @@ def frame_digest(frame: pd.DataFrame) -> str:
     return found.hexdigest()
 
 
+def _require_keyed(draw: Callable, values: np.ndarray) -> None:
+    """NumPy's draws would be compiled in as constants, the same in every replicate."""
+
+    def traced() -> tuple[Any, ...]:
+        # A new function each time, since JAX remembers the trace of one that it has seen.
+        program = jax.make_jaxpr(lambda *given: draw(*given))(np.uint32(0), values)
+        return str(program), *(np.asarray(each).tobytes() for each in program.consts)
+
+    try:
+        is_repeatable = traced() == traced()
+    except TRACING_ERRORS as error:
+        raise not_traceable("A generator marked on_device", error) from error
+    if not is_repeatable:
+        raise InputError("A generator marked on_device must draw only from its key.")
+
+
 class OwnGenerator:
     """The user's function, and what it is given at every point and size."""
 
@@ -178,23 +194,7 @@ class OwnGenerator:
             return dict(self._columns(self._call(key, size, values, settings), size))
 
         if (key := (size, *settings.values())) not in self._programs:
-            try:
-                traces = [
-                    jax.make_jaxpr(lambda *a: one(*a))(np.uint32(0), values) for _ in range(2)
-                ]
-            except TRACING_ERRORS as error:
-                raise not_traceable("A generator marked on_device", error) from error
-            # NumPy's draws would be compiled in as constants, the same in every replicate.
-            if (
-                len(
-                    {
-                        (str(each), *(np.asarray(c).tobytes() for c in each.consts))
-                        for each in traces
-                    }
-                )
-                > 1
-            ):
-                raise InputError("A generator marked on_device must draw only from its key.")
+            _require_keyed(one, values)
             self._programs[key] = vectorised(one, np.uint32(0), values)
         program, length = self._programs[key], block_length(size * _TYPICAL_COLUMNS)
         drawn = in_blocks(lambda block: program(block, values), numbers.astype(np.uint32), length)

@@ -12,17 +12,11 @@ from zijax.families.continuous.gamma import shape_information
 from zijax.families.family import Family, positive_mean
 from zijax.families.links import Linked
 from zijax.numerics.beta import log_beta_tails
-from zijax.numerics.elementary import exponent_limit, sigmoids
+from zijax.numerics.elementary import capped_exponent, exponent_limit, sigmoids
 from zijax.numerics.saddlepoint import HALF_LOG_TWO_PI, stirling_remainder
 
 _MASS_AT_ZERO = 'inflation="hurdle", or zijax.models.AtValues([0, 1]) if there are ones too'
 _MASS_AT_ONE = "inflation=zijax.models.AtValues([1]), or AtValues([0, 1]) if there are zeros too"
-
-
-def _log_phi(at: Predictors) -> Values:
-    """log φ, held where φ would overflow."""
-    limit = exponent_limit(at["dispersion"])
-    return jnp.where(at["dispersion"] > limit, limit, at["dispersion"])
 
 
 def _log_height(log_shape: Values) -> Values:
@@ -87,7 +81,8 @@ class Beta(Linked, Family):
 
     def log_kernel(self, y: Values, at: Predictors) -> Values:
         # Stirling's form, since the three log-gamma functions cancel at a large φ.
-        (log_p, log_q), log_phi = self._link.log_chances(at["base"]), _log_phi(at)
+        log_p, log_q = self._link.log_chances(at["base"])
+        log_phi = capped_exponent(at["dispersion"])
         heights = _log_height(log_phi + log_p) + _log_height(log_phi + log_q) - _log_height(log_phi)
         return heights - jnp.exp(log_phi) * (_fall(jnp.log(y), log_p) + _fall(jnp.log1p(-y), log_q))
 
@@ -117,7 +112,7 @@ class Beta(Linked, Family):
 
     def _shapes(self, at: Predictors) -> tuple[Values, Values]:
         """a and b, which are never rounded to zero."""
-        log_phi = _log_phi(at)
+        log_phi = capped_exponent(at["dispersion"])
         a, b = (
             jnp.exp(jnp.maximum(log_phi + log_share, -exponent_limit(log_phi)))
             for log_share in self._link.log_chances(at["base"])
@@ -149,7 +144,7 @@ class Beta(Linked, Family):
     def information(self, at: Predictors) -> Values:
         # In a²ψ′(a) − a and its like, from which the terms of the order of φ have cancelled.
         at = broadcast_predictors(at)
-        log_phi = _log_phi(at)
+        log_phi = capped_exponent(at["dispersion"])
         logs, changes = slopes(lambda at: self._link.log_chances(at["base"]), at, ["base"])
         log_shapes, rises = log_phi + jnp.stack(logs), jnp.concatenate(changes)
         own = shape_information(log_shapes)

@@ -24,6 +24,7 @@ from zijax.models.resolve import FamilyLike, InflationLike, LinkLike
 from zijax.results.base import status_labels
 from zijax.results.diagnosis import diagnose
 from zijax.results.lasso.fit import Lasso, fit_empty, lasso_from
+from zijax.results.ratios import require_flag
 from zijax.results.seeds import Seed
 from zijax.running.lasso.ascent import LassoMaximum
 from zijax.running.lasso.coordinates import column_deviations, penalty_weights
@@ -228,8 +229,7 @@ def lasso_path(
     arguments = Arguments.among(locals())
     require_choice(criterion, list(CRITERIA), "criterion")
     ratio, wanted = checked_ratio(l1_ratio), checked_lambdas(lambdas)
-    if not isinstance(standardise, bool | np.bool_):
-        raise InputError(f"standardise= is True or False, not {standardise!r}.")
+    require_flag(standardise, "standardise=")
     dataset = _read(arguments, y, X, Z, data)
     specification = arguments.specify(dataset, y if isinstance(y, str) else None)
     along = PathPenalty(penalty_weights(dataset, specification.options), np.ones(1), ratio)
