@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from tqdm import tqdm
 from zijax.bayes.density import Standardising, Target, potential, to_natural
 from zijax.frames.machine import core_count
 from zijax.running.programs import in_float64
+from zijax.running.threads import ThreadPool
 
 BLOCK = 100
 """The most iterations in one call of a compiled sampler."""
@@ -49,7 +49,7 @@ class Draws(NamedTuple):
 @contextlib.contextmanager
 def threads(tasks: int) -> Iterator[Callable[..., list]]:
     """A `map` over the cores, in float64. XLA runs a loop on one core only."""
-    with ThreadPoolExecutor(max(1, min(tasks, core_count()))) as pool:
+    with ThreadPool(max(1, min(tasks, core_count()))) as pool:
         yield lambda function, *items: list(pool.map(in_float64(function), *items))
 
 

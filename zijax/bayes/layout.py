@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-import jax
 import numpy as np
 import pandas as pd
 from pandas.util import hash_array
 
 from zijax.frames import Dataset
+from zijax.numerics.devices import has_cpu_shapes
 from zijax.running.packing import PackedRows, Packing, constant_parts, power_of_two
 from zijax.terms.chunks import Shape, chunk_rows
 
@@ -42,7 +42,7 @@ def merge_duplicates(dataset: Dataset) -> tuple[Dataset, np.ndarray]:
 
 def shape_for(count: int) -> Shape:
     """The stack of chunks for this many rows."""
-    if count <= _SMALL.capacity and jax.default_backend() == "cpu":
+    if count <= _SMALL.capacity and has_cpu_shapes():
         return _SMALL
     # A gradient has fewer temporaries than a Hessian, so its chunks can be longer.
     rows = power_of_two(min(2 * chunk_rows(), count))

@@ -1,7 +1,6 @@
 """Cross-validation of several fits to the same rows, all on the same folds."""
 
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -24,6 +23,7 @@ from zijax.results.prediction import Prediction, outside_the_design
 from zijax.results.seeds import Seed
 from zijax.running.packing import SMALL
 from zijax.running.specification import Specification
+from zijax.running.threads import ThreadPool
 
 
 def thread_count(rows: int) -> int:
@@ -105,7 +105,7 @@ def cross_validation(
     dataset = next((each for each in datasets if each.frame is not None), datasets[0])
     dataset = replace(dataset, groups=tuple(g for each in datasets for g in each.groups))
     shares = share_among_folds(dataset, folds, seed, clusters)
-    with ThreadPoolExecutor(thread_count(dataset.size)) as pool:
+    with ThreadPool(thread_count(dataset.size)) as pool:
         outcomes = pool.map(lambda each: _held_out(each, shares), fits.values())
         found = dict(zip(fits, outcomes, strict=True))
     notes = {name: each for name, each in found.items() if isinstance(each, str)}

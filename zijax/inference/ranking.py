@@ -3,7 +3,6 @@
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -32,6 +31,7 @@ from zijax.results.in_memory import fit_in_memory
 from zijax.results.seeds import Seed
 from zijax.results.summary import Summary
 from zijax.running.specification import DATA_KEYWORDS, SINGLE_FIT_KEYWORDS, Arguments
+from zijax.running.threads import ThreadPool
 
 CRITERIA = ("aic", "bic")
 
@@ -400,6 +400,6 @@ def rank(
     rows = max(
         (len(each.kept) for each in datasets.values() if isinstance(each, Dataset)), default=0
     )
-    with ThreadPoolExecutor(thread_count(rows)) as pool:
+    with ThreadPool(thread_count(rows)) as pool:
         fits = list(pool.map(lambda k: _attempt(_fit, candidates[k], datasets[k]), candidates))
     return ranked(dict(zip(candidates, fits, strict=True)), criterion, folds, seed, about_best=True)

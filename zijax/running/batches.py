@@ -5,7 +5,7 @@ import contextlib
 import math
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, wait
 from typing import Any, NamedTuple
 
 import jax
@@ -29,6 +29,7 @@ from zijax.running.aiming import aim
 from zijax.running.packing import padded_length, scale_spreads
 from zijax.running.programs import blas_on_one_thread, compiled, in_float64
 from zijax.running.specification import Options
+from zijax.running.threads import ThreadPool
 from zijax.terms.factors import Factors
 from zijax.terms.spreads import design_spread
 
@@ -294,7 +295,7 @@ def run_job(model: Model, options: Options, job: Job, bar: tqdm) -> Outcome:
         model, options, job, bar
     )
     limit = blas_on_one_thread() if run.workers >= core_count() else contextlib.nullcontext()
-    with limit, ThreadPoolExecutor(run.workers) as pool:
+    with limit, ThreadPool(run.workers) as pool:
         try:
             futures = [pool.submit(run.work, worker) for worker in range(run.workers)]
             wait(futures, return_when=FIRST_EXCEPTION)

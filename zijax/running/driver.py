@@ -20,6 +20,7 @@ from zijax.engine.status import Status, has_null_space
 from zijax.engine.totals import Totals, sum_totals
 from zijax.frames.dataset import response_of
 from zijax.models.base import Model
+from zijax.numerics.devices import current_platform
 from zijax.running.aiming import aim
 from zijax.running.packing import PackedRows
 from zijax.running.programs import compiled, in_float64
@@ -155,5 +156,5 @@ def maximise(
         return optimum
     # A mixture on a boundary takes one more pass, for its standard errors.
     freed = source.sum(_evaluate_freed, model, optimum.coefficients)
-    widen = compiled(search.widen, jax.default_backend(), source.use)
+    widen = compiled(search.widen, current_platform(), source.use)
     return jax.device_get(widen(model, optimum, freed, totals, settings))

@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -26,6 +25,7 @@ from zijax.frames.dataset import Dataset
 from zijax.frames.groups import structure_of
 from zijax.frames.machine import core_count
 from zijax.models.base import Model
+from zijax.numerics.devices import current_platform, has_cpu_shapes
 from zijax.running.clusters import ClusterPlan, plan_clusters
 from zijax.running.packing import (
     PackedRows,
@@ -39,6 +39,7 @@ from zijax.running.packing import (
 )
 from zijax.running.programs import Use, blas_on_one_thread, compiled, in_float64
 from zijax.running.specification import Options
+from zijax.running.threads import ThreadPool
 from zijax.terms.chunks import Shape, pack
 from zijax.terms.factors import Factors
 from zijax.terms.scaling import Scaling, bases_of, join_scalings, scale_design
@@ -68,7 +69,7 @@ class ClusteredRows:
         self, function: Callable, *shared: Any, states: list | None = None
     ) -> tuple[Any, list]:
         """`function(packed, state, *shared)` gives a sum and a new state for each stack."""
-        program = compiled(function, jax.default_backend(), self.use)
+        program = compiled(function, current_platform(), self.use)
 
         @in_float64
         def of_stack(packed: PackedRows, state: Any) -> tuple[Any, Any]:
@@ -117,7 +118,7 @@ def clustered(dataset: Dataset, options: Options) -> Iterator[ClusteredRows]:
     )
     rows = replace(rows, terms=(*rows.dense_terms, *terms))
     chunks, length = plan.positions.shape
-    workers = min(core_count(), chunks) if jax.default_backend() == "cpu" else 1
+    workers = min(core_count(), chunks) if has_cpu_shapes() else 1
     edges = np.ceil(np.linspace(0, chunks, workers + 1)).astype(int).tolist()
     # A power of two lets data of about the same size reuse the program.
     shape = Shape(power_of_two(chunks / workers), length)
@@ -131,7 +132,7 @@ def clustered(dataset: Dataset, options: Options) -> Iterator[ClusteredRows]:
     # On a busy machine, LAPACK's threads make a small factorisation a hundred times slower.
     is_small = 0 < sum(sorted(plan.levels)[:-1]) < _SHARED_FACTORISATION
     limit = blas_on_one_thread() if is_small else contextlib.nullcontext()
-    with limit, ThreadPoolExecutor(workers) as pool:
+    with limit, ThreadPool(workers) as pool:
         shared = pool.map if workers > 1 else map
         stacks = list(itertools.starmap(packed, itertools.pairwise(edges)))
         scalings = with_variance_scaling(scalings, structure)
@@ -179,7 +180,7 @@ def maximise_marginal(source: ClusteredRows, model: Model, options: Options) -> 
     structure, scaling = source.structure, join_scalings(list(source.scalings.values()))
     rules = jax.device_put(rules_for(structure, options.quadrature))
     begin, advance, conclude = (
-        compiled(each, jax.default_backend(), "small")
+        compiled(each, current_platform(), "small")
         for each in (search.begin, search.advance, search.conclude)
     )
     totals = jax.device_put(source.each(_sum_totals, model, structure)[0])

@@ -15,6 +15,7 @@ import numpy as np
 
 from zijax.frames.dataset import Dataset, map_shared, response_of
 from zijax.numerics.arrays import AnyArray
+from zijax.numerics.devices import has_cpu_shapes
 from zijax.terms.chunks import Shape, chunk_rows, pack
 from zijax.terms.rows import ByPart, Rows, scalar_parts
 from zijax.terms.scaling import Scaling, bases_of, join_scalings, pad_scaling, scale_design
@@ -29,7 +30,7 @@ _LINE, _HUGE_PAGE = 64 // 8, (2 << 20) // 8
 
 def large_shape() -> Shape:
     """The shape for data that outgrow `SMALL`. Still more rows take several stacks."""
-    return Shape(64 if jax.default_backend() == "cpu" else 2, chunk_rows())
+    return Shape(64 if has_cpu_shapes() else 2, chunk_rows())
 
 
 def power_of_two(count: float) -> int:

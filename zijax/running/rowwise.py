@@ -1,7 +1,6 @@
 """Running a JAX function of each row on NumPy arrays, and a model's own such functions."""
 
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +14,7 @@ from zijax.frames.machine import core_count
 from zijax.models.base import Model
 from zijax.models.pseudo import require_likelihood
 from zijax.running.programs import in_float64
+from zijax.running.threads import ThreadPool
 
 RowPredictors = Mapping[str, np.ndarray]
 
@@ -52,7 +52,7 @@ def over_rows(
 
     blocks, later = [block(0)], range(size, count, size)
     if threaded and len(later) > 1:
-        with ThreadPoolExecutor(min(core_count(), len(later))) as pool:
+        with ThreadPool(min(core_count(), len(later))) as pool:
             blocks += pool.map(in_float64(block), later)
     else:
         blocks += map(block, later)

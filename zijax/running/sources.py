@@ -10,7 +10,7 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -22,6 +22,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from zijax.engine.sharding import Devices, on_each_device
 from zijax.frames.dataset import Dataset
 from zijax.frames.machine import core_count
+from zijax.numerics.devices import current_platform
 from zijax.running.chunks import Unused
 from zijax.running.overview import SAMPLE_ROWS, Overview
 from zijax.running.packing import (
@@ -36,6 +37,7 @@ from zijax.running.packing import (
 from zijax.running.processes import Processes
 from zijax.running.programs import Use, compiled, in_float64
 from zijax.running.specification import Options
+from zijax.running.threads import ThreadPool
 from zijax.terms.chunks import Shape, chunk_rows
 from zijax.terms.rows import scalar_parts
 from zijax.terms.spreads import Spread
@@ -80,7 +82,7 @@ class OneStack(Source):
         return "small" if self.packing.shape == SMALL else "stack"
 
     def sum(self, function: Callable[..., _Sum], *shared: Any) -> _Sum:
-        return compiled(function, jax.default_backend(), self.use)(Devices(), self.packed, *shared)
+        return compiled(function, current_platform(), self.use)(Devices(), self.packed, *shared)
 
 
 def _add(a: _Sum | None, b: _Sum | None) -> Any:
@@ -97,7 +99,7 @@ class ManyStacks(Source):
     processes: Processes = field(default_factory=Processes)
 
     def sum(self, function: Callable[..., _Sum], *shared: Any) -> _Sum:
-        program = compiled(function, jax.default_backend(), self.use)
+        program = compiled(function, current_platform(), self.use)
 
         @in_float64
         def of_stack(packed: PackedRows) -> _Sum:
@@ -159,7 +161,7 @@ def in_memory(dataset: Dataset, options: Options) -> Iterator[Source]:
     stacks = workers * math.ceil(stacks / workers)
     edges = np.ceil(np.linspace(0, dataset.size, stacks + 1)).astype(int).tolist()
     arena, pack = packing.arena(dataset, stacks), in_float64(packing.pack)
-    with ThreadPoolExecutor(workers) as pool:
+    with ThreadPool(workers) as pool:
         packed = [pool.submit(pack, dataset, slice(*c), arena) for c in itertools.pairwise(edges)]
         few = ManyStacks(packing=packing, stacks=functools.cache(lambda: [packing.pack(sample)]))
         yield ManyStacks(
@@ -174,7 +176,7 @@ def in_memory(dataset: Dataset, options: Options) -> Iterator[Source]:
 def _reading_ahead(function: Callable, stacks: Iterable[PackedRows]) -> Iterator:
     """`map` on threads. Reading goes on meanwhile, but never gets more than a few stacks ahead."""
     workers, pending = min(core_count(), _MOST_STREAM_WORKERS), deque[Future]()
-    with ThreadPoolExecutor(workers) as pool:
+    with ThreadPool(workers) as pool:
         for packed in stacks:
             pending.append(pool.submit(function, packed))
             if len(pending) > workers:

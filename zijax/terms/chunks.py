@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from zijax.numerics.arrays import AnyArray, namespace
+from zijax.numerics.devices import has_cpu_shapes
 from zijax.terms.designs import Dense, Grouped, Term
 from zijax.terms.rows import ByPart, Rows
 
@@ -36,7 +37,7 @@ class Shape(NamedTuple):
 def chunk_rows() -> int:
     """The rows in a chunk: few enough for a CPU's cache, or enough to fill an accelerator."""
     # Columns a power of two apart would compete for the same sets of the cache.
-    return 1000 if jax.default_backend() == "cpu" else 1 << 18
+    return 1000 if has_cpu_shapes() else 1 << 18
 
 
 def _stack(values: AnyArray, shape: Shape, empty: Allocate | None, pad: float | None) -> AnyArray:

@@ -1,7 +1,6 @@
 """The warm-started climbs along a path, for all the rows and for each fold."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ from zijax.results.lasso.fit import Lasso
 from zijax.running.lasso.ascent import LassoAscent, LassoMaximum
 from zijax.running.lasso.coordinates import Weights, column_deviations
 from zijax.running.programs import blas_on_one_thread, in_float64
+from zijax.running.threads import ThreadPool
 
 _THREADED_CELLS = 200_000  # In the designs. With fewer, a climb's time is mostly Python's.
 _RESTART_SHARE = 0.6  # While a path is in doubt, it starts afresh whenever λ has fallen by this.
@@ -101,7 +101,7 @@ def cross_validate(
 
     # Threads already share the pass of a mixed model.
     is_large = dataset.size * dataset.width >= _THREADED_CELLS and not dataset.groups
-    with blas_on_one_thread(), ThreadPoolExecutor(core_count()) as pool:
+    with blas_on_one_thread(), ThreadPool(core_count()) as pool:
         totals = np.array(list((pool.map if is_large else map)(held_out_total, range(len(sizes)))))
     counts = np.bincount(folds, dataset.row_weights * scored)
     if np.count_nonzero(counts) < 2:

@@ -5,7 +5,6 @@ information about the outer ones alone is A − BᵀD⁻¹B, and the inner maxim
 """
 
 import itertools
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -29,6 +28,7 @@ from zijax.running.packing import with_idle_columns
 from zijax.running.rowwise import over_rows
 from zijax.running.smooth_penalties import spline_columns
 from zijax.running.specification import Options
+from zijax.running.threads import ThreadPool
 from zijax.running.wide.coordinates import (
     LevelWeights,
     PartCoordinates,
@@ -135,7 +135,7 @@ class WideRows:
 
         `root` is that of D⁻¹, and `away` is the way from where the levels' penalty is 0.
         """
-        with ThreadPoolExecutor(1) as pool:  # The two take about as long as each other.
+        with ThreadPool(1) as pool:  # The two take about as long as each other.
             pending = pool.submit(np.errstate(all="ignore")(self._outer_information), weights)
             score, cross = self.rows.column_sums(first), self._cross_information(weights)
         outer = pending.result()

@@ -9,6 +9,7 @@ from zijax.engine import search, tolerances
 from zijax.engine.search import Optimum, Settings
 from zijax.engine.starts import AUTOMATIC
 from zijax.engine.status import Status, has_null_space, reached_maximum
+from zijax.numerics.devices import current_platform
 from zijax.running.programs import compiled
 from zijax.running.specification import Options
 from zijax.running.wide.levels import Effects
@@ -50,7 +51,7 @@ def _search(
     """The optimum, and the highest profile on the way. Data with nothing to fit have none."""
     model, totals = problem.model, problem.totals
     begin, advance, conclude = (
-        compiled(each, jax.default_backend(), "small")
+        compiled(each, current_platform(), "small")
         for each in (search.begin, search.advance, search.conclude)
     )
     state, near, best, highest = begin(model, totals, settings), effects, None, -np.inf
@@ -99,7 +100,7 @@ def maximise_profile(problem: WideProblem, options: Options) -> WideOptimum | No
         optimum = optimum._replace(status=np.int32(Status.MAX_STEPS.code))
     model = problem.model
     if model.mixing_parts and has_null_space(optimum.status):
-        widen = compiled(search.widen, jax.default_backend(), "small")
+        widen = compiled(search.widen, current_platform(), "small")
         freed = freed_profile(problem, profile)
         optimum = jax.device_get(widen(model, optimum, freed, problem.totals, settings))
     return WideOptimum(optimum, profile)
