@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from zijax.engine.arguments import by_part, check_effort, check_length, ridge_weights
 from zijax.engine.climb import MAX_STEPS
@@ -184,6 +184,18 @@ def check_options(
     nodes = quadrature if isinstance(quadrature, str) else int(quadrature)
     vectors = {} if start is None else _starts_by_part(start, terms, groups)
     return Options(ridge, vectors, starts, max_steps, nodes, lasso)
+
+
+def checked_dtype(dtype: DTypeLike) -> np.dtype:
+    """The precision that `dtype=` asks for, by its name or as a NumPy or JAX type."""
+    try:
+        # NumPy would read None as float64, and a number or an array by its own dtype.
+        found = np.dtype(dtype) if isinstance(dtype, str | type | np.dtype) else None
+    except (TypeError, ValueError, SyntaxError):
+        found = None
+    if found is None or found not in (np.dtype(np.float64), np.dtype(np.float32)):
+        raise InputError(f'dtype= must be "float64" or "float32", not {dtype!r}.')
+    return found
 
 
 def takes_no_lasso(instead: str) -> Callable[[_Function], _Function]:
