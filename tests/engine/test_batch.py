@@ -1,5 +1,6 @@
 """The batch programs as an accelerator would get them."""
 
+import contextlib
 import re
 
 import jax
@@ -9,6 +10,7 @@ import pytest
 from zijax.engine import batch
 from zijax.engine.problem import Problem
 from zijax.models.resolve import make_model
+from zijax.numerics.devices import accelerator_shapes
 from zijax.numerics.promotion import standard_promotion
 from zijax.terms.scaling import scale_design
 from zijax.terms.spreads import measure_spread
@@ -16,9 +18,10 @@ from zijax.terms.spreads import measure_spread
 
 @pytest.mark.parametrize("shared", [True, False])
 @standard_promotion()
+@accelerator_shapes()
 def test_lowers_for_cuda_with_no_host_callback(shared):
     model, rows = make_model("negbin", "mixture"), 64
-    geometry = batch.plan(rows, 5, 1, shared=shared, platform="gpu")
+    geometry = batch.plan(rows, 5, 1, shared=shared, fits=2000)
     design = np.column_stack([np.ones(rows), np.arange(rows)])
     designs = {"base": design, "zero": design, "dispersion": design[:, :1]}
     weights = np.ones(rows if shared else (geometry.block, rows))
@@ -37,7 +40,7 @@ def test_lowers_for_cuda_with_no_host_callback(shared):
         problem = Problem(y, designs, {}, weights, None, penalty, ("dispersion",))
         stack, prepared = batch.begin_block(model, problem, scalings, effort)
         assert bool(stack.shared.terms[0].products) == shared
-        progress = batch.run_block(model, geometry, stack, prepared, np.int32(1))
+        progress = batch.run_block(model, geometry, stack, prepared, np.int32(1), np.zeros(()))
         finished = prepared._replace(search=progress.search)
         return *progress.outcome, batch.widen_block(model, geometry, stack, finished)
 
@@ -47,11 +50,12 @@ def test_lowers_for_cuda_with_no_host_callback(shared):
     assert not re.search("python_.*callback|infeed|outfeed|lapack", text)
 
 
-@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+@pytest.mark.parametrize("fits", [1, 3, 100, 10_000, 10**6])
+@pytest.mark.parametrize("shapes", [contextlib.nullcontext, accelerator_shapes])
 @pytest.mark.parametrize(("rows", "width"), [(16, 1), (512, 5), (5120, 60), (10**7, 5), (64, 2000)])
-def test_a_block_is_bounded(platform, rows, width):
-    block, lanes, group, widened = batch.plan(
-        rows, width, 1 + width, shared=False, platform=platform
-    )
-    assert block % lanes == lanes % group == block % widened == 0
+def test_a_block_is_bounded(shapes, fits, rows, width):
+    with shapes():
+        block, lanes, group, widened = batch.plan(rows, width, 1 + width, shared=False, fits=fits)
+    assert lanes <= block
+    assert lanes % group == block % widened == 0
     assert block == 1 or block * (rows * width + width**2) <= 1 << 25

@@ -2,7 +2,7 @@
 
 A few lanes work through the block. After each step a finished fit gives its lane to the next, so a
 slow fit holds up nothing. When too few are left to fill the lanes the program returns their
-states, and the caller puts them into a later block.
+states, and the caller puts them into a later block, or on an accelerator into fewer lanes.
 
 A block is a `Problem` in which `y`, and any other array that is not shared, has a leading axis of
 fits.
@@ -10,6 +10,7 @@ fits.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from zijax.engine import search
 from zijax.engine.estimates import Estimates, count_coefficients, estimates_of
+from zijax.engine.lanes import can_afford, earnings, power_of_two_within, widest_lanes
 from zijax.engine.mixed.search import Accuracy
 from zijax.engine.mixing import evaluate_freed
 from zijax.engine.objective import Evaluation, evaluate
@@ -31,6 +33,7 @@ from zijax.engine.status import Status, has_null_space
 from zijax.engine.totals import Totals, sum_totals
 from zijax.models.base import Model
 from zijax.numerics.arrays import AnyArray, Tree
+from zijax.numerics.devices import has_cpu_shapes
 from zijax.numerics.matrices import never_stacked
 from zijax.terms.chunks import chunk_rows
 from zijax.terms.rows import Rows
@@ -41,7 +44,7 @@ _MOST_PRODUCTS = 1 << 23  # Values, in all. Beyond this the products cost too mu
 
 
 class Geometry(NamedTuple):
-    """How a block is worked through. Of the first three numbers, each divides the one before."""
+    """How a block is worked through. `group` divides `lanes`."""
 
     block: int
     lanes: int
@@ -50,6 +53,10 @@ class Geometry(NamedTuple):
     """The fits that pass over their rows together."""
     widened: int
     """The fits whose standard errors are widened together."""
+
+    def narrowed(self, lanes: int) -> "Geometry":
+        """The same block in fewer lanes."""
+        return self._replace(lanes=lanes, group=min(self.group, lanes))
 
 
 class Effort(NamedTuple):
@@ -122,6 +129,9 @@ class Progress(NamedTuple):
     root: Float[Array, "block p p"]
     """R with covariance RRᵀ."""
     search: Search
+    rounds: Int[Array, ""]
+    """The steps that the lanes took."""
+    credit: Float[Array, ""] | None
 
 
 class BlockRows(NamedTuple):
@@ -154,10 +164,10 @@ def replace_chosen(
     together: int,
 ) -> Float[Array, "fits ..."]:
     """Replace each chosen fit's value by `function(fit)`. The others cost nothing."""
-    order = jnp.argsort(~chosen).reshape(-1, together)
+    order = jnp.argsort(~chosen)
 
     def replace(index: Array, values: Array) -> Array:
-        fits = order[index]
+        fits = jax.lax.dynamic_slice_in_dim(order, index * together, together)
         found = jax.vmap(function)(fits) if together > 1 else function(fits[0])[None]
         keep = ~chosen[fits].reshape(-1, *[1] * (values.ndim - 1))
         return values.at[fits].set(jnp.where(keep, values[fits], found))
@@ -203,21 +213,24 @@ def evaluate_lanes(
     return jax.lax.fori_loop(0, (busy + group - 1) // group, fill, empty)
 
 
-def power_of_two_within(limit: float, most: int) -> int:
-    """The largest power of two within a limit, but at least 1 and at most `most`."""
-    return min(most, 1 << (max(int(limit), 1).bit_length() - 1))
+def _accelerator_plan(fits: int, most: int) -> Geometry:
+    """Blocks of equal size, which is one of four in each doubling, and at most `most`."""
+    size = math.ceil(fits / math.ceil(fits / most))
+    step = power_of_two_within(size / 4, most)
+    lanes = min(widest_lanes(size, max(most // 4, 1)), block := step * math.ceil(size / step))
+    return Geometry(block, lanes, lanes, max(step // 2, 1))
 
 
-def plan(rows: int, width: int, own_columns: int, *, shared: bool, platform: str) -> Geometry:
+def plan(rows: int, width: int, own_columns: int, *, shared: bool, fits: int) -> Geometry:
     """The geometry for fits with `width` coefficients, and `own_columns` values in a row each.
 
-    It does not depend on the number of fits, so batches of any size share a program.
+    `fits` is the number for each device. A CPU skips idle lanes and ignores it, so that batches of
+    any size share a program.
     """
     values = rows * own_columns + 8 * width * width
-    if platform != "cpu":
-        block = power_of_two_within((1 << 25) / (values + rows * width), 1 << 14)
-        lanes = max(block // 4, 1)
-        return Geometry(block, lanes, lanes, lanes)
+    if not has_cpu_shapes():
+        most = power_of_two_within((1 << 25) / (values + rows * width), 1 << 14)
+        return _accelerator_plan(fits, most)
     # A wide fit's step is dear, even in an idle lane, and its products gain from a larger group.
     in_block, most_lanes, in_group = (1 << 21, 16, 16384) if width > 8 else (1 << 20, 32, 8192)
     block = power_of_two_within(in_block / values, 512)
@@ -344,15 +357,28 @@ def _with_sandwiches(
 
 
 def run_block(
-    model: Model, geometry: Geometry, packed: BlockRows, prepared: Prepared, least: Int[Array, ""]
+    model: Model,
+    geometry: Geometry,
+    packed: BlockRows,
+    prepared: Prepared,
+    least: Int[Array, ""],
+    credit: Float[Array, ""] | None = None,
 ) -> Progress:
-    """Advance a block's fits until fewer than `least` are neither finished nor paused."""
+    """Advance a block's fits until fewer than `least` are neither finished nor paused.
+
+    Given a `credit` (see `lanes`), it also stops when that cannot pay for the idle lanes.
+    """
     dtype = packed.own.y.dtype
     states, restore = _flatten(prepared.search, dtype)
     constants, restore_constants = _flatten((prepared.totals, prepared.settings), dtype)
 
-    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        states, waiting = carry
+    def goes_on(carry: tuple) -> Array:
+        _, waiting, _, credit = carry
+        count = waiting.sum()
+        return (count >= least) & (credit is None or can_afford(credit, count, geometry.lanes))
+
+    def step(carry: tuple) -> tuple:
+        states, waiting, rounds, credit = carry
         # The first unfinished fits, and then finished ones if there are too few.
         fits = jax.lax.top_k(waiting.astype(jnp.float32), geometry.lanes)[1]
         busy, before = take((waiting, states), fits)
@@ -369,18 +395,19 @@ def run_block(
         return (
             states.at[fits].set(after, unique_indices=True),
             waiting.at[fits].set(busy & ~(lanes.done | lanes.paused), unique_indices=True),
+            rounds + 1,
+            None if credit is None else credit + earnings(busy.sum(), geometry.lanes),
         )
 
     is_running = ~(prepared.search.done | prepared.search.paused)
-    states, _ = jax.lax.while_loop(
-        lambda carry: carry[1].sum() >= least, step, (states, is_running)
-    )
+    first = states, is_running, jnp.int32(0), credit
+    states, _, rounds, credit = jax.lax.while_loop(goes_on, step, first)
     prepared = prepared._replace(search=restore(states))
     with jax.default_matmul_precision("highest"):
         optima = jax.vmap(search.conclude)(prepared.search, prepared.totals, prepared.settings)
         if not model.has_likelihood:
             optima = _with_sandwiches(model, geometry, packed, optima, prepared.search.done)
-        return Progress(*jax.vmap(_report)(optima, prepared), prepared.search)
+        return Progress(*jax.vmap(_report)(optima, prepared), prepared.search, rounds, credit)
 
 
 def widen_block(

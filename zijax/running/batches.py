@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from zijax.engine import batch
 from zijax.engine.batch import Effort, Outcome
+from zijax.engine.lanes import choose_lanes
 from zijax.engine.mixed.batch import block_size, fit_block
 from zijax.engine.mixed.crossing import check_crossing
 from zijax.engine.problem import Problem
@@ -25,6 +26,7 @@ from zijax.frames.limits import check_size
 from zijax.frames.machine import core_count
 from zijax.models.base import Model
 from zijax.numerics.arrays import Tree
+from zijax.numerics.devices import has_cpu_shapes
 from zijax.running.aiming import aim
 from zijax.running.packing import padded_length, scale_spreads
 from zijax.running.programs import blas_on_one_thread, compiled, in_float64
@@ -35,6 +37,7 @@ from zijax.terms.spreads import design_spread
 
 _QUIET_SECONDS = 10  # Long enough for compilation alone to show no progress bar.
 _MOST_PADDING = 2_000_000  # Rows of padding that cost about as much as one more compilation.
+_FREE_PADDING = 8192  # On an accelerator, where more must stay under a third of the rows.
 _OUTCOME_COPIES = 4  # Outcomes are gathered, joined, sorted, and shown as a frame.
 _CLAIMS_LEFT = 4  # For each thread. Mixed fits differ tenfold in cost, so shares must end small.
 
@@ -58,13 +61,15 @@ class Job(NamedTuple):
 def capacities(sizes: np.ndarray, fits: int = 1) -> np.ndarray:
     """The length to pad each size to, when each has `fits` fits. Each length is compiled for."""
     distinct, place, counts = np.unique(sizes, return_inverse=True, return_counts=True)
-    lengths, length, padding = np.empty_like(distinct), 0, math.inf
+    lengths, length, padding, rows = np.empty_like(distinct), 0, math.inf, 0
+    on_cpu = has_cpu_shapes()
     for index in reversed(range(len(distinct))):
-        size = int(distinct[index])
-        if 2 * size <= length:
-            padding += (length - size) * counts[index] * fits
-        if padding > _MOST_PADDING:
-            length, padding = padded_length(size), 0
+        size, count = int(distinct[index]), int(counts[index]) * fits
+        rows += size * count
+        if 2 * size <= length or (not on_cpu and padded_length(size) < length):
+            padding += (length - size) * count
+        if padding > (_MOST_PADDING if on_cpu else max(_FREE_PADDING, rows / 3)):
+            length, padding, rows = padded_length(size), 0, size * count
         lengths[index] = length
     return lengths[place]
 
@@ -107,9 +112,10 @@ class _Run(abc.ABC):
         self.devices = (
             [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)
         )
-        self.platform = self.devices[0].platform
+        self.platform, self.on_cpu = self.devices[0].platform, has_cpu_shapes()
+        self.fits_per_device = math.ceil(len(job.fits) / len(self.devices))
         # An accelerator gets two threads, so that one reads data while the other waits for it.
-        threads = core_count() if self.platform == "cpu" else 2 * len(self.devices)
+        threads = core_count() if self.on_cpu else 2 * len(self.devices)
         self.workers = min(max(threads, len(self.devices)), len(job.fits))
 
         spreads = {
@@ -127,6 +133,11 @@ class _Run(abc.ABC):
         )
         self.lock, self.taken, self.stopped = threading.Lock(), 0, False
         self.finished: list[tuple[np.ndarray, Outcome]] = []
+
+    def _keep_blocks_full(self, block: int) -> None:
+        """On an accelerator, a second thread helps only if it has a block of its own."""
+        if not self.on_cpu:
+            self.workers = min(self.workers, math.ceil(len(self.job.fits) / block))
 
     def _load(self, places: np.ndarray, size: int) -> Problem:
         """A block of some size, in which the last fit repeats."""
@@ -160,21 +171,23 @@ class _PlainRun(_Run):
             sum(widths.values()),
             math.prod(model.event_shape) + len(example.offsets) + sum(own),
             shared=not own,
-            platform=self.platform,
+            fits=self.fits_per_device,
         )
+        self._keep_blocks_full(self.geometry.block)
 
-    def _claim(self, room: int) -> tuple[np.ndarray, bool]:
-        """The next fits, and whether they are the last. Shares shrink towards the end."""
+    def _claim(self, room: int) -> np.ndarray:
+        """The next fits. On a CPU shares shrink towards the end."""
         total = len(self.job.fits)
         with self.lock:
             left, first = total - self.taken, self.taken
             fair = max(math.ceil(left / self.workers), self.geometry.block // 2)
-            self.taken += min(room, left, fair, math.ceil(total / self.workers))
-            return np.arange(first, self.taken), self.taken == total
+            fair = min(fair, math.ceil(total / self.workers)) if self.on_cpu else room
+            self.taken += min(room, left, fair)
+            return np.arange(first, self.taken)
 
     def _solve(
-        self, places: np.ndarray, carried: Search | None, *, last: bool
-    ) -> tuple[Outcome, Search]:
+        self, places: np.ndarray, carried: Search | None, credit: Any
+    ) -> tuple[Outcome, Search, Any]:
         model, geometry = self.model, self.geometry
         block = self._load(places, geometry.block)
         scalings = self.shared_scalings | {
@@ -189,16 +202,21 @@ class _PlainRun(_Run):
         )
         stack, prepared = begin(model, block, scalings, self.effort)
         state = _resume(prepared.search, carried, len(places))
-        running = geometry.block
+        running, lanes = geometry.block, geometry.lanes
         while True:
+            if credit is not None and (running := np.count_nonzero(~state.done)):
+                lanes = choose_lanes(int(running), credit, lanes, geometry.lanes)
             # Lanes go idle only when there are no more fits to give them.
             least = np.asarray(geometry.lanes if running >= geometry.lanes else 1, np.int32)
-            progress = run(model, geometry, stack, prepared._replace(search=state), least)
-            outcome, state = jax.device_get((progress.outcome, progress.search))
+            prepared = prepared._replace(search=state)
+            progress = run(model, geometry.narrowed(lanes), stack, prepared, least, credit)
+            outcome, state, credit = jax.device_get(
+                (progress.outcome, progress.search, progress.credit)
+            )
             if state.paused.any():
                 state = aim(model, block, scalings, state)
             running = np.count_nonzero(~state.done)
-            if running < (1 if last else geometry.lanes):
+            if running < (1 if self.taken == len(self.job.fits) else geometry.lanes):
                 break
         at_limit, root = has_null_space(outcome.status), progress.root
         if model.mixing_parts and (at_limit & state.done)[: len(places)].any():
@@ -207,17 +225,17 @@ class _PlainRun(_Run):
             outcome = outcome._replace(bse=errors)
         if self.job.adjust is not None:
             outcome = self.job.adjust(block, outcome, root)
-        return jax.device_get((outcome, state))
+        return jax.device_get((outcome, state, credit))
 
     def _fit_blocks(self) -> None:
         """Each block's unfinished fits are carried into the next."""
-        places, carried, last = np.empty(0, np.intp), None, False
-        while not (last or self.stopped):
-            fresh, last = self._claim(self.geometry.block - len(places))
-            places = np.concatenate([places, fresh])
+        places, carried = np.empty(0, np.intp), None
+        credit = None if self.on_cpu else np.zeros(())
+        while not self.stopped:
+            places = np.concatenate([places, self._claim(self.geometry.block - len(places))])
             if not len(places):
                 return
-            outcome, search = self._solve(places, carried, last=last)
+            outcome, search, credit = self._solve(places, carried, credit)
             over = search.done[: len(places)]
             done, going = np.flatnonzero(over), np.flatnonzero(~over)
             self._finish(places[done], _select(outcome, done))
@@ -229,7 +247,7 @@ class _MixedRun(_Run):
 
     def __init__(self, model: Model, options: Options, job: Job, bar: tqdm) -> None:
         super().__init__(model, options, job, bar)
-        self.structure, self.in_turn = structure_of(job.groups), self.platform == "cpu"
+        self.structure, self.in_turn = structure_of(job.groups), self.on_cpu
         self.quadrature = options.quadrature
         self.block = block_size(job.example, self.structure, in_turn=self.in_turn)
 

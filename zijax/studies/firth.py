@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from zijax.engine.batch import Outcome, own_arrays, power_of_two_within, replace_chosen, take
+from zijax.engine.batch import Outcome, own_arrays, replace_chosen, take
+from zijax.engine.lanes import power_of_two_within
 from zijax.engine.objective import row_derivatives, weigh
 from zijax.engine.problem import Problem, pack_problem, scale_problem
 from zijax.engine.status import Status

@@ -1,0 +1,60 @@
+"""Counts of the work that zijax gives a device. They are taken on the host, and compile nothing."""
+
+import contextlib
+import dataclasses
+import threading
+from unittest import mock
+
+import jax
+import numpy as np
+
+from zijax.engine import batch
+from zijax.numerics.devices import accelerator_shapes
+from zijax.running import batches
+
+
+@dataclasses.dataclass
+class Passes:
+    """A pass is one fit's likelihood and derivatives over its rows."""
+
+    useful: int = 0
+    evaluated: int = 0
+    places: int = 0
+    """In all the blocks that were sent, with padding."""
+    lanes: set = dataclasses.field(default_factory=set)
+    """Each is a compiled program."""
+
+    @property
+    def ratio(self):
+        return self.evaluated / self.useful
+
+
+def _steps(state):
+    return int(np.sum(jax.device_get(state.steps)))
+
+
+@contextlib.contextmanager
+def counting_passes():
+    """Counts the passes of the batches that run within, under an accelerator's shapes."""
+    passes, lock, compiled = Passes(), threading.Lock(), batches.compiled
+
+    def count(function, arguments, result):
+        if function is batch.begin_block:
+            passes.places += len(arguments[1].y)
+        elif function is batch.run_block:
+            _, geometry, _, prepared, *_ = arguments
+            passes.useful += _steps(result.search) - _steps(prepared.search)
+            passes.evaluated += int(result.rounds) * geometry.lanes
+            passes.lanes.add(geometry.lanes)
+
+    def counted(function, *options):
+        def program(*arguments):
+            result = compiled(function, *options)(*arguments)
+            with lock:
+                count(function, arguments, result)
+            return result
+
+        return program
+
+    with accelerator_shapes(), mock.patch.object(batches, "compiled", counted):
+        yield passes
