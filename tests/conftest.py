@@ -21,9 +21,14 @@ if not os.environ.get("ZIJAX_TEST_OPTIMISED"):
 # JAX's caches make a large heap, which full collections would otherwise walk again and again.
 gc.set_threshold(20_000, 20, 50)
 
-# Workers and subprocesses inherit this, and so compile each program once between them.
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+# Workers and subprocesses inherit these caches, and so compile each program once between them.
+# zijax's holds the built-in models' fits, and JAX's the rest. A developer who names a folder for
+# JAX's gets it alone, since its entries outlast most edits of the source.
+if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+    os.environ.setdefault("ZIJAX_CACHE_DIR", "")
+else:
     _cache = tempfile.TemporaryDirectory(prefix="zijax-tests-")
+    os.environ.setdefault("ZIJAX_CACHE_DIR", _cache.name)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
     jax.config.update("jax_compilation_cache_dir", _cache.name)

@@ -4,6 +4,10 @@ import importlib
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
+# It notes the state of the source files, and so comes before any of them is read.
+from zijax.running.cache import source as _source  # noqa: F401
+
+# isort: split
 from zijax import families, inflation, models
 from zijax.engine.groups import Groups
 from zijax.engine.solve import Solution, solve

@@ -16,6 +16,11 @@ def current_platform() -> str:
     return (chosen if isinstance(chosen, jax.Device) else jax.devices(chosen)[0]).platform
 
 
+def accelerator_shapes_forced() -> bool:
+    """Whether `accelerator_shapes` is in force."""
+    return _accelerator_shapes_forced
+
+
 def has_cpu_shapes() -> bool:
     """Whether blocks are sized for a core's cache, and not to fill an accelerator."""
     return not _accelerator_shapes_forced and current_platform() == "cpu"

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -23,7 +22,7 @@ from zijax.models.base import Model
 from zijax.numerics.devices import current_platform
 from zijax.running.aiming import aim
 from zijax.running.packing import PackedRows
-from zijax.running.programs import compiled, in_float64
+from zijax.running.programs import compiled, in_float64, plainly_compiled
 from zijax.running.sources import Source
 from zijax.running.specification import Options
 from zijax.terms.scaling import internal_start
@@ -72,11 +71,11 @@ def _proceed_in_program(
     return state, search.conclude(state, totals, settings)
 
 
-_begin = eqx.filter_jit(search.begin)
-_advance = eqx.filter_jit(search.advance)
-_conclude = eqx.filter_jit(search.conclude)
-_determined_root = eqx.filter_jit(determined_root)
-_symmetric_root = eqx.filter_jit(symmetric_root)
+_begin = plainly_compiled(search.begin)
+_advance = plainly_compiled(search.advance)
+_conclude = plainly_compiled(search.conclude)
+_determined_root = plainly_compiled(determined_root)
+_symmetric_root = plainly_compiled(symmetric_root)
 
 
 def _prepare(source: Source, model: Model, options: Options) -> tuple[Totals, Settings, Search]:

@@ -6,14 +6,14 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from zijax.numerics.promotion import standard_promotion
+from zijax.running.cache.program import Program
 
-Use = Literal["batch", "stack", "small", "mixed", "small mixed", "crossed"]
+Use = Literal["batch", "stack", "small", "mixed", "small mixed", "crossed", "plain"]
 
 # Handing a small kernel from thread to thread costs more than it saves. Where there is work for
 # several cores, the host's threads share it out.
@@ -37,6 +37,7 @@ _CPU_OPTIONS: dict[Use, dict[str, Any]] = {
     "small mixed": _ON_ONE_THREAD | _SHORT_PRODUCTS | _QUICK_TO_COMPILE,
     # Its rows cannot be shared out, but its large products can.
     "crossed": _ON_ONE_THREAD | {"xla_cpu_multi_thread_eigen": True},
+    "plain": {},
 }
 
 _lock, _holders, _limit = threading.Lock(), set(), contextlib.ExitStack()
@@ -75,15 +76,20 @@ def _cpu_options(use: Use) -> dict[str, Any]:
 
 
 @functools.cache
-def _under_jit(function: Callable, platform: str, use: Use) -> Callable:
-    options: Any = {"compiler_options": _cpu_options(use)} if platform == "cpu" else {}
-    return eqx.filter_jit(function, **options)
+def _program(function: Callable, platform: str, use: Use) -> Program:
+    options = _CPU_OPTIONS[use] if platform == "cpu" else {}
+    return Program(function, options, functools.partial(_cpu_options, use))
 
 
 def compiled(function: Callable, platform: str, use: Use = "batch") -> Callable:
-    """A module-level function under jit."""
+    """A module-level function under jit. The programs of built-in models are kept on disk."""
     with _lock:  # Two threads that each made their own would each compile it.
-        return _under_jit(function, platform, use)
+        return _program(function, platform, use)
+
+
+def plainly_compiled(function: Callable) -> Callable:
+    """`compiled` with the compiler's own options, and so for any platform."""
+    return compiled(function, "any", "plain")
 
 
 @contextlib.contextmanager

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -13,7 +12,7 @@ from zijax.families.base import Distribution, Predictors, Values
 from zijax.frames.machine import core_count
 from zijax.models.base import Model
 from zijax.models.pseudo import require_likelihood
-from zijax.running.programs import in_float64
+from zijax.running.programs import in_float64, plainly_compiled
 from zijax.running.threads import ThreadPool
 
 RowPredictors = Mapping[str, np.ndarray]
@@ -21,9 +20,11 @@ RowPredictors = Mapping[str, np.ndarray]
 _SIZES = (1024, 8192, 65536)
 
 
-@eqx.filter_jit
-def _call(function: Callable, shared: tuple, rows: Any) -> Any:
+def _apply(function: Callable, shared: tuple, rows: Any) -> Any:
     return function(*shared, rows)
+
+
+_call = plainly_compiled(_apply)
 
 
 @in_float64

@@ -104,7 +104,7 @@ def test_threads_that_ask_at_once_share_one_program(monkeypatch):
     def function(x):
         return x
 
-    monkeypatch.setattr(programs, "_cpu_options", lambda _: time.sleep(0.1) or {})
+    monkeypatch.setattr(programs, "Program", lambda *_: time.sleep(0.1) or object())
     with ThreadPoolExecutor(2) as pool:
         first, second = pool.map(lambda _: programs.compiled(function, "cpu"), range(2))
     assert first is second
