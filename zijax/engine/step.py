@@ -67,7 +67,7 @@ def _equilibration(information: AnyArray) -> AnyArray:
 def decompose(objective: Evaluation) -> Directions:
     """The quadratic approximation to a finite objective."""
     scale = _equilibration(objective.information)
-    eigh = np.linalg.eigh if namespace(scale) is np else matrices.eigh
+    eigh = np.linalg.eigh if namespace(scale) is np else matrices.unordered_eigh
     eigenvalues, vectors = eigh(objective.information * scale * scale[:, None])
     basis = vectors * scale[:, None]
     slopes = (objective.score[:, None] * basis).sum(axis=0)

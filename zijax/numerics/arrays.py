@@ -26,6 +26,11 @@ def matmul(a: AnyArray, b: AnyArray) -> AnyArray:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
+def picked(array: AnyArray, places: AnyArray) -> AnyArray:
+    """Some entries along a JAX array's first axis. Bounds go unchecked, so that it fuses."""
+    return array.at[places].get(mode="promise_in_bounds")
+
+
 def choose(condition: AnyArray, if_true: Tree, if_false: Tree) -> Tree:
     """`where` over pytrees."""
     xp = namespace(condition)

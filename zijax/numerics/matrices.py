@@ -12,10 +12,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Float
 
+from zijax.numerics.jacobi import stacked_eigh
 from zijax.numerics.promotion import standard_promotion
+
+_Spectrum = tuple[Float[Array, " p"], Float[Array, "p p"]]
+
+# With fewer matrices a CPU's vectors are not filled, and with wider ones LAPACK does less work.
+_FEWEST_FOR_JACOBI, _WIDEST_FOR_JACOBI = 16, 12
 
 
 def never_stacked(function: Callable) -> Callable:
@@ -30,11 +36,31 @@ def never_stacked(function: Callable) -> Callable:
     return wrapped
 
 
-@never_stacked
-def eigh(matrix: Float[Array, "p p"]) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
-    """The eigenvalues of a finite symmetric matrix, and its eigenvectors in columns."""
+def _library_eigh(matrix: Float[Array, "p p"]) -> _Spectrum:
     vectors, values = jax.lax.linalg.eigh(matrix, symmetrize_input=False)
     return values, vectors
+
+
+def eigh(matrix: Float[Array, "p p"]) -> _Spectrum:
+    """The eigenvalues of a finite symmetric matrix, and its eigenvectors in columns."""
+    return _eigh(matrix)
+
+
+_eigh, _eigh_on_cpu = never_stacked(_library_eigh), custom_vmap(_library_eigh)
+
+
+@_eigh_on_cpu.def_vmap
+@standard_promotion()
+def _eigh_of_stack(stack: int, _: list[bool], matrices: Array) -> tuple[Any, tuple[bool, bool]]:
+    is_long = isinstance(stack, int) and stack >= _FEWEST_FOR_JACOBI  # It may be symbolic.
+    suits_jacobi = is_long and 0 < matrices.shape[-1] <= _WIDEST_FOR_JACOBI
+    found = stacked_eigh(matrices) if suits_jacobi else jax.lax.map(_eigh_on_cpu, matrices)
+    return found, (True, True)
+
+
+def unordered_eigh(matrix: Float[Array, "p p"]) -> _Spectrum:
+    """`eigh` in any order, which on a CPU is quicker for many small matrices under `vmap`."""
+    return jax.lax.platform_dependent(matrix, cpu=_eigh_on_cpu, default=_library_eigh)
 
 
 @jax.custom_jvp
