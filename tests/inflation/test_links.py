@@ -162,3 +162,13 @@ def test_a_file_has_a_link_only_if_it_is_not_the_logit():
     assert decode_module(record, {"Older": Older}) == Older(2.0)
     with pytest.raises(zj.InputError, match="'link'"):
         decode_module(record, {"Older": Older(2.0, link="probit")})
+
+
+def test_a_subclass_with_its_own_shares_keeps_them():
+    class Doubled(Mixture):
+        def log_shares(self, gamma, log_mean):
+            return super().log_shares(2 * gamma, log_mean)
+
+    y, gamma = np.arange(3), 0.4
+    found = zj.logpmf(y, 0.3, gamma, inflation=Doubled())
+    np.testing.assert_allclose(found, zj.logpmf(y, 0.3, 2 * gamma, inflation="mixture"))

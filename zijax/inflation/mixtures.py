@@ -8,10 +8,12 @@ from zijax.families.links import Linked
 from zijax.inflation.base import ByMasses
 from zijax.numerics.elementary import (
     capped_exp,
+    gap_between,
     log1mexp,
     log_sigmoids,
     log_softplus,
     logaddexp,
+    logaddexp_with_gap,
     softplus,
 )
 
@@ -96,6 +98,14 @@ class Mixture(Linked, ExtraZeros):
 
     def log_shares(self, gamma: Values, log_mean: Values) -> tuple[Values, Values]:
         return self._link.log_chances(gamma)
+
+    def log_masses(self, mass: ZeroMass, at: Predictors, log_mean: Values) -> tuple[Values, Values]:
+        if self.link != "logit" or type(self).log_shares is not Mixture.log_shares:
+            return super().log_masses(mass, at, log_mean)
+        # The odds that a zero is an extra one then need no logarithm.
+        log_extra, log_rho = self.log_shares(at["zero"], log_mean)
+        log_odds = gap_between(at["zero"], mass.l0)
+        return logaddexp_with_gap(log_extra, log_rho + mass.l0, log_odds), log_rho
 
     def gamma_for(self, logit_extra: Values, log_mean: Values) -> Values:
         return logit_extra

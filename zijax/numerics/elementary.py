@@ -93,23 +93,28 @@ def log_softplus(x: Values) -> Values:
     return jnp.where(far, x, log(jnp.where(far, 1, softplus(x))))
 
 
-def _gap(a: Values, b: Values) -> Values:
+def gap_between(a: Values, b: Values) -> Values:
     """a − b, taking −∞ − (−∞) as −∞."""
     return jnp.where(a == -jnp.inf, -jnp.inf, a - b)
 
 
 @jax.custom_jvp
 @jax.jit
-def logaddexp(a: Values, b: Values) -> Values:
-    """log(eᵃ + eᵇ). Either may be −∞."""
-    return jnp.maximum(a, b) + _log1p_odds(_gap(a, b))
+def logaddexp_with_gap(a: Values, b: Values, gap: Values) -> Values:
+    """`logaddexp`, for a caller that has a cheaper way to a − b."""
+    return jnp.maximum(a, b) + _log1p_odds(gap)
 
 
-@logaddexp.defjvp
+@logaddexp_with_gap.defjvp
 @standard_promotion()
 def _logaddexp_jvp(primals: tuple, tangents: tuple) -> tuple:
-    p, q = sigmoids(_gap(*primals))
-    return logaddexp(*primals), p * tangents[0] + q * tangents[1]
+    p, q = sigmoids(primals[2])
+    return logaddexp_with_gap(*primals), p * tangents[0] + q * tangents[1]
+
+
+def logaddexp(a: Values, b: Values) -> Values:
+    """log(eᵃ + eᵇ). Either may be −∞."""
+    return logaddexp_with_gap(a, b, gap_between(a, b))
 
 
 @jax.custom_jvp
