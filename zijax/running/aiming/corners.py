@@ -23,6 +23,8 @@ _THINNEST = 2e-5  # A narrower gap could be rounding.
 _PLANES_PER_COLUMN, _MOST_PLANES = 20, 160
 _SHARPNESS = np.geomspace(2.5, 150, 40, dtype=np.float32)
 
+_ANGLES = 256  # With two covariates, these take the place of that.
+
 # The best are then jiggled, by moves from each of these lengths down to a fiftieth of it.
 _FINALISTS, _TRIES = 16, 16
 _LONGEST_MOVES = (0.5, 0.3, 0.3, 0.1, 0.1, 0.05)
@@ -79,6 +81,24 @@ def _turn(points: _Outermost, directions: np.ndarray) -> np.ndarray:
     return directions
 
 
+def _from_zeros(points: _Outermost, noise: np.ndarray) -> np.ndarray:
+    """The best of planes that begin by facing a zero, most often a surprising one far out."""
+    odds = np.cumsum(points.surprises * (points.zeros**2).sum(axis=1) ** 2, dtype=float)
+    faced = np.searchsorted(odds, odds[-1] * (np.arange(len(noise)) + 0.5) / len(noise))
+    turned = _turn(points, unit_length(unit_length(points.zeros[faced]) + 0.5 * noise))
+    return turned[np.argsort(-_merits(points, turned))[: _FINALISTS - 2]]
+
+
+def _around_circle(points: _Outermost, axes: np.ndarray, seed: int) -> np.ndarray:
+    """The same for two covariates, whose directions are few enough to be scored all round."""
+    angles = (np.arange(_ANGLES, dtype=np.float32) + 1 / seed) * np.float32(2 * np.pi / _ANGLES)
+    directions = np.column_stack([np.cos(angles), np.sin(angles)]) @ axes
+    merits = _merits(points, directions)
+    # Peaks come first, or the finalists would all be neighbours at one corner.
+    is_peak = (merits > np.roll(merits, 1)) & (merits >= np.roll(merits, -1))
+    return directions[np.lexsort((-merits, ~is_peak))[: _FINALISTS - 2]]
+
+
 def _jiggle(points: _Outermost, directions: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """In each round, try some directions near each one, and keep the best."""
     lengths = np.r_[0, np.geomspace(0.02, 1, _TRIES - 1)].astype(np.float32)[:, None]
@@ -95,16 +115,16 @@ def _search(
 ) -> Float[np.ndarray, "finalists q"]:
     """The directions of one fit's best corners. `present` is that of its best fit so far."""
     design, level = view.design, view.level
+    if len(axes := view.slope_axes) == 1:  # One covariate has only its two ends.
+        return np.vstack([axes, -axes])
     points = _outermost(design - np.outer(design @ level, level), surprises)
     count = min(_PLANES_PER_COLUMN * (design.any(axis=0).sum() - 1), _MOST_PLANES)
     noise = view.random_slopes(count + len(_LONGEST_MOVES) * _FINALISTS * _TRIES, seed)
     noise, present = noise.astype(np.float32), present.astype(np.float32)
-
-    # Planes begin by facing a zero, most often one that is surprising and far out.
-    odds = np.cumsum(points.surprises * (points.zeros**2).sum(axis=1) ** 2, dtype=float)
-    faced = np.searchsorted(odds, odds[-1] * (np.arange(count) + 0.5) / count)
-    turned = _turn(points, unit_length(unit_length(points.zeros[faced]) + 0.5 * noise[:count]))
-    best = turned[np.argsort(-_merits(points, turned))[: _FINALISTS - 2]]
+    if len(axes) == 2:
+        best = _around_circle(points, axes.astype(np.float32), seed)
+    else:
+        best = _from_zeros(points, noise[:count])
     return _jiggle(points, np.vstack([best, present, present]), noise[count:]).astype(float)
 
 

@@ -20,6 +20,8 @@ from zijax.terms.rows import Rows, split_coefficients
 # the special functions of a constant dispersion are computed once for it.
 _TILE, _TILES_AT_ONCE = 128, 128
 
+_NO_SLOPE = 0.01  # The most that a nearly orthonormal design leaves of the intercept's direction.
+
 
 def _each_tile(function: Callable, model: Model, tiles: tuple[Values, Predictors]) -> Any:
     return in_one_loop(jax.vmap(functools.partial(function, model))(*tiles))
@@ -49,10 +51,17 @@ class View:
         """The mixing part's."""
         return self.rows.only([self.part]).dense_terms[0].columns.T
 
-    @property
+    @functools.cached_property
     def level(self) -> Float[np.ndarray, " q"]:
         """The coefficients that make the mixing part's predictor 1."""
         return self.rows.weights @ self.design / self.rows.weights.sum()
+
+    @functools.cached_property
+    def slope_axes(self) -> Float[np.ndarray, "axes q"]:
+        """An orthonormal basis of the directions that `as_slopes` can give."""
+        in_use, level = self.design.any(axis=0), self.level
+        values, vectors = np.linalg.eigh(np.diag(in_use * 1.0) - np.outer(level, level))
+        return vectors.T[values > _NO_SLOPE]
 
     def by_part(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """Cut an array's last axis, which runs over the coefficients, into parts."""
