@@ -36,6 +36,7 @@ from zijax.numerics.arrays import AnyArray, Tree
 from zijax.numerics.devices import has_cpu_shapes
 from zijax.numerics.matrices import never_stacked
 from zijax.terms.chunks import chunk_rows
+from zijax.terms.narrow import NarrowRows, narrow_if_few
 from zijax.terms.rows import Rows
 from zijax.terms.scaling import Scaling, internal_start, join_scalings, scale_design
 from zijax.terms.spreads import traced_spread
@@ -144,7 +145,7 @@ class BlockRows(NamedTuple):
 
 def share_rows(own: Rows, shared: Rows) -> BlockRows:
     """The rows, with the products of their columns if every fit has the same."""
-    if any(term.columns is None for term in shared.dense_terms):
+    if isinstance(shared, NarrowRows) or any(term.columns is None for term in shared.dense_terms):
         return BlockRows(own, shared)
     width = sum(shared.widths.values())
     if width * (width + 1) // 2 * shared.weights.size > _MOST_PRODUCTS:
@@ -284,7 +285,7 @@ def begin_block(
         scalings = eqx.combine(scalings, shared_scalings)
         scalings = {part: scalings[part] for part in model.parts}
         scaling = join_scalings(list(scalings.values()))
-        rows = pack_problem(model, problem, scalings)
+        rows = narrow_if_few(pack_problem(model, problem, scalings))
         start = internal_start(scalings, effort.start)
         limits = effort.starts, effort.max_steps, jnp.int32(MOST_LOOKS)
         settings = Settings(scaling.free, scaling.penalty, start, *limits)

@@ -18,6 +18,8 @@ from zijax.terms.rows import Rows
 
 RowDerivatives = tuple[Values, dict[str, Values], dict[tuple[str, str], Values]]
 
+_STRANDS = 4
+
 
 class Evaluation(NamedTuple):
     """The log-likelihood less its constant, and its derivatives. Additive over rows."""
@@ -107,11 +109,22 @@ def weigh(weights: AnyArray, values: AnyArray) -> AnyArray:
     return namespace(weights, values).where(weights == 0, 0, weights * values)
 
 
+def _sum_in_stages(values: Float[Array, " rows"]) -> Float[Array, ""]:
+    """A sum that stays within `tolerances.NOISE_ULPS`, even if a program adds its terms in turn."""
+    length = values.shape[0]
+    if values.ndim != 1 or not isinstance(length, int) or length % _STRANDS:
+        return values.sum()
+    first, *others = jnp.split(values, _STRANDS)
+    return sum(others, first).sum()
+
+
 def sum_derivatives(rows: Rows, derivatives: RowDerivatives) -> Evaluation:
     """Weigh each row's derivatives, and carry them to the coefficients. NumPy or JAX."""
     weighted = jax.tree.map(lambda leaf: weigh(rows.weights, leaf), derivatives)
-    values, first, second = weighted if namespace(weighted[0]) is np else in_one_loop(weighted)
-    return Evaluation(values.sum(), rows.column_sums(first), -rows.cross_products(second))
+    on_host = namespace(weighted[0]) is np
+    values, first, second = weighted if on_host else in_one_loop(weighted)
+    value = values.sum() if on_host else _sum_in_stages(values)
+    return Evaluation(value, rows.column_sums(first), -rows.cross_products(second))
 
 
 def with_least_curvature(derivatives: RowDerivatives) -> RowDerivatives:

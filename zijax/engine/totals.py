@@ -9,8 +9,6 @@ from zijax.engine import tolerances
 from zijax.engine.objective import weigh
 from zijax.models.base import Model
 from zijax.models.limited import without_limits
-from zijax.numerics.arrays import matmul
-from zijax.numerics.fusion import in_one_loop
 from zijax.terms.chunks import UsedChunks, sum_over_chunks
 from zijax.terms.rows import Rows
 from zijax.terms.structure import Structure
@@ -43,10 +41,9 @@ def _chunk_totals(model: Model, chunk: Rows) -> Totals:
     statistics = model.start_statistics(chunk.y, chunk.trials)
     terms = [model.log_constant(chunk.y, chunk.trials), *statistics.values()]
     present, faulty = (flags.astype(weights.dtype) for flags in (weights > 0, faulty))
-    per_row = in_one_loop([weights, present, faulty, *(weigh(weights, term) for term in terms)])
-    # One product costs less than a reduction for each term.
-    weight, rows, faults, constant, *sums = matmul(jnp.stack(per_row), jnp.ones_like(weights))
-    dense = {term.part: term for term in chunk.dense_terms}
+    per_row = [weights, present, faulty, *(weigh(weights, term) for term in terms)]
+    weight, rows, faults, constant, *sums = chunk.sum_each(per_row)
+    dense = {term.part: term.columns for term in chunk.dense_terms}
     offsets = without_limits(chunk.offsets)
     return Totals(
         weight,
@@ -54,9 +51,9 @@ def _chunk_totals(model: Model, chunk: Rows) -> Totals:
         faults,
         constant,
         dict(zip(statistics, sums, strict=True)),
-        {part: term.transposed_times(weights) for part, term in dense.items()},
-        {k: dense[k].transposed_times(weigh(weights, v)) for k, v in offsets.items()},
-        {part: matmul(term.columns * term.columns, present) for part, term in dense.items()},
+        {part: chunk.sum_rows(columns, weights) for part, columns in dense.items()},
+        {k: chunk.sum_rows(dense[k], weigh(weights, v)) for k, v in offsets.items()},
+        {part: chunk.sum_rows(columns * columns, present) for part, columns in dense.items()},
     )
 
 

@@ -25,30 +25,41 @@ from zijax.running.packing import PackedRows
 from zijax.running.programs import compiled, in_float64, plainly_compiled
 from zijax.running.sources import Source
 from zijax.running.specification import Options
+from zijax.terms.narrow import narrow_if_few
+from zijax.terms.rows import Rows
 from zijax.terms.scaling import internal_start
 
 # The passes, as a source takes them. On a mesh, `used` has an axis of length 1.
 
 
+def _rows(devices: Devices, packed: PackedRows) -> Rows:
+    """A mesh's programs lack the compiler's options that narrow rows need."""
+    return packed.rows if devices.axes else narrow_if_few(packed.rows)
+
+
 def _sum_totals(devices: Devices, packed: PackedRows, model: Model) -> Totals:
     """What the solver needs to know before it starts."""
-    return devices.add(sum_totals(model, packed.rows, packed.used.sum()))
+    return devices.add(sum_totals(model, _rows(devices, packed), packed.used.sum()))
 
 
 def _evaluate(devices: Devices, packed: PackedRows, model: Model, trial: Array) -> Evaluation:
-    return devices.add(evaluate(model, packed.rows, trial, packed.used.sum()))
+    return devices.add(evaluate(model, _rows(devices, packed), trial, packed.used.sum()))
 
 
 def _evaluate_freed(
     devices: Devices, packed: PackedRows, model: Model, coefficients: Array
 ) -> tuple[Evaluation, Array]:
-    return devices.add(evaluate_freed(model, packed.rows, coefficients, packed.used.sum()))
+    return devices.add(
+        evaluate_freed(model, _rows(devices, packed), coefficients, packed.used.sum())
+    )
 
 
 def _score_products(
     devices: Devices, packed: PackedRows, model: Model, coefficients: Array, root: Array
 ) -> Array:
-    return devices.add(score_products(model, packed.rows, coefficients, root, packed.used.sum()))
+    return devices.add(
+        score_products(model, _rows(devices, packed), coefficients, root, packed.used.sum())
+    )
 
 
 def _begin_in_program(
@@ -67,7 +78,9 @@ def _proceed_in_program(
     settings: Settings,
 ) -> tuple[Search, Optimum]:
     used = packed.used.sum()
-    state = search.proceed(model, state, packed.rows, totals, settings, used, devices.add)
+    state = search.proceed(
+        model, state, _rows(devices, packed), totals, settings, used, devices.add
+    )
     return state, search.conclude(state, totals, settings)
 
 

@@ -25,14 +25,17 @@ _ON_ONE_THREAD = {
 
 # YNNPACK is the quicker for one fit's long products, and the slower for short or thin ones.
 _SHORT_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_LONG_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+# `terms.narrow` needs each sum to stay one loop. Cut into windows, it would not be vectorised.
+_PLAIN_SUMS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"}
 # A small fit's time is mostly compilation, which the older code generator nearly halves.
 _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 
 # These change only the speed, and one that this XLA lacks is left out.
 _CPU_OPTIONS: dict[Use, dict[str, Any]] = {
-    "stack": _ON_ONE_THREAD,
-    "batch": _ON_ONE_THREAD | _SHORT_PRODUCTS,
-    "small": _ON_ONE_THREAD | _QUICK_TO_COMPILE,
+    "stack": _ON_ONE_THREAD | _PLAIN_SUMS | _LONG_PRODUCTS,
+    "batch": _ON_ONE_THREAD | _PLAIN_SUMS | _SHORT_PRODUCTS,
+    "small": _ON_ONE_THREAD | _PLAIN_SUMS | _LONG_PRODUCTS | _QUICK_TO_COMPILE,
     "mixed": _ON_ONE_THREAD | _SHORT_PRODUCTS,
     "small mixed": _ON_ONE_THREAD | _SHORT_PRODUCTS | _QUICK_TO_COMPILE,
     # Its rows cannot be shared out, but its large products can.

@@ -42,7 +42,7 @@ class Term(eqx.Module):
         """The term in some of the rows."""
 
 
-def _column_pairs(left: "Dense", right: "Dense") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def column_pairs(left: "Dense", right: "Dense") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The distinct pairs of a column from each term, and the pair behind each entry of XᵀWZ."""
     shape, symmetric = (left.width, right.width), left.part == right.part
     first, second = np.triu_indices(left.width) if symmetric else np.indices(shape).reshape(2, -1)
@@ -74,7 +74,7 @@ class Dense(Term):
             return other.cross(weights, self).mT
         if other.part in self.products:
             sums = matmul(weights, self.products[other.part].T)
-            return sums[..., _column_pairs(self, other)[2]]
+            return sums[..., column_pairs(self, other)[2]]
         return matmul(self.columns, (other.columns * weights[..., None, :]).mT)
 
     def take(self, positions: AnyArray) -> "Dense":
@@ -91,7 +91,7 @@ class Dense(Term):
         """
         products = {}
         for other in others:
-            first, second, _ = _column_pairs(self, other)
+            first, second, _ = column_pairs(self, other)
             products[other.part] = self.columns[..., first, :] * other.columns[..., second, :]
         return replace(self, products=products)
 

@@ -11,10 +11,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 
 from zijax.families.base import role_of
 from zijax.models.limited import limits_in
-from zijax.numerics.arrays import AnyArray, namespace
+from zijax.numerics.arrays import AnyArray, matmul, namespace
+from zijax.numerics.fusion import in_one_loop
 from zijax.terms.designs import Constant, Dense, Grouped, Term
 
 ByPart = Mapping[str, AnyArray]
@@ -79,6 +81,14 @@ class Rows(eqx.Module):
         at |= {part: at[part] + offset for part, offset in self.offsets.items() if part in at}
         at |= limits_in(self.offsets)
         return at if self.trials is None else at | {"trials": self.trials}
+
+    def sum_each(self, arrays: Sequence[AnyArray]) -> Sequence[AnyArray]:
+        """The sums of some JAX arrays over the rows. One product costs less than a sum for each."""
+        return matmul(jnp.stack(in_one_loop(arrays)), jnp.ones_like(arrays[0]))
+
+    def sum_rows(self, lines: AnyArray, values: AnyArray) -> AnyArray:
+        """Each line of a (lines, rows) matrix times the values, summed over the rows."""
+        return matmul(lines, values)
 
     def column_sums(self, values: ByPart) -> AnyArray:
         """Xᵀr, given r for each part. Of weighted first derivatives, it is the score."""
