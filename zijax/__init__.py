@@ -6,16 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 # It notes the state of the source files, and so comes before any of them is read.
 from zijax.running.cache import source as _source  # noqa: F401
+from zijax.running.importing import collector_paused as _collector_paused
 
-# isort: split
-from zijax import families, inflation, models
-from zijax.engine.groups import Groups
-from zijax.engine.solve import Solution, solve
-from zijax.engine.status import Status
-from zijax.errors import DataWarning, FitWarning, InputError
-from zijax.fitting.fit import fit, fit_arrays
-from zijax.models.pure import cdf, logpmf, quantity, sample
-from zijax.results.fit_result import FitResult
+with _collector_paused():
+    from zijax import families, inflation, models
+    from zijax.engine.groups import Groups
+    from zijax.engine.solve import Solution, solve
+    from zijax.engine.status import Status
+    from zijax.errors import DataWarning, FitWarning, InputError
+    from zijax.fitting.fit import fit, fit_arrays
+    from zijax.models.pure import cdf, logpmf, quantity, sample
+    from zijax.results.fit_result import FitResult
 
 if TYPE_CHECKING:
     from zijax import bayes, classical, inference, nn, plots, studies

@@ -108,6 +108,12 @@ root()
     assert len(entries(tmp_path)) == 2
 
 
+def test_lapack_works_in_a_process_that_has_lowered_nothing(tmp_path):
+    script = f"{ROOT}root()\n{REPORT}"
+    assert run(script, ZIJAX_CACHE_DIR=tmp_path)
+    assert run(script, ZIJAX_CACHE_DIR=tmp_path) == {}
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="The usual folder is Linux's.")
 def test_each_device_has_its_own_entry_in_the_usual_folder(tmp_path):
     script = f"""{ROOT}
@@ -123,3 +129,11 @@ for _ in range(2):
     usual = {"HOME": tmp_path, "XDG_CACHE_HOME": None, "ZIJAX_CACHE_DIR": None}
     assert run(script, JAX_NUM_CPU_DEVICES=2, **usual) == {}
     assert len(entries(tmp_path / ".cache" / "zijax")) == 4
+
+
+def test_the_import_is_lean_and_leaves_the_collector_on():
+    script = "import gc; print(json.dumps([gc.isenabled(), list(sys.modules)]))"
+    collecting, modules = run(script)
+    heavy = {"formulaic", "matplotlib", "numpyro", "optax", "threadpoolctl", "tqdm"}
+    heavy |= {"scipy.linalg", "scipy.sparse", "scipy.special"}
+    assert collecting and not heavy.intersection(modules)

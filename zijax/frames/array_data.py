@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from zijax.engine.arguments import assign, by_part, with_role
 from zijax.errors import InputError, suggest, warned
@@ -15,6 +14,7 @@ from zijax.families.base import Distribution, role_of
 from zijax.frames.censoring import Censoring, Truncation, check_limits, doubt_limits
 from zijax.frames.columns import as_numbers
 from zijax.frames.dataset import Dataset, Design, TermName, constant_design, map_shared
+from zijax.frames.deferred import is_sparse
 from zijax.frames.doubts import WeightTotals, doubt_exposure, doubt_weights
 from zijax.frames.extras import (
     CheckedExtras,
@@ -67,7 +67,7 @@ class Matrix(NamedTuple):
     def gaps(self) -> dict[str, np.ndarray]:
         if self.finite:
             return {}
-        if sparse.issparse(self.values):
+        if is_sparse(self.values):
             rows = row_of_entries(self.values, np.flatnonzero(np.isnan(self.values.data)))
             gap = np.bincount(rows, minlength=self.values.shape[0]) > 0
             return {self.argument: gap} if len(rows) else {}
@@ -76,7 +76,7 @@ class Matrix(NamedTuple):
 
     def checked(self, rows: Selection) -> Design:
         values = rows.select(self.values)
-        if sparse.issparse(values):
+        if is_sparse(values):
             require_finite_entries(values, rows, self.subject)
         elif not self.finite and not all_finite(values):
             column = int(np.argwhere(~np.isfinite(values))[0, 1])
@@ -98,7 +98,7 @@ def missing_in(matrices: Mapping[str, Matrix]) -> dict[str, np.ndarray]:
 
 
 def _is_wide(data: Any) -> bool:
-    return sparse.issparse(data) and data.ndim == 2 and data.shape[1] > WIDE_COLUMNS
+    return is_sparse(data) and data.ndim == 2 and data.shape[1] > WIDE_COLUMNS
 
 
 def _read_sparse(given: Input) -> Matrix:
@@ -399,7 +399,7 @@ def _recipe(
     terms = {
         part: matrices[part].names if part in matrices else ("Intercept",) for part in model.parts
     }
-    wide = any(sparse.issparse(matrix.values) for matrix in matrices.values())
+    wide = any(is_sparse(matrix.values) for matrix in matrices.values())
     widest = max(terms, key=lambda part: len(terms[part]))
     check_coefficients(
         sum(map(len, terms.values())),

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, NoReturn, Protocol, TypeVar
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
-from scipy import sparse
 
 from zijax.errors import InputError
+from zijax.frames.deferred import is_sparse
 from zijax.frames.extras import Extras, Offsets, RowValues
 from zijax.frames.groups import Grouping, take_groupings
 from zijax.frames.limits import MAX_REPEATED_ROWS, check_memory
@@ -163,7 +163,7 @@ class Dataset:
     def as_rows(self, constant: Container[str] = ()) -> Rows:
         """The rows with their terms: each part's design, and then each grouping."""
         grouped = (Grouped(g.part, g.codes, len(g.levels), g.values) for g in self.groups)
-        dense = {part: x for part, x in self.designs.items() if not sparse.issparse(x)}
+        dense = {part: x for part, x in self.designs.items() if not is_sparse(x)}
         known = dict(zip(dense, dense_terms(dense, dense, constant), strict=True))
         terms = (
             *(known[k] if k in known else Sparse(k, x) for k, x in self.designs.items()),
@@ -246,7 +246,7 @@ class Dataset:
 
 
 def _column_sizes(design: Design) -> np.ndarray:
-    if not sparse.issparse(design):
+    if not is_sparse(design):
         return np.maximum(design.max(axis=0), -design.min(axis=0))
     sizes = np.zeros(design.shape[1])
     np.maximum.at(sizes, design.indices, np.abs(design.data))

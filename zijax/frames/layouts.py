@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from zijax.frames.dataset import TermName, constant_design
+from zijax.frames.deferred import sparse
 from zijax.frames.formulas import CONSTANT, Factor, FormulaTerm, Side
 from zijax.frames.limits import MAX_COEFFICIENTS, WIDE_COLUMNS, check_coefficients
 from zijax.frames.quoting import quote
@@ -141,7 +141,7 @@ class Layout:
 
     def fill_sparse(
         self, variables: Mapping[Factor, Variable], values: Mapping[Factor, np.ndarray], rows: int
-    ) -> sparse.csr_array:
+    ) -> "sparse.csr_array":
         """The design with `entries` stored in every row, whether or not they are zero."""
         if not rows:
             return sparse.csr_array((0, self.width))

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from zijax.frames.binding import OpenRows
 from zijax.frames.columns import as_numbers
 from zijax.frames.dataset import Dataset, Design, TermName, map_shared
+from zijax.frames.deferred import is_sparse
 from zijax.frames.expressions import Expression, columns_of
 from zijax.frames.extras import Extras, Forgotten, Offsets, RowValues, Vector, set_aside_unexposed
 from zijax.frames.formulas import Factor, GroupTerm
@@ -176,16 +176,14 @@ class FormulaRecipe:
         """Each part's design, from the values of the factors."""
 
         def fill(layout: Layout) -> Design:
-            is_sparse = self.wide and layout.is_wide(self.learnt)
-            return (layout.fill_sparse if is_sparse else layout.fill)(
-                self.learnt, values, rows.count
-            )
+            is_wide = self.wide and layout.is_wide(self.learnt)
+            return (layout.fill_sparse if is_wide else layout.fill)(self.learnt, values, rows.count)
 
         designs = map_shared(fill, self.layouts)
         designs = {k: kept_columns(x, self._names(k), self.terms[k]) for k, x in designs.items()}
         for part, design in designs.items():
             has_products = any(len(term) > 1 for term in self.layouts[part].side.terms)
-            if has_products and sparse.issparse(design):
+            if has_products and is_sparse(design):
                 require_finite_entries(
                     design, rows, lambda k, p=part: f"the term {self.terms[p][k]!r}"
                 )

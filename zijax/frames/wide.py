@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from zijax.errors import InputError
 from zijax.frames.dataset import AbsentRows, Dataset, Design, map_shared
+from zijax.frames.deferred import is_sparse, sparse
 from zijax.frames.limits import MAX_COEFFICIENTS, check_memory
 from zijax.frames.rows import Selection, all_finite
 
@@ -57,7 +57,7 @@ def sparse_identity(size: int) -> SparseMatrix:
 
 def as_array(matrix: Any) -> np.ndarray:
     """A matrix that may be sparse, as a dense one."""
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+    return matrix.toarray() if is_sparse(matrix) else matrix
 
 
 def require_narrow(width: int) -> None:
@@ -72,7 +72,7 @@ def require_narrow(width: int) -> None:
 def _check_dense(dataset: Dataset) -> None:
     require_narrow(dataset.width)
     if not isinstance(dataset, AbsentRows):
-        widths = {id(x): x.shape[1] for x in dataset.designs.values() if sparse.issparse(x)}
+        widths = {id(x): x.shape[1] for x in dataset.designs.values() if is_sparse(x)}
         check_memory(dataset.size, widths.values(), NEEDS_DENSE)
 
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from zijax.frames.dataset import Dataset, response_of
+from zijax.frames.deferred import linalg
 from zijax.frames.groups import Grouping, structure_of
 from zijax.results.determinacy import PartValues
 from zijax.results.fitted import Fitted

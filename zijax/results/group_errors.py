@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from zijax.errors import InputError
 from zijax.frames.dataset import Dataset, response_of
+from zijax.frames.deferred import sparse
 from zijax.frames.group_labels import label_order
 from zijax.frames.groups import Grouping, structure_of
 from zijax.results.fitted import Fitted, groupings_of
@@ -33,7 +32,7 @@ def _edges(groups: Sequence[Grouping]) -> np.ndarray:
     return np.cumsum([0, *(len(each.levels) for each in groups)])
 
 
-def effect_gradients(rows: Dataset, slopes: Mapping[str, np.ndarray]) -> sparse.csr_array:
+def effect_gradients(rows: Dataset, slopes: Mapping[str, np.ndarray]) -> "sparse.csr_array":
     """(rows, effects): a value's derivatives in the effects, from those in some predictors."""
     edges, positions = _edges(rows.groups), np.arange(rows.size)
     total = sparse.csr_array((rows.size, edges[-1]))
@@ -66,7 +65,9 @@ def _across_factors(fitted: Fitted, gradients: Sparse) -> np.ndarray:
         left = effect_gradients(rows, {a: -rows.row_weights * each}) @ root
         block = left.T @ (effect_gradients(rows, {b: np.ones(rows.size)}) @ root)
         curvature += block if a == b else block + block.T
-    solver = splu(curvature.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    solver = sparse.linalg.splu(
+        curvature.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
+    )
     gradients, size = gradients @ root, max(1, _CELLS_AT_ONCE // root.shape[0])
     pieces = (gradients[k : k + size].toarray().T for k in range(0, gradients.shape[0], size))
     return np.concatenate([np.zeros(0), *((g * solver.solve(g)).sum(axis=0) for g in pieces)])

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from zijax.errors import InputError
 from zijax.families.base import excludes
+from zijax.frames.deferred import special
 from zijax.frames.limits import listed_numbers
 from zijax.models.base import Model
 from zijax.models.limited import unlimited, without_limits

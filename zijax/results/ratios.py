@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from zijax.errors import InputError
 from zijax.families.base import role_of
 from zijax.frames.dataset import AbsentRows, Dataset, Design
+from zijax.frames.deferred import is_sparse, sparse
 from zijax.frames.recipe import FormulaRecipe
 from zijax.models.base import Model
 from zijax.running.smooth_penalties import spline_columns
@@ -39,7 +39,7 @@ def part_scale(model: Model, part: str) -> str:
 
 def _adding_up_to_one(design: Design) -> np.ndarray:
     """Flags for a column of ones, or else for the first run of indicators that share the rows."""
-    design = sparse.csc_array(design) if sparse.issparse(design) else design
+    design = sparse.csc_array(design) if is_sparse(design) else design
     ones, count = design == 1, design.shape[0]
     sizes = ones.sum(axis=0)
     if (found := sizes == count).any():

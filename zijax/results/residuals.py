@@ -6,11 +6,11 @@ Nothing here warns, so that a single fit and a batch can each do so in their own
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from zijax.errors import InputError, require_choice
 from zijax.families.base import Predictors, Values
 from zijax.frames.dataset import response_of
+from zijax.frames.deferred import special
 from zijax.models.base import Model
 from zijax.models.limited import Limited, keeps_zeros, refuse_limits
 from zijax.results.averaging import NEGLIGIBLE_PROBABILITY, average, quantity_at

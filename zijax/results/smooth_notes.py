@@ -11,10 +11,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
 
 from zijax.engine.status import reached_maximum
 from zijax.frames.dataset import AbsentRows, Dataset, response_of
+from zijax.frames.deferred import special
 from zijax.frames.formulas import Factor
 from zijax.frames.recipe import FormulaRecipe
 from zijax.frames.smooth_bases import Margin, distinct_values, margin_through

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from zijax.engine.status import reached_maximum
 from zijax.frames.dataset import Dataset
+from zijax.frames.deferred import special
 from zijax.frames.smooth_terms import Curve
 from zijax.results.fitted import Fitted
 from zijax.results.smooth_aliases import absorbed_curves, arbitrary_directions, without_arbitrary

@@ -1,10 +1,11 @@
 """Wald tests and intervals, as the columns of a table."""
 
+import math
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from zijax.errors import InputError
 from zijax.terms.structure import Structure
@@ -22,12 +23,15 @@ IDENTITY = Link(np.asarray, np.ones_like, np.asarray)
 LOG = Link(np.log, np.reciprocal, np.exp)
 FISHER = Link(np.arctanh, lambda r: 1 / (1 - r * r), np.tanh)
 
+# The standard library's functions spare a short script the import of SciPy.
+_erfc = np.vectorize(math.erfc, otypes=[float])
+
 
 def normal_quantile(alpha: float) -> float:
     """The half-width, in standard errors, of an interval of level 1 − alpha."""
     if np.ndim(alpha) or np.asarray(alpha).dtype.kind != "f" or not 0 < alpha < 1:
         raise InputError(f"alpha must be between 0 and 1, as in 0.05 for 95%, not {alpha!r}.")
-    return float(-special.ndtri(alpha / 2))
+    return -NormalDist().inv_cdf(float(alpha) / 2)
 
 
 def interval(
@@ -51,7 +55,8 @@ def wald_columns(
         distance = link.forward(estimate)
         certain = (distance == 0) & (error == 0)
         z = np.where(certain, 0, distance / (error * link.slope(estimate)))
-    tests = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * special.ndtr(-abs(z))}
+        p_value = _erfc(abs(z) / math.sqrt(2))
+    tests = {"estimate": estimate, "std_error": error, "z": z, "p_value": p_value}
     return tests | interval(estimate, error, alpha, link)
 
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import linalg, sparse
 
 from zijax.engine.estimates import is_estimable
+from zijax.frames.deferred import linalg, sparse
 from zijax.frames.wide import SparseMatrix, require_narrow
 from zijax.results.covariance import Covariance, Gradients, VarianceUnder
 

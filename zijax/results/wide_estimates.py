@@ -3,12 +3,12 @@
 from dataclasses import fields, replace
 
 import numpy as np
-from scipy import sparse
 
 from zijax.engine import tolerances
 from zijax.engine.climb import MAX_STEPS
 from zijax.engine.estimates import count_coefficients, estimates_of
 from zijax.engine.status import Status, reached_maximum
+from zijax.frames.deferred import sparse
 from zijax.frames.limits import WIDE_COLUMNS
 from zijax.frames.wide import SparseMatrix, as_array, sparse_identity
 from zijax.results.covariance import Covariance

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
-from scipy import sparse
 
 from zijax.engine.status import reached_maximum
 from zijax.frames.dataset import response_of
+from zijax.frames.deferred import sparse
 from zijax.frames.wide import SparseMatrix
 from zijax.results.fitted import Fitted
 from zijax.results.information import penalty_times

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Int
-from scipy import sparse
 
 from zijax.engine.mixed.crossing import check_crossing
+from zijax.frames.deferred import sparse
 from zijax.frames.groups import Grouping, structure_of
 from zijax.frames.machine import core_count
 from zijax.running.packing import padded_length, power_of_two

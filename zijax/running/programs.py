@@ -8,7 +8,6 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from zijax.numerics.promotion import standard_promotion
 from zijax.running.cache.program import Program
@@ -44,7 +43,15 @@ _CPU_OPTIONS: dict[Use, dict[str, Any]] = {
 }
 
 _lock, _holders, _limit = threading.Lock(), set(), contextlib.ExitStack()
-_libraries = functools.cache(ThreadpoolController)  # Finding them takes some milliseconds.
+
+
+@functools.cache  # Finding them takes some milliseconds.
+def _libraries() -> Any:
+    """Only those that are loaded are found, and JAX's LAPACK may be SciPy's."""
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def in_float64(function: Callable) -> Callable:

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import linalg, special
 
 from zijax.engine.mixing import mixing_link, on_rate_scale, resolvable
 from zijax.engine.objective import row_derivatives
 from zijax.families.base import Predictors, Values
 from zijax.families.links import LOGIT, ChanceLink
+from zijax.frames.deferred import linalg, special
 from zijax.models.base import Model
 from zijax.running.aiming.view import Proposals, View, best_distinct
 from zijax.terms.designs import Grouped

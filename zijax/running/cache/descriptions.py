@@ -31,7 +31,19 @@ _NOT_TRACED = ("zijax.frames", "zijax.running.cache", "zijax.running.programs")
 _BINDERS = ("_cython", "nanobind", "pybind11")
 
 # Where decorators keep the function that they were given.
-_INNER = ("__wrapped__", "__func__", "fget", "fun", "func", "args", "keywords", "jvp", "fwd", "bwd")
+_INNER = (
+    "__wrapped__",
+    "__func__",
+    "fget",
+    "fun",
+    "func",
+    "pyfunc",
+    "args",
+    "keywords",
+    "jvp",
+    "fwd",
+    "bwd",
+)
 
 
 class NotDescribable(Exception):
@@ -134,7 +146,7 @@ class _Namespace:
         if type(value) is FunctionType:
             # A wrapper can copy a function's names, but not its globals.
             home, code = self._origin(value.__globals__.get("__name__", "")), value.__code__
-            inner = self(value.__dict__.get("__wrapped__"))
+            inner = self(value.__wrapped__) if hasattr(value, "__wrapped__") else ""  # pyright: ignore[reportFunctionMemberAccess]
             return f"{home}.{code.co_qualname}:{code.co_firstlineno}({inner})"
         if (text := _data(value, self)) is not None:
             return text
@@ -146,15 +158,17 @@ class _Namespace:
             return f"{self._origin(value.__module__)}.{value.__name__}"
         kind = self(type(value))
         if type(value).__module__.startswith(_NOT_TRACED):
-            return f"{kind}({self(getattr(value, 'function', None))})"
+            return f"{kind}({self(getattr(value, '__dict__', {}).get('function'))})"
+        if type(value).__module__ == "typing":  # An alias, which only annotations use.
+            return kind
         if _is_ours(type(value).__module__):
             return f"{kind}({self(_fields(value))})"
         if isinstance(value, jax.Array):
             return self(np.asarray(value))
         if isinstance(value, eqx.Module) and hasattr(value, "__wrapped__"):
             return f"{kind}({self(value.__wrapped__)})"  # pyright: ignore[reportAttributeAccessIssue]
-        name = getattr(value, "__name__", None)
-        return f"{kind}({name},{self([getattr(value, inner, None) for inner in _INNER])})"
+        held = [self(getattr(value, name)) for name in _INNER if hasattr(value, name)]
+        return f"{kind}({getattr(value, '__name__', '')},{held})"
 
 
 def describe_modules(names: Iterable[str]) -> dict[str, str | None]:

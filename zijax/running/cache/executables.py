@@ -1,6 +1,7 @@
 """A compiled program with the form of its result, and the two as bytes."""
 
 import contextlib
+import functools
 import os
 import pickle
 import tempfile
@@ -15,6 +16,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from zijax.running.cache.descriptions import Describer
+from zijax.running.importing import collector_paused
 
 ARRAY = ...
 """Stands for an array among the leaves of a result."""
@@ -60,6 +62,13 @@ def _without_false_alarms() -> Iterator[None]:
             stderr.writelines(line for line in held if b"feature +prefer-no-" not in line)
 
 
+@functools.cache
+def _find_lapack() -> None:
+    """JAX does so only when it lowers a call of LAPACK. Until then such a call would crash."""
+    with collector_paused():  # It may import SciPy's.
+        jaxlib.lapack.prepare_lapack_call("potrf_ffi", np.float64)
+
+
 def to_bytes(executable: Executable) -> bytes:
     """It must have been compiled in this process. XLA leaves the code out of one that it loaded."""
     run, structure, leaves = executable
@@ -69,15 +78,15 @@ def to_bytes(executable: Executable) -> bytes:
     restored, describe = jax.tree.flatten(pickle.loads(pickle.dumps(result))), Describer()
     if describe(restored) != describe((leaves or [ARRAY] * structure.num_leaves, structure)):
         raise pickle.PicklingError("The result's form would not be restored.")
-    return pickle.dumps((code, trees, result))
+    text = run.as_text()
+    return pickle.dumps((code, trees, result, text is None or "lapack_" in text))
 
 
 def from_bytes(content: bytes, device: Any) -> Executable:
     """This unpickles and loads machine code, so the bytes must be trusted."""
-    code, trees, result = pickle.loads(content)
-    if device.platform == "cpu":
-        # JAX finds LAPACK only when it lowers a call of it. Until then such a call would crash.
-        jaxlib.lapack.prepare_lapack_call("potrf_ffi", np.float64)
+    code, trees, result, calls_lapack = pickle.loads(content)
+    if calls_lapack:
+        _find_lapack()
     with _without_false_alarms():
         run = serialize_executable.deserialize_and_load(
             code, *trees, backend=device.client, execution_devices=[device]

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import sparse
 
 from zijax.frames.dataset import Design
+from zijax.frames.deferred import is_sparse, sparse
 from zijax.frames.wide import SparseMatrix, sparse_identity
 from zijax.running.wide.partition import LevelPartition
 from zijax.terms.designs import Dense, Grouped, Sparse, Term
@@ -165,7 +165,7 @@ def ridge_weights(design: Design, weights: np.ndarray, penalty: np.ndarray) -> n
     """The weight of each column, from a vector, or from a number that spares an intercept."""
     if np.ndim(penalty) or not penalty:
         return np.broadcast_to(penalty, design.shape[1])
-    if not sparse.issparse(design):
+    if not is_sparse(design):
         return column_penalties(design_spread(design, weights), penalty)
     ridge = np.full(design.shape[1], penalty)
     full = np.flatnonzero((design != 0).sum(axis=0) == design.shape[0])
@@ -175,7 +175,7 @@ def ridge_weights(design: Design, weights: np.ndarray, penalty: np.ndarray) -> n
 
 def _split(design: Design, is_outer: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The places of the dense outer columns, their (columns, n) values, and the sparse ones'."""
-    if not sparse.issparse(design):
+    if not is_sparse(design):
         return np.arange(design.shape[1]), design.T, np.arange(0)
     is_dense = np.diff(design.indptr) > _DENSE_SHARE * design.shape[0]
     dense = np.flatnonzero(is_outer & is_dense)

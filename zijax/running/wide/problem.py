@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy import sparse
 
 from zijax.engine.objective import Evaluation, weigh
 from zijax.engine.totals import Totals, statistic_means
@@ -20,6 +19,7 @@ from zijax.engine.units import part_units
 from zijax.errors import InputError
 from zijax.families.base import Values
 from zijax.frames.dataset import Dataset, Design, map_shared, response_of
+from zijax.frames.deferred import is_sparse, sparse
 from zijax.frames.limits import MAX_COEFFICIENTS, MAX_PER_LEVEL, check_size
 from zijax.frames.wide import SparseMatrix, as_array
 from zijax.models.base import Model
@@ -199,7 +199,7 @@ def _totals(model: Model, dataset: Dataset) -> Totals:
 
 
 def _by_column(design: Design) -> Design:
-    if not sparse.issparse(design):
+    if not is_sparse(design):
         return design
     columns = design.tocsc(copy=True)
     columns.eliminate_zeros()
@@ -229,7 +229,7 @@ def _wide_rows(model: Model, dataset: Dataset, options: Options, totals: Totals)
     eligible = split_coefficients(
         ~np.isin(np.arange(dataset.width), spline_columns(dataset)), dataset.widths
     )
-    partition = find_partition({k: x for k, x in designs.items() if sparse.issparse(x)}, eligible)
+    partition = find_partition({k: x for k, x in designs.items() if is_sparse(x)}, eligible)
     _check_outer(dataset, partition)
     weights, none = np.ascontiguousarray(dataset.row_weights), np.empty((partition.levels, 0), int)
     by_level, parts = LevelWeights.of(partition, weights), {}
