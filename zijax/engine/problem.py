@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -14,6 +13,7 @@ from zijax.errors import InputError
 from zijax.families.base import role_of
 from zijax.models.arguments import as_array
 from zijax.models.base import Model
+from zijax.numerics.frozen_tree import FrozenTree, static
 from zijax.numerics.matrices import never_stacked
 from zijax.numerics.promotion import standard_promotion
 from zijax.terms.chunks import Shape, chunk_rows, pack
@@ -23,7 +23,7 @@ from zijax.terms.scaling import Scaling, bases_of, scale_design
 from zijax.terms.spreads import Spread, traced_spread
 
 
-class Problem(eqx.Module):
+class Problem(FrozenTree):
     """Everything that an estimate depends on."""
 
     y: Float[Array, "n *event"]
@@ -32,7 +32,7 @@ class Problem(eqx.Module):
     weights: Float[Array, " n"]
     trials: Float[Array, " n"] | None
     penalty: dict[str, Float[Array, "*_p"]]
-    constant: tuple[str, ...] = eqx.field(static=True)
+    constant: tuple[str, ...] = static()
     """The parts that were given no design."""
     groups: tuple[Grouped, ...] = ()
     """A term for each random effect, in the order of their `Structure`."""

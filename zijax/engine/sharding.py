@@ -10,13 +10,14 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from zijax.engine.problem import Problem
 from zijax.errors import InputError
+from zijax.numerics.frozen_tree import FrozenTree, static
 from zijax.terms.spreads import Spread, merge_stacked_spreads
 
 
-class Devices(eqx.Module):
+class Devices(FrozenTree):
     """The axes of the mesh that rows are shared along. A single device has none."""
 
-    axes: tuple[str, ...] = eqx.field(static=True, default=())
+    axes: tuple[str, ...] = static(default=())
 
     def add(self, sums: Any) -> Any:
         """The total of every device's sums."""

@@ -37,7 +37,7 @@ class Status(enum.StrEnum):
     @property
     def code(self) -> int:
         """The position in the list above, from 0."""
-        return list(Status).index(self)
+        return _IN_ORDER.index(self)
 
     @classmethod
     def from_code(cls, code: object) -> "Status":
@@ -49,7 +49,10 @@ class Status(enum.StrEnum):
         Returns:
             The member at that position.
         """
-        return list(cls)[int(code)]  # pyright: ignore[reportArgumentType]
+        return _IN_ORDER[int(code)]  # pyright: ignore[reportArgumentType]
+
+
+_IN_ORDER = tuple(Status)
 
 
 def _code(status: Status | AnyArray) -> AnyArray:

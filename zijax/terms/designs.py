@@ -5,20 +5,20 @@ before that, of fits or of draws, is carried through.
 """
 
 import abc
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from zijax.numerics.arrays import AnyArray, matmul, namespace
+from zijax.numerics.frozen_tree import FrozenTree, static
 
 
-class Term(eqx.Module):
+class Term(FrozenTree, abc.ABC):
     """Some coefficients, and how they move one part's predictor."""
 
-    part: str = eqx.field(static=True)
+    part: str = static()
 
     @property
     @abc.abstractmethod
@@ -56,7 +56,7 @@ class Dense(Term):
 
     columns: AnyArray
     """(width, rows): the transpose of X, so that each column lies together in memory."""
-    products: dict[str, AnyArray] = eqx.field(default_factory=dict)
+    products: dict[str, AnyArray] = field(default_factory=dict)
     """(pairs, rows) for each other part: see `with_products`."""
 
     @property
@@ -142,7 +142,7 @@ class Grouped(Term):
 
     codes: AnyArray
     """Each row's level."""
-    levels: int = eqx.field(static=True)
+    levels: int = static()
     values: AnyArray = None
     """What a slope multiplies in each row. An intercept has None."""
 
@@ -171,6 +171,12 @@ class Grouped(Term):
         if isinstance(other, Grouped):
             return SparseEntries(other._scaled(self._scaled(weights)), (self.codes, other.codes))
         assert isinstance(other, Dense)
+        is_stack = namespace(weights, self.codes, other.columns) is np and weights.ndim == 2
+        if is_stack and 0 < self.levels <= len(weights) * other.width:
+            # One product for each level is then the fewer calls, and forms no large array.
+            members = (np.flatnonzero(self.codes == level) for level in range(self.levels))
+            scaled = self._scaled(weights)
+            return np.stack([scaled[:, rows] @ other.columns[:, rows].T for rows in members], 1)
         return self.transposed_times(other.columns * weights[..., None, :]).mT
 
     def take(self, positions: AnyArray) -> "Grouped":

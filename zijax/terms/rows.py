@@ -9,13 +9,13 @@ from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from zijax.families.base import role_of
 from zijax.models.limited import limits_in
 from zijax.numerics.arrays import AnyArray, matmul, namespace
+from zijax.numerics.frozen_tree import FrozenTree
 from zijax.numerics.fusion import in_one_loop
 from zijax.terms.designs import Constant, Dense, Grouped, Term
 
@@ -43,7 +43,7 @@ def row_matrices(parts: Sequence[str], values: ByPair) -> AnyArray:
     return xp.stack([xp.stack([both[left, right] for left in parts], 1) for right in parts], 1)
 
 
-class Rows(eqx.Module):
+class Rows(FrozenTree):
     """Responses, terms and the other values of each row. Coefficients run in the terms' order.
 
     Once packed, every array has a first axis of chunks. The methods then take one chunk.
