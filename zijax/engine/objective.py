@@ -61,7 +61,7 @@ def row_derivatives(
     """
     if parts is None and (multiplied := model._added_to_zero(at)):
         return _through_zero(model, y, at, multiplied)
-    position = model.parts.index
+    model, position = model._only_at(at), model.parts.index
     order = sorted(parts or model.parts, key=lambda name: at[name].ndim)
     values, first, second = jnp.zeros(()), {}, {}
     for index, name in enumerate(order):

@@ -220,6 +220,13 @@ class Distribution(eqx.Module):
         """For each part that acts only by adding a multiple of itself to γ, that multiple."""
         return {}
 
+    def _only_at(self, at: Predictors) -> "Distribution":
+        """A stand-in whose density and its derivatives are right at these predictors alone.
+
+        Each derivative traces the density again. This lets them share one copy of a costly loop.
+        """
+        return self
+
     def log_prob(self, y: Values, at: Predictors) -> Values:
         """The log-density: −∞ outside the support, and NaN for a NaN response."""
         trials = at.get("trials")

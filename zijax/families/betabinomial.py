@@ -11,9 +11,18 @@ from zijax.families.binomial import Binomial
 from zijax.families.family import Family, ZeroMass
 from zijax.families.links import Linked
 from zijax.numerics import sampling
-from zijax.numerics.elementary import capped_exponent, exponent_limit, log1mexp, sigmoids, softplus
+from zijax.numerics.elementary import (
+    capped_exponent,
+    exponent_limit,
+    log1mexp,
+    log_sigmoids,
+    sigmoids,
+)
+from zijax.numerics.fusion import in_one_loop
 from zijax.numerics.gamma import log_rising_ratio
+from zijax.numerics.logarithm import log, log1p
 from zijax.numerics.saddlepoint import stirling_remainder_change
+from zijax.numerics.tabulated import Table, add_terms, by_autodiff, from_table
 
 _DIRECT_TERMS = 10
 
@@ -21,6 +30,60 @@ _DIRECT_TERMS = 10
 def _log_phi(at: Predictors) -> Values:
     """log φ, held where φ would overflow. The distribution is the binomial long before."""
     return capped_exponent(at["dispersion"])
+
+
+def _by_stirling(a: Values, b: Values, n: Values) -> Table:
+    """Σ log(1 + a/(x + j)) over j < n, where x = b + `_DIRECT_TERMS`. Its table is in log a, log b.
+
+    The sum is log Γ(z + n) − log Γ(z) at z = x + a, less that at x. Stirling's series gives it and
+    its derivatives, in pieces that are each proportional to a.
+    """
+    x, change = b + _DIRECT_TERMS, stirling_remainder_change
+    over_x, over_xa, over_xn, over_all = 1 / x, 1 / (x + a), 1 / (x + n), 1 / (x + n + a)
+    growth, cross = log1p(n * over_xa), log1p(a * over_x * (n * over_all))
+    remainders = [change(x + n, a, order) - change(x, a, order) for order in range(3)]
+    # The changes in 1/z: as n is added at x + a, and as a is added at x and at x + n.
+    by_n, at_x, at_xn = -n * over_xa * over_all, -a * over_xa * over_x, -a * over_all * over_xn
+    squares = at_xn * (over_all + over_xn) - at_x * (over_xa + over_x)
+    reciprocals = (b * over_x) * (b * over_xa) * (a * over_xn) * n * (1 + x * over_all)
+
+    in_a = a * (growth - by_n / 2 + change(x + a, n, 1))
+    in_b = b * (remainders[1] - cross - (at_xn - at_x) / 2)
+    bend = a * (by_n * (1 + (over_xa + over_all) / 2) + change(x + a, n, 2))
+    return {
+        (): n * log1p(a * over_xn) + a * growth - (x - 0.5) * cross + remainders[0],
+        (0,): in_a,
+        (1,): in_b,
+        (0, 0): in_a + a * bend,
+        (0, 1): b * bend,
+        (1, 1): in_b + reciprocals + b * (b * (squares / 2 + remainders[2])),
+    }
+
+
+def _later_failures(log_a: Values, log_b: Values, trials: Values) -> Table:
+    """Σ log(1 + a/(b + j)) over 0 < j < trials."""
+    a, b, trials = jnp.broadcast_arrays(jnp.exp(log_a), jnp.exp(log_b), trials)
+
+    def term(j: Values) -> Table:
+        own, rest = jnp.where(j < trials, a, 0), b + j
+        over_rest, over_all = 1 / rest, 1 / (own + rest)
+        share, others, of_b = own * over_all, rest * over_all, b * over_rest
+        return {
+            (): log1p(own * over_rest),
+            (0,): share,
+            (1,): -share * of_b,
+            (0, 0): share * others,
+            (0, 1): -share * others * of_b,
+            (1, 1): share * of_b * (of_b * (1 + others) - 1),
+        }
+
+    far = _by_stirling(a, b, jnp.maximum(trials - _DIRECT_TERMS, 0))
+    return add_terms(term, 1, _DIRECT_TERMS, in_one_loop(far))
+
+
+def _rising_ratios(log_theta: Values, count: Values) -> Table:
+    log_theta, count = in_one_loop((log_theta, count))
+    return in_one_loop(by_autodiff(lambda x: log_rising_ratio(count, x), log_theta))
 
 
 def _failure_rate(trials: Values, logit: Values, log_phi: Values) -> tuple[Values, Values]:
@@ -31,15 +94,9 @@ def _failure_rate(trials: Values, logit: Values, log_phi: Values) -> tuple[Value
     # Far enough out, the sum is proportional to the odds.
     floor = -exponent_limit(logit) / 2
     held = jnp.where(logit < floor, floor, logit)
-    a, b = (share * jnp.exp(log_phi) for share in sigmoids(held))
-    j = jnp.arange(1, _DIRECT_TERMS, dtype=a.dtype).reshape(-1, *[1] * max(a.ndim, trials.ndim))
-    rate = softplus(held) + jnp.where(j < trials, jnp.log1p(a / (b + j)), 0).sum(axis=0)
-    # Stirling's series gives the other n terms, in pieces that are each proportional to a.
-    x, n = b + _DIRECT_TERMS, jnp.maximum(trials - _DIRECT_TERMS, 0)
-    rate += n * jnp.log1p(a / (x + n)) + a * jnp.log1p(n / (x + a))
-    rate -= (x - 0.5) * jnp.log1p(a / x * (n / (x + n + a)))
-    rate += stirling_remainder_change(x + n, a) - stirling_remainder_change(x, a)
-    return rate * jnp.exp(logit - held), jnp.log(rate) + (logit - held)
+    log_p, log_q = log_sigmoids(held)
+    rate = from_table(_later_failures, log_phi + log_p, log_phi + log_q, trials) - log_q
+    return rate * jnp.exp(logit - held), log(rate) + (logit - held)
 
 
 class BetaBinomial(Linked, Family):
@@ -92,7 +149,8 @@ class BetaBinomial(Linked, Family):
         every = jnp.broadcast_arrays(
             y, trials - y, trials, log_phi + log_p, log_phi + log_q, log_phi
         )
-        successes, failures, both = log_rising_ratio(jnp.stack(every[:3]), jnp.stack(every[3:]))
+        counts, log_shapes = jnp.stack(every[:3]), jnp.stack(every[3:])
+        successes, failures, both = from_table(_rising_ratios, log_shapes, counts)
         return y * log_p + (trials - y) * log_q + successes + failures - both
 
     def log_constant(self, y: Values, trials: Values | None) -> Values:

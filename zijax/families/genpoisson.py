@@ -1,5 +1,6 @@
 """The generalised Poisson family."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -9,9 +10,42 @@ from zijax.families.base import Predictors, Values
 from zijax.families.family import LogLinked, ZeroMass, log_variance_ratio
 from zijax.numerics.elementary import capped_exp, log1mexp, log_sigmoids, logaddexp
 from zijax.numerics.gamma import log_factorial
+from zijax.numerics.logarithm import log, log1p
+from zijax.numerics.tabulated import Table, add_terms, from_table, indices
 
 # A support that reaches this count has a total of 1 to rounding, for any λ ≥ −1.
 _SHORT = 24
+_LOG_FACTORIALS = tuple(math.lgamma(k + 1) for k in range(_SHORT))
+
+
+def _short_sum(theta: Values, lam: Values, power: Values | int) -> Table:
+    """Σ (k − 1)^`power` π_k/π₁ over k > 1, where λ < 0 ends the support before `_SHORT`.
+
+    The terms are relative to that at 1, so that θ can underflow. The loop stops at the end of the
+    longest support, so it costs nothing if no row is under-dispersed.
+    """
+
+    def term(k: Values) -> Table:
+        log_divisor = jnp.asarray(_LOG_FACTORIALS, k.dtype)[k.astype(int)]
+        inside = theta + lam * k > 0
+        rate = jnp.where(inside, theta + lam * k, 1)
+        value = jnp.where(inside, jnp.exp((k - 1) * (log(rate) - lam) - log_divisor), 0)
+        # The term is a power of the rate, times exp(−λ(k − 1)).
+        value, inverse = value * (k - 1) ** power, 1 / rate
+        slope = (k - 1) * value * inverse
+        bend = (k - 2) * slope * inverse
+        return {
+            (): value,
+            (0,): slope,
+            (1,): k * slope - (k - 1) * value,
+            (0, 0): bend,
+            (0, 1): k * bend - (k - 1) * slope,
+            (1, 1): k * k * bend - (k - 1) * (2 * k * slope - (k - 1) * value),
+        }
+
+    longest = jnp.where(lam < 0, theta / -lam, 0).max(initial=0)
+    stop = jnp.minimum(longest + 1, _SHORT).astype(int)
+    return add_terms(term, 2, stop, dict.fromkeys(indices(2), jnp.zeros_like(theta)))
 
 
 class _Parameters(NamedTuple):
@@ -24,7 +58,7 @@ class _Parameters(NamedTuple):
     def log_term(self, y: Values) -> Values:
         """log of θ(θ + λy)^(y − 1) e^(−θ − λy), which is 0 once y > 1 and θ + λy ≤ 0."""
         rate = self.theta + self.lam * y
-        power = (y - 1) * jnp.log(jnp.where((y > 1) & (rate > 0), rate, 1))
+        power = (y - 1) * log(jnp.where((y > 1) & (rate > 0), rate, 1))
         value = jnp.where(y > 0, self.log_theta + power, 0) - rate
         return jnp.where((y > 1) & (rate <= 0), -jnp.inf, value)
 
@@ -32,32 +66,36 @@ class _Parameters(NamedTuple):
     def short(self) -> Values:
         return self.theta + _SHORT * self.lam < 0
 
-    def short_sums(self) -> tuple[Values, Values, Values]:
-        """Over the positive counts of a short support: the log total, the mean and the variance."""
-        theta, lam = jnp.where(self.short, self.theta, 1), jnp.where(self.short, self.lam, 0)
-        k = jnp.arange(2, _SHORT, dtype=theta.dtype).reshape(-1, *[1] * theta.ndim)
-        # Relative to the term at 1, so that θ can underflow.
-        relative = _Parameters(theta + lam, theta, lam).log_term(k) - log_factorial(k)
-        rest, first, second = ((jnp.exp(relative) * (k - 1) ** i).sum(axis=0) for i in range(3))
+    def _short_sum(self, power: int) -> Values:
+        # Any other row stands in as one whose support ends at 1.
+        theta, lam = jnp.where(self.short, self.theta, 1), jnp.where(self.short, self.lam, -1)
+        return from_table(_short_sum, theta, lam, fixed=(power,))
+
+    def _log_short_total(self) -> Values:
+        """Of the terms at y > 0, in a short support."""
+        first = self.log_theta - jnp.where(self.short, self.theta + self.lam, 0)
+        return first + log1p(self._short_sum(0))
+
+    def short_moments(self) -> tuple[Values, Values]:
+        """The mean and the variance of the positive counts, in a short support."""
+        rest, first, second = map(self._short_sum, range(3))
         excess = first / (1 + rest)
-        log_total = self.log_theta - theta - lam + jnp.log1p(rest)
-        return log_total, 1 + excess, second / (1 + rest) - excess * excess
+        return 1 + excess, second / (1 + rest) - excess * excess
 
     def log_total(self) -> Values:
         """The log of the sum of all the terms."""
-        total = jnp.where(self.short, logaddexp(-self.theta, self.short_sums()[0]), 0)
+        total = jnp.where(self.short, logaddexp(-self.theta, self._log_short_total()), 0)
         return jnp.where(self.lam >= -1, total, jnp.nan)
 
     def log_positive(self) -> Values:
         """The log of the sum of the terms at y > 0."""
-        total = jnp.where(self.short, self.short_sums()[0], log1mexp(self.theta, self.log_theta))
+        total = jnp.where(self.short, self._log_short_total(), log1mexp(self.theta, self.log_theta))
         return jnp.where(self.lam >= -1, total, jnp.nan)
 
 
 def _shape(at: Predictors) -> _Parameters:
-    base, dispersion = jnp.broadcast_arrays(at["base"], at["dispersion"])
-    log_theta = base - dispersion / 2
-    return _Parameters(log_theta, capped_exp(log_theta), -jnp.expm1(-dispersion / 2))
+    log_theta = at["base"] - at["dispersion"] / 2
+    return _Parameters(log_theta, capped_exp(log_theta), -jnp.expm1(-at["dispersion"] / 2))
 
 
 class GeneralizedPoisson(LogLinked):
@@ -113,12 +151,12 @@ class GeneralizedPoisson(LogLinked):
 
     def log_mean(self, at: Predictors) -> Values:
         shape = _shape(at)
-        rescaled = self.zero_mass(at).l1 + jnp.log(shape.short_sums()[1])
+        rescaled = self.zero_mass(at).l1 + jnp.log(shape.short_moments()[0])
         return jnp.where(shape.short | (shape.lam < -1), rescaled, at["base"])
 
     def variance(self, at: Predictors) -> Values:
         shape, (l0, l1) = _shape(at), self.zero_mass(at)
-        _, mean, variance = shape.short_sums()
+        mean, variance = shape.short_moments()
         rescaled = jnp.exp(l1) * (variance + jnp.exp(l0) * mean * mean)
         return jnp.where(shape.short, rescaled, self.mean(at) * jnp.exp(at["dispersion"]))
 

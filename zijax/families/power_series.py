@@ -9,10 +9,17 @@ import jax.numpy as jnp
 
 from zijax.errors import InputError
 from zijax.families.base import Predictors, Values, broadcast_predictors, slopes
-from zijax.families.family import LogLinked, ZeroMass, log_variance_ratio
+from zijax.families.family import Family, LogLinked, ZeroMass, log_variance_ratio
 from zijax.numerics.elementary import capped_exp
 from zijax.numerics.gamma import log_factorial
-from zijax.numerics.series import Normalised, Series, first_guess, normalise
+from zijax.numerics.series import (
+    Normalised,
+    Series,
+    SummedSeries,
+    first_guess,
+    normalise,
+    solve_series,
+)
 
 
 class SummedFamily(LogLinked):
@@ -32,8 +39,20 @@ class SummedFamily(LogLinked):
         """w and Z."""
 
     @abc.abstractmethod
+    def _zeta(self, at: Predictors) -> Values:
+        """ζ."""
+
+    def _solve(self, at: Predictors) -> SummedSeries:
+        return solve_series(self.series, at["base"], self._zeta(at), natural=self.canonical)
+
     def normalised(self, at: Predictors) -> Normalised:
         """The series at these predictors."""
+        return normalise(self.series, at["base"], self._zeta(at), self._solve(at))
+
+    def _only_at(self, at: Predictors) -> Family:
+        # A user's subclass may change the density, or sum the series at other predictors.
+        is_own = type(self) in (PowerSeries, COMPoisson, DoublePoisson)
+        return _Solved(self, self._solve(at)) if is_own else self
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -79,6 +98,26 @@ class SummedFamily(LogLinked):
             for j in range(size)
         )
         return jnp.moveaxis(jnp.exp(here.zero_mass()[1]) * total, (0, 1), (-2, -1))
+
+
+class _Solved(SummedFamily):
+    """A family at the predictors for which its series has been summed."""
+
+    family: SummedFamily
+    solution: SummedSeries
+
+    @property
+    def series(self) -> Series:
+        return self.family.series
+
+    def _zeta(self, at: Predictors) -> Values:
+        return self.family._zeta(at)
+
+    def _solve(self, at: Predictors) -> SummedSeries:
+        return self.solution
+
+    def log_mean(self, at: Predictors) -> Values:
+        return self.family.log_mean(at)
 
 
 class PowerSeries(SummedFamily):
@@ -146,9 +185,8 @@ class PowerSeries(SummedFamily):
             return None if self.natural else "log"
         return "identity"
 
-    def normalised(self, at: Predictors) -> Normalised:
-        zeta = jnp.zeros_like(at["base"]) if self.statistic is None else at["dispersion"]
-        return normalise(self.series, at["base"], zeta, natural=self.natural)
+    def _zeta(self, at: Predictors) -> Values:
+        return jnp.zeros_like(at["base"]) if self.statistic is None else at["dispersion"]
 
     def log_mean(self, at: Predictors) -> Values:
         if not self.natural:
@@ -167,8 +205,8 @@ class PowerSeries(SummedFamily):
 class _PoissonTilt(SummedFamily):
     """ζ = exp(−`dispersion`), so that 0 is the Poisson and Var[Y]/μ is near exp(`dispersion`)."""
 
-    def normalised(self, at: Predictors) -> Normalised:
-        return normalise(self.series, at["base"], capped_exp(-at["dispersion"]), natural=False)
+    def _zeta(self, at: Predictors) -> Values:
+        return capped_exp(-at["dispersion"])
 
     def start(self, means: Mapping[str, Values]) -> dict[str, Values]:
         return {**super().start(means), "dispersion": jnp.clip(log_variance_ratio(means), -1, 1.5)}

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
@@ -117,6 +118,10 @@ class ZeroModified(UnivariateModel):
         if not isinstance(self.inflation, Learned):
             return {}
         return self.inflation._multiplied(self._arguments(at)[0])
+
+    def _only_at(self, at: Predictors) -> "ZeroModified":
+        family = self.family._only_at(at)
+        return self if family is self.family else eqx.tree_at(lambda own: own.family, self, family)
 
     def log_constant(self, y: Values, trials: Values | None) -> Values:
         if not self._has_atom:

@@ -49,10 +49,10 @@ def legendre_nodes(start: Values, width: Values, count: int) -> tuple[Values, Va
     return start + width * leading((nodes + 1) / 2, like), leading(np.log(weights / 2), like)
 
 
-def series_nodes(
+def series_grid(
     centre: Values, variance: Values, scale: Values | float, first: float, last: Values | float
-) -> tuple[Values, Values]:
-    """Indices and log weights that sum a bell-shaped series over the integers `first` to `last`.
+) -> tuple[Values, Values, int]:
+    """The first node, stride and count that sum a bell-shaped series from `first` to `last`.
 
     The terms must obey Bernstein's bound with this `variance` and `scale`, as Poisson terms do
     with a scale of 1. A narrow bell is summed term by term. A wide one equals its integral, which
@@ -65,5 +65,14 @@ def series_nodes(
     reach = skew + jnp.sqrt(skew * skew + 2 * depth * variance)
     low = jnp.maximum(jnp.floor(centre - reach), first)
     stride = jnp.maximum((jnp.minimum(jnp.ceil(centre + reach), last) - low) / (count - 1), 1)
+    return low, stride, count
+
+
+def series_nodes(
+    centre: Values, variance: Values, scale: Values | float, first: float, last: Values | float
+) -> tuple[Values, Values]:
+    """The indices of `series_grid`, and their log weights."""
+    low, stride, count = series_grid(centre, variance, scale, first, last)
+    last = jax.lax.stop_gradient(last)
     nodes = low + stride * leading(np.arange(count), stride)
     return jnp.minimum(nodes, last), jnp.where(nodes < last + 0.5, jnp.log(stride), -math.inf)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from zijax.numerics.elementary import Values, exponent_limit, horner, softplus
+from zijax.numerics.logarithm import log, log1p
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -34,17 +35,44 @@ def stirling_remainder(log_x: Values) -> Values:
     # Π (x + k)/(x + shift) over 0 < k < shift
     shifted = math.prod([1 - k * inverse for k in range(1, shift)])
     series = inverse * horner(inverse * inverse, terms)
-    return series + ((x + 0.5) * softplus(math.log(shift) - log_x) - shift) - jnp.log(shifted)
+    return series + ((x + 0.5) * softplus(math.log(shift) - log_x) - shift) - log(shifted)
 
 
-def stirling_remainder_change(x: Values, step: Values) -> Values:
-    """Stirling's remainder at x + step less that at x ≥ 10, accurate however small the step is."""
+@jax.jit
+def stirling_remainder_slopes(x: Values) -> tuple[Values, Values, Values]:
+    """`stirling_remainder` given x itself, and its first two derivatives in log x."""
+    shift, terms = stirling_plan(x)
+    x = jnp.minimum(x, math.exp(exponent_limit(x) / 2))
+    inverse, growth = 1 / (x + shift), log1p(shift / x)
+    # Π (x + k)/(x + shift) over 0 < k < shift, and the derivatives of its numerator.
+    shifted, slope, bend = 1 - inverse, 1, 0
+    for factor in (1 - k * inverse for k in range(2, shift)):
+        shifted, slope, bend = shifted * factor, slope * factor + shifted, bend * factor + 2 * slope
+    first = [(2 * k + 1) * term for k, term in enumerate(terms)]
+    second = [(2 * k + 2) * term for k, term in enumerate(first)]
+    square, share, reciprocal = inverse * inverse, x * inverse, 1 / shifted
+    harmonic = slope * reciprocal
+    value = inverse * horner(square, terms) + ((x + 0.5) * growth - shift) - log(shifted)
+    once = x * growth - 0.5 - share * (0.5 + inverse * horner(square, first) + harmonic)
+    trigamma = 0.5 + inverse * horner(square, second) + harmonic * harmonic - bend * reciprocal
+    return value, once, once + 0.5 + share * (share * trigamma - shift)
+
+
+def stirling_remainder_change(x: Values, step: Values, order: int = 0) -> Values:
+    """Stirling's remainder at x + step less that at x ≥ 10, accurate however small the step is.
+
+    With an `order`, it is the change in that derivative of the remainder.
+    """
     u, v = 1 / x, 1 / (x + step)
+    terms = [c * math.prod(range(-2 * k - order, -2 * k)) for k, c in enumerate(_TERMS)]
     # Horner's rule for the series in u², and for its divided difference between u² and v².
-    value, divided = jnp.zeros_like(v), jnp.zeros_like(v)
-    for coefficient in _TERMS[::-1]:
+    value, divided = terms[-1] * (u * u) + terms[-2], terms[-1]
+    for coefficient in terms[-3::-1]:
         value, divided = value * (u * u) + coefficient, divided * (v * v) + value
-    return -(step * v) * u * (value + v * (u + v) * divided)
+    divided = (u + v) * divided
+    for _ in range(order):
+        value, divided = value * u, divided * v + value
+    return -(step * v) * u * (value + v * divided)
 
 
 def deviance(x: Values, mean: Values, gap: Values) -> Values:

@@ -6,13 +6,17 @@ derivative of one such sum is the next one, so autodiff only reads them from a t
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from zijax.numerics.elementary import Values, log_sigmoids
+from zijax.numerics.fusion import in_one_loop
 from zijax.numerics.promotion import standard_promotion
+from zijax.numerics.quadrature import leading
+from zijax.numerics.tabulated import Table, from_table, table_at
 
 _BLOCK = 8
 _MAX_NEWTON_STEPS = 60
@@ -20,7 +24,9 @@ _MAX_NEWTON_STEPS = 60
 Power = tuple[int, int]
 
 
-class Series(NamedTuple):
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Series:
     """w, Z, and the count at which the sum gives up."""
 
     log_weight: Callable[[Values], Values]
@@ -28,7 +34,17 @@ class Series(NamedTuple):
     max_count: int
 
     def z(self, k: Values) -> Values:
-        return jnp.zeros_like(k) if self.statistic is None else self.statistic(k)
+        # Stored, or XLA would copy its arithmetic into every kernel that uses it.
+        return jnp.zeros_like(k) if self.statistic is None else in_one_loop(self.statistic(k))
+
+    def at_zero(self, like: Values) -> tuple[Values, Values]:
+        """Z(0) and w(0)."""
+        return _at_zero(self, jnp.zeros((), like.dtype))
+
+
+@functools.partial(jax.jit, static_argnums=0)  # Traced once, however often it is asked for.
+def _at_zero(series: Series, zero: Values) -> tuple[Values, Values]:
+    return (zero if series.statistic is None else series.statistic(zero)), series.log_weight(zero)
 
 
 class _SeriesTerms(NamedTuple):
@@ -37,6 +53,7 @@ class _SeriesTerms(NamedTuple):
     theta: Values
     zeta: Values
     centre: Values
+    z_centre: Values
     scale: Values
     sums: dict[Power, Values]
 
@@ -61,13 +78,19 @@ def _tabulate(
     def add_block(state: tuple) -> tuple:
         first, going, old_scale, previous, sums = state
         k = first + steps
-        dk, dz = k - centre, series.z(k) - z_centre
-        exponents = theta * dk + zeta * dz + series.log_weight(k)
+        z, weight = series.z(k), series.log_weight(k)
+        dk, dz = k - centre, z - z_centre
+        exponents = theta * dk + zeta * dz + weight
         # Written out term by term, these run three times as fast as a reduction on a CPU.
         scale = jnp.where(going, functools.reduce(jnp.maximum, exponents, old_scale), old_scale)
         terms, shrink = jnp.where(going, jnp.exp(exponents - scale), 0), jnp.exp(old_scale - scale)
-        blocks = {(i, j): functools.reduce(jnp.add, terms * dk**i * dz**j) for i, j in powers}
-        sums = {power: sums[power] * shrink + blocks[power] for power in powers}
+
+        def add_term(n: Values, blocks: dict[Power, Values]) -> dict[Power, Values]:
+            term, dk, dz = terms[n], k[n] - centre, z[n] - z_centre
+            return in_one_loop({(i, j): blocks[i, j] + term * dk**i * dz**j for i, j in powers})
+
+        blocks = jax.lax.fori_loop(0, _BLOCK, add_term, dict.fromkeys(powers, zeros))
+        sums = in_one_loop({power: sums[power] * shrink + blocks[power] for power in powers})
         block, total = blocks[0, 0], sums[0, 0]
         fall = jnp.maximum(previous * shrink - block, 0)
         going &= (block * block > float(info.eps) * total * fall) | (total == 0)
@@ -82,7 +105,7 @@ def _tabulate(
     )
     if not partial:
         sums = {power: jnp.where(going & ~unfinished, sums[power], jnp.nan) for power in powers}
-    return _SeriesTerms(theta, zeta, centre, scale, sums)
+    return _SeriesTerms(theta, zeta, centre, z_centre, scale, sums)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -119,27 +142,49 @@ class Normalised(NamedTuple):
 
     def log_ratio(self, y: Values) -> Values:
         """log(π_y / (1 − π₀)) − w(y)."""
-        centre = self.table.centre
-        tilt = self.theta * (y - centre) + self.zeta * (self.series.z(y) - self.series.z(centre))
+        return self._log_ratio(y, self.series.z(y))
+
+    def _log_ratio(self, y: Values | float, z: Values) -> Values:
+        tilt = self.theta * (y - self.table.centre) + self.zeta * (z - self.table.z_centre)
         return tilt - self.table.scale - jnp.log(self._total((0, 0)))
 
     def zero_mass(self) -> tuple[Values, Values]:
         """log π₀ and log(1 − π₀)."""
-        zero = jnp.zeros((), self.theta.dtype)
-        return log_sigmoids(self.log_ratio(zero) + self.series.log_weight(zero))
+        z, log_weight = self.series.at_zero(self.theta)
+        return log_sigmoids(in_one_loop(self._log_ratio(0, z) + log_weight))
 
     def nonzero_moments(self) -> tuple[Values, Values]:
         """The mean and variance given that Y > 0."""
         shift = self.moment(1, 0)
         return self.table.centre + shift, self.moment(2, 0) - shift * shift
 
+    def _raw(self, *which: int) -> Values:
+        """The moment of a product, in which 0 stands for Y and 1 for Z."""
+        return self.moment(len(which) - sum(which), sum(which))
+
+    def _spread(self, left: int, right: int) -> Values:
+        """A covariance given that Y > 0."""
+        return self._raw(left, right) - self._raw(left) * self._raw(right)
+
+    def _gap(self, which: int) -> Values:
+        """The mean of Y or Z given that Y > 0, less its value at Y = 0."""
+        if which == 0:
+            return self._raw(0) + self.table.centre
+        return self._raw(1) + (self.table.z_centre - self.series.at_zero(self.theta)[0])
+
     def covariance(self, left: int, right: int) -> Values:
         """The covariance of two of (Y, Z) over all counts, divided by 1 − π₀."""
-        centre = self.table.centre
-        at_zero = (-centre, self.series.z(jnp.zeros((), centre.dtype)) - self.series.z(centre))
-        a, b = self.moment(1 - left, left), self.moment(1 - right, right)
-        between = jnp.exp(self.zero_mass()[0]) * (a - at_zero[left]) * (b - at_zero[right])
-        return self.moment(2 - left - right, left + right) - a * b + between
+        between = jnp.exp(self.zero_mass()[0]) * self._gap(left) * self._gap(right)
+        return self._spread(left, right) + between
+
+    def third_cumulant(self, a: int, b: int, c: int) -> Values:
+        """The same for three of (Y, Z)."""
+        zero, positive = map(jnp.exp, self.zero_mass())
+        raw, gap = self._raw, self._gap
+        total = raw(a, b, c) - raw(a) * raw(b) * raw(c)
+        for one, *others in (a, b, c), (b, a, c), (c, a, b):
+            total += (zero * gap(one) - raw(one)) * self._spread(*others)
+        return total + zero * (zero - positive) * gap(a) * gap(b) * gap(c)
 
 
 def _rough(series: Series, theta: Values, zeta: Values, centre: Values) -> Normalised:
@@ -158,9 +203,8 @@ def first_guess(series: Series, log_mean: Values, zeta: Values) -> Values:
     """The θ at which π_(μ+1)/π_μ = μ/(1 + μ). It is exact for the classical families."""
     mean = jnp.exp(log_mean)
     whole = jnp.floor(mean)
-    low, middle, high = (
-        zeta * series.z(whole + j) + series.log_weight(whole + j) for j in range(3)
-    )
+    k = whole + leading([0, 1, 2], whole + zeta)
+    low, middle, high = zeta * series.z(k) + series.log_weight(k)
     rise = middle - low + (mean - whole) * (high - 2 * middle + low)
     return log_sigmoids(log_mean)[0] - jnp.where(jnp.isfinite(rise), rise, 0)
 
@@ -222,9 +266,47 @@ def _theta_jvp(series: Series, primals: tuple, tangents: tuple) -> tuple:
     return here.theta, change
 
 
-def normalise(series: Series, base: Values, zeta: Values, *, natural: bool) -> Normalised:
-    """The series at θ = `base` if `natural`, and otherwise at the θ whose log mean is `base`."""
-    base, zeta = jnp.broadcast_arrays(base, zeta)
-    table = _table(series, natural, *jax.lax.stop_gradient((base, zeta)))
-    theta = base if natural else _theta_at_mean(series, base, zeta, table)
-    return Normalised(series, theta, zeta, table)
+def _theta_table(log_mean: Values, zeta: Values, series: Series, table: _SeriesTerms) -> Table:
+    """θ's derivatives, from those of μ = E[Y] in θ and ζ, which are cumulants of Y and Z."""
+    here = Normalised(series, _theta_at_mean(series, log_mean, zeta, table), zeta, table)
+    inverse = 1 / here.covariance(0, 0)
+    in_mean, skew = here.nonzero_moments()[0] * inverse, here.third_cumulant(0, 0, 0) * inverse
+    in_zeta = mixed = far = jnp.zeros_like(zeta)
+    if series.statistic is not None:
+        in_zeta = -here.covariance(0, 1) * inverse
+        mixed, far = (here.third_cumulant(0, middle, 1) * inverse for middle in (0, 1))
+    drift = skew * in_zeta + mixed
+    return in_one_loop(
+        {
+            (): here.theta,
+            (0,): in_mean,
+            (1,): in_zeta,
+            (0, 0): in_mean * (1 - skew * in_mean),
+            (0, 1): -in_mean * drift,
+            (1, 1): -in_zeta * (drift + mixed) - far,
+        }
+    )
+
+
+class SummedSeries(NamedTuple):
+    """The results of a series' loops, which are constants to autodiff."""
+
+    terms: _SeriesTerms
+    theta: Table | None
+
+
+def solve_series(series: Series, base: Values, zeta: Values, *, natural: bool) -> SummedSeries:
+    """The costly part of `normalise`."""
+    base, zeta = jax.lax.stop_gradient(jnp.broadcast_arrays(base, zeta))
+    terms = _table(series, natural, base, zeta)
+    return SummedSeries(
+        terms, None if natural else table_at(_theta_table, base, zeta, fixed=(series, terms))
+    )
+
+
+def normalise(series: Series, base: Values, zeta: Values, solution: SummedSeries) -> Normalised:
+    """The series at θ = `base` if that is natural, and otherwise where the log mean is `base`."""
+    (terms, slopes), (theta, zeta) = solution, jnp.broadcast_arrays(base, zeta)
+    if slopes is not None:
+        theta = from_table(_theta_table, theta, zeta, fixed=(series, terms), known=slopes)
+    return Normalised(series, theta, zeta, terms)

@@ -14,9 +14,16 @@ from zijax.errors import InputError
 from zijax.families.base import Predictors, Values
 from zijax.families.family import LogLinked, ZeroMass
 from zijax.families.poisson import Poisson
-from zijax.numerics.elementary import capped_exp, exponent_limit, log_sigmoids
-from zijax.numerics.quadrature import log_sum, series_nodes
-from zijax.numerics.saddlepoint import HALF_LOG_TWO_PI, stirling_remainder
+from zijax.numerics.elementary import capped_exp, exponent_limit, log_sigmoids, logaddexp
+from zijax.numerics.fusion import in_one_loop
+from zijax.numerics.logarithm import log, log1p
+from zijax.numerics.quadrature import series_grid
+from zijax.numerics.saddlepoint import (
+    HALF_LOG_TWO_PI,
+    stirling_remainder,
+    stirling_remainder_slopes,
+)
+from zijax.numerics.tabulated import Table, from_table, indices, log_sum_terms
 from zijax.numerics.tails import both_tails, capped_expm1, gamma_log_tails
 
 _MOST_CDF_TERMS = 20_000
@@ -71,24 +78,50 @@ def _log_laplace(log_count: Values, power: _VariancePower) -> Values:
     variance, log_shape = inverse * power.above_one, log_count + power.log_shape
     # δ(jα) is averaged over one deviation of log j on either side.
     deviation = jnp.exp((log_sigmoids(-power.log_shape)[0] - log_count) / 2)
-    remainders = stirling_remainder(jnp.stack([log_shape - deviation, log_shape + deviation]))
+    sides = jnp.stack([log_shape - deviation, log_shape + deviation])
+    below, above = from_table(_remainder_table, sides)
     leading = (log_count + power.log_below_two - math.log(2 * math.pi)) / 2
-    return leading + log_sum(-remainders) - math.log(2) - inverse / 12 - variance / 24
+    return leading + logaddexp(-below, -above) - math.log(2) - inverse / 12 - variance / 24
+
+
+def _remainder_table(log_x: Values) -> Table:
+    return dict(
+        zip(indices(1), in_one_loop(stirling_remainder_slopes(capped_exp(log_x))), strict=True)
+    )
 
 
 def _log_summed(log_count: Values, power: _VariancePower) -> Values:
     """The series, from the terms about its largest."""
     count = jax.lax.stop_gradient(jnp.exp(log_count))
-    j, log_weights = series_nodes(count, count * power.above_one, power.above_one, 1.0, math.inf)
     # Expanding about a constant leaves δ(jα) as the only costly term with a derivative.
     anchor = jnp.maximum(count, 1)
-    shift, distance, log_j = log_count - jnp.log(anchor), j - anchor, jnp.log(j)
-    deviance = j * jnp.log1p(distance / anchor) - distance - distance * shift
-    sharpness = 1 / power.above_one
-    remainders = stirling_remainder(log_j) + stirling_remainder(log_j + power.log_shape)
-    total = log_sum(log_weights - sharpness * deviance - remainders)
-    shared = sharpness * anchor * (jnp.expm1(shift) - shift)
+    shift = log_count - log(anchor)
+    total = from_table(_log_terms, shift, power.log_shape, fixed=(count, power.above_one))
+    shared = anchor / power.above_one * (jnp.expm1(shift) - shift)
     return total - shared + power.log_shape / 2 - math.log(2 * math.pi)
+
+
+def _log_terms(shift: Values, log_shape: Values, count: Values, above_one: Values) -> Table:
+    """The log of the sum, less what its terms share. `shift` is log m − log max(`count`, 1)."""
+    first, stride, most = series_grid(count, count * above_one, above_one, 1.0, math.inf)
+    anchor, shape = jnp.maximum(count, 1), jnp.exp(log_shape)
+
+    def log_term(index: Values) -> Table:
+        j = first + stride * index
+        distance = j - anchor
+        deviance = j * log1p(distance / anchor) - distance - distance * shift
+        remainder, slope, bend = stirling_remainder_slopes(j * shape)
+        return {  # 1/(p − 1) is 1 + α.
+            (): -(1 + shape) * deviance - stirling_remainder_slopes(j)[0] - remainder,
+            (0,): (1 + shape) * distance,
+            (1,): -shape * deviance - slope,
+            (0, 0): jnp.zeros_like(j),
+            (0, 1): shape * distance,
+            (1, 1): -shape * deviance - bend,
+        }
+
+    total = log_sum_terms(log_term, most, dict.fromkeys(indices(2), jnp.zeros_like(stride)))
+    return total | {(): total[()] + log(stride)}
 
 
 def _checked_power(power: object) -> float | None:
@@ -170,7 +203,7 @@ class Tweedie(LogLinked):
         at = self._with_power(at)
         highest = -_GAMMA_LIMIT * math.log(float(jnp.finfo(at["power"].dtype).eps))
         capped = {**at, "power": jnp.minimum(at["power"], highest)}
-        power, log_y = _power(capped), jnp.log(jnp.where(y > 0, y, 1))
+        power, log_y = _power(capped), log(jnp.where(y > 0, y, 1))
         log_count, gap = _log_rate(log_y, capped), at["base"] - log_y
         deviance = capped_expm1(power.below_two * gap)
         deviance += jnp.exp(power.log_shape) * capped_expm1(-power.above_one * gap)
