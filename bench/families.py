@@ -2,18 +2,22 @@
 
     python bench/families.py [--quick] [FAMILY ...]
 
-zijax's first call compiles, and "Compiled" is the median of three later calls.
-glmmTMB's time is one call, with its standard errors, after R has loaded and warmed up. It runs
-through Rscript, and its columns are NaN where that or the package is missing.
+Each family has a fresh process and no cache on disk, so zijax's first call traces and compiles.
+"Compiled" is the median of three later calls. glmmTMB's time is one call, with its standard errors,
+after R has loaded and warmed up. It runs through Rscript, and its columns are empty where that, the
+package or the family is missing.
 """
 
 import argparse
+import multiprocessing
+import os
 import shutil
 import statistics
 import subprocess
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,7 +35,7 @@ BASE, ZERO = "x1 + x2 + x3 + x4", "x1 + x2"
 class Row(NamedTuple):
     family: str
     inflation: str
-    peer: str
+    peer: str | None
     draw: Callable
     """Base responses, from a generator and the means."""
     rows: int = 5000
@@ -54,25 +58,35 @@ def _binomial(rng, odds):
 
 
 def _betabinomial(rng, odds):
-    return rng.binomial(TRIALS, rng.beta(8 * odds / (odds + 4), 32 / (odds + 4)))
+    return rng.binomial(TRIALS, _beta(rng, odds))
 
 
 def _tweedie(rng, mean):
     return rng.gamma(rng.poisson(2 * np.sqrt(mean)), np.sqrt(mean) / 2)
 
 
-# The generalised and Conway–Maxwell Poissons are fitted to counts with twice the Poisson variance.
+def _beta(rng, odds):
+    return rng.beta(8 * odds / (odds + 4), 32 / (odds + 4))
+
+
+# The generalised, Conway–Maxwell and double Poissons get counts with twice the Poisson variance.
 TABLE = [
     Row("poisson", "mixture", "poisson()", _poisson),
     Row("poisson", "hurdle", "truncated_poisson()", _poisson),
+    Row("pseudopoisson", "none", None, _poisson),
+    Row("geometric", "mixture", None, lambda rng, mean: rng.geometric(1 / (1 + mean)) - 1),
     Row("negbin", "mixture", "nbinom2()", _negbin),
     Row("negbin1", "mixture", "nbinom1()", _negbin1),
     Row("genpoisson", "mixture", "genpois()", _negbin1),
     Row("compoisson", "mixture", "compois()", _negbin1, rows=500),
+    Row("doublepoisson", "mixture", None, _negbin1, rows=500),
     Row("binomial", "mixture", "binomial()", _binomial),
     Row("betabinomial", "mixture", "betabinomial()", _betabinomial),
     Row("tweedie", "mixture", "tweedie()", _tweedie),
     Row("gamma", "hurdle", 'ziGamma("log")', lambda rng, mean: rng.gamma(2, mean / 2)),
+    Row("invgauss", "hurdle", None, lambda rng, mean: rng.wald(mean, 4)),
+    Row("lognormal", "hurdle", None, lambda rng, mean: rng.lognormal(np.log(mean))),
+    Row("beta", "hurdle", "beta_family()", _beta),
     Row("normal", "none", "gaussian()", lambda rng, mean: rng.normal(np.log(mean))),
 ]
 
@@ -86,16 +100,26 @@ def simulate(row, rows):
     return pd.DataFrame(x, columns=["x1", "x2", "x3", "x4"]).assign(y=y)
 
 
-def time_zijax(row, data):
-    formula = f"y ~ {BASE}" + ("" if row.inflation == "none" else f" | {ZERO}")
-    trials = TRIALS if row.family.endswith("binomial") else None
+def time_zijax(family, inflation, data):
+    jax.config.update("jax_enable_compilation_cache", False)
+    formula = f"y ~ {BASE}" + ("" if inflation == "none" else f" | {ZERO}")
+    trials = TRIALS if family.endswith("binomial") else None
     seconds = []
     for _ in range(4):
         start = time.perf_counter()
-        fit = zj.fit(formula, data, family=row.family, inflation=row.inflation, trials=trials)
+        fit = zj.fit(formula, data, family=family, inflation=inflation, trials=trials)
         seconds.append(time.perf_counter() - start)
     assert fit.converged
-    return seconds[0], statistics.median(seconds[1:]), fit.llf
+    return (
+        seconds[0],
+        statistics.median(seconds[1:]),
+        fit.llf if family != "pseudopoisson" else np.nan,
+    )
+
+
+def in_fresh_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def time_glmmtmb(jobs):
@@ -114,6 +138,9 @@ def time_glmmtmb(jobs):
     ]
     with tempfile.TemporaryDirectory() as folder:
         for index, (row, data) in enumerate(jobs):
+            if row.peer is None:
+                lines.append('cat("NaN NaN\\n")')
+                continue
             data.to_csv(Path(folder, f"{index}.csv"), index=False)
             response = f"cbind(y, {TRIALS} - y)" if row.family.endswith("binomial") else "y"
             zero = "0" if row.inflation == "none" else ZERO
@@ -138,18 +165,18 @@ def main():
     if unknown := set(arguments.families) - {row.family for row in TABLE}:
         parser.error(f"no row for {', '.join(sorted(unknown))}")
     # A cache on disk would hide the cost of a first call.
-    jax.config.update("jax_enable_compilation_cache", False)
+    os.environ["ZIJAX_CACHE_DIR"] = ""
     wanted = arguments.families or (["gamma"] if arguments.quick else [row.family for row in TABLE])
     chosen = [row for row in TABLE if row.family in wanted]
     jobs = [(row, simulate(row, 200 if arguments.quick else row.rows)) for row in chosen]
     print("| Family | Type | Rows | First call | Compiled | glmmTMB | Ratio | Log-likelihood gap |")
     print("| --- " * 8 + "|")
     for (row, data), (their_time, their_llf) in zip(jobs, time_glmmtmb(jobs), strict=True):
-        first, later, llf = time_zijax(row, data)
+        first, later, llf = in_fresh_process(time_zijax, row.family, row.inflation, data)
+        theirs = f"{their_time * 1e3:,.0f} ms | {their_time / later:.1f} | {llf - their_llf:.0e}"
         print(
             f"| {row.family} | {row.inflation} | {len(data):,} | {first:.1f} s "
-            f"| {later * 1e3:,.0f} ms | {their_time * 1e3:,.0f} ms | {their_time / later:.1f} "
-            f"| {llf - their_llf:.0e} |",
+            f"| {later * 1e3:,.0f} ms | {' | | ' if np.isnan(their_time) else theirs} |",
             flush=True,
         )
 
