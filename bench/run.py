@@ -8,6 +8,7 @@ Run nothing else meanwhile. Each script can also be run alone.
 
 import argparse
 import itertools
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -17,6 +18,7 @@ import matplotlib.pyplot as plt
 HERE = Path(__file__).parent
 SCRIPTS = (
     "fits/genes.py",
+    "fits/fastest.py",
     "fits/run.py",
     "mixed/speed.py",
     "wide.py",
@@ -36,7 +38,9 @@ def run(script, flags):
     print(f"\n## {script}", flush=True)
     lines = []
     command = [sys.executable, HERE / script, *flags]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+    # A first call is timed with nothing compiled beforehand.
+    environment = os.environ | {"ZIJAX_CACHE_DIR": "", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
         for line in process.stdout:
             print(line, end="", flush=True)
             lines.append(line)
@@ -58,6 +62,19 @@ def number(cell):
     return float(cell.split()[0].replace(",", ""))
 
 
+def seconds_in(cell):
+    return number(cell) / (1000 if cell.endswith("ms") else 1)
+
+
+def with_edi(markdown, task, family):
+    """zijax and the quicker of edi-kernels' optimisers, which were timed in turn."""
+    for row in table_rows(markdown, "L-BFGS"):
+        if (row["Mixture"], row["Family"]) == (task, family):
+            quicker = min(seconds_in(row["L-BFGS"]), seconds_in(row["Newton"]))
+            return {"zijax": seconds_in(row["zijax"]), "edi-kernels": quicker}
+    return {}
+
+
 def panels(markdown):
     """For each task, the seconds that each tool takes."""
     for kind, name in GENES.items():
@@ -73,27 +90,34 @@ def panels(markdown):
         for family, name in NAMES.items():
             rows = [r for r in table_rows(markdown, column) if r[column] == f"{family} mixture"]
             times = {row["Tool"]: number(row["Compiled"] or row["First call"]) for row in rows}
-            yield f"{title}\n{name}", times
+            yield f"{title}\n{name}", times | with_edi(markdown, column, family)
+    for family, name in NAMES.items():
+        if times := with_edi(markdown, "Small fit", family):
+            yield f"One fit from arrays, 915 rows\n{name}", times
+    mixed = [r for r in table_rows(markdown, "Task") if r["Task"] == "visits, plain"]
+    times = {row["Tool"]: seconds_in(row["Compiled"]) for row in mixed}
+    times.pop("zijax, no groups", None)
+    yield "An intercept for each of 6,127 people\nnegative binomial", times
     samplers = list(table_rows(markdown, "Bulk ESS/s"))[:2]
     times = {row["Sampler"].split(",")[0]: 1000 / number(row["Bulk ESS/s"]) for row in samplers}
     yield "Per 1,000 effective draws\nPoisson", times
 
 
 def draw(markdown, path):
-    figure, axes = plt.subplots(figsize=(8, 7.2), layout="constrained")
+    figure, axes = plt.subplots(figsize=(8, 9.6), layout="constrained")
     position, centres, titles = 0.0, [], []
     for title, times in panels(markdown):
         centres.append(position + (len(times) - 1) / 2)
         titles.append(title)
-        for tool, seconds in times.items():
-            axes.plot(seconds, position, "o", color=COLOURS.get(tool, "0.45"))
-            label = f"{tool}, {seconds:.2f} s" if seconds < 10 else f"{tool}, {seconds:,.0f} s"
+        for tool, seconds in sorted(times.items(), key=lambda each: each[1]):
+            axes.plot(seconds, position, "o", color=COLOURS.get(tool.split(",")[0], "0.45"))
+            label = f"{tool}, {seconds:.2g} s" if seconds < 10 else f"{tool}, {seconds:,.0f} s"
             offset = {"xytext": (7, 0), "textcoords": "offset points", "va": "center"}
             axes.annotate(label, (seconds, position), fontsize=9, **offset)
             position += 1
         axes.axhline(position - 0.2, color="0.85", linewidth=0.8)
         position += 0.6
-    axes.set(xscale="log", xlim=(0.1, 20_000), ylim=(position - 0.8, -0.8))
+    axes.set(xscale="log", xlim=(3e-4, 100_000), ylim=(position - 0.8, -0.8))
     axes.set_xlabel("Seconds on two CPU cores. Fits are timed once compiled; sampling includes it.")
     axes.set_yticks(centres, titles, fontsize=9)
     axes.tick_params(axis="y", length=0)

@@ -52,6 +52,15 @@ def small(resamples):
     ]
 
 
+def small_arrays():
+    """bioChemists as a response and two designs."""
+    import formulaic
+
+    (frame,) = small(0)
+    designs = (formulaic.model_matrix(terms, frame) for terms in (BASE_TERMS, ZERO_TERMS))
+    return frame["art"].to_numpy(float), *(np.asarray(design, float) for design in designs)
+
+
 def gene_table():
     """The counts of Kang et al. (2018) with a row for each gene, and a frame of the cells."""
     import pandas as pd

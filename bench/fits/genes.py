@@ -8,7 +8,7 @@ import importlib.util
 import os
 
 import numpy as np
-from run import header, measure, r_packages, row
+from run import header, measure, on_one_core, r_packages, row
 
 WIDE, NARROW = "cell_type + donor + stim", "stim"
 # Each peer's arguments, and the step between the genes that it fits. The slower ones fit a sample.
@@ -31,15 +31,6 @@ def per_gene(found, key="seconds"):
     return 1e3 * found[key] / len(found["llf"])
 
 
-def on_one_core(*task):
-    cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {min(cores)})
-    try:
-        return measure(*task)
-    finally:
-        os.sched_setaffinity(0, cores)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="a few genes, to see that it runs")
@@ -60,7 +51,7 @@ def main():
         peers = {name: peer for name, peer in peers.items() if peer[0][0] in present}
         if not peers:
             continue
-        alone = on_one_core(*task, 1) if hasattr(os, "sched_setaffinity") else found
+        alone = on_one_core(*task, 1)
         for name, each in (("zijax", found), ("zijax, one core", alone)):
             row(
                 inflation,

@@ -19,6 +19,7 @@ from worker import R_PACKAGES
 FAMILIES = ("poisson", "negbin")
 TYPES = ("mixture", "multiplicative", "hurdle", "additive")
 WITHOUT_CACHE = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+WITHOUT_CACHE["ZIJAX_CACHE_DIR"] = ""
 # The share of a batch that a rival fits. Its time is scaled up.
 SHARES = {"statsmodels": 0.1, "pscl": 0.1, "glmmTMB": 0.02}
 
@@ -28,6 +29,18 @@ def measure(*arguments, **environment):
     options = {"env": WITHOUT_CACHE | environment, "text": True}
     process, output = timed(lambda: subprocess.check_output(command, **options))
     return {"process": process} | json.loads(output.splitlines()[-1])
+
+
+def on_one_core(*arguments):
+    """`measure`, held to one core where the system allows that."""
+    if not hasattr(os, "sched_setaffinity"):
+        return measure(*arguments)
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        return measure(*arguments)
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def row(*cells):
@@ -120,20 +133,15 @@ def small(rounds, rivals):
             if inflation == "mixture":
                 tasks |= {(name, tool): (tool, "small", family) for tool in rivals}
     fresh, cached = ({key: [] for key in tasks} for _ in range(2))
-    with tempfile.TemporaryDirectory() as folder:
-        cache = {
-            "JAX_COMPILATION_CACHE_DIR": folder,
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
-        found = {key: measure(*task, 15 * rounds, **cache) for key, task in tasks.items()}
-        # Taking turns keeps a drift in the machine's speed out of the ratios.
-        for _ in range(rounds):
-            for (name, tool), task in tasks.items():
-                fresh[name, tool].append(measure(*task, 0)["process"])
-                if tool == "zijax":
-                    cached[name, tool].append(measure(*task, 0, **cache)["process"])
+    found = {key: measure(*task, 15 * rounds) for key, task in tasks.items()}
+    # Taking turns keeps a drift in the machine's speed out of the ratios.
+    for _ in range(rounds):
+        for (name, tool), task in tasks.items():
+            with tempfile.TemporaryDirectory() as folder:
+                for runs in (fresh, cached) if tool == "zijax" else (fresh,):
+                    runs[name, tool].append(measure(*task, 0, ZIJAX_CACHE_DIR=folder)["process"])
 
-    columns = ("Fresh process", "With a cache", "Later fit, median", "Mean")
+    columns = ("First process", "Second process", "Later fit, median", "Mean")
     header("Small fit", "Tool", *columns, "Peak MB", "Log-likelihood")
     for key, result in found.items():
         whole = (f"{median(runs[key]):.2f} s" if runs[key] else "" for runs in (fresh, cached))

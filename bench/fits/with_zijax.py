@@ -62,6 +62,14 @@ def small(family, inflation, resamples):
     return time_each(fit, data.small(resamples))
 
 
+def small_arrays(family, inflation, rounds, starts=None):
+    def fit(arrays):
+        model = {"family": family, "inflation": inflation, "starts": starts}
+        return with_errors(zj.fit_arrays(*arrays, **model))
+
+    return time_each(fit, [data.small_arrays()] * (1 + rounds))
+
+
 def genes(inflation, terms, size_as, step, rounds):
     """The default search and `starts=1` take turns, so that a drift in speed affects both."""
     Y, X, size = data.genes(terms)
