@@ -1,6 +1,6 @@
 """Normal approximations for very large data: Laplace's, and minibatch variational inference."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,15 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
 
 from zijax.bayes.chains import Draws, SamplingPlan, natural_draws, progress_bar, threads
 from zijax.bayes.density import (
     Standardising,
     Target,
-    chunk_likelihood,
+    Vector,
     likelihood_and_score,
     potential,
 )
+from zijax.bayes.layout import Minibatches
 
 _CHECKED_DRAWS = 100
 _STEPS_A_CALL = 200
@@ -59,31 +61,48 @@ def _begin(target: Target, whitening: Standardising) -> tuple:
     return (values, _ADAM.init(values), values), (anchor, likelihood_and_score(target, anchor)[1])
 
 
-@eqx.filter_jit
-def _descend(
-    target: Target, whitening: Standardising, control: tuple, state: tuple, seed: Any, span: Any
+class Estimator(NamedTuple):
+    """The likelihood's score from one minibatch, without bias.
+
+    The batch only estimates how the score has changed since the mode. Its noise then stays the same
+    size against the posterior's width, however many rows there are.
+    """
+
+    batches: Minibatches
+    anchor: Vector
+    full_score: Vector
+
+    def __call__(self, target: Target, number: Any, natural: Float[Array, "n d"]) -> Array:
+        batch = self.batches.take(target.rows, number)
+        scores = jax.vmap(jax.grad(lambda each: target.chunk_likelihood(batch, each)))(
+            jnp.vstack([natural, self.anchor])
+        )
+        return self.full_score + self.batches.count * (scores[:-1] - scores[-1])
+
+
+def descend(
+    target: Target,
+    whitening: Standardising,
+    estimator: Estimator,
+    state: tuple,
+    seed: Any,
+    span: Any,
 ) -> tuple:
     """Adam on the evidence lower bound, for the steps `span[0]` to `span[1]` of `span[2]`."""
-    (anchor, full_score), (first, last, total) = control, span
+    first, last, total = span
 
     def step(index: Any, state: tuple) -> tuple:
         values, moments, average = state
         batch_key, noise_key = jax.random.split(jax.random.fold_in(jax.random.key(seed), index))
-        number = jax.random.randint(batch_key, (), 0, target.used)
-        batch = jax.tree.map(lambda leaf: leaf[number], target.rows)
-        noise = jax.random.normal(noise_key, anchor.shape) * jnp.array([[1.0], [-1.0]])
+        number = jax.random.randint(batch_key, (), 0, estimator.batches.count)
+        noise = jax.random.normal(noise_key, estimator.anchor.shape) * jnp.array([[1.0], [-1.0]])
 
         def points(values: tuple) -> tuple:
             white = jax.vmap(_guide(values))(noise)
             return white, *jax.vmap(lambda each: target.natural(whitening(each)))(white)
 
         (_, natural, prior), pull_back = jax.vjp(points, values)
-        scores = jax.vmap(jax.grad(lambda each: chunk_likelihood(target.model, batch, each)))(
-            jnp.vstack([natural, anchor])
-        )
-        # The batch only estimates how the score has changed since the mode. Its noise then stays
-        # the same size against the posterior's width, however many rows there are.
-        score = full_score + target.used * (scores[:2] - scores[2])
+        score = estimator(target, number, natural)
         # The entropy's gradient is taken along the draws' paths too. The noise of the two terms
         # then cancels as the guide nears the posterior.
         _, root, scale = _guide(values)
@@ -100,18 +119,31 @@ def _descend(
     return jax.lax.fori_loop(first, last, step, state)
 
 
+_descend = eqx.filter_jit(descend)
+
+
 @eqx.filter_jit
 def _composed(whitening: Standardising, values: tuple) -> Standardising:
     shift, root, scale = _guide(values)
     return Standardising(whitening(shift), whitening.root @ root, whitening.scale * scale)
 
 
-def sample_svi(target: Target, whitening: Standardising, plan: SamplingPlan) -> Draws:
-    """Fit a normal by stochastic gradients, with one chunk of shuffled rows as each batch."""
-    (state, control), seed = _begin(target, whitening), plan.seeds()[0]
+def sample_svi(
+    exact: Target,
+    target: Target,
+    whitening: Standardising,
+    plan: SamplingPlan,
+    batches: Minibatches,
+) -> Draws:
+    """Fit a normal by stochastic gradients, on batches of shuffled rows.
+
+    The steps take `target`, which may be in float32. Their result is judged against `exact`.
+    """
+    (state, control), seed = _begin(exact, whitening), plan.seeds()[0]
+    estimator = Estimator(batches, *control)
     with progress_bar(plan, plan.svi_steps, "SVI") as bar:
         for first in range(0, plan.svi_steps, _STEPS_A_CALL):
             span = np.array([first, min(first + _STEPS_A_CALL, plan.svi_steps), plan.svi_steps])
-            state = jax.block_until_ready(_descend(target, whitening, control, state, seed, span))
+            state = jax.block_until_ready(_descend(target, whitening, estimator, state, seed, span))
             bar.update(int(span[1] - first))
-    return sample_normal(target, jax.device_get(_composed(whitening, state[2])), plan)
+    return sample_normal(exact, jax.device_get(_composed(whitening, state[2])), plan)

@@ -1,11 +1,10 @@
-"""What the samplers share: their settings, their output, and chains run on host threads."""
+"""What the samplers share: their settings, their starts and their output."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from tqdm import tqdm
 
@@ -13,9 +12,6 @@ from zijax.bayes.density import Standardising, Target, potential, to_natural
 from zijax.frames.machine import core_count
 from zijax.running.programs import in_float64
 from zijax.running.threads import ThreadPool
-
-BLOCK = 100
-"""The most iterations in one call of a compiled sampler."""
 
 
 @dataclass(frozen=True)
@@ -56,40 +52,6 @@ def threads(tasks: int) -> Iterator[Callable[..., list]]:
 def progress_bar(plan: SamplingPlan, total: int, label: str) -> tqdm:
     """A bar that appears only if the work takes over a second."""
     return tqdm(total=total, desc=label, disable=not plan.progress, leave=False, delay=1)
-
-
-class Runner:
-    """Advances chains together in short calls, so that progress shows and interrupts work."""
-
-    def __init__(self, target: Target, each: Callable[..., list], bar: tqdm) -> None:
-        rows = int(target.used) * target.rows.weights.shape[1]
-        self.block, self.each, self.bar = int(np.clip(4_000_000 // rows, 1, BLOCK)), each, bar
-
-    def run(self, advance: Callable, chains: Sequence[Any], count: int) -> tuple[list, Any]:
-        """`advance(chain, size)` gives a chain and a record; these return as (chains, count)."""
-        blocks = []
-        for first in range(0, count, self.block):
-            size = min(self.block, count - first)
-
-            def one(chain: Any, size: int = size) -> tuple:
-                chain, record = jax.device_get(advance(chain, np.asarray(size, np.int32)))
-                return chain, jax.tree.map(lambda leaf: leaf[:size], record)
-
-            chains, records = zip(*self.each(one, chains), strict=True)
-            blocks.append(jax.tree.map(lambda *leaves: np.stack(leaves), *records))
-            self.bar.update(size * len(chains))
-        return list(chains), jax.tree.map(lambda *leaves: np.concatenate(leaves, 1), *blocks)
-
-
-def record_loop(step: Callable, chain: Any, size: Any, blank: Any) -> tuple[Any, Any]:
-    """Run `step(chain)`, which gives a chain and a record like `blank`, up to `BLOCK` times."""
-
-    def body(index: Any, carry: tuple) -> tuple:
-        chain, record = step(carry[0])
-        return chain, jax.tree.map(lambda all, one: all.at[index].set(one), carry[1], record)
-
-    empty = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, (BLOCK,)), blank)
-    return jax.lax.fori_loop(0, size, body, (chain, empty))
 
 
 def dispersed_starts(

@@ -38,6 +38,14 @@ class Standardising(NamedTuple):
         return self.centre + jnp.concatenate(moved)
 
 
+class Origin(NamedTuple):
+    """The point from which float32 rows measure the coefficients. Their offsets hold the rest."""
+
+    natural: AnyArray
+    tilt: AnyArray
+    """What their score lacks there."""
+
+
 class Target(eqx.Module):
     """A posterior. Its data are arguments of the compiled programs, never constants in them."""
 
@@ -47,6 +55,15 @@ class Target(eqx.Module):
     prior: Prior
     effects: Effects | None
     curves: Curves | None = None
+    origin: Origin | None = None
+    """Only for rows in float32. All but the work on each row is still in float64."""
+
+    def chunk_likelihood(self, chunk: Rows, natural: Vector) -> Float[Array, ""]:
+        """One chunk's log-likelihood, less its constant."""
+        if self.origin is not None:
+            natural = (natural - self.origin.natural).astype(chunk.weights.dtype)
+        kernel = self.model.log_kernel(chunk.y, chunk_predictors(chunk, natural))
+        return weigh(chunk.weights, kernel).sum(dtype=jnp.float64)
 
     def natural(self, free: Vector) -> tuple[Vector, Float[Array, ""]]:
         """The natural coordinates, and the log prior density of the free ones."""
@@ -90,16 +107,14 @@ def chunk_predictors(chunk: Rows, natural: Vector) -> dict[str, Values]:
     return chunk.predictors(without_variances(natural, sum(chunk.widths.values()), count))
 
 
-def chunk_likelihood(model: Model, chunk: Rows, natural: Vector) -> Float[Array, ""]:
-    """One chunk's log-likelihood, less its constant."""
-    kernel = model.log_kernel(chunk.y, chunk_predictors(chunk, natural))
-    return weigh(chunk.weights, kernel).sum()
-
-
 def likelihood_and_score(target: Target, natural: Vector) -> tuple[Float[Array, ""], Vector]:
     """One pass over the data. Each chunk is differentiated while it is in cache."""
-    both = jax.value_and_grad(chunk_likelihood, argnums=2)
-    return sum_over_chunks(lambda rows: both(target.model, rows, natural), target.rows, target.used)
+    both = jax.value_and_grad(target.chunk_likelihood, argnums=1)
+    value, score = sum_over_chunks(lambda rows: both(rows, natural), target.rows, target.used)
+    if target.origin is None:
+        return value, score
+    origin, tilt = target.origin
+    return value + matmul(tilt, natural - origin), score + tilt
 
 
 @eqx.filter_jit

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 from numpyro.distributions import Distribution
 
 from zijax.bayes.approximations import sample_normal, sample_svi
@@ -16,12 +17,13 @@ from zijax.bayes.density import Target
 from zijax.bayes.diagnostics import convergence, diagnose
 from zijax.bayes.gibbs import sample_gibbs
 from zijax.bayes.latent import require_multiplicity
-from zijax.bayes.layout import merge_duplicates, pack_rows, shape_for
+from zijax.bayes.layout import Minibatches, merge_duplicates, pack_rows, shape_for
 from zijax.bayes.mode import find_mode
 from zijax.bayes.nuts import DEEPEST_TREE, sample_nuts
 from zijax.bayes.posterior import Posterior
 from zijax.bayes.priors import Prior, choose_priors, parameter_terms
 from zijax.bayes.result import BayesResult
+from zijax.bayes.rounding import Rounded
 from zijax.bayes.smooth_priors import predictor_units
 from zijax.engine.climb import MAX_STEPS
 from zijax.errors import FitWarning, InputError, require_choice, warn
@@ -36,20 +38,22 @@ from zijax.results.seeds import Seed, generator
 from zijax.running.packing import power_of_two
 from zijax.running.programs import blas_on_one_thread, in_float64
 from zijax.running.smooth_penalties import is_smoothed
-from zijax.running.specification import Arguments, Penalty, Specification, Start, takes_no_lasso
+from zijax.running.specification import (
+    Arguments,
+    Penalty,
+    Specification,
+    Start,
+    checked_dtype,
+    takes_no_lasso,
+)
 from zijax.terms.chunks import Shape
 
-_SAMPLERS = {
-    "nuts": sample_nuts,
-    "gibbs": sample_gibbs,
-    "laplace": sample_normal,
-    "svi": sample_svi,
-}
+_METHODS = ("nuts", "gibbs", "laplace", "svi")
 
 _LEAST = {"chains": 1, "draws": 4, "warmup": 0, "max_tree_depth": 1, "svi_steps": 1}
 
 MAX_CHAINS = 10_000
-"""Each is a task for a thread at every step. Real use is a few to a few dozen."""
+"""On a CPU each is a task for a thread at every step. Real use is a few to a few dozen."""
 
 _RECORDED = 8
 """About how many numbers a sampler keeps on each iteration, beside the draw."""
@@ -88,8 +92,12 @@ def check_room(plan: SamplingPlan, method: str, coordinates: int) -> None:
     )
 
 
-def _check_method(method: str, model: Model, dataset: Dataset) -> None:
-    require_choice(method, _SAMPLERS, "method")
+def _check_method(method: str, dtype: np.dtype, model: Model, dataset: Dataset) -> None:
+    require_choice(method, _METHODS, "method")
+    if dtype == np.float32 and method in ("gibbs", "laplace"):
+        raise InputError(
+            f'method={method!r} runs only in float64. Leave out dtype=, or use "nuts" or "svi".'
+        )
     if dataset.groups and method in ("gibbs", "laplace"):
         raise InputError(f'method={method!r} takes no group terms. Use "nuts" or "svi".')
     if is_smoothed(dataset) and method == "gibbs":
@@ -100,9 +108,13 @@ def _check_method(method: str, model: Model, dataset: Dataset) -> None:
         raise InputError("The model has no coefficients. Add a term, such as an intercept.")
 
 
-def _sample(specification: Specification, prior: Prior, method: str, plan: SamplingPlan) -> Draws:
-    dataset, shape = specification.dataset, shape_for(specification.dataset.size)
-    rows = merge_duplicates(dataset)[0]  # The shape ignores how many merge, which varies.
+def _sample(
+    specification: Specification, prior: Prior, method: str, dtype: np.dtype, plan: SamplingPlan
+) -> tuple[Draws, list[str]]:
+    """The draws, and any note on their rounding."""
+    dataset = specification.dataset
+    rows = merge_duplicates(dataset)[0]
+    shape = shape_for(dataset.size, rows.size)
     whitening, *coordinates = find_mode(replace(specification, dataset=rows), prior)
     if method == "gibbs":
         # Each observation has its own M.
@@ -111,9 +123,21 @@ def _sample(specification: Specification, prior: Prior, method: str, plan: Sampl
     elif method == "svi":
         rows = replace(rows, frame=None).take(plan.random.permutation(rows.size))
     arrays = jax.device_put((*pack_rows(rows, shape), prior, *coordinates))
+    exact = Target(specification.model, *arrays)
     # With smooths, every gradient factorises a small matrix.
     with contextlib.nullcontext() if prior.smooths is None else blas_on_one_thread():
-        return _SAMPLERS[method](Target(specification.model, *arrays), whitening, plan)
+        if method in ("gibbs", "laplace"):
+            sample = sample_gibbs if method == "gibbs" else sample_normal
+            return sample(exact, whitening, plan), []
+        rounded = None if dtype == np.float64 else Rounded(exact, rows, whitening)
+        if method == "svi":
+            batches = Minibatches.cutting(shape, dataset.size, rows.size)
+            target = exact if rounded is None else rounded.target
+            return sample_svi(exact, target, whitening, plan, batches), []
+        if rounded is None:
+            return sample_nuts(exact, whitening, plan), []
+        found = sample_nuts(rounded.target, whitening, plan, rounded.tolerable_error())
+        return found, rounded.notes(found.natural)
 
 
 @takes_no_lasso("Its counterpart is the prior Laplace(0, 1/λ), in priors=, which gives no zeros.")
@@ -150,8 +174,9 @@ def fit_bayes(
     start: Start = None,
     starts: int | None = None,
     max_steps: int = MAX_STEPS,
+    dtype: DTypeLike = "float64",
 ) -> BayesResult:
-    """Draw from the posterior of a formula's coefficients, in float64.
+    """Draw from the posterior of a formula's coefficients.
 
     The likelihood is that of `fit`. For coefficients θ and weights w, the log posterior is
 
@@ -197,7 +222,8 @@ def fit_bayes(
         method: `"nuts"`, `"gibbs"`, or the normal approximations `"laplace"`, at the mode, and
             `"svi"`, fitted to minibatches. Group terms need `"nuts"` or `"svi"`, and `"gibbs"`
             takes no smooths or learned type.
-        chains: The number of chains. They share the cores.
+        chains: The number of chains. They share a CPU's cores. On an accelerator they are
+            vectorised, and share the devices, unless `jax.default_device` has chosen one.
         draws: The draws kept from each chain.
         warmup: The iterations of each chain that tune the sampler.
         seed: Fixes the draws: an integer, a NumPy generator or a JAX key.
@@ -211,6 +237,9 @@ def fit_bayes(
         start: Starting coefficients, as a mapping by part or an earlier fit's `params`.
         starts: How many starts to try. By default, more are tried when the first is doubtful.
         max_steps: The most passes over the data from each start.
+        dtype: `"float32"` makes `"nuts"` and `"svi"` evaluate the rows in single precision, for an
+            accelerator that is slow in double. Its rounding is measured, and too much gives a
+            warning or an error. The mode and every result are still in float64.
 
     Returns:
         A `BayesResult`, whose parameters are indexed by (part, term).
@@ -235,20 +264,21 @@ def fit_bayes(
     sizes = {"chains": chains, "draws": draws, "warmup": warmup, "svi_steps": svi_steps}
     tuning = {"target_accept": target_accept, "max_tree_depth": max_tree_depth}
     plan = make_plan(**sizes, **tuning, progress=progress, seed=seed)
+    precision = checked_dtype(dtype)
     dataset = arguments.read(formula, data, with_groups=True)
-    _check_method(method, arguments.model, dataset)
+    _check_method(method, precision, arguments.model, dataset)
     specification = arguments.specify(dataset, formula, has_priors=True)
     effects = sum(len(each.levels) for each in dataset.groups)
     check_room(plan, method, len(parameter_terms(dataset, dataset.groups)) + effects)
     ridge, units = specification.options.penalty, predictor_units(arguments.model, dataset)
     prior, default_scales, scaling = choose_priors(priors, ridge, dataset, units)
-    found = _sample(specification, prior, method, plan)
+    found, rounding = _sample(specification, prior, method, precision, plan)
     posterior = Posterior(
         **specification.specification(), scaling=scaling, method=method, draws=found
     )
     table = convergence(found.natural)
     if found.approximation_error is not None:
         table[:] = np.nan
-    if notes := diagnose(posterior, table, default_scales):
+    if notes := (*rounding, *diagnose(posterior, table, default_scales)):
         warn(" ".join(notes), FitWarning)
     return BayesResult(posterior, table, notes)

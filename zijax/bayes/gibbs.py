@@ -9,23 +9,14 @@ mixture that correction always accepts.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from zijax.bayes import latent
-from zijax.bayes.chains import (
-    Draws,
-    Runner,
-    SamplingPlan,
-    dispersed_starts,
-    natural_draws,
-    progress_bar,
-    record_loop,
-    threads,
-)
-from zijax.bayes.density import Standardising, Target, chunk_likelihood, chunk_predictors
+from zijax.bayes.chains import Draws, SamplingPlan, dispersed_starts, natural_draws, progress_bar
+from zijax.bayes.density import Standardising, Target, chunk_predictors
+from zijax.bayes.runner import Runner, record_loop
 from zijax.engine.objective import weigh
 
 _SWEEPS = 5  # For each draw that is kept.
@@ -58,15 +49,11 @@ def _propose(density: Callable, white: Any, noise: Any, moving: Any, step: Any) 
     return trial, _chance(there - here + reverse)
 
 
-@eqx.filter_jit
-def _advance(
-    target: Target,
-    whitening: Standardising,
-    in_family: Any,
-    warmup: Any,
-    chain: _GibbsChain,
-    size: Any,
+def advance_chain(
+    target: Target, settings: tuple[Standardising, Any, Any], chain: _GibbsChain, size: Any
 ) -> tuple:
+    """`size` draws of one chain."""
+    whitening, in_family, warmup = settings
     model = latent.require_multiplicity(target.model)
     rows = jax.tree.map(lambda leaf: leaf[0], target.rows)
     zero = rows.y == 0
@@ -77,7 +64,7 @@ def _advance(
 
     def posterior(white: Any) -> Any:
         natural, prior = target.natural(whitening(white))
-        return prior + chunk_likelihood(model, rows, natural)
+        return prior + target.chunk_likelihood(rows, natural)
 
     def sweep(chain: _GibbsChain) -> tuple[_GibbsChain, Any]:
         keys = jax.random.split(jax.random.fold_in(jax.random.key(chain.seed), chain.iteration), 3)
@@ -134,13 +121,9 @@ def sample_gibbs(target: Target, whitening: Standardising, plan: SamplingPlan) -
         _GibbsChain(seed, np.asarray(0), white, np.full(2, -0.5))
         for seed, white in zip(plan.seeds(), starts, strict=True)
     ]
-
-    def advance(chain: _GibbsChain, size: Any) -> tuple:
-        return _advance(target, whitening, in_family, np.asarray(plan.warmup), chain, size)
-
-    advance(chains[0], np.asarray(0, np.int32))  # Compile here, and not once in each thread.
-    count = plan.warmup + plan.draws
-    with threads(plan.chains) as each, progress_bar(plan, plan.chains * count, "Gibbs") as bar:
-        _, (white, chances) = Runner(target, each, bar).run(advance, chains, count)
+    settings, count = (whitening, in_family, np.asarray(plan.warmup)), plan.warmup + plan.draws
+    runner = Runner(advance_chain, target, plan.chains)
+    with progress_bar(plan, plan.chains * count, "Gibbs") as bar:
+        _, (white, chances) = runner.run(settings, chains, count, bar.update)
     stats = {name: chances[:, plan.warmup :, index] for index, name in enumerate(_STATS)}
     return Draws(natural_draws(target, whitening, white[:, plan.warmup :]), stats)

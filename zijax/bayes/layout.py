@@ -1,18 +1,29 @@
 """A dataset as the samplers read it: each distinct row once, in column-major chunks."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, Int
 from pandas.util import hash_array
 
 from zijax.frames import Dataset
 from zijax.numerics.devices import has_cpu_shapes
 from zijax.running.packing import PackedRows, Packing, constant_parts, power_of_two
-from zijax.terms.chunks import Shape, chunk_rows
+from zijax.terms.chunks import Shape
+from zijax.terms.designs import Dense
+from zijax.terms.rows import Rows
 
 _SMALL = Shape(32, 256)
+# A gradient has fewer temporaries than a Hessian, so its chunks are longer than a fit's.
+_CPU_ROWS, _ACCELERATOR_ROWS = 2048, 1 << 19
+LEAST_ACCELERATOR_ROWS = 1024
+"""Fewer would save no time, and would be one more program to compile."""
 
 
 def _columns(dataset: Dataset) -> Iterator[np.ndarray]:
@@ -40,15 +51,51 @@ def merge_duplicates(dataset: Dataset) -> tuple[Dataset, np.ndarray]:
     return replace(merged, weights=np.bincount(places, dataset.row_weights)), places
 
 
-def shape_for(count: int) -> Shape:
-    """The stack of chunks for this many rows."""
-    if count <= _SMALL.capacity and has_cpu_shapes():
+def _cpu_shape(count: int) -> Shape:
+    if count <= _SMALL.capacity:
         return _SMALL
-    # A gradient has fewer temporaries than a Hessian, so its chunks can be longer.
-    rows = power_of_two(min(2 * chunk_rows(), count))
-    return Shape(power_of_two(count / rows), rows)
+    return Shape(power_of_two(count / _CPU_ROWS), _CPU_ROWS)
+
+
+def shape_for(count: int, distinct: int | None = None) -> Shape:
+    """The stack of chunks for this many rows, which may merge into fewer distinct ones."""
+    if has_cpu_shapes():
+        # Spare chunks are never touched, so one program can serve however many rows merge.
+        return _cpu_shape(count)
+    capacity = power_of_two(max(distinct or count, LEAST_ACCELERATOR_ROWS))
+    rows = min(capacity, _ACCELERATOR_ROWS)
+    return Shape(capacity // rows, rows)
 
 
 def pack_rows(dataset: Dataset, shape: Shape) -> PackedRows:
     """The rows in the user's coordinates, in which the priors are given."""
     return Packing({}, constant_parts(dataset), shape).pack(dataset)
+
+
+class Minibatches(eqx.Module):
+    """Runs of neighbouring packed rows, which between them hold each row once."""
+
+    count: Int[Array, ""]
+    size: int = eqx.field(static=True)
+
+    @classmethod
+    def cutting(cls, shape: Shape, count: int, distinct: int) -> "Minibatches":
+        """For the rows of `shape_for`. They are a CPU's chunks, on any platform."""
+        size = min(_cpu_shape(count).rows, shape.rows)
+        return cls(jax.device_put(np.int32(math.ceil(distinct / size))), size)
+
+    def take(self, rows: Rows, number: Int[Array, ""]) -> Rows:
+        """One of them, as a chunk. No other row is read."""
+        chunk, place = divmod(number, rows.weights.shape[1] // self.size)
+
+        def cut(stack: Array, axis: int) -> Array:
+            starts, sizes = [chunk] + [0 * chunk] * (stack.ndim - 1), [1, *stack.shape[1:]]
+            starts[axis], sizes[axis] = place * self.size, self.size
+            return jax.lax.dynamic_slice(stack, starts, sizes)[0]
+
+        def of(node: Any) -> Any:
+            if isinstance(node, Dense):
+                return replace(node, columns=cut(node.columns, 2))
+            return cut(node, 1)
+
+        return jax.tree.map(of, rows, is_leaf=lambda node: isinstance(node, Dense))

@@ -1,28 +1,19 @@
 """NumPyro's no-U-turn trajectories, in white coordinates.
 
-One compiled program serves warm-up and sampling, for any number of chains and draws. Between its
-calls the host pools the chains and whitens again, so a poor normal approximation costs only time.
+One compiled program serves warm-up and sampling, for any number of draws. Between its calls the
+host pools the chains and whitens again, so a poor normal approximation costs only time.
 """
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc_util import IntegratorState, build_tree, dual_averaging
 
-from zijax.bayes.chains import (
-    Draws,
-    Runner,
-    SamplingPlan,
-    dispersed_starts,
-    natural_draws,
-    progress_bar,
-    record_loop,
-    threads,
-)
+from zijax.bayes.chains import Draws, SamplingPlan, dispersed_starts, natural_draws, progress_bar
 from zijax.bayes.density import Standardising, Target, potential
+from zijax.bayes.runner import Runner, record_loop
 
 DEEPEST_TREE = 15
 _LONGEST_STEP = 1.25
@@ -78,10 +69,12 @@ def _kinetic(_: Any, momentum: Any) -> Any:
     return 0.5 * (momentum * momentum).sum()
 
 
-@eqx.filter_jit
-def _advance(
-    target: Target, whitening: Standardising, tuning: _Tuning, chain: _NutsChain, size: Any
+def advance_chain(
+    target: Target, settings: tuple[Standardising, _Tuning], chain: _NutsChain, size: Any
 ) -> tuple[_NutsChain, _Record]:
+    """`size` iterations of one chain."""
+    whitening, tuning = settings
+
     def integrate(step: Any, _: Any, state: Any) -> IntegratorState:
         # Follow the standard normal's orbit exactly, with a half kick from the rest of the
         # potential on each side. Like leapfrog this is reversible and keeps volume, but its error
@@ -161,27 +154,29 @@ def _start(
     ]
 
 
-def sample_nuts(target: Target, whitening: Standardising, plan: SamplingPlan) -> Draws:
-    """Warm up and sample."""
+def sample_nuts(
+    target: Target, whitening: Standardising, plan: SamplingPlan, rounding: float = 0.0
+) -> Draws:
+    """Warm up and sample. `rounding` is the standard deviation of the energy's rounding error."""
     points, log_step = dispersed_starts(target, whitening, plan), np.log(0.5)
     acceptances = list(_ACCEPTANCE) if plan.target_accept is None else [plan.target_accept]
+    # Rounding rejects some moves however short the step, and warm-up would shorten it for ever.
+    acceptances = [each * (1 - rounding) for each in acceptances]
     windows = np.diff(np.round(plan.warmup * np.array([0, *_WINDOWS])).astype(int))
     total = plan.chains * (plan.warmup + plan.draws)
-    with threads(plan.chains) as each, progress_bar(plan, total, "NUTS") as bar:
-        runner = Runner(target, each, bar)
+    runner = Runner(advance_chain, target, plan.chains)
+    with progress_bar(plan, total, "NUTS") as bar:
 
-        def run(count: int, *, adapt: bool) -> tuple[list[_NutsChain], _Record]:
+        def run(count: int, *, adapt: bool) -> tuple[_NutsChain, _Record]:
             tuning = _Tuning(*map(np.asarray, (adapt, acceptances[0], plan.max_tree_depth)))
             chains = _start(target, whitening, plan, points, log_step)
-            # Compile here, and not once in each thread.
-            _advance(target, whitening, tuning, chains[0], np.asarray(0, np.int32))
-            return runner.run(lambda *a: _advance(target, whitening, tuning, *a), chains, count)
+            return runner.run((whitening, tuning), chains, count, bar.update)
 
         for number, count in enumerate(windows):
             if not count:
                 continue
             chains, record = run(count, adapt=True)
-            log_step = min(np.median([c.averaging[1] for c in chains]), np.log(_LONGEST_STEP))
+            log_step = min(np.median(chains.averaging[1]), np.log(_LONGEST_STEP))
             points = record.white[:, -1].copy()
             if number < len(windows) - 1:
                 whitening, points = _whiten_again(whitening, record)
