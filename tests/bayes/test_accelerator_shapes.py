@@ -80,7 +80,7 @@ def test_progress_counts_each_chain_once_and_an_interrupt_stops_the_calls(calls,
     with accelerator_shapes(), pytest.raises(KeyboardInterrupt):
         fit(catches(), chains=7, warmup=0, draws=10_000)
     assert reported == [7 * runner.BLOCK] * 2
-    assert len(calls) == 1 + 2 * 2  # One compiles, and each block takes two turns.
+    assert len(calls) == 2 * 2  # Each block takes two turns.
 
 
 ON_SEVERAL_DEVICES = """

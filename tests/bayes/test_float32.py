@@ -53,7 +53,8 @@ def widest_rows(target):
     def walk(jaxpr):
         for each in jaxpr.eqns:
             found = (v.aval for v in each.outvars if hasattr(v.aval, "shape"))
-            if any(aval.dtype == np.float64 and rows in aval.shape for aval in found):
+            # A weak type is only a choice between literals.
+            if any(a.dtype == np.float64 and rows in a.shape and not a.weak_type for a in found):
                 yield each.primitive.name
             for value in jax.tree.leaves(list(each.params.values())):
                 if hasattr(inner := getattr(value, "jaxpr", value), "eqns"):

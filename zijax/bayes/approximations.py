@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from zijax.bayes.density import (
     potential,
 )
 from zijax.bayes.layout import Minibatches
+from zijax.running.programs import plainly_compiled
 
 _CHECKED_DRAWS = 100
 _STEPS_A_CALL = 200
@@ -53,7 +53,7 @@ def _guide(values: tuple) -> Standardising:
     return Standardising(shift, root, scale[split:])
 
 
-@eqx.filter_jit
+@plainly_compiled
 def _begin(target: Target, whitening: Standardising) -> tuple:
     size, split = len(whitening.centre), len(whitening.root)
     anchor = target.natural(whitening.centre)[0]
@@ -61,7 +61,7 @@ def _begin(target: Target, whitening: Standardising) -> tuple:
     return (values, _ADAM.init(values), values), (anchor, likelihood_and_score(target, anchor)[1])
 
 
-class Estimator(NamedTuple):
+class MinibatchScore(NamedTuple):
     """The likelihood's score from one minibatch, without bias.
 
     The batch only estimates how the score has changed since the mode. Its noise then stays the same
@@ -83,7 +83,7 @@ class Estimator(NamedTuple):
 def descend(
     target: Target,
     whitening: Standardising,
-    estimator: Estimator,
+    estimator: MinibatchScore,
     state: tuple,
     seed: Any,
     span: Any,
@@ -119,10 +119,10 @@ def descend(
     return jax.lax.fori_loop(first, last, step, state)
 
 
-_descend = eqx.filter_jit(descend)
+_descend = plainly_compiled(descend)
 
 
-@eqx.filter_jit
+@plainly_compiled
 def _composed(whitening: Standardising, values: tuple) -> Standardising:
     shift, root, scale = _guide(values)
     return Standardising(whitening(shift), whitening.root @ root, whitening.scale * scale)
@@ -140,7 +140,7 @@ def sample_svi(
     The steps take `target`, which may be in float32. Their result is judged against `exact`.
     """
     (state, control), seed = _begin(exact, whitening), plan.seeds()[0]
-    estimator = Estimator(batches, *control)
+    estimator = MinibatchScore(batches, *control)
     with progress_bar(plan, plan.svi_steps, "SVI") as bar:
         for first in range(0, plan.svi_steps, _STEPS_A_CALL):
             span = np.array([first, min(first + _STEPS_A_CALL, plan.svi_steps), plan.svi_steps])

@@ -19,6 +19,7 @@ from zijax.engine.objective import weigh
 from zijax.families.base import Values
 from zijax.models.base import Model
 from zijax.numerics.arrays import AnyArray, matmul, namespace
+from zijax.running.programs import plainly_compiled
 from zijax.terms.chunks import sum_over_chunks
 from zijax.terms.rows import Rows
 
@@ -117,7 +118,7 @@ def likelihood_and_score(target: Target, natural: Vector) -> tuple[Float[Array, 
     return value + matmul(tilt, natural - origin), score + tilt
 
 
-@eqx.filter_jit
+@plainly_compiled
 def potential(target: Target, whitening: Standardising, white: AnyArray) -> tuple[Array, Vector]:
     """Minus the log posterior, and its gradient in white coordinates."""
     (natural, prior), pull_back = jax.vjp(lambda z: target.natural(whitening(z)), white)
@@ -125,7 +126,7 @@ def potential(target: Target, whitening: Standardising, white: AnyArray) -> tupl
     return -(likelihood + prior), -pull_back((score, jnp.ones_like(prior)))[0]
 
 
-@eqx.filter_jit
+@plainly_compiled
 def to_natural(target: Target, whitening: Standardising, white: Float[Array, "n d"]) -> Array:
     """Draws in natural coordinates."""
 

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
@@ -29,7 +28,7 @@ from zijax.frames.groups import structure_of
 from zijax.models.base import Model
 from zijax.results.fitted import Fitted
 from zijax.results.maximum import maximum_of
-from zijax.running.programs import in_float64
+from zijax.running.programs import in_float64, plainly_compiled
 from zijax.running.rowwise import derivatives
 from zijax.running.specification import Specification
 from zijax.terms.designs import Term
@@ -69,7 +68,7 @@ def _ridge_fit(specification: Specification, prior: Prior) -> Fitted:
         return maximum.fitted
 
 
-_unconstrain: Any = eqx.filter_jit(Prior.unconstrain)
+_unconstrain = plainly_compiled(Prior.unconstrain)
 
 
 def _inverse_root(information: np.ndarray) -> np.ndarray:

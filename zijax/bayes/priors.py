@@ -21,6 +21,7 @@ from zijax.frames import Dataset
 from zijax.frames.groups import Grouping, structure_of, variance_terms
 from zijax.inflation.learned import spline_parts
 from zijax.running.packing import dataset_spreads, scale_spreads
+from zijax.running.programs import plainly_compiled
 from zijax.terms.rows import split_coefficients
 from zijax.terms.scaling import Scaling, column_penalties, join_scalings
 from zijax.terms.spreads import design_spread, deviations, is_intercept
@@ -84,7 +85,7 @@ class Prior(eqx.Module):
         return values
 
 
-@eqx.filter_jit
+@plainly_compiled
 def _constrain_twice_differentiated(prior: Prior, free: Any) -> tuple:
     ones = (jnp.ones_like(free),)
     (values, first), (_, second) = jax.jvp(

@@ -31,6 +31,7 @@ from zijax.bayes.density import (
 from zijax.bayes.layout import pack_rows
 from zijax.errors import InputError
 from zijax.frames import Dataset
+from zijax.running.programs import plainly_compiled
 from zijax.terms.chunks import Shape
 
 _DOUBTFUL_ERROR, _LARGEST_ERROR = 0.05, 0.2
@@ -39,7 +40,7 @@ _PROBES, _CHECKED_DRAWS = 16, 64
 _WIDEST_DITHER, _DITHER_SHARE, _DITHER_PROBES = 2e-4, 0.1, 4
 _CAUSES = "Large counts, large weights and a covariate that is far from centred can cause this."
 
-_pass = eqx.filter_jit(likelihood_and_score)
+_pass = plainly_compiled(likelihood_and_score)
 
 
 def _likelihoods(target: Target, points: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:

@@ -15,7 +15,7 @@ import numpy as np
 from zijax.bayes.density import Target
 from zijax.frames.machine import core_count
 from zijax.numerics.devices import has_cpu_shapes
-from zijax.running.programs import in_float64
+from zijax.running.programs import in_float64, plainly_compiled
 from zijax.running.threads import ThreadPool
 
 BLOCK = 100
@@ -55,7 +55,7 @@ def advance_lanes(
     return jax.vmap(lane)(chains)
 
 
-_advance_lanes = eqx.filter_jit(advance_lanes)
+_advance_lanes = plainly_compiled(advance_lanes)
 
 
 def _devices() -> list:
@@ -123,7 +123,6 @@ class Runner:
             return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(chains)], *stacks)
 
         stacks, blocks = self._stacks(chains), []
-        self._call(0, stacks[0], settings, 0)  # Compile here, and not once in each thread.
         with ThreadPool(self.threads) as pool:
             for first in range(0, count, self._block):
                 size = min(self._block, count - first)

@@ -9,7 +9,6 @@ which bend along that one alone. A learned type's σ is that of each of its curv
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, Int
@@ -22,6 +21,7 @@ from zijax.frames.smooths import SmoothTerm
 from zijax.inflation.learned import ROLE, spline_parts
 from zijax.models.base import Model
 from zijax.numerics.arrays import AnyArray, matmul
+from zijax.running.programs import plainly_compiled
 from zijax.running.rowwise import over_rows
 from zijax.running.smooth_penalties import columns_of_curve, curves_of, roughness_of
 
@@ -74,7 +74,7 @@ def _statistics(model: Model, rows: tuple) -> Any:
     return model.start_statistics(*rows)
 
 
-@eqx.filter_jit
+@plainly_compiled
 def _start(model: Model, means: dict) -> dict:
     return model.start(means)
 
