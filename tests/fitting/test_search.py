@@ -41,6 +41,24 @@ def test_a_planted_corner_is_found():
     assert fit.llf > stats.poisson.logpmf(rest, rest.mean()).sum() - 1e-6
 
 
+@pytest.mark.parametrize("slopes", [1, 2])
+def test_few_covariates_reach_the_best_of_all_their_corners(slopes):
+    angles = np.linspace(0, 2 * np.pi, 3600, endpoint=False)
+    directions = np.array([np.cos(angles), np.sin(angles)])[:slopes]
+    gains = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        Z, y = np.column_stack([np.ones(80), rng.normal(size=(80, slopes))]), rng.poisson(0.8, 80)
+        heights = Z[:, 1:] @ directions
+        cut_off = (heights > heights[y > 0].max(axis=0) + 1e-3).sum(axis=0).max()
+        rest = np.sort(y)[cut_off:]
+        best = stats.poisson.logpmf(rest, rest.mean()).sum()
+        fit = quietly(zj.fit_arrays, y, Z[:, :1], Z, inflation="mixture")
+        assert fit.llf > best - 1e-6
+        gains += quietly(zj.fit_arrays, y, Z[:, :1], Z, inflation="mixture", starts=1).llf < best
+    assert gains > 2
+
+
 CELLS = pd.DataFrame(list(itertools.product("abc", "de", "fg")) * 40, columns=["u", "v", "w"])
 TABLE = "~ u + v + w | u + v + w"
 
