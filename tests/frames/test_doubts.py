@@ -33,7 +33,8 @@ SURVEY = np.random.default_rng(0).uniform(10_000, 50_000, 60)
 def streamed(model, formula, chunks, **arguments):
     given = Arguments(None, None, model, NONE | arguments | {"missing": "drop"}, {})
     read = large._reader(given, formula, chunks, Processes())
-    return take_overview(map(read, chunks), Processes(), getattr(read, "recipe", None)).examples
+    recipe = getattr(read, "recipe", None)
+    return take_overview(model, map(read, chunks), Processes(), recipe).examples
 
 
 def every_way_in(model, name, values, **others):
@@ -45,7 +46,7 @@ def every_way_in(model, name, values, **others):
 
     def sharded():
         data = from_formula(model, "y ~ x", frame, **column)
-        return take_overview([data], Processes(), data.recipe).examples
+        return take_overview(model, [data], Processes(), data.recipe).examples
 
     for build in (
         lambda: from_formula(model, "y ~ x", frame, **column),

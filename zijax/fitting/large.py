@@ -163,7 +163,7 @@ def fit_stream(
         refuse_arrays(arguments.data, "Make each chunk a dict, and put its own rows' values there.")
     reader = _reader(arguments, formula, data, processes)
     datasets = Rereading(data, reader, getattr(reader, "count", None))
-    overview = take_overview(datasets, processes, getattr(reader, "recipe", None))
+    overview = take_overview(arguments.model, datasets, processes, getattr(reader, "recipe", None))
     specification = arguments.specify(overview.dataset, formula)
     return _fit(specification, streamed(datasets, overview, specification.options), overview)
 
@@ -267,7 +267,8 @@ def fit_sharded(
     if processes.size > 1:
         reader, read = _reader(arguments, formula, [data], processes), []
         processes.each(lambda: read.append(reader(data)))
-        own, overview = read[0], take_overview(read, processes, getattr(reader, "recipe", None))
+        own, recipe = read[0], getattr(reader, "recipe", None)
+        overview = take_overview(arguments.model, read, processes, recipe)
         specification = arguments.specify(overview.dataset, formula)
     else:
         if formula is None:
@@ -275,5 +276,5 @@ def fit_sharded(
         else:
             own = arguments.read(formula, data)
         specification = arguments.specify(own, formula)
-        overview = take_overview([replace(own, frame=None)], processes, own.recipe)
+        overview = take_overview(arguments.model, [replace(own, frame=None)], processes, own.recipe)
     return _fit(specification, sharded(own, overview, specification.options, mesh), overview)

@@ -1,7 +1,7 @@
 """`censored=` and `truncated=`, as a known value for each row under each of the `LIMITS`."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -135,50 +135,98 @@ def response_faults(y: np.ndarray, limits: Limits, *, discrete: bool) -> list[tu
     return faults
 
 
-def _moves_zero_alone(model: Distribution) -> bool:
-    own = unlimited(model)
-    return isinstance(own, ZeroModified) and bool(own.inflation.parts)
+class Unrecordable(NamedTuple):
+    """A part that moves only values which the limits hide, as a clause, and what to do."""
+
+    clause: str
+    advice: str
+
+    def error(self) -> InputError:
+        """The refusal of a single fit."""
+        return InputError(f"{self.clause[0].upper()}{self.clause[1:]}. {self.advice}")
 
 
-def _refuse_unrecorded_values(model: Distribution, limits: Limits) -> None:
-    """Raise if a predictor inflates only values that no row could record."""
-    own = unlimited(model)
-    if not isinstance(own, ValueInflated):
-        return
-    least = limits.get(MIN, -np.inf)
-    most = np.minimum(limits.get(RIGHT, np.inf), limits.get(MAX, np.inf))
-    for group in own.groups:
-        if not any(isinstance(k, str) or np.any((least <= k) & (k <= most)) for k in group.members):
-            raise InputError(
-                f"The values of {group.part} are beyond the limits in every row, so no response "
-                "could be recorded as one of them. Leave them out of inflation=."
+def hidden_parts(model: Distribution, limits: Limits) -> dict[Unrecordable, np.ndarray]:
+    """For each part that limits could hide, flags for the rows in which they do.
+
+    A fit cannot estimate one that is hidden in all its rows.
+    """
+    own, found = unlimited(model), {}
+    if MIN in limits and isinstance(own, ZeroModified) and own.inflation.parts:
+        clause = f"under {MIN} no row could be zero, so the sample says nothing of the zero part"
+        found[Unrecordable(clause, 'Use inflation="none".')] = limits[MIN] > 0
+    if isinstance(own, ValueInflated) and limits.keys() & {MIN, RIGHT, MAX}:
+        least = limits.get(MIN, -np.inf)
+        most = np.minimum(limits.get(RIGHT, np.inf), limits.get(MAX, np.inf))
+        for group in own.groups:
+            values = [k for k in group.members if not isinstance(k, str)]
+            if len(values) < len(group.members):
+                continue
+            clause = (
+                f"the values of {group.part} are beyond the limits in every row, so no response "
+                "could be recorded as one of them"
             )
+            hidden = np.all([(k < least) | (most < k) for k in values], axis=0)
+            found[Unrecordable(clause, "Leave them out of inflation=.")] = hidden
+    return found
 
 
-def doubt_limits(model: Distribution, y: np.ndarray | None, limits: Limits) -> list[str]:
-    """Notes on flags that probably do not mean what was intended, from all of a fit's rows."""
-    if y is None:
-        return []
-    if MIN in limits and (limits[MIN] > 0).all() and _moves_zero_alone(model):
-        raise InputError(
-            f"Under {MIN} no row could be zero, so the sample says nothing of the zero part. Use "
-            'inflation="none".'
+def require_recordable(model: Distribution, limits: Limits) -> None:
+    """Raise if the limits hide a part in every one of a fit's rows."""
+    LimitTotals.of(model, None, limits).require_recordable()
+
+
+class LimitTotals(NamedTuple):
+    """What can be judged only from all of a fit's rows, in a form that joins across chunks."""
+
+    unrecordable: tuple[Unrecordable, ...]
+    has_left_positive: bool = False
+    has_exact_zero: bool = False
+    greatest_right: float = -np.inf
+    least_exact: float = np.inf
+    greatest_exact: float = -np.inf
+    """These two leave out the zeros."""
+
+    @classmethod
+    def of(cls, model: Distribution, y: np.ndarray | None, limits: Limits) -> "LimitTotals":
+        """Of some rows."""
+        hidden = tuple(part for part, rows in hidden_parts(model, limits).items() if rows.all())
+        if y is None or y.ndim > 1 or FLAGS not in limits:
+            return cls(hidden)
+        left, exact, right = (y[limits[FLAGS] == flag] for flag in (-1, 0, 1))
+        nonzero = exact[exact != 0]
+        ends = right.max(initial=-np.inf), nonzero.min(initial=np.inf), nonzero.max(initial=-np.inf)
+        return cls(hidden, bool((left > 0).any()), bool((exact == 0).any()), *map(float, ends))
+
+    def joined(self, other: "LimitTotals") -> "LimitTotals":
+        """Of the rows of both."""
+        return LimitTotals(
+            tuple(part for part in self.unrecordable if part in other.unrecordable),
+            self.has_left_positive or other.has_left_positive,
+            self.has_exact_zero or other.has_exact_zero,
+            max(self.greatest_right, other.greatest_right),
+            min(self.least_exact, other.least_exact),
+            max(self.greatest_exact, other.greatest_exact),
         )
-    _refuse_unrecorded_values(model, limits)
-    if y.ndim > 1 or FLAGS not in limits:
-        return []
-    left, exact, right = (y[limits[FLAGS] == flag] for flag in (-1, 0, 1))
-    notes = []
-    if (left > 0).any() and (exact == 0).any():
-        notes.append(
-            "Some responses are left-censored, which counts the chance of a zero, and others are "
-            "zeros that are not censored. If a zero is always recorded as one, so that a censored "
-            'response cannot be zero, give the limit as censored={"trace": limit}.'
-        )
-    positive = exact[exact != 0]
-    if len(right) and len(positive) and right.max() <= positive.min() < positive.max():
-        notes.append(
-            "The flag 1 means that the true response is at least the one given, yet the flagged "
-            "responses are the smallest. For those under a detection limit, the flag is -1."
-        )
-    return notes
+
+    def require_recordable(self) -> None:
+        """Raise for the first part that no row says anything of."""
+        if self.unrecordable:
+            raise self.unrecordable[0].error()
+
+    def doubt_flags(self) -> list[str]:
+        """Notes on flags that probably do not mean what was intended."""
+        notes = []
+        if self.has_left_positive and self.has_exact_zero:
+            notes.append(
+                "Some responses are left-censored, which counts the chance of a zero, and others "
+                "are zeros that are not censored. If a zero is always recorded as one, so that a "
+                'censored response cannot be zero, give the limit as censored={"trace": limit}.'
+            )
+        if -np.inf < self.greatest_right <= self.least_exact < self.greatest_exact:
+            notes.append(
+                "The flag 1 means that the true response is at least the one given, yet the "
+                "flagged responses are the smallest. For those under a detection limit, the flag "
+                "is -1."
+            )
+        return notes

@@ -18,7 +18,7 @@ from zijax.frames.binding import (
     open_rows,
 )
 from zijax.frames.categories import observed_levels
-from zijax.frames.censoring import Censoring, Truncation, doubt_limits
+from zijax.frames.censoring import Censoring, LimitTotals, Truncation
 from zijax.frames.columns import is_text
 from zijax.frames.dataset import Dataset, map_shared
 from zijax.frames.doubts import WeightTotals, doubt_exposure, doubt_weights
@@ -107,7 +107,10 @@ def from_formula(
     notes += doubt_offsets(model, [*checked.offsets, *unlogged], opened.y, checked.weights)
     notes += doubt_exposure(model, exposure is not None)
     notes += doubt_weights(WeightTotals().including(checked.weights)) if all_rows else []
-    notes += doubt_limits(model, opened.y, checked.limits) if all_rows else []
+    if all_rows and opened.y is not None:
+        totals = LimitTotals.of(model, opened.y, checked.limits)
+        totals.require_recordable()
+        notes += totals.doubt_flags()
     notes = with_group_doubts(notes, recipe.groups, table, rows)
     notes, dataset = warned(notes), recipe.dataset(opened, values)
     check_groupings(dataset.groups)

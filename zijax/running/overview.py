@@ -11,8 +11,11 @@ import pandas as pd
 
 from zijax.errors import InputError, warned
 from zijax.frames import Dataset
+from zijax.frames.censoring import LimitTotals
 from zijax.frames.dataset import AbsentRows, Recipe
 from zijax.frames.doubts import WeightTotals, doubt_weights
+from zijax.models.base import Model
+from zijax.models.limited import limits_in
 from zijax.running.chunks import ALL_UNUSED, Unused, check_layout, chunk_layout
 from zijax.running.packing import dataset_spreads
 from zijax.running.processes import Processes
@@ -30,6 +33,7 @@ class DesignTotals(NamedTuple):
     rows: int
     censored: float
     weights: WeightTotals
+    limits: LimitTotals
     longest: int
     """The most rows in one chunk."""
     spreads: dict[str, Spread]
@@ -54,12 +58,13 @@ class Overview:
     """Random rows of this process, weighted to stand for all of its own."""
 
 
-def _totals_of(dataset: Dataset) -> DesignTotals:
+def _totals_of(model: Model, dataset: Dataset) -> DesignTotals:
     designs = dataset.designs
     return DesignTotals(
         dataset.size,
         dataset.censored,
         WeightTotals().including(dataset.weights),
+        LimitTotals.of(model, dataset.y, limits_in(dataset.offsets)),
         dataset.size,
         dataset_spreads(dataset),
         {k: float(x[0, 0]) for k, x in designs.items() if x.shape[1] == 1 and (x == x[0]).all()},
@@ -74,6 +79,7 @@ def _merge(a: DesignTotals, b: DesignTotals) -> DesignTotals:
         a.rows + b.rows,
         a.censored + b.censored,
         WeightTotals._make(map(sum, zip(a.weights, b.weights, strict=True))),
+        a.limits.joined(b.limits),
         max(a.longest, b.longest),
         {part: merge_spreads(spread, b.spreads[part]) for part, spread in a.spreads.items()},
         {part: value for part, value in a.constants.items() if b.constants.get(part) == value},
@@ -100,7 +106,7 @@ def _extreme_responses(dataset: Dataset) -> np.ndarray:
 
 
 def take_overview(
-    datasets: Iterable[Dataset | Unused], processes: Processes, recipe: Recipe | None
+    model: Model, datasets: Iterable[Dataset | Unused], processes: Processes, recipe: Recipe | None
 ) -> Overview:
     """Read this process's rows once. A formula's `recipe` stays here, since it may not pickle.
 
@@ -113,7 +119,7 @@ def take_overview(
         for dataset in datasets:
             dropped += dataset.dropped
             if isinstance(dataset, Dataset):
-                own = _totals_of(dataset)
+                own = _totals_of(model, dataset)
                 totals = own if totals is None else _merge(totals, own)
                 sample.add(dataset if recipe is None else replace(dataset, recipe=None), own.rows)
         return totals, dropped, sample.with_essentials(_EXAMPLE_ROWS) if totals else None
@@ -122,8 +128,10 @@ def take_overview(
     if not any(by_process):
         raise InputError(ALL_UNUSED)
     totals = functools.reduce(_merge, filter(None, by_process))
+    totals.limits.require_recordable()
     shared = _join([each for each in examples if each is not None])
-    notes = tuple(dict.fromkeys((*totals.notes, *doubt_weights(totals.weights))))
+    doubts = *doubt_weights(totals.weights), *totals.limits.doubt_flags()
+    notes = tuple(dict.fromkeys((*totals.notes, *doubts)))
     warned(notes[len(totals.notes) :] if recipe else notes)
     # A column of arrays that is constant in the first chunk need not be in the rest.
     recipe = recipe or replace(shared.recipe, constants=totals.constants)  # pyright: ignore[reportArgumentType]

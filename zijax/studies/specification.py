@@ -15,12 +15,13 @@ from zijax.errors import InputError, require_choice, suggest
 from zijax.families import FAMILIES, Poisson, PseudoPoisson
 from zijax.families.base import role_of
 from zijax.frames import Dataset, from_formula
+from zijax.frames.censoring import require_recordable
 from zijax.frames.formulas import split_formula
 from zijax.frames.groups import structure_of
 from zijax.frames.rows import RowError
 from zijax.inflation.names import INFLATIONS, look_up
 from zijax.models.base import Model
-from zijax.models.limited import refuse_flags, refuse_limits
+from zijax.models.limited import limits_in, refuse_flags, refuse_limits
 from zijax.models.pseudo import require_likelihood
 from zijax.running.packing import dataset_spreads, scale_spreads
 from zijax.running.rowwise import over_rows
@@ -227,6 +228,8 @@ def fitted_model(
     keywords |= {"family": family, "inflation": inflation}
     weigh = keywords.pop("weights") if callable(keywords.get("weights")) else None
     dataset = _dataset(model, keywords, design, context, generator.missing)
+    if not by_user:
+        require_recordable(model, limits_in(dataset.offsets))
     complete = dataset.usable & generator.dataset.usable
     if not np.array_equal(dataset.kept[complete], generator.dataset.kept[complete]):
         raise InputError(

@@ -11,6 +11,7 @@ from zijax.errors import FitWarning, InputError, warn
 from zijax.fitting.many.array_inputs import from_matrices
 from zijax.fitting.many.frame_inputs import from_frame
 from zijax.fitting.many.inputs import refuse_gaps
+from zijax.fitting.many.limits import recordable_jobs
 from zijax.fitting.many.members import Members
 from zijax.fitting.many.notes import diagnose_batch
 from zijax.fitting.many.result import ManyResult
@@ -146,7 +147,8 @@ def fit_many(
 
     specification = arguments.describe(inputs.source.dataset, inputs.formula)
     options = specification.options
-    jobs = [with_own_smoothness(job, specification) for job in inputs.source.jobs(options)]
+    jobs = recordable_jobs(specification, inputs.source.jobs(options))
+    jobs = [with_own_smoothness(job, specification) for job in jobs]
     outcome = run_jobs(model, options, jobs, progress=progress)
     members = Members(specification, inputs, outcome)
     if doubts := diagnose_batch(members):

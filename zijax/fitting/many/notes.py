@@ -15,7 +15,7 @@ from zijax.errors import InputError, first_few
 from zijax.fitting.many.inputs import Inputs
 from zijax.fitting.many.members import Members, with_own_levels
 from zijax.frames import Dataset
-from zijax.frames.censoring import response_faults
+from zijax.frames.censoring import hidden_parts, response_faults
 from zijax.frames.group_terms import check_groupings
 from zijax.frames.rows import show
 from zijax.models.base import Model
@@ -131,6 +131,8 @@ def _checks(
     advice = "Use fewer terms, or set a penalty."
     yield _Check(Cause("there are too few rows for the coefficients", advice), size < fewest)
     yield from _group_terms(dataset, block)
+    for part, rows in hidden_parts(model, block.limits).items():
+        yield _Check(Cause(*part), (fitted & ~rows).sum(axis=1) == 0)
     positive = (y.reshape(*fitted.shape, -1) != 0) & fitted[:, :, None]
     empty = ~positive.any(axis=1).all(axis=1) & ~started
     yield _Check(Cause("a response is zero in every row"), empty)
