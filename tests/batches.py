@@ -56,7 +56,7 @@ def _draw(model, key, at):
     return model.sample(key, at)
 
 
-def check_case(case, rows, fits=3):
+def check_case(case, rows, fits=3, **options):
     """A batch of a model from either table of cases, with trials that differ by fit."""
     rng, model = np.random.default_rng(2), case.model
     design = np.column_stack([np.ones(rows), rng.uniform(-1.5, 1.5, rows)])
@@ -68,7 +68,7 @@ def check_case(case, rows, fits=3):
         at["trials"] = rng.integers(2, case.trials + 1, (fits, rows)).astype(float)
     Y, trials = np.array(_draw(model, jax.random.key(0), at)), at.get("trials")
     Y[-1, 4] = np.inf
-    many = quietly(zj.fit_many, Y, design, trials=trials, progress=False, **case.options)
+    many = quietly(zj.fit_many, Y, design, trials=trials, progress=False, **case.options, **options)
     assert many.llf.notna().tolist() == [True] * (fits - 1) + [False]
     for fit in range(fits):
         own = None if trials is None else trials[fit]

@@ -19,6 +19,10 @@ class Passes:
 
     useful: int = 0
     evaluated: int = 0
+    rough: int = 0
+    """In float32."""
+    repeated: int = 0
+    """Those that were thrown away."""
     places: int = 0
     """In all the blocks that were sent, with padding."""
     lanes: set = dataclasses.field(default_factory=set)
@@ -28,14 +32,18 @@ class Passes:
     def ratio(self):
         return self.evaluated / self.useful
 
+    @property
+    def rough_share(self):
+        return self.rough / (self.useful + self.repeated)
+
 
 def _steps(state):
     return int(np.sum(jax.device_get(state.steps)))
 
 
 @contextlib.contextmanager
-def counting_passes():
-    """Counts the passes of the batches that run within, under an accelerator's shapes."""
+def counting_passes(shapes=accelerator_shapes):
+    """Counts the passes of the batches that run within, by default in a GPU's shapes."""
     passes, lock, compiled = Passes(), threading.Lock(), batches.compiled
 
     def count(function, arguments, result):
@@ -45,6 +53,11 @@ def counting_passes():
             _, geometry, _, prepared, *_ = arguments
             passes.useful += _steps(result.search) - _steps(prepared.search)
             passes.evaluated += int(result.rounds) * geometry.lanes
+            if result.precision is not None:
+                passes.rough += int(np.sum(result.precision.passes - prepared.precision.passes))
+                passes.repeated += int(
+                    np.sum(result.precision.repeats - prepared.precision.repeats)
+                )
             passes.lanes.add(geometry.lanes)
 
     def counted(function, *options):
@@ -56,5 +69,5 @@ def counting_passes():
 
         return program
 
-    with accelerator_shapes(), mock.patch.object(batches, "compiled", counted):
+    with shapes(), mock.patch.object(batches, "compiled", counted):
         yield passes

@@ -19,18 +19,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from zijax.engine import search
+from zijax.engine import rough, search
 from zijax.engine.estimates import Estimates, count_coefficients, estimates_of
 from zijax.engine.lanes import can_afford, earnings, power_of_two_within, widest_lanes
 from zijax.engine.mixed.search import Accuracy
 from zijax.engine.mixing import evaluate_freed
 from zijax.engine.objective import Evaluation, evaluate
 from zijax.engine.problem import Problem, pack_problem
+from zijax.engine.rough import Precision
 from zijax.engine.sandwich import determined_root, score_products, symmetric_root
 from zijax.engine.search import Optimum, Search, Settings
 from zijax.engine.starts import MOST_LOOKS
 from zijax.engine.status import Status, has_null_space
 from zijax.engine.totals import Totals, sum_totals
+from zijax.errors import InputError
 from zijax.models.base import Model
 from zijax.numerics.arrays import AnyArray, Tree
 from zijax.numerics.devices import has_cpu_shapes
@@ -78,6 +80,8 @@ class Prepared(NamedTuple):
     totals: Totals
     settings: Settings
     search: Search
+    precision: Precision | None = None
+    """None if every pass is in float64."""
 
 
 class GroupOutcome(NamedTuple):
@@ -130,6 +134,7 @@ class Progress(NamedTuple):
     root: Float[Array, "block p p"]
     """R with covariance RRᵀ."""
     search: Search
+    precision: Precision | None
     rounds: Int[Array, ""]
     """The steps that the lanes took."""
     credit: Float[Array, ""] | None
@@ -357,6 +362,32 @@ def _with_sandwiches(
     return optima._replace(widening=widening)
 
 
+def same_precision(waiting: AnyArray, wanted: AnyArray | None) -> AnyArray:
+    """Flags for the waiting fits that go next. Lanes share a precision, so the larger set does."""
+    if wanted is None:
+        return waiting
+    return waiting & (wanted == (2 * (waiting & wanted).sum() >= waiting.sum()))
+
+
+class _Queue(NamedTuple):
+    """A block's fits between steps."""
+
+    states: Float[Array, "block values"]
+    waiting: Bool[Array, " block"]
+    wanted: Bool[AnyArray, " block"] | None
+    """Whether each one's next pass may be rough."""
+    rounds: Int[Array, ""]
+    credit: Float[Array, ""] | None
+
+    def next_fits(self) -> Bool[Array, " block"]:
+        return same_precision(self.waiting, self.wanted)
+
+
+def _put(flags: AnyArray, fits: Array, busy: Array, new: Array) -> Bool[Array, " block"]:
+    """The block's flags, with new ones for the fits in busy lanes."""
+    return flags.at[fits].set(jnp.where(busy, new, take(flags, fits)), unique_indices=True)
+
+
 def run_block(
     model: Model,
     geometry: Geometry,
@@ -370,52 +401,76 @@ def run_block(
     Given a `credit` (see `lanes`), it also stops when that cannot pay for the idle lanes.
     """
     dtype = packed.own.y.dtype
-    states, restore = _flatten(prepared.search, dtype)
+    states, restore = _flatten((prepared.search, prepared.precision), dtype)
     constants, restore_constants = _flatten((prepared.totals, prepared.settings), dtype)
+    rounded: Any = None if prepared.precision is None else rough.in_float32((model, packed))
 
-    def goes_on(carry: tuple) -> Array:
-        _, waiting, _, credit = carry
-        count = waiting.sum()
-        return (count >= least) & (credit is None or can_afford(credit, count, geometry.lanes))
+    def goes_on(queue: _Queue) -> Array:
+        enough = queue.waiting.sum() >= least
+        if queue.credit is None:
+            return enough
+        return enough & can_afford(queue.credit, queue.next_fits().sum(), geometry.lanes)
 
-    def step(carry: tuple) -> tuple:
-        states, waiting, rounds, credit = carry
-        # The first unfinished fits, and then finished ones if there are too few.
-        fits = jax.lax.top_k(waiting.astype(jnp.float32), geometry.lanes)[1]
-        busy, before = take((waiting, states), fits)
-        lanes = restore(before)
+    def step(queue: _Queue) -> _Queue:
+        # The first unfinished fits, and then others if there are too few.
+        ready = queue.next_fits()
+        fits = jax.lax.top_k(ready.astype(jnp.float32), geometry.lanes)[1]
+        busy, before = take((ready, queue.states), fits)
+        lanes, precision = restore(before)
         trials = jax.vmap(lambda lane: lane.trial)(lanes)
         # An idle lane repeats the first: an invalid fit's data could make a family's loops long.
         like = jnp.where(busy, jnp.arange(geometry.lanes), 0)
         evaluated, trials = take((fits, trials), like)
-        data = evaluate_lanes(model, packed, evaluated, trials, busy.sum(), geometry.group)
-        lanes = jax.vmap(functools.partial(search.advance, model))(
-            lanes, data, *restore_constants(take(constants, fits))
-        )
-        after = jnp.where(busy[:, None], _flatten(lanes, dtype)[0], before)
-        return (
-            states.at[fits].set(after, unique_indices=True),
-            waiting.at[fits].set(busy & ~(lanes.done | lanes.paused), unique_indices=True),
-            rounds + 1,
-            None if credit is None else credit + earnings(busy.sum(), geometry.lanes),
+
+        def passes(model: Model, packed: BlockRows) -> Evaluation:
+            at = trials.astype(packed.own.y.dtype)
+            found = evaluate_lanes(model, packed, evaluated, at, busy.sum(), geometry.group)
+            if any(leaf.dtype != at.dtype for leaf in found):
+                raise InputError(
+                    f"This model ({model.name}) does not compute in {at.dtype}. Its methods must "
+                    "follow their inputs' dtype."
+                )
+            return jax.tree.map(lambda leaf: leaf.astype(dtype), found)
+
+        told, steps, wanted = restore_constants(take(constants, fits)), lanes.steps, queue.wanted
+        if rounded is None:
+            advance = functools.partial(search.advance, model)
+            lanes = jax.vmap(advance)(lanes, passes(model, packed), *told)
+        else:
+            is_rough, rough_passes = precision.wanted[0], functools.partial(passes, *rounded)
+            data = jax.lax.cond(is_rough, rough_passes, lambda: passes(model, packed))
+            advance = functools.partial(rough.advance, model, is_rough)
+            lanes, precision = jax.vmap(advance)(lanes, precision, data, *told)
+            wanted = _put(wanted, fits, busy, precision.wanted)
+        after = jnp.where(busy[:, None], _flatten((lanes, precision), dtype)[0], before)
+        useful = (busy & (lanes.steps > steps)).sum()
+        return _Queue(
+            queue.states.at[fits].set(after, unique_indices=True),
+            _put(queue.waiting, fits, busy, ~(lanes.done | lanes.paused)),
+            wanted,
+            queue.rounds + 1,
+            None if queue.credit is None else queue.credit + earnings(useful, geometry.lanes),
         )
 
     is_running = ~(prepared.search.done | prepared.search.paused)
-    first = states, is_running, jnp.int32(0), credit
-    states, _, rounds, credit = jax.lax.while_loop(goes_on, step, first)
-    prepared = prepared._replace(search=restore(states))
+    wanted = None if prepared.precision is None else prepared.precision.wanted
+    queue = _Queue(states, is_running, wanted, jnp.int32(0), credit)
+    queue = jax.lax.while_loop(goes_on, step, queue)
+    state, precision = restore(queue.states)
+    prepared = prepared._replace(search=state)
     with jax.default_matmul_precision("highest"):
         optima = jax.vmap(search.conclude)(prepared.search, prepared.totals, prepared.settings)
         if not model.has_likelihood:
             optima = _with_sandwiches(model, geometry, packed, optima, prepared.search.done)
-        return Progress(*jax.vmap(_report)(optima, prepared), prepared.search, rounds, credit)
+        outcome, root = jax.vmap(_report)(optima, prepared)
+    return Progress(outcome, root, state, precision, queue.rounds, queue.credit)
 
 
 def widen_block(
     model: Model, geometry: Geometry, packed: BlockRows, prepared: Prepared
 ) -> tuple[Float[Array, "block p"], Float[Array, "block p p"]]:
     """A block's standard errors and covariance roots, widened for the mixtures that need it."""
-    _, totals, settings, state = prepared
+    _, totals, settings, state, _ = prepared
 
     def widening_of(fit: Array) -> Float[Array, "p p"]:
         own, optimum, its_totals, its_settings = take((packed.own, optima, totals, settings), fit)

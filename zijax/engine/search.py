@@ -159,6 +159,11 @@ def _unit(totals: Totals) -> Float[Array, ""]:
     )
 
 
+def value_scale(totals: Totals) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """About the sum of the objective's absolute terms, and the log-likelihood that counts as 1."""
+    return _size(totals) / _unit(totals), _unit(totals)
+
+
 def objective_of(
     data: Evaluation, coefficients: Array, totals: Totals, settings: Settings
 ) -> Evaluation:

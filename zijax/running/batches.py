@@ -18,6 +18,7 @@ from zijax.engine.lanes import choose_lanes
 from zijax.engine.mixed.batch import block_size, fit_block
 from zijax.engine.mixed.crossing import check_crossing
 from zijax.engine.problem import Problem
+from zijax.engine.rough import Precision, first_precision
 from zijax.engine.search import Search
 from zijax.engine.starts import AUTOMATIC
 from zijax.engine.status import has_null_space
@@ -95,12 +96,16 @@ def concatenate(trees: Iterable[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
-def _resume(fresh: Search, carried: Search | None, count: int) -> Search:
+_States = tuple[Search, Precision | None]
+
+
+def _resume(fresh: _States, carried: _States | None, count: int) -> _States:
     """A block's states: the carried ones, then fresh ones, and from `count` on padding."""
     fresh = jax.device_get(fresh)
     if carried is not None:
-        fresh = concatenate([carried, _select(fresh, slice(len(carried.done), None))])
-    return fresh._replace(done=fresh.done | (np.arange(len(fresh.done)) >= count))
+        fresh = concatenate([carried, _select(fresh, slice(len(carried[0].done), None))])
+    state, precision = fresh
+    return state._replace(done=state.done | (np.arange(len(state.done)) >= count)), precision
 
 
 class _Run(abc.ABC):
@@ -174,6 +179,7 @@ class _PlainRun(_Run):
             fits=self.fits_per_device,
         )
         self._keep_blocks_full(self.geometry.block)
+        self.precision = first_precision(self.geometry.block) if options.in_float32 else None
 
     def _claim(self, room: int) -> np.ndarray:
         """The next fits. On a CPU shares shrink towards the end."""
@@ -186,8 +192,8 @@ class _PlainRun(_Run):
             return np.arange(first, self.taken)
 
     def _solve(
-        self, places: np.ndarray, carried: Search | None, credit: Any
-    ) -> tuple[Outcome, Search, Any]:
+        self, places: np.ndarray, carried: _States | None, credit: Any
+    ) -> tuple[Outcome, _States, Any]:
         model, geometry = self.model, self.geometry
         block = self._load(places, geometry.block)
         scalings = self.shared_scalings | {
@@ -201,17 +207,18 @@ class _PlainRun(_Run):
             compiled(each, self.platform) for each in (batch.begin_block, batch.run_block)
         )
         stack, prepared = begin(model, block, scalings, self.effort)
-        state = _resume(prepared.search, carried, len(places))
+        state, precision = _resume((prepared.search, self.precision), carried, len(places))
         running, lanes = geometry.block, geometry.lanes
         while True:
             if credit is not None and (running := np.count_nonzero(~state.done)):
-                lanes = choose_lanes(int(running), credit, lanes, geometry.lanes)
+                ready = batch.same_precision(~state.done, precision and precision.wanted)
+                lanes = choose_lanes(int(ready.sum()), credit, lanes, geometry.lanes)
             # Lanes go idle only when there are no more fits to give them.
             least = np.asarray(geometry.lanes if running >= geometry.lanes else 1, np.int32)
-            prepared = prepared._replace(search=state)
+            prepared = prepared._replace(search=state, precision=precision)
             progress = run(model, geometry.narrowed(lanes), stack, prepared, least, credit)
-            outcome, state, credit = jax.device_get(
-                (progress.outcome, progress.search, progress.credit)
+            outcome, state, precision, credit = jax.device_get(
+                (progress.outcome, progress.search, progress.precision, progress.credit)
             )
             if state.paused.any():
                 state = aim(model, block, scalings, state)
@@ -221,11 +228,12 @@ class _PlainRun(_Run):
         at_limit, root = has_null_space(outcome.status), progress.root
         if model.mixing_parts and (at_limit & state.done)[: len(places)].any():
             widen = compiled(batch.widen_block, self.platform)
-            errors, root = widen(model, geometry, stack, prepared._replace(search=state))
+            prepared = prepared._replace(search=state, precision=None)
+            errors, root = widen(model, geometry, stack, prepared)
             outcome = outcome._replace(bse=errors)
         if self.job.adjust is not None:
             outcome = self.job.adjust(block, outcome, root)
-        return jax.device_get((outcome, state, credit))
+        return jax.device_get((outcome, (state, precision), credit))
 
     def _fit_blocks(self) -> None:
         """Each block's unfinished fits are carried into the next."""
@@ -235,11 +243,11 @@ class _PlainRun(_Run):
             places = np.concatenate([places, self._claim(self.geometry.block - len(places))])
             if not len(places):
                 return
-            outcome, search, credit = self._solve(places, carried, credit)
-            over = search.done[: len(places)]
+            outcome, states, credit = self._solve(places, carried, credit)
+            over = states[0].done[: len(places)]
             done, going = np.flatnonzero(over), np.flatnonzero(~over)
             self._finish(places[done], _select(outcome, done))
-            places, carried = places[going], _select(search, going) if len(going) else None
+            places, carried = places[going], _select(states, going) if len(going) else None
 
 
 class _MixedRun(_Run):

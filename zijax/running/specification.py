@@ -66,6 +66,8 @@ class Options:
     quadrature: int | str = "auto"
     l1: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     """The lasso's weights, in the form of `penalty`. It is empty if they are all 0."""
+    in_float32: bool = False
+    """Whether a batch's passes run in float32 where they can. It is not saved."""
 
     @property
     def has_ridge(self) -> bool:

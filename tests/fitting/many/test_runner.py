@@ -24,7 +24,7 @@ from zijax.running import batches
 jax.config.update("jax_disable_most_optimizations", True)
 batches.core_count = lambda: 1
 used, resume = set(), batches._resume
-batches._resume = lambda fresh, *rest: used.update(fresh.done.devices()) or resume(fresh, *rest)
+batches._resume = lambda new, *rest: used.update(new[0].done.devices()) or resume(new, *rest)
 Y = np.random.default_rng(0).poisson(3, (40, 30))
 many = zj.fit_many(Y, np.ones(30), inflation="none")
 assert len(used) == 2, used

@@ -1,10 +1,12 @@
 """`fit_many`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from zijax.engine.climb import MAX_STEPS
 from zijax.errors import FitWarning, InputError, warn
@@ -21,7 +23,25 @@ from zijax.frames.tables import Frame
 from zijax.models.resolve import FamilyLike, InflationLike, LinkLike
 from zijax.results.smooth_batches import with_own_smoothness
 from zijax.running.batches import run_jobs
-from zijax.running.specification import Arguments, Penalty, Start, callers_names, takes_no_lasso
+from zijax.running.smooth_penalties import is_smoothed
+from zijax.running.specification import (
+    Arguments,
+    Penalty,
+    Specification,
+    Start,
+    callers_names,
+    checked_dtype,
+    takes_no_lasso,
+)
+
+
+def _in_float32(specification: Specification) -> Specification:
+    """The specification with rough passes, which only the solver of plain fits can take."""
+    dataset = specification.dataset
+    if dataset.groups or is_smoothed(dataset):
+        cause = "a group term" if dataset.groups else "a smooth or a learned type"
+        raise InputError(f'A batch with {cause} runs only in float64. Leave out dtype="float32".')
+    return replace(specification, options=replace(specification.options, in_float32=True))
 
 
 @takes_no_lasso("Call fit or fit_arrays for each, or use the ridge, penalty=.")
@@ -54,8 +74,9 @@ def fit_many(
     max_steps: int = MAX_STEPS,
     progress: bool = True,
     quadrature: int | str = "auto",
+    dtype: DTypeLike = "float64",
 ) -> ManyResult:
-    """Fit one model many times, in float64, on every core and local device.
+    """Fit one model many times, on every core and local device.
 
     Call it as `fit_many(Y, X, Z)` or as `fit_many(formula, data)`. Each fit maximises its own
     likelihood, and equals what `fit_arrays` gives for it alone, on the designs that all the rows
@@ -102,6 +123,9 @@ def fit_many(
         progress: Whether a long run shows a progress bar.
         quadrature: How a formula's group terms, such as `(1 | donor)`, are integrated out, as in
             `fit`: `"auto"`, 1 for Laplace's approximation, or a number of nodes.
+        dtype: `"float64"`, or `"float32"` for a GPU whose float64 is slow. Passes over the rows
+            then run in float32 where that is accurate enough, and each fit is finished and judged
+            in float64. It cannot go with group terms, smooths or a learned type.
 
     Returns:
         A `ManyResult`, with a row for each fit.
@@ -124,7 +148,7 @@ def fit_many(
         {'a': -0.03, 'b': 0.43, 'c': 1.1}
     """
     arguments = Arguments.among(locals())
-    model, given = arguments.model, dict(arguments.data)
+    model, given, dtype = arguments.model, dict(arguments.data), checked_dtype(dtype)
     if isinstance(Y, str):
         if (X is None) == (data is None) or Z is not None:
             raise InputError("After a formula, give one frame. Zero terms go right of a '|'.")
@@ -146,6 +170,8 @@ def fit_many(
         refuse_gaps(inputs)
 
     specification = arguments.describe(inputs.source.dataset, inputs.formula)
+    if dtype == np.float32:
+        specification = _in_float32(specification)
     options = specification.options
     jobs = recordable_jobs(specification, inputs.source.jobs(options))
     jobs = [with_own_smoothness(job, specification) for job in jobs]
