@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from zijax.engine import batch
+from zijax.engine.mixed import batch as mixed
 from zijax.numerics.devices import accelerator_shapes
 from zijax.running import batches
 
@@ -59,6 +60,11 @@ def counting_passes(shapes=accelerator_shapes):
                     np.sum(result.precision.repeats - prepared.precision.repeats)
                 )
             passes.lanes.add(geometry.lanes)
+        elif function is mixed.run_lanes:
+            _, block, loops, *_ = arguments
+            passes.useful += _steps(result.loops.state) - _steps(loops.state)
+            passes.evaluated += int(result.rounds) * len(block.y)
+            passes.lanes.add(len(block.y))
 
     def counted(function, *options):
         def program(*arguments):

@@ -259,12 +259,15 @@ def own_arrays(block: Problem) -> Problem:
     )
 
 
-def over_fits(function: Callable, block: Problem, *others: Any, out_axes: Any = 0) -> Any:
-    """`function(problem, *others)` for each fit. Work on shared arrays alone is done once."""
+def over_fits(function: Callable, block: Problem, *others: Any, **options: Any) -> Any:
+    """`function(problem, *others)` for each fit. Work on shared arrays alone is done once.
+
+    The options are those of `vmap`.
+    """
     own, shared = eqx.partition(block, own_arrays(block))
-    return jax.vmap(
-        lambda own, *others: function(eqx.combine(own, shared), *others), out_axes=out_axes
-    )(own, *others)
+    return jax.vmap(lambda own, *others: function(eqx.combine(own, shared), *others), **options)(
+        own, *others
+    )
 
 
 def scale_each(design: Array, weights: Array, penalty: Array) -> Scaling:

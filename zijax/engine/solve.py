@@ -16,7 +16,7 @@ from zijax.engine.estimates import estimates_of
 from zijax.engine.exporting import exportable_with_new_fields
 from zijax.engine.groups import Groups, with_groups
 from zijax.engine.implicit import Anchor, Outputs, frozen, with_derivatives
-from zijax.engine.mixed.fit import fit_mixed
+from zijax.engine.mixed.fit import mixed_problem
 from zijax.engine.mixed.implicit import Integration, MixedAnchor, user_modes
 from zijax.engine.mixed.quadrature import check_quadrature
 from zijax.engine.problem import (
@@ -179,7 +179,7 @@ def _solve_mixed(
     model, problem, start = frozen((model, problem, start))
     spreads = measure_problem(model, problem)
     scalings = scale_problem(model, problem, spreads)
-    fit = fit_mixed(model, problem, structure, quadrature, scalings, start, effort)
+    fit = mixed_problem(model, problem, structure, quadrature, scalings, start, effort).fit()
     (optimum, estimates, _), found = fit.reported, fit.found
     modes = tuple(
         point[0] + jnp.tensordot(found.shift, motion[0], 1)

@@ -14,8 +14,8 @@ from tqdm import tqdm
 
 from zijax.engine import batch
 from zijax.engine.batch import Effort, Outcome
-from zijax.engine.lanes import choose_lanes
-from zijax.engine.mixed.batch import block_size, fit_block
+from zijax.engine.lanes import ALLOWANCE, choose_lanes, widest_lanes
+from zijax.engine.mixed import batch as mixed
 from zijax.engine.mixed.crossing import check_crossing
 from zijax.engine.problem import Problem
 from zijax.engine.rough import Precision, first_precision
@@ -142,7 +142,15 @@ class _Run(abc.ABC):
     def _keep_blocks_full(self, block: int) -> None:
         """On an accelerator, a second thread helps only if it has a block of its own."""
         if not self.on_cpu:
-            self.workers = min(self.workers, math.ceil(len(self.job.fits) / block))
+            blocks = max(len(self.job.fits) // block, len(self.devices))
+            self.workers = min(self.workers, blocks)
+
+    def _take(self, most: int, shares: int = 1) -> np.ndarray:
+        """The next fits, up to a number, and up to one of some shares of those that are left."""
+        with self.lock:
+            first = self.taken
+            self.taken += min(most, math.ceil((len(self.job.fits) - first) / shares))
+            return np.arange(first, self.taken)
 
     def _load(self, places: np.ndarray, size: int) -> Problem:
         """A block of some size, in which the last fit repeats."""
@@ -251,33 +259,69 @@ class _PlainRun(_Run):
 
 
 class _MixedRun(_Run):
-    """Fits with group terms, each of which runs to its end."""
+    """Fits with group terms."""
 
     def __init__(self, model: Model, options: Options, job: Job, bar: tqdm) -> None:
         super().__init__(model, options, job, bar)
-        self.structure, self.in_turn = structure_of(job.groups), self.on_cpu
-        self.quadrature = options.quadrature
-        self.block = block_size(job.example, self.structure, in_turn=self.in_turn)
+        structure = structure_of(job.groups)
+        self.task = mixed.Task(
+            model, structure, options.quadrature, self.shared_scalings, self.effort
+        )
+        self.block = mixed.block_size(job.example, structure, in_turn=self.on_cpu)
 
-    def _claim(self) -> np.ndarray:
-        """The next fits. On a CPU shares shrink towards the end, so that the cores end together."""
-        claims = self.workers * (_CLAIMS_LEFT if self.in_turn else 1)
-        with self.lock:
-            left, first = len(self.job.fits) - self.taken, self.taken
-            fair = math.ceil((left if self.in_turn else len(self.job.fits)) / claims)
-            self.taken += min(self.block, left, fair)
-            return np.arange(first, self.taken)
+    def _adjusted(self, block: Problem, outcome: Outcome) -> Outcome:
+        adjust = self.job.adjust
+        return jax.device_get(outcome if adjust is None else adjust(block, outcome, None))
+
+
+class _MixedInTurn(_MixedRun):
+    """On a CPU each fit runs to its end, in a block whose size serves any batch."""
 
     def _fit_blocks(self) -> None:
-        program = compiled(fit_block, self.platform, "mixed")
-        fixed = self.model, self.structure, self.quadrature
-        while not self.stopped and len(places := self._claim()):
+        program = compiled(mixed.fit_in_turn, self.platform, "mixed")
+        # Shares shrink towards the end, so that the cores end together.
+        shares = self.workers * _CLAIMS_LEFT
+        while not self.stopped and len(places := self._take(self.block, shares)):
             block = self._load(places, self.block)
-            count = np.asarray(len(places), np.int32) if self.in_turn else None
-            outcome = program(*fixed, block, self.shared_scalings, self.effort, count)
-            if self.job.adjust is not None:
-                outcome = self.job.adjust(block, outcome, None)
-            self._finish(places, _select(jax.device_get(outcome), slice(len(places))))
+            outcome = program(self.task, block, np.asarray(len(places), np.int32))
+            self._finish(places, _select(self._adjusted(block, outcome), slice(len(places))))
+
+
+class _MixedInLanes(_MixedRun):
+    """On an accelerator fits pass over their rows together, and new ones replace those that end."""
+
+    def __init__(self, model: Model, options: Options, job: Job, bar: tqdm) -> None:
+        super().__init__(model, options, job, bar)
+        self.block = widest_lanes(self.fits_per_device, self.block)
+        self._keep_blocks_full(self.block)
+
+    def _fit_blocks(self) -> None:
+        begin, run = (
+            compiled(each, self.platform, "mixed") for each in (mixed.begin_lanes, mixed.run_lanes)
+        )
+        places, loops, lanes, credit = np.empty(0, np.intp), None, self.block, np.zeros(())
+        while not self.stopped:
+            if len(fresh := self._take(self.block - len(places))):
+                begun = jax.device_get(begin(self.task, self._load(fresh, self.block)))
+                begun = _select(begun, slice(len(fresh)))
+                loops = begun if loops is None else concatenate([loops, begun])
+                places = np.concatenate([places, fresh])
+            if loops is None or not len(places):
+                return
+            lanes = choose_lanes(len(places), float(credit), lanes, self.block)
+            count = min(lanes, len(places))
+            block = self._load(places[:count], lanes)
+            own = _select(loops, np.minimum(np.arange(lanes), count - 1))
+            np.asarray(own.order.done)[count:] = True
+            are_waiting = count < len(places) or self.taken < len(self.job.fits)
+            least = np.asarray(math.ceil(count / ALLOWANCE) if are_waiting else 1, np.int32)
+            progress = run(self.task, block, own, least, credit)
+            own, credit = jax.device_get((progress.loops, progress.credit))
+            loops = concatenate([_select(own, slice(count)), _select(loops, slice(count, None))])
+            over = np.asarray(loops.order.done) & (np.arange(len(places)) < count)
+            outcome = self._adjusted(block, progress.outcome)
+            self._finish(places[over], _select(outcome, np.flatnonzero(over)))
+            places, loops = places[~over], _select(loops, ~over)
 
 
 class _HostRun(_Run):
@@ -285,11 +329,7 @@ class _HostRun(_Run):
 
     def _fit_blocks(self) -> None:
         assert self.job.fit_one is not None
-        while not self.stopped:
-            with self.lock:
-                places, self.taken = np.array([self.taken]), self.taken + 1
-            if places[0] >= len(self.job.fits):
-                return
+        while not self.stopped and len(places := self._take(1)):
             outcome = self.job.fit_one(block := self._load(places, 1))
             if self.job.adjust is not None:
                 outcome = self.job.adjust(block, outcome, None)
@@ -317,9 +357,9 @@ def _in_order(pieces: Sequence[tuple[np.ndarray, Outcome]]) -> Outcome:
 def run_job(model: Model, options: Options, job: Job, bar: tqdm) -> Outcome:
     """The outcome of each of a job's fits, in its order, as NumPy arrays."""
     _check_groups(job)
-    run = (_HostRun if job.fit_one else _MixedRun if job.groups else _PlainRun)(
-        model, options, job, bar
-    )
+    with_groups = _MixedInTurn if has_cpu_shapes() else _MixedInLanes
+    kind = _HostRun if job.fit_one else with_groups if job.groups else _PlainRun
+    run = kind(model, options, job, bar)
     limit = blas_on_one_thread() if run.workers >= core_count() else contextlib.nullcontext()
     with limit, ThreadPool(run.workers) as pool:
         try:

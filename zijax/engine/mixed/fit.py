@@ -12,8 +12,8 @@ from zijax.engine.mixed import search
 from zijax.engine.mixed.estimates import MixedEstimates, mixed_estimates, with_variance_scaling
 from zijax.engine.mixed.laplace_error import laplace_error
 from zijax.engine.mixed.marginal import Modes
-from zijax.engine.mixed.quadrature import rules_for
-from zijax.engine.mixed.search import MixedOptimum
+from zijax.engine.mixed.quadrature import Rules, rules_for
+from zijax.engine.mixed.search import Loop, MixedOptimum
 from zijax.engine.problem import Problem
 from zijax.engine.search import Settings
 from zijax.engine.totals import Totals, sum_totals, with_variances
@@ -57,7 +57,45 @@ def pack_whole(
     return packed, jnp.asarray(basis, problem.y.dtype)
 
 
-def fit_mixed(
+class MixedProblem(NamedTuple):
+    """A fit in the solver's coordinates. It lives within one trace."""
+
+    model: Model
+    structure: Structure
+    quadrature: int | str
+    rules: Rules | None
+    rows: Rows
+    scaling: Scaling
+    effect_basis: Float[Array, "effects effects"]
+    totals: Totals
+    settings: Settings
+
+    def begin(self) -> Loop:
+        """The state before the first pass."""
+        return search.begin_loop(self.model, self.rows, self.structure, self.totals, self.settings)
+
+    def take_pass(self, loop: Loop) -> Loop:
+        """The state after one more."""
+        fixed = self.model, self.rows, self.structure, self.rules, self.totals, self.settings
+        return search.take_pass(*fixed, loop)
+
+    def conclude(self, loop: Loop) -> MixedFit:
+        """The best point found."""
+        model, structure = self.model, self.structure
+        found = search.conclude(model, structure, self.rules, loop.state, self.totals)
+        if self.rules is None and self.quadrature == "auto":
+            error = laplace_error(model, self.rows, structure, *found.at_modes, loop.best)
+            found = search.with_laplace_error(found, *error)
+        reported = mixed_estimates(found, self.scaling, structure, self.effect_basis)
+        return MixedFit(reported, found, loop.best, self.scaling, self.effect_basis, self.totals)
+
+    def fit(self) -> MixedFit:
+        """All three, in one compiled loop."""
+        last = jax.lax.while_loop(lambda loop: ~loop.order.done, self.take_pass, self.begin())
+        return self.conclude(last)
+
+
+def mixed_problem(
     model: Model,
     problem: Problem,
     structure: Structure,
@@ -65,7 +103,7 @@ def fit_mixed(
     scalings: Mapping[str, Scaling],
     start: Mapping[str, Array],
     effort: tuple,
-) -> MixedFit:
+) -> MixedProblem:
     """`start` is on the user's scale, by part and `VARIANCES`. `effort` is starts and max_steps."""
     rows, basis = pack_whole(model, problem, structure, scalings)
     scalings = with_variance_scaling({part: scalings[part] for part in model.parts}, structure)
@@ -74,9 +112,4 @@ def fit_mixed(
     internal = search.internal_mixed_start(model, structure, totals, scalings, basis, start)
     settings = Settings(scaling.free, scaling.penalty, internal, *effort)
     rules = jax.tree.map(jnp.asarray, rules_for(structure, quadrature))
-    found, modes = search.run(model, rows, structure, rules, totals, settings)
-    if rules is None and quadrature == "auto":
-        error = laplace_error(model, rows, structure, *found.at_modes, modes)
-        found = search.with_laplace_error(found, *error)
-    reported = mixed_estimates(found, scaling, structure, basis)
-    return MixedFit(reported, found, modes, scaling, basis, totals)
+    return MixedProblem(model, structure, quadrature, rules, rows, scaling, basis, totals, settings)

@@ -11,7 +11,6 @@ fit so far. Each pass starts from one of them.
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
@@ -347,25 +346,36 @@ def conclude(
     )
 
 
-def run(
+class Loop(NamedTuple):
+    """What a compiled loop carries from one pass to the next."""
+
+    state: MixedSearch
+    order: Order
+    latest: Modes
+    best: Modes
+
+
+def begin_loop(
+    model: Model, rows: Rows, structure: Structure, totals: Totals, settings: Settings
+) -> Loop:
+    """Before the first pass."""
+    modes = no_modes(rows, structure, len(settings.free))
+    return Loop(*begin(model, structure, totals, settings), modes, modes)
+
+
+def take_pass(
     model: Model,
     rows: Rows,
     structure: Structure,
     rules: Rules | None,
     totals: Totals,
     settings: Settings,
-) -> tuple[MixedOptimum, Modes]:
-    """Fit in one compiled loop."""
-
-    def step(carry: tuple[MixedSearch, Order, Modes, Modes]) -> tuple:
-        state, order, latest, best = carry
-        known = choose(order.from_best, best, latest)
-        sums, modes = evaluate_marginal(model, rows, structure, rules, order.request, known)
-        state, order = advance(model, structure, rules, state, sums, totals, settings)
-        latest = choose(order.keep_latest, modes, latest)
-        return state, order, latest, choose(order.keep_best, latest, best)
-
-    modes = no_modes(rows, structure, len(settings.free))
-    start = *begin(model, structure, totals, settings), modes, modes
-    state, *_, best = jax.lax.while_loop(lambda carry: ~carry[1].done, step, start)
-    return conclude(model, structure, rules, state, totals), best
+    loop: Loop,
+) -> Loop:
+    """Make the pass that was last ordered, and take the step that follows."""
+    state, order, latest, best = loop
+    known = choose(order.from_best, best, latest)
+    sums, modes = evaluate_marginal(model, rows, structure, rules, order.request, known)
+    state, order = advance(model, structure, rules, state, sums, totals, settings)
+    latest = choose(order.keep_latest, modes, latest)
+    return Loop(state, order, latest, choose(order.keep_best, latest, best))
