@@ -19,6 +19,8 @@ from scipy import stats
 import zijax as zj
 from tests.cases import CASES
 from tests.extension_cases import EXTENSION_CASES
+from zijax.bayes.density import potential
+from zijax.bayes.runner import advance_lanes
 from zijax.engine import tolerances
 from zijax.engine.search import begin
 from zijax.families.poisson import Poisson
@@ -268,3 +270,13 @@ def test_every_built_in_model_has_a_key_of_its_own(cache):
         "poisson-basis",
         "poisson-custom",
     ]
+
+
+def test_a_samplers_key_has_the_version_of_numpyro(cache, monkeypatch):
+    before = key_of(advance_lanes)
+    monkeypatch.setattr("numpyro.__version__", "99")
+    assert key_of(advance_lanes).digest != before.digest
+
+
+def test_a_function_has_a_key_where_compiled_is_its_decorator(cache):
+    assert key_of(potential.function)

@@ -54,6 +54,10 @@ def _is_ours(module: str | None) -> bool:
     return f"{module}.".startswith("zijax.")
 
 
+def _function_of(program: Any) -> Any:
+    return getattr(program, "__dict__", {}).get("function")
+
+
 def _data(value: Any, describe: Callable[[Any], str]) -> str | None:
     """A number, string, array or container in full, and None for anything else."""
     kind = type(value)
@@ -111,7 +115,8 @@ class Describer:
         found = sys.modules.get(module) if _is_ours(module) else None
         for name in value.__qualname__.split("."):
             found = getattr(found, name, None)
-        if found is not value:
+        # Where `compiled` is a decorator, the name is bound to the function's program.
+        if found is not value and _function_of(found) is not value:
             raise NotDescribable(value)
         self.modules.add(module)
         return f"{module}.{value.__qualname__}"
@@ -136,11 +141,12 @@ class _Namespace:
         )
 
     def _origin(self, module: str) -> str:
-        if module.partition(".")[0] not in _LIBRARIES:
+        """A module's name, with the version of its library."""
+        if (library := module.partition(".")[0]) not in _LIBRARIES:
             raise NotDescribable(module)
         if _is_ours(module) and not module.startswith(_NOT_TRACED):
             self.modules.add(module)
-        return module
+        return f"{module}@{getattr(sys.modules.get(library), '__dict__', {}).get('__version__')}"
 
     def __call__(self, value: Any) -> str:
         if type(value) is FunctionType:
@@ -158,7 +164,7 @@ class _Namespace:
             return f"{self._origin(value.__module__)}.{value.__name__}"
         kind = self(type(value))
         if type(value).__module__.startswith(_NOT_TRACED):
-            return f"{kind}({self(getattr(value, '__dict__', {}).get('function'))})"
+            return f"{kind}({self(_function_of(value))})"
         if type(value).__module__ == "typing":  # An alias, which only annotations use.
             return kind
         if _is_ours(type(value).__module__):

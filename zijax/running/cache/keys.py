@@ -23,19 +23,18 @@ from zijax.running.cache.source import source_digest
 # Every other setting of JAX's counts, since a new version may add one that matters.
 _IDLE_SETTING = re.compile(r"compilation_cache|persistent_cache|log_|logging|traceback|explain_")
 _PROCESSOR = re.compile(r"vendor_id|cpu family|model|flags|Features|CPU |isa")
-_VARIABLES = ("XLA_", "EQX_", "LIBTPU_", "TF_XLA_", "ONEDNN_", "NVIDIA_TF32")
+_VARIABLES = ("XLA_", "EQX_", "LIBTPU_", "TF_XLA_", "ONEDNN_", "NVIDIA_TF32", "PJRT_", "NPROC")
 
 # How each module was when this process first looked. `jax.clear_caches()` empties it.
 _first_seen = functools.cache(dict[str, str | None])
 backend.register_backend_cache(_first_seen, "the modules that zijax has traced")
 
 
-def _variables() -> list[tuple[str, str]]:
-    return sorted(item for item in os.environ.items() if item[0].startswith(_VARIABLES))
-
-
-# Libraries read them once, so their present values may not be those in force.
-_VARIABLES_AT_IMPORT = _variables()
+def _flags_in_force() -> bytes:
+    """XLA reads XLA_FLAGS once, so the variable may no longer say what they are."""
+    options = xla_client.CompileOptions()
+    _ = options.executable_build_options.debug_options  # Asking for them fills them in.
+    return options.SerializeAsString()
 
 
 def _processor() -> list:
@@ -66,8 +65,8 @@ def _settings(trace_context: tuple) -> list:
     return [
         sorted(item for item in jax.config.values.items() if not _IDLE_SETTING.search(item[0])),
         re.sub(r" at 0x\w+", "", repr(trace_context)),
-        _VARIABLES_AT_IMPORT,
-        _variables(),
+        sorted(item for item in os.environ.items() if item[0].startswith(_VARIABLES)),
+        _flags_in_force(),
     ]
 
 
