@@ -10,6 +10,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from tests.quick import QUICK
+
 jax.config.update("jax_enable_x64", True)
 
 # The tests' data are small, so nearly all their time is compilation. These settings shorten it.
@@ -27,16 +29,19 @@ gc.set_threshold(20_000, 20, 50)
 if "JAX_COMPILATION_CACHE_DIR" in os.environ:
     os.environ.setdefault("ZIJAX_CACHE_DIR", "")
 else:
-    _cache = tempfile.TemporaryDirectory(prefix="zijax-tests-")
-    os.environ.setdefault("ZIJAX_CACHE_DIR", _cache.name)
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+    # CI names a folder, so that one run can use what another compiled.
+    if not (_folder := os.environ.get("ZIJAX_TEST_CACHE")):
+        _cache = tempfile.TemporaryDirectory(prefix="zijax-tests-")
+        _folder = _cache.name
+    os.environ["ZIJAX_CACHE_DIR"] = _folder
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _folder
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
-    jax.config.update("jax_compilation_cache_dir", _cache.name)
+    jax.config.update("jax_compilation_cache_dir", _folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 _MAPPINGS, _last_look = Path("/proc/self/maps"), 0.0
 
-# Tests that cost most to compile. A quicker test of the same code stays in the default run.
+# Tests that cost most to compile. A quicker test of the same code stays in the suite.
 _THOROUGH = re.compile(
     r"compoisson|doublepoisson"
     r"|test_every_model_recovers_its_parameters\[(?!poisson-(mul|mix|hur|add|none)|negbin-|geo|bin)"
@@ -91,17 +96,32 @@ _SMOKE = re.compile(
 )
 
 
+def pytest_addoption(parser):
+    parser.addoption("--except-quick", action="store_true", help="leave out the quick selection")
+
+
+def _mark(item):
+    for marker, pattern in [
+        ("exhaustive", _EXHAUSTIVE),
+        ("heavy", _HEAVY),
+        ("thorough", _THOROUGH),
+    ]:
+        if pattern.search(item.nodeid):
+            item.add_marker(marker)
+            return
+    if _SMOKE.search(item.nodeid):
+        item.add_marker("smoke")
+    is_slow = any(map(item.get_closest_marker, ["exhaustive", "heavy", "manual", "thorough"]))
+    if not is_slow and any(pattern.match(item.nodeid) for pattern in QUICK.values()):
+        item.add_marker("quick")
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     for item in items:
-        if _EXHAUSTIVE.search(item.nodeid):
-            item.add_marker(pytest.mark.exhaustive)
-        elif _HEAVY.search(item.nodeid):
-            item.add_marker(pytest.mark.heavy)
-        elif _THOROUGH.search(item.nodeid):
-            item.add_marker(pytest.mark.thorough)
-        elif _SMOKE.search(item.nodeid):
-            item.add_marker(pytest.mark.smoke)
+        _mark(item)
+    if config.getoption("--except-quick"):
+        items[:] = [item for item in items if not item.get_closest_marker("quick")]
 
 
 @pytest.fixture(autouse=True)
