@@ -44,6 +44,9 @@ class _QuasiLikelihood(eqx.Module):
     def _added_to_zero(self, at: Predictors) -> dict[str, Values]:
         return {}
 
+    def _only_at(self, at: Predictors) -> "_QuasiLikelihood":
+        return self
+
     def log_kernel(self, y: Values, at: Predictors) -> Values:
         l0 = self.family.zero_mass(at).l0
         positive = self.family.log_kernel(y, at) + (at["weight"] - 1) * l0
