@@ -106,7 +106,9 @@ def importance_moments(y, X, Z, offset, draws, count=30_000):
     for block in np.array_split(points, count // 200):
         beta, gamma, log_theta = np.split(block.T, [X.shape[1], -1])
         mean, theta, zero = np.exp(X @ beta + offset), np.exp(log_theta), Z @ gamma
-        base = stats.nbinom.logpmf(y, theta, theta / (theta + mean))
+        # `stats.nbinom` loses its digits at the huge θ of a long tail.
+        ways = np.where(y == 0, 0, -np.log(y.clip(1)) - special.betaln(y.clip(1), theta))
+        base = ways - y * np.log1p(theta / mean) - theta * np.log1p(mean / theta)
         each = np.where(y == 0, np.logaddexp(zero, base), base) + special.log_expit(-zero)
         logs.append(weights @ each - 0.5 * ((block / scales) ** 2).sum(axis=1))
     shares = special.softmax(np.concatenate(logs) - proposal.logpdf(points))
@@ -132,7 +134,7 @@ def real_data():
 def real():
     for name, data, base, zero in real_data():
         offset = data["size"].to_numpy() if "size" in data else np.zeros(len(data))
-        options = {"family": "negbin", "offset": offset, **QUIET}
+        options = {"family": "negbin", "offset": offset, "draws": 2500, **QUIET}
         double = zj.fit_bayes(f"y ~ {base} | {zero}", data, **options)
         found, error = [], rounding.Rounded.error
 
@@ -144,18 +146,12 @@ def real():
             single = zj.fit_bayes(f"y ~ {base} | {zero}", data, dtype="float32", **options)
         designs = (model_matrix(terms, data).to_numpy(float) for terms in (base, zero))
         means, sds, size = importance_moments(data["y"], *designs, offset, double._posterior.flat)
-        gaps = [
-            np.abs(a.params - b).div(sds).max()
-            for a, b in ((single, double.params), (single, means), (double, means))
-        ]
-        print(
-            f"{name}: {len(data):,} rows, counts to {data['y'].max():.0f}, error {found[-1]:.1g}; "
-            "largest gap in sd: 32 to 64 {:.3f}, 32 to exact {:.3f}, 64 to exact {:.3f}; ".format(
-                *gaps
-            )
-            + f"sd off by {np.abs(single.bse / sds - 1).max():.3f}; {size:,.0f} effective weights",
-            flush=True,
-        )
+        print(f"{name}: {len(data):,} rows, counts to {data['y'].max():.0f}, error {found[-1]:.1g}")
+        print(f"  importance sampling has {size:,.0f} effective draws")
+        for label, post in (("float32", single), ("float64", double)):
+            gap, spread = np.abs(post.params - means) / sds, np.abs(post.bse / sds - 1)
+            print(f"  {label}: means within {gap.max():.3f} sd, sds within {spread.max():.1%}")
+            print(*(f"    {note[:80]}" for note in post.notes), sep="\n", flush=True)
 
 
 if __name__ == "__main__":

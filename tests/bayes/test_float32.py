@@ -3,6 +3,7 @@
 import os
 import warnings
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +17,9 @@ from tests.bayes.test_accelerator_shapes import SHORT, VARIED, draws, quietly
 from tests.bayes.test_samplers import AXES, default_posterior
 from tests.cases import CASES, ids
 from tests.extension_cases import EXTENSION_CASES, Case, simulate
-from zijax.bayes import rounding
+from zijax.bayes import approximations, rounding, runner
 from zijax.bayes.density import likelihood_and_score
+from zijax.inflation import Custom
 from zijax.numerics.devices import accelerator_shapes
 
 SINGLE = {"dtype": "float32"}
@@ -133,6 +135,36 @@ def test_a_covariate_beyond_its_range_is_refused():
     data = catches().assign(x=lambda frame: frame["x"] * 1e40)
     with pytest.raises(zj.InputError, match="not finite at the mode"):
         quietly(data, **SINGLE)
+
+
+@pytest.mark.exhaustive
+def test_a_type_that_insists_on_float64_is_refused():
+    own = Custom(lambda gamma, _: jax.lax.add(gamma, jnp.zeros(gamma.shape, jnp.float64)))
+    with pytest.raises(zj.InputError, match="cannot be evaluated in float32"):
+        fit(catches(), inflation=own, **SINGLE)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["smooth", "svi"])
+def test_the_programs_export_for_a_gpu(name, monkeypatch):
+    owner, attribute = (approximations, "_descend") if name == "svi" else (runner, "_advance_lanes")
+    function = getattr(owner, attribute).function
+
+    def export(*arguments):
+        arrays, rest = eqx.partition(arguments, eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+
+        @jax.jit
+        def flat(leaves):
+            return jax.tree.leaves(function(*eqx.combine(structure.unflatten(leaves), rest)))
+
+        raise _Measured(jax.export.export(flat, platforms=["cuda"])(leaves).mlir_module())
+
+    monkeypatch.setattr(owner, attribute, export)
+    with accelerator_shapes(), pytest.raises(_Measured) as caught:
+        fit(catches(600).assign(g=np.arange(600) % 11), **VARIED[name], **SINGLE)
+    assert "xf32>" in caught.value.args[0]
+    assert "callback" not in caught.value.args[0]
 
 
 @pytest.mark.exhaustive
