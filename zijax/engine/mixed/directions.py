@@ -49,9 +49,9 @@ def plus_transpose(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
     return matrix + matrix.T
 
 
-def through_designs(rows: Rows, values: ByPart, rest: Float[Array, "t n"]) -> Float[Array, "p n"]:
-    """Each row's share of Xᵀr, followed by the `rest`, which stands for θ."""
-    return jnp.concatenate([*(term.columns * values[term.part] for term in rows.dense_terms), rest])
+def through_designs(rows: Rows, values: ByPart, *rest: Float[Array, "t n"]) -> Float[Array, "p n"]:
+    """Each row's share of Xᵀr, followed by any `rest`, which stands for θ."""
+    return jnp.concatenate([*(term.columns * values[term.part] for term in rows.dense_terms), *rest])
 
 
 class PredictorSlopes(NamedTuple):

@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from zijax.engine.mixed.directions import PredictorSlopes, inner_products, plus_transpose
+from zijax.engine.mixed.directions import inner_products, plus_transpose, through_designs, weighted_sum
 from zijax.engine.mixed.modes import Integrand
 from zijax.engine.objective import Evaluation, RowDerivatives, weigh
 from zijax.errors import InputError
 from zijax.families.base import Predictors
 from zijax.numerics import stacks
-from zijax.numerics.arrays import AnyArray
+from zijax.numerics.arrays import AnyArray, matmul
+from zijax.numerics.fusion import in_one_loop
 from zijax.terms.factors import ByFactor
 from zijax.terms.structure import Structure
 
@@ -128,12 +129,65 @@ class Placement(NamedTuple):
         """û + Cz."""
         return self.centre + stacks.times(self.scale, node[:, None])
 
+    @property
+    def columns(self) -> list[Float[Array, "... q levels"]]:
+        """What multiplies each entry of (1, z)."""
+        return [self.centre, *jnp.moveaxis(self.scale, -2, 0)]
+
 
 def log_term(integrand: Integrand, point: ByFactor, factor: int = 0) -> Float[Array, " levels"]:
     """h for each level of a factor. Where the model has no density, it is −∞."""
     kernels = integrand.model.log_kernel(integrand.rows.y, integrand.predictors(point))
     value = integrand.by_level(weigh(integrand.rows.weights, kernels), point, factor)
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+
+_MomentKey = tuple[str, str, int, int]
+"""A pair of parts, and a pair of entries of (1, z)."""
+
+
+class _Moments(NamedTuple):
+    """Means over the nodes, which are weighted by their shares in each level's sum."""
+
+    rows: dict[_MomentKey, Array]
+    """Of each row's second derivative, times two entries of (1, z)."""
+    score: Float[Array, "p levels"]
+    score_products: Float[Array, "p p"]
+    """Added up over the levels."""
+    pull: Float[Array, "q+1 q levels"]
+    """Of ∂ℓ/∂b times (1, z)."""
+    nodes: Float[Array, "q+1 q+1 levels"]
+    """Of the products of (1, z)."""
+
+
+def _moment_key(parts: Sequence[str], left: tuple[str, int], right: tuple[str, int]) -> _MomentKey:
+    """The moment that joins two parts, each with an entry of (1, z)."""
+    (a, b), (m, n) = sorted((left[0], right[0]), key=parts.index), sorted((left[1], right[1]))
+    return a, b, m, n
+
+
+def _row_hessian(
+    integrand: Integrand, moments: dict[_MomentKey, Array], changes: list[Float[Array, "p q levels"]]
+) -> Float[Array, "p p"]:
+    """The mean over the nodes of ΣJᵀWJ, where the effects move by `changes` times (1, z).
+
+    J is linear in z, so this needs only the moments of W, and no product at each node.
+    """
+    rows, parts = integrand.rows, integrand.model.parts
+    moves = {
+        (part, entry): move
+        for entry, each in enumerate(changes)
+        for part, move in integrand.factors.moves((each,)).items()
+    }
+    no_variances = jnp.zeros_like(next(iter(moves.values()))[sum(rows.widths.values()) :])
+    plain = {key[:2]: each for key, each in moments.items() if key[2:] == (0, 0)}
+    total = jnp.pad(rows.cross_products(plain), (0, len(no_variances)))
+    for own, move in moves.items():
+        direct = {part: moments[_moment_key(parts, own, (part, 0))] for part in parts}
+        indirect = {other: moments[_moment_key(parts, own, other)] for other in moves}
+        half = through_designs(rows, direct, no_variances) + weighted_sum(indirect, moves) / 2
+        total += plus_transpose(matmul(move, half.T))
+    return total
 
 
 def integrate(
@@ -159,33 +213,63 @@ def integrate(
 
     logs = jax.lax.fori_loop(*span, add_term, jnp.full_like(placement.centre[0], -jnp.inf))
 
-    def add_moments(k: Array, totals: tuple) -> tuple:
-        point, moved = placement.at(nodes[k]), motion.at(nodes[k])
+    rows, parts, count, size = integrand.rows, integrand.model.parts, len(root_changes), len(root)
+    entries = [(k, m) for k in parts for m in range(size + 1 if k in integrand.varying else 1)]
+    keys = {_moment_key(parts, left, right) for left in entries for right in entries}
+    changes = [
+        stacks.times(root_changes, point) + stacks.times(root, moved)
+        for point, moved in zip(placement.columns, motion.columns, strict=True)
+    ]
+
+    def add_moments(k: Array, totals: _Moments) -> _Moments:
+        point, moved, z = placement.at(nodes[k]), motion.at(nodes[k]), jnp.insert(nodes[k], 0, 1)
         values, first, second = integrand.weighted(derivatives(integrand.predictors((point,))))
         share = jnp.exp(integrand.by_level(values, (point,)) + log_weights[k] - logs)
         # A node with no share may be so far out that its derivatives are not finite.
         share = jnp.where(share > jnp.finfo(dtype).eps ** 2, share, 0)
         (pull,) = jax.tree.map(lambda each: jnp.where(share > 0, each, 0), factors.sums(first))
-        (slope,) = integrand.slopes((point,), (pull,))
 
-        changes = stacks.times(root_changes, point) + stacks.times(root, moved)
-        directions = PredictorSlopes(integrand.rows, factors.moves((changes,)))
-        score = jnp.where(share > 0, levels.transposed_times(directions.direct(first)), 0)
-        score += stacks.dot(changes, pull) - stacks.dot(moved, point)
+        direct = levels.transposed_times(through_designs(rows, first))
+        score = jnp.pad(jnp.where(share > 0, direct, 0), ((0, count - len(direct)), (0, 0)))
+        change = weighted_sum(dict(enumerate(z)), dict(enumerate(changes)))
+        score += stacks.dot(change, pull) - stacks.dot(moved, point)
 
         row_shares = levels.times(share)
-        hessian = directions.hessian({pair: weigh(row_shares, w) for pair, w in second.items()})
-        # Λ and u both move, so their product bends.
-        bend = stacks.times(stacks.transposed(root_changes), pull) - moved / 2
-        hessian += plus_transpose(inner_products((share * bend,), (moved,)))
-        hessian += inner_products((share * score,), (score,))
-        slope = share * slope
-        found = share * score, hessian, Placement(slope, slope[:, None] * nodes[k][:, None])
-        return jax.tree.map(jnp.add, totals, found)
+        in_rows = {
+            (a, b, m, n): total + weigh(row_shares, second[a, b]) * (z[m] * z[n])
+            for (a, b, m, n), total in totals.rows.items()
+        }
+        return _Moments(
+            in_one_loop(in_rows),
+            totals.score + share * score,
+            totals.score_products + inner_products((share * score,), (score,)),
+            totals.pull + z[:, None, None] * (share * pull),
+            totals.nodes + (z[:, None] * z)[..., None] * share,
+        )
 
-    count = len(root_changes)
-    zeros = jnp.zeros((count, levels.levels), dtype), jnp.zeros((count, count), dtype)
-    start = *zeros, jax.tree.map(jnp.zeros_like, placement)
-    scores, hessian, sensitivity = jax.lax.fori_loop(*span, add_moments, start)
-    information = inner_products((scores,), (scores,)) - hessian
-    return Evaluation(logs.sum(), scores.sum(axis=1), information), sensitivity
+    start = _Moments(
+        dict.fromkeys(keys, jnp.zeros_like(rows.weights)),
+        jnp.zeros((count, levels.levels), dtype),
+        jnp.zeros((count, count), dtype),
+        jnp.zeros((size + 1, size, levels.levels), dtype),
+        jnp.zeros((size + 1, size + 1, levels.levels), dtype),
+    )
+    means = jax.lax.fori_loop(*span, add_moments, start)
+
+    def mean_with(entry: int, of: Placement) -> Array:
+        return weighted_sum(dict(enumerate(means.nodes[entry])), dict(enumerate(of.columns)))
+
+    # Λ and u both move, so their product bends.
+    bends = tuple(
+        stacks.times(stacks.transposed(root_changes), pull) - mean_with(entry, motion) / 2
+        for entry, pull in enumerate(means.pull)
+    )
+    hessian = _row_hessian(integrand, means.rows, changes) + means.score_products
+    hessian += plus_transpose(inner_products(bends, tuple(motion.columns)))
+    information = inner_products((means.score,), (means.score,)) - hessian
+    centre, *scale = (
+        integrand.slopes((mean_with(entry, placement),), (pull,))[0]
+        for entry, pull in enumerate(means.pull)
+    )
+    sensitivity = Placement(centre, jnp.stack(scale, axis=1))
+    return Evaluation(logs.sum(), means.score.sum(axis=1), information), sensitivity
