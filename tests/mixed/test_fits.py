@@ -21,7 +21,7 @@ from tests.mixed.grouped_data import (
     normal_grid,
     sum_by_level,
 )
-from zijax.running import clusters
+from zijax.running import clusters, mixed
 
 MIXTURE, LAPLACE = {"inflation": "mixture"}, {"inflation": "mixture", "quadrature": 1}
 INTERCEPT, SLOPE, TWO_FACTORS = (
@@ -237,6 +237,23 @@ def test_chunks_give_the_fit_of_the_whole(formula, monkeypatch):
     assert_same_terms(chunked, whole)
     effects = [each.group_effects().sort_index().to_numpy() for each in (chunked, whole)]
     assert_allclose(*effects, atol=1e-5)
+
+
+def test_many_chunks_start_from_a_sample_and_give_the_fit_of_the_whole(monkeypatch):
+    data = grouped(64, 1000)
+    whole = zj.fit(INTERCEPT, data, **LAPLACE)
+    monkeypatch.setattr(clusters, "longest_chunk", lambda: 16)
+    starts, search = [], mixed._search
+
+    def recorded(*arguments):
+        starts.append(np.asarray(arguments[-1].start))
+        return search(*arguments)
+
+    monkeypatch.setattr(mixed, "_search", recorded)
+    chunked = zj.fit(INTERCEPT, data, **LAPLACE)
+    assert [np.isfinite(each).all() for each in starts] == [False, True]
+    assert_same_terms(chunked, whole)
+    assert_allclose(chunked.group_effects(), whole.group_effects(), atol=1e-5)
 
 
 def test_a_fit_restarts_from_its_own_parameters():

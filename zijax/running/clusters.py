@@ -21,6 +21,9 @@ from zijax.terms.chunks import chunk_rows
 from zijax.terms.designs import Grouped
 from zijax.terms.rows import Rows
 
+MANY_CHUNKS = 32
+"""From this number on the chunks are shuffled, so that any few of them are a sample."""
+
 _LEAST_ROWS, _LEAST_LEVELS = 1024, 64  # The room in a roomy plan.
 _NESTED_EFFECTS, _FEWEST_ROWS = 24, 250  # In a chunk of nested factors, whose cost is their square.
 
@@ -87,6 +90,8 @@ def _chunks(clusters: np.ndarray, length: float) -> np.ndarray:
     of_cluster[sizes > 0] = np.unique((middles * chunks / count).astype(int), return_inverse=True)[
         1
     ]
+    if (used := of_cluster.max() + 1) >= MANY_CHUNKS:
+        of_cluster = np.random.default_rng(0).permutation(used)[of_cluster]
     return of_cluster[clusters]
 
 

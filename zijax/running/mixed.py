@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -19,14 +20,14 @@ from zijax.engine.mixed.search import MixedOptimum
 from zijax.engine.objective import Evaluation
 from zijax.engine.search import Settings
 from zijax.engine.starts import AUTOMATIC
-from zijax.engine.status import reached_maximum
+from zijax.engine.status import Status, reached_maximum
 from zijax.engine.totals import Totals, sum_totals, with_variances
 from zijax.frames.dataset import Dataset
 from zijax.frames.groups import structure_of
 from zijax.frames.machine import core_count
 from zijax.models.base import Model
 from zijax.numerics.devices import current_platform, has_cpu_shapes
-from zijax.running.clusters import ClusterPlan, plan_clusters
+from zijax.running.clusters import MANY_CHUNKS, ClusterPlan, plan_clusters
 from zijax.running.packing import (
     PackedRows,
     aligned_empty,
@@ -42,6 +43,7 @@ from zijax.running.specification import Options
 from zijax.running.threads import ThreadPool
 from zijax.terms.chunks import Shape, pack
 from zijax.terms.factors import Factors
+from zijax.terms.narrow import narrow_if_few
 from zijax.terms.scaling import Scaling, bases_of, join_scalings, scale_design
 from zijax.terms.spreads import design_spread
 from zijax.terms.structure import Structure
@@ -49,6 +51,7 @@ from zijax.terms.variances import orthonormal_effects
 
 _FEW_ROWS, _FEW_EFFECTS = 4000, 64  # The effects are those beyond the largest factor's.
 _SHARED_FACTORISATION = 500
+_SAMPLE_SHARE, _MOST_SAMPLE_CHUNKS, _MOST_SAMPLE_STEPS = 1 / 8, 8, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +82,17 @@ class ClusteredRows:
         found = list(self.map(of_stack, self.stacks, states or [None] * len(self.stacks)))
         totals, states = map(list, zip(*found, strict=True))
         return jax.tree.map(lambda *each: sum(each[1:], each[0]), *totals), states
+
+    @property
+    def sample(self) -> "ClusteredRows | None":
+        """If the chunks are many, a few of them. They share the programs of the whole."""
+        if (chunks := len(self.plan.sizes)) < MANY_CHUNKS:
+            return None
+        wanted = int(min(_SAMPLE_SHARE * chunks, _MOST_SAMPLE_CHUNKS))
+        stacks = self.stacks[:wanted]
+        used = min(math.ceil(wanted / len(stacks)), *(int(each.used) for each in stacks))
+        few = jax.device_put(np.int32(used))
+        return replace(self, stacks=[each._replace(used=few) for each in stacks])
 
     def by_level(self, modes: list[Modes]) -> Modes:
         """The stacks' modes together, with a last axis of the user's levels."""
@@ -156,7 +170,8 @@ def evaluate_stack(
     request: Request,
 ) -> tuple[Sums, Modes]:
     """One pass over a stack, as `ClusteredRows.each` takes it."""
-    return evaluate_marginal(model, packed.rows, structure, rules, request, known, packed.used)
+    rows = narrow_if_few(packed.rows)
+    return evaluate_marginal(model, rows, structure, rules, request, known, packed.used)
 
 
 def _laplace_error(
@@ -174,22 +189,17 @@ class MixedMaximum(NamedTuple):
     """One pass at other parameters, under the final rule."""
 
 
-@in_float64
-def maximise_marginal(source: ClusteredRows, model: Model, options: Options) -> MixedMaximum:
-    """The optimum, in the source's scaling."""
-    structure, scaling = source.structure, join_scalings(list(source.scalings.values()))
-    rules = jax.device_put(rules_for(structure, options.quadrature))
+def _search(
+    source: ClusteredRows, model: Model, rules: Rules | None, totals: Totals, settings: Settings
+) -> tuple[MixedOptimum, list[Modes], Array]:
+    """The optimum, its modes, and the final rule."""
     begin, advance, conclude = (
         compiled(each, current_platform(), "small")
         for each in (search.begin, search.advance, search.conclude)
     )
-    totals = jax.device_put(source.each(_sum_totals, model, structure)[0])
-    effort = map(np.int32, (options.starts or AUTOMATIC, options.max_steps, 0))
-    coordinates = source.scalings, source.effect_basis
-    start = search.internal_mixed_start(model, structure, totals, *coordinates, options.start)
-    settings = jax.device_put(Settings._make((scaling.free, scaling.penalty, start, *effort)))
+    structure, settings = source.structure, jax.device_put(settings)
     state, order = begin(model, structure, totals, settings)
-    latest = best = [no_modes(each.rows, structure, len(scaling.free)) for each in source.stacks]
+    latest = best = [no_modes(each.rows, structure, len(settings.free)) for each in source.stacks]
     while not order.done:
         known = best if order.from_best else latest
         sums, modes = source.each(
@@ -198,14 +208,45 @@ def maximise_marginal(source: ClusteredRows, model: Model, options: Options) -> 
         state, order = advance(model, structure, rules, state, sums, totals, settings)
         latest = modes if order.keep_latest else latest
         best = latest if order.keep_best else best
-    found = jax.device_get(conclude(model, structure, rules, state, totals))
+    return jax.device_get(conclude(model, structure, rules, state, totals)), best, state.rule
+
+
+def _totals(source: ClusteredRows, model: Model) -> Totals:
+    return jax.device_put(source.each(_sum_totals, model, source.structure)[0])
+
+
+def _started_from_sample(
+    sample: ClusteredRows, model: Model, rules: Rules | None, whole: Totals, settings: Settings
+) -> Settings:
+    """The settings with a sample's fit as the start, which halves the passes over all the rows."""
+    totals = _totals(sample, model)
+    share = float(totals.weight) / float(whole.weight)
+    steps = np.minimum(settings.max_steps, np.int32(_MOST_SAMPLE_STEPS))
+    own = settings._replace(penalty=share * settings.penalty, starts=np.int32(1), max_steps=steps)
+    rough = _search(sample, model, rules, totals, own)[0].optimum
+    is_usable = rough.status == Status.CONVERGED.code
+    return settings._replace(start=rough.coefficients) if is_usable else settings
+
+
+@in_float64
+def maximise_marginal(source: ClusteredRows, model: Model, options: Options) -> MixedMaximum:
+    """The optimum, in the source's scaling."""
+    structure, scaling = source.structure, join_scalings(list(source.scalings.values()))
+    rules, totals = jax.device_put(rules_for(structure, options.quadrature)), _totals(source, model)
+    effort = map(np.int32, (options.starts or AUTOMATIC, options.max_steps, 0))
+    coordinates = source.scalings, source.effect_basis
+    start = search.internal_mixed_start(model, structure, totals, *coordinates, options.start)
+    settings = Settings._make((scaling.free, scaling.penalty, start, *effort))
+    if (sample := source.sample) is not None and not options.start and float(totals.weight) > 0:
+        settings = _started_from_sample(sample, model, rules, totals, settings)
+    found, best, rule = _search(source, model, rules, totals, settings)
     if rules is None and options.quadrature == "auto" and reached_maximum(found.optimum.status):
         error, _ = source.each(_laplace_error, model, structure, found.at_modes, states=best)
         found = search.with_laplace_error(found, *error)
 
     def evaluate(parameters: np.ndarray) -> Evaluation:
         shift = parameters - found.at_modes[0]
-        request = Request._make((parameters, shift, found.units, state.rule, np.False_))
+        request = Request._make((parameters, shift, found.units, rule, np.False_))
         sums, _ = source.each(evaluate_stack, model, structure, rules, request, states=best)
         return sums.evaluation
 

@@ -27,6 +27,12 @@ _SHORT_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _LONG_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 # `terms.narrow` needs each sum to stay one loop. Cut into windows, it would not be vectorised.
 _PLAIN_SUMS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"}
+# XLA hoists constants out of a loop before it merges repeats. Each derivative's copy of a density
+# then reads constants of its own, and so is computed again.
+_NO_HOISTING = {
+    "xla_disable_hlo_passes": _PLAIN_SUMS["xla_disable_hlo_passes"]
+    + ",while-loop-invariant-code-motion"
+}
 # A small fit's time is mostly compilation, which the older code generator nearly halves.
 _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 
@@ -35,10 +41,13 @@ _CPU_OPTIONS: dict[Use, dict[str, Any]] = {
     "stack": _ON_ONE_THREAD | _PLAIN_SUMS | _LONG_PRODUCTS,
     "batch": _ON_ONE_THREAD | _PLAIN_SUMS | _SHORT_PRODUCTS,
     "small": _ON_ONE_THREAD | _PLAIN_SUMS | _LONG_PRODUCTS | _QUICK_TO_COMPILE,
-    "mixed": _ON_ONE_THREAD | _SHORT_PRODUCTS,
-    "small mixed": _ON_ONE_THREAD | _SHORT_PRODUCTS | _QUICK_TO_COMPILE,
+    "mixed": _ON_ONE_THREAD | _NO_HOISTING | _SHORT_PRODUCTS,
+    "small mixed": _ON_ONE_THREAD | _NO_HOISTING | _SHORT_PRODUCTS | _QUICK_TO_COMPILE,
     # Its rows cannot be shared out, but its large products can.
-    "crossed": _ON_ONE_THREAD | {"xla_cpu_multi_thread_eigen": True},
+    "crossed": _ON_ONE_THREAD
+    | _NO_HOISTING
+    | _LONG_PRODUCTS
+    | {"xla_cpu_multi_thread_eigen": True},
     "plain": {},
 }
 

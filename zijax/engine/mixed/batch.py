@@ -29,6 +29,7 @@ from zijax.engine.status import Status, has_null_space, reached_maximum
 from zijax.models.base import Model
 from zijax.numerics.arrays import choose
 from zijax.terms.factors import Factors
+from zijax.terms.narrow import narrow_if_few
 from zijax.terms.scaling import Scaling
 from zijax.terms.structure import Structure
 
@@ -81,7 +82,8 @@ def _set_up(task: Task, problem: Problem) -> MixedProblem:
     problem = replace(problem, y=jnp.where(too_small, jnp.nan, problem.y))
     scalings = shared if len(shared) == len(model.parts) else scale_problem(model, problem) | shared
     limits = effort.starts, effort.max_steps
-    return mixed_problem(model, problem, structure, quadrature, scalings, effort.start, limits)
+    mixed = mixed_problem(model, problem, structure, quadrature, scalings, effort.start, limits)
+    return mixed._replace(rows=narrow_if_few(mixed.rows))
 
 
 def _outcome_of(fit: MixedFit) -> Outcome:

@@ -4,15 +4,18 @@ The parameters are the coefficients and then θ. A change in one of them moves a
 and through the effects. Arrays here have a first axis of parameters.
 """
 
+import itertools
 import operator
 from collections.abc import Mapping
 from functools import reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from zijax.numerics.arrays import matmul
+from zijax.numerics.fusion import in_one_loop
 from zijax.terms.factors import ByFactor
 from zijax.terms.rows import ByPair, ByPart, Rows
 
@@ -36,13 +39,15 @@ def along(shift: Float[Array, " p"], changes: Float[Array, "p ..."]) -> Array:
     return matmul(shift, changes.reshape(len(changes), -1)).reshape(changes.shape[1:])
 
 
-def inner_products(left: ByFactor, right: ByFactor) -> Float[Array, "p p"]:
-    """For each pair of parameters, a sum over all the effects."""
-    products = (
-        matmul(a.reshape(len(a), -1), b.reshape(len(b), -1).T)
-        for a, b in zip(left, right, strict=True)
-    )
-    return reduce(operator.add, products)
+def inner_products(rows: Rows, left: ByFactor, right: ByFactor) -> Float[Array, "p p"]:
+    """For each pair of parameters, a sum over all the other axes. `rows` know the quickest way."""
+
+    def product(a: Array, b: Array) -> Array:
+        # Stored, or XLA would work out each line once for each of its partners.
+        a, b = (in_one_loop(each).reshape(len(each), -1) for each in (a, b))
+        return jax.vmap(rows.sum_rows, (None, 0))(b, a)
+
+    return reduce(operator.add, itertools.starmap(product, zip(left, right, strict=True)))
 
 
 def plus_transpose(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
@@ -51,7 +56,9 @@ def plus_transpose(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
 
 def through_designs(rows: Rows, values: ByPart, *rest: Float[Array, "t n"]) -> Float[Array, "p n"]:
     """Each row's share of Xᵀr, followed by any `rest`, which stands for θ."""
-    return jnp.concatenate([*(term.columns * values[term.part] for term in rows.dense_terms), *rest])
+    return jnp.concatenate(
+        [*(term.columns * values[term.part] for term in rows.dense_terms), *rest]
+    )
 
 
 class PredictorSlopes(NamedTuple):
@@ -80,7 +87,6 @@ class PredictorSlopes(NamedTuple):
         total = jnp.pad(self.rows.cross_products(second), (0, len(self._no_variances)))
         for part, move in self.through_effects.items():
             own = with_part(second, part)
-            total += plus_transpose(
-                matmul(move, (self.direct(own) + weighted_sum(self.through_effects, own) / 2).T)
-            )
+            half = self.direct(own) + weighted_sum(self.through_effects, own) / 2
+            total += plus_transpose(inner_products(self.rows, (move,), (half,)))
         return total

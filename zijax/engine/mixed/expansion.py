@@ -132,8 +132,10 @@ def through_modes(
     bend = times_transposed_roots(at.root_changes, in_effects)
     if holds_h:  # With the −½|u|² of h.
         bend = jax.tree.map(lambda own, motion: own - motion / 2, bend, at.motion)
-    products = inner_products(bend, at.motion)
-    products += inner_products(times_roots(at.root_changes, multiplier), pull_changes)
+    products = inner_products(integrand.rows, bend, at.motion)
+    products += inner_products(
+        integrand.rows, times_roots(at.root_changes, multiplier), pull_changes
+    )
     hessian = at.directions.hessian(in_one_loop(second)) + plus_transpose(products)
     correction = sum((a * b).sum() for a, b in zip(multiplier, at.residual, strict=True))
     return jnp.asarray(correction), hessian

@@ -126,7 +126,9 @@ def _by_laplace(at: ModeExpansion) -> tuple[Evaluation, Covariances]:
     h = at.jets.values.sum() - sum((each * each).sum() for each in at.modes) / 2
     # h moves with the coefficients, with Λ, and with the mode if that is not quite exact.
     changes = (*times_roots(at.root_changes, at.modes), *at.motion)
-    score = inner_products(changes, tuple(each[None] for each in (*at.pull, *at.residual)))[:, 0]
+    score = inner_products(rows, changes, tuple(each[None] for each in (*at.pull, *at.residual)))[
+        :, 0
+    ]
     score += jnp.pad(rows.column_sums(at.jets.first), (0, factors.structure.width))
     is_peak = at.eliminated.least_pivot > tolerances.FLAT_MODE
     correction = jnp.where(

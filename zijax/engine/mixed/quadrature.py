@@ -15,13 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from zijax.engine.mixed.directions import inner_products, plus_transpose, through_designs, weighted_sum
+from zijax.engine.mixed.directions import (
+    inner_products,
+    plus_transpose,
+    through_designs,
+    weighted_sum,
+)
 from zijax.engine.mixed.modes import Integrand
 from zijax.engine.objective import Evaluation, RowDerivatives, weigh
 from zijax.errors import InputError
 from zijax.families.base import Predictors
 from zijax.numerics import stacks
-from zijax.numerics.arrays import AnyArray, matmul
+from zijax.numerics.arrays import AnyArray
 from zijax.numerics.fusion import in_one_loop
 from zijax.terms.factors import ByFactor
 from zijax.terms.structure import Structure
@@ -146,7 +151,7 @@ _MomentKey = tuple[str, str, int, int]
 """A pair of parts, and a pair of entries of (1, z)."""
 
 
-class _Moments(NamedTuple):
+class _NodeMeans(NamedTuple):
     """Means over the nodes, which are weighted by their shares in each level's sum."""
 
     rows: dict[_MomentKey, Array]
@@ -167,7 +172,9 @@ def _moment_key(parts: Sequence[str], left: tuple[str, int], right: tuple[str, i
 
 
 def _row_hessian(
-    integrand: Integrand, moments: dict[_MomentKey, Array], changes: list[Float[Array, "p q levels"]]
+    integrand: Integrand,
+    moments: dict[_MomentKey, Array],
+    changes: list[Float[Array, "p q levels"]],
 ) -> Float[Array, "p p"]:
     """The mean over the nodes of ΣJᵀWJ, where the effects move by `changes` times (1, z).
 
@@ -186,7 +193,7 @@ def _row_hessian(
         direct = {part: moments[_moment_key(parts, own, (part, 0))] for part in parts}
         indirect = {other: moments[_moment_key(parts, own, other)] for other in moves}
         half = through_designs(rows, direct, no_variances) + weighted_sum(indirect, moves) / 2
-        total += plus_transpose(matmul(move, half.T))
+        total += plus_transpose(inner_products(rows, (move,), (half,)))
     return total
 
 
@@ -221,7 +228,7 @@ def integrate(
         for point, moved in zip(placement.columns, motion.columns, strict=True)
     ]
 
-    def add_moments(k: Array, totals: _Moments) -> _Moments:
+    def add_moments(k: Array, totals: _NodeMeans) -> _NodeMeans:
         point, moved, z = placement.at(nodes[k]), motion.at(nodes[k]), jnp.insert(nodes[k], 0, 1)
         values, first, second = integrand.weighted(derivatives(integrand.predictors((point,))))
         share = jnp.exp(integrand.by_level(values, (point,)) + log_weights[k] - logs)
@@ -239,15 +246,15 @@ def integrate(
             (a, b, m, n): total + weigh(row_shares, second[a, b]) * (z[m] * z[n])
             for (a, b, m, n), total in totals.rows.items()
         }
-        return _Moments(
+        return _NodeMeans(
             in_one_loop(in_rows),
             totals.score + share * score,
-            totals.score_products + inner_products((share * score,), (score,)),
+            totals.score_products + inner_products(rows, (share * score,), (score,)),
             totals.pull + z[:, None, None] * (share * pull),
             totals.nodes + (z[:, None] * z)[..., None] * share,
         )
 
-    start = _Moments(
+    start = _NodeMeans(
         dict.fromkeys(keys, jnp.zeros_like(rows.weights)),
         jnp.zeros((count, levels.levels), dtype),
         jnp.zeros((count, count), dtype),
@@ -265,8 +272,8 @@ def integrate(
         for entry, pull in enumerate(means.pull)
     )
     hessian = _row_hessian(integrand, means.rows, changes) + means.score_products
-    hessian += plus_transpose(inner_products(bends, tuple(motion.columns)))
-    information = inner_products((means.score,), (means.score,)) - hessian
+    hessian += plus_transpose(inner_products(rows, bends, tuple(motion.columns)))
+    information = inner_products(rows, (means.score,), (means.score,)) - hessian
     centre, *scale = (
         integrand.slopes((mean_with(entry, placement),), (pull,))[0]
         for entry, pull in enumerate(means.pull)
