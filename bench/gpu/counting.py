@@ -1,5 +1,6 @@
 """Counts of the work that zijax gives a device. They are taken on the host, and compile nothing."""
 
+import collections
 import contextlib
 import dataclasses
 import threading
@@ -12,6 +13,7 @@ from zijax.engine import batch
 from zijax.engine.mixed import batch as mixed
 from zijax.numerics.devices import accelerator_shapes
 from zijax.running import batches
+from zijax.running.cache.program import Program
 
 
 @dataclasses.dataclass
@@ -77,3 +79,40 @@ def counting_passes(shapes=accelerator_shapes):
 
     with shapes(), mock.patch.object(batches, "compiled", counted):
         yield passes
+
+
+@dataclasses.dataclass
+class Sent:
+    """What went from the host to a device, in a GPU's shapes."""
+
+    placed: int = 0
+    """The bytes that were put there ahead of a program."""
+    arguments: dict = dataclasses.field(default_factory=lambda: collections.defaultdict(list))
+    """For each program by name, the bytes of the host's arrays in each call."""
+
+
+def _host_bytes(tree):
+    return sum(leaf.nbytes for leaf in jax.tree.leaves(tree) if isinstance(leaf, np.ndarray))
+
+
+@contextlib.contextmanager
+def counting_bytes():
+    """Counts the NumPy arrays that `device_put` and zijax's programs are given."""
+    sent, lock, put, call = Sent(), threading.Lock(), jax.device_put, Program.__call__
+
+    def counted_put(tree, *others, **options):
+        with lock:
+            sent.placed += _host_bytes(tree)
+        return put(tree, *others, **options)
+
+    def counted_call(program, *arguments):
+        with lock:
+            sent.arguments[program.function.__name__].append(_host_bytes(arguments))
+        return call(program, *arguments)
+
+    with (
+        accelerator_shapes(),
+        mock.patch.object(jax, "device_put", counted_put),
+        mock.patch.object(Program, "__call__", counted_call),
+    ):
+        yield sent

@@ -14,7 +14,7 @@ import numpy as np
 
 from zijax.bayes.density import Target
 from zijax.frames.machine import core_count
-from zijax.numerics.devices import has_cpu_shapes
+from zijax.numerics.devices import default_devices, has_cpu_shapes
 from zijax.running.programs import in_float64, plainly_compiled
 from zijax.running.threads import ThreadPool
 
@@ -58,14 +58,6 @@ def advance_lanes(
 _advance_lanes = plainly_compiled(advance_lanes)
 
 
-def _devices() -> list:
-    """This process's devices, or the one that `jax.default_device` has chosen."""
-    chosen = jax.default_device.value
-    if chosen is None:
-        return jax.local_devices()
-    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[:1]
-
-
 def lanes_for(target: Target, chains: int, devices: int) -> int:
     """How many chains one call advances. Those that lack room on the devices take turns."""
     if has_cpu_shapes():
@@ -90,7 +82,7 @@ class Runner:
         if has_cpu_shapes():
             self.lanes, self.threads, work = 1, min(chains, core_count()), _CPU_WORK_A_CALL
         else:
-            devices = _devices()
+            devices = default_devices()
             self.lanes, work = lanes_for(target, chains, len(devices)), _ACCELERATOR_WORK_A_CALL
             self.threads = min(math.ceil(chains / self.lanes), len(devices))
             if self.threads > 1:

@@ -16,6 +16,7 @@ from zijax.frames.array_data import from_arrays
 from zijax.frames.censoring import Censoring, Truncation
 from zijax.frames.extras import Offsets, RowValues
 from zijax.models.resolve import FamilyLike, InflationLike, LinkLike
+from zijax.numerics.devices import current_platform, default_devices
 from zijax.results.diagnosis import diagnose
 from zijax.results.fit_result import FitResult, present
 from zijax.results.maximum import maximum_in
@@ -168,6 +169,11 @@ def fit_stream(
     return _fit(specification, streamed(datasets, overview, specification.options), overview)
 
 
+def _all_devices() -> list:
+    """Among several processes, a default device must not leave each one with its own rows."""
+    return default_devices() if jax.process_count() == 1 else jax.devices(current_platform())
+
+
 def _processes_of(mesh: Mesh) -> Processes:
     owners = {device.process_index for device in mesh.devices.flat}
     if owners == {jax.process_index()}:
@@ -214,7 +220,8 @@ def fit_sharded(
             arrays, leave it out, as in `fit_sharded(data=(y, X))`.
         data: With a formula, a frame. Without, `(y, X)`, `(y, X, Z)`, or a dict of the arrays that
             `fit_arrays` takes.
-        mesh: The devices. By default every device of every process.
+        mesh: The devices. By default every device of every process, or in a lone process the one
+            that `jax.default_device` has chosen.
         family: The base distribution: a name such as `"negbin"`, or an instance from
             `zijax.families` or `zijax.models`.
         inflation: The type of inflation: a name such as `"mixture"`, `"hurdle"` or `"none"`, or an
@@ -262,7 +269,7 @@ def fit_sharded(
     refuse_learned(arguments.model, "fit_sharded")
     check_mesh(mesh)
     check_call(formula, data)
-    mesh = Mesh(np.array(jax.devices() if mesh is None else mesh.devices).ravel(), ("rows",))
+    mesh = Mesh(np.array(_all_devices() if mesh is None else mesh.devices).ravel(), ("rows",))
     processes = _processes_of(mesh)
     if processes.size > 1:
         reader, read = _reader(arguments, formula, [data], processes), []

@@ -16,6 +16,12 @@ def current_platform() -> str:
     return (chosen if isinstance(chosen, jax.Device) else jax.devices(chosen)[0]).platform
 
 
+def default_devices() -> list:
+    """This process's devices, or only the one or the kind that `jax.default_device` has chosen."""
+    chosen = jax.default_device.value
+    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+
+
 def accelerator_shapes_forced() -> bool:
     """Whether `accelerator_shapes` is in force."""
     return _accelerator_shapes_forced

@@ -27,7 +27,7 @@ from zijax.frames.limits import check_size
 from zijax.frames.machine import core_count
 from zijax.models.base import Model
 from zijax.numerics.arrays import Tree
-from zijax.numerics.devices import has_cpu_shapes
+from zijax.numerics.devices import default_devices, has_cpu_shapes
 from zijax.running.aiming import aim
 from zijax.running.packing import padded_length, scale_spreads
 from zijax.running.programs import blas_on_one_thread, compiled, in_float64
@@ -38,7 +38,9 @@ from zijax.terms.spreads import design_spread
 
 _QUIET_SECONDS = 10  # Long enough for compilation alone to show no progress bar.
 _MOST_PADDING = 2_000_000  # Rows of padding that cost about as much as one more compilation.
-_FREE_PADDING = 8192  # On an accelerator, where more must stay under a third of the rows.
+_FREE_PADDING, _OWN_PADDING, _SHARED_PADDING = 2048, 1 / 5, 1 / 50
+"""An accelerator is sent its padding. One length may add the most of: these rows, this share of its
+own fits' rows, and this share of all the rows."""
 _OUTCOME_COPIES = 4  # Outcomes are gathered, joined, sorted, and shown as a frame.
 _CLAIMS_LEFT = 4  # For each thread. Mixed fits differ tenfold in cost, so shares must end small.
 
@@ -63,13 +65,13 @@ def capacities(sizes: np.ndarray, fits: int = 1) -> np.ndarray:
     """The length to pad each size to, when each has `fits` fits. Each length is compiled for."""
     distinct, place, counts = np.unique(sizes, return_inverse=True, return_counts=True)
     lengths, length, padding, rows = np.empty_like(distinct), 0, math.inf, 0
-    on_cpu = has_cpu_shapes()
+    on_cpu, free = has_cpu_shapes(), max(_FREE_PADDING, _SHARED_PADDING * sizes.sum() * fits)
     for index in reversed(range(len(distinct))):
         size, count = int(distinct[index]), int(counts[index]) * fits
         rows += size * count
         if 2 * size <= length or (not on_cpu and padded_length(size) < length):
             padding += (length - size) * count
-        if padding > (_MOST_PADDING if on_cpu else max(_FREE_PADDING, rows / 3)):
+        if padding > (_MOST_PADDING if on_cpu else max(free, _OWN_PADDING * rows)):
             length, padding, rows = padded_length(size), 0, size * count
         lengths[index] = length
     return lengths[place]
@@ -113,10 +115,7 @@ class _Run(abc.ABC):
 
     def __init__(self, model: Model, options: Options, job: Job, bar: tqdm) -> None:
         self.model, self.job, self.bar = model, job, bar
-        example, default = job.example, jax.default_device.value
-        self.devices = (
-            [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)
-        )
+        example, self.devices = job.example, default_devices()
         self.platform, self.on_cpu = self.devices[0].platform, has_cpu_shapes()
         self.fits_per_device = math.ceil(len(job.fits) / len(self.devices))
         # An accelerator gets two threads, so that one reads data while the other waits for it.

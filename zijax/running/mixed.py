@@ -29,12 +29,14 @@ from zijax.models.base import Model
 from zijax.numerics.devices import current_platform, has_cpu_shapes
 from zijax.running.clusters import MANY_CHUNKS, ClusterPlan, plan_clusters
 from zijax.running.packing import (
+    LEAST_ACCELERATOR_ROWS,
     PackedRows,
     aligned_empty,
     constant_parts,
     dataset_spreads,
     power_of_two,
     scale_spreads,
+    to_device,
     with_all_offsets,
     with_idle_columns,
 )
@@ -109,7 +111,8 @@ class ClusteredRows:
 def _is_cheap(dataset: Dataset, structure: Structure) -> bool:
     """Whether a fit is so quick that padding it costs less than compiling for another size."""
     sizes = sorted(len(own) * len(dataset.groups[own[0]].levels) for own in structure.by_factor)
-    return dataset.size <= _FEW_ROWS and sum(sizes[:-1]) <= _FEW_EFFECTS
+    few_rows = _FEW_ROWS if has_cpu_shapes() else LEAST_ACCELERATOR_ROWS
+    return dataset.size <= few_rows and sum(sizes[:-1]) <= _FEW_EFFECTS
 
 
 @contextlib.contextmanager
@@ -134,14 +137,15 @@ def clustered(dataset: Dataset, options: Options) -> Iterator[ClusteredRows]:
     chunks, length = plan.positions.shape
     workers = min(core_count(), chunks) if has_cpu_shapes() else 1
     edges = np.ceil(np.linspace(0, chunks, workers + 1)).astype(int).tolist()
-    # A power of two lets data of about the same size reuse the program.
-    shape = Shape(power_of_two(chunks / workers), length)
+    # A power of two lets data of about the same size reuse the program. Only a CPU is not sent the
+    # spare chunks.
+    shape = Shape(power_of_two(chunks / workers) if has_cpu_shapes() else chunks, length)
 
     @in_float64
     def packed(first: int, last: int) -> PackedRows:
         arranged = plan.arrange(rows, structure.factors, slice(first, last))
         stack = pack(arranged, bases_of(scalings), shape, aligned_empty)
-        return PackedRows(*jax.device_put((stack, np.int32(last - first))))
+        return PackedRows(to_device(stack), jax.device_put(np.int32(last - first)))
 
     # On a busy machine, LAPACK's threads make a small factorisation a hundred times slower.
     is_small = 0 < sum(sorted(plan.levels)[:-1]) < _SHARED_FACTORISATION

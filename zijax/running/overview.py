@@ -88,11 +88,19 @@ def _merge(a: DesignTotals, b: DesignTotals) -> DesignTotals:
     )
 
 
-def _join(datasets: Sequence[Dataset]) -> Dataset:
+def join_rows(datasets: Sequence[Dataset]) -> Dataset:
+    """Some chunks end to end. Parts that share an array in every chunk still do."""
+
+    def by_part(values: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        owners = {part: tuple(id(each[part]) for each in values) for part in values[0]}
+        parts = {ids: part for part, ids in owners.items()}
+        whole = {ids: np.concatenate([each[k] for each in values]) for ids, k in parts.items()}
+        return {part: whole[ids] for part, ids in owners.items()}
+
     def joined(name: str) -> Any:
         values = [getattr(each, name) for each in datasets]
         if isinstance(values[0], dict):  # A pytree would lose the order of the parts.
-            return {part: np.concatenate([each[part] for each in values]) for part in values[0]}
+            return by_part(values)
         return jax.tree.map(lambda *each: np.concatenate(each), *values)
 
     rows = {name: joined(name) for name in ("y", "designs", "offsets", "weights", "trials", "kept")}
@@ -112,7 +120,7 @@ def take_overview(
 
     What made a recipe has given its own warnings. Chunks of arrays come with none.
     """
-    sample = RowSample(SAMPLE_ROWS, _join, _extreme_responses)
+    sample = RowSample(SAMPLE_ROWS, join_rows, _extreme_responses)
 
     def scan() -> tuple[DesignTotals | None, int, Dataset | None]:
         totals, dropped = None, 0
@@ -129,7 +137,7 @@ def take_overview(
         raise InputError(ALL_UNUSED)
     totals = functools.reduce(_merge, filter(None, by_process))
     totals.limits.require_recordable()
-    shared = _join([each for each in examples if each is not None])
+    shared = join_rows([each for each in examples if each is not None])
     doubts = *doubt_weights(totals.weights), *totals.limits.doubt_flags()
     notes = tuple(dict.fromkeys((*totals.notes, *doubts)))
     warned(notes[len(totals.notes) :] if recipe else notes)

@@ -23,14 +23,24 @@ from zijax.terms.spreads import Spread, design_spread
 
 SMALL = Shape(16, 512)
 
+LEAST_ACCELERATOR_ROWS = 1024
+"""Fewer rows are padded to this, so that small data share a program."""
+
 _WIDTH_STEP, _MOST_PADDED_PARTS = 8, 5  # With more parts, the idle columns would cost too much.
 # In elements. JAX adopts a NumPy buffer without a copy only on a boundary of 64 bytes.
 _LINE, _HUGE_PAGE = 64 // 8, (2 << 20) // 8
 
 
 def large_shape() -> Shape:
-    """The shape for data that outgrow `SMALL`. Still more rows take several stacks."""
+    """The largest stack. More rows take several."""
     return Shape(64 if has_cpu_shapes() else 2, chunk_rows())
+
+
+def accelerator_shape(rows: int) -> Shape:
+    """A stack that is at most a quarter too large, since all of it is sent and evaluated."""
+    chunks = math.ceil(max(rows, 1) / chunk_rows())
+    length = padded_length(math.ceil(rows / chunks), per_doubling=4)
+    return Shape(chunks, max(length, LEAST_ACCELERATOR_ROWS))
 
 
 def power_of_two(count: float) -> int:
@@ -38,9 +48,9 @@ def power_of_two(count: float) -> int:
     return 1 << (math.ceil(count) - 1).bit_length()
 
 
-def padded_length(rows: int) -> int:
-    """One of eight lengths in each doubling, so that similar data share a compiled program."""
-    step = max(1 << max(rows.bit_length() - 4, 0), 16)
+def padded_length(rows: int, per_doubling: int = 8) -> int:
+    """One of a few lengths in each doubling, so that similar data share a compiled program."""
+    step = max((1 << rows.bit_length()) // (2 * per_doubling), 16)
     return step * max(math.ceil(rows / step), 1)
 
 
@@ -74,6 +84,14 @@ class PackedRows(NamedTuple):
 
     rows: Rows
     used: AnyArray
+
+
+def to_device(rows: Rows) -> Rows:
+    """The rows on the default device. A design that several parts share is sent once."""
+    leaves, structure = jax.tree.flatten(rows)
+    distinct = {id(leaf): leaf for leaf in leaves}
+    sent = dict(zip(distinct, jax.device_put(list(distinct.values())), strict=True))
+    return structure.unflatten(sent[id(leaf)] for leaf in leaves)
 
 
 def constant_parts(dataset: Dataset) -> tuple[str, ...]:
@@ -124,9 +142,17 @@ class Packing:
         cls, scalings: dict[str, Scaling], constant: tuple[str, ...], rows: int, longest: int
     ) -> "Packing":
         """The layout for some rows, which come `longest` at a time."""
-        if rows <= SMALL.capacity:  # Idle columns then cost less than a new program would.
+        on_cpu = has_cpu_shapes()
+        if rows <= (SMALL.capacity if on_cpu else LEAST_ACCELERATOR_ROWS):
+            # Idle columns then cost less than a new program would.
             scalings = with_idle_columns(scalings, constant)
+        if not on_cpu:
+            return cls(scalings, constant, accelerator_shape(longest))
         return cls(scalings, constant, SMALL if longest <= SMALL.capacity else large_shape())
+
+    def for_sample(self, rows: int) -> "Packing":
+        """The layout for a sample of the rows. A CPU touches no spare chunk, and keeps its own."""
+        return self if has_cpu_shapes() else replace(self, shape=accelerator_shape(rows))
 
     @cached_property
     def scaling(self) -> Scaling:
@@ -150,4 +176,4 @@ class Packing:
         empty, bases = (arena or self.arena(dataset)).empty, bases_of(self.scalings)
         rows = pack(dataset.as_rows(self.constant), bases, self.shape, empty, cut)
         used = math.ceil(len(range(dataset.size)[cut]) / self.shape.rows)
-        return PackedRows(jax.device_put(rows), np.int32(used))
+        return PackedRows(to_device(rows), np.int32(used))

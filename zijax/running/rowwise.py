@@ -12,6 +12,8 @@ from zijax.families.base import Distribution, Predictors, Values
 from zijax.frames.machine import core_count
 from zijax.models.base import Model
 from zijax.models.pseudo import require_likelihood
+from zijax.numerics.devices import has_cpu_shapes
+from zijax.running.packing import power_of_two
 from zijax.running.programs import in_float64, plainly_compiled
 from zijax.running.threads import ThreadPool
 
@@ -39,6 +41,8 @@ def over_rows(
     """
     count = len(jax.tree.leaves(rows)[0])
     size = min(largest, next((size for size in _SIZES if size >= count), _SIZES[-1]))
+    if not has_cpu_shapes():  # The padding would be sent, and brought back.
+        size = min(size, power_of_two(max(count, _SIZES[0])))
 
     def block(first: int) -> Any:
         def padded(leaf: np.ndarray) -> np.ndarray:

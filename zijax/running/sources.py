@@ -22,13 +22,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from zijax.engine.sharding import Devices, on_each_device
 from zijax.frames.dataset import Dataset
 from zijax.frames.machine import core_count
-from zijax.numerics.devices import current_platform
+from zijax.numerics.devices import current_platform, has_cpu_shapes
 from zijax.running.chunks import Unused
-from zijax.running.overview import SAMPLE_ROWS, Overview
+from zijax.running.overview import SAMPLE_ROWS, Overview, join_rows
 from zijax.running.packing import (
     SMALL,
     PackedRows,
     Packing,
+    accelerator_shape,
     constant_parts,
     dataset_spreads,
     large_shape,
@@ -45,6 +46,7 @@ from zijax.terms.spreads import Spread
 _Sum = TypeVar("_Sum")
 
 _MOST_STREAM_WORKERS = 4  # One thread reads and packs, and it cannot feed more.
+_GATHERED_VALUES = 1 << 22  # For an accelerator, a stream's short chunks are joined up to this.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -138,9 +140,12 @@ def _subsample(dataset: Dataset) -> Dataset:
     return replace(sample, weights=sample.row_weights * (dataset.size / SAMPLE_ROWS))
 
 
-def _packing_of(dataset: Dataset, spreads: dict[str, Spread], options: Options) -> Packing:
+def _packing_of(
+    dataset: Dataset, spreads: dict[str, Spread], options: Options, stacks: int = 1
+) -> Packing:
     scalings = scale_spreads(spreads, options.penalty)
-    return Packing.choose(scalings, constant_parts(dataset), dataset.size, dataset.size)
+    longest = dataset.size if has_cpu_shapes() else math.ceil(dataset.size / stacks)
+    return Packing.choose(scalings, constant_parts(dataset), dataset.size, longest)
 
 
 @contextlib.contextmanager
@@ -155,15 +160,17 @@ def in_memory(dataset: Dataset, options: Options) -> Iterator[Source]:
     # Any nearly orthonormal scaling serves, but only all the rows can show aliasing. A penalty
     # would hide a column that the sample has missed.
     representative = not any(each.aliased.any() for each in scale_spreads(spreads, {}).values())
-    packing = _packing_of(dataset, spreads if representative else dataset_spreads(dataset), options)
+    spreads = spreads if representative else dataset_spreads(dataset)
 
     workers = min(core_count(), stacks)
     stacks = workers * math.ceil(stacks / workers)
-    edges = np.ceil(np.linspace(0, dataset.size, stacks + 1)).astype(int).tolist()
+    packing = _packing_of(dataset, spreads, options, stacks)
+    edges = [-(-dataset.size * stack // stacks) for stack in range(stacks + 1)]
     arena, pack = packing.arena(dataset, stacks), in_float64(packing.pack)
     with ThreadPool(workers) as pool:
         packed = [pool.submit(pack, dataset, slice(*c), arena) for c in itertools.pairwise(edges)]
-        few = ManyStacks(packing=packing, stacks=functools.cache(lambda: [packing.pack(sample)]))
+        short = packing.for_sample(sample.size)
+        few = ManyStacks(packing=short, stacks=functools.cache(lambda: [short.pack(sample)]))
         yield ManyStacks(
             packing=packing,
             dataset=dataset,
@@ -184,26 +191,61 @@ def _reading_ahead(function: Callable, stacks: Iterable[PackedRows]) -> Iterator
         yield from (future.result() for future in pending)
 
 
+def _regrouped(datasets: Iterable[Dataset], size: int) -> Iterator[Dataset]:
+    """The same rows, `size` at a time. They are copied at once: a source may reuse its arrays."""
+    pieces, room = [], size
+    for dataset in datasets:
+        dataset, first = replace(dataset, frame=None), 0
+        while first < dataset.size:
+            last = min(first + room, dataset.size)
+            pieces.append(dataset.take(np.arange(first, last)))
+            room, first = room - (last - first), last
+            if not room:
+                yield join_rows(pieces)
+                pieces, room = [], size
+    if pieces:
+        yield join_rows(pieces)
+
+
+def _stack_rows(overview: Overview) -> int:
+    """For an accelerator, the rows in each of this process's equal stacks."""
+    rows, values = max(overview.counts[overview.processes.rank], 1), overview.examples.width + 2
+    most = min(max(overview.totals.longest, _GATHERED_VALUES // values), large_shape().capacity)
+    return math.ceil(rows / math.ceil(rows / most))
+
+
 def streamed(
     datasets: Iterable[Dataset | Unused], overview: Overview, options: Options
 ) -> ManyStacks:
-    """Rows that are read and packed again for each pass."""
+    """Rows that are read and packed again for each pass.
+
+    An accelerator is sent whole stacks, so for it the chunks are regrouped to fill them.
+    """
     totals, scalings = overview.totals, scale_spreads(overview.totals.spreads, options.penalty)
     constant = scalar_parts(totals.constants, overview.examples.offsets)
-    packing = Packing.choose(scalings, constant, totals.rows, totals.longest)
+    on_cpu = has_cpu_shapes()
+    longest = totals.longest if on_cpu else _stack_rows(overview)
+    packing = Packing.choose(scalings, constant, totals.rows, longest)
 
-    def source(datasets: Iterable[Dataset | Unused | None], sample: Source | None) -> ManyStacks:
+    def source(datasets: Iterable[Any], packing: Packing, sample: Source | None) -> ManyStacks:
         def stacks() -> Iterator[PackedRows]:
             step = packing.shape.capacity
-            for dataset in (each for each in datasets if isinstance(each, Dataset)):
+            chunks = (each for each in datasets if isinstance(each, Dataset))
+            for dataset in chunks if on_cpu else _regrouped(chunks, step):
                 for first in range(0, dataset.size, step):
                     yield packing.pack(dataset, slice(first, first + step))
 
         shared = {"packing": packing, "processes": overview.processes}
         return ManyStacks(**shared, sample=sample, stacks=stacks, map=_reading_ahead)
 
-    are_many = totals.rows > 2 * SAMPLE_ROWS
-    return source(datasets, source([overview.sample], None) if are_many else None)
+    sample = source([overview.sample], packing.for_sample(SAMPLE_ROWS), None)
+    return source(datasets, packing, sample if totals.rows > 2 * SAMPLE_ROWS else None)
+
+
+def _shard_shape(rows: int) -> Shape:
+    if not has_cpu_shapes():
+        return accelerator_shape(rows)
+    return SMALL if rows <= SMALL.capacity else Shape(math.ceil(rows / chunk_rows()), chunk_rows())
 
 
 def _distribute(own: Dataset | Unused, overview: Overview, packing: Packing, mesh: Mesh) -> Any:
@@ -211,8 +253,8 @@ def _distribute(own: Dataset | Unused, overview: Overview, packing: Packing, mes
     counts, processes, devices = overview.counts, overview.processes, mesh.local_devices
     owners = [device.process_index if processes.size > 1 else 0 for device in mesh.devices.flat]
     most = max(math.ceil(rows / owners.count(rank)) for rank, rows in enumerate(counts))
-    shape = SMALL if most <= SMALL.capacity else Shape(math.ceil(most / chunk_rows()), chunk_rows())
-    packing, stacks = replace(packing, shape=shape), []
+    with jax.default_device(devices[0]):
+        packing, stacks = replace(packing, shape=_shard_shape(most)), []
     edges = [counts[processes.rank] * k // len(devices) for k in range(len(devices) + 1)]
     idle = replace(overview.examples.take([0]), weights=np.zeros(1))
     for device, (first, last) in zip(devices, itertools.pairwise(edges), strict=True):
