@@ -9,6 +9,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from zijax.frames.machine import core_count
 from zijax.numerics.promotion import standard_promotion
 from zijax.running.cache.program import Program
 
@@ -34,7 +35,11 @@ _NO_HOISTING = {
     + ",while-loop-invariant-code-motion"
 }
 # A small fit's time is mostly compilation, which the older code generator nearly halves.
-_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+# LLVM is set up anew for each piece of a program, so there are no more than the cores can share.
+_QUICK_TO_COMPILE = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": min(2 * core_count(), 32),
+}
 
 # These change only the speed, and one that this XLA lacks is left out.
 _CPU_OPTIONS: dict[Use, dict[str, Any]] = {
