@@ -1,6 +1,7 @@
 """Choosing the smoothness: a few fits, each under the ridge penalty that the last one suggests."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from zijax.engine.smoothness import (
     smoothing_covariance,
 )
 from zijax.engine.status import Status, reached_maximum
-from zijax.engine.step import positive
+from zijax.engine.step import positive, squared_lengths
 from zijax.results.fitted import Fitted, as_start
 from zijax.results.maximum import Maximum, maximum_of
 from zijax.results.smooth_freedom import with_least_freedom
@@ -26,6 +27,10 @@ from zijax.running.smooth_penalties import Roughness, other_penalties
 from zijax.running.specification import Specification
 from zijax.terms.rows import split_coefficients
 from zijax.terms.scaling import Scaling
+
+_WELL_DETERMINED = (
+    0.5  # The standard error of a predictor up to which a search among starts is short.
+)
 
 
 class _Round(NamedTuple):
@@ -37,6 +42,8 @@ class _Round(NamedTuple):
     """−∞ if the fit reached no maximum."""
     local: LocalCriterion | None = None
     step: SmoothingStep | None = None
+    widest: float = np.inf
+    """The largest standard error in any of the solver's directions."""
 
     @property
     def start(self) -> dict[str, np.ndarray]:
@@ -122,7 +129,9 @@ def _assess(
     if np.abs(local.at(0 * log_smoothing).score).max() < tolerances.NEAR_SMOOTHNESS:
         pulls = -(local.shares * local.coefficients) @ to_scaled
         local = local.with_slopes(_determinant_slopes(maximum, determinant, log_determinant, pulls))
-    return _Round(log_smoothing, fitted, criterion, local, best_step(local))
+    variances = squared_lengths(optimum.units.divide(optimum.basis)) / positive(optimum.eigenvalues)
+    widest = float(np.sqrt(variances.max()))
+    return _Round(log_smoothing, fitted, criterion, local, best_step(local), widest)
 
 
 class _Rounds:
@@ -133,16 +142,32 @@ class _Rounds:
         self._others = other_penalties(specification.dataset, specification.options.penalty)
         self._reference: Scaling | None = None
 
-    def at(
+    def _maximum(
         self, log_smoothing: np.ndarray, start: Mapping[str, np.ndarray], starts: int | None
-    ) -> _Round:
+    ) -> AbstractContextManager[Maximum]:
         specification, ridge = self._specification, self._others.copy()
         ridge[self._roughness.columns] = self._roughness.weights(log_smoothing).sum(axis=0)
         penalty = split_coefficients(ridge, specification.dataset.widths)
         options = replace(specification.options, penalty=penalty, start=start, starts=starts)
-        with maximum_of(replace(specification, options=options)) as maximum:
+        return maximum_of(replace(specification, options=options))
+
+    def at(
+        self, log_smoothing: np.ndarray, start: Mapping[str, np.ndarray], starts: int | None
+    ) -> _Round:
+        with self._maximum(log_smoothing, start, starts) as maximum:
             self._reference = self._reference or maximum.scaling
             return _assess(maximum, self._roughness, log_smoothing, self._reference)
+
+    def confirmed(self, best: _Round) -> _Round | None:
+        """A converged round with the result of the default search there, if that is the same."""
+        with self._maximum(best.log_smoothing, best.start, None) as maximum:
+            fitted = maximum.fitted
+        is_same = fitted.status == Status.CONVERGED and _same_value(fitted, best.fitted)
+        return best._replace(fitted=fitted) if is_same else None
+
+
+def _same_value(left: Fitted, right: Fitted) -> bool:
+    return abs(left.llf - right.llf) < tolerances.SAME_VALUE
 
 
 def _settle(rounds: _Rounds, best: _Round, starts: int | None) -> tuple[_Round, bool]:
@@ -169,8 +194,22 @@ def _with_uncertain_smoothness(best: _Round, roughness: Roughness) -> Fitted:
     return replace(fitted, covariance=replace(fitted.covariance, factor=factor))
 
 
+def _if_clear(rounds: _Rounds, first: _Round) -> _Round | None:
+    """The fit that single climbs settle at, if it is well determined and a search there agrees."""
+    if first.fitted.status != Status.CONVERGED:
+        return None
+    best, settled = _settle(rounds, first, 1)
+    is_clear = best.fitted.status == Status.CONVERGED and best.widest <= _WELL_DETERMINED
+    return rounds.confirmed(best) if settled and is_clear else None
+
+
 def _search(specification: Specification, roughness: Roughness) -> tuple[_Round, bool]:
     rounds, options = _Rounds(specification, roughness), specification.options
+    if specification.model.mixing_parts and options.starts is None:
+        # A mixture can be in doubt at the first guess, and yet be clear once its curves are right.
+        clear = _if_clear(rounds, rounds.at(roughness.first_guess, options.start, 1))
+        if clear is not None:
+            return clear, True
     first = rounds.at(roughness.first_guess, options.start, options.starts)
     if first.fitted.trail.starts == 1:
         return _settle(rounds, first, options.starts)
@@ -180,7 +219,7 @@ def _search(specification: Specification, roughness: Roughness) -> tuple[_Round,
         if best is first:
             return best, settled
         first = rounds.at(best.log_smoothing, best.start, options.starts)
-        if first.step is None or abs(first.fitted.llf - best.fitted.llf) < tolerances.SAME_VALUE:
+        if first.step is None or _same_value(first.fitted, best.fitted):
             return first if first.step else best, settled
     return first, False
 
