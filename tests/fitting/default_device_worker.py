@@ -55,7 +55,7 @@ OTHERS = {
     "group terms": lambda: zj.fit("y ~ x + (1 | g)", large, **PLAIN).predict(groups="average"),
     "a wide design": lambda: zj.fit("y ~ x + C(g)", large, **PLAIN),
     "a smooth": lambda: zj.fit("y ~ s(x)", small, **PLAIN),
-    "a lasso's path": lambda: zj.inference.lasso_path("y ~ x + C(g)", small, **PLAIN),
+    "a lasso's path": lambda: zj.lasso_path("y ~ x + C(g)", small, **PLAIN),
     "rank": lambda: zj.inference.rank("y ~ x", small, families=["poisson"], criterion="cv"),
     "a mixed batch": lambda: zj.fit_many("y ~ x + (1 | g)", small, **PLAIN, **QUIET),
     "a batch of smooths": lambda: zj.fit_many("y ~ s(x)", small, **PLAIN, **QUIET),
