@@ -38,6 +38,7 @@ nav:
       - Other ways to fit:
           - Batches: batches.md
           - Scale: scale.md
+          - GPUs: gpu.md
           - Embedding: embedding.md
           - scikit-learn: sklearn.md
           - Bayes: bayes.md

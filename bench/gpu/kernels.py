@@ -10,7 +10,6 @@ common card, in xla/backends/gpu/target_config/specs.
 import os
 
 os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
-os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "1")
 
 import argparse
 import collections

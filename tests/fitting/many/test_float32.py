@@ -117,3 +117,19 @@ def test_real_genes_end_as_in_float64(inflation, terms):
     formula = f"~ {terms}" if inflation == "none" else f"~ {terms} | {terms}"
     model = {"family": "negbin", "inflation": inflation, "exposure": "size_factor"}
     assert_same(*both(formula, cells, responses=counts, **model)[:2])
+
+
+@pytest.mark.exhaustive
+def test_untidy_groups_are_fitted_tested_and_saved_as_in_float64(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=1500), "years": rng.integers(1, 4, 1500)})
+    frame["kind"], frame["site"] = rng.choice(list("abc"), 1500), rng.integers(5, size=1500)
+    frame["y"] = rng.poisson(frame.years * np.exp(1 + 0.3 * frame.x)) * (rng.random(1500) < 0.7)
+    frame.loc[::11, "x"] = np.nan
+    options = {"by": "site", "exposure": "years", "weights": "years", "penalty": 0.0}
+    double, single, _ = both("y ~ x + kind | x", frame, **options, **MIXTURE)
+    assert_same(double, single)
+    single.save(tmp_path / "batch")
+    pd.testing.assert_frame_equal(zj.load(tmp_path / "batch").params, single.params)
+    pd.testing.assert_frame_equal(single.lr_test("base:x"), double.lr_test("base:x"))
+    np.testing.assert_allclose(single[0].predict(), double[0].predict())
