@@ -241,6 +241,26 @@ def test_a_patched_method_is_neither_served_nor_stored(cache, monkeypatch):
     assert cache.compiles() and cache.compiles() and len(cache.entries) == 1
 
 
+def test_a_patch_of_jax_is_neither_served_nor_stored(cache, monkeypatch):
+    cache.compiles()
+    exp = jnp.exp
+    monkeypatch.setattr(jnp, "exp", functools.wraps(exp)(lambda x: exp(x)))
+    assert cache.compiles() and cache.compiles() and len(cache.entries) == 1
+
+
+def test_a_trace_from_under_a_lifted_patch_is_not_stored(cache):
+    eta, y = np.linspace(-1, 1, 23), np.zeros(23)  # A length that nothing else has traced.
+    model = make_model("geometric", "none")
+    with pytest.MonkeyPatch.context() as patch, jax.numpy_rank_promotion("allow"):
+        patch.setattr("zijax.numerics.elementary._log1p_odds", jnp.zeros_like)
+        wrong = jax.jit(model.log_prob)(y, {"base": eta})
+    with jax.numpy_rank_promotion("allow"):
+        stored = Program(rowwise._log_prob, {}, dict)(model, (y, {"base": eta}))
+    expected = -np.log1p(np.exp(eta))
+    assert len(cache.entries) == 1 and not np.allclose(wrong, expected)
+    np.testing.assert_allclose(stored, expected)
+
+
 def test_the_users_code_has_no_key(cache):
     class Mine(Poisson):
         __module__, __qualname__ = Poisson.__module__, Poisson.__qualname__

@@ -27,6 +27,9 @@ _LIBRARIES = {
 # These run only on the host, and the last two hold the cache's own state.
 _NOT_TRACED = ("zijax.frames", "zijax.running.cache", "zijax.running.programs")
 
+# The functions that densities are made of. A version number does not show a patch of one.
+_ARITHMETIC = ("jax.lax", "jax.numpy", "jax.random", "math", "numpy")
+
 # The type of a compiled function belongs to the tool that built it, and not to its library.
 _BINDERS = ("_cython", "nanobind", "pybind11")
 
@@ -175,6 +178,24 @@ class _Namespace:
             return f"{kind}({self(value.__wrapped__)})"  # pyright: ignore[reportAttributeAccessIssue]
         held = [self(getattr(value, name)) for name in _INNER if hasattr(value, name)]
         return f"{kind}({getattr(value, '__name__', '')},{held})"
+
+
+def describe_arithmetic() -> dict[str, str | None]:
+    """Which functions the libraries' names are bound to. None if one of them is the user's own."""
+
+    def origin(value: Any) -> tuple[str, str]:
+        if type(value) is FunctionType:
+            return value.__globals__.get("__name__", ""), value.__code__.co_qualname
+        home = getattr(value, "__module__", None) or type(value).__module__
+        return home, getattr(value, "__name__", "")
+
+    described = {}
+    for name in _ARITHMETIC:
+        found = {key: origin(v) for key, v in list(vars(sys.modules[name]).items()) if callable(v)}
+        libraries = {home.partition(".")[0] for home, _ in found.values()}
+        is_clean = libraries <= {*_LIBRARIES, "ml_dtypes"}
+        described[name] = repr(found) if is_clean else None
+    return described
 
 
 def describe_modules(names: Iterable[str]) -> dict[str, str | None]:

@@ -17,7 +17,12 @@ import numpy as np
 from jax.extend import backend
 from jaxlib import xla_client
 
-from zijax.running.cache.descriptions import Describer, NotDescribable, describe_modules
+from zijax.running.cache.descriptions import (
+    Describer,
+    NotDescribable,
+    describe_arithmetic,
+    describe_modules,
+)
 from zijax.running.cache.source import source_digest
 
 # Every other setting of JAX's counts, since a new version may add one that matters.
@@ -92,7 +97,7 @@ def program_key(call: Any, device: Any, trace_context: tuple) -> Key | None:
         arguments = describe(call)
     except NotDescribable:
         return None
-    modules, source = describe_modules(describe.modules), source_digest()
+    modules, source = describe_modules(describe.modules) | describe_arithmetic(), source_digest()
     may_store = _are_as_first_seen(modules)
     if source is None or None in modules.values():
         return None

@@ -26,6 +26,10 @@ _MOST_IN_MEMORY = 2048
 # The settings by which jit tells its own programs apart. JAX has no public name for them.
 _trace_context = jax_config.trace_context
 
+# Under this, jit reuses only the traces of other stored programs, whose modules were checked. Any
+# other trace of an inner function may hold a monkeypatch that has since been lifted.
+_for_storing = jax.make_user_context(False)
+
 
 class _Slot:
     """The place of one executable. Threads that want it wait while the first of them makes it."""
@@ -135,7 +139,7 @@ class Program:
     ) -> Executable:
         # What JAX's persistent cache supplies cannot be stored again. A name that is new makes
         # that cache miss, and the threshold, which holds for this thread, keeps it from filling.
-        with jax_config.persistent_cache_min_compile_time_secs(math.inf):
+        with jax_config.persistent_cache_min_compile_time_secs(math.inf), _for_storing(True):
             executable = self._compile(structure, signature, arrays, f"_{os.urandom(8).hex()}")
         with contextlib.suppress(Exception):
             write_entry(folder, key, to_bytes(executable))
