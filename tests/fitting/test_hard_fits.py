@@ -356,3 +356,13 @@ def test_a_maximum_with_a_tau_of_a_million_is_found_and_can_converge():
         assert fit.params["tau2"].item() > 1e5
     converged = [fit for fit in fits if fit.converged]
     assert converged and all((fit.bse["base"] < 0.02).all() for fit in converged)
+
+
+def test_counts_that_round_the_log_likelihood_get_a_note():
+    rng, ones = np.random.default_rng(0), np.ones(200)
+    assert not zj.fit_arrays(rng.poisson(1e10, 200), ones, inflation="none").notes
+    y = rng.poisson(1e13, 200)
+    with pytest.warns(zj.FitWarning, match="log-likelihood by about 1e\\+01"):
+        fit = zj.fit_arrays(y, ones, inflation="none")
+    # At this mean the normal density is the Poisson's to seven digits.
+    assert abs(fit.llf - stats.norm.logpdf(y, y.mean(), y.mean() ** 0.5).sum()) < 30

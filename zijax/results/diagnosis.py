@@ -22,6 +22,9 @@ from zijax.results.wide_notes import wide_notes
 from zijax.running.rowwise import over_rows
 
 _HUGE_ODDS = 30.0  # A typical zero predictor beyond this cancels a minute π₀, and has plateaus.
+# Below the first, a count's rounding is under 1e-5. An error matters if it could change a test, and
+# is more than the last digits of the log-likelihood itself.
+_HUGE_COUNT, _VISIBLE_ROUNDING, _VISIBLE_SHARE = 1e9, 0.5, 1e-9
 _SMALL_COUNT = 100  # Whole amounts with a larger median are rounded too finely to matter.
 _NEAR_LATTICE = -4.0  # A power predictor below which a density has a peak at each multiple.
 _OFF_LATTICE = 1e-6  # In steps of the lattice.
@@ -170,6 +173,23 @@ def _monotonicity(fitted: Fitted) -> list[str]:
     ]
 
 
+def _rounding(fitted: Fitted) -> list[str]:
+    """A huge count's y log μ and log y! nearly cancel, and leave their rounding behind."""
+    dataset, model = fitted.dataset, fitted.model
+    if dataset.y is None or not (model.discrete and model.has_likelihood):
+        return []
+    if dataset.y.max() < _HUGE_COUNT:
+        return []
+    terms = (dataset.y * np.log1p(dataset.y)).reshape(dataset.size, -1).sum(axis=1)
+    error = np.finfo(float).eps * (dataset.row_weights @ terms)
+    if error < max(_VISIBLE_ROUNDING, _VISIBLE_SHARE * abs(fitted.llf)):
+        return []
+    return [
+        f"The counts are so large that rounding may move the log-likelihood by about {error:.1g}, "
+        "and with it AIC and likelihood-ratio tests. Consider a continuous family."
+    ]
+
+
 def diagnose(fitted: Fitted) -> tuple[str, ...]:
     """One note for each doubt about a fit."""
     aliased, status = fitted.scaling.aliased, fitted.status
@@ -199,7 +219,7 @@ def diagnose(fitted: Fitted) -> tuple[str, ...]:
     said = " ".join(notes)
     notes += [f"The responses look like counts. {each}" for each in unbounded if each not in said]
     if status in (Status.CONVERGED, Status.BOUNDARY):
-        notes += _monotonicity(fitted)
+        notes += _monotonicity(fitted) + _rounding(fitted)
     return (
         *notes,
         *singular,
