@@ -38,7 +38,7 @@ from zijax.numerics.arrays import AnyArray, Tree
 from zijax.numerics.devices import has_cpu_shapes
 from zijax.numerics.matrices import never_stacked
 from zijax.terms.chunks import chunk_rows
-from zijax.terms.narrow import NarrowRows, narrow_if_few
+from zijax.terms.narrow import MOST_NARROW_COLUMNS, NarrowRows, narrow_if_few
 from zijax.terms.rows import Rows
 from zijax.terms.scaling import Scaling, internal_start, join_scalings, scale_design
 from zijax.terms.spreads import traced_spread
@@ -237,10 +237,12 @@ def plan(rows: int, width: int, own_columns: int, *, shared: bool, fits: int) ->
     if not has_cpu_shapes():
         most = power_of_two_within((1 << 25) / (values + rows * width), 1 << 14)
         return _accelerator_plan(fits, most)
-    # A wide fit's step is dear, even in an idle lane, and its products gain from a larger group.
-    in_block, most_lanes, in_group = (1 << 21, 16, 16384) if width > 8 else (1 << 20, 32, 8192)
-    block = power_of_two_within(in_block / values, 512)
+    # A wide fit's step is dear, even in an idle lane.
+    in_block, most_lanes = (1 << 21, 16) if width > 8 else (1 << 20, 32)
+    block = power_of_two_within(in_block / values, 1024)
     lanes = max(min(block // 4, most_lanes), 1)
+    # A library's products gain from a large group. Plain sums need its rows to stay in cache.
+    in_group = 16384 if width > MOST_NARROW_COLUMNS else 1024 if width > 8 else 2048
     group = power_of_two_within(in_group / min(rows, chunk_rows()), lanes) if shared else 1
     return Geometry(block, lanes, group, 1)
 

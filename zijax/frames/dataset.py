@@ -294,6 +294,8 @@ def take_rows(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Rows by position. A broadcast constant stays one."""
     if isinstance(values, np.ndarray) and len(values) and values.strides[0] == 0:
         return np.broadcast_to(values[0], (len(positions), *values.shape[1:]))
+    if isinstance(values, np.ndarray) and values.flags.c_contiguous and positions.dtype.kind == "i":
+        return values.take(positions, axis=0)  # Several times quicker than indexing.
     return values[positions]
 
 

@@ -18,7 +18,7 @@ from zijax.numerics.fusion import in_one_loop
 from zijax.terms.designs import Constant, Dense, column_pairs
 from zijax.terms.rows import ByPair, ByPart, Rows, split_coefficients
 
-_MOST_COLUMNS = 24  # In all parts. Beyond this a library's products are the quicker.
+MOST_NARROW_COLUMNS = 24  # In all parts. Beyond this a library's products are the quicker.
 
 
 def _times(term: Dense, coefficients: AnyArray) -> AnyArray:
@@ -63,6 +63,6 @@ class NarrowRows(Rows):
 def narrow_if_few(rows: Rows) -> Rows:
     """Packed rows with no group terms, as `NarrowRows` if those are the quicker."""
     widths = rows.widths.values()
-    if not (has_cpu_shapes() and min(widths) > 0 and sum(widths) <= _MOST_COLUMNS):
+    if not (has_cpu_shapes() and min(widths) > 0 and sum(widths) <= MOST_NARROW_COLUMNS):
         return rows
     return NarrowRows(rows.y, rows.terms, rows.offsets, rows.weights, rows.trials)
