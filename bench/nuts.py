@@ -120,7 +120,7 @@ def measure(name, quick):
 
 
 def in_fresh_process(name, quick):
-    environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false", "ZIJAX_CACHE_DIR": ""}
     command = [sys.executable, __file__, "--worker", name, *["--quick"] * quick]
     done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1])

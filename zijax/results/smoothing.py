@@ -28,9 +28,8 @@ from zijax.running.specification import Specification
 from zijax.terms.rows import split_coefficients
 from zijax.terms.scaling import Scaling
 
-_WELL_DETERMINED = (
-    0.5  # The standard error of a predictor up to which a search among starts is short.
-)
+# The standard error of a predictor up to which a search among starts is short.
+_WELL_DETERMINED = 0.5
 
 
 class _Round(NamedTuple):
