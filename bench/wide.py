@@ -6,6 +6,7 @@ table shows the bias from short panels.
 """
 
 import argparse
+import os
 import resource
 import sys
 import time
@@ -71,6 +72,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="1,000 levels on 20,000 rows alone")
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
+    os.environ["ZIJAX_CACHE_DIR"] = ""  # It would hide the cost of a first call.
     warnings.simplefilter("ignore", zj.FitWarning)
     print("| Rows | Coefficients | First call | Compiled | CPU | Peak | x1 (truly 0.3) | Status |")
     print("| --- " * 8 + "|")

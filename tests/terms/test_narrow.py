@@ -1,10 +1,13 @@
 """The plain sums of narrow rows, against NumPy's products of the whole design."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
 
 from zijax.numerics.devices import accelerator_shapes
+from zijax.terms.designs import Grouped
 from zijax.terms.narrow import NarrowRows, narrow_if_few
 from zijax.terms.rows import Rows, by_pair, dense_terms
 
@@ -41,6 +44,15 @@ def test_the_products_are_those_of_the_design(widths):
     information = narrow.cross_products(by_pair(PARTS, weights))
     np.testing.assert_allclose(information, (jacobian.mT @ weights @ jacobian).sum(0), atol=1e-12)
     np.testing.assert_allclose(narrow.sum_each(list(slopes.T)), slopes.sum(axis=0))
+
+
+def test_group_terms_are_not_left_out():
+    rows, codes = rows_of((2, 1, 1))[0], np.arange(37) % 3
+    rows = replace(rows, terms=(*rows.terms, Grouped("base", codes, 3)))
+    narrow, effects = narrow_if_few(jax.device_put(rows)), np.array([1.0, 2, 3])
+    np.testing.assert_allclose(narrow.moves(np.r_[np.zeros(4), effects])["base"], effects[codes])
+    sums = narrow.column_sums(dict.fromkeys(PARTS, np.ones(37)))
+    np.testing.assert_allclose(sums[4:], np.bincount(codes))
 
 
 def test_wide_or_empty_designs_and_accelerators_keep_the_library_products():

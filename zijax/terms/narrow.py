@@ -30,9 +30,15 @@ def _times(term: Dense, coefficients: AnyArray) -> AnyArray:
 
 
 class NarrowRows(Rows):
-    """Rows in JAX whose terms are all dense."""
+    """Rows in JAX. While they hold group terms, the products with those are the usual ones."""
+
+    @property
+    def _has_groups(self) -> bool:
+        return len(self.dense_terms) < len(self.terms)
 
     def moves(self, coefficients: AnyArray) -> dict[str, AnyArray]:
+        if self._has_groups:
+            return super().moves(coefficients)
         pieces = split_coefficients(coefficients, self.widths)
         return {term.part: _times(term, pieces[term.part]) for term in self.dense_terms}
 
@@ -43,6 +49,8 @@ class NarrowRows(Rows):
         return (lines * values[None]).sum(axis=-1)
 
     def column_sums(self, values: ByPart) -> AnyArray:
+        if self._has_groups:
+            return super().column_sums(values)
         return jnp.concatenate([self.sum_rows(t.columns, values[t.part]) for t in self.dense_terms])
 
     def cross_products(self, weights: ByPair) -> AnyArray:
@@ -61,7 +69,7 @@ class NarrowRows(Rows):
 
 
 def narrow_if_few(rows: Rows) -> Rows:
-    """Packed rows with no group terms, as `NarrowRows` if those are the quicker."""
+    """Packed rows, as `NarrowRows` if those are the quicker."""
     widths = rows.widths.values()
     if not (has_cpu_shapes() and min(widths) > 0 and sum(widths) <= MOST_NARROW_COLUMNS):
         return rows
