@@ -8,6 +8,8 @@ import dataclasses
 import enum
 import inspect
 import re
+import subprocess
+import sys
 import textwrap
 from pathlib import Path
 from typing import NamedTuple
@@ -191,6 +193,17 @@ def test_a_description_holds_every_kind_of_attribute_and_no_annotation():
         "    P.left",
         "    P.right",
     ]
+
+
+def test_every_listed_name_loads_without_the_extras():
+    script = """
+import sys
+sys.modules.update(dict.fromkeys(["arviz", "matplotlib", "sklearn"]))
+import zijax
+from zijax import *
+assert "plots" not in dir(zijax) and all(hasattr(zijax, name) for name in dir(zijax))
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import sys
 from typing import TYPE_CHECKING, Any
 
 # It notes the state of the source files, and so comes before any of them is read.
@@ -65,6 +66,8 @@ __all__ = [
     "solve",
     "studies",
 ]
+if not (sys.modules.get("matplotlib") or importlib.util.find_spec("matplotlib")):
+    __all__.remove("plots")  # `help(zijax)` and `from zijax import *` would fail on it.
 
 # Loaded on first use, so that `import zijax` does not pay for NumPyro, Optax or matplotlib.
 # `sklearn` is not in `__all__`, since `from zijax import *` would then hide scikit-learn itself.

@@ -36,10 +36,11 @@ _NO_HOISTING = {
 }
 # A small fit's time is mostly compilation, which the older code generator nearly halves.
 # LLVM is set up anew for each piece of a program, so there are no more than the cores can share.
-_QUICK_TO_COMPILE = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": min(2 * core_count(), 32),
+_QUICK_TO_COMPILE: dict[str, Any] = {
+    "xla_cpu_parallel_codegen_split_count": min(2 * core_count(), 32)
 }
+if jax.__version_info__ < (0, 12):  # It is then gone, and finding that out takes compilations.
+    _QUICK_TO_COMPILE["xla_cpu_use_fusion_emitters"] = False
 
 # These change only the speed, and one that this XLA lacks is left out.
 _CPU_OPTIONS: dict[Use, dict[str, Any]] = {
