@@ -79,6 +79,14 @@ def test_a_program_is_compiled_once(cache):
     assert [cache.compiles(), cache.compiles()] == [True, False]
 
 
+def test_a_loaded_programs_results_have_the_types_of_a_compiled_ones(cache):
+    arguments = POISSON, (Y, {"base": ETA})
+    compiled, loaded = (Program(rowwise._log_prob, {}, dict)(*arguments) for _ in range(2))
+    assert cache.compiled == 1 and jax.typeof(loaded) == jax.typeof(compiled)
+    # A loop refuses to carry a value whose type its body does not give back.
+    jax.lax.while_loop(lambda values: values[0] < 0, lambda _: jnp.ones(4), loaded)
+
+
 def test_an_empty_variable_turns_it_off(cache, monkeypatch, tmp_path):
     monkeypatch.setenv("ZIJAX_CACHE_DIR", "")
     monkeypatch.chdir(tmp_path)

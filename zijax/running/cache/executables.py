@@ -1,6 +1,7 @@
 """A compiled program with the form of its result, and the two as bytes."""
 
 import contextlib
+import copyreg
 import functools
 import os
 import pickle
@@ -14,6 +15,7 @@ import jaxlib.lapack
 import jaxlib.version
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.experimental.layout import Layout
 
 from zijax.running.cache.descriptions import Describer
 from zijax.running.importing import collector_paused
@@ -22,6 +24,10 @@ ARRAY = ...
 """Stands for an array among the leaves of a result."""
 
 _diverting = threading.Lock()
+
+# From JAX 0.12 an array's type holds this object, which is compared by identity. With a copy of it,
+# a loaded program's results would match no other array's type, and a loop could not carry them.
+copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
 
 
 class Executable(NamedTuple):
