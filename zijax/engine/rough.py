@@ -23,6 +23,7 @@ from zijax.engine.objective import Evaluation
 from zijax.engine.search import Search, Settings
 from zijax.engine.step import squared_lengths
 from zijax.engine.totals import Totals
+from zijax.families.base import role_of
 from zijax.models.base import Model
 from zijax.numerics.arrays import AnyArray, Tree, choose
 
@@ -94,7 +95,11 @@ def _at_own_point(state: Search) -> Search:
 def _least_decrement(model: Model, state: Search, totals: Totals, error: Array) -> Array:
     """Above this, a point that is not firm may be rough."""
     least = tolerances.TAIL_DECREMENT + _CLEAR_NOISES * error
-    if not any(len(totals.columns[part]) > 1 for part in model.mixing_parts):
+    with_covariates = [part for part in model.parts if len(totals.columns[part]) > 1]
+    if any(role_of(part) == "dispersion" for part in with_covariates):
+        # It has many limits, and which of them any climb reaches turns on the least error.
+        return jnp.full_like(least, jnp.inf)
+    if not any(part in model.mixing_parts for part in with_covariates):
         return least
     # Aimed starts depend on just where the first climb ends, and one that runs away never forgets
     # an error in its path. So it is rough only at firm points.
