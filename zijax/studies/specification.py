@@ -280,7 +280,7 @@ def fingerprint(truth: Truth, candidate: Candidate) -> tuple[str, str]:
     arrays = (dataset.designs, dataset.offsets, dataset.weights, dataset.trials)
     # What a study does not use stays out of its digests, which saved studies have to match.
     source = truth[1:-1] if truth.effects is None else (*truth[1:-1], tuple(truth.effects))
-    unused = {"l1"} if dataset.groups else {"l1", "quadrature"}
+    unused = {"l1", "in_float32"} | (set() if dataset.groups else {"quadrature"})
     settings = {k: v for k, v in vars(options).items() if k not in unused}
     if dataset.groups:
         effects = [(each.codes, each.values) for each in dataset.groups]
