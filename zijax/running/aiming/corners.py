@@ -144,8 +144,10 @@ def _starts_at(
     def start(steepness: np.ndarray, middle: np.ndarray) -> np.ndarray:
         return steepness[:, None] * (directions - middle[:, None] * view.level)
 
-    # A sharp start holds on to the whole corner. A soft one leaves Newton free to better it.
-    sharp = start(10 / gap, edge + gap / 2)
+    # A sharp start holds on to the whole corner, whatever the offsets. A soft one leaves Newton
+    # free to better it.
+    largest_offset = np.abs(view.rows.offsets.get(view.part, 0.0)).max()
+    sharp = start((10 + 2 * largest_offset) / gap, edge + gap / 2)
     softness = np.clip(depth / 3, 0.003, 0.25)
     soft = start(1 / softness, edge + softness)
     in_turn = np.stack([sharp[chosen], soft[chosen]], axis=1).reshape(-1, directions.shape[1])
