@@ -193,7 +193,13 @@ def evaluate_lanes(
 
     def evaluate_group(fits: Array, coefficients: Array) -> Evaluation:
         def one(own: Rows, coefficients: Array) -> Evaluation:
-            return evaluate(model, eqx.combine(own, packed.shared), coefficients)
+            found = evaluate(model, eqx.combine(own, packed.shared), coefficients)
+            if any(leaf.dtype != coefficients.dtype for leaf in found):
+                raise InputError(
+                    f"This model ({model.name}) does not compute in {coefficients.dtype}. Its "
+                    "methods must follow their inputs' dtype."
+                )
+            return found
 
         if group > 1:
             return jax.vmap(one)(take(packed.own, fits), coefficients)
@@ -430,11 +436,6 @@ def run_block(
         def passes(model: Model, packed: BlockRows) -> Evaluation:
             at = trials.astype(packed.own.y.dtype)
             found = evaluate_lanes(model, packed, evaluated, at, busy.sum(), geometry.group)
-            if any(leaf.dtype != at.dtype for leaf in found):
-                raise InputError(
-                    f"This model ({model.name}) does not compute in {at.dtype}. Its methods must "
-                    "follow their inputs' dtype."
-                )
             return jax.tree.map(lambda leaf: leaf.astype(dtype), found)
 
         told, steps, wanted = restore_constants(take(constants, fits)), lanes.steps, queue.wanted

@@ -107,7 +107,7 @@ def test_a_design_offset_and_exposure_for_each_fit():
 
 @pytest.mark.parametrize("form", [sparse.csr_matrix, sparse.csc_array, sparse.coo_array])
 def test_sparse_responses_are_made_dense_only_in_blocks(form, monkeypatch):
-    Y = mixture_counts(600, base=(2.5, 0.3, -0.2)).astype(np.float32)
+    Y = mixture_counts(1200, base=(2.5, 0.3, -0.2)).astype(np.float32)
     Y[17, 3] = np.nan
     dense = quietly(zj.fit_many, Y, X, Z, starts=1, **MIXTURE)
     lengths, to_dense = [], sparse.csr_array.toarray
