@@ -35,9 +35,9 @@ def compare(name, task, family, size, starts=()):
         seconds, llf = peer(optimiser, task, family, size)
         times.append(seconds)
         gaps.extend(np.subtract(llf, ours["llf"][: len(llf)]))
-    ratios = (f"{min(times) / compiled(each):.2g}" for each in (ours, alone))
-    times = map(shown, (compiled(ours), compiled(alone), *times))
-    row(name, family, *times, *ratios, f"{np.nanmax(gaps):.0e}")
+    own = compiled(ours), compiled(alone)
+    ratios = (f"{min(times) / each:.3g}" for each in own)
+    row(name, family, *map(shown, (*own, *times)), *ratios, f"{np.nanmax(gaps):.0e}")
 
 
 def main():
