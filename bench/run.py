@@ -94,8 +94,8 @@ def panels(markdown):
     for family, name in NAMES.items():
         if times := with_edi(markdown, "Small fit", family):
             yield f"One fit from arrays, 915 rows\n{name}", times
-    mixed = [r for r in table_rows(markdown, "Task") if r["Task"] == "visits, plain"]
-    times = {row["Tool"]: seconds_in(row["Compiled"]) for row in mixed}
+    mixed = table_rows(markdown, "Log-likelihood, less zijax's")
+    times = {r["Tool"]: seconds_in(r["Compiled"]) for r in mixed if r["Task"] == "visits, plain"}
     times.pop("zijax, no groups", None)
     yield "An intercept for each of 6,127 people\nnegative binomial", times
     samplers = list(table_rows(markdown, "Bulk ESS/s"))[:2]
