@@ -36,6 +36,8 @@ from zijax.running.rowwise import over_rows
 
 _CELLS_AT_ONCE = 1 << 19
 _STEP = 1e-4  # Of a predictor, for a difference.
+# Nearer to 1, that step changes a cdf by less than its rounding, and a slope would be only noise.
+_SUREST = 1 - 1e-10
 _COPIES = 5  # The slopes in each predictor are held beside the table and its copies.
 
 
@@ -66,7 +68,7 @@ def _cdf_slopes(fitted: Fitted, q: np.ndarray, estimate: np.ndarray, at: Moments
     found = estimate.reshape(len(estimate), q.size, estimate.shape[1] // q.size)
 
     def logits(at: Moments) -> np.ndarray:
-        return special.logit(np.clip(chances_beside(model, found, at), 1e-300, 1 - 1e-16))
+        return special.logit(np.clip(chances_beside(model, found, at), 1e-300, _SUREST))
 
     def slope(key: Any) -> np.ndarray:
         # A covariance moves only upwards, since it may be at the end of its range.
