@@ -14,7 +14,13 @@ from pandas.util import hash_array
 
 from zijax.frames import Dataset
 from zijax.numerics.devices import has_cpu_shapes
-from zijax.running.packing import PackedRows, Packing, constant_parts, power_of_two
+from zijax.running.packing import (
+    LEAST_ACCELERATOR_ROWS,
+    PackedRows,
+    Packing,
+    constant_parts,
+    power_of_two,
+)
 from zijax.terms.chunks import Shape
 from zijax.terms.designs import Dense
 from zijax.terms.rows import Rows
@@ -22,8 +28,6 @@ from zijax.terms.rows import Rows
 _SMALL = Shape(32, 256)
 # A gradient has fewer temporaries than a Hessian, so its chunks are longer than a fit's.
 _CPU_ROWS, _ACCELERATOR_ROWS = 2048, 1 << 19
-LEAST_ACCELERATOR_ROWS = 1024
-"""Fewer would save no time, and would be one more program to compile."""
 
 
 def _columns(dataset: Dataset) -> Iterator[np.ndarray]:

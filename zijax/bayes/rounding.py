@@ -12,11 +12,8 @@ To first order, no posterior mean moves by more than that many of its own standa
 """
 
 from dataclasses import replace
-from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -29,6 +26,7 @@ from zijax.bayes.density import (
     without_variances,
 )
 from zijax.bayes.layout import pack_rows
+from zijax.engine.rough import in_float32
 from zijax.errors import InputError
 from zijax.frames import Dataset
 from zijax.running.programs import plainly_compiled
@@ -73,10 +71,6 @@ def _measured_from(dataset: Dataset, points: np.ndarray, random: np.random.Gener
     return replace(dataset, offsets=dataset.offsets | offsets)
 
 
-def _narrowed(leaf: Any) -> Any:
-    return leaf.astype(jnp.float32) if eqx.is_inexact_array(leaf) else leaf
-
-
 class Rounded:
     """The float32 `target` for an exact one, whose rows are those of `dataset`."""
 
@@ -86,7 +80,7 @@ class Rounded:
         self._exact, self._points = exact, _probes(exact, whitening, random)
         shape, origin = Shape(*exact.rows.weights.shape), self._points[0]
         rows = pack_rows(_measured_from(dataset, self._points, random), shape).rows
-        model, rows = jax.tree.map(_narrowed, (exact.model, rows))
+        model, rows = in_float32((exact.model, rows))
         target = replace(exact, model=model, rows=rows, origin=Origin(origin, 0 * origin))
         try:
             score = np.asarray(_pass(target, origin)[1])

@@ -251,7 +251,7 @@ def advance(
     In an objective that `has_spikes`, a climb that stalls counts for less than its value.
     """
     objective = objective_of(data, search.trial, totals, settings)
-    noise = search.climb.noise(objective.value, _size(totals) / _unit(totals))
+    noise = search.climb.noise(objective.value, value_scale(totals)[0])
     sizes, max_steps = column_sizes(model, totals), jnp.asarray(settings.max_steps)
     climb = _update_in_units(search, objective, sizes, noise, max_steps)
 

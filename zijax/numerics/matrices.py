@@ -37,16 +37,13 @@ def never_stacked(function: Callable) -> Callable:
 
 
 def _library_eigh(matrix: Float[Array, "p p"]) -> _Spectrum:
+    """The eigenvalues of a finite symmetric matrix, and its eigenvectors in columns."""
     vectors, values = jax.lax.linalg.eigh(matrix, symmetrize_input=False)
     return values, vectors
 
 
-def eigh(matrix: Float[Array, "p p"]) -> _Spectrum:
-    """The eigenvalues of a finite symmetric matrix, and its eigenvectors in columns."""
-    return _eigh(matrix)
-
-
-_eigh, _eigh_on_cpu = never_stacked(_library_eigh), custom_vmap(_library_eigh)
+eigh = never_stacked(_library_eigh)
+_eigh_on_cpu = custom_vmap(_library_eigh)
 
 
 @_eigh_on_cpu.def_vmap
