@@ -51,7 +51,7 @@ def counting_passes(shapes=accelerator_shapes):
 
     def count(function, arguments, result):
         if function is batch.begin_block:
-            passes.places += len(arguments[1].y)
+            passes.places += len(arguments[2].y)
         elif function is batch.run_block:
             _, geometry, _, prepared, *_ = arguments
             passes.useful += _steps(result.search) - _steps(prepared.search)

@@ -38,7 +38,7 @@ def test_lowers_for_cuda_with_no_host_callback(shared):
     def program(y, weights):
         scalings = {part: scale(each, weights) for part, each in designs.items()}
         problem = Problem(y, designs, {}, weights, None, penalty, ("dispersion",))
-        stack, prepared = batch.begin_block(model, problem, scalings, effort)
+        stack, prepared = batch.begin_block(model, geometry, problem, scalings, effort)
         assert bool(stack.shared.terms[0].products) == shared
         progress = batch.run_block(model, geometry, stack, prepared, np.int32(1), np.zeros(()))
         finished = prepared._replace(search=progress.search)

@@ -32,6 +32,7 @@ from zijax.engine.search import Optimum, Search, Settings
 from zijax.engine.starts import MOST_LOOKS
 from zijax.engine.status import Status, has_null_space
 from zijax.engine.totals import Totals, sum_totals
+from zijax.engine.waiting import Waiting
 from zijax.errors import InputError
 from zijax.models.base import Model
 from zijax.numerics.arrays import AnyArray, Tree
@@ -244,7 +245,7 @@ def plan(rows: int, width: int, own_columns: int, *, shared: bool, fits: int) ->
         most = power_of_two_within((1 << 25) / (values + rows * width), 1 << 14)
         return _accelerator_plan(fits, most)
     # A wide fit's step is dear, even in an idle lane.
-    in_block, most_lanes = (1 << 21, 16) if width > 8 else (1 << 20, 32)
+    in_block, most_lanes = (1 << 21, 16) if width > 8 else (1 << 20, 64)
     block = power_of_two_within(in_block / values, 1024)
     lanes = max(min(block // 4, most_lanes), 1)
     # A library's products gain from a large group. Plain sums need its rows to stay in cache.
@@ -289,15 +290,28 @@ def scale_each(design: Array, weights: Array, penalty: Array) -> Scaling:
         return jax.vmap(scale, axes)(design, weights)
 
 
+def _totals_of_block(model: Model, geometry: Geometry, own: Rows, shared: Rows) -> Totals:
+    """A CPU sums a few fits at a time, so that the temporaries stay in cache."""
+
+    def totals_of(own: Rows) -> Totals:
+        return sum_totals(model, eqx.combine(own, shared))
+
+    if has_cpu_shapes():
+        return jax.lax.map(totals_of, own, batch_size=geometry.lanes)
+    return jax.vmap(totals_of)(own)
+
+
 def begin_block(
-    model: Model, block: Problem, scalings: dict[str, Scaling], effort: Effort
+    model: Model, geometry: Geometry, block: Problem, scalings: dict[str, Scaling], effort: Effort
 ) -> tuple[BlockRows, Prepared]:
     """The rows in internal coordinates, and each fit's state before its first step."""
     own = own_arrays(block)
     own_scaling = {part: scalings[part].free.ndim == 2 for part in model.parts}
     own_scalings, shared_scalings = eqx.partition(scalings, own_scaling)
 
-    def prepare(problem: Problem, scalings: dict[str, Scaling]) -> tuple[Rows, Rows, Prepared]:
+    def prepare(
+        problem: Problem, scalings: dict[str, Scaling]
+    ) -> tuple[Rows, Rows, Scaling, Settings]:
         scalings = eqx.combine(scalings, shared_scalings)
         scalings = {part: scalings[part] for part in model.parts}
         scaling = join_scalings(list(scalings.values()))
@@ -305,10 +319,6 @@ def begin_block(
         start = internal_start(scalings, effort.start)
         limits = effort.starts, effort.max_steps, jnp.int32(MOST_LOOKS)
         settings = Settings(scaling.free, scaling.penalty, start, *limits)
-        totals = sum_totals(model, rows)
-        state = search.begin(model, totals, settings)
-        too_few = jnp.maximum(totals.rows, totals.weight) < effort.fewest
-        state = state._replace(done=state.done | too_few)
         is_own = dataclasses.replace(
             rows,
             y=True,
@@ -317,10 +327,16 @@ def begin_block(
             weights=own.weights,
             trials=own.trials,
         )
-        return *eqx.partition(rows, is_own), Prepared(scaling, totals, settings, state)
+        return *eqx.partition(rows, is_own), scaling, settings
 
-    own_rows, shared_rows, prepared = over_fits(prepare, block, own_scalings, out_axes=(0, None, 0))
-    return share_rows(own_rows, shared_rows), prepared
+    own_rows, shared_rows, scaling, settings = over_fits(
+        prepare, block, own_scalings, out_axes=(0, None, 0, 0)
+    )
+    totals = _totals_of_block(model, geometry, own_rows, shared_rows)
+    state = jax.vmap(functools.partial(search.begin, model))(totals, settings)
+    too_few = jnp.maximum(totals.rows, totals.weight) < effort.fewest
+    state = state._replace(done=state.done | too_few)
+    return share_rows(own_rows, shared_rows), Prepared(scaling, totals, settings, state)
 
 
 def _flatten(tree: Any, dtype: Any) -> tuple[Array, Callable[[Array], Any]]:
@@ -373,30 +389,17 @@ def _with_sandwiches(
     return optima._replace(widening=widening)
 
 
-def same_precision(waiting: AnyArray, wanted: AnyArray | None) -> AnyArray:
-    """Flags for the waiting fits that go next. Lanes share a precision, so the larger set does."""
-    if wanted is None:
-        return waiting
-    return waiting & (wanted == (2 * (waiting & wanted).sum() >= waiting.sum()))
-
-
 class _Queue(NamedTuple):
     """A block's fits between steps."""
 
     states: Float[Array, "block values"]
-    waiting: Bool[Array, " block"]
-    wanted: Bool[AnyArray, " block"] | None
-    """Whether each one's next pass may be rough."""
+    waiting: Waiting
     rounds: Int[Array, ""]
     credit: Float[Array, ""] | None
 
-    def next_fits(self) -> Bool[Array, " block"]:
-        return same_precision(self.waiting, self.wanted)
 
-
-def _put(flags: AnyArray, fits: Array, busy: Array, new: Array) -> Bool[Array, " block"]:
-    """The block's flags, with new ones for the fits in busy lanes."""
-    return flags.at[fits].set(jnp.where(busy, new, take(flags, fits)), unique_indices=True)
+def _wanting_rough(precision: Precision | None) -> Bool[Array, " fits"] | None:
+    return None if precision is None else precision.wanted
 
 
 def run_block(
@@ -417,28 +420,23 @@ def run_block(
     rounded: Any = None if prepared.precision is None else rough.in_float32((model, packed))
 
     def goes_on(queue: _Queue) -> Array:
-        enough = queue.waiting.sum() >= least
+        enough = queue.waiting.heights.sum() >= least
         if queue.credit is None:
             return enough
-        return enough & can_afford(queue.credit, queue.next_fits().sum(), geometry.lanes)
+        return enough & can_afford(queue.credit, queue.waiting.heights.max(), geometry.lanes)
 
     def step(queue: _Queue) -> _Queue:
-        # The first unfinished fits, and then others if there are too few.
-        ready = queue.next_fits()
-        fits = jax.lax.top_k(ready.astype(jnp.float32), geometry.lanes)[1]
-        busy, before = take((ready, queue.states), fits)
-        lanes, precision = restore(before)
+        waiting, fits, count = queue.waiting.pop(geometry.lanes)
+        busy = jnp.arange(geometry.lanes) < count
+        lanes, precision = restore(take(queue.states, fits))
         trials = jax.vmap(lambda lane: lane.trial)(lanes)
-        # An idle lane repeats the first: an invalid fit's data could make a family's loops long.
-        like = jnp.where(busy, jnp.arange(geometry.lanes), 0)
-        evaluated, trials = take((fits, trials), like)
 
         def passes(model: Model, packed: BlockRows) -> Evaluation:
             at = trials.astype(packed.own.y.dtype)
-            found = evaluate_lanes(model, packed, evaluated, at, busy.sum(), geometry.group)
+            found = evaluate_lanes(model, packed, fits, at, count, geometry.group)
             return jax.tree.map(lambda leaf: leaf.astype(dtype), found)
 
-        told, steps, wanted = restore_constants(take(constants, fits)), lanes.steps, queue.wanted
+        told, steps = restore_constants(take(constants, fits)), lanes.steps
         if rounded is None:
             advance = functools.partial(search.advance, model)
             lanes = jax.vmap(advance)(lanes, passes(model, packed), *told)
@@ -447,20 +445,18 @@ def run_block(
             data = jax.lax.cond(is_rough, rough_passes, lambda: passes(model, packed))
             advance = functools.partial(rough.advance, model, is_rough)
             lanes, precision = jax.vmap(advance)(lanes, precision, data, *told)
-            wanted = _put(wanted, fits, busy, precision.wanted)
-        after = jnp.where(busy[:, None], _flatten((lanes, precision), dtype)[0], before)
+        after, nowhere = _flatten((lanes, precision), dtype)[0], len(queue.states)
         useful = (busy & (lanes.steps > steps)).sum()
         return _Queue(
-            queue.states.at[fits].set(after, unique_indices=True),
-            _put(queue.waiting, fits, busy, ~(lanes.done | lanes.paused)),
-            wanted,
+            queue.states.at[jnp.where(busy, fits, nowhere)].set(after, mode="drop"),
+            waiting.push(fits, busy & ~(lanes.done | lanes.paused), _wanting_rough(precision)),
             queue.rounds + 1,
             None if queue.credit is None else queue.credit + earnings(useful, geometry.lanes),
         )
 
     is_running = ~(prepared.search.done | prepared.search.paused)
-    wanted = None if prepared.precision is None else prepared.precision.wanted
-    queue = _Queue(states, is_running, wanted, jnp.int32(0), credit)
+    waiting = Waiting.of(is_running, _wanting_rough(prepared.precision))
+    queue = _Queue(states, waiting, jnp.int32(0), credit)
     queue = jax.lax.while_loop(goes_on, step, queue)
     state, precision = restore(queue.states)
     prepared = prepared._replace(search=state)

@@ -22,6 +22,7 @@ from zijax.engine.rough import Precision, first_precision
 from zijax.engine.search import Search
 from zijax.engine.starts import AUTOMATIC
 from zijax.engine.status import has_null_space
+from zijax.engine.waiting import count_next
 from zijax.frames.groups import Grouping, structure_of
 from zijax.frames.limits import check_size
 from zijax.frames.machine import core_count
@@ -213,13 +214,13 @@ class _PlainRun(_Run):
         begin, run = (
             compiled(each, self.platform) for each in (batch.begin_block, batch.run_block)
         )
-        stack, prepared = begin(model, block, scalings, self.effort)
+        stack, prepared = begin(model, geometry, block, scalings, self.effort)
         state, precision = _resume((prepared.search, self.precision), carried, len(places))
         running, lanes = geometry.block, geometry.lanes
         while True:
             if credit is not None and (running := np.count_nonzero(~state.done)):
-                ready = batch.same_precision(~state.done, precision and precision.wanted)
-                lanes = choose_lanes(int(ready.sum()), credit, lanes, geometry.lanes)
+                ready = count_next(~state.done, precision and precision.wanted)
+                lanes = choose_lanes(ready, credit, lanes, geometry.lanes)
             # Lanes go idle only when there are no more fits to give them.
             least = np.asarray(geometry.lanes if running >= geometry.lanes else 1, np.int32)
             prepared = prepared._replace(search=state, precision=precision)
