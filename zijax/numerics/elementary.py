@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from zijax.numerics.logarithm import log, log1p
+from zijax.numerics.logarithm import log, log1p_of_fraction
 from zijax.numerics.promotion import standard_promotion
 
 Values = Float[Array, "..."]
@@ -65,7 +65,7 @@ def _sigmoids_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 def _log1p_odds(x: Values) -> Values:
-    return log1p(jnp.exp(-jnp.abs(x)))
+    return log1p_of_fraction(jnp.exp(-jnp.abs(x)))
 
 
 @jax.custom_jvp

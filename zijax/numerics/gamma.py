@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from zijax.numerics.elementary import Values, horner
@@ -36,9 +37,9 @@ def _rising(x: Values, count: int) -> tuple[Values, Values, Values]:
 
     Sums of reciprocals are ratios of these, so they take one division in place of `count`.
     """
-    value, slope, bend = x, jnp.ones_like(x), jnp.zeros_like(x)
-    for j in range(1, count):
-        value, slope, bend = value * (x + j), slope * (x + j) + value, bend * (x + j) + 2 * slope
+    # Multiplied out it takes half the arithmetic, and no coefficient is negative, so none cancels.
+    product = np.poly(-np.arange(count))
+    value, slope, bend = (horner(x, np.polyder(product, k)[::-1].tolist()) for k in range(3))
     return value, slope, bend
 
 
