@@ -20,6 +20,7 @@ from zijax.running.packing import (
     Packing,
     constant_parts,
     power_of_two,
+    to_device,
 )
 from zijax.terms.chunks import Shape
 from zijax.terms.designs import Dense
@@ -73,7 +74,8 @@ def shape_for(count: int, distinct: int | None = None) -> Shape:
 
 def pack_rows(dataset: Dataset, shape: Shape) -> PackedRows:
     """The rows in the user's coordinates, in which the priors are given."""
-    return Packing({}, constant_parts(dataset), shape).pack(dataset)
+    packed = Packing({}, constant_parts(dataset), shape).pack(dataset)
+    return packed._replace(rows=to_device(packed.rows))
 
 
 class Minibatches(eqx.Module):

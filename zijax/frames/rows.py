@@ -37,9 +37,10 @@ def show(value: Any) -> str:
 
 def all_finite(values: np.ndarray) -> bool:
     """Whether a float array holds no NaN or infinity, in one pass and with no copy."""
-    # A dot product is no quicker, and leaves BLAS's threads spinning on cores that the fit needs.
+    # `sum` takes twice as long. A dot product leaves BLAS's threads spinning on cores that the fit
+    # needs.
     with np.errstate(all="ignore"):
-        total = values.sum()
+        total = np.einsum(values, range(values.ndim), [])
     # Huge finite values can overflow the total.
     return bool(np.isfinite(total) or np.isfinite(values).all())
 

@@ -98,6 +98,8 @@ def _prepare(source: Source, model: Model, options: Options) -> tuple[Totals, Se
     looks = 0 if source.dataset is None else MOST_LOOKS
     effort = map(np.int32, (options.starts or AUTOMATIC, options.max_steps, looks))
     settings = Settings._make((scaling.free, scaling.penalty, start, *effort))
+    # Any threads of the source's make the first pass while this one fits the sample.
+    first_pass = source.begin_sum(_sum_totals, model)
     if source.sample is not None and not options.start:
         # From the fit to a sample, Newton's method needs three or four passes over the rest.
         rough, *_ = _search(source.sample, model, options)
@@ -106,7 +108,7 @@ def _prepare(source: Source, model: Model, options: Options) -> tuple[Totals, Se
     if source.is_one_program:
         totals, state = source.sum(_begin_in_program, model, settings)
         return totals, settings, state
-    totals = source.sum(_sum_totals, model)
+    totals = first_pass()
     return totals, settings, _begin(model, totals, settings)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from zijax.frames.dataset import Dataset, map_shared, response_of
 from zijax.numerics.arrays import AnyArray
-from zijax.numerics.devices import has_cpu_shapes
+from zijax.numerics.devices import current_platform, has_cpu_shapes
 from zijax.terms.chunks import Shape, chunk_rows, pack
 from zijax.terms.rows import ByPart, Rows, scalar_parts
 from zijax.terms.scaling import Scaling, bases_of, join_scalings, pad_scaling, scale_design
@@ -170,10 +170,13 @@ class Packing:
     def pack(
         self, dataset: Dataset, cut: slice = slice(None), arena: Arena | None = None
     ) -> PackedRows:
-        """Some of a dataset's rows, on the default device."""
+        """Some of a dataset's rows, where the default device's programs can read them.
+
+        A CPU's read NumPy's aligned arrays in place, which costs less than handing them to JAX.
+        """
         if self.shape == SMALL:
             dataset = with_all_offsets(dataset, self.constant)
         empty, bases = (arena or self.arena(dataset)).empty, bases_of(self.scalings)
         rows = pack(dataset.as_rows(self.constant), bases, self.shape, empty, cut)
         used = math.ceil(len(range(dataset.size)[cut]) / self.shape.rows)
-        return PackedRows(to_device(rows), np.int32(used))
+        return PackedRows(rows if current_platform() == "cpu" else to_device(rows), np.int32(used))

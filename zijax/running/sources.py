@@ -71,6 +71,10 @@ class Source(abc.ABC):
     def sum(self, function: Callable[..., _Sum], *shared: Any) -> _Sum:
         """The total of `function(devices, packed, *shared)`, a module-level JAX function."""
 
+    def begin_sum(self, function: Callable[..., _Sum], *shared: Any) -> Callable[[], _Sum]:
+        """A function that gives `sum`. A source with threads of its own sets them going now."""
+        return functools.partial(self.sum, function, *shared)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OneStack(Source):
@@ -95,22 +99,22 @@ def _add(a: _Sum | None, b: _Sum | None) -> Any:
 class ManyStacks(Source):
     """Rows that threads share, since XLA runs a loop on one core. Sums add up in a fixed order."""
 
-    stacks: Callable[[], Iterable[PackedRows]]
-    """Gives this process's rows anew for each pass."""
-    map: Callable[[Callable, Iterable[PackedRows]], Iterable] = map
+    each_stack: Callable[[Callable[[PackedRows], Any]], Iterable]
+    """Applies a function to each of this process's stacks. It raises only as results are read."""
     processes: Processes = field(default_factory=Processes)
 
     def sum(self, function: Callable[..., _Sum], *shared: Any) -> _Sum:
+        return self.begin_sum(function, *shared)()
+
+    def begin_sum(self, function: Callable[..., _Sum], *shared: Any) -> Callable[[], _Sum]:
         program = compiled(function, current_platform(), self.use)
 
         @in_float64
         def of_stack(packed: PackedRows) -> _Sum:
             return jax.device_get(program(Devices(), packed, *shared))
 
-        def of_process() -> _Sum | None:
-            return functools.reduce(_add, self.map(of_stack, self.stacks()), None)
-
-        return functools.reduce(_add, self.processes.each(of_process))  # pyright: ignore[reportReturnType]
+        of_process = functools.partial(functools.reduce, _add, self.each_stack(of_stack), None)
+        return lambda: functools.reduce(_add, self.processes.each(of_process))
 
 
 _on_each_device = eqx.filter_jit(on_each_device)
@@ -150,7 +154,7 @@ def _packing_of(
 
 @contextlib.contextmanager
 def in_memory(dataset: Dataset, options: Options) -> Iterator[Source]:
-    """A dataset's rows, packed once. Many are packed while the caller fits their sample."""
+    """A dataset's rows, packed once."""
     if (stacks := math.ceil(dataset.size / large_shape().capacity)) == 1:
         packing = _packing_of(dataset, dataset_spreads(dataset), options)
         yield OneStack(packing=packing, dataset=dataset, packed=packing.pack(dataset))
@@ -166,17 +170,22 @@ def in_memory(dataset: Dataset, options: Options) -> Iterator[Source]:
     stacks = workers * math.ceil(stacks / workers)
     packing = _packing_of(dataset, spreads, options, stacks)
     edges = [-(-dataset.size * stack // stacks) for stack in range(stacks + 1)]
-    arena, pack = packing.arena(dataset, stacks), in_float64(packing.pack)
+    arena, short = packing.arena(dataset, stacks), packing.for_sample(sample.size)
+
+    # The first pass packs each stack, and so finds it still in cache.
+    @functools.cache
+    @in_float64
+    def packed(stack: int) -> PackedRows:
+        return packing.pack(dataset, slice(edges[stack], edges[stack + 1]), arena)
+
+    few = functools.cache(lambda: [short.pack(sample)])
+    start = ManyStacks(packing=short, each_stack=lambda function: map(function, few()))
     with ThreadPool(workers) as pool:
-        packed = [pool.submit(pack, dataset, slice(*c), arena) for c in itertools.pairwise(edges)]
-        short = packing.for_sample(sample.size)
-        few = ManyStacks(packing=short, stacks=functools.cache(lambda: [short.pack(sample)]))
         yield ManyStacks(
             packing=packing,
             dataset=dataset,
-            sample=few if representative else None,
-            stacks=lambda: (each.result() for each in packed),
-            map=pool.map,
+            sample=start if representative else None,
+            each_stack=lambda function: pool.map(lambda k: function(packed(k)), range(stacks)),
         )
 
 
@@ -235,8 +244,12 @@ def streamed(
                 for first in range(0, dataset.size, step):
                     yield packing.pack(dataset, slice(first, first + step))
 
-        shared = {"packing": packing, "processes": overview.processes}
-        return ManyStacks(**shared, sample=sample, stacks=stacks, map=_reading_ahead)
+        return ManyStacks(
+            packing=packing,
+            sample=sample,
+            each_stack=lambda function: _reading_ahead(function, stacks()),
+            processes=overview.processes,
+        )
 
     sample = source([overview.sample], packing.for_sample(SAMPLE_ROWS), None)
     return source(datasets, packing, sample if totals.rows > 2 * SAMPLE_ROWS else None)
