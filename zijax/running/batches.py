@@ -231,7 +231,9 @@ class _PlainRun(_Run):
             if state.paused.any():
                 state = aim(model, block, scalings, state)
             running = np.count_nonzero(~state.done)
-            if running < (1 if self.taken == len(self.job.fits) else geometry.lanes):
+            # A few unfinished fits would soon leave lanes idle, so they join the next block.
+            few = max(geometry.lanes, geometry.block // 4) if self.on_cpu else geometry.lanes
+            if running < (1 if self.taken == len(self.job.fits) else few):
                 break
         at_limit, root = has_null_space(outcome.status), progress.root
         if model.mixing_parts and (at_limit & state.done)[: len(places)].any():

@@ -22,7 +22,7 @@ from zijax.models.base import Model
 from zijax.numerics.devices import current_platform
 from zijax.running.aiming import aim
 from zijax.running.packing import PackedRows
-from zijax.running.programs import compiled, in_float64, plainly_compiled
+from zijax.running.programs import blas_on_one_thread, compiled, in_float64, plainly_compiled
 from zijax.running.sources import Source
 from zijax.running.specification import Options
 from zijax.terms.narrow import narrow_if_few
@@ -131,7 +131,9 @@ def _aim(source: Source, model: Model, options: Options, state: Search) -> Searc
     arrays: Any = response_of(dataset)[None], dataset.designs, dataset.offsets, dataset.row_weights
     block = Problem(*arrays, dataset.trials, options.penalty, packing.constant)  # pyright: ignore[reportArgumentType, reportCallIssue]
     state = jax.tree.map(lambda leaf: np.asarray(leaf)[None], state)
-    return jax.tree.map(lambda leaf: leaf[0, ...], aim(model, block, packing.scalings, state))
+    with blas_on_one_thread():
+        state = aim(model, block, packing.scalings, state)
+    return jax.tree.map(lambda leaf: leaf[0, ...], state)
 
 
 def _search(source: Source, model: Model, options: Options) -> tuple[Optimum, Totals, Settings]:
