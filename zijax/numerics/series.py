@@ -148,6 +148,7 @@ class Normalised(NamedTuple):
         tilt = self.theta * (y - self.table.centre) + self.zeta * (z - self.table.z_centre)
         return tilt - self.table.scale - jnp.log(self._total((0, 0)))
 
+    @jax.jit  # Traced and differentiated once, however often it is asked for.
     def zero_mass(self) -> tuple[Values, Values]:
         """log π₀ and log(1 − π₀)."""
         z, log_weight = self.series.at_zero(self.theta)
@@ -304,6 +305,7 @@ def solve_series(series: Series, base: Values, zeta: Values, *, natural: bool) -
     )
 
 
+@jax.jit
 def normalise(series: Series, base: Values, zeta: Values, solution: SummedSeries) -> Normalised:
     """The series at θ = `base` if that is natural, and otherwise where the log mean is `base`."""
     (terms, slopes), (theta, zeta) = solution, jnp.broadcast_arrays(base, zeta)
