@@ -173,21 +173,31 @@ def _monotonicity(fitted: Fitted) -> list[str]:
     ]
 
 
-def _rounding(fitted: Fitted) -> list[str]:
-    """A huge count's y log μ and log y! nearly cancel, and leave their rounding behind."""
-    dataset, model = fitted.dataset, fitted.model
-    if dataset.y is None or not (model.discrete and model.has_likelihood):
-        return []
-    if dataset.y.max() < _HUGE_COUNT:
-        return []
+def has_huge_counts(model: Model, largest: float) -> bool:
+    """Whether responses of up to this size could have a `visible_rounding`."""
+    return model.discrete and model.has_likelihood and largest >= _HUGE_COUNT
+
+
+def visible_rounding(model: Model, dataset: Dataset, llf: float) -> float:
+    """What is left when a huge count's y log μ and log y! nearly cancel, or 0 if that is slight."""
+    if dataset.y is None or not has_huge_counts(model, dataset.y.max()):
+        return 0
     terms = (dataset.y * np.log1p(dataset.y)).reshape(dataset.size, -1).sum(axis=1)
-    error = np.finfo(float).eps * (dataset.row_weights @ terms)
-    if error < max(_VISIBLE_ROUNDING, _VISIBLE_SHARE * abs(fitted.llf)):
-        return []
-    return [
-        f"The counts are so large that rounding may move the log-likelihood by about {error:.1g}, "
-        "and with it AIC and likelihood-ratio tests. Consider a continuous family."
-    ]
+    error = float(np.finfo(float).eps * (dataset.row_weights @ terms))
+    return 0 if error < max(_VISIBLE_ROUNDING, _VISIBLE_SHARE * abs(llf)) else error
+
+
+def rounding_note(error: float, where: str = "") -> str:
+    """What a `visible_rounding` means."""
+    return (
+        f"The counts are so large{where} that rounding may move the log-likelihood by about "
+        f"{error:.1g}, and with it AIC and likelihood-ratio tests. Consider a continuous family."
+    )
+
+
+def _rounding(fitted: Fitted) -> list[str]:
+    error = visible_rounding(fitted.model, fitted.dataset, fitted.llf)
+    return [rounding_note(error)] if error else []
 
 
 def diagnose(fitted: Fitted) -> tuple[str, ...]:

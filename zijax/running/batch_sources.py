@@ -119,6 +119,13 @@ def _fits_with_zeros(values: Any) -> np.ndarray:
     return ~values.all(axis=1)
 
 
+def _largest(values: Any) -> float:
+    """Leaving out any that are missing."""
+    return float(
+        np.fmax.reduce(values.data if sparse.issparse(values) else values, None, initial=0)
+    )
+
+
 def _among_given(dataset: Dataset, values: np.ndarray) -> np.ndarray:
     """Weights or trials for all the rows that were given, with 1 in those that are not kept."""
     whole = np.ones(len(dataset.kept))
@@ -219,6 +226,10 @@ class SameRows:
             part: value for part, value in recipe.constants.items() if part not in own.designs
         }
         return replace(recipe, extras=extras, constants=constants)
+
+    def largest_response(self) -> float:
+        """Of all the fits."""
+        return _largest(self.own.y)
 
     def _read(self, fits: np.ndarray, rows: np.ndarray, length: int | None = None) -> PerFit:
         """Some fits' own values in the flagged rows, padded to a length."""
@@ -367,6 +378,10 @@ class SplitRows:
         """What builds new rows for any of the fits."""
         return self.dataset.recipe
 
+    def largest_response(self) -> float:
+        """Of all the fits."""
+        return _largest(self.y)
+
     @functools.cached_property
     def _given(self) -> Partition:
         return Partition(self.codes, len(self.keys))
@@ -464,7 +479,7 @@ class AbsentFits:
     n_dropped: np.ndarray
     fingerprint: np.ndarray
 
-    in_blocks = span = block = first_gap = jobs = refuse_without_rows
+    in_blocks = span = block = first_gap = jobs = largest_response = refuse_without_rows
 
     def dropped(self) -> np.ndarray:
         """The number of rows that each fit lost to a missing value."""

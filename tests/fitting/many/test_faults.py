@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import zijax as zj
 from tests.batches import MIXTURE, ROWS, X, Z, mixture_counts, quietly
@@ -68,3 +69,17 @@ def test_a_likelihood_that_is_never_finite():
         zj.fit_many, mixture_counts(1), X, Z, start={"base": [-1e308, 0, 0]}, starts=1, **MIXTURE
     )
     assert_causes(many, {0: "the log-likelihood is not finite at any start"})
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "by"])
+def test_huge_counts_warn_of_their_rounding_as_a_single_fit_does(form):
+    Y = np.random.default_rng(0).poisson([[3], [1e13], [2e9]], (3, 400)).astype(float)
+    Y[0, 0] = np.nan
+    model, error = {"inflation": "none"}, "rounding may move the log-likelihood by about 3e\\+01"
+    with pytest.warns(zj.FitWarning, match=error):
+        zj.fit_arrays(Y[1], np.ones(400), **model)
+    arguments = (sparse.csr_array(Y) if form == "sparse" else Y), np.ones(400)
+    if form == "by":
+        arguments, model["by"] = ("y ~ 1", {"y": Y.ravel(), "g": np.repeat([0, 1, 2], 400)}), "g"
+    with pytest.warns(zj.FitWarning, match=rf"so large in 1 of 3 fits \(1\) that {error}"):
+        zj.fit_many(*arguments, **model)

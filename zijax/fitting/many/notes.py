@@ -20,7 +20,13 @@ from zijax.frames.group_terms import check_groupings
 from zijax.frames.rows import show
 from zijax.models.base import Model
 from zijax.models.limited import without_limits
-from zijax.results.diagnosis import power_parts, unbounded_notes
+from zijax.results.diagnosis import (
+    has_huge_counts,
+    power_parts,
+    rounding_note,
+    unbounded_notes,
+    visible_rounding,
+)
 from zijax.results.fitted import parameter_index
 from zijax.results.learned_type import learned_notes, learned_type_of
 from zijax.results.smooth_notes import SPARSE_KNOTS, TOO_COARSE, sparsely_knotted, too_coarse
@@ -33,8 +39,6 @@ _MEANINGS = {
     Status.MAX_STEPS: "stopped short of a maximum, so these are not estimates",
     Status.INVALID: "they cannot be fitted, and every result is NaN",
 }
-
-"""Laplace's error is estimated in so many fits, evenly spaced."""
 
 _NOT_WHOLE = "is not a whole number"
 _RAW_COUNTS = "This family needs raw counts, not normalised or logged ones."
@@ -196,6 +200,18 @@ def doubt_counts(members: Members) -> list[str]:
     ]
 
 
+def _doubt_rounding(members: Members) -> list[str]:
+    """A note on the fits whose counts are so large that the log-likelihood has lost its digits."""
+    model, outcome, labels = members.model, members.outcome, members.inputs.labels
+    if not has_huge_counts(model, members.inputs.source.largest_response()):
+        return []
+    errors = np.zeros(len(labels))
+    for fit in np.flatnonzero(outcome.status != Status.INVALID.code).tolist():
+        errors[fit] = visible_rounding(model, members.dataset(fit), float(outcome.llf[fit]))
+    where = f" in {some_fits(labels, errors > 0)}"
+    return [rounding_note(errors.max(), where)] if errors.any() else []
+
+
 def _doubt_groups(members: Members) -> list[str]:
     """Notes on the singular fits, and on those whose effects were not integrated out well."""
     groups, labels, notes = members.outcome.groups, members.inputs.labels, []
@@ -269,4 +285,5 @@ def diagnose_batch(members: Members) -> tuple[str, ...]:
             "Those fits are the reduced ones, so if a factor's reference level is absent, its "
             "other terms are measured from the level that is aliased."
         )
-    return (*notes, *_doubt_groups(members), *_doubt_splines(members), *doubt_counts(members))
+    notes += _doubt_groups(members) + _doubt_splines(members)
+    return (*notes, *doubt_counts(members), *_doubt_rounding(members))
