@@ -45,6 +45,7 @@ from zijax.terms.scaling import Scaling, internal_start, join_scalings, scale_de
 from zijax.terms.spreads import traced_spread
 
 _MOST_PRODUCTS = 1 << 23  # Values, in all. Beyond this the products cost too much memory.
+_LONGEST_DELAY = 40  # Steps, which cost about as much as going back to the host for aimed starts.
 
 
 class Geometry(NamedTuple):
@@ -394,6 +395,8 @@ class _Queue(NamedTuple):
 
     states: Float[Array, "block values"]
     waiting: Waiting
+    delay: Int[Array, ""]
+    """The steps since a fit paused whose place no other could take."""
     rounds: Int[Array, ""]
     credit: Float[Array, ""] | None
 
@@ -420,7 +423,7 @@ def run_block(
     rounded: Any = None if prepared.precision is None else rough.in_float32((model, packed))
 
     def goes_on(queue: _Queue) -> Array:
-        enough = queue.waiting.heights.sum() >= least
+        enough = (queue.waiting.heights.sum() >= least) & (queue.delay < _LONGEST_DELAY)
         if queue.credit is None:
             return enough
         return enough & can_afford(queue.credit, queue.waiting.heights.max(), geometry.lanes)
@@ -447,16 +450,18 @@ def run_block(
             lanes, precision = jax.vmap(advance)(lanes, precision, data, *told)
         after, nowhere = _flatten((lanes, precision), dtype)[0], len(queue.states)
         useful = (busy & (lanes.steps > steps)).sum()
+        is_delayed = (queue.delay > 0) | ((busy & lanes.paused).any() & (count < geometry.lanes))
         return _Queue(
             queue.states.at[jnp.where(busy, fits, nowhere)].set(after, mode="drop"),
             waiting.push(fits, busy & ~(lanes.done | lanes.paused), _wanting_rough(precision)),
+            queue.delay + is_delayed,
             queue.rounds + 1,
             None if queue.credit is None else queue.credit + earnings(useful, geometry.lanes),
         )
 
     is_running = ~(prepared.search.done | prepared.search.paused)
     waiting = Waiting.of(is_running, _wanting_rough(prepared.precision))
-    queue = _Queue(states, waiting, jnp.int32(0), credit)
+    queue = _Queue(states, waiting, jnp.int32(0), jnp.int32(0), credit)
     queue = jax.lax.while_loop(goes_on, step, queue)
     state, precision = restore(queue.states)
     prepared = prepared._replace(search=state)

@@ -187,6 +187,8 @@ class _PlainRun(_Run):
             fits=self.fits_per_device,
         )
         self._keep_blocks_full(self.geometry.block)
+        # Fewer unfinished fits than this join the next block.
+        self.fewest_to_stay = max(self.geometry.lanes, self.on_cpu * self.geometry.block // 4)
         self.precision = first_precision(self.geometry.block) if options.in_float32 else None
 
     def _claim(self, room: int) -> np.ndarray:
@@ -228,12 +230,13 @@ class _PlainRun(_Run):
             outcome, state, precision, credit = jax.device_get(
                 (progress.outcome, progress.search, progress.precision, progress.credit)
             )
-            if state.paused.any():
+            running, is_last = np.count_nonzero(~state.done), self.taken == len(self.job.fits)
+            moving_on = running < (1 if is_last else self.fewest_to_stay)
+            # A search is long. If each began at once, the last would end in nearly empty lanes,
+            # which a CPU cannot narrow. So there they wait, and run side by side.
+            if state.paused.any() and not (moving_on and self.on_cpu):
                 state = aim(model, block, scalings, state)
-            running = np.count_nonzero(~state.done)
-            # A few unfinished fits would soon leave lanes idle, so they join the next block.
-            few = max(geometry.lanes, geometry.block // 4) if self.on_cpu else geometry.lanes
-            if running < (1 if self.taken == len(self.job.fits) else few):
+            if moving_on:
                 break
         at_limit, root = has_null_space(outcome.status), progress.root
         if model.mixing_parts and (at_limit & state.done)[: len(places)].any():
