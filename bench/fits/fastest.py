@@ -4,6 +4,7 @@ python bench/fits/fastest.py [--quick]
 """
 
 import argparse
+import functools
 import importlib.util
 from statistics import mean, median
 
@@ -12,12 +13,15 @@ from run import FAMILIES, compiled, header, measure, on_one_core, row
 
 OPTIMISERS = {"L-BFGS": "lbfgs", "Newton": "newton_raphson"}
 _SHARE = 10  # edi-kernels fits one in this many of a batch, and its time is scaled up.
+# Making the data leaves a thread of NumPy's BLAS spinning on a core for about a tenth of a second.
+_PAUSE_MS = 300
 
 
 def shown(seconds):
     return f"{seconds:.3g} s" if seconds >= 0.1 else f"{seconds * 1e3:.3g} ms"
 
 
+@functools.cache
 def peer(optimiser, task, family, size):
     """edi-kernels' seconds for a whole task, and its log-likelihoods."""
     if task == "batch":
@@ -27,8 +31,8 @@ def peer(optimiser, task, family, size):
     return median(found["times"]), found["llf"]
 
 
-def compare(name, task, family, size, starts=()):
-    arguments = ("zijax", task, family, "mixture", size, *starts)
+def compare(name, task, family, size, own_options):
+    arguments = ("zijax", task, family, "mixture", size, *own_options)
     ours, alone = measure(*arguments), on_one_core(*arguments)
     times, gaps = [], []
     for optimiser in OPTIMISERS.values():
@@ -49,14 +53,15 @@ def main():
         return
     columns = ("zijax", "One core", *OPTIMISERS, "Times slower", "Than one core", "Most above")
     header("Mixture", "Family", *columns)
-    for name, task, size, *starts in (
+    for name, task, size, *own_options in (
         ("One fit", "large", rows),
+        ("One fit, after a pause", "large", rows, _PAUSE_MS),
         ("Batch", "batch", fits),
         ("Small fit", "small_arrays", rounds),
         ("Small fit, `starts=1`", "small_arrays", rounds, 1),
     ):
         for family in FAMILIES:
-            compare(name, task, family, size, starts)
+            compare(name, task, family, size, own_options)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """The tasks, in zijax."""
 
+import time
+
 import data
 import jax
 import numpy as np
@@ -8,7 +10,7 @@ from clock import peak_megabytes, time_each, timed, with_errors
 import zijax as zj
 
 
-def large(family, inflation, rows):
+def large(family, inflation, rows, pause_ms=0):
     def fit(y, X, Z):
         result = zj.fit_arrays(y, X, Z, family=family, inflation=inflation)
         assert result.converged
@@ -21,6 +23,7 @@ def large(family, inflation, rows):
     for seed in range(1, 6 if rows <= 1_000_000 else 4):
         del arrays
         arrays = data.large(rows, family, seed)
+        time.sleep(pause_ms / 1000)
         times.append(timed(fit, *arrays)[0])
     return {"times": times, "llf": [llf], "peak": peak, "input": size, "working": peak - before}
 

@@ -415,6 +415,7 @@ def run_block(
 ) -> Progress:
     """Advance a block's fits until fewer than `least` are neither finished nor paused.
 
+    It also stops if a paused fit has long been kept waiting while lanes are idle.
     Given a `credit` (see `lanes`), it also stops when that cannot pay for the idle lanes.
     """
     dtype = packed.own.y.dtype

@@ -11,7 +11,7 @@ import pandas as pd
 from zijax.engine.arguments import assign, by_part, with_role
 from zijax.errors import InputError, suggest, warned
 from zijax.families.base import Distribution, role_of
-from zijax.frames.censoring import Censoring, LimitTotals, Truncation, check_limits
+from zijax.frames.censoring import Censoring, Truncation, check_limits, judge_limits
 from zijax.frames.columns import as_numbers
 from zijax.frames.dataset import Dataset, Design, TermName, constant_design, map_shared
 from zijax.frames.deferred import is_sparse
@@ -363,9 +363,7 @@ def from_arrays(
     notes += doubt_exposure(model, exposure is not None)
     notes += doubt_weights(WeightTotals().including(checked.weights)) if all_rows else []
     if all_rows and not many:
-        totals = LimitTotals.of(model, kept_y, checked.limits)
-        totals.require_recordable()
-        notes += totals.doubt_flags()
+        notes += judge_limits(model, kept_y, checked.limits)
     return replace(recipe.dataset(matrices, rows, checked, kept_y, names), notes=warned(notes))
 
 

@@ -176,6 +176,13 @@ def require_recordable(model: Distribution, limits: Limits) -> None:
     LimitTotals.of(model, None, limits).require_recordable()
 
 
+def judge_limits(model: Distribution, y: np.ndarray | None, limits: Limits) -> list[str]:
+    """Given all of a fit's rows, raise if a part cannot be estimated, and note doubtful flags."""
+    totals = LimitTotals.of(model, y, limits)
+    totals.require_recordable()
+    return totals.doubt_flags()
+
+
 class LimitTotals(NamedTuple):
     """What can be judged only from all of a fit's rows, in a form that joins across chunks."""
 

@@ -18,7 +18,7 @@ from zijax.frames.binding import (
     open_rows,
 )
 from zijax.frames.categories import observed_levels
-from zijax.frames.censoring import Censoring, LimitTotals, Truncation
+from zijax.frames.censoring import Censoring, Truncation, judge_limits
 from zijax.frames.columns import is_text
 from zijax.frames.dataset import Dataset, map_shared
 from zijax.frames.doubts import WeightTotals, doubt_exposure, doubt_weights
@@ -108,9 +108,7 @@ def from_formula(
     notes += doubt_exposure(model, exposure is not None)
     notes += doubt_weights(WeightTotals().including(checked.weights)) if all_rows else []
     if all_rows and opened.y is not None:
-        totals = LimitTotals.of(model, opened.y, checked.limits)
-        totals.require_recordable()
-        notes += totals.doubt_flags()
+        notes += judge_limits(model, opened.y, checked.limits)
     notes = with_group_doubts(notes, recipe.groups, table, rows)
     notes, dataset = warned(notes), recipe.dataset(opened, values)
     check_groupings(dataset.groups)

@@ -43,6 +43,7 @@ _FREE_PADDING, _OWN_PADDING, _SHARED_PADDING = 2048, 1 / 5, 1 / 50
 """An accelerator is sent its padding. One length may add the most of: these rows, this share of its
 own fits' rows, and this share of all the rows."""
 _OUTCOME_COPIES = 4  # Outcomes are gathered, joined, sorted, and shown as a frame.
+_LEAST_SHARE_TO_STAY = 1 / 4  # Of a CPU's block. Fewer unfinished fits join the next one.
 _CLAIMS_LEFT = 4  # For each thread. Mixed fits differ tenfold in cost, so shares must end small.
 
 
@@ -187,8 +188,8 @@ class _PlainRun(_Run):
             fits=self.fits_per_device,
         )
         self._keep_blocks_full(self.geometry.block)
-        # Fewer unfinished fits than this join the next block.
-        self.fewest_to_stay = max(self.geometry.lanes, self.on_cpu * self.geometry.block // 4)
+        share = _LEAST_SHARE_TO_STAY if self.on_cpu else 0
+        self.fewest_to_stay = max(self.geometry.lanes, share * self.geometry.block)
         self.precision = first_precision(self.geometry.block) if options.in_float32 else None
 
     def _claim(self, room: int) -> np.ndarray:

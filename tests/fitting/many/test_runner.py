@@ -108,3 +108,18 @@ def test_threads_that_ask_at_once_share_one_program(monkeypatch):
     with ThreadPoolExecutor(2) as pool:
         first, second = pool.map(lambda _: programs.compiled(function, "cpu"), range(2))
     assert first is second
+
+
+def test_searches_that_wait_for_later_blocks_end_as_they_would_alone(monkeypatch):
+    Y, looks, aim = mixture_counts(2500), [], batches.aim
+    doubtful = np.arange(3, 2500, 250)
+    Y[doubtful] = np.random.default_rng(0).poisson(1.0, (len(doubtful), Y.shape[1]))
+    monkeypatch.setattr(batches, "core_count", lambda: 1)
+    monkeypatch.setattr(batches, "_LEAST_SHARE_TO_STAY", 0.9)
+    monkeypatch.setattr(batches, "aim", lambda *a: looks.append(a[-1].paused.sum()) or aim(*a))
+    many = quietly(zj.fit_many, Y, X, Z, **MIXTURE)
+    assert looks[0] >= len(doubtful)
+    for fit in [*doubtful, 0, 2499]:
+        alone = quietly(zj.fit_arrays, Y[fit], X, Z, **MIXTURE)
+        assert many.status.iloc[fit] == alone.status
+        assert many.llf.iloc[fit] == pytest.approx(alone.llf, abs=1e-6)
