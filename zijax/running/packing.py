@@ -15,7 +15,7 @@ import numpy as np
 
 from zijax.frames.dataset import Dataset, map_shared, response_of
 from zijax.numerics.arrays import AnyArray
-from zijax.numerics.devices import current_platform, has_cpu_shapes
+from zijax.numerics.devices import has_cpu_shapes
 from zijax.terms.chunks import Shape, chunk_rows, pack
 from zijax.terms.rows import ByPart, Rows, scalar_parts
 from zijax.terms.scaling import Scaling, bases_of, join_scalings, pad_scaling, scale_design
@@ -179,4 +179,4 @@ class Packing:
         empty, bases = (arena or self.arena(dataset)).empty, bases_of(self.scalings)
         rows = pack(dataset.as_rows(self.constant), bases, self.shape, empty, cut)
         used = math.ceil(len(range(dataset.size)[cut]) / self.shape.rows)
-        return PackedRows(rows if current_platform() == "cpu" else to_device(rows), np.int32(used))
+        return PackedRows(rows if has_cpu_shapes() else to_device(rows), np.int32(used))
