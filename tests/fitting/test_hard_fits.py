@@ -366,3 +366,20 @@ def test_counts_that_round_the_log_likelihood_get_a_note():
         fit = zj.fit_arrays(y, ones, inflation="none")
     # At this mean the normal density is the Poisson's to seven digits.
     assert abs(fit.llf - stats.norm.logpdf(y, y.mean(), y.mean() ** 0.5).sum()) < 30
+
+
+def test_a_dispersion_that_cuts_off_some_zeros_is_not_called_the_poisson_fit():
+    rng = np.random.default_rng(9)
+    x, u, v = rng.normal(size=(3, 200))
+    outside = u + v <= 1.8
+    data = {"y": rng.poisson(np.exp(-1 + 0.5 * x)) * outside, "x": x, "u": u, "v": v}
+    model = {"family": "negbin", "inflation": "none", "dispersion": "~ u + v"}
+    fit = doubtful_fit("y ~ x", data, **model, match="most rows, and to −∞ in some others")
+    assert "Poisson fit" not in " ".join(fit.notes)
+
+    # The corner's zeros are certain, so it is the Poisson fit to the other rows alone.
+    def deviance(b):
+        return -stats.poisson.logpmf(data["y"], np.exp(b[0] + b[1] * x))[outside].sum()
+
+    assert fit.llf == pytest.approx(-optimize.minimize(deviance, [0, 0]).fun, abs=1e-5)
+    assert zj.fit("y ~ x", data, **model, penalty={"dispersion": 0.1}).params.abs().max() < 30

@@ -39,9 +39,6 @@ _ENOUGH_COUNTS, _ENOUGH_FOR_EACH = 40, 5
 _LEAST_PATIENCE, _PATIENCE_PER_SLOPE, _FEW_ROWS = 4, 12, 100
 _MOST_PATIENCE, _MOST_PATIENCE_IN_MIXTURE = 32, 64
 
-# After some gentle pairs, a dispersion with covariates starts steep too, and earns more patience.
-_GENTLE_PAIRS, _PATIENCE_PER_STEEP_SLOPE, _MOST_STEEP_PATIENCE = 2, 4, 8
-
 # (shift of the predictor, length of the slopes) for the parts that inflate. Steep slopes about a
 # low level find the fits in which only one corner of the covariates has extra zeros.
 _RECIPES = np.array([(-2, 2), (2, 0.5), (-6, 4), (-12, 6), (-24, 14), (-27, 9), (-4, 4), (-40, 18)])
@@ -136,28 +133,16 @@ def in_parts(widths: Mapping[str, int], parts: Container[str]) -> np.ndarray:
 
 def _suspect_coefficients(model: Model, layout: CoefficientLayout) -> Bool[Array, " p"]:
     """The coefficients whose running away, or being ill determined, may hide a better maximum."""
-    widths = layout.widths
+    widths, free = layout.widths, layout.free
     if model.concave:
         # The variances of group terms can still trade with each other.
         return jnp.asarray(in_parts(widths, [VARIANCES]))
-    suspect = _in_varying_dispersion(layout) | ~in_parts(widths, model.single_peaked_parts)
+    suspect = jnp.asarray(~in_parts(widths, model.single_peaked_parts))
+    for part in (part for part in widths if role_of(part) == "dispersion"):
+        # A dispersion with covariates can single out a corner of zeros, as a mixture can.
+        own = in_parts(widths, [part])
+        suspect |= own & ((free & own).sum() > 1)
     return suspect | _is_scarce(layout)
-
-
-def _in_varying_dispersion(layout: CoefficientLayout) -> Bool[Array, " p"]:
-    """A dispersion with covariates can single out a corner of zeros, as a mixture can."""
-    flags = jnp.zeros_like(layout.free)
-    for part, width in layout.widths.items():
-        if role_of(part) == "dispersion" and width > 1:
-            own = in_parts(layout.widths, [part])
-            flags |= own & ((layout.free & own).sum() > 1)
-    return flags
-
-
-def _steep_side(model: Model, layout: CoefficientLayout) -> Int[Array, " p"]:
-    """In a dispersion that takes steep starts, the sign that leads to the Poisson. Elsewhere 0."""
-    side = getattr(getattr(model, "family", None), "_poisson_side", 0)
-    return jnp.where(_in_varying_dispersion(layout), side, 0)
 
 
 def _is_scarce(layout: CoefficientLayout) -> Bool[Array, ""]:
@@ -193,15 +178,13 @@ def _patience(model: Model, layout: CoefficientLayout) -> Int[Array, ""]:
     inflating = (roles == "zero") & ~in_parts(layout.widths, model.single_peaked_parts)
     slopes = (layout.free & inflating & (column > 0)).sum(dtype=jnp.int32)
     patience = _LEAST_PATIENCE + _PATIENCE_PER_SLOPE * (slopes + (layout.rows < _FEW_ROWS))
-    steep = ((_steep_side(model, layout) != 0) & layout.free & (column > 0)).sum(dtype=jnp.int32)
-    patience += jnp.minimum(_PATIENCE_PER_STEEP_SLOPE * steep, _MOST_STEEP_PATIENCE)
     return jnp.minimum(
         patience, _MOST_PATIENCE_IN_MIXTURE if model.mixing_parts else _MOST_PATIENCE
     )
 
 
 def _blind_start(
-    model: Model, number: Int[Array, ""], origin: Float[Array, " p"], layout: CoefficientLayout
+    number: Int[Array, ""], origin: Float[Array, " p"], layout: CoefficientLayout
 ) -> Float[Array, " p"]:
     """The start with this number, from 0. Consecutive pairs have opposite slopes."""
     dtype = origin.dtype
@@ -221,10 +204,6 @@ def _blind_start(
     # The base part and a dispersion move less: most often the default start suits them.
     level = np.where(roles == "base", 0.25, 1.0).astype(dtype) * sign * layout.level
     others = (level + 0.5 * direction) * ((pair + 1) % 3).astype(dtype)
-    # Most rows are then Poisson, but those 0.75 deviations out on one side are nearly all zero.
-    side = _steep_side(model, layout).astype(dtype)
-    steep = side * steepness * (1.5 * layout.level + 2 * direction)
-    others = jnp.where((side != 0) & (pair >= _GENTLE_PAIRS), steep, others)
     return origin + layout.lengths * jnp.where(roles == "zero", inflating, others)
 
 
@@ -279,7 +258,7 @@ def choose_start(
     blind = wanted((plan.failures < enough) & (plan.blind < _MOST_BLIND))
     blind &= ~(default | aimed | look)
 
-    start = jnp.where(default, origin, _blind_start(model, plan.blind, origin, layout))
+    start = jnp.where(default, origin, _blind_start(plan.blind, origin, layout))
     if model.mixing_parts:
         start = jnp.where(aimed, plan.aimed.at[plan.taken].get(mode="clip"), start)
     plan = plan._replace(

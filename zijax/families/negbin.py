@@ -84,14 +84,6 @@ class NegativeBinomial(Classical, LogLinked):
     def single_peaked(self) -> bool:
         return True
 
-    @property
-    def _poisson_side(self) -> int:
-        """The sign of a `dispersion` that is near the Poisson limit.
-
-        The density is bounded and cheap at either limit, so a search may start far out in both.
-        """
-        return 1
-
     def log_size(self, at: Predictors) -> Values:
         """log θ."""
         return at["dispersion"]
@@ -186,10 +178,6 @@ class NegativeBinomial1(NegativeBinomial):
     @property
     def name(self) -> str:
         return "negbin1"
-
-    @property
-    def _poisson_side(self) -> int:
-        return -1
 
     def log_size(self, at: Predictors) -> Values:
         return at["base"] - at["dispersion"]

@@ -44,6 +44,16 @@ def _names(fitted: Fitted, chosen: np.ndarray) -> str:
     return first_few(names, [True] * len(names))
 
 
+def _partial_limit(part: str, rising: float, falling: float) -> str:
+    """A note on a predictor that runs away in most rows, given the shares that go each way."""
+    most, other = ("+∞", "−∞") if rising > falling else ("−∞", "+∞")
+    rest = f"and to {other} in some others" if min(rising, falling) else "though not in all"
+    return (
+        f"The {part} predictor runs to {most} in most rows, {rest}, so this is not the fit with "
+        "one limit for every row."
+    )
+
+
 def _limits(fitted: Fitted, undetermined: np.ndarray) -> tuple[list[str], bool]:
     """The model's own words for each predictor that runs away, and whether they cover it all."""
     drift = fitted.dataset.as_rows().without_groups().moves(fitted.trail.drift)
@@ -55,7 +65,8 @@ def _limits(fitted: Fitted, undetermined: np.ndarray) -> tuple[list[str], bool]:
         share = max(rising, falling)
         meaning = fitted.model.limit(part, bool(rising > falling)) if share > 0.5 else None
         if meaning is not None:
-            notes.append(meaning if share == 1 else f"In most rows, though not all: {meaning}")
+            # The model's words are for a whole predictor, and are false if some rows are left out.
+            notes.append(meaning if share == 1 else _partial_limit(part, rising, falling))
         explained &= share == 1
     return notes, explained and bool(notes)
 
