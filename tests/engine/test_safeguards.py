@@ -48,7 +48,7 @@ ROWS = [
     ("strides", partial(problems.large_means, 1e4, 200), "llf"),
     ("units", partial(problems.line_with_error, 1.0, unit=1e8), "status"),
     ("scaling up small weights", partial(problems.level_of_zeros, 1e-9, 1e-9), "bse"),
-    ("scaling down large weights", partial(problems.poisson_limit, 1e12), "status"),
+    ("scaling down large weights", partial(problems.poisson_limit, 1e12), 2),
     ("idle curvature", problems.aliased_column, "status"),
     ("creeping", problems.curved_way_to_infinity, "status"),
     ("still rising", problems.curved_way_to_infinity, "still_rising"),
