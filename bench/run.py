@@ -34,7 +34,8 @@ GENES = {"mixture": "mixture", "hurdle": "hurdle", "none": "no inflation"}
 COLOURS = {"zijax": "#0072b2"}
 
 
-def run(script, flags):
+def run(script, flags, failed):
+    """A script's tables. If it fails or misses a target, it joins `failed`."""
     print(f"\n## {script}", flush=True)
     lines = []
     command = [sys.executable, HERE / script, *flags]
@@ -45,7 +46,7 @@ def run(script, flags):
             print(line, end="", flush=True)
             lines.append(line)
     if process.returncode:
-        raise SystemExit(f"{script} failed.")
+        failed.append(script)
     return "".join(lines) + "\n"
 
 
@@ -131,7 +132,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="small sizes, and no chart")
     parser.add_argument("--chart", type=Path, default=HERE.parent / "docs" / "speed.png")
     parser.add_argument("--redraw", type=Path, help="only draw, from the tables in this file")
-    options = parser.parse_args()
+    options, failed = parser.parse_args(), []
     if options.redraw:
         markdown = options.redraw.read_text("utf-8")
     else:
@@ -139,7 +140,9 @@ def main():
         flags["fits/run.py"] += ["--without", "pscl", "glmmTMB"] * options.no_r
         for script in ("mixed/speed.py", "smooths/speed.py", "lasso.py"):
             flags[script] += ["--no-peers"] * options.no_r
-        markdown = "".join(run(script, flags[script]) for script in SCRIPTS)
+        markdown = "".join(run(script, flags[script], failed) for script in SCRIPTS)
+    if failed:
+        raise SystemExit(f"These failed: {', '.join(failed)}. The chart is unchanged.")
     if not options.quick:
         draw(markdown, options.chart)
 
