@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import numpy as np
 import pytest
 
 from tests.engine import safeguard_problems as problems
@@ -48,7 +49,6 @@ ROWS = [
     ("strides", partial(problems.large_means, 1e4, 200), "llf"),
     ("units", partial(problems.line_with_error, 1.0, unit=1e8), "status"),
     ("scaling up small weights", partial(problems.level_of_zeros, 1e-9, 1e-9), "bse"),
-    ("scaling down large weights", partial(problems.poisson_limit, 1e12), 2),
     ("idle curvature", problems.aliased_column, "status"),
     ("creeping", problems.curved_way_to_infinity, "status"),
     ("still rising", problems.curved_way_to_infinity, "still_rising"),
@@ -80,7 +80,17 @@ def test_a_safeguard_is_needed(safeguard, problem, loss):
         assert unguarded.passes > loss * guarded.passes
 
 
+def test_large_weights_need_scaling_down():
+    """Unscaled, a climb wanders in rounding, and reaches the right status only by chance."""
+    known = [problems.poisson_limit(weight) for weight in np.geomspace(1e11, 1e15, 17)]
+    assert not any(faults(each.fit(), each) for each in known[::4])
+    with switched_off("scaling down large weights"):
+        assert any("status" in faults(each.fit(), each) for each in reversed(known))
+
+
 def test_every_switch_has_a_row():
     # The first saves passes only in climbs too long for a test. The second has no known problem.
     unproven = ["giving up a trailing start", "ties keep the earlier fit"]
-    assert [row[0] for row in ROWS] + unproven == [*SWITCHES, *SEARCH_SWITCHES]
+    switches = [*SWITCHES, *SEARCH_SWITCHES]
+    switches.remove("scaling down large weights")  # It has a test of its own.
+    assert [row[0] for row in ROWS] + unproven == switches
